@@ -1,0 +1,1 @@
+"""Models, noise, observations and estimates. Nothing here knows about traffic."""

@@ -1,0 +1,18 @@
+"""The errors that the package raises on purpose."""
+
+
+class MheTrafficError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InputError(MheTrafficError, ValueError):
+    """A file, argument or setting cannot be used. The message names the place and the cure."""
+
+
+class SolveError(MheTrafficError, RuntimeError):
+    """A step has no trustworthy estimate. `step` counts the estimator's steps from 1."""
+
+    def __init__(self, message: str, step: int | None = None) -> None:
+        super().__init__(message if step is None else f"step {step}: {message}")
+        self.reason = message
+        self.step = step

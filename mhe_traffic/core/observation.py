@@ -1,0 +1,82 @@
+"""The readings that arrive at one step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, Indices, as_vector
+from mhe_traffic.core.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Observation:
+    """Any number of readings, each of one model output. An output may be read twice, or not at all.
+
+    Args:
+        outputs: which output each reading measures.
+        values: what it read. Readings that are NaN are left out.
+        variances: of its error.
+        spans: over how many steps it is the mean, ending with this one.
+        shares: for an error that grows with the value, its further standard deviation as a share of that.
+    """
+
+    outputs: Indices
+    values: Array
+    variances: Array
+    spans: Indices
+    shares: Array
+
+    def __init__(
+        self,
+        outputs: ArrayLike,
+        values: ArrayLike,
+        variances: ArrayLike,
+        spans: ArrayLike = 1,
+        shares: ArrayLike = 0.0,
+    ) -> None:
+        count = np.size(outputs)
+        read = as_vector(values, count, "the observation")
+        present = ~np.isnan(read)
+        fields = {
+            "outputs": np.ravel(outputs).astype(np.intp)[present],
+            "values": read[present],
+            "variances": as_vector(variances, count, "variances")[present],
+            "spans": as_vector(spans, count, "spans").astype(np.intp)[present],
+            "shares": as_vector(shares, count, "shares")[present],
+        }
+        self.__dict__.update(fields)
+        if not np.isfinite(self.values).all():
+            raise InputError("a reading is infinite; use NaN for one that is missing")
+        if not ((self.variances > 0) & (self.spans > 0) & (self.outputs >= 0)).all():
+            raise InputError("variances and spans must be positive, and outputs not negative")
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def variances_at(self, predicted: Array) -> Array:
+        """The whole variance of each reading, where the model expects `predicted`."""
+        return reading_variances(self.values, self.variances, self.shares, predicted)
+
+    @classmethod
+    def of(cls, y: ArrayLike | Observation | None, variances: Array) -> Observation:
+        """From one value per output, with NaN for "not measured". None is a step without readings."""
+        if y is None:
+            return NO_READINGS
+        if not isinstance(y, Observation):
+            if np.size(y) != len(variances):
+                raise InputError(f"y has {np.size(y)} values; the model has {len(variances)} outputs")
+            return cls(np.arange(len(variances)), y, variances)
+        if len(y) and y.outputs.max() >= len(variances):
+            raise InputError(f"there is no output {y.outputs.max()}; the model has {len(variances)}")
+        return y
+
+
+def reading_variances(values: Array, variances: Array, shares: Array, predicted: Array) -> Array:
+    # Going by the reading alone would favour low ones; going by the model alone would silence news.
+    return variances + (shares * (0.75 * predicted + 0.25 * values)) ** 2
+
+
+NO_READINGS = Observation([], [], [])
