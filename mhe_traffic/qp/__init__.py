@@ -1,0 +1,1 @@
+"""The window problem, its solution, its file, and the solvers."""

@@ -1,0 +1,101 @@
+"""The quadratic program of one window, and what a solver says about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, as_finite_vector, as_vector
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.qp.pattern import Pattern
+
+
+class Problem:
+    """Minimise zᵀHz + qᵀz with lower ≤ z ≤ upper. There is no factor ½.
+
+    H is symmetric and positive semidefinite, dense or sparse. It is kept as a CSC matrix with both
+    triangles, whose `pattern` is the same object from window to window until the window's length changes.
+    """
+
+    pattern: Pattern
+    H: sp.csc_matrix
+    q: Array
+    lower: Array
+    upper: Array
+
+    def __init__(self, H: Any, q: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        entries = sp.coo_matrix(H, dtype=float)
+        size = entries.shape[0]
+        if entries.shape != (size, size) or not size or not np.isfinite(entries.data).all():
+            raise InputError(f"H must be a finite square matrix; it has shape {entries.shape}")
+        if abs(entries - entries.T).max() > 1e-9 * abs(entries).max():
+            raise InputError("H must be symmetric, with both triangles given")
+        self.pattern = Pattern(size, entries.row, entries.col)
+        self.H = self.pattern.matrix(self.pattern.values_of(entries))
+        self.q = as_finite_vector(q, size, "q")
+        self.lower, self.upper = as_vector(lower, size, "lower"), as_vector(upper, size, "upper")
+        ordered = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
+        if not ordered.all():
+            raise InputError(f"no value lies between the bounds of variable {np.argmin(ordered)}")
+
+    @classmethod
+    def on_pattern(cls, pattern: Pattern, values: Array, q: Array, lower: Array, upper: Array) -> Problem:
+        """Without checks or copies, for code that builds many problems."""
+        problem = cls.__new__(cls)
+        problem.pattern, problem.H = pattern, pattern.matrix(values)
+        problem.q, problem.lower, problem.upper = q, lower, upper
+        return problem
+
+    def __len__(self) -> int:
+        return len(self.q)
+
+    def changed(self, **parts: Any) -> Problem:
+        """A checked copy with another H, q, lower or upper."""
+        return Problem(**{"H": self.H, "q": self.q, "lower": self.lower, "upper": self.upper, **parts})
+
+    @property
+    def diagonal(self) -> Array:
+        """H's diagonal, with a typical entry in place of zeros."""
+        diagonal = self.H.data[self.pattern.diagonal]
+        return diagonal if diagonal.all() else np.where(diagonal != 0, diagonal, diagonal.max() or 1.0)
+
+    def objective(self, z: Array) -> float:
+        return float(z @ (self.H @ z + self.q))
+
+    def gradient(self, z: Array) -> Array:
+        return 2 * (self.H @ z) + self.q
+
+    def clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.lower), self.upper)
+
+    def residual(self, z: Array) -> float:
+        """How far one variable alone would move to be within its bounds and optimal, over z's size.
+
+        It is zero at the solution only, and does not change when the objective is scaled.
+        """
+        moves = z - self.clip(z - self.gradient(z) / (2 * np.abs(self.diagonal)))
+        return float(np.abs(moves).max() / max(1.0, np.abs(z).max()))
+
+
+class Status(StrEnum):
+    SOLVED = "solved"
+    ITERATION_LIMIT = "iteration limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    NOT_CONVEX = "not convex"
+    INACCURATE = "inaccurate"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solver claims. `checked_solve` decides whether it holds."""
+
+    z: Array | None
+    status: Status = Status.SOLVED
+    iterations: int = 0
