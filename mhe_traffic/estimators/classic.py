@@ -1,0 +1,96 @@
+"""Moving-horizon estimation as published: Algorithm 1 of Vishnoi et al. (2022)."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, as_finite_vector
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.model import Model
+from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.core.observation import Observation
+from mhe_traffic.estimators.moving_horizon import MovingHorizon, typical_sizes
+from mhe_traffic.horizon.builder import WindowProblem
+from mhe_traffic.horizon.window import Window
+from mhe_traffic.qp.problem import Problem
+from mhe_traffic.qp.solver import Solver, checked_solve
+
+
+class ClassicMHE(MovingHorizon):
+    """Solves at every step, with scalar weights on scaled errors. Every reading counts as instant.
+
+    A step is linearised once, at the mean of the window before it. A window's prior is the model's
+    prediction from the estimate that was given one step before the window starts.
+
+    Args:
+        guess: the state at step 0.
+        prior_weight: the paper's μ.
+        reading_weight: its w₁.
+        model_weight: its w₂. None takes the model as exact, which leaves only the first state to solve for.
+        output_scale: each output's typical size.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        guess: ArrayLike,
+        horizon: int = 24,
+        solver: str | Solver = "banded",
+        *,
+        prior_weight: float = 100.0,
+        reading_weight: float = 100.0,
+        model_weight: float | None = 1.0,
+        output_scale: ArrayLike = 1.0,
+    ) -> None:
+        if not min(prior_weight, reading_weight, 1.0 if model_weight is None else model_weight) > 0:
+            raise InputError("weights must be positive")
+        guess = as_finite_vector(guess, model.n_states, "the guess")
+        squares = typical_sizes(model, np.maximum(np.abs(guess), 1.0)) ** 2
+        reading_variances = (
+            as_finite_vector(output_scale, model.n_outputs, "output_scale") ** 2 / reading_weight
+        )
+        noise = Noise(squares / (model_weight or 1.0), reading_variances)
+        super().__init__(model, noise, Prior(guess, squares / prior_weight), horizon, solver)
+        self._exact_model = model_weight is None
+        self._points = self._given = self.window.states
+
+    def _update(self, window: Window, observation: Observation) -> Window:
+        variances = self.builder.noise.measurement_variances[observation.outputs]
+        instant = Observation(observation.outputs, observation.values, variances)
+        window = window.with_readings(instant, window.last_step, 1)
+        points, given = np.r_[self._points, [window.states[:-1].mean(axis=0)]], self._given
+        if window.length > self.horizon:
+            readings = window.readings.select(window.readings.rows > 0)
+            arrival = window.arrival._replace(mean=self.model.step(given[0], window.inputs[0]))
+            readings = readings._replace(rows=readings.rows - 1)
+            window = Window(window.first_step + 1, arrival, window.states[1:], window.inputs[1:], readings)
+            points, given = points[1:], given[1:]
+        built = self.builder.build(window, points)
+        if self._exact_model:
+            z = self._solve_for_first_state(built, points)
+        else:
+            z = checked_solve(self.solver, built.problem, built.start)
+        window = replace(window, states=built.layout.unpack(z))
+        self._points, self._given = points, np.r_[given, window.states[-1:]]
+        return window
+
+    def _solve_for_first_state(self, built: WindowProblem, points: Array) -> Array:
+        """Section 4.1.5. Later states follow from the first, so only the first can be held in bounds."""
+        window, layout, full, scale = built.window, built.layout, built.problem, self.builder.scale
+        linear = self.model.linearize(points[1:], window.inputs)
+        size = self.model.n_states
+        slopes, offsets = [sp.diags(scale, format="csr")], [np.zeros(size)]
+        drive = (linear.B @ window.inputs.ravel()).reshape(-1, size) + linear.c
+        for step in range(window.length):
+            block = linear.A[step * size : (step + 1) * size, step * size : (step + 1) * size]
+            slopes.append(block @ slopes[-1])
+            offsets.append(block @ offsets[-1] + drive[step])
+        rows = np.unique(layout.variables, return_index=True)[1]
+        slope = sp.vstack([sp.diags(1 / scale) @ part for part in slopes], format="csr")[rows]
+        offset = (np.array(offsets) / scale).ravel()[rows]
+        first, hessian = layout.variables[0], slope.T @ full.H @ slope
+        q = slope.T @ full.gradient(offset)
+        problem = Problem((hessian + hessian.T) / 2, q, full.lower[first], full.upper[first])
+        return slope @ checked_solve(self.solver, problem, built.start[first]) + offset

@@ -1,0 +1,1 @@
+"""Turns a window of steps and readings into a bounded QP."""
