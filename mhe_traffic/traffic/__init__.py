@@ -1,0 +1,1 @@
+"""Roads, fundamental diagrams, traffic models and sensors."""

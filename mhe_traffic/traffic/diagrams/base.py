@@ -1,0 +1,44 @@
+"""What every fundamental diagram offers. All densities and flows are per lane."""
+
+from abc import abstractmethod
+
+from pydantic import Field as Key
+
+from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.table import Table
+
+# Keeps the slopes of 1/ρ and of powers finite on an empty road.
+EMPTY_VEH_KM = 1e-6
+
+
+class Diagram(Table):
+    """Equilibrium speed against density. The defaults are those of a usual freeway."""
+
+    kind: str
+    free_speed_km_h: float = Key(default=110.0, gt=0, le=300)
+    jam_density_veh_km: float = Key(default=125.0, gt=0, le=1000)
+
+    @abstractmethod
+    def speed(self, density: Field) -> Field:
+        """The equilibrium speed, km/h."""
+
+    @abstractmethod
+    def density(self, speed: Field) -> Field:
+        """The inverse of `speed`. It need only hold at and above the critical density."""
+
+    @abstractmethod
+    def critical_density(self, excess_speed: Field = 0.0) -> Field:
+        """Where the flow peaks, for drivers who are `excess_speed` faster than the equilibrium."""
+
+    @abstractmethod
+    def wave_speeds(self, speed: Field) -> tuple[Field, Field]:
+        """How fast changes run upstream, and downstream, in traffic that drives at `speed`. Both are ≥ 0."""
+
+    @property
+    @abstractmethod
+    def jam_wave_km_h(self) -> float:
+        """How fast waves run upstream through a dense queue."""
+
+    def flow(self, density: Field) -> Field:
+        """The equilibrium flow, veh/h."""
+        return density * self.speed(density)

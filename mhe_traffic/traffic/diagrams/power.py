@@ -1,0 +1,36 @@
+"""The diagram whose ARZ pressure is the power law of Vishnoi et al. (2022)."""
+
+from pydantic import Field as Key
+
+from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
+from mhe_traffic.traffic.ops import Field
+
+
+class PowerLaw(Diagram):
+    """speed = free speed · (1 − (density / jam density) ^ exponent)."""
+
+    kind: str = "power"
+    exponent: float = Key(default=1.75, ge=0.2, le=10)
+
+    def speed(self, density: Field) -> Field:
+        fill = ops.maximum(density, EMPTY_VEH_KM) / self.jam_density_veh_km
+        return self.free_speed_km_h * (1 - fill**self.exponent)
+
+    def density(self, speed: Field) -> Field:
+        return self._density_at(self.free_speed_km_h - speed)
+
+    def critical_density(self, excess_speed: Field = 0.0) -> Field:
+        return self._density_at((self.free_speed_km_h + excess_speed) / (1 + self.exponent))
+
+    def wave_speeds(self, speed: Field) -> tuple[Field, Field]:
+        wave = speed - self.exponent * ops.maximum(self.free_speed_km_h - speed, 0)
+        return ops.maximum(-wave, 0), ops.maximum(wave, 0)
+
+    @property
+    def jam_wave_km_h(self) -> float:
+        return self.exponent * self.free_speed_km_h
+
+    def _density_at(self, pressure_km_h: Field) -> Field:
+        share = ops.maximum(pressure_km_h / self.free_speed_km_h, 1e-12)
+        return self.jam_density_veh_km * share ** (1 / self.exponent)

@@ -1,0 +1,77 @@
+"""Diagrams with a free branch, and a congested branch whose waves all run at one speed."""
+
+from abc import abstractmethod
+from typing import Self
+
+from pydantic import Field as Key
+from pydantic import model_validator
+
+from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
+from mhe_traffic.traffic.ops import Field
+
+_HALF_FREE_SHARE, _BLEND_SHARE = 0.9, 0.15  # of the free speed
+
+
+class TwoBranch(Diagram):
+    """Speed falls in a straight line until capacity; from there flow falls in a straight line."""
+
+    capacity_veh_h: float = Key(default=2000.0, gt=0, le=10_000)
+
+    @property
+    @abstractmethod
+    def speed_at_capacity_km_h(self) -> float: ...
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if self.critical_density() >= self.jam_density_veh_km:
+            raise ValueError("capacity is reached only beyond the jam density; are all figures per lane?")
+        if not self.free_speed_km_h / 2 <= self.speed_at_capacity_km_h <= self.free_speed_km_h:
+            raise ValueError("the speed at capacity must lie between half the free speed and the free speed")
+        return self
+
+    def critical_density(self, excess_speed: Field = 0.0) -> Field:
+        return self.capacity_veh_h / self.speed_at_capacity_km_h
+
+    @property
+    def jam_wave_km_h(self) -> float:
+        return self.capacity_veh_h / (self.jam_density_veh_km - self.critical_density())
+
+    def speed(self, density: Field) -> Field:
+        density = ops.clip(density, EMPTY_VEH_KM, self.jam_density_veh_km)
+        free = self.free_speed_km_h - self._free_slope * ops.minimum(density, self.critical_density())
+        congested = self.jam_wave_km_h * (self.jam_density_veh_km / density - 1)
+        return ops.minimum(free, congested)
+
+    def density(self, speed: Field) -> Field:
+        return self.jam_density_veh_km / (1 + ops.maximum(speed, 0) / self.jam_wave_km_h)
+
+    def wave_speeds(self, speed: Field) -> tuple[Field, Field]:
+        # Near capacity some lanes are free and others queued, so the two waves blend.
+        free = (1 + ops.tanh((speed / self.free_speed_km_h - _HALF_FREE_SHARE) / _BLEND_SHARE)) / 2
+        return (1 - free) * self.jam_wave_km_h, free * speed
+
+    @property
+    def _free_slope(self) -> float:
+        return (self.free_speed_km_h - self.speed_at_capacity_km_h) / self.critical_density()
+
+
+class Triangular(TwoBranch):
+    """Traffic keeps the free speed up to capacity (Daganzo 1994, Newell 1993)."""
+
+    kind: str = "triangular"
+
+    @property
+    def speed_at_capacity_km_h(self) -> float:
+        return self.free_speed_km_h
+
+
+class Smulders(TwoBranch):
+    """Traffic slows to `critical_speed_km_h` as it nears capacity (Smulders 1990)."""
+
+    kind: str = "smulders"
+    critical_speed_km_h: float | None = Key(default=None, gt=0)
+
+    @property
+    def speed_at_capacity_km_h(self) -> float:
+        return self.critical_speed_km_h or 0.85 * self.free_speed_km_h

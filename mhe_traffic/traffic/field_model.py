@@ -1,0 +1,154 @@
+"""The statistical model of a real road: traffic dynamics, and slow states for what they leave out.
+
+`docs/statistical-model.md` describes it.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.covariance import Covariance
+from mhe_traffic.core.model import Model
+from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.junctions import MOST_LEAVING
+from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road_model import RoadModel, first_guess, ghost_fields, site_outputs
+from mhe_traffic.traffic.scheme import Scheme
+from mhe_traffic.traffic.time_step import TOP_SPEED_SHARE
+
+_HUBER = 3.0
+# Nothing is known of what lies beyond the road's ends, so the cells there err more.
+_END_DENSITY_FACTOR, _END_SPEED_FACTOR = 3.0, 1.35
+_SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 7000.0, 3000.0
+_SITE_DENSITY_REACH_M, _SITE_SPEED_REACH_M = 3000.0, 1000.0
+_SPLIT_STD = 0.045
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One kind of state. A slow one, with a `memory_s`, wanders by `std` around its `mean`."""
+
+    lower: ArrayLike
+    upper: ArrayLike
+    std: Array
+    whitener: sp.csc_matrix
+    memory_s: float | None = None
+    mean: ArrayLike = 0.0
+
+
+class FieldModel(RoadModel):
+    """States: each cell's density and speed, then the slow ones. `slices` tells where each kind lies."""
+
+    def __init__(self, dynamics: Scheme) -> None:
+        self.dynamics, self.grid, self.time_step_s = dynamics, dynamics.grid, dynamics.time_step_s
+        self.blocks = {**self._fast_blocks(), **self._slow_blocks()}
+        ends = np.cumsum([len(block.std) for block in self.blocks.values()])
+        self.slices = {
+            name: slice(end - len(block.std), end)
+            for (name, block), end in zip(self.blocks.items(), ends.tolist(), strict=True)
+        }
+        self.model = Model(
+            lambda x: self._step(self._named(x)),
+            lambda x: self._output(self._named(x)),
+            states=int(ends[-1]),
+            lower=self._gather("lower"),
+            upper=self._gather("upper"),
+            scale=self._gather("upper") - self._gather("lower"),
+            parameters=sum(len(block.std) for block in self.blocks.values() if block.memory_s),
+        )
+        self._whitener = sp.block_diag([block.whitener for block in self.blocks.values()], format="csc")
+        step_std = [block.std * np.sqrt(1 - self._kept(block) ** 2) for block in self.blocks.values()]
+        process = Covariance(np.concatenate(step_std), self._whitener)
+        self.noise = Noise(process, huber=_HUBER, process_factor=self._process_factor)
+
+    def prior(self, first: Readings) -> Prior:
+        mean, std = self._gather("mean"), self._gather("std")
+        density, speed = self.slices["density"], self.slices["speed"]
+        mean[density], mean[speed] = first_guess(self.grid, first)
+        std[density], std[speed] = 0.1 * self.grid.jam_density_veh_km, 0.15 * self.grid.free_speed_km_h
+        return Prior(mean, Covariance(std, self._whitener))
+
+    def _fast_blocks(self) -> dict[str, Block]:
+        """Their `std` is per step, and `_process_factor` gives it its size."""
+        grid, apart = self.grid, sp.identity(self.grid.n_cells, format="csc")
+        density_std, speed_std = np.full((2, grid.n_cells), np.sqrt(self.time_step_s / 30))
+        density_std[grid.ghost_neighbours[:2]] *= _END_DENSITY_FACTOR
+        speed_std[grid.ghost_neighbours[:2]] *= _END_SPEED_FACTOR
+        return {
+            "density": Block(0, grid.jam_density_veh_km, density_std, apart),
+            "speed": Block(0, TOP_SPEED_SHARE * grid.free_speed_km_h, speed_std, apart),
+        }
+
+    def _slow_blocks(self) -> dict[str, Block]:
+        grid, levels, cells = self.grid, self.grid.road.noise, np.ones(self.grid.n_cells)
+        source_std, split_std = (
+            levels.source_share * np.sqrt(grid.length_m / 200),
+            np.full(len(grid.splits), _SPLIT_STD),
+        )
+        density_chain, speed_chain = self._chain(_SITE_DENSITY_REACH_M), self._chain(_SITE_SPEED_REACH_M)
+        return {
+            "source": Block(-0.5, 0.5, source_std, sp.identity(grid.n_cells), _SOURCE_MEMORY_S),
+            "site_density": Block(-1, 1, levels.site_density_share * cells, density_chain, _SITE_MEMORY_S),
+            "site_speed": Block(-0.4, 0.4, levels.site_speed_share * cells, speed_chain, _SITE_MEMORY_S),
+            "split": Block(
+                0, MOST_LEAVING, split_std, sp.identity(len(split_std)), _SPLIT_MEMORY_S, grid.splits
+            ),
+        }
+
+    def _step(self, state: dict[str, Field]) -> Field:
+        grid, density, speed = self.grid, state["density"], state["speed"]
+        gained = state["source"] * density * speed * self.dynamics.hours_per_km
+        following = self.dynamics.advance(
+            *ghost_fields(grid, density, speed, state["split"]), state["split"], gained
+        )
+        slow = [
+            self._kept(block) * state[name] + (1 - self._kept(block)) * np.reshape(block.mean, (-1, 1))
+            for name, block in self.blocks.items()
+            if block.memory_s and len(block.std)
+        ]
+        return ops.stack([*following, *slow])
+
+    def _output(self, state: dict[str, Field]) -> Field:
+        density = state["density"] * ca.exp(state["site_density"])
+        return site_outputs(self.grid, density, state["speed"] * ca.exp(state["site_speed"]))
+
+    def _process_factor(self, states: Array) -> Array:
+        levels, lanes = self.grid.road.noise, self.grid.lanes[: self.grid.n_cells]
+        density, speed = self.slices["density"], self.slices["speed"]
+        speed_levels = [
+            levels.model_jam_speed_km_h,
+            levels.model_slow_speed_km_h,
+            levels.model_free_speed_km_h,
+        ]
+        factors = np.ones_like(states)
+        factors[:, density] = levels.model_density_veh_km * lanes
+        factors[:, density] += levels.model_density_share * np.abs(states[:, density])
+        factors[:, speed] = np.interp(states[:, speed] / self.grid.free_speed_km_h, [0, 0.5, 1], speed_levels)
+        return factors
+
+    def _chain(self, length_m: float) -> sp.csc_matrix:
+        """Whitens errors whose correlation along a link falls as exp(−distance / `length_m`)."""
+        correlation = np.exp(-np.abs(np.diff(self.grid.position_m, prepend=0)) / length_m)
+        correlation[[cells[0] for cells in self.grid.link_cells]] = 0
+        gain = 1 / np.sqrt(1 - correlation**2)
+        chain = sp.diags([gain, -(gain * correlation)[1:]], [0, -1], format="csc")
+        chain.eliminate_zeros()
+        return chain
+
+    def _kept(self, block: Block) -> float:
+        return float(np.exp(-self.time_step_s / block.memory_s)) if block.memory_s else 0.0
+
+    def _named(self, x: Field) -> dict[str, Field]:
+        return {name: x[part, :] for name, part in self.slices.items()}
+
+    def _gather(self, attribute: str) -> Array:
+        parts = [
+            np.broadcast_to(getattr(block, attribute), block.std.shape) for block in self.blocks.values()
+        ]
+        return np.concatenate(parts, dtype=float)

@@ -1,0 +1,126 @@
+"""A road as arrays: its cells, the ghost cells beyond its ends, their diagrams and their connections."""
+
+from collections.abc import Callable
+from itertools import groupby, pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.cells import cut_main_line, cut_ramp
+from mhe_traffic.traffic.diagrams import Diagram
+from mhe_traffic.traffic.junctions import Junction, Network
+from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road import Road
+
+
+class Grid:
+    """Cells run along the main line, then along each ramp. A padded field goes on with the ghost cells.
+
+    Ghost 0 lies before the main line, ghost 1 after it, and ghost 2 + r at the far end of ramp r.
+
+    Attributes:
+        link_cells: the cells of each of `road.links`.
+        ghost_neighbours: the cell beside each ghost.
+        ramp_edges: for each ramp, how many main-line cells lie upstream of it.
+        lanes: usable lanes, padded.
+        diagrams: per lane, padded.
+        site_weights: interpolates a field from cells to sites.
+    """
+
+    def __init__(self, road: Road) -> None:
+        self.road = road
+        main = cut_main_line(road)
+        main_lengths_m = np.diff(main.cell_edges_m)
+        self.cuts = [main, *(cut_ramp(ramp.length_m, main_lengths_m.max()) for ramp in road.ramps)]
+        starts = np.cumsum([0, *(len(cut.cell_centres_m) for cut in self.cuts)])
+        self.link_cells = [np.arange(start, end) for start, end in pairwise(starts)]
+        self.n_cells, self.n_main = int(starts[-1]), int(starts[1])
+        self.position_m = np.concatenate([cut.cell_centres_m for cut in self.cuts])
+        # A very short ramp is stretched, or it alone would set the time step.
+        lengths_m = np.concatenate([np.diff(cut.cell_edges_m) for cut in self.cuts])
+        self.length_m = np.maximum(lengths_m, main_lengths_m.min())
+
+        self.ramp_edges = [int(np.abs(main.cell_edges_m - ramp.position_m).argmin()) for ramp in road.ramps]
+        ramp_cells = list(zip(road.ramps, self.link_cells[1:], strict=True))
+        far_ends = [cells[0 if ramp.kind == "on" else -1] for ramp, cells in ramp_cells]
+        self.ghost_neighbours = np.array([0, self.n_main - 1, *far_ends])
+        self._padded = np.r_[np.arange(self.n_cells), self.ghost_neighbours]
+
+        lanes, diagrams = self._main_lanes_and_diagrams()
+        for (ramp, cells), edge in zip(ramp_cells, self.ramp_edges, strict=True):
+            lanes += [float(ramp.lanes)] * len(cells)
+            diagrams += [diagrams[min(edge, self.n_main - 1)]] * len(cells)
+        self.lanes = np.array(lanes)[self._padded]
+        self.diagrams = [diagrams[cell] for cell in self._padded]
+        self.network = self._connect()
+
+        self.site_weights = sp.block_diag([cut.site_weights() for cut in self.cuts], format="csc")
+        self.site_position_m = np.concatenate([cut.site_centres_m for cut in self.cuts])
+        site_counts = [len(cut.site_centres_m) for cut in self.cuts]
+        self.site_link = np.repeat(np.array(road.links, dtype=object), site_counts)
+        self.site_number = np.concatenate([np.arange(1, count + 1) for count in site_counts])
+        self.site_lanes = self.site_weights @ self.lanes[: self.n_cells]
+        self.n_sites = len(self.site_position_m)
+        self._first_sites = np.cumsum([0, *site_counts])
+
+    @property
+    def free_speed_km_h(self) -> Array:
+        return np.array([diagram.free_speed_km_h for diagram in self.diagrams[: self.n_cells]])
+
+    @property
+    def jam_density_veh_km(self) -> Array:
+        """Of each cell, all lanes together."""
+        return (self.lanes * [diagram.jam_density_veh_km for diagram in self.diagrams])[: self.n_cells]
+
+    @property
+    def splits(self) -> Array:
+        return np.array([ramp.split for ramp in self.road.ramps])
+
+    def padded(self, field: Field) -> Field:
+        """`field` with each ghost copying its neighbour."""
+        return ops.rows(field, self._padded)
+
+    def by_diagram(self, formula: Callable[..., Field], *fields: Field) -> Field:
+        """`formula(diagram, *fields)`, with each cell's own diagram. The fields may be padded or not."""
+        parts, start = [], 0
+        for diagram, run in groupby(self.diagrams[: fields[0].shape[0]]):
+            end = start + len(list(run))
+            parts.append(formula(diagram, *(field[start:end, :] for field in fields)))
+            start = end
+        return ops.stack(parts)
+
+    def sites_of(self, readings: Readings) -> Indices:
+        """The site that holds each reading."""
+        sites = np.zeros(len(readings), dtype=np.intp)
+        for link in set(readings.link):
+            index, here = self.road.links.index(link), readings.link == link
+            inner_edges_m = self.cuts[index].site_edges_m[1:-1]
+            sites[here] = self._first_sites[index] + inner_edges_m.searchsorted(readings.position_m[here])
+        return sites
+
+    def _main_lanes_and_diagrams(self) -> tuple[list[float], list[Diagram]]:
+        sections, edges_m = self.road.sections, self.cuts[0].cell_edges_m
+        ends_m = np.cumsum([0, *(section.length_m for section in sections)])
+        lane_metres = np.cumsum([0, *(s.length_m * (s.usable_lanes or s.lanes) for s in sections)])
+        lanes = (np.diff(np.interp(edges_m, ends_m, lane_metres)) / np.diff(edges_m)).round(6)
+        holding = ends_m[1:-1].searchsorted(self.cuts[0].cell_centres_m)
+        return lanes.tolist(), [sections[index].diagram or self.road.diagram for index in holding]
+
+    def _connect(self) -> Network:
+        chain = [self.n_cells, *range(self.n_main), self.n_cells + 1]
+        plain = [pair for edge, pair in enumerate(pairwise(chain)) if edge not in self.ramp_edges]
+        meeting: dict[int, dict[str, dict[int, int]]] = {}
+        for number, (ramp, edge) in enumerate(zip(self.road.ramps, self.ramp_edges, strict=True)):
+            cells, ghost = self.link_cells[1 + number].tolist(), self.n_cells + 2 + number
+            plain += pairwise([ghost, *cells] if ramp.kind == "on" else [*cells, ghost])
+            here = meeting.setdefault(edge, {"on": {}, "off": {}})
+            here[ramp.kind][number] = cells[-1 if ramp.kind == "on" else 0]
+        junctions = []
+        for edge, ramps in sorted(meeting.items()):
+            ramp_lanes = self.lanes[list(ramps["on"].values())].sum()
+            lane_share = float(ramp_lanes / (ramp_lanes + self.lanes[chain[edge]]))
+            junctions.append(Junction(chain[edge], chain[edge + 1], ramps["on"], ramps["off"], lane_share))
+        return Network(self.n_cells, len(self._padded), np.array(plain), junctions)

@@ -1,0 +1,80 @@
+"""A road as its file describes it: sections, ramps, a diagram and noise levels."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, PositiveFloat, PositiveInt, SerializeAsAny, model_validator
+from pydantic import Field as Key
+
+from mhe_traffic.traffic.diagrams import DIAGRAMS, Diagram, Smulders
+from mhe_traffic.traffic.noise_levels import NoiseLevels
+from mhe_traffic.traffic.table import Table
+
+MAIN = "main"
+FORMAT_VERSION = 1
+
+
+def _diagram_of_kind(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    kind = str(value.get("kind", "smulders" if "critical_speed_km_h" in value else "triangular"))
+    if kind.strip().lower() not in DIAGRAMS:
+        raise ValueError(f"there is no diagram of kind {kind!r}; choose from {', '.join(DIAGRAMS)}")
+    return DIAGRAMS[kind.strip().lower()](**{**value, "kind": kind.strip().lower()})
+
+
+AnyDiagram = Annotated[SerializeAsAny[Diagram], BeforeValidator(_diagram_of_kind)]
+
+
+class Section(Table):
+    """A stretch with one number of lanes. `usable_lanes` is how many of them through traffic fills."""
+
+    length_m: PositiveFloat
+    lanes: int = Key(gt=0, le=30)
+    cells: PositiveInt | None = None
+    usable_lanes: float | None = Key(default=None, gt=0, le=30)
+    diagram: AnyDiagram | None = None
+
+
+class Ramp(Table):
+    """`split` is the share of the main line's flow that leaves, or what joins as a share of that flow."""
+
+    name: str = Key(min_length=1, coerce_numbers_to_str=True)
+    kind: Literal["on", "off"]
+    position_m: float = Key(ge=0)
+    length_m: PositiveFloat = 200.0
+    lanes: int = Key(default=1, gt=0, le=30)
+    split: float = Key(default=0.1, ge=0, lt=1)
+
+
+class Road(Table):
+    """One direction of one highway. Estimation fits what was not stated, see `calibrate`."""
+
+    format_version: int = FORMAT_VERSION
+    name: str = Key(default="road", coerce_numbers_to_str=True)
+    time_step_s: PositiveFloat | None = None
+    reading_interval_s: PositiveFloat = 30.0
+    relaxation_time_s: PositiveFloat = 40.0
+    diagram: AnyDiagram = Smulders()
+    noise: NoiseLevels = NoiseLevels()
+    sections: tuple[Section, ...] = Key(alias="section", min_length=1)
+    ramps: tuple[Ramp, ...] = Key(default=(), alias="ramp")
+
+    @property
+    def length_m(self) -> float:
+        return sum(section.length_m for section in self.sections)
+
+    @property
+    def links(self) -> tuple[str, ...]:
+        return (MAIN, *(ramp.name for ramp in self.ramps))
+
+    @model_validator(mode="after")
+    def _check_ramps(self) -> Self:
+        for ramp in self.ramps:
+            if self.links.count(ramp.name) > 1:
+                raise ValueError(f"the name {ramp.name!r} is taken; give each ramp its own")
+            if ramp.position_m > self.length_m * (1 + 1e-9):
+                raise ValueError(
+                    f"ramp {ramp.name!r} at {ramp.position_m:g} m lies beyond the road's end "
+                    f"at {self.length_m:g} m"
+                )
+        return self
