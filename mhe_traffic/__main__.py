@@ -1,0 +1,3 @@
+from mhe_traffic.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Calibration, baselines and metrics."""

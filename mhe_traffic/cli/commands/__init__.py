@@ -1,0 +1,1 @@
+"""One module per subcommand, holding the function of the same name."""

@@ -1,0 +1,34 @@
+"""`mhe-traffic demo`."""
+
+from pathlib import Path
+
+from mhe_traffic.cli import options
+from mhe_traffic.cli.console import progress_bar, say
+
+DEMO_DATA = Path(__file__).parents[2] / "demo_data"
+
+
+def demo(plot: options.Plot = Path("mhe-traffic-demo.png")) -> None:
+    """Estimate a bundled simulated road, and compare with interpolation."""
+    import pandas as pd
+
+    from mhe_traffic.analysis.metrics import mean_absolute_error
+    from mhe_traffic.io.output import check_outputs
+    from mhe_traffic.report.figures import check_picture_name
+    from mhe_traffic.workflows.estimate import estimate
+
+    check_outputs([plot], [])
+    check_picture_name(plot)
+    inputs = DEMO_DATA / "road.toml", DEMO_DATA / "detectors.csv"
+    with progress_bar("Estimating") as progress:
+        results = [estimate(*inputs, method="interpolate"), estimate(*inputs, progress=progress)]
+    truth = pd.read_csv(DEMO_DATA / "truth.csv.gz").query("link == 'main'")
+    print(f"{results[0].road.name}, seen by {len(set(results[0].readings.sensor))} detectors.")
+    print(f"{'Mean absolute error':<20}{'density (veh/km)':>18}{'speed (km/h)':>14}")
+    for result in results:
+        density, speed = (
+            mean_absolute_error(result.to_frame(), truth, q) for q in ("density_veh_km", "speed_km_h")
+        )
+        print(f"{result.settings.method:<20}{density:>18.1f}{speed:>14.1f}")
+    results[-1].plot(plot)
+    say(f"Wrote {plot}")

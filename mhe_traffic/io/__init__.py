@@ -1,0 +1,1 @@
+"""Road files, readings and results on disk."""

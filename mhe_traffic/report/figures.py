@@ -1,0 +1,32 @@
+"""What all pictures share."""
+
+from pathlib import Path
+
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.output import PathLike, whole_file
+
+# Both are even in lightness, so colour-blind readers can use them. A queue is dark in both.
+SPEED_COLOURS, DENSITY_COLOURS = "viridis", "magma_r"
+
+
+def new_figure(title: str, width_in: float, height_in: float) -> Figure:
+    """A figure that needs no display. Its title may be any text: `$` starts no formula."""
+    figure = Figure(figsize=(width_in, height_in), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def check_picture_name(path: PathLike | None) -> None:
+    if path is not None and Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
+
+
+def saved(figure: Figure, path: PathLike | None) -> Figure:
+    check_picture_name(path)
+    if path is not None:
+        with whole_file(path) as scratch:
+            figure.savefig(scratch, dpi=110)
+    return figure

@@ -1,0 +1,1 @@
+"""From a road, readings and a method to a result."""

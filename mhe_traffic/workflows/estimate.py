@@ -1,0 +1,94 @@
+"""The main job: from a road and its readings to a result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mhe_traffic.analysis.baselines import Baseline
+from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.io.output import PathLike
+from mhe_traffic.io.readings_file import Source, read_readings
+from mhe_traffic.io.road_file import read_road
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road import Road
+from mhe_traffic.traffic.rows import Row
+from mhe_traffic.traffic.sensors import step_of
+from mhe_traffic.workflows.methods import BASELINES, METHODS, MODELS, named
+from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.settings import Settings, Setup
+from mhe_traffic.workflows.tracker import Tracker
+
+MAX_STEPS = 5_000_000
+MAX_RESULT_LINES = 100_000_000
+
+Progress = Callable[[float], None]
+
+
+def estimate(
+    road: PathLike | Mapping[str, Any] | Road,
+    data: Source | Sequence[Source] | Readings,
+    *,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Result:
+    """Density and speed everywhere on `road`, from one or more files or tables of readings.
+
+    What the road leaves out is fitted from the readings. `progress` is called with the share that is done.
+    The other keywords are the fields of `Settings`.
+    """
+    choices = Settings(**settings)
+    named({**METHODS, **BASELINES}, choices.method, "method")
+    named(MODELS, choices.model or "arz", "model")
+    stated = read_road(road)
+    readings = read_readings(data, stated)
+    setup = Setup(quick_fit(stated, readings), choices)
+    _check_size(setup, readings)
+    rows_of = _baseline_rows if choices.method in BASELINES else _tracked_rows
+    with one_blas_thread():
+        rows = list(rows_of(setup, readings, progress or (lambda share: None)))
+    return replace(
+        Result.of(setup, readings, rows), notes=(*readings.notes, *what_was_fitted(stated, setup.road))
+    )
+
+
+def _check_size(setup: Setup, readings: Readings) -> None:
+    duration_s = readings.time_s[-1] - readings.time_s[0] + setup.every_s
+    steps, lines = duration_s / setup.time_step_s, duration_s / setup.every_s * setup.grid.n_sites
+    if steps > MAX_STEPS or lines > MAX_RESULT_LINES:
+        raise InputError(
+            f"the readings span {duration_s / 86_400:,.1f} days, which takes {steps:,.0f} steps and "
+            f"{lines:,.0f} lines; the limits are {MAX_STEPS:,} and {MAX_RESULT_LINES:,}. "
+            "Look for a stray time stamp, or split the record"
+        )
+
+
+def _tracked_rows(setup: Setup, readings: Readings, progress: Progress) -> Iterator[Row]:
+    steps = step_of(readings.time_s, setup.time_step_s)
+    tracker = Tracker(setup, readings[steps == steps[0]])
+    last_step = -(-steps[-1] // setup.steps_per_row) * setup.steps_per_row
+    ends = steps.searchsorted(np.arange(tracker.start_step, last_step + 1), side="right")
+
+    def by_step() -> Iterator[Readings]:
+        for done, (start, end) in enumerate(pairwise(ends)):
+            progress(done / len(ends))
+            yield readings[start:end]
+
+    if setup.settings.smooth:
+        yield from tracker.smooth(by_step())
+    else:
+        for arrived in by_step():
+            yield from tracker.step(arrived)
+
+
+def _baseline_rows(setup: Setup, readings: Readings, progress: Progress) -> Iterator[Row]:
+    settings = setup.settings
+    baseline = Baseline(BASELINES[settings.method], setup.grid, readings, setup.every_s, settings.smooth)
+    first, last = step_of(readings.time_s[[0, -1]], setup.every_s)
+    for row in range(first, last + 1):
+        progress((row - first) / (last + 1 - first))
+        yield baseline.row(round(row * setup.every_s, 6))

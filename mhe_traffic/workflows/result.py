@@ -1,0 +1,102 @@
+"""Density, speed and flow over space and time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.io.output import PathLike
+from mhe_traffic.io.table_output import write_table
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road import Road
+from mhe_traffic.traffic.rows import Row
+from mhe_traffic.workflows.settings import Settings, Setup
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIELDS = ("density_veh_km", "speed_km_h", "density_std_veh_km", "speed_std_km_h")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Fields have one row per `time_s` and one column per cell of `cells`.
+
+    Attributes:
+        road: as it was used, with nothing left out.
+        every_s: a row describes this many seconds, ending at its time.
+        density_std_veh_km: None if the method has no standard deviations, like `speed_std_km_h`.
+        layers: what else the method tells, one row per time.
+        notes: what was fitted, assumed or found, in words.
+    """
+
+    road: Road
+    settings: Settings
+    grid: Grid
+    readings: Readings
+    every_s: float
+    time_s: Array
+    density_veh_km: Array
+    speed_km_h: Array
+    density_std_veh_km: Array | None = None
+    speed_std_km_h: Array | None = None
+    layers: dict[str, Array] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, setup: Setup, readings: Readings, rows: Sequence[Row]) -> Result:
+        fields: dict[str, Any] = {
+            name: np.array([getattr(row, name) for row in rows])
+            for name in _FIELDS
+            if getattr(rows[0], name) is not None
+        }
+        layers = {name: np.array([row.layers[name] for row in rows]) for name in rows[0].layers}
+        time_s = np.array([row.time_s for row in rows])
+        return cls(
+            setup.road, setup.settings, setup.grid, readings, setup.every_s, time_s, **fields, layers=layers
+        )
+
+    def __repr__(self) -> str:
+        times, cells = self.speed_km_h.shape
+        return f"<Result of {self.settings.method} on {self.road.name!r}: {times} times, {cells} cells>"
+
+    @property
+    def flow_veh_h(self) -> Array:
+        return self.density_veh_km * self.speed_km_h
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The `link`, the number on it and the centre `position_m` of each column."""
+        grid = self.grid
+        return pd.DataFrame(
+            {"link": grid.site_link, "cell": grid.site_number, "position_m": grid.site_position_m}
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One line per time and cell, in the columns of an estimate file."""
+        cells = self.cells
+        table = cells.iloc[np.tile(cells.index, len(self.time_s))].reset_index(drop=True)
+        table.insert(0, "time_s", self.time_s.repeat(len(cells)))
+        for name in (*_FIELDS[:2], "flow_veh_h", *_FIELDS[2:]):
+            if getattr(self, name) is not None:
+                table[name] = getattr(self, name).ravel()
+        if self.readings.clock is not None:
+            times = self.readings.clock + pd.to_timedelta(self.time_s, unit="s")
+            table["time"] = np.array([time.isoformat() for time in times], dtype=object).repeat(len(cells))
+        return table
+
+    def save(self, path: PathLike) -> None:
+        """Write the estimate file."""
+        write_table(self.to_frame().round(3), path)
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Speed and density of the main line over space and time. With a `path`, the picture is saved."""
+        from mhe_traffic.report.space_time import plot_result
+
+        return plot_result(self, path)

@@ -1,0 +1,46 @@
+"""Averages the estimates of single steps into the rows of a result."""
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.traffic.readings import DENSITY, SPEED
+from mhe_traffic.traffic.road_model import RoadModel
+from mhe_traffic.traffic.rows import PhysicalRange, Row
+from mhe_traffic.workflows.settings import Setup
+
+
+class RowBuilder:
+    """`states` holds the newest opinion of each step since the last row. Steps count from time zero."""
+
+    def __init__(self, setup: Setup, road_model: RoadModel, start_step: int, first_row_step: int) -> None:
+        self._setup, self._road_model = setup, road_model
+        self._physical, self._start_step = PhysicalRange(setup.grid), start_step
+        self.next_row_step = first_row_step
+        self.states: dict[int, Array] = {}
+
+    def take(self, estimate: Estimate) -> list[Row]:
+        """The rows that are complete with this estimate."""
+        last, per_row = self._start_step + estimate.step, self._setup.steps_per_row
+        first = last - len(estimate.trajectory) + 1
+        for step in range(max(first, self.next_row_step - per_row + 1, self._start_step + 1), last + 1):
+            self.states[step] = estimate.trajectory[step - first].copy()
+        rows = []
+        while self.next_row_step <= last:
+            steps = [step for step in self.states if step <= self.next_row_step]
+            states = np.array([self.states.pop(step) for step in steps])
+            rows.append(self._row(states, estimate, self.next_row_step - last - 1))
+            self.next_row_step += per_row
+        return rows
+
+    def _row(self, states: Array, estimate: Estimate, last_row: int) -> Row:
+        setup, road_model = self._setup, self._road_model
+        means = road_model.model.output(states).mean(axis=0).reshape(3, -1)
+        density_std = speed_std = None
+        if estimate.spread is not None:
+            density_std, speed_std = road_model.site_std(
+                means, estimate.spread(last_row).outputs.reshape(3, -1)
+            )
+        time_s = round(self.next_row_step // setup.steps_per_row * setup.every_s, 6)
+        density, speed = self._physical(means[DENSITY], means[SPEED])
+        return Row(time_s, density, speed, density_std, speed_std, road_model.layers(estimate))

@@ -1,0 +1,58 @@
+"""Follows one road through time with one method. Whole records and live feeds both go through it."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from mhe_traffic.core.errors import SolveError
+from mhe_traffic.estimators.estimator import Step
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.rows import Row
+from mhe_traffic.traffic.sensors import observe, span_of, step_of
+from mhe_traffic.workflows.methods import METHODS, named
+from mhe_traffic.workflows.row_builder import RowBuilder
+from mhe_traffic.workflows.settings import Setup
+
+# Long enough for a wave in a queue to reach a detector five kilometres away.
+_SMOOTHING_LAG_S = 1000.0
+
+
+class Tracker:
+    """Starts just before `first`, the readings of the earliest step. They still have to be fed.
+
+    Steps count from time zero; the estimator's step 0 is `start_step`.
+    """
+
+    def __init__(self, setup: Setup, first: Readings) -> None:
+        self.setup = setup
+        first_step = int(step_of(first.time_s[0], setup.time_step_s))
+        self.start_step = first_step - int(span_of(first.interval_s.max(), setup.time_step_s))
+        self.last_step = self.start_step
+        self.road_model, self.estimator = named(METHODS, setup.settings.method, "method")(setup, first)
+        first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
+        self.rows = RowBuilder(setup, self.road_model, self.start_step, first_row_step)
+
+    def step(self, readings: Readings) -> list[Row]:
+        """Take the next step with its readings, if any, and return the row that is due, if one is."""
+        with self._failures_timed():
+            return self.rows.take(self.estimator.step(*self._prepared(readings)))
+
+    def smooth(self, steps: Iterable[Readings]) -> Iterator[Row]:
+        """Take all remaining steps, and yield rows that rest on later readings too."""
+        lag = round(_SMOOTHING_LAG_S / self.setup.time_step_s)
+        with self._failures_timed():
+            for estimate in self.estimator.smooth(map(self._prepared, steps), lag):
+                yield from self.rows.take(estimate)
+
+    def _prepared(self, readings: Readings) -> Step:
+        self.last_step += 1
+        return observe(self.setup.grid, self.setup.time_step_s, readings), self.road_model.inputs(readings)
+
+    @contextmanager
+    def _failures_timed(self) -> Iterator[None]:
+        try:
+            yield
+        except SolveError as error:
+            step = self.last_step if error.step is None else self.start_step + error.step
+            raise SolveError(
+                f"no estimate at {step * self.setup.time_step_s:.10g} s: {error.reason}"
+            ) from None
