@@ -34,10 +34,10 @@ class WindowReadings(NamedTuple):
     def plus(self, new: Observation, row: int, longest_span: int) -> WindowReadings:
         spans = np.minimum(new.spans, longest_span)
         added = np.full(len(new), row), new.outputs, spans, new.values, new.variances, new.shares
-        return WindowReadings(*map(np.concatenate, zip(self, added, strict=True)))
+        return self._make(map(np.concatenate, zip(self, added, strict=True)))
 
     def select(self, chosen: Mask) -> WindowReadings:
-        return WindowReadings(*(column[chosen] for column in self))
+        return self._make(column[chosen] for column in self)
 
     def terms(self) -> tuple[Indices, Indices]:
         """For each term of each mean: the reading that it belongs to, and its row."""

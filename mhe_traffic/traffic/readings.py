@@ -58,14 +58,17 @@ class Readings:
     @classmethod
     def joined(cls, parts: Sequence[Readings]) -> Readings:
         """The entries of all `parts`, in the order given."""
-        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
+        }
         return replace(parts[0], **columns)
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, entries: Any) -> Readings:
-        return replace(self, **{name: getattr(self, name)[entries] for name in _ARRAYS})
+        columns: dict[str, Any] = {name: getattr(self, name)[entries] for name in _ARRAYS}
+        return replace(self, **columns)
 
     def to_frame(self) -> pd.DataFrame:
         columns = {name: getattr(self, name) for name in COLUMNS[:5]}

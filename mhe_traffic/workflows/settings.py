@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.readings_file import Source
 from mhe_traffic.qp.solver import Solver
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road import Road
 from mhe_traffic.traffic.time_step import choose_time_step_s
 
@@ -23,6 +25,10 @@ class Settings:
         every_s: the time between rows; by default the detectors' period.
         seed: for the methods that draw random numbers.
         exact_model: `mhe-classic` without its model-error term.
+        members: the size of an ensemble, or the number of particles. By default the method chooses.
+        history: readings of earlier days, from which `rimm3` learns its modes.
+        incidents: let `mhe` look for incidents. The multiple-model filters for incidents always do.
+        alarm_after_s: how long the signs of an incident must last. Longer means fewer false alarms.
     """
 
     method: str = "mhe"
@@ -33,6 +39,10 @@ class Settings:
     every_s: float | None = None
     seed: int = 0
     exact_model: bool = False
+    members: int | None = None
+    history: Source | Readings | None = None
+    incidents: bool = False
+    alarm_after_s: float = 60.0
 
     def __post_init__(self) -> None:
         if self.every_s is not None and not 0.01 <= self.every_s < math.inf:
