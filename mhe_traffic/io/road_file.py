@@ -1,16 +1,16 @@
 """Road files, in TOML. `docs/road-files.md` describes them."""
 
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
-from pydantic import ValidationError
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.output import PathLike, whole_file
+from mhe_traffic.io.toml_file import checked, read_toml
 from mhe_traffic.traffic.road import FORMAT_VERSION, Road
+from mhe_traffic.traffic.table import plain_key
 
 
 def read_road(source: PathLike | Mapping[str, Any] | Road) -> Road:
@@ -19,50 +19,31 @@ def read_road(source: PathLike | Mapping[str, Any] | Road) -> Road:
         return source
     if isinstance(source, Mapping):
         return _checked(dict(source), "the road")
-    try:
-        keys = tomllib.loads(Path(source).read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{source} cannot be read: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{source} is not a road file in TOML: {error}") from None
-    return _checked({"name": Path(source).stem, **keys}, str(source))
+    keys = read_toml(source, "a road file")
+    if "name" not in map(plain_key, keys):
+        keys["name"] = Path(source).stem
+    return _checked(keys, str(source))
 
 
-def write_road(road: Road, path: PathLike) -> None:
-    """With every value stated, defaults too."""
-    keys = road.model_dump(mode="json", by_alias=True, exclude_none=True)
+def write_road(road: Road, path: PathLike, *, defaults: bool = True) -> None:
+    """With every value stated. Without `defaults`, what `road` left out stays out, to be fitted later."""
+    with whole_file(path) as scratch:
+        scratch.write_text(road_as_toml(road, defaults=defaults), encoding="utf-8")
+
+
+def road_as_toml(road: Road, *, defaults: bool) -> str:
+    keys = road.model_dump(mode="json", by_alias=True, exclude_none=True, exclude_unset=not defaults)
     lists = {name: keys.pop(name) for name in list(keys) if isinstance(keys[name], list)}
-    text = tomli_w.dumps(keys)
+    text = tomli_w.dumps({name: value for name, value in keys.items() if value != {}})
     # Left to itself, the writer would squeeze short tables into one line each.
     for name, tables in lists.items():
         for table in tables:
             text += "\n" + tomli_w.dumps({name: table}).replace(f"[{name}]", f"[[{name}]]", 1)
-    with whole_file(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    return text
 
 
 def _checked(keys: dict[str, Any], where: str) -> Road:
-    version = keys.get("format_version", FORMAT_VERSION)
+    version = next((keys[key] for key in keys if plain_key(key) == "format_version"), FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(f"{where} has format version {version}; upgrade mhe-traffic to read it")
-    try:
-        return Road(**keys)
-    except ValidationError as error:
-        # A misspelt key also shows as a missing one; the misspelling is the better clue.
-        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise InputError(f"{where}: {_in_words(first)}") from None
-
-
-def _in_words(fault: Any) -> str:
-    parts = [str(part + 1) if isinstance(part, int) else part for part in fault["loc"]]
-    inside = f" in {' '.join(parts[:-1])}" if len(parts) > 1 else ""
-    if fault["type"] == "extra_forbidden":
-        return f"unknown key {parts[-1]!r}{inside}; check its spelling"
-    if fault["type"] == "missing":
-        return f"{parts[-1]!r} is missing{inside}"
-    if fault["type"] == "tuple_type":
-        return f"write each {parts[-1]} as [[{parts[-1]}]], with double brackets"
-    message = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "value_error":
-        return ": ".join(filter(None, [" ".join(parts), message]))
-    return f"{parts[-1]}{inside} is {fault['input']!r}, but {message.removeprefix('Input ')}"
+    return checked(Road, keys, where)

@@ -1,0 +1,76 @@
+"""The units that files come in: what each is worth in ours, and how people spell it."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+MILE_M, FOOT_M = 1609.344, 0.3048
+
+
+class Unit(NamedTuple):
+    """`spellings` is a pattern for the unit as `squashed` leaves it. A count has no `worth` of its own."""
+
+    name: str
+    worth: float
+    spellings: str
+
+
+_VEHICLES, _HOUR = "(?:v|veh|vehs|vehicles?|kfz|fz|vtg)?", "(?:h|hr|hour|u)"
+_KM, _MILE = "(?:km|kilomet(?:er|re)s?)", "(?:mi|miles?)"
+COUNT = Unit("count", float("nan"), r"counts?|(?:veh|vehs|vehicles)(?:(?:per)?interval)?|perinterval")
+_COUNTS_PER = [
+    Unit(f"veh/{count} {unit}", 3600 / count / seconds, f"{_VEHICLES}(?:per)?{count}(?:{spellings})")
+    for unit, seconds, spellings, counts in [
+        ("s", 1, "s|sec|seconds", (10, 20, 30, 60)),
+        ("min", 60, "m|mins?|minutes?", (1, 2, 3, 5, 6, 10, 15, 30, 60)),
+    ]
+    for count in counts
+]
+UNITS = {
+    "time": [
+        Unit("s", 1, "s|secs?|seconds?"),
+        Unit("ms", 1e-3, "ms|millis|milliseconds?"),
+        Unit("min", 60, "mins?|minutes?"),
+        Unit("h", 3600, "h|hrs?|hours?"),
+    ],
+    "position": [
+        Unit("m", 1, "m|met(?:er|re)s?"),
+        Unit("km", 1000, _KM),
+        Unit("hm", 100, "hm"),
+        Unit("mi", MILE_M, _MILE),
+        Unit("ft", FOOT_M, "ft|feet"),
+    ],
+    "speed": [
+        Unit("km/h", 1, f"kph|{_KM}(?:p|per)?{_HOUR}"),
+        Unit("mph", MILE_M / 1000, f"mph|{_MILE}(?:per)?{_HOUR}"),
+        Unit("m/s", 3.6, "m(?:p|per)?s(?:ec)?"),
+        Unit("ft/s", FOOT_M * 3.6, "fps|(?:ft|feet)(?:p|per)?s(?:ec)?"),
+    ],
+    "flow": [
+        Unit("veh/h", 1, f"{_VEHICLES}(?:p|per)?{_HOUR}"),
+        COUNT,
+        Unit("veh/min", 60, f"{_VEHICLES}(?:per)?min(?:ute)?"),
+        Unit("veh/s", 3600, "veh(?:icles)?(?:per)?s(?:ec)?"),
+        *_COUNTS_PER,
+    ],
+    "density": [
+        Unit("veh/km", 1, f"vpk|{_VEHICLES}(?:p|per)?{_KM}"),
+        Unit("veh/mi", 1000 / MILE_M, f"vpm|{_VEHICLES}(?:p|per)?{_MILE}"),
+        Unit("veh/m", 1000, "veh(?:per)?m"),
+    ],
+    "occupancy": [Unit("%", 0.01, "pct|perc|percent|percentage"), Unit("share", 1, "share|fraction|frac|01")],
+}
+
+
+def squashed(text: object) -> str:
+    """Only the letters and digits, in lower case: `Speed (km/h)` and `speed_km_h` become the same."""
+    plain = unicodedata.normalize("NFKD", str(text)).casefold().replace("%", "pct")
+    return re.sub(r"[\W_]", "", plain)
+
+
+def unit_named(kind: str, text: str | None) -> Unit | None:
+    return next((unit for unit in UNITS[kind] if re.fullmatch(unit.spellings, squashed(text or ""))), None)
+
+
+def unit_names(kind: str) -> str:
+    return ", ".join(f'"{unit.name}"' for unit in UNITS[kind][:5] if unit not in _COUNTS_PER)
