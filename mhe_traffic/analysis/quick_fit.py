@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mhe_traffic.analysis.health import HealthMonitor
 from mhe_traffic.analysis.wave_speed import fit_wave_speed_km_h
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.diagrams import Diagram, Smulders
@@ -86,6 +87,7 @@ def fit_splits(road: Road, readings: Readings) -> tuple[Ramp, ...]:
 
 def quick_fit(road: Road, readings: Readings) -> Road:
     """`road` with nothing left out. What it states is kept."""
+    readings = HealthMonitor(Grid(road)).screen(readings)
     sections = tuple(
         section.changed(usable_lanes=section.usable_lanes or usable_lanes(road.sections, index))
         for index, section in enumerate(road.sections)

@@ -101,6 +101,15 @@ class Grid:
             sites[here] = self._first_sites[index] + inner_edges_m.searchsorted(readings.position_m[here])
         return sites
 
+    def stated_lanes(self, readings: Readings) -> Array:
+        """The lanes that the road file gives the place of each reading, usable or not."""
+        sections = self.road.sections
+        ends_m = np.cumsum([section.length_m for section in sections[:-1]])
+        lanes = np.array([float(section.lanes) for section in sections])[ends_m.searchsorted(readings.position_m)]
+        for ramp in self.road.ramps:
+            lanes[readings.link == ramp.name] = ramp.lanes
+        return lanes
+
     def _main_lanes_and_diagrams(self) -> tuple[list[float], list[Diagram]]:
         sections, edges_m = self.road.sections, self.cuts[0].cell_edges_m
         ends_m = np.cumsum([0, *(section.length_m for section in sections)])

@@ -1,6 +1,7 @@
 """What an estimator needs of a road: a model, its noise, a first guess and its inputs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -33,6 +34,13 @@ class RoadModel(ABC):
     def inputs(self, readings: Readings) -> Array | None:
         """The model's input for the step in which `readings` arrive. Call it once per step, in order."""
         return None
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """What `inputs` and `layers` remember between steps."""
+        return {}
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+        """Go back to a `snapshot`."""
 
     def site_std(self, outputs: Array, output_std: Array) -> tuple[Array, Array]:
         """Of density and speed, from outputs and their spread with one row per quantity."""

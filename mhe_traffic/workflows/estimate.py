@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mhe_traffic.analysis.baselines import Baseline
+from mhe_traffic.analysis.health import HealthMonitor, health_notes
 from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.threads import one_blas_thread
@@ -33,7 +34,7 @@ def estimate(
     road: PathLike | Mapping[str, Any] | Road,
     data: Source | Sequence[Source] | Readings,
     *,
-    progress: Progress | None = None,
+    progress: Progress = lambda share: None,
     **settings: Any,
 ) -> Result:
     """Density and speed everywhere on `road`, from one or more files or tables of readings.
@@ -48,12 +49,18 @@ def estimate(
     readings = read_readings(data, stated)
     setup = Setup(quick_fit(stated, readings), choices)
     _check_size(setup, readings)
-    rows_of = _baseline_rows if choices.method in BASELINES else _tracked_rows
+    monitor = HealthMonitor(setup.grid)
+    sound = monitor.screen(readings)
+    if np.isnan(sound.values).all():
+        raise InputError("every reading is beyond what a road can have; check the units and the lanes")
     with one_blas_thread():
-        rows = list(rows_of(setup, readings, progress or (lambda share: None)))
-    return replace(
-        Result.of(setup, readings, rows), notes=(*readings.notes, *what_was_fitted(stated, setup.road))
-    )
+        if choices.method in BASELINES:
+            rows = list(_baseline_rows(setup, sound, progress))
+        else:
+            rows = list(_tracked_rows(setup, readings, progress))  # a tracker screens as it goes
+    health = monitor.table()
+    notes = (*readings.notes, *what_was_fitted(stated, setup.road), *health_notes(health))
+    return replace(Result.of(setup, readings, rows), health=health, notes=notes)
 
 
 def _check_size(setup: Setup, readings: Readings) -> None:

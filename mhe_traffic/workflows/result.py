@@ -33,6 +33,7 @@ class Result:
         every_s: a row describes this many seconds, ending at its time.
         density_std_veh_km: None if the method has no standard deviations, like `speed_std_km_h`.
         layers: what else the method tells, one row per time.
+        health: one line per detector, with its `fault` if it has one.
         notes: what was fitted, assumed or found, in words.
     """
 
@@ -47,6 +48,7 @@ class Result:
     density_std_veh_km: Array | None = None
     speed_std_km_h: Array | None = None
     layers: dict[str, Array] = field(default_factory=dict)
+    health: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
