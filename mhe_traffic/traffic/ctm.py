@@ -9,7 +9,7 @@ from mhe_traffic.traffic.scheme import Scheme
 
 def demand(diagram: Diagram, density: Field) -> Field:
     """What one lane can send, veh/h."""
-    return diagram.flow(ops.minimum(density, diagram.critical_density()))
+    return diagram.flow(ops.minimum(density, diagram.critical_density())) * diagram.discharge_share(density)
 
 
 def supply(diagram: Diagram, density: Field) -> Field:

@@ -42,3 +42,11 @@ class Diagram(Table):
     def flow(self, density: Field) -> Field:
         """The equilibrium flow, veh/h."""
         return density * self.speed(density)
+
+    def discharge_share(self, density: Field) -> Field:
+        """The share of its demand that traffic still sends at this density: 1 unless capacity drops."""
+        return 1.0
+
+    def figures(self) -> dict[str, float]:
+        """The numbers that shape the diagram, stated or not, by their keys in a road file."""
+        return {name: value for name, value in self if name != "kind"}

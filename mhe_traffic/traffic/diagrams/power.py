@@ -1,4 +1,6 @@
-"""The diagram whose ARZ pressure is the power law of Vishnoi et al. (2022)."""
+"""Diagrams in which speed falls with a power of the density."""
+
+from abc import abstractmethod
 
 from pydantic import Field as Key
 
@@ -7,30 +9,52 @@ from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
 from mhe_traffic.traffic.ops import Field
 
 
-class PowerLaw(Diagram):
-    """speed = free speed · (1 − (density / jam density) ^ exponent)."""
+class OneBranch(Diagram):
+    """speed = free speed · (1 − (density / jam density) ^ power)."""
 
-    kind: str = "power"
-    exponent: float = Key(default=1.75, ge=0.2, le=10)
+    @property
+    @abstractmethod
+    def power(self) -> float: ...
 
     def speed(self, density: Field) -> Field:
         fill = ops.maximum(density, EMPTY_VEH_KM) / self.jam_density_veh_km
-        return self.free_speed_km_h * (1 - fill**self.exponent)
+        return self.free_speed_km_h * (1 - fill**self.power)
 
     def density(self, speed: Field) -> Field:
         return self._density_at(self.free_speed_km_h - speed)
 
     def critical_density(self, excess_speed: Field = 0.0) -> Field:
-        return self._density_at((self.free_speed_km_h + excess_speed) / (1 + self.exponent))
+        return self._density_at((self.free_speed_km_h + excess_speed) / (1 + self.power))
 
     def wave_speeds(self, speed: Field) -> tuple[Field, Field]:
-        wave = speed - self.exponent * ops.maximum(self.free_speed_km_h - speed, 0)
+        wave = speed - self.power * ops.maximum(self.free_speed_km_h - speed, 0)
         return ops.maximum(-wave, 0), ops.maximum(wave, 0)
 
     @property
     def jam_wave_km_h(self) -> float:
-        return self.exponent * self.free_speed_km_h
+        return self.power * self.free_speed_km_h
 
     def _density_at(self, pressure_km_h: Field) -> Field:
         share = ops.maximum(pressure_km_h / self.free_speed_km_h, 1e-12)
-        return self.jam_density_veh_km * share ** (1 / self.exponent)
+        return self.jam_density_veh_km * share ** (1 / self.power)
+
+
+class PowerLaw(OneBranch):
+    """The diagram whose ARZ pressure is the power law of Vishnoi et al. (2022)."""
+
+    kind: str = "power"
+    exponent: float = Key(default=1.75, ge=0.2, le=10)
+
+    @property
+    def power(self) -> float:
+        return self.exponent
+
+
+class Greenshields(OneBranch):
+    """Speed falls in a straight line all the way to the jam density (Greenshields 1935)."""
+
+    kind: str = "greenshields"
+
+    @property
+    def power(self) -> float:
+        return 1.0

@@ -1,5 +1,6 @@
 """Diagrams with a free branch, and a congested branch whose waves all run at one speed."""
 
+import math
 from abc import abstractmethod
 from typing import Self
 
@@ -75,3 +76,38 @@ class Smulders(TwoBranch):
     @property
     def speed_at_capacity_km_h(self) -> float:
         return self.critical_speed_km_h or 0.85 * self.free_speed_km_h
+
+    def figures(self) -> dict[str, float]:
+        return {**super().figures(), "critical_speed_km_h": self.speed_at_capacity_km_h}
+
+
+class LinearHyperbolic(TwoBranch):
+    """Speed falls along Greenshields' line up to capacity, so it tells the density (Work et al. 2010)."""
+
+    kind: str = "linear-hyperbolic"
+
+    @property
+    def speed_at_capacity_km_h(self) -> float:
+        most_veh_h = self.free_speed_km_h * self.jam_density_veh_km / 4
+        if self.capacity_veh_h > most_veh_h:
+            raise ValueError(
+                f"with this free speed and jam density, state a capacity_veh_h below {most_veh_h:.0f}"
+            )
+        return self.free_speed_km_h * (1 + math.sqrt(1 - self.capacity_veh_h / most_veh_h)) / 2
+
+
+class Discontinuous(Triangular):
+    """Triangular, but once traffic has broken down it carries `capacity_drop_share` less."""
+
+    kind: str = "discontinuous"
+    capacity_drop_share: float = Key(default=0.07, ge=0, le=0.5)
+
+    @property
+    def jam_wave_km_h(self) -> float:
+        return (1 - self.capacity_drop_share) * super().jam_wave_km_h
+
+    def speed(self, density: Field) -> Field:
+        return ops.where(density > self.critical_density(), super().speed(density), self.free_speed_km_h)
+
+    def discharge_share(self, density: Field) -> Field:
+        return ops.where(density > self.critical_density(), 1 - self.capacity_drop_share, 1.0)
