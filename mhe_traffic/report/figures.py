@@ -10,6 +10,7 @@ from mhe_traffic.io.output import PathLike, whole_file
 
 # Both are even in lightness, so colour-blind readers can use them. A queue is dark in both.
 SPEED_COLOURS, DENSITY_COLOURS = "viridis", "magma_r"
+SPREAD_COLOURS = "Purples"
 
 
 def new_figure(title: str, width_in: float, height_in: float) -> Figure:

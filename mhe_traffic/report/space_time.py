@@ -4,41 +4,64 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
+from mhe_traffic.analysis.detectors import detectors_of
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.io.output import PathLike
+from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
+from mhe_traffic.report.units import units_named
 from mhe_traffic.traffic.road import MAIN
 from mhe_traffic.workflows.result import Result
 
 
 def draw_field(
-    axes: Axes, result: Result, field: Array, colours: str, top: float | None = None
+    axes: Axes, result: Result, field: Array, colours: str, top: float | None = None, units: str = "metric"
 ) -> ScalarMappable:
-    """One of a result's fields, with time in minutes and place in kilometres. Arrows mark the detectors."""
+    """One of a result's fields, drawn in minutes and kilometres. `units` are those of the ticks.
+
+    Arrows mark the detectors, and white bars the incidents.
+    """
+    times, places = TimeAxis(result), PlaceAxis(result, units_named(units))
     main = field[:, result.grid.site_link == MAIN]
-    minutes = np.r_[result.time_s[0] - result.every_s, result.time_s] / 60
-    kilometres = result.grid.cuts[0].site_edges_m / 1000
     top = top or max(float(np.quantile(main, 0.998)), 1.0)
-    image = axes.pcolormesh(minutes, kilometres, main.T, cmap=colours, vmin=0, vmax=top, rasterized=True)
-    readings = result.readings
-    detectors_km = np.unique(readings.position_m[(readings.link == MAIN) & ~readings.probe]) / 1000
+    image = axes.pcolorfast(times.edges_s / 60, places.edges_m / 1000, main.T, cmap=colours, vmin=0, vmax=top)
+    detectors = detectors_of(result.readings)[0]
+    detectors_km = detectors.loc[detectors["link"] == MAIN, "position_m"].to_numpy() / 1000
     marks = np.zeros_like(detectors_km), detectors_km
     axes.plot(
         *marks, "k", linestyle="", marker=5, markersize=5, transform=axes.get_yaxis_transform(), clip_on=False
     )
-    axes.set(xlabel="time (min)", ylabel="position (km), driving upwards")
+    _mark_incidents(axes, result)
+    times.apply(axes)
+    places.apply(axes)
     axes.label_outer()
     return image
 
 
-def plot_result(result: Result, path: PathLike | None = None) -> Figure:
+def plot_result(result: Result, path: PathLike | None = None, units: str = "metric") -> Figure:
     method = result.settings.method + (", smoothed" if result.settings.smooth else "")
-    figure = new_figure(f"{result.road.name} ({method})", 10, 7)
+    figure, shown = new_figure(f"{result.road.name} ({method})", 10, 7), units_named(units)
     panels = [
-        (result.speed_km_h, SPEED_COLOURS, "speed (km/h)"),
-        (result.density_veh_km, DENSITY_COLOURS, "density (veh/km)"),
+        (shown.speed.of(result.speed_km_h), SPEED_COLOURS, f"speed ({shown.speed.name})"),
+        (shown.density.of(result.density_veh_km), DENSITY_COLOURS, f"density ({shown.density.name})"),
     ]
     for axes, (field, colours, label) in zip(figure.subplots(2, sharex=True), panels, strict=True):
-        figure.colorbar(draw_field(axes, result, field, colours), label=label, pad=0.01)
+        figure.colorbar(draw_field(axes, result, field, colours, units=units), label=label, pad=0.01)
     return saved(figure, path)
+
+
+def _mark_incidents(axes: Axes, result: Result) -> None:
+    """A bar from start to end, with a diamond at the alarm. White with a black edge shows on any colour."""
+    incidents = getattr(result, "incidents", None)
+    if incidents is None or not len(incidents):
+        return
+    start, end, alarm = (
+        incidents[["start_s", "end_s", "detected_s"]].fillna(result.time_s[-1]).to_numpy().T / 60
+    )
+    kilometres = incidents["position_m"] / 1000
+    edge = [withStroke(linewidth=4.5, foreground="black")]
+    axes.hlines(kilometres, start, end, color="white", linewidth=2.5, path_effects=edge, label="incident")
+    axes.plot(alarm, kilometres, "D", color="white", markeredgecolor="black", label="alarm")
+    axes.legend(loc="upper right", ncols=2, fontsize="small")

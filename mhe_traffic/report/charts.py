@@ -1,0 +1,89 @@
+"""The report's pictures. Matplotlib draws them, and the page's script adds the values under the pointer."""
+
+import base64
+import io
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.report.axes import TimeAxis
+from mhe_traffic.report.space_time import draw_field
+from mhe_traffic.report.units import Units
+from mhe_traffic.traffic.readings import DENSITY, FLOW
+from mhe_traffic.traffic.road import MAIN
+from mhe_traffic.workflows.result import Result
+
+# Blue and vermilion from Okabe and Ito (2008). `page.css` has the same two.
+LINE_COLOURS = ("#0072b2", "#d55e00")
+_WIDTH_IN, _DOTS_PER_INCH = 11.0, 150
+_MOST_DOTS = 20_000
+
+
+class Chart(NamedTuple):
+    """`box` is the plotting area's left, top, width and height, as shares of the picture."""
+
+    label: str
+    source: str
+    box: tuple[float, float, float, float]
+
+
+def field_chart(result: Result, field: Array, colours: str, label: str, units: str) -> Chart:
+    figure, axes = _frame(4.0)
+    image = draw_field(axes, result, field, colours, units=units)
+    box = axes.get_position()
+    figure.colorbar(image, cax=figure.add_axes((box.x1 + 0.012, box.y0, 0.014, box.height)), label=label)
+    return _chart(figure, axes, label)
+
+
+def line_chart(
+    times: TimeAxis, time_s: Array, lines: Mapping[str, Array], label: str, top: float | None = None
+) -> Chart:
+    """Without `lines`, an empty frame from 0 to `top` for the script to draw in."""
+    figure, axes = _frame(2.3)
+    for (name, values), colour, style in zip(lines.items(), LINE_COLOURS, ("-", "--"), strict=False):
+        axes.plot(time_s / 60, values, style, color=colour, label=name)
+    if lines:
+        top = 1.3 * np.nanmax(list(lines.values()), initial=0) or 1.0
+    if len(lines) > 1:
+        axes.legend(loc="upper left", ncols=len(lines), fontsize="small", frameon=False, borderaxespad=0.1)
+    times.apply(axes)
+    axes.set(ylim=(0, top), ylabel=label)
+    axes.grid(color="0.9")
+    return _chart(figure, axes, label)
+
+
+def diagram_chart(result: Result, units: Units) -> Chart:
+    """Flow against density, per lane: the main line's readings, and each diagram that the road uses."""
+    figure, axes = _frame(4.0)
+    grid, main = result.grid, result.readings[result.readings.link == MAIN]
+    main = main[:: len(main) // _MOST_DOTS + 1]
+    read = main.completed() / grid.site_lanes[grid.sites_of(main), None]
+    dots = units.density.of(read[:, DENSITY]), read[:, FLOW]
+    axes.scatter(*dots, s=5, color=LINE_COLOURS[1], alpha=0.3, linewidths=0, label="readings")
+    for number, diagram in enumerate(dict.fromkeys(grid.diagrams)):
+        density = np.linspace(0, diagram.jam_density_veh_km, 400)
+        curve = units.density.of(density), diagram.flow(density)
+        axes.plot(*curve, color=LINE_COLOURS[0], linewidth=2, label=None if number else "diagram")
+    axes.set(xlabel=f"density per lane ({units.density.name})", ylabel="flow per lane (veh/h)")
+    axes.set(xlim=(0, None), ylim=(0, None))
+    axes.legend(loc="upper right", markerscale=3)
+    axes.grid(color="0.9")
+    return _chart(figure, axes, "flow against density")
+
+
+def _frame(height_in: float) -> tuple[Figure, Axes]:
+    """All charts have the same margins, so that their times line up down the page."""
+    figure = Figure(figsize=(_WIDTH_IN, height_in))
+    margins = {"left": 0.075, "right": 0.905, "bottom": 0.52 / height_in, "top": 1 - 0.12 / height_in}
+    return figure, figure.subplots(gridspec_kw=margins)
+
+
+def _chart(figure: Figure, axes: Axes, label: str) -> Chart:
+    picture, box = io.BytesIO(), axes.get_position()
+    figure.savefig(picture, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+    return Chart(label, source, (box.x0, 1 - box.y1, box.width, box.height))
