@@ -1,5 +1,7 @@
 """Averages the estimates of single steps into the rows of a result."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
@@ -32,6 +34,17 @@ class RowBuilder:
             rows.append(self._row(states, estimate, self.next_row_step - last - 1))
             self.next_row_step += per_row
         return rows
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        return {
+            "next_row_step": np.array(self.next_row_step),
+            "steps": np.array(list(self.states), dtype=np.int64),
+            "states": np.array(list(self.states.values())),
+        }
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        self.next_row_step = int(snapshot["next_row_step"])
+        self.states = dict(zip(snapshot["steps"].tolist(), snapshot["states"], strict=True))
 
     def _row(self, states: Array, estimate: Estimate, last_row: int) -> Row:
         setup, road_model = self._setup, self._road_model

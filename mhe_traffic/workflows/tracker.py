@@ -1,8 +1,11 @@
 """Follows one road through time with one method. Whole records and live feeds both go through it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+import numpy as np
+
+from mhe_traffic.analysis.health import HealthMonitor
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.estimators.estimator import Step
 from mhe_traffic.traffic.readings import Readings
@@ -14,6 +17,7 @@ from mhe_traffic.workflows.settings import Setup
 
 # Long enough for a wave in a queue to reach a detector five kilometres away.
 _SMOOTHING_LAG_S = 1000.0
+_REMEMBERING = ("estimator", "road_model", "rows", "health")
 
 
 class Tracker:
@@ -27,7 +31,9 @@ class Tracker:
         first_step = int(step_of(first.time_s[0], setup.time_step_s))
         self.start_step = first_step - int(span_of(first.interval_s.max(), setup.time_step_s))
         self.last_step = self.start_step
-        self.road_model, self.estimator = named(METHODS, setup.settings.method, "method")(setup, first)
+        self.health = HealthMonitor(setup.grid)
+        method = named(METHODS, setup.settings.method, "method")
+        self.road_model, self.estimator = method(setup, HealthMonitor(setup.grid).screen(first))
         first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
         self.rows = RowBuilder(setup, self.road_model, self.start_step, first_row_step)
 
@@ -43,8 +49,24 @@ class Tracker:
             for estimate in self.estimator.smooth(map(self._prepared, steps), lag):
                 yield from self.rows.take(estimate)
 
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """All that is remembered, as plain arrays."""
+        arrays = {"last_step": np.array(self.last_step)}
+        for part in _REMEMBERING:
+            arrays |= {f"{part}/{name}": array for name, array in getattr(self, part).snapshot().items()}
+        return arrays
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        """Go to a `snapshot` of a tracker with the same setup and first readings."""
+        self.last_step = int(snapshot["last_step"])
+        for part in _REMEMBERING:
+            own = (name for name in snapshot if name.startswith(f"{part}/"))
+            getattr(self, part).restore({name.partition("/")[2]: snapshot[name] for name in own})
+
     def _prepared(self, readings: Readings) -> Step:
         self.last_step += 1
+        if len(readings):
+            readings = self.health.screen(readings)
         return observe(self.setup.grid, self.setup.time_step_s, readings), self.road_model.inputs(readings)
 
     @contextmanager
