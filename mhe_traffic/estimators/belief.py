@@ -13,24 +13,31 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.estimators.gaussian import condition
 
 # From the numbers that a stage keeps of its slope, the dense or sparse matrix.
 AsMatrix = Callable[[Array], Any]
 
 
 class Stage(NamedTuple):
-    """One step as it was filtered.
-
-    Attributes:
-        slope: in the state of the step before.
-        forecast: its mean before its own readings, and `predicted` its covariance then.
-        covariance: after them.
-    """
+    """One step as it was filtered: its slope in the step before, and its covariance before and after its
+    own readings."""
 
     slope: Array
-    forecast: Array
     predicted: Array
     covariance: Array
+
+
+class Innovation(NamedTuple):
+    """By how much some readings differ from what was expected, with the covariance of that.
+
+    `slopes` and the covariance with the states, `cross`, have the shape (rows, states, readings).
+    """
+
+    value: Array
+    covariance: Array
+    slopes: Array
+    cross: Array
 
 
 class Belief(NamedTuple):
@@ -40,17 +47,19 @@ class Belief(NamedTuple):
         means: given all readings so far.
         explained: each row's covariance with each whitened innovation that came after the first row.
         read_rows: the row at which each of those innovations came.
+        innovation: of the update that led to this belief, if one did.
     """
 
     means: Array
     stages: tuple[Stage, ...]
     explained: Array
     read_rows: Indices
+    innovation: Innovation | None = None
 
     @classmethod
     def of(cls, mean: Array, covariance: Array) -> Belief:
         """Of a single step."""
-        return cls._single(mean[None], Stage(np.empty(0), mean, covariance, covariance))
+        return cls._single(mean[None], Stage(np.empty(0), covariance, covariance))
 
     @property
     def mean(self) -> Array:
@@ -65,12 +74,12 @@ class Belief(NamedTuple):
         later = self.explained[row][:, self.read_rows > row % len(self.means)]
         return self.stages[row].covariance - later @ later.T
 
-    def extended(self, stage: Stage, as_matrix: AsMatrix) -> Belief:
+    def extended(self, mean: Array, stage: Stage, as_matrix: AsMatrix) -> Belief:
         carried = self.explained[-1]
         if carried.size:
             carried = as_matrix(stage.slope) @ carried
         means, explained = (
-            np.concatenate([self.means, stage.forecast[None]]),
+            np.concatenate([self.means, mean[None]]),
             np.concatenate([self.explained, carried[None]]),
         )
         return Belief(means, (*self.stages, stage), explained, self.read_rows)
@@ -84,7 +93,7 @@ class Belief(NamedTuple):
         return Belief(self.means[first:], self.stages[first:], explained, read_rows)
 
     def cross_covariance(self, slopes: Array, as_matrix: AsMatrix) -> Array:
-        """Of each row with the readings Σ slopes[row]ᵀ x[row]. Both are (rows, states, readings)."""
+        """Of each row with the readings Σ slopes[row]ᵀ x[row]."""
         stages = self.stages
         if len(stages) == 1:
             return self.covariance @ slopes
@@ -99,19 +108,21 @@ class Belief(NamedTuple):
             cross[row + 1] = inherited + stages[row + 1].predicted @ whole[row + 1]
         return cross - self.explained @ (self.explained.mT @ slopes).sum(axis=0)
 
-    def revised(
-        self, mean: Array, covariance: Array, cross: Array, innovation_covariance: Array, innovation: Array
-    ) -> Belief:
-        """With the last row's new mean and covariance, and the earlier rows given the same readings."""
+    def conditioned(self, innovation: Innovation) -> tuple[Belief, float]:
+        """Given more readings, and their log-likelihood."""
+        value, spread, _, cross = innovation
+        mean, covariance, log_likelihood = condition(self.mean, self.covariance, cross[-1], spread, value)
         stages = (*self.stages[:-1], self.stages[-1]._replace(covariance=covariance))
         if len(stages) == 1:
-            return self._single(mean[None], stages[0])
-        root = np.linalg.cholesky(innovation_covariance)
-        whiten = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+            return Belief(mean[None], stages, self.explained, self.read_rows, innovation), log_likelihood
+        whiten = solve_triangular(
+            np.linalg.cholesky(spread), np.eye(len(value)), lower=True, check_finite=False
+        )
         explained = cross @ whiten.T
-        means = np.concatenate([self.means[:-1] + explained[:-1] @ (whiten @ innovation), mean[None]])
-        read_rows = np.concatenate([self.read_rows, np.full(len(root), len(stages) - 1)])
-        return Belief(means, stages, np.concatenate([self.explained, explained], axis=2), read_rows)
+        means = np.concatenate([self.means[:-1] + explained[:-1] @ (whiten @ value), mean[None]])
+        explained = np.concatenate([self.explained, explained], axis=2)
+        read_rows = np.concatenate([self.read_rows, np.full(len(value), len(stages) - 1)])
+        return Belief(means, stages, explained, read_rows, innovation), log_likelihood
 
     def arrays(self) -> dict[str, np.ndarray]:
         of_stages = {

@@ -12,11 +12,10 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.estimators.belief import Belief, Stage
+from mhe_traffic.estimators.belief import Belief, Innovation, Stage
 from mhe_traffic.estimators.estimator import Step
 from mhe_traffic.estimators.filter import Filter, check_memory, finite, robust_variances, span_weights
-from mhe_traffic.estimators.gaussian import condition
-from mhe_traffic.estimators.rts import sweep_back
+from mhe_traffic.estimators.rts import Filtered, smoothed_covariances, smoothed_means
 
 _LAGS_PER_SWEEP = 2
 _MATRICES_PER_STEP, _WORKING_MATRICES = 3, 10
@@ -49,8 +48,8 @@ class KalmanFilter(Filter[Belief]):
         mean, slope, covariance = self._propagate(belief.mean, belief.covariance, inputs)
         std = self.noise.process.std * self.noise.process_factors(belief.means[-1:])[0]
         covariance = (covariance + covariance.T) / 2 + self.noise.process.correlation * (std * std[:, None])
-        stage = Stage(slope, self.model.clip(mean), finite(covariance, "slope"), covariance)
-        return belief.extended(stage, self._as_matrix)
+        stage = Stage(slope, finite(covariance, "slope"), covariance)
+        return belief.extended(self.model.clip(mean), stage, self._as_matrix)
 
     def update(self, belief: Belief, observation: Observation) -> tuple[Belief, float]:
         if not len(observation):
@@ -59,11 +58,9 @@ class KalmanFilter(Filter[Belief]):
         cross = belief.cross_covariance(slopes, self._as_matrix)
         spread = finite((slopes.mT @ cross).sum(axis=0) + left_out, "output")
         spread += np.diag(robust_variances(self.noise, observation, expected, spread))
-        innovation = observation.values - expected
-        mean, covariance, log_likelihood = condition(
-            belief.mean, belief.covariance, cross[-1], spread, innovation
+        revised, log_likelihood = belief.conditioned(
+            Innovation(observation.values - expected, spread, slopes, cross)
         )
-        revised = belief.revised(mean, covariance, cross, spread, innovation)
         return revised._replace(means=self.model.clip(revised.means)), log_likelihood
 
     def latest(self, belief: Belief, rows: int) -> Belief:
@@ -71,23 +68,18 @@ class KalmanFilter(Filter[Belief]):
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
         self._check_memory(_LAGS_PER_SWEEP * (lag or 0), "smooth with MHE, or use a shorter lag")
-        runs: list[Belief] = []
-        done, longest_span, open_rows = self.last_step, 1, 0
+        pending: list[Filtered] = []
+        uncovered = 0
         for y, u in steps:
             self._advance(y, u)
-            if open_rows:
-                runs.pop()
-            runs.append(self.belief.latest(open_rows + 1))
-            # Detectors mostly report together, so no later reading reaches back across the longest one.
-            span = int(y.spans.max(initial=1)) if isinstance(y, Observation) else 1
-            longest_span = max(longest_span, span)
-            open_rows = 0 if span == longest_span or open_rows + 1 >= self.window else open_rows + 1
-            if lag is not None and self.last_step - done >= _LAGS_PER_SWEEP * lag:
-                yield from self._swept(runs, done, self.last_step - lag)
-                done = self.last_step - lag
-                while sum(len(run.means) for run in runs[1:]) >= max(lag, 1):
-                    del runs[0]
-        yield from self._swept(runs, done, self.last_step)
+            belief = self.belief
+            uncovered = (uncovered + 1) % len(belief.means)
+            pending.append(Filtered(belief.stages[-1], belief.innovation, None if uncovered else belief))
+            if lag is not None and len(pending) >= _LAGS_PER_SWEEP * lag:
+                yield from self._swept(pending, len(pending) - lag)
+                del pending[: len(pending) - lag]
+        if pending:
+            yield from self._swept(pending, len(pending))
 
     def spread(self, mean: Array, covariance: Array) -> Spread:
         """The standard deviations of a state and of its outputs."""
@@ -126,15 +118,16 @@ class KalmanFilter(Filter[Belief]):
             finite(expected, "output"), slopes, last.left_out * (weights[-1] * weights[-1:].T)
         )
 
-    def _swept(self, runs: list[Belief], done: int, until: int) -> list[Estimate]:
-        """The smoothed estimates of the steps after `done`, up to `until`."""
-        estimates = []
+    def _swept(self, pending: list[Filtered], due: int) -> list[Estimate]:
+        """The smoothed estimates of the first `due` pending steps."""
+        first_step = self.last_step - len(pending) + 1
         with one_blas_thread():
-            backwards = sweep_back(runs, self._as_matrix, self.model.clip)
-            for step, (mean, covariance) in zip(range(self.last_step, done, -1), backwards, strict=False):
-                if step <= until:
-                    estimates.append(Estimate(step, mean[None], [self.spread(mean, covariance)].__getitem__))
-        return estimates[::-1]
+            means = self.model.clip(smoothed_means(pending, self.belief, self._as_matrix))
+            backwards = zip(
+                reversed(range(len(pending))), smoothed_covariances(pending, self._as_matrix), strict=True
+            )
+            spreads = {k: self.spread(means[k], covariance) for k, covariance in backwards if k < due}
+        return [Estimate(first_step + k, means[k : k + 1], [spreads[k]].__getitem__) for k in range(due)]
 
     def _estimate(self, belief: Belief, step: int) -> Estimate:
         return Estimate(

@@ -1,35 +1,53 @@
-"""The backward pass of Rauch, Tung and Striebel, over runs of steps.
+"""The backward pass of the smoother of Rauch, Tung and Striebel.
 
-Where no reading spans two runs, the first state of a run tells all that later readings know of the run before.
+Means go by its adjoint form (Bryson and Frazier), which stays exact for readings that span several steps.
+Covariances go by the usual recursion, which sees such a reading at its last step only.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.estimators.belief import AsMatrix, Belief
+from mhe_traffic.estimators.belief import AsMatrix, Belief, Innovation, Stage
 from mhe_traffic.estimators.square_root import square_root
 
 
-def sweep_back(
-    runs: Sequence[Belief], as_matrix: AsMatrix, clip: Callable[[Array], Array]
-) -> Iterator[tuple[Array, Array]]:
-    """The smoothed mean and covariance of each step, from the last one backwards.
+class Filtered(NamedTuple):
+    """What the smoother keeps of a step. Beliefs are large, so only enough are kept to cover all steps."""
 
-    `runs` follow one another, and each rests on the readings up to its own last step.
-    """
-    for row in reversed(range(len(runs[-1].means))):
-        mean, covariance = runs[-1].means[row], runs[-1].covariance_of(row)
-        yield mean, covariance
-    for run, following in zip(runs[-2::-1], runs[:0:-1], strict=True):
-        stage, into_next = following.stages[0], np.zeros((len(run.means), *covariance.shape))
-        into_next[-1] = as_matrix(stage.slope).T @ np.eye(len(mean))
-        root = square_root(stage.predicted)
-        learnt_mean, learnt_covariance = mean - stage.forecast, covariance - stage.predicted
-        for row, cross in reversed(list(enumerate(run.cross_covariance(into_next, as_matrix)))):
-            gain = cho_solve((root, True), cross.T, check_finite=False).T
-            mean = clip(run.means[row] + gain @ learnt_mean)
-            covariance = run.covariance_of(row) + gain @ learnt_covariance @ gain.T
-            yield mean, covariance
+    stage: Stage
+    innovation: Innovation | None
+    belief: Belief | None
+
+
+def smoothed_means(steps: Sequence[Filtered], last: Belief, as_matrix: AsMatrix) -> Array:
+    """One row per step. `last` is the belief at the last one."""
+    before = len(last.means)  # the first steps' rows reach this far back
+    means = np.empty((before + len(steps), len(last.mean)))
+    pulls = np.zeros_like(means)  # of the later readings on each state
+    means[-before:] = last.means
+    for end, (stage, innovation, belief) in reversed(list(enumerate(steps, before + 1))):
+        if belief is not None:
+            rows = slice(end - len(belief.means), end)
+            means[rows] = belief.means + belief.cross_covariance(pulls[rows, :, None], as_matrix)[..., 0]
+        if innovation is not None:
+            rows = slice(end - len(innovation.slopes), end)
+            unexplained = innovation.value - np.tensordot(pulls[rows], innovation.cross)
+            pulls[rows] += innovation.slopes @ np.linalg.solve(innovation.covariance, unexplained)
+        pulls[end - 2] += as_matrix(stage.slope).T @ pulls[end - 1]
+    return means[before:]
+
+
+def smoothed_covariances(steps: Sequence[Filtered], as_matrix: AsMatrix) -> Iterator[Array]:
+    """From the last step backwards."""
+    covariance = steps[-1].stage.covariance
+    yield covariance
+    for following, stage in pairwise(step.stage for step in reversed(steps)):
+        cross = as_matrix(following.slope) @ stage.covariance
+        gain = cho_solve((square_root(following.predicted), True), cross, check_finite=False).T
+        covariance = stage.covariance + gain @ (covariance - following.predicted) @ gain.T
+        yield covariance

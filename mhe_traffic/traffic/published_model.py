@@ -1,5 +1,7 @@
 """The state-space model of Vishnoi et al. (2022): states ρ and ψ, with the boundaries as inputs."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
@@ -72,6 +74,12 @@ class PublishedModel(RoadModel):
                     known = np.isfinite(nearest)
                     self._boundary[known, ghost], self._age_s[known, ghost] = nearest[known], 0
         return self._boundary.flatten()
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        return {"boundary": self._boundary.copy(), "age_s": self._age_s.copy()}
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        self._boundary, self._age_s = snapshot["boundary"].copy(), snapshot["age_s"].copy()
 
     def _step(self, x: Field, u: Field) -> Field:
         grid, splits = self.grid, self.grid.splits[:, None]

@@ -115,24 +115,13 @@ def test_the_ensemble_takes_means_over_spans():
 
 
 @pytest.mark.parametrize("Filter", [mt.EKF, mt.UKF])
-def test_the_smoother_is_exact_for_means_that_end_together_among_instant_readings(Filter):
+def test_smoothed_means_are_exact_for_spans_that_overlap(Filter):
     system = LinearSystem.random(3)
-    record = [
-        (mt.Observation([0, 1], [y[0] if step % 4 == 0 else np.nan, y[1]], system.R, [4, 1]), u)
-        for step, (y, u) in enumerate(system.record(30, missing=0), 1)
-    ]
+    record = spanning_record(system, 30, 3, 4)
     estimates = list(Filter(*system.parts(), window=4).smooth(record))
     means, spreads = joint_posterior(system, record)
     assert_allclose([estimate.state for estimate in estimates], means, atol=1e-8)
-    assert_allclose([estimate.std for estimate in estimates], spreads, atol=1e-8)
-
-
-def test_the_smoother_is_within_a_fraction_of_the_spread_for_spans_that_overlap():
-    system = LinearSystem.random(3)
-    record = spanning_record(system, 30, 3, 4)
-    smoothed = [estimate.state for estimate in mt.EKF(*system.parts(), window=4).smooth(record)]
-    means, spreads = joint_posterior(system, record)
-    assert np.abs((smoothed - means) / spreads).mean() < 0.3
+    assert 0.9 < np.median([estimate.std for estimate in estimates] / spreads) < 1.2
 
 
 def test_the_window_grows_to_the_longest_span():
