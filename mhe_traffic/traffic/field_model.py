@@ -15,10 +15,12 @@ from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.diagrams import Diagram
 from mhe_traffic.traffic.junctions import MOST_LEAVING
 from mhe_traffic.traffic.ops import Field
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road_model import RoadModel, first_guess, ghost_fields, site_outputs
+from mhe_traffic.traffic.rows import HEADROOM
 from mhe_traffic.traffic.scheme import Scheme
 from mhe_traffic.traffic.time_step import TOP_SPEED_SHARE
 
@@ -26,8 +28,11 @@ _HUBER = 3.0
 # Nothing is known of what lies beyond the road's ends, so the cells there err more.
 _END_DENSITY_FACTOR, _END_SPEED_FACTOR = 3.0, 1.35
 _SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 7000.0, 3000.0
-_SITE_DENSITY_REACH_M, _SITE_SPEED_REACH_M = 3000.0, 1000.0
+_SITE_DENSITY_REACH_M, _SITE_SPEED_REACH_M = 3000.0, 2000.0
 _SPLIT_STD = 0.045
+_QUEUE_SETTLING_S = 90.0
+# Beside an acceleration lane traffic is denser and slower, by these shares of one lane in all.
+_MERGING_LANE_M, _MERGING_DENSITY, _MERGING_SPEED = 200.0, 0.25, -0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +59,8 @@ class FieldModel(RoadModel):
             for (name, block), end in zip(self.blocks.items(), ends.tolist(), strict=True)
         }
         self.model = Model(
-            lambda x: self._step(self._named(x)),
-            lambda x: self._output(self._named(x)),
+            lambda x: self._step_at_sites(self._named(x)),
+            lambda x: site_outputs(self.grid, x[self.slices["density"]], x[self.slices["speed"]]),
             states=int(ends[-1]),
             lower=self._gather("lower"),
             upper=self._gather("upper"),
@@ -81,42 +86,64 @@ class FieldModel(RoadModel):
         density_std[grid.ghost_neighbours[:2]] *= _END_DENSITY_FACTOR
         speed_std[grid.ghost_neighbours[:2]] *= _END_SPEED_FACTOR
         return {
-            "density": Block(0, grid.jam_density_veh_km, density_std, apart),
-            "speed": Block(0, TOP_SPEED_SHARE * grid.free_speed_km_h, speed_std, apart),
+            "density": Block(0, HEADROOM * grid.jam_density_veh_km, density_std, apart),
+            "speed": Block(0, HEADROOM * grid.free_speed_km_h, speed_std, apart),
         }
 
     def _slow_blocks(self) -> dict[str, Block]:
         grid, levels, cells = self.grid, self.grid.road.noise, np.ones(self.grid.n_cells)
-        source_std, split_std = (
-            levels.source_share * np.sqrt(grid.length_m / 200),
-            np.full(len(grid.splits), _SPLIT_STD),
-        )
+        source_std = levels.source_share * np.sqrt(grid.length_m / 200)
+        density_std, speed_std = levels.site_density_share * cells, levels.site_speed_share * cells
         density_chain, speed_chain = self._chain(_SITE_DENSITY_REACH_M), self._chain(_SITE_SPEED_REACH_M)
+        merging, split_std = self._merging_share(), np.full(len(grid.splits), _SPLIT_STD)
+        ramps_apart = sp.identity(len(grid.splits))
         return {
             "source": Block(-0.5, 0.5, source_std, sp.identity(grid.n_cells), _SOURCE_MEMORY_S),
-            "site_density": Block(-1, 1, levels.site_density_share * cells, density_chain, _SITE_MEMORY_S),
-            "site_speed": Block(-0.4, 0.4, levels.site_speed_share * cells, speed_chain, _SITE_MEMORY_S),
-            "split": Block(
-                0, MOST_LEAVING, split_std, sp.identity(len(split_std)), _SPLIT_MEMORY_S, grid.splits
+            "site_density": Block(
+                -1, 1, density_std, density_chain, _SITE_MEMORY_S, _MERGING_DENSITY * merging
             ),
+            "site_speed": Block(-0.4, 0.4, speed_std, speed_chain, _SITE_MEMORY_S, _MERGING_SPEED * merging),
+            "split": Block(0, MOST_LEAVING, split_std, ramps_apart, _SPLIT_MEMORY_S, grid.splits),
         }
+
+    def _merging_share(self) -> Array:
+        """For each cell, an acceleration lane beside it as a share of its lanes."""
+        grid, edges_m = self.grid, self.grid.cuts[0].cell_edges_m
+        beside_m = np.zeros(grid.n_cells)
+        for start_m in (ramp.position_m for ramp in grid.road.ramps if ramp.kind == "on"):
+            beside_m[: grid.n_main] += np.diff(np.clip(edges_m, start_m, start_m + _MERGING_LANE_M))
+        return np.minimum(beside_m / grid.length_m, 1) / grid.lanes[: grid.n_cells]
+
+    def _gained(self, state: dict[str, Field]) -> Field:
+        """The density that a step adds to each cell, other than through its ends."""
+        density, speed, lanes = state["density"], state["speed"], self.grid.lanes[: self.grid.n_cells, None]
+        missing = lanes * self.grid.by_diagram(_missing_from_queue, density / lanes, speed)
+        joining = state["source"] * density * speed * self.dynamics.hours_per_km
+        return joining + min(self.time_step_s / _QUEUE_SETTLING_S, 0.3) * missing
+
+    def _step_at_sites(self, state: dict[str, Field]) -> Field:
+        """`_step`, which knows only the standard road, for the values that each cell really shows.
+
+        With the site factors in the outputs instead, growing them would be a way to shrink the model's error.
+        """
+        grid, factors = self.grid, {name: ca.exp(state[f"site_{name}"]) for name in ("density", "speed")}
+        standard = {name: state[name] / factor for name, factor in factors.items()}
+        standard["speed"] = ops.minimum(standard["speed"], TOP_SPEED_SHARE * grid.free_speed_km_h[:, None])
+        following = self._step({**state, **standard})
+        for name, factor in factors.items():
+            following[self.slices[name]] *= factor
+        return following
 
     def _step(self, state: dict[str, Field]) -> Field:
         grid, density, speed = self.grid, state["density"], state["speed"]
-        gained = state["source"] * density * speed * self.dynamics.hours_per_km
-        following = self.dynamics.advance(
-            *ghost_fields(grid, density, speed, state["split"]), state["split"], gained
-        )
+        padded = ghost_fields(grid, density, speed, state["split"])
+        following = self.dynamics.advance(*padded, state["split"], self._gained(state))
         slow = [
             self._kept(block) * state[name] + (1 - self._kept(block)) * np.reshape(block.mean, (-1, 1))
             for name, block in self.blocks.items()
             if block.memory_s and len(block.std)
         ]
         return ops.stack([*following, *slow])
-
-    def _output(self, state: dict[str, Field]) -> Field:
-        density = state["density"] * ca.exp(state["site_density"])
-        return site_outputs(self.grid, density, state["speed"] * ca.exp(state["site_speed"]))
 
     def _process_factor(self, states: Array) -> Array:
         levels, lanes = self.grid.road.noise, self.grid.lanes[: self.grid.n_cells]
@@ -152,3 +179,9 @@ class FieldModel(RoadModel):
             np.broadcast_to(getattr(block, attribute), block.std.shape) for block in self.blocks.values()
         ]
         return np.concatenate(parts, dtype=float)
+
+
+def _missing_from_queue(diagram: Diagram, density: Field, speed: Field) -> Field:
+    """Counts drift, but a queue's speed tells its density. This is by how much the density falls short of that."""
+    queued = diagram.wave_speeds(speed)[0] / diagram.jam_wave_km_h
+    return queued * (diagram.density(speed) - density)

@@ -10,7 +10,7 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.grid import Grid
 
 # A site may be this much faster than the diagram's free speed, or denser than its jam.
-_HEADROOM = 1.25
+HEADROOM = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,8 @@ class PhysicalRange:
     """Cuts the values of sites to what is possible there."""
 
     def __init__(self, grid: Grid) -> None:
-        self._densest = _HEADROOM * (grid.site_weights @ grid.jam_density_veh_km)
-        self._fastest = _HEADROOM * (grid.site_weights @ grid.free_speed_km_h)
+        self._densest = HEADROOM * (grid.site_weights @ grid.jam_density_veh_km)
+        self._fastest = HEADROOM * (grid.site_weights @ grid.free_speed_km_h)
 
     def __call__(self, density: Array, speed: Array) -> tuple[Array, Array]:
         return np.clip(density, 0, self._densest), np.clip(speed, 0, self._fastest)

@@ -33,10 +33,10 @@ def observe(grid: Grid, time_step_s: float, readings: Readings) -> Observation:
     floor[:, SPEED] = np.where(readings.probe, levels.probe_speed_km_h, levels.reading_speed_km_h)
     floor[:, FLOW] = floor[:, DENSITY] * grid.road.diagram.free_speed_km_h
     share[:] = levels.reading_density_share
-    share[:, SPEED] = levels.reading_speed_share
+    share[:, SPEED] = np.where(readings.probe, levels.probe_speed_share, levels.reading_speed_share)
     # Probes that share a site and a step are mostly the same vehicle or platoon.
     crowd = np.bincount(sites, weights=readings.probe)[sites]
-    floor[:, SPEED] *= np.where(readings.probe, crowd, 1) ** 0.25
+    floor[:, SPEED] *= np.where(readings.probe, crowd, 1) ** 0.5
 
     outputs = sites[:, None] + grid.n_sites * np.arange(3)
     spans = span_of(readings.interval_s, time_step_s).repeat(3)
