@@ -31,6 +31,12 @@ def priority_merge(main: Field, ramps: Field, supply: Field, lane_share: float) 
     return ops.minimum(main, supply - joining), joining
 
 
+def strict_merge(main: Field, ramps: Field, supply: Field, lane_share: float) -> tuple[Field, Field]:
+    """Both sides pass in the ratio of their lanes: an empty ramp stops everybody (Wang et al. 2016)."""
+    passing = ops.minimum(ops.minimum(main / (1 - lane_share), ramps / lane_share), supply)
+    return (1 - lane_share) * passing, lane_share * passing
+
+
 @dataclass(frozen=True)
 class Junction:
     """A cell boundary with ramps at it. Each ramp's number maps to its cell that meets the main line."""

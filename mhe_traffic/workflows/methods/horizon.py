@@ -5,6 +5,7 @@ from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.mhe import MHE
 from mhe_traffic.traffic.arz import Arz
 from mhe_traffic.traffic.field_model import FieldModel
+from mhe_traffic.traffic.incidents.loss_model import LossModel
 from mhe_traffic.traffic.published_model import PublishedModel
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road_model import RoadModel
@@ -13,7 +14,7 @@ from mhe_traffic.workflows.settings import Setup
 
 
 def _mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    road = FieldModel(dynamics_of(setup))
+    road = (LossModel if setup.settings.incidents else FieldModel)(dynamics_of(setup))
     return road, MHE(road.model, road.noise, road.prior(first), horizon_of(setup), setup.settings.solver)
 
 

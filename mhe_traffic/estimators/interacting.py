@@ -1,0 +1,47 @@
+"""What the two sampled IMM filters share: as many samples for a rare mode as for a likely one."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.observation import Observation
+from mhe_traffic.estimators.multiple_model import Cloud, MultipleModelFilter, normalised
+
+
+class InteractingFilter(MultipleModelFilter):
+    """The cloud holds `members` rows of mode 0, then as many of mode 1, and so on.
+
+    A step begins by mixing: each mode draws its samples from the modes that may have led to it.
+    """
+
+    @property
+    def n_samples(self) -> int:
+        return self.members * self.model.chain.n_modes
+
+    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
+        n_modes = len(mode_probabilities)
+        with np.errstate(divide="ignore"):
+            log_weights = self._shared_out(np.log(mode_probabilities))
+        return Cloud(np.tile(states, (n_modes, 1)), np.arange(n_modes).repeat(self.members), log_weights)
+
+    def _following(self, cloud: Cloud, observation: Observation, inputs: Array) -> Cloud:
+        chain, modes = self.model.chain, cloud.modes
+        log_probabilities = np.logaddexp.reduce(cloud.log_weights.reshape(-1, self.members), axis=1)
+        sources, draws = chain.preceding(log_probabilities, modes, np.tile(self._comb(), chain.n_modes))
+        parents = self._parents(cloud, log_probabilities, sources, draws)
+        states = self._advanced(cloud.states[parents], modes, inputs, self._errors())
+        predicted = Cloud(states, modes, self._shared_out(chain.predicted(log_probabilities)))
+        return self._updated(predicted, observation) if len(observation) else predicted
+
+    def _shared_out(self, log_probabilities: Array) -> Array:
+        """The samples' log-weights, if those of one mode weigh the same."""
+        return normalised(log_probabilities.repeat(self.members))
+
+    @abstractmethod
+    def _parents(self, cloud: Cloud, log_probabilities: Array, sources: Indices, draws: Array) -> Indices:
+        """For each new sample, a row of its source mode. `draws` are uniform."""
+
+    @abstractmethod
+    def _updated(self, cloud: Cloud, observation: Observation) -> Cloud:
+        """The predicted `cloud`, once it has taken in the readings."""

@@ -1,0 +1,1 @@
+"""Incidents: what they do to traffic, and the models with which estimators find them."""

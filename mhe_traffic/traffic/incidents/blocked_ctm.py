@@ -1,0 +1,86 @@
+"""The cell transmission model with lanes blocked in one cell (Wang, Fan and Work 2016, section 2)."""
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.model import Model
+from mhe_traffic.estimators.switching import Switching
+from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.ctm import Ctm
+from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.incidents.capacity import capacity_left, capacity_veh_h
+from mhe_traffic.traffic.incidents.modes import IncidentModes
+from mhe_traffic.traffic.junctions import Merge, priority_merge
+from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.road_model import ghost_fields, site_outputs
+
+PASSING_SPEED_KM_H = 35.0
+_MOST_EASE = 0.25
+
+
+class BlockedCtm(Switching):
+    """States: each cell's density, then the `ease` with which drivers pass an incident.
+
+    A blocked cell's diagram is its usual one, cut off at the passing speed and at the capacity that is left.
+
+    Args:
+        clear_s: the mean time between incidents. The default is the paper's 1e-4 per five seconds.
+        lasting_s: the mean duration of one.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        time_step_s: float,
+        *,
+        clear_s: float = 50_000.0,
+        lasting_s: float = 1800.0,
+        merge: Merge = priority_merge,
+    ) -> None:
+        self.grid, self.time_step_s, self.modes = grid, time_step_s, IncidentModes(grid)
+        self._ctm, self._merge, self._splits = Ctm(grid, time_step_s), merge, grid.splits[:, None]
+        self._capacity_veh_h = capacity_veh_h(grid)
+        normal = Model(
+            lambda x: ops.stack([self._moved(x[:-1, :], *self._limits(x[:-1, :])), x[-1, :]]),
+            lambda x: site_outputs(grid, x[:-1, :], self._ctm.equilibrium_speed(x[:-1, :])),
+            states=grid.n_cells + 1,
+            lower=np.r_[np.zeros(grid.n_cells), -_MOST_EASE],
+            upper=np.r_[grid.jam_density_veh_km, _MOST_EASE],
+        )
+        starting, clearing = -np.expm1(-time_step_s / np.array([clear_s, lasting_s]))
+        super().__init__(normal, self.modes.transitions(starting, clearing))
+
+    def step(self, states: Array, modes: Indices, inputs: Array) -> Array:
+        density = np.ascontiguousarray(states[:, :-1].T)
+        demand, supply = self._limits(density)
+        at, capacity = self._incidents(states, modes)
+        demand[at] = np.minimum(demand[at], np.minimum(capacity, PASSING_SPEED_KM_H * density[at]))
+        supply[at] = np.minimum(supply[at], capacity)
+        return np.c_[self._moved(density, demand, supply).T, states[:, -1]]
+
+    def output(self, states: Array, modes: Indices) -> Array:
+        return site_outputs(self.grid, *self.fields(states, modes)).T
+
+    def fields(self, states: Array, modes: Indices) -> tuple[Array, Array]:
+        """Density and speed, with one column per row of `states`."""
+        density = np.ascontiguousarray(states[:, :-1].T)
+        speed = self._ctm.equilibrium_speed(density)
+        at, capacity = self._incidents(states, modes)
+        passing = np.minimum(PASSING_SPEED_KM_H, capacity / np.maximum(density[at], EMPTY_VEH_KM))
+        speed[at] = np.minimum(speed[at], passing)
+        return density, speed
+
+    def _incidents(self, states: Array, modes: Indices) -> tuple[tuple[Indices, Indices], Array]:
+        """Where in a field the blocked cells lie, and their capacities."""
+        rows = np.flatnonzero(modes)
+        cells, blocked = self.modes.cell[modes[rows]], self.modes.blocked[modes[rows]]
+        left = capacity_left(self.grid.lanes[cells], blocked, states[rows, -1])
+        return (cells, rows), self._capacity_veh_h[cells] * left
+
+    def _limits(self, density: Field) -> tuple[Field, Field]:
+        padded = ghost_fields(self.grid, density, self._ctm.equilibrium_speed(density), self._splits)
+        return self._ctm.limits(*padded, self._splits)
+
+    def _moved(self, density: Field, demand: Field, supply: Field) -> Field:
+        return self._ctm.moved(density, self.grid.network.flows(demand, supply, self._splits, self._merge))
