@@ -1,0 +1,92 @@
+"""The hybrid EKF and the IMM family on a road: one filter, with five ways to choose its modes."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from mhe_traffic.analysis.health import HealthMonitor
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.estimators.estimator import Estimator
+from mhe_traffic.estimators.imm import IMM
+from mhe_traffic.io.readings_file import read_readings
+from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
+from mhe_traffic.traffic.hybrid.chain import Chain
+from mhe_traffic.traffic.hybrid.clusters import ClusteredModes, RecentModes, best_clusters
+from mhe_traffic.traffic.hybrid.model import HybridModel
+from mhe_traffic.traffic.hybrid.partition import count_modes
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road_model import RoadModel
+from mhe_traffic.traffic.sensors import observe, span_of, step_of
+from mhe_traffic.workflows.methods.parts import Method, require_model
+from mhe_traffic.workflows.settings import Setup
+
+MAX_MODES = 1000
+# Each mode has a dense covariance, and a state may have twice as many adjacent modes as cells.
+MAX_CELLS, MAX_CELLS_WITH_ADJACENT_MODES = 1000, 300
+MAX_HISTORY_STEPS = 100_000
+_LONGEST_GAP_S = 600.0  # a longer one in a history, such as a night, is cut to this
+
+
+def _hybrid(
+    bank_of: Callable[[HybridModel], OwnMode], most_cells: int, setup: Setup, first: Readings
+) -> tuple[RoadModel, Estimator]:
+    require_model(setup, "ctm")
+    if setup.grid.n_main > most_cells:
+        raise InputError(
+            f"{setup.settings.method} takes up to {most_cells:,} cells and this road has "
+            f"{setup.grid.n_main:,}; use mhe with the model ctm, or state fewer cells"
+        )
+    road = HybridModel(setup.grid, setup.time_step_s)
+    window = int(span_of(setup.every_s, setup.time_step_s))
+    return road, IMM(bank_of(road), road.noise, road.prior(first), window=window)
+
+
+def _imm(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
+    count = count_modes(Chain.of(setup.grid, setup.time_step_s))
+    if count > MAX_MODES:
+        shown = f"{count:,}" if count < 10**9 else f"{Decimal(count):.1e}"
+        raise InputError(
+            f"this road's {setup.grid.n_main:,} cells have {shown} modes, and imm takes up to {MAX_MODES:,} "
+            "(7 equal cells); use rimm2, or state fewer cells"
+        )
+    return _hybrid(AllModes, MAX_CELLS, setup, first)
+
+
+def _rimm3(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
+    if setup.settings.history is None:
+        return _hybrid(RecentModes, MAX_CELLS, setup, first)
+    history = HealthMonitor(setup.grid).screen(read_readings(setup.settings.history, setup.road))
+    return _hybrid(
+        lambda road: ClusteredModes(road, best_clusters(road, _states_of(road, history))),
+        MAX_CELLS,
+        setup,
+        first,
+    )
+
+
+def _states_of(road: HybridModel, history: Readings) -> Array:
+    """What the hybrid EKF makes of each step."""
+    step_s = road.time_step_s
+    gaps = np.diff(step_of(history.time_s, step_s)).clip(max=round(_LONGEST_GAP_S / step_s))
+    steps = np.r_[0, gaps.cumsum()]
+    if steps[-1] >= MAX_HISTORY_STEPS:
+        raise InputError(
+            f"the history has {steps[-1] + 1:,} steps, past the limit of {MAX_HISTORY_STEPS:,}; shorten it"
+        )
+    ends = steps.searchsorted(np.arange(steps[-1] + 2))
+    arrivals = (history[start:end] for start, end in pairwise(ends))
+    ekf = IMM(OwnMode(road), road.noise, road.prior(history[steps == 0]))
+    return np.array([ekf.step(observe(road.grid, step_s, arrived)).state.copy() for arrived in arrivals])
+
+
+METHODS: dict[str, Method] = {
+    "hybrid-ekf": partial(_hybrid, OwnMode, MAX_CELLS),
+    "imm": _imm,
+    "rimm1": partial(_hybrid, AdjacentModes, MAX_CELLS_WITH_ADJACENT_MODES),
+    "rimm2": partial(_hybrid, NearModes, MAX_CELLS_WITH_ADJACENT_MODES),
+    "rimm3": _rimm3,
+}
