@@ -1,0 +1,72 @@
+"""Many roads, days and methods in one run. `docs/batch.md` describes it."""
+
+from collections.abc import Generator, Mapping
+from contextlib import closing
+from importlib.util import find_spec
+from typing import Any
+
+import pandas as pd
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.manifest import Job, read_manifest
+from mhe_traffic.io.output import PathLike
+from mhe_traffic.io.table_output import write_table
+from mhe_traffic.workflows.estimate import Progress
+from mhe_traffic.workflows.job import Outcome, run_job
+from mhe_traffic.workflows.methods import BASELINES, METHODS, MODELS, named
+from mhe_traffic.workflows.settings import Settings
+
+
+def batch(
+    manifest: PathLike | Mapping[str, Any],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = lambda share: None,
+) -> pd.DataFrame:
+    """Run the jobs of a manifest that are not done yet. Returns the summary, which is also written.
+
+    Args:
+        manifest: a TOML file, or the same keys in a dictionary.
+        workers: how many processes to start on this machine; by default one per core. With 1, the jobs
+            run in this process, which needs no Dask.
+        scheduler: the address of a Dask scheduler to use instead.
+        progress: is called with the share of the jobs that has ended.
+    """
+    if workers is not None and (workers < 1 or scheduler):
+        raise InputError("give either a scheduler, or a number of workers that is at least 1")
+    jobs, summary_path = read_manifest(manifest)
+    for job in jobs:
+        settings = Settings(**job.settings)
+        named({**METHODS, **BASELINES}, settings.method, "method")
+        named(MODELS, settings.model or "arz", "model")
+    try:
+        summary_path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"the folder {summary_path.parent} cannot be made: {error.strerror}") from None
+    ended = {}
+    with closing(_outcomes(jobs, workers, scheduler)) as outcomes:
+        for outcome in outcomes:
+            ended[outcome.job] = outcome
+            progress(len(ended) / len(jobs))
+    summary = pd.DataFrame([ended[job.name] for job in jobs])
+    write_table(summary, summary_path)
+    return summary
+
+
+def _outcomes(jobs: list[Job], workers: int | None, scheduler: str | None) -> Generator[Outcome, None, None]:
+    if workers == 1:
+        yield from map(run_job, jobs)
+        return
+    if find_spec("distributed") is None:
+        raise InputError("a cluster needs Dask: pip install 'mhe-traffic[batch]'; or run with one worker")
+    from dask.system import CPU_COUNT
+
+    from mhe_traffic.workflows.cluster import local_client, remote_client, run_on
+
+    with (
+        remote_client(scheduler)
+        if scheduler
+        else local_client(min(workers or CPU_COUNT, len(jobs))) as client
+    ):
+        yield from run_on(client, jobs)
