@@ -3,6 +3,8 @@
 Whatever their ticks say, axes are drawn in minutes and in kilometres from the road's start.
 """
 
+from datetime import timezone
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -20,13 +22,13 @@ class TimeAxis:
     def __init__(self, result: Result) -> None:
         self._clock = result.readings.clock
         self.edges_s = np.r_[result.time_s[0] - result.every_s, result.time_s]
+        self._several_days = self.edges_s[-1] - self.edges_s[0] > _DAY_S
 
     def text(self, time_s: float) -> str:
         if self._clock is None:
             minutes, seconds = divmod(round(abs(time_s), 2), 60)
             return f"{'−' * int(time_s < 0)}{minutes:.0f} min" + (f" {seconds:.4g} s" if seconds else "")
-        several_days = self.edges_s[-1] - self.edges_s[0] > _DAY_S
-        return self._at(time_s).strftime("%Y-%m-%d %H:%M:%S" if several_days else "%H:%M:%S")
+        return self._at(time_s).strftime("%Y-%m-%d %H:%M:%S" if self._several_days else "%H:%M:%S")
 
     def period(self) -> str:
         start_s, end_s = self.edges_s[[0, -1]]
@@ -39,8 +41,12 @@ class TimeAxis:
         if self._clock is None:
             return
         start, end = (self._at(time_s).to_pydatetime(warn=False) for time_s in self.edges_s[[0, -1]])
-        locator = AutoDateLocator(start.tzinfo, minticks=4, maxticks=10)
-        days = np.asarray(locator.tick_values(start, end))
+        zone, offset = start.tzinfo, start.utcoffset()
+        if offset is not None and not self._several_days:
+            zone = timezone(offset)  # evenly spaced, also in the night when the clocks change
+        locator = AutoDateLocator(zone, minticks=4, maxticks=10)
+        limits = (moment.astimezone(zone) if zone else moment for moment in (start, end))
+        days = np.asarray(locator.tick_values(*limits))
         labels = np.array(ConciseDateFormatter(locator, start.tzinfo).format_ticks(list(days)))
         ticks_s = (days * _DAY_S - self._clock.timestamp()).round(3)
         inside = (self.edges_s[0] <= ticks_s) & (ticks_s <= self.edges_s[-1])

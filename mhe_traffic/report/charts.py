@@ -84,6 +84,6 @@ def _frame(height_in: float) -> tuple[Figure, Axes]:
 
 def _chart(figure: Figure, axes: Axes, label: str) -> Chart:
     picture, box = io.BytesIO(), axes.get_position()
-    figure.savefig(picture, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+    figure.savefig(picture, format="webp", dpi=_DOTS_PER_INCH, pil_kwargs={"quality": 92, "method": 2})
+    source = "data:image/webp;base64," + base64.b64encode(picture.getvalue()).decode()
     return Chart(label, source, (box.x0, 1 - box.y1, box.width, box.height))

@@ -54,7 +54,7 @@ def plot_result(result: Result, path: PathLike | None = None, units: str = "metr
 
 def _mark_incidents(axes: Axes, result: Result) -> None:
     """A bar from start to end, with a diamond at the alarm. White with a black edge shows on any colour."""
-    incidents = getattr(result, "incidents", None)
+    incidents = result.incidents
     if incidents is None or not len(incidents):
         return
     start, end, alarm = (

@@ -71,7 +71,7 @@ class Tables:
 
     def incidents(self) -> list[list[str]] | None:
         """None if the method did not look for any."""
-        incidents = getattr(self._result, "incidents", None)
+        incidents = self._result.incidents
         if incidents is None:
             return None
         return [
