@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.output import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.io.toml_file import checked, read_toml
 from mhe_traffic.traffic.road import FORMAT_VERSION, Road
 from mhe_traffic.traffic.table import plain_key

@@ -8,9 +8,8 @@ from typing import TextIO
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.output import PathLike, whole_file
-
-FORMULA_START = r"[=+\-@\t\r]"
+from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.io.cells import FORMULA_START
 
 
 def write_csv(table: pd.DataFrame, stream: TextIO, *, header: bool = True) -> None:

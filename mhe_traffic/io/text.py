@@ -4,8 +4,8 @@ import codecs
 from pathlib import Path
 
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.limits import MAX_SETTINGS_BYTES
-from mhe_traffic.io.output import PathLike
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.text import read_text
 
 Checked = TypeVar("Checked", bound=BaseModel)

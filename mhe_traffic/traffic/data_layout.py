@@ -11,7 +11,7 @@ from mhe_traffic.traffic.table import ANY_CASE, Table
 from mhe_traffic.traffic.units import unit_named, unit_names
 
 Role = Literal[
-    "time", "date", "start", "end", "interval", "sensor", "vehicle", "link", "position", "postmile",
+    "time", "date", "start", "end", "interval", "sensor", "vehicle", "trip", "link", "position", "postmile",
     "lane", "lanes", "flow", "speed", "density", "occupancy", "observed", "freeway", "direction",
 ]  # fmt: skip
 
@@ -56,6 +56,10 @@ class DataLayout(Table):
         if text is not None and unit is None:
             raise ValueError(f"there is no unit {text!r}; choose from {unit_names(kind)}")
         return unit.name if unit else None
+
+    @property
+    def zone(self) -> ZoneInfo | None:
+        return ZoneInfo(self.time_zone) if self.time_zone else None
 
     @field_validator("time_zone")
     @classmethod

@@ -58,7 +58,7 @@ class Road(Table):
     name: str = Key(default="road", coerce_numbers_to_str=True)
     time_step_s: PositiveFloat | None = None
     reading_interval_s: PositiveFloat = 30.0
-    relaxation_time_s: PositiveFloat = 40.0
+    relaxation_time_s: PositiveFloat = 55.0
     diagram: AnyDiagram = Smulders()
     noise: NoiseLevels = NoiseLevels()
     postmiles: Postmiles | None = None

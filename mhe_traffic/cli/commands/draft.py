@@ -1,0 +1,57 @@
+"""`mhe-traffic draft`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mhe_traffic.cli import data_options
+from mhe_traffic.cli.console import say
+
+
+def draft(
+    files: data_options.Files,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the road here. [default: standard output]")
+    ] = None,
+    freeway: data_options.Freeway = None,
+    direction: data_options.Direction = None,
+    rising: Annotated[
+        bool | None,
+        Option("--rising/--falling", help="What postmiles do as traffic goes. [default: as the files show]"),
+    ] = None,
+    between: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="POSTMILE POSTMILE", help="Keep to the stations between these."),
+    ] = None,
+    route: Annotated[
+        str,
+        Option(
+            metavar="EDGES",
+            help="For SUMO: edges to pass through, or a route's name. [default: the main way]",
+            show_default=False,
+        ),
+    ] = "",
+    settings: data_options.Settings = None,
+) -> None:
+    """Draft a road file from a station list, from readings, or from SUMO's network."""
+    from mhe_traffic.io.output import check_outputs
+    from mhe_traffic.io.road_file import road_as_toml
+    from mhe_traffic.workflows.draft import draft as run
+
+    check_outputs([out], files)
+    drafted = run(
+        files,
+        freeway=freeway,
+        direction=direction,
+        rising=rising,
+        between=between,
+        route=route.replace(",", " ").split(),
+        **data_options.settings_of(settings),
+    )
+    say(*drafted.notes)
+    if out:
+        drafted.save(out)
+        say(f"Wrote {out}")
+    else:
+        print(road_as_toml(drafted.road, defaults=False), end="")

@@ -1,0 +1,115 @@
+"""Single cells of a table as names and numbers, however they were typed."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mhe_traffic.core.arrays import Array
+
+_NOTHING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil"}
+_NOTHING |= {"<na>", "nat", "missing", "\\n", "#nv", "#div/0!"}
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_FRACTION = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:[., ]\d{3})+)([.,])\d+")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
+}
+_TYPOGRAPHY = str.maketrans("−\u00a0\u202f\u2009’", "-   '", "\ufeff\u200b\x1a")
+_LARGEST = 1e20
+FORMULA_START = r"[=+\-@\t\r]"
+
+
+class CellError(ValueError):
+    """The text says what the cell should be. `row` is the cell's label in its column."""
+
+    row: Any = None
+
+
+def text_of(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell.translate(_TYPOGRAPHY).strip()
+    return "" if pd.isna(cell) is True else str(cell)
+
+
+def is_blank(text: str) -> bool:
+    return text.lower() in _NOTHING
+
+
+def name_of(cell: Any) -> str | None:
+    """A name that a spreadsheet took for a number, or shielded with an apostrophe, comes back the same."""
+    text = re.sub(f"^'(?={FORMULA_START})", "", text_of(cell))
+    if re.fullmatch(r"\d+[.,]\d+", text):
+        text = text.replace(",", ".").removesuffix(".0")
+    return text or None
+
+
+def name_key(cell: Any) -> str:
+    """What two spellings of one name have in common."""
+    return (name_of(cell) or "").casefold()
+
+
+def number_of(cell: Any, decimal: str | None) -> float:
+    """NaN for a blank. `decimal` settles 1,500 and 1.500, which are refused if it is None."""
+    text = text_of(cell).lower().removeprefix("'")
+    if is_blank(text):
+        return math.nan
+    if isinstance(cell, str):
+        if (either := _EITHER.fullmatch(text)) and decimal is None:
+            raise CellError(f'that is one of two numbers; set decimal = "{either[1]}" or the other in [data]')
+        for mark in [decimal or "."] if either else ".,":
+            if _GROUPED[mark].fullmatch(text):
+                text = re.sub(rf"[^-+\d{mark}]", "", text)
+                break
+    text = text.replace(",", ".")
+    if not _PLAIN.fullmatch(text) or abs(float(text)) > _LARGEST:
+        raise CellError("it must be a number")
+    return float(text)
+
+
+def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
+    """The mark that the numbers among `cells` show, or None if 1,500 could be read either way."""
+    votes, doubts = {".": 0, ",": 0}, set()
+    for text in set(cells):
+        if either := _EITHER.fullmatch(text):
+            doubts.add(either[1])
+        elif (found := _FRACTION.fullmatch(text)) and not _GROUPED["." if found[1] == "," else ","].fullmatch(
+            text
+        ):
+            votes[found[1]] += 1
+    if votes["."] != votes[","]:
+        return max(votes, key=votes.__getitem__)
+    return None if separator == ";" or (separator != "," and "," in doubts) else "."
+
+
+def each_distinct(cells: pd.Series, convert: Callable[[Any], Any], dtype: Any) -> NDArray[Any]:
+    """`convert` of every cell, called once for each different one."""
+    try:
+        codes, distinct = pd.factorize(cells)
+    except TypeError:  # a list in a cell
+        codes, distinct = pd.factorize(cells.map(str))
+    converted = []
+    try:
+        for cell in [*distinct.tolist(), None]:  # the code of a blank is -1
+            converted.append(convert(cell))
+    except CellError as error:
+        error.row = cells.index[(codes == len(converted)).argmax()]
+        raise
+    return np.array(converted, dtype=dtype)[codes]
+
+
+def names(cells: pd.Series) -> NDArray[np.object_]:
+    return each_distinct(cells, name_of, object)
+
+
+def numbers(cells: pd.Series, decimal: str | None) -> Array:
+    if pd.api.types.is_numeric_dtype(cells):
+        values = cells.to_numpy(float, na_value=np.nan, copy=True)
+        if not (np.abs(values) > _LARGEST).any():
+            return values
+    return each_distinct(cells, lambda cell: number_of(cell, decimal), float)

@@ -1,0 +1,185 @@
+"""Tells from its heading what a column holds, in which unit, and for which lane or station."""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+from mhe_traffic.traffic.units import UNITS, Unit, squashed, unit_named
+
+MEASURES = ("flow", "speed", "density", "occupancy")
+STAMPS = ("time", "date", "start", "end")
+LABELS = ("sensor", "vehicle", "trip", "link", "lane", "freeway", "direction")
+
+_ID = "(?:id|name|no|nr|number|code)"
+_CLOCK = "(?:time|timestamp|datetime)"
+_MEAN = "(?:avg|average|mean|agg|total|measured|traffic|vehicle)?"
+# For each role its usual headings, squashed, best first; and the unit that each implies.
+_USUAL: dict[str, dict[str, str | None]] = {
+    "time": {
+        "unix(?:time)?(?:stamp)?|epoch(?:time)?|(?:time|timestamp)(?:unix|epoch)": "s",
+        "(?:local|utc|sample|measurement)?(?:timestamp|datetime|dateandtime|time|ts)(?:utc|local)?": None,
+        "t|timeofday|zeit|uhrzeit|zeitstempel|tijd|heure|hora": None,
+        "seconds": "s",
+        "minutes?": "min",
+        "hours?": "h",
+    },
+    "date": {"(?:local|report)?(?:date|day|datum|fecha)": None},
+    "start": {f"(?:interval|period|time)?(?:start|begin){_CLOCK}?": None},
+    "end": {f"(?:interval|period|time)?end{_CLOCK}?": None},
+    "interval": {"interval|period|duration": None},
+    "sensor": {
+        f"(?:sensor|station|site|vds|pems){_ID}?": None,
+        f"(?:detector|det|loop|radar){_ID}?|location{_ID}|messstelle": None,
+        "id|name|location": None,
+    },
+    "vehicle": {f"(?:vehicle|veh|probe|car|track){_ID}?": None},
+    "trip": {f"(?:trip|journey){_ID}?": None},
+    "link": {"link": None},
+    "position": {"position|pos|x|offset|chainage|location": None, "distance|dist": None},
+    "postmile": {
+        "(?:abs|absolute)(?:pm|postmile)|postmileabs": "mi",
+        "postmile|milepost|milemarker|milepoint|mile|miles|pm|mm|mp": "mi",
+        "(?:km|kilomet(?:er|re))(?:post|marker|point)?": "km",
+        "hectomet(?:er|re)|hmp": "hm",
+    },
+    "lane": {f"lane{_ID}?|laneindex|fahrstreifen|spur|rijstrook": None},
+    "lanes": {"(?:n|num|numberof|total)?lanes|lanecount": None},
+    "flow": {
+        f"{_MEAN}(?:flow|flowrate|intensity|q)": None,
+        f"{_MEAN}(?:volume|vol|counts?|vehicles|vehcount|nveh)": "count",
+        "vph": "veh/h",
+    },
+    "speed": {
+        f"{_MEAN}(?:speed|velocity|spd|vel|v|geschwindigkeit)(?:avg|mean)?": None,
+        "(?:avg)?mph": "mph",
+    },
+    "density": {f"{_MEAN}(?:density|k|rho|dichte)": None},
+    "occupancy": {f"{_MEAN}(?:occupancy|occ|belegung)": None},
+    "observed": {"(?:pct|percent)observed|observed(?:pct|percent)": None},
+    "freeway": {"freeway|fwy|highway|motorway": None},
+    "direction": {"direction|dir|directionoftravel": None},
+}
+UNIT_KINDS = {
+    **dict.fromkeys(("time", "start", "end", "interval"), "time"),
+    **dict.fromkeys(("position", "postmile"), "position"),
+    **{measure: measure for measure in MEASURES},
+}
+_WORD = re.compile(r"[^\W\d_]+|\d+|%")
+_LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*(\d{1,2})")
+_MOST_WORDS = 12
+
+
+class Column(NamedTuple):
+    """`unit` is what the heading states, and `implied` what its name suggests."""
+
+    number: int
+    heading: str
+    unit: Unit | None = None
+    implied: Unit | None = None
+    per_lane: bool = False
+    lane: int | None = None
+    sensor: str | None = None
+
+
+Columns = dict[str, list[Column]]
+
+
+def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
+    """The columns of each role that has any. `stated` headings come before the usual ones."""
+    free = {number: heading for number, heading in enumerate(headings) if squashed(heading)}
+    columns: Columns = {}
+
+    def take(role: str, found: list[Column]) -> None:
+        if found:
+            columns.setdefault(role, []).extend(found)
+        for column in found:
+            del free[column.number]
+
+    templates = [(role, text) for role, texts in stated.items() for text in texts.split("|")]
+    for role, text in templates:
+        if "{" not in text and role not in columns:
+            take(role, _plain(free, role, {re.escape(squashed(text)): None}))
+    named = set(columns)
+    for role, usual in _USUAL.items():
+        if role not in columns:
+            take(role, _plain(free, role, usual))
+    for role, text in templates:
+        if "{" in text and role in MEASURES:
+            pattern = re.escape(squashed(re.sub(r"{\w*}", "", text)))
+            found = _labelled(free, role, {pattern: None}, numbered_lanes="{lane}" in text)
+            take(role, [column for column in found if column.lane is not None or "{sensor}" in text])
+            named |= {role} if found else set()
+    placed = bool({"sensor", "position", "postmile", "vehicle"} & set(columns))
+    per_station = not placed and not set(MEASURES) & set(columns)
+    for role in MEASURES:
+        found = _labelled(free, role, _USUAL[role], numbered_lanes=placed)
+        if role not in named:
+            take(role, [c for c in found if per_station or (c.lane is not None and c.sensor is None)])
+    return columns
+
+
+def _plain(free: dict[int, str], role: str, patterns: Mapping[str, str | None]) -> list[Column]:
+    """The one best column. Among equals, that is the first that states its unit."""
+    for pattern, implied in patterns.items():
+        found = [
+            _column(number, text, squashed(text), role, pattern, implied) for number, text in free.items()
+        ]
+        # A location without a unit is a name.
+        found = [
+            c for c in found if c and (c.unit or role != "position" or squashed(c.heading) != "location")
+        ]
+        if found:
+            return [min(filter(None, found), key=lambda column: column.unit is None)]
+    return []
+
+
+def _labelled(
+    free: dict[int, str], role: str, patterns: Mapping[str, str | None], numbered_lanes: bool
+) -> list[Column]:
+    """The columns whose headings fit once the name of a lane or a station is taken out."""
+    found = []
+    for number, heading in free.items():
+        for label, rest in _splits(heading):
+            lane = _LANE.fullmatch(f"lane{label}" if numbered_lanes and label.isdecimal() else label)
+            if len(rest) == 1 and not lane:  # K12 is a station, not a density
+                continue
+            fits = (_column(number, heading, rest, role, *usual) for usual in patterns.items())
+            if column := next(filter(None, fits), None):
+                sensor = (lane[1] or None) if lane else label
+                found.append(column._replace(lane=int(lane[2]) if lane else None, sensor=sensor))
+                break
+    return found
+
+
+@lru_cache(maxsize=4096)
+def _splits(heading: str) -> list[tuple[str, str]]:
+    """Each run of words, shortest first, with what is left of the heading without it."""
+    words = list(_WORD.finditer(heading))
+    spans = [
+        (words[first].start(), words[first + count].end())
+        for count in range(len(words) if len(words) <= _MOST_WORDS else 0)
+        for first in range(len(words) - count)
+    ]
+    return [(heading[start:end], squashed(heading[:start] + heading[end:])) for start, end in spans]
+
+
+def _column(number: int, heading: str, text: str, role: str, name: str, implied: str | None) -> Column | None:
+    found = _pattern(role, name).fullmatch(text)
+    if not found:
+        return None
+    kind = UNIT_KINDS.get(role)
+    if kind is None:
+        return Column(number, heading)
+    per_lane = bool(found["before"] or found["after"])
+    return Column(number, heading, unit_named(kind, found["unit"]), unit_named(kind, implied), per_lane)
+
+
+@lru_cache(maxsize=1024)
+def _pattern(role: str, name: str) -> re.Pattern[str]:
+    if role not in UNIT_KINDS:
+        return re.compile(name)
+    units = "|".join(unit.spellings for unit in UNITS[UNIT_KINDS[role]])
+    return re.compile(
+        f"(?:{name})(?P<before>perlane)?(?:(?:in)?(?P<unit>{units})(?P<after>(?:per)?(?:lane|ln)|pl)?)?"
+    )

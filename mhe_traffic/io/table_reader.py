@@ -1,0 +1,162 @@
+"""Reads any table that has a header: long, or with columns for each lane or each station."""
+
+import re
+from collections.abc import Set
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.io import tidy
+from mhe_traffic.io.body import Body, read_body
+from mhe_traffic.io.cells import name_of
+from mhe_traffic.io.formats import ANY_TABLE, TIDY
+from mhe_traffic.io.header import Header
+from mhe_traffic.io.headings import MEASURES, Column
+from mhe_traffic.io.lanes import summed_over_lanes, without_repeats
+from mhe_traffic.io.measures import NAMES, drop_false_values, measure
+from mhe_traffic.io.records import MEASURED, Account, Records, record_table, some_of
+from mhe_traffic.io.sheets import Sheet
+from mhe_traffic.io.table_places import read_places
+from mhe_traffic.io.table_times import read_times
+from mhe_traffic.io.trajectories import with_speeds
+
+_LEAST_OBSERVED = 0.5
+
+
+def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Records:
+    """With `sensors`, a table that does not say where its stations are is read only for those."""
+    account = Account(sheet.name)
+    unplaced = header.format is not TIDY and not header.format.in_name
+    unplaced &= not {"position", "postmile"} & set(header.columns)
+    body = read_body(sheet, header, account, sensors if unplaced else None)
+    records = Records(record_table({"line": []}), account, header.format, header.layout)
+    if body.frame.empty:
+        return records
+    title = _title_values(header)
+    rows = read_places(body, title, sheet.label, records)
+    records.moving = header.format is not TIDY and _is_moving(body, rows)
+    if records.moving:
+        named = body.column("sensor") or body.column("vehicle")
+        rows |= {"sensor": rows["sensor"] if named else sheet.label, "direction": None, "lane": None}
+    series = pd.DataFrame({"sensor": rows["sensor"], "lane": rows["lane"]}, index=body.frame.index)
+    series = series.groupby(["sensor", "lane"], dropna=False, sort=False).ngroup().to_numpy()
+    rows["time_s"], rows["interval_s"], records.clock = read_times(
+        body, series, title.get("date"), records.moving
+    )
+
+    table = _measured(body, rows, records)
+    if header.format is TIDY:
+        table = _checked_tidy(table, account)
+    else:
+        table = account.without(table, table["time_s"].isna(), "at a time that the clocks skipped")
+        table = _observed(body, table)
+    table = without_repeats(table, account)
+    table = with_speeds(table, account) if records.moving else summed_over_lanes(table, account)
+    records.table = account.without(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
+    _tell_unused(body)
+    return records
+
+
+def _title_values(header: Header) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for pattern in reversed(header.format.in_title):
+        if found := re.search(pattern, header.title, re.IGNORECASE):
+            values |= found.groupdict()
+    return values
+
+
+def _is_moving(body: Body, rows: dict[str, Any]) -> bool:
+    if {"flow", "density", "occupancy"} & set(body.header.columns):
+        return False
+    places = rows.get("marker_m", rows.get("position_m"))
+    if body.column("vehicle") or body.column("interval") or places is None:
+        return bool(body.column("vehicle"))
+    distinct = len(np.unique(places))
+    if body.column("sensor"):
+        return len(pd.DataFrame({"a": rows["sensor"], "b": places}).drop_duplicates()) > 1.5 * len(
+            set(rows["sensor"])
+        )
+    return distinct > max(len(places) / 2, 2)
+
+
+def _measured(body: Body, rows: dict[str, Any], records: Records) -> pd.DataFrame:
+    """One row for each row of the table and each station or lane that has columns of its own."""
+    values: dict[tuple[str | None, int | None], dict[str, Array]] = {}
+    for role in MEASURES:
+        columns: list[Column] = body.header.columns.get(role, [])
+        for column, measured in zip(columns, measure(body, role, columns, rows["interval_s"]), strict=True):
+            values.setdefault((column.sensor, column.lane), {}).setdefault(NAMES[role], measured)
+        if role in ("flow", "density") and any(c.per_lane or body.header.layout.per_lane for c in columns):
+            records.per_lane = (*records.per_lane, NAMES[role])
+    if rows["lane"] is not None or any(lane is not None for _, lane in values):
+        records.per_lane = ()
+    parts = []
+    for sensor in dict.fromkeys(sensor for sensor, _ in values or [(None, None)]):
+        own = rows if sensor is None else {**rows, "sensor": name_of(sensor)}
+        parts += _station_parts(own, {lane: v for (name, lane), v in values.items() if name == sensor}, body)
+    return pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
+
+
+def _station_parts(
+    rows: dict[str, Any], values: dict[Any, dict[str, Array]], body: Body
+) -> list[pd.DataFrame]:
+    """The station's totals if they tell all that its lanes do, and otherwise its lanes."""
+    totals = values.pop(None, {})
+    # A file has columns for more lanes than most stations have. A silent lane is one before the last.
+    count = np.zeros(len(rows["line"]))
+    for number, lane in enumerate(sorted(values), start=1):
+        count[np.isfinite(list(values[lane].values())).any(axis=0)] = number
+    if all(set(measured) <= set(totals) for measured in values.values()):
+        lanes = np.where(np.isnan(rows["lanes"]) & (count > 0), count, rows["lanes"])
+        return [_part({**rows, "lanes": lanes}, totals, body)]
+    shared = {name: totals[name] for name in totals if name not in next(iter(values.values()))}
+    for name in {"flow_veh_h", "density_veh_km"} & set(shared):
+        shared[name] = shared[name] / np.maximum(count, 1)
+    return [
+        _part({**rows, "lane": str(lane)}, {**shared, **values[lane]}, body)[np.maximum(count, 1) >= number]
+        for number, lane in enumerate(sorted(values), start=1)
+        if number <= max(count.max(), 1)
+    ]
+
+
+def _part(rows: dict[str, Any], measured: dict[str, Array], body: Body) -> pd.DataFrame:
+    values = {name: measured.get(name, np.nan) + np.zeros(len(rows["line"])) for name in MEASURED}
+    if body.header.format is not TIDY:
+        drop_false_values(values, body)
+    return record_table({**rows, **values})
+
+
+def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
+    column = body.column("observed")
+    if column is None:
+        return table
+    least = body.header.layout.least_observed
+    least = _LEAST_OBSERVED if least is None else least
+    shares = pd.Series(body.numbers(column) / body.header.format.fully_observed, body.frame.index)
+    share = shares.reindex(table["line"].astype(int)).to_numpy()
+    share = np.where(table[MEASURED].isna().all(axis=1), np.nan, share)
+    body.account.count((share >= least) & (share < 1), "partly imputed rows kept")
+    return body.account.without(table, share < least, f"imputed (under {least:.0%} observed)")
+
+
+def _checked_tidy(table: pd.DataFrame, account: Account) -> pd.DataFrame:
+    speed = tidy.speed_km_h(table)
+    account.count(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
+    table = table.assign(speed_km_h=speed)
+    table = account.without(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
+    for faulty, name, cure in tidy.faults(table):
+        account.refuse(table, faulty, name, cure)
+    return table
+
+
+def _tell_unused(body: Body) -> None:
+    """A misspelt heading must not pass in silence."""
+    header = body.header
+    used = {column.number for columns in header.columns.values() for column in columns}
+    used |= {header.number_of(name) or 0 for name in header.layout.where or {}}
+    ours = ("cell", "density_std_veh_km", "speed_std_km_h")
+    unused = [h for number, h in enumerate(header.headings) if h and number not in used and h not in ours]
+    if unused and header.format in (ANY_TABLE, TIDY):
+        body.account.assume(f"columns not used: {some_of(unused)}")

@@ -1,0 +1,160 @@
+"""From files in any format to the tidy form; and from trajectories to probes, detectors or a field."""
+
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.analysis.travel_direction import postmiles_rise
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
+from mhe_traffic.io.cells import each_distinct
+from mhe_traffic.io.clock import clock_times
+from mhe_traffic.io.field_file import USUAL_CELL_M, field_of
+from mhe_traffic.io.gathering import gather
+from mhe_traffic.io.placing import corridors
+from mhe_traffic.io.road_file import read_road
+from mhe_traffic.io.sumo_road import find_route, road_along
+from mhe_traffic.io.survey import Sources, Survey, survey
+from mhe_traffic.io.table_output import write_table
+from mhe_traffic.io.trajectories import edie_field
+from mhe_traffic.traffic.data_layout import DataLayout
+from mhe_traffic.traffic.places import POSTMILE_M
+from mhe_traffic.traffic.readings import COLUMNS
+from mhe_traffic.traffic.road import MAIN, Road
+from mhe_traffic.workflows.draft import check_one_corridor, picking
+
+_DETECTOR_M = 20.0
+_DETECTOR_PERIOD_S, _FIELD_PERIOD_S = 30.0, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Conversion:
+    """`table` is tidy readings or a field, and `notes` the account of the read."""
+
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def save(self, path: PathLike) -> None:
+        write_table(self.table, path)
+
+
+def convert(
+    data: Sources,
+    road: PathLike | Mapping[str, Any] | Road | None = None,
+    *,
+    freeway: str | int | None = None,
+    direction: str | None = None,
+    probe_share: float | None = None,
+    detectors_m: Sequence[float] = (),
+    field: bool = False,
+    cell_m: float = USUAL_CELL_M,
+    every_s: float | None = None,
+    seed: int = 0,
+    **settings: Any,
+) -> Conversion:
+    """The readings in `data`: those on `road`, or without one all of them.
+
+    Args:
+        freeway: with `direction`, picks one of several in the files.
+        probe_share: of the vehicles in trajectories, the share that report. By default all, or none
+            beside `detectors_m`.
+        detectors_m: positions at which to count the trajectories.
+        field: make Edie's field of the trajectories instead, in cells of about `cell_m`.
+        every_s: the time between a probe's reports, a detector's, or the field's rows.
+        seed: for the choice of probes.
+        settings: keys of the road's `[data]`.
+    """
+    for name, value in (("every_s", every_s), ("cell_m", cell_m)):
+        if value is not None and not 0.01 <= value < math.inf:
+            raise InputError(f"{name} must be at least 0.01, not {value:g}")
+    if probe_share is not None and not 0 <= probe_share <= 1:
+        raise InputError(f"the share of probes must be from 0 to 1, not {probe_share:g}")
+    on_road = None if road is None else read_road(road)
+    found = survey(
+        data, picking(on_road.data if on_road else DataLayout(), freeway, direction, settings), on_road
+    )
+    if on_road is None and found.network.edges:
+        on_road = road_along(found.network, find_route(found.network))
+    gathered = gather(found, on_road)
+    table, notes = gathered.table, list(gathered.notes)
+    table, more_columns = (table, []) if on_road else _without_a_road(table, found, notes)
+
+    moving = table["file"].map(lambda number: found.records[number].moving) | (table["interval_s"] == 0)
+    if field or len(detectors_m) or probe_share is not None or every_s:
+        if not moving.any():
+            raise InputError("probes, detectors and fields are made from trajectories, and there are none")
+        check_one_corridor(table[moving])
+    if field:
+        table = field_of(_located(table[moving]), cell_m, every_s or _FIELD_PERIOD_S, on_road)
+    else:
+        share = (0.0 if len(detectors_m) else 1.0) if probe_share is None else probe_share
+        parts = [table[~moving], _probes(table[moving], share, every_s, seed)]
+        parts += [_detector(table[moving], at_m, every_s or _DETECTOR_PERIOD_S) for at_m in detectors_m]
+        table = pd.concat([part for part in parts if len(part)] or parts[:1])
+        table = table.sort_values(["time_s", "link", "position_m", "sensor"], kind="stable")
+        table = table.reindex(columns=[*COLUMNS, *more_columns])
+    if table.empty:
+        raise InputError(
+            "nothing is left: the trajectories are shorter than one interval, or the share is too small"
+        )
+    if gathered.clock is not None:
+        table = table.assign(time=clock_times(gathered.clock, table["time_s"].to_numpy()))
+    digits = {name: 6 if name.startswith("postmile") else 3 for name in table}
+    return Conversion(table.round(digits).reset_index(drop=True), tuple(notes))
+
+
+def _without_a_road(table: pd.DataFrame, found: Survey, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Postmiles go along in a column of their own, so that any road can place the rows later."""
+    table = table.assign(position_m=table["position_m"].where(table["edge"] == ""))
+    several = len(corridors(table)) > 1
+    more_columns = ["freeway", "direction"] if several else []
+    marked = [records for records in found.records if records.table["marker_m"].notna().any()]
+    if not marked:
+        return table, more_columns
+    unit, marker_m = marked[0].postmile_unit, table["marker_m"]
+    table[f"postmile_{unit}"] = marker_m / POSTMILE_M[unit]
+    if not several and table["position_m"].isna().all():
+        rising, why = postmiles_rise(marked, "marker_m") or (True, "as nothing shows otherwise")
+        start_m = min(marker_m.min(), 0) if rising else marker_m.max()
+        table["position_m"] = (marker_m - start_m).abs()
+        way = "rising" if rising else "falling"
+        notes.append(f"Positions count from postmile {start_m / POSTMILE_M[unit]:g}, {way}, {why}.")
+    return table, [f"postmile_{unit}", *more_columns]
+
+
+def _probes(reports: pd.DataFrame, share: float, every_s: float | None, seed: int) -> pd.DataFrame:
+    """A vehicle's name decides whether it reports, so that the choice is the same in any part of a file."""
+
+    def draw(name: str) -> float:
+        return float(np.random.default_rng([abs(seed), zlib.crc32(str(name).encode())]).random())
+
+    if share < 1:
+        reports = reports[each_distinct(reports["sensor"], draw, float) < share]
+    if every_s:
+        reports = reports.sort_values("time_s", kind="stable")
+        slots = reports[["sensor", "trip"]].assign(slot=(reports["time_s"] / every_s + 1e-6) // 1)
+        reports = reports[~slots.duplicated()]
+    return reports
+
+
+def _detector(reports: pd.DataFrame, at_m: float, every_s: float) -> pd.DataFrame:
+    reports = _located(reports[reports["link"] == MAIN])
+    low_m, high_m = reports["position_m"].agg(["min", "max"])
+    if not low_m - _DETECTOR_M / 2 < at_m < high_m + _DETECTOR_M / 2 or high_m == low_m:
+        raise InputError(
+            f"no vehicle passes {at_m:g} m; the trajectories run from {low_m:.0f} to {high_m:.0f} m"
+        )
+    edges_m = np.clip([at_m - _DETECTOR_M / 2, at_m + _DETECTOR_M / 2], low_m, high_m)
+    counted = edie_field(reports, edges_m, every_s)
+    return counted.assign(sensor=f"detector {at_m:g}", link=MAIN, position_m=at_m, interval_s=every_s)
+
+
+def _located(reports: pd.DataFrame) -> pd.DataFrame:
+    if reports["position_m"].isna().all():
+        raise InputError("the vehicles have no positions along a road; give the road or the network too")
+    return reports.dropna(subset="position_m")
