@@ -37,6 +37,27 @@ def as_finite_vector(value: ArrayLike, size: int, name: str) -> Array:
     return vector
 
 
+def as_bounds(lower: ArrayLike, upper: ArrayLike, size: int, what: str) -> tuple[Array, Array]:
+    """Bounds for `size` things, each of which is a `what`, with some finite value between them."""
+    low, high = as_vector(lower, size, "lower"), as_vector(upper, size, "upper")
+    ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
+    if not ordered.all():
+        raise InputError(f"lower is not below upper for {what} {np.argmin(ordered)}")
+    return low, high
+
+
 def concatenated_ranges(starts: Indices, counts: Indices) -> Indices:
     """`counts[i]` numbers from `starts[i]` upwards, for each i in turn."""
     return (starts - counts.cumsum() + counts).repeat(counts) + np.arange(counts.sum())
+
+
+def pairs_within(counts: Indices) -> tuple[Indices, Indices]:
+    """All ordered pairs of items in the same group, where group i is the next `counts[i]` items."""
+    partners = counts.repeat(counts)
+    starts = (counts.cumsum() - counts).repeat(counts)
+    return np.arange(len(partners)).repeat(partners), concatenated_ranges(starts, partners)
+
+
+def sums_at(places: Indices, values: Array, size: int) -> Array:
+    """For each of `size` places, the sum of the values that go there."""
+    return np.bincount(places, values, size).astype(float, copy=False)  # without values it gives integers

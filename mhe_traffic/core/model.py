@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers, as_vector
+from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers
 from mhe_traffic.core.batch import BatchFunction
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.linearization import Linearization
@@ -57,10 +57,7 @@ class Model:
         self.n_outputs: int = measured.numel()
         self.step_function = _function("step", [x, u], [following])
         self.output_function = _function("output", [x], [measured])
-        self.lower = as_vector(lower, self.n_states, "lower")
-        self.upper = as_vector(upper, self.n_states, "upper")
-        if not (self.lower <= self.upper).all():
-            raise InputError(f"lower is not below upper for state {np.argmin(self.lower <= self.upper)}")
+        self.lower, self.upper = as_bounds(lower, upper, self.n_states, "state")
         self.scale = None if scale is None else as_finite_vector(scale, self.n_states, "scale")
         if self.scale is not None and (self.scale <= 0).any():
             raise InputError("scale must be positive")

@@ -1,16 +1,20 @@
 """Moving-horizon estimation as published: Algorithm 1 of Vishnoi et al. (2022)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, as_finite_vector
+from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
+from mhe_traffic.estimators.estimator import Snapshot
 from mhe_traffic.estimators.moving_horizon import MovingHorizon, typical_sizes
 from mhe_traffic.horizon.builder import WindowProblem
 from mhe_traffic.horizon.window import Window
@@ -30,6 +34,7 @@ class ClassicMHE(MovingHorizon):
         reading_weight: its w₁.
         model_weight: its w₂. None takes the model as exact, which leaves only the first state to solve for.
         output_scale: each output's typical size.
+        constraints: on each step's state. They need a `model_weight`.
     """
 
     def __init__(
@@ -43,7 +48,10 @@ class ClassicMHE(MovingHorizon):
         reading_weight: float = 100.0,
         model_weight: float | None = 1.0,
         output_scale: ArrayLike = 1.0,
+        constraints: Constraints = None,
     ) -> None:
+        if constraints and model_weight is None:
+            raise InputError("an exact model cannot take constraints; give a model_weight")
         if not min(prior_weight, reading_weight, 1.0 if model_weight is None else model_weight) > 0:
             raise InputError("weights must be positive")
         guess = as_finite_vector(guess, model.n_states, "the guess")
@@ -52,28 +60,35 @@ class ClassicMHE(MovingHorizon):
             as_finite_vector(output_scale, model.n_outputs, "output_scale") ** 2 / reading_weight
         )
         noise = Noise(squares / (model_weight or 1.0), reading_variances)
-        super().__init__(model, noise, Prior(guess, squares / prior_weight), horizon, solver)
+        prior = Prior(guess, squares / prior_weight)
+        super().__init__(model, noise, prior, horizon, solver, arrival_width=1, constraints=constraints)
         self._exact_model = model_weight is None
-        self._points = self._given = self.window.states
+        self._points = self.window.states
+
+    def snapshot(self) -> Snapshot:
+        return {**super().snapshot(), "points": self._points.copy()}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        super().restore(snapshot)
+        self._points = np.array(snapshot["points"])
 
     def _update(self, window: Window, observation: Observation) -> Window:
         variances = self.builder.noise.measurement_variances[observation.outputs]
         instant = Observation(observation.outputs, observation.values, variances)
         window = window.with_readings(instant, window.last_step, 1)
-        points, given = np.r_[self._points, [window.states[:-1].mean(axis=0)]], self._given
+        points = np.concatenate([self._points, window.states[:-1].mean(axis=0, keepdims=True)])
         if window.length > self.horizon:
             readings = window.readings.select(window.readings.rows > 0)
-            arrival = window.arrival._replace(mean=self.model.step(given[0], window.inputs[0]))
+            arrival = window.arrival._replace(mean=self.model.step(window.filtered[0], window.inputs[0]))
             readings = readings._replace(rows=readings.rows - 1)
-            window = Window(window.first_step + 1, arrival, window.states[1:], window.inputs[1:], readings)
-            points, given = points[1:], given[1:]
-        built = self.builder.build(window, points)
+            window = replace(window.part(1, window.length, readings), arrival=arrival)
+            points = points[1:]
+        built = self.builder.build_at(window, points[1:], points)
         if self._exact_model:
-            z = self._solve_for_first_state(built, points)
+            window = window.with_states(built.layout.unpack(self._solve_for_first_state(built, points)))
         else:
-            z = checked_solve(self.solver, built.problem, built.start)
-        window = replace(window, states=built.layout.unpack(z))
-        self._points, self._given = points, np.r_[given, window.states[-1:]]
+            window = window.with_states(built.solve(self.solver))
+        self._points = points
         return window
 
     def _solve_for_first_state(self, built: WindowProblem, points: Array) -> Array:

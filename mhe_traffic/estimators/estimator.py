@@ -1,9 +1,10 @@
 """What every estimator does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate
@@ -11,6 +12,7 @@ from mhe_traffic.core.observation import Observation
 
 Reading = ArrayLike | Observation | None
 Step = tuple[Reading, ArrayLike | None]
+Snapshot = dict[str, NDArray[Any]]
 
 
 class Estimator(ABC):
@@ -31,3 +33,11 @@ class Estimator(ABC):
         readings of at least that many later steps, and memory does not grow with the record.
         """
         raise InputError(f"{type(self).__name__} cannot smooth; the default method, mhe, can")
+
+    def snapshot(self) -> Snapshot:
+        """Copies of all that the estimator remembers, as plain arrays."""
+        raise InputError(f"{type(self).__name__} cannot save its state; the default method, mhe, can")
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Go on from a snapshot of an estimator with the same model and settings, bit for bit."""
+        raise InputError(f"{type(self).__name__} cannot restore its state; the default method, mhe, can")

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate, Spread
 from mhe_traffic.core.model import Model
@@ -14,11 +15,10 @@ from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Step
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
 from mhe_traffic.horizon.builder import WindowProblem
-from mhe_traffic.horizon.posterior import Posterior, factorise
+from mhe_traffic.horizon.posterior import Posterior, covariance_of
 from mhe_traffic.horizon.sweep import sweep_back
 from mhe_traffic.horizon.window import Window
-from mhe_traffic.qp.cholesky import BandInverse
-from mhe_traffic.qp.solver import Solver, checked_solve
+from mhe_traffic.qp.solver import Solver
 
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
 _SETTLED = 1e-10  # of a state's scale
@@ -35,6 +35,7 @@ class MHE(MovingHorizon):
             linearised anew in every window that holds it.
         arrival_width: how many neighbouring states the arrival cost couples. By default it is exact up
             to 64 states and local beyond; `model.n_states` makes it always exact.
+        constraints: on each step's state. With them every step is solved, whether it has readings or not.
     """
 
     def __init__(
@@ -47,10 +48,11 @@ class MHE(MovingHorizon):
         *,
         iterations: int = 1,
         arrival_width: int | None = None,
+        constraints: Constraints = None,
     ) -> None:
         if iterations < 1 or (arrival_width is not None and arrival_width < 1):
             raise InputError("iterations and arrival_width must be at least 1")
-        super().__init__(model, noise, prior, horizon, solver, arrival_width)
+        super().__init__(model, noise, prior, horizon, solver, arrival_width, constraints)
         self.iterations = iterations
         self.posterior = Posterior(self.builder)
         self._solved: WindowProblem | None = None
@@ -80,15 +82,14 @@ class MHE(MovingHorizon):
         self._solved = self._dropped = None
         if len(observation):
             window = window.with_readings(observation, window.last_step, self.horizon)
-        elif window.length < 2 * self.horizon:
+        solving = len(observation) or self.builder.constraints
+        if not solving and window.length < 2 * self.horizon:
             return window
         self._dropped, window = self._slide(window)
-        for _ in range(self.iterations if len(observation) else 0):
+        for _ in range(self.iterations if solving else 0):
             self._solved = self.builder.build(window)
-            states = self._descend(self._solved)
-            moved = abs((states - window.states) / self.builder.scale).max()
-            window = window.with_states(states)
-            if moved < _SETTLED:
+            before, window = window.states, window.with_states(self._descend(self._solved))
+            if abs((window.states - before) / self.builder.scale).max() < _SETTLED:
                 break
         return window
 
@@ -98,14 +99,13 @@ class MHE(MovingHorizon):
         if row == 0:
             return None, window
         dropped, kept = window.split(row)
-        return dropped, replace(kept, arrival=self.posterior.arrival_after(self.builder.build(dropped)))
+        return dropped, replace(kept, arrival=self.posterior.arrival_after(self.builder.build_past(dropped)))
 
     def _descend(self, built: WindowProblem) -> Array:
         """Go towards the QP's solution as far as the true cost falls."""
-        states = built.window.states
-        z = checked_solve(self.solver, built.problem, built.start)
-        target = built.layout.unpack(z)
-        cost = self.builder.cost(built, states) * (1 + 1e-12)
+        states, target = built.window.states, built.solve(self.solver)
+        cost = self.builder.cost(built)
+        cost += 1e-12 * abs(cost)
         for length in _STEP_LENGTHS:
             trial = target if length == 1 else states + length * (target - states)
             if self.builder.cost(built, trial) <= cost:
@@ -119,7 +119,7 @@ class MHE(MovingHorizon):
         def spread() -> Callable[[int], Spread]:
             with one_blas_thread():
                 built = solved or self.builder.build(self._slide(window)[1])
-                return self.posterior.spread(built, BandInverse(factorise(built)), states)
+                return self.posterior.spread(built, covariance_of(built), states)
 
         states = window.states[window.cut_row(self.horizon) :]
         return Estimate(window.last_step, states.copy(), lambda row: spread()(row))

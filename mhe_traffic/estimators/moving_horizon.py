@@ -1,18 +1,21 @@
 """What both settings of moving-horizon estimation share: a window that grows, slides and is solved."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.estimators.estimator import Estimator, Reading
+from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
 from mhe_traffic.horizon.builder import HorizonBuilder
 from mhe_traffic.horizon.window import Window
 from mhe_traffic.qp.registry import get_solver
@@ -41,6 +44,7 @@ class MovingHorizon(Estimator):
         horizon: int,
         solver: str | Solver,
         arrival_width: int | None = None,
+        constraints: Constraints = None,
     ) -> None:
         if horizon < 1 or horizon != int(horizon):
             raise InputError(f"the horizon must be a whole number of steps, at least 1, not {horizon}")
@@ -52,7 +56,7 @@ class MovingHorizon(Estimator):
         self.model, self.horizon, self.solver = model, int(horizon), get_solver(solver)
         mean, covariance = prior.sized(model)
         scale = typical_sizes(model, np.maximum(np.abs(mean), covariance.std))
-        self.builder = HorizonBuilder(model, ModelNoise(noise, model), scale, arrival_width)
+        self.builder = HorizonBuilder(model, ModelNoise(noise, model), scale, arrival_width, constraints)
         self.window = self.builder.first_window(mean, covariance)
 
     def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
@@ -65,6 +69,21 @@ class MovingHorizon(Estimator):
         except SolveError as error:
             raise SolveError(error.reason, self.window.last_step + 1) from None
         return self._estimate(self.window)
+
+    def snapshot(self) -> Snapshot:
+        return self.window.arrays()
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        if missing := self.snapshot().keys() - snapshot.keys():
+            raise InputError(f"the snapshot has no '{min(missing)}'; it is of another method, or damaged")
+        window = Window.of_arrays(snapshot)
+        sizes = [
+            (w.states.shape[1:], w.inputs.shape[1:], w.arrival.information.shape)
+            for w in (window, self.window)
+        ]
+        if sizes[0] != sizes[1]:
+            raise InputError("the snapshot is of another model, or of other settings")
+        self.window = window
 
     def _predict(self, state: Array, inputs: Array) -> Array:
         following = self.model.step(state, inputs)

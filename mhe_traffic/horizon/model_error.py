@@ -38,13 +38,12 @@ class ModelErrorCost:
         return 1 / (self._std * self._noise.process_factors(states)[:, : self.n_moving])
 
     def quadratic(self, points: Array, inputs: Array, weights: Array) -> list[Array]:
-        """Each step's Hessian entries and linear term, with the model linearised at `points`."""
+        """For the model linearised at `points`: each step's Hessian entries, linear term and next state."""
         following, slopes = self._model.step_jacobian(points, inputs)
-        return self._gram(slopes, following, points, weights)
+        return [*self._gram(slopes, following, points, weights), following]
 
-    def value(self, states: Array, inputs: Array, weights: Array) -> float:
-        errors = (states[1:] - self._model.step(states[:-1], inputs))[:, : self.n_moving]
-        return float(np.square(self._whitener @ (errors * weights).T).sum())
+    def value(self, errors: Array, weights: Array) -> float:
+        return float(np.square(self._whitener @ (errors[:, : self.n_moving] * weights).T).sum())
 
     def _gram_function(self, scale: Array) -> BatchFunction:
         size, moving = self._model.n_states, self.n_moving

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, Indices, concatenated_ranges
+from mhe_traffic.core.arrays import Array, Indices, pairs_within
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.estimate import Spread
 from mhe_traffic.horizon.builder import HorizonBuilder, WindowProblem
@@ -15,18 +15,22 @@ from mhe_traffic.qp.cholesky import BandCholesky, BandInverse
 from mhe_traffic.qp.pattern import Pattern
 
 
-def factorise(built: WindowProblem, later_information: Array | None = None) -> BandCholesky:
-    """Of the window's Hessian, plus what later readings tell about its last row."""
-    values = built.problem.H.data
-    if later_information is not None:
-        values = values.copy()
-        values[built.layout.last_slots] += later_information
+def factorise(pattern: Pattern, values: Array) -> BandCholesky:
     try:
-        return BandCholesky(built.layout.pattern, values)
+        return BandCholesky(pattern, values)
     except np.linalg.LinAlgError:
         raise SolveError(
             "the window is singular; look for variances many orders of magnitude apart"
         ) from None
+
+
+def covariance_of(built: WindowProblem, later_information: Array | None = None) -> BandInverse:
+    """Of the window's variables, given also what later readings tell about its last row."""
+    values = built.gaussian().H.data
+    if later_information is not None:
+        values = values.copy()
+        values[built.layout.last_slots] += later_information
+    return BandInverse(factorise(built.layout.pattern, values))
 
 
 class Posterior:
@@ -37,8 +41,9 @@ class Posterior:
 
     def arrival_after(self, built: WindowProblem) -> Arrival:
         """What a Kalman filter, linearised as `built` is, knows at the window's last step."""
-        cholesky, problem, last = factorise(built), built.problem, built.layout.variables[-1]
-        z = built.start
+        # The next window holds its own first row to the hard equalities.
+        problem, last, z = built.gaussian(slice(-1)), built.layout.variables[-1], built.start
+        cholesky = factorise(problem.pattern, problem.H.data)
         gradient = problem.gradient(z)
         # A bound that holds a state which is about to be dropped goes on pushing with the same force.
         held = ((z <= problem.lower) & (gradient > 0)) | ((z >= problem.upper) & (gradient < 0))
@@ -64,7 +69,7 @@ class Posterior:
         return kept
 
     def spread(self, built: WindowProblem, inverse: BandInverse, states: Array) -> Callable[[int], Spread]:
-        """The `spread` of an estimate with these states. Bounds do not narrow it."""
+        """The `spread` of an estimate with these states. Bounds and inequalities do not narrow it."""
         pairs, scale, variables = self._read_together, self._builder.scale, built.layout.variables
         rows, columns = pairs.indices, pairs.columns()
         covariances = inverse(variables[:, rows], variables[:, columns]) * scale[rows] * scale[columns]
@@ -111,14 +116,8 @@ class Posterior:
     def _output_terms(self) -> tuple[Indices, ...]:
         """For each term of each output's variance: the output, its two slopes and their covariance."""
         entries = sp.coo_matrix(self._model.output_jacobian.result_pattern(1))
-        by_output = np.argsort(entries.row, kind="stable")
-        outputs = entries.row[by_output]
-        counts = np.bincount(outputs)[outputs]
-        first = by_output.repeat(counts)
-        second = by_output[concatenated_ranges(outputs.searchsorted(outputs), counts)]
-        return (
-            entries.row[first],
-            first,
-            second,
-            self._read_together.locate(entries.col[first], entries.col[second]),
-        )
+        first, second = np.argsort(entries.row, kind="stable")[
+            np.array(pairs_within(np.bincount(entries.row)))
+        ]
+        pair = self._read_together.locate(entries.col[first], entries.col[second])
+        return entries.row[first], first, second, pair

@@ -1,12 +1,26 @@
 """The cost of the readings in a window."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, Indices, concatenated_ranges
+from mhe_traffic.core.arrays import Array, Indices, concatenated_ranges, sums_at
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.horizon.window import WindowReadings
+from mhe_traffic.qp.gram import gram_entries
+
+
+class ReadingTerms(NamedTuple):
+    """What the readings add to H, as entries whose places may repeat, and to q."""
+
+    rows: Indices
+    columns: Indices
+    values: Array
+    q: Array
+    predicted: Array
+    variances: Array
 
 
 class ReadingCost:
@@ -23,18 +37,20 @@ class ReadingCost:
         together = (slopes.T @ slopes).tocoo()
         self.rows, self.columns = together.row, together.col
 
-    def value(self, readings: WindowReadings, states: Array, variances: Array) -> float:
-        misses = readings.values - self._predicted(readings, states)
+    def predicted(self, readings: WindowReadings, states: Array) -> Array:
+        reading, row = readings.terms()
+        outputs = self._model.output(states)[row, readings.outputs[reading]]
+        return sums_at(reading, outputs, len(readings.rows)) / readings.spans
+
+    def value(self, misses: Array, variances: Array) -> float:
         return self._noise.robust_loss(misses / np.sqrt(variances))
 
-    def least_squares(
-        self, readings: WindowReadings, points: Array, variables: Indices
-    ) -> tuple[sp.csr_matrix, Array, Array]:
-        """J, t and σ² for which the cost is ‖J z − t‖², with the outputs linearised at `points`."""
+    def quadratic(self, readings: WindowReadings, points: Array, variables: Indices) -> ReadingTerms:
+        """With the outputs linearised at `points`."""
         outputs, slopes = self._model.output_jacobian(points)
         reading, row = readings.terms()
         output, count = readings.outputs[reading], len(readings.rows)
-        predicted = np.bincount(reading, outputs[row, output], count) / readings.spans
+        predicted = sums_at(reading, outputs[row, output], count) / readings.spans
         variances, misses = readings.variances_at(predicted), readings.values - predicted
         weights = np.sqrt(self._noise.robust_weights(misses / np.sqrt(variances)) / variances)
 
@@ -42,13 +58,8 @@ class ReadingCost:
         entry = concatenated_ranges(self._starts[output], counts)
         reading, row, state = reading.repeat(counts), row.repeat(counts), self._states[entry]
         slope = slopes[row, self._entries[entry]] * (weights / readings.spans)[reading]
-        targets = weights * misses + np.bincount(reading, slope * points[row, state], count)
-        parts = slope * self._scale[state], variables[row, state], reading.searchsorted(np.arange(count + 1))
-        jacobian = sp.csr_matrix(parts, shape=(count, variables.max() + 1))
-        jacobian.sum_duplicates()
-        return jacobian, targets, variances
-
-    def _predicted(self, readings: WindowReadings, states: Array) -> Array:
-        reading, row = readings.terms()
-        outputs = self._model.output(states)[row, readings.outputs[reading]]
-        return np.bincount(reading, outputs, len(readings.rows)) / readings.spans
+        targets = weights * misses + sums_at(reading, slope * points[row, state], count)
+        # The cost is ‖J z − targets‖², where J has these entries in its rows `reading`.
+        entries, columns, size = slope * self._scale[state], variables[row, state], variables[-1, -1] + 1
+        q = sums_at(columns, -2 * entries * targets[reading], size)
+        return ReadingTerms(*gram_entries(reading, columns, entries, size), q, predicted, variances)

@@ -8,11 +8,11 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.horizon.builder import HorizonBuilder, WindowProblem
-from mhe_traffic.horizon.posterior import Posterior, factorise
+from mhe_traffic.horizon.posterior import Posterior, covariance_of
 from mhe_traffic.horizon.window import Window
 from mhe_traffic.qp.cholesky import BandInverse
 from mhe_traffic.qp.problem import Problem
-from mhe_traffic.qp.solver import Solver, checked_solve
+from mhe_traffic.qp.solver import Solver
 
 
 def sweep_back(
@@ -26,28 +26,26 @@ def sweep_back(
     estimates, cliques = [], builder.cliques
     force, later_information = np.zeros(builder.model.n_states), np.zeros(cliques.pattern.nnz)
     for window in reversed(windows):
-        built, arrival = builder.build(window), window.arrival
-        layout, problem = built.layout, built.problem
+        built = builder.build(window) if window is windows[-1] else builder.build_past(window)
+        layout, problem, arrival = built.layout, built.problem, window.arrival
         q = problem.q.copy()
         q[layout.variables[-1]] += force * posterior.persistence(built)
         pulled = Problem.on_pattern(layout.pattern, problem.H.data, q, problem.lower, problem.upper)
         try:
-            states = layout.unpack(checked_solve(solver, pulled, built.start))
+            states = built.solve(solver, pulled)
             inverse = _inverse(built, later_information)
             information = posterior.information(cliques.covariance_of_row(inverse, layout.variables[0]))
         except SolveError as error:
             raise SolveError(error.reason, window.last_step) from None
         estimates.append(Estimate(window.last_step, states, posterior.spread(built, inverse, states)))
-        force = 2 * (
-            cliques.pattern.matrix(arrival.information) @ ((arrival.mean - states[0]) / builder.scale)
-        )
+        force = 2 * cliques.product(arrival.information, (arrival.mean - states[0]) / builder.scale)
         later_information = information - arrival.information
     return estimates[::-1]
 
 
 def _inverse(built: WindowProblem, later_information: Array) -> BandInverse:
     try:
-        return BandInverse(factorise(built, later_information))
+        return covariance_of(built, later_information)
     except SolveError:
         # A difference of two local approximations can be indefinite. Without it the spread errs wide.
-        return BandInverse(factorise(built))
+        return covariance_of(built)

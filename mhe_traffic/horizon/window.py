@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.observation import Observation, reading_variances
+
+_PER_STEP = ("states", "filtered", "inputs")
 
 
 class Arrival(NamedTuple):
@@ -34,10 +37,14 @@ class WindowReadings(NamedTuple):
     def plus(self, new: Observation, row: int, longest_span: int) -> WindowReadings:
         spans = np.minimum(new.spans, longest_span)
         added = np.full(len(new), row), new.outputs, spans, new.values, new.variances, new.shares
-        return self._make(map(np.concatenate, zip(self, added, strict=True)))
+        return self._of(map(np.concatenate, zip(self, added, strict=True)))
 
     def select(self, chosen: Mask) -> WindowReadings:
-        return self._make(column[chosen] for column in self)
+        return self._of(column[chosen] for column in self)
+
+    @classmethod
+    def _of(cls, columns: Iterable[Any]) -> WindowReadings:
+        return cls(*columns)
 
     def terms(self) -> tuple[Indices, Indices]:
         """For each term of each mean: the reading that it belongs to, and its row."""
@@ -50,11 +57,15 @@ class WindowReadings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Row 0 of `states` is step `first_step`; `inputs[k]` drives the step from row k to row k + 1."""
+    """Row 0 of `states` is step `first_step`; `inputs[k]` drives the step from row k to row k + 1.
+
+    `filtered` holds each state as it was given at its own step, before later readings revised it.
+    """
 
     first_step: int
     arrival: Arrival
     states: Array
+    filtered: Array
     inputs: Array
     readings: WindowReadings
 
@@ -66,10 +77,25 @@ class Window:
     def last_step(self) -> int:
         return self.first_step + self.length
 
+    def arrays(self) -> dict[str, Any]:
+        """Copies of all that it holds, by name."""
+        parts = {name: getattr(self, name) for name in ("first_step", *_PER_STEP)}
+        parts |= {f"arrival_{name}": value for name, value in self.arrival._asdict().items()}
+        parts |= {f"reading_{name}": value for name, value in self.readings._asdict().items()}
+        return {name: np.array(value) for name, value in parts.items()}
+
+    @classmethod
+    def of_arrays(cls, arrays: Mapping[str, Any]) -> Window:
+        arrival = Arrival(*(np.array(arrays[f"arrival_{name}"]) for name in Arrival._fields))
+        readings = WindowReadings(*(np.array(arrays[f"reading_{name}"]) for name in WindowReadings._fields))
+        states, filtered, inputs = (np.array(arrays[name]) for name in _PER_STEP)
+        return cls(int(arrays["first_step"]), arrival, states, filtered, inputs, readings)
+
     def extended(self, state: Array, u: Array) -> Window:
         """One step longer."""
-        states, inputs = np.concatenate([self.states, state[None]]), np.concatenate([self.inputs, u[None]])
-        return Window(self.first_step, self.arrival, states, inputs, self.readings)
+        states, filtered = (np.concatenate([rows, state[None]]) for rows in (self.states, self.filtered))
+        inputs = np.concatenate([self.inputs, u[None]])
+        return Window(self.first_step, self.arrival, states, filtered, inputs, self.readings)
 
     def with_readings(self, observation: Observation, step: int, longest_span: int) -> Window:
         """With more readings, taken at a step after the first. Spans are cut to what the window holds."""
@@ -77,7 +103,15 @@ class Window:
         return replace(self, readings=self.readings.plus(observation, row, min(row, longest_span)))
 
     def with_states(self, states: Array) -> Window:
-        return Window(self.first_step, self.arrival, states, self.inputs, self.readings)
+        """With a newer opinion of its states."""
+        filtered = np.concatenate([self.filtered[:-1], states[-1:]])
+        return Window(self.first_step, self.arrival, states, filtered, self.inputs, self.readings)
+
+    def part(self, first: int, last: int, readings: WindowReadings) -> Window:
+        """The rows from `first` to `last`, with other readings. The arrival cost is not moved along."""
+        rows = slice(first, last + 1)
+        per_step = self.states[rows], self.filtered[rows], self.inputs[first:last]
+        return Window(self.first_step + first, self.arrival, *per_step, readings)
 
     def cut_row(self, horizon: int) -> int:
         """Where to start so as to be `horizon` steps long at most, if possible between readings' spans."""
@@ -98,7 +132,4 @@ class Window:
         beyond = np.maximum(before.rows - row, 0)
         before = before._replace(rows=before.rows - beyond, spans=before.spans - beyond)
         after = after._replace(rows=after.rows - row, spans=np.minimum(after.spans, after.rows - row))
-        return (
-            Window(self.first_step, self.arrival, self.states[: row + 1], self.inputs[:row], before),
-            Window(self.first_step + row, self.arrival, self.states[row:], self.inputs[row:], after),
-        )
+        return self.part(0, row, before), self.part(row, self.length, after)

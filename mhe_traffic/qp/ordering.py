@@ -1,12 +1,14 @@
 """Orders the variables of a sparse symmetric matrix so that its entries lie in a narrow band."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mhe_traffic.core.arrays import Indices
 
-_SMOOTHING_PASSES = 6
+_SMOOTHING_PASSES = 8
 
 
 def ranks_of(order: Indices) -> Indices:
@@ -21,13 +23,20 @@ def half_bandwidth(graph: sp.csc_matrix, order: Indices) -> int:
     return int((np.maximum.reduceat(ranks[graph.indices], graph.indptr[:-1]) - ranks).max())
 
 
-def narrow_order(graph: sp.csc_matrix) -> Indices:
+def narrow_order(graph: sp.csc_matrix, hints: Sequence[Indices] = ()) -> Indices:
     """The best of several orders, for a symmetric pattern with a full diagonal."""
-    orders = [np.arange(graph.shape[0]), reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)]
-    # Cuthill-McKee is careless within a level. Moving each variable to its neighbours' middle repairs that.
+    hinted = min([np.arange(graph.shape[0]), *hints], key=lambda order: half_bandwidth(graph, order))
+    starts = hinted, reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
+    return min((tried for start in starts for tried in _smoothed(graph, start)), key=lambda tried: tried[0])[
+        1
+    ]
+
+
+def _smoothed(graph: sp.csc_matrix, order: Indices) -> Iterator[tuple[int, Indices]]:
+    """Widths and orders, as each variable moves again and again towards its neighbours' middle."""
     for _ in range(_SMOOTHING_PASSES):
-        neighbours = ranks_of(orders[-1])[graph.indices]
-        middles = sum(end.reduceat(neighbours, graph.indptr[:-1]) for end in (np.minimum, np.maximum))
-        means = np.add.reduceat(neighbours, graph.indptr[:-1]) / np.diff(graph.indptr)
-        orders.append(np.argsort(middles + means, kind="stable"))
-    return min(orders, key=lambda order: half_bandwidth(graph, order))
+        ranks = ranks_of(order)
+        neighbours = ranks[graph.indices]
+        first, last = (end.reduceat(neighbours, graph.indptr[:-1]) for end in (np.minimum, np.maximum))
+        yield int((last - ranks).max()), order
+        order = np.argsort(first + last + ranks, kind="stable")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array, Indices, sums_at
 from mhe_traffic.qp.ordering import half_bandwidth, narrow_order, ranks_of
 
 
@@ -27,8 +28,9 @@ class BandLayout:
 class Pattern:
     """Both triangles and the whole diagonal, in the order of a CSC matrix."""
 
-    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
-        """The smallest pattern that holds the given entries."""
+    def __init__(self, size: int, rows: Indices, columns: Indices, orders: Sequence[Indices] = ()) -> None:
+        """The smallest pattern that holds the given entries. `orders` are hints towards a narrow band."""
+        self.orders = orders
         diagonal = np.arange(size)
         places = np.r_[rows, diagonal], np.r_[columns, diagonal]
         marks = sp.csc_matrix((np.ones(len(places[0]), dtype=bool), places), shape=(size, size))
@@ -52,7 +54,7 @@ class Pattern:
     def values_of(self, matrix: sp.spmatrix) -> Array:
         """The values, in this pattern, of a matrix that fits into it."""
         entries = sp.coo_matrix(matrix)
-        return np.bincount(self.locate(entries.row, entries.col), entries.data, self.nnz).astype(float)
+        return sums_at(self.locate(entries.row, entries.col), entries.data, self.nnz)
 
     def matrix(self, values: Array) -> sp.csc_matrix:
         matrix = copy.copy(self._template)  # skips SciPy's checks, which cost as much as a small solve
@@ -64,7 +66,7 @@ class Pattern:
 
     @cached_property
     def band(self) -> BandLayout:
-        order = narrow_order(self._template)
+        order = narrow_order(self._template, self.orders)
         ranks, width = ranks_of(order), half_bandwidth(self._template, order)
         rows, columns = ranks[self.indices], ranks[self.columns()]
         entries = np.flatnonzero(rows >= columns)

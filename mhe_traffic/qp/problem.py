@@ -10,16 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_finite_vector, as_vector
+from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector
+from mhe_traffic.core.constraint import Constraint, Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.qp.pattern import Pattern
 
 
 class Problem:
-    """Minimise zᵀHz + qᵀz with lower ≤ z ≤ upper. There is no factor ½.
+    """Minimise zᵀHz + qᵀz with lower ≤ z ≤ upper, and within any hard `constraints`. There is no factor ½.
 
     H is symmetric and positive semidefinite, dense or sparse. It is kept as a CSC matrix with both
-    triangles, whose `pattern` is the same object from window to window until the window's length changes.
+    triangles, whose `pattern` is the same object from window to window until the window's shape changes.
+    The constraints are kept as one `Constraint`, or None.
     """
 
     pattern: Pattern
@@ -27,8 +29,16 @@ class Problem:
     q: Array
     lower: Array
     upper: Array
+    constraints: Constraint | None
 
-    def __init__(self, H: Any, q: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+    def __init__(
+        self,
+        H: Any,
+        q: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        constraints: Constraints = None,
+    ) -> None:
         entries = sp.coo_matrix(H, dtype=float)
         size = entries.shape[0]
         if entries.shape != (size, size) or not size or not np.isfinite(entries.data).all():
@@ -38,25 +48,34 @@ class Problem:
         self.pattern = Pattern(size, entries.row, entries.col)
         self.H = self.pattern.matrix(self.pattern.values_of(entries))
         self.q = as_finite_vector(q, size, "q")
-        self.lower, self.upper = as_vector(lower, size, "lower"), as_vector(upper, size, "upper")
-        ordered = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
-        if not ordered.all():
-            raise InputError(f"no value lies between the bounds of variable {np.argmin(ordered)}")
+        self.lower, self.upper = as_bounds(lower, upper, size, "variable")
+        self.constraints = Constraint.stack(constraints, size)
+        if self.constraints and self.constraints.std.any():
+            raise InputError("a Problem takes hard constraints only; soft ones go to the estimator")
 
     @classmethod
-    def on_pattern(cls, pattern: Pattern, values: Array, q: Array, lower: Array, upper: Array) -> Problem:
+    def on_pattern(
+        cls,
+        pattern: Pattern,
+        values: Array,
+        q: Array,
+        lower: Array,
+        upper: Array,
+        constraints: Constraint | None = None,
+    ) -> Problem:
         """Without checks or copies, for code that builds many problems."""
         problem = cls.__new__(cls)
         problem.pattern, problem.H = pattern, pattern.matrix(values)
-        problem.q, problem.lower, problem.upper = q, lower, upper
+        problem.q, problem.lower, problem.upper, problem.constraints = q, lower, upper, constraints
         return problem
 
     def __len__(self) -> int:
         return len(self.q)
 
     def changed(self, **parts: Any) -> Problem:
-        """A checked copy with another H, q, lower or upper."""
-        return Problem(**{"H": self.H, "q": self.q, "lower": self.lower, "upper": self.upper, **parts})
+        """A checked copy with another H, q, lower, upper or constraints."""
+        kept = {name: getattr(self, name) for name in ("H", "q", "lower", "upper", "constraints")}
+        return Problem(**kept | parts)
 
     @property
     def diagonal(self) -> Array:
@@ -73,13 +92,23 @@ class Problem:
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lower), self.upper)
 
-    def residual(self, z: Array) -> float:
-        """How far one variable alone would move to be within its bounds and optimal, over z's size.
+    def at_bounds(self, z: Array) -> Mask:
+        return (z <= self.lower) | (z >= self.upper)
 
-        It is zero at the solution only, and does not change when the objective is scaled.
+    def residual(self, z: Array, multipliers: Array | None = None) -> float:
+        """How far one variable or constraint alone would move to be in range and optimal, over z's size.
+
+        It is zero at the solution only, and does not change when the objective or a constraint is scaled.
         """
-        moves = z - self.clip(z - self.gradient(z) / (2 * np.abs(self.diagonal)))
-        return float(np.abs(moves).max() / max(1.0, np.abs(z).max()))
+        gradient, compliance, rows = self.gradient(z), 0.5 / np.abs(self.diagonal), self.constraints
+        moves = []
+        if rows:
+            forces = np.zeros(len(rows)) if multipliers is None else multipliers
+            gradient += rows.A.T @ forces
+            values = rows.A @ z
+            moves.append((values - rows.clip(values + forces * (rows.squares @ compliance))) / rows.norms)
+        moves.append(z - self.clip(z - gradient * compliance))
+        return float(np.abs(np.concatenate(moves)).max() / max(1.0, np.abs(z).max()))
 
 
 class Status(StrEnum):
@@ -89,13 +118,19 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     NOT_CONVEX = "not convex"
     INACCURATE = "inaccurate"
+    UNSUPPORTED = "unsupported"
     FAILED = "failed"
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What a solver claims. `checked_solve` decides whether it holds."""
+    """What a solver claims. `checked_solve` decides whether it holds.
+
+    With constraints, `multipliers` has one y per row, positive at its upper end and negative at its lower
+    end, such that 2Hz + q + Aᵀy is zero for each variable that is not at a bound.
+    """
 
     z: Array | None
     status: Status = Status.SOLVED
     iterations: int = 0
+    multipliers: Array | None = None

@@ -1,12 +1,14 @@
 """What a solver is, and the check that follows every solve."""
 
-from typing import Protocol, runtime_checkable
+import time
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.errors import SolveError
+from mhe_traffic.core.errors import MheTrafficError, SolveError
 from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.qp.conflict import conflict_in
 from mhe_traffic.qp.problem import Problem, Solution, Status
 
 TOLERANCE = 1e-6
@@ -15,12 +17,16 @@ _ADVICE = {
     Status.ITERATION_LIMIT: "shorten the horizon, or try the solver 'banded'",
     Status.INACCURATE: "tighten its tolerance, or try the solver 'banded'",
     Status.NOT_CONVEX: "look for variances that are many orders of magnitude apart",
+    Status.UNSUPPORTED: "make them soft, or use the solver 'banded'",
 }
 
 
 @runtime_checkable
 class Solver(Protocol):
-    """A solver may keep a workspace between calls, but its answer must not depend on that."""
+    """A solver may keep a workspace between calls, but its answer must not depend on that.
+
+    It is given a problem with `constraints` only if it has the attribute `takes_constraints = True`.
+    """
 
     name: str
 
@@ -29,20 +35,63 @@ class Solver(Protocol):
         ...
 
 
+class Verdict(NamedTuple):
+    """A solve as we judge it. `complaint` is empty if it holds; else `z` is not to be used."""
+
+    status: Status
+    complaint: str
+    z: Array | None = None
+    residual: float = np.nan
+    iterations: int = 0
+    seconds: float = 0.0
+
+
 def checked_solve(solver: Solver, problem: Problem, start: Array | None = None) -> Array:
     """A point that is within its bounds and optimal by our own measure, or else a SolveError."""
     if not np.isfinite(problem.H.data.sum() + problem.q.sum()):
         raise SolveError("the model gave a value or a slope that is not finite; check its bounds")
-    with one_blas_thread():
-        solution = solver.solve(problem, start)
-    if solution.status != Status.SOLVED or solution.z is None:
-        raise _failure(solver, solution.status, f"ended with the status '{solution.status}'")
+    verdict = judged_solve(solver, problem, start)
+    if verdict.complaint or verdict.z is None:
+        raise SolveError(verdict.complaint)
+    return problem.clip(verdict.z)
+
+
+def judged_solve(solver: Solver, problem: Problem, start: Array | None = None) -> Verdict:
+    """Runs the solver and checks its claim. A solver that crashes raises a SolveError."""
+    if problem.constraints and not getattr(solver, "takes_constraints", False):
+        return _failure(solver, Status.UNSUPPORTED, "cannot take hard linear constraints")
+    try:
+        with one_blas_thread():
+            started = time.perf_counter()
+            solution = solver.solve(problem, start)
+            seconds = time.perf_counter() - started
+        z, residual, holds = claim_of(problem, solution)
+        status, iterations = Status(solution.status), int(solution.iterations)
+    except MheTrafficError:
+        raise
+    except Exception as error:
+        raise SolveError(f"the solver '{solver.name}' crashed: {error!r}; try another solver") from error
+    if holds:
+        verdict = Verdict(status, "")
+    elif conflict := conflict_in(problem):
+        verdict = Verdict(
+            Status.INFEASIBLE, f"the window is infeasible: {conflict}; relax one, or give it a std"
+        )
+    elif status == Status.SOLVED:
+        verdict = _failure(solver, Status.INACCURATE, f"missed the optimum (residual {residual:.1e})")
+    else:
+        verdict = _failure(solver, status, f"ended with the status '{status}'")
+    return Verdict(verdict.status, verdict.complaint, z, residual, iterations, seconds)
+
+
+def claim_of(problem: Problem, solution: Solution) -> tuple[Array | None, float, bool]:
+    """The solution's point if it has one of the right size, its residual, and whether it holds."""
+    if solution.z is None or np.shape(solution.z) != problem.q.shape:
+        return None, np.nan, False
     z = np.asarray(solution.z, dtype=float)
-    residual = problem.residual(z) if z.shape == problem.q.shape else np.inf
-    if not residual <= TOLERANCE:
-        raise _failure(solver, Status.INACCURATE, f"missed the optimum (residual {residual:.1e})")
-    return problem.clip(z)
+    residual = problem.residual(z, solution.multipliers)
+    return z, residual, solution.status == Status.SOLVED and residual <= TOLERANCE
 
 
-def _failure(solver: Solver, status: Status, what: str) -> SolveError:
-    return SolveError(f"the solver '{solver.name}' {what}; {_ADVICE.get(status, 'try another solver')}")
+def _failure(solver: Solver, status: Status, what: str) -> Verdict:
+    return Verdict(status, f"the solver '{solver.name}' {what}; {_ADVICE.get(status, 'try another solver')}")

@@ -1,82 +1,103 @@
-"""One suite for all solvers."""
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import lsq_linear
 
 import mhe_traffic as mt
-from mhe_traffic.qp.solver import checked_solve
+from mhe_traffic.qp.conformance import SolverConformance, constrained_problem, least_squares_problem
+from mhe_traffic.qp.registry import solve
 from mhe_traffic.qp.solvers.interior_point import interior_point
+from tests.plug_ins import register, register_ours
 
-every_solver = pytest.mark.parametrize("name", ["banded", "osqp", "cvxpy", "cvxpy:OSQP"])
 
-
-def least_squares_problem(seed, size=30, decades=1):
-    """A problem, and its solution by SciPy's bounded least squares."""
-    rng = np.random.default_rng(seed)
-    J = np.triu(np.tril(rng.standard_normal((size + 3, size))), -3) * 10 ** rng.uniform(
-        0, decades, (size + 3, 1)
+class TestConformance(SolverConformance):
+    @pytest.fixture(
+        autouse=True, params=["banded", "osqp", "cvxpy", "cvxpy:OSQP", "piqp", "projected-gradient"]
     )
-    target = J @ rng.normal(0, 1.5, size)
-    lower, upper = rng.choice([-1, 0, -np.inf], size), rng.choice([0.5, 1, np.inf], size)
-    answer = lsq_linear(J, target, (lower, upper), "bvls", tol=1e-15, max_iter=10_000).x
-    return mt.Problem(J.T @ J, -2 * J.T @ target, lower, upper), answer
+    def every_solver(self, request, tmp_path, monkeypatch):
+        register_ours(tmp_path, monkeypatch)
+        self.solver = request.param
 
 
-@every_solver
-@pytest.mark.parametrize("seed", range(4))
-def test_solution_is_that_of_bounded_least_squares(name, seed):
-    problem, answer = least_squares_problem(seed)
-    assert_allclose(checked_solve(mt.get_solver(name), problem), answer, atol=1e-6)
+def test_the_conformance_suite_catches_a_stale_workspace():
+    class Stale:
+        name, pattern = "stale", None
+
+        def solve(self, problem, start=None):
+            if self.pattern is None or self.pattern.nnz != problem.pattern.nnz:
+                self.pattern = problem.pattern
+            return mt.Solution(solve(problem.changed(H=self.pattern.matrix(problem.H.data))))
+
+    suite = SolverConformance()
+    suite.solver = Stale
+    suite.test_the_solution_is_that_of_bounded_least_squares()
+    with pytest.raises(mt.MheTrafficError):
+        suite.test_earlier_problems_do_not_matter()
 
 
-@every_solver
-def test_a_reused_solver_agrees_with_a_fresh_one(name):
-    solver, z = mt.get_solver(name), None
-    for seed, size in [(0, 30), (1, 30), (2, 12), (3, 12), (0, 30)]:
-        problem, _ = least_squares_problem(seed, size)
-        z = checked_solve(solver, problem, z if z is not None and len(z) == size else None)
-        assert_allclose(z, checked_solve(mt.get_solver(name), problem), atol=1e-6)
-
-
-@every_solver
-def test_fixed_and_free_variables(name):
-    problem = mt.Problem([[2, 1], [1, 2]], [0, -8], [1, -np.inf], [1, np.inf])
-    assert_allclose(checked_solve(mt.get_solver(name), problem), [1, 1.5], atol=1e-7)
-
-
-@every_solver
-def test_an_unbounded_problem_fails_and_spoils_nothing(name):
-    solver = mt.get_solver(name)
-    with pytest.raises(mt.SolveError, match=name.split(":")[0]):
-        checked_solve(solver, mt.Problem(np.diag([1.0, 0.0]), [0, 1]))
-    assert_allclose(checked_solve(solver, mt.Problem(np.eye(2), [0, 1])), [0, -0.5], atol=1e-7)
-
-
-@given(st.integers(0, 10_000), st.integers(1, 40), st.integers(0, 3))
+@given(st.integers(0, 10_000), st.integers(1, 200), st.integers(0, 5))
 def test_banded_and_its_fallback_always_end_at_the_optimum(seed, size, decades):
     problem, answer = least_squares_problem(seed, size, decades)
     best = problem.objective(answer)
-    for z in checked_solve(mt.get_solver("banded"), problem), interior_point(problem, np.zeros(size)).z:
+    for z in solve(problem), solve(problem, start=-answer), interior_point(problem, np.zeros(size)).z:
         assert problem.objective(z) <= best + 1e-9 * (1 + abs(best))
 
 
-@pytest.mark.parametrize("z", [[0.4, 0.0], [0.5, -0.1], [np.nan, 0], [0.5]])
+def degenerate_problem(seed, size, rank):
+    """H is singular, and most bounds touch a chosen solution, many of them without any force."""
+    rng = np.random.default_rng(seed)
+    J, answer = (
+        rng.integers(-2, 3, (rank, size)) * 10.0 ** rng.integers(0, 3, (rank, 1)),
+        rng.normal(size=size),
+    )
+    below, above = rng.choice([0, 0, 1], (2, size))
+    forces = rng.choice([0, 1], size) * (1.0 * (above == 0) - (below == 0))
+    return mt.Problem(J.T @ J, -2 * J.T @ J @ answer - forces, answer - below, answer + above), answer
+
+
+@given(st.integers(0, 10_000), st.integers(1, 30), st.integers(1, 30))
+def test_banded_ends_at_the_optimum_of_a_degenerate_problem(seed, size, rank):
+    problem, answer = degenerate_problem(seed, size, rank)
+    best = problem.objective(answer)
+    assert problem.objective(solve(problem)) <= best + 1e-9 * (1 + abs(best))
+
+
+@given(st.integers(0, 10_000), st.integers(1, 60), st.integers(0, 2))
+def test_banded_ends_at_the_optimum_under_degenerate_constraints(seed, size, decades):
+    problem, answer = constrained_problem(seed, size, decades)
+    assert_allclose(solve(problem), answer, atol=1e-5)
+
+
+@pytest.mark.parametrize("z", [[0.4, 0.0], [0.5, -0.1], [np.nan, 0], [0.5], None])
 def test_a_wrong_answer_marked_solved_is_caught(z):
     class Careless:
         name = "careless"
 
         def solve(self, problem, start=None):
-            return mt.Solution(np.array(z))
+            return mt.Solution(z)
 
     with pytest.raises(mt.SolveError, match="'careless' missed the optimum"):
-        checked_solve(Careless(), mt.Problem(np.eye(2), [-1, 1], lower=0))
+        solve(mt.Problem(np.eye(2), [-1, 1], lower=0), Careless())
+
+
+@pytest.mark.parametrize(("z", "multiplier"), [(2.0, 0.0), (0.5, 3.0), (1.0, 0.0), (-1.0, 6.0)])
+def test_a_wrong_answer_under_constraints_is_caught(z, multiplier):
+    problem = mt.Problem([[1]], [-4], constraints=mt.Constraint([1], -1, 1))
+    assert problem.residual(np.ones(1), np.array([2.0])) == 0
+    assert problem.residual(np.array([z]), np.array([multiplier])) > 0.1
 
 
 @pytest.mark.parametrize("name", ["bandit", "cvxpy:NONE", "osqp:fast"])
 def test_an_unknown_solver_is_refused(name):
     with pytest.raises(mt.InputError, match="no solver"):
         mt.get_solver(name)
+
+
+@pytest.mark.parametrize("target", ["no_such_module:Solver", "builtins:object", "sys:exit"])
+def test_a_broken_plug_in_is_named_and_stops_no_other(target, tmp_path, monkeypatch):
+    register("broken", target, tmp_path, monkeypatch)
+    register_ours(tmp_path, monkeypatch)
+    with pytest.raises(mt.MheTrafficError, match="plug-in 'broken'"):
+        mt.get_solver("broken")
+    assert mt.get_solver("projected-gradient").name == "projected-gradient"

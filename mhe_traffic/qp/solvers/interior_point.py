@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, sums_at
 from mhe_traffic.qp.cholesky import BandCholesky
 from mhe_traffic.qp.problem import Problem, Solution, Status
 from mhe_traffic.qp.solvers.active_set import PINNING
@@ -77,4 +77,4 @@ class _CentralPath:
         return self.problem.clip(z)
 
     def _per_variable(self, values: Array) -> Array:
-        return np.bincount(self.variable, values, len(self.z)).astype(float)
+        return sums_at(self.variable, values, len(self.z))

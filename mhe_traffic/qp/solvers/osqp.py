@@ -26,6 +26,7 @@ class OsqpSolver:
     """`settings` go to OSQP. Its own default tolerance leaves errors of 2 % of full scale."""
 
     name = "osqp"
+    takes_constraints = True
 
     def __init__(self, **settings: Any) -> None:
         tight = {"eps_abs": 1e-11, "eps_rel": 1e-11, "eps_dual_inf": 1e-12, "max_iter": 200_000}
@@ -40,20 +41,35 @@ class OsqpSolver:
         rows, columns = pattern.indices, pattern.columns()
         upper = rows <= columns
         values = (2 * cost_scale * problem.H.data / size[rows] / size[columns])[upper]
-        vectors = {"q": cost_scale * problem.q / size, "l": problem.lower * size, "u": problem.upper * size}
-        if self._pattern is not None and pattern.same_as(self._pattern):
+        A, ends, row_scale = _rows(problem, size)
+        vectors = {"q": cost_scale * problem.q / size, "l": ends[0], "u": ends[1]}
+        if self._pattern is not None and pattern.same_as(self._pattern) and A is None:
             self._workspace.update(Px=values, **vectors)
         else:
             self._pattern, self._workspace = None, osqp.OSQP()
             triangle = sp.csc_matrix((values, (rows[upper], columns[upper])), shape=problem.H.shape)
-            bounds = sp.identity(len(problem), format="csc")
+            bounded = sp.vstack([sp.identity(len(problem)), *([] if A is None else [A])], format="csc")
             try:
-                self._workspace.setup(P=triangle, A=bounds, **vectors, **self._settings)
+                self._workspace.setup(P=triangle, A=bounded, **vectors, **self._settings)
             except osqp.OSQPException:
                 return Solution(None, Status.NOT_CONVEX)
         guess = np.zeros(len(problem)) if start is None else start * size
-        self._workspace.warm_start(x=guess, y=np.zeros(len(problem)))
+        self._workspace.warm_start(x=guess, y=np.zeros(ends.shape[1]))
         result = self._workspace.solve(raise_error=False)
         status = _STATUSES.get(result.info.status_val, Status.FAILED)
-        self._pattern = pattern if status == Status.SOLVED else None  # a failure spoils the workspace
-        return Solution(result.x / size if status == Status.SOLVED else None, status, result.info.iter)
+        # A failure spoils the workspace.
+        self._pattern = pattern if status == Status.SOLVED and A is None else None
+        if status != Status.SOLVED:
+            return Solution(None, status, result.info.iter)
+        multipliers = result.y[len(problem) :] * row_scale / cost_scale
+        return Solution(result.x / size, status, result.info.iter, multipliers)
+
+
+def _rows(problem: Problem, size: Array) -> tuple[sp.csr_matrix | None, Array, Array]:
+    """For the scaled variables: the constraints, the ends of the bounds and of them, and their scale."""
+    rows, ends = problem.constraints, np.array([problem.lower, problem.upper]) * size
+    if rows is None:
+        return None, ends, np.empty(0)
+    scale = (rows.squares @ size**-2) ** -0.5
+    A = sp.diags(scale) @ rows.A @ sp.diags(1 / size)
+    return A, np.c_[ends, np.array([rows.lower, rows.upper]) * scale], scale

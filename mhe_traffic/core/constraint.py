@@ -1,0 +1,115 @@
+"""Linear inequalities and equalities, hard or soft."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector, as_numbers
+from mhe_traffic.core.errors import InputError
+
+
+class Constraint:
+    """lower ≤ A x ≤ upper, or A x = equals.
+
+    Args:
+        A: one coefficient per state, or a dense or sparse matrix with one such row per condition.
+        lower: one number for all rows, or one per row. So are `upper`, `equals` and `std`.
+        std: makes it soft: a miss costs (miss / std)², as a reading's does. The default, zero, is hard.
+        name: what an error message calls it; one name, or one per row.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        *,
+        equals: ArrayLike | None = None,
+        std: ArrayLike = 0.0,
+        name: str | Sequence[str] = "",
+    ) -> None:
+        self.A = _as_rows(A)
+        if equals is not None:
+            if np.isfinite(lower).any() or np.isfinite(upper).any():
+                raise InputError("a constraint takes either `equals`, or `lower` and `upper`")
+            lower = upper = as_finite_vector(equals, len(self), "equals")
+        self.lower, self.upper = as_bounds(lower, upper, len(self), "row")
+        self.std = as_finite_vector(std, len(self), "std")
+        if (self.std < 0).any():
+            raise InputError("a constraint's std must not be negative")
+        self.names = _row_names(name, len(self)) if isinstance(name, str) else list(name)
+        if len(self.names) != len(self):
+            raise InputError(f"the constraint has {len(self)} rows and {len(self.names)} names")
+
+    def __len__(self) -> int:
+        return self.A.shape[0]
+
+    @classmethod
+    def stack(cls, constraints: Constraints, size: int) -> Constraint | None:
+        """All rows in one, checked against `size` variables. One without a name gets its number."""
+        parts = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
+        names = []
+        for number, part in enumerate(parts, 1):
+            if not isinstance(part, Constraint):
+                raise InputError(f"constraint {number} is a {type(part).__name__}, not a Constraint")
+            if part.A.shape[1] != size:
+                raise InputError(f"constraint {number} has {part.A.shape[1]} coefficients; expected {size}")
+            names += part.names if all(part.names) else _row_names(f"constraint {number}", len(part))
+        if not parts:
+            return None
+        lower, upper, std = np.hstack([(part.lower, part.upper, part.std) for part in parts])
+        return cls(sp.vstack([part.A for part in parts]), lower, upper, std=std, name=names)
+
+    def select(self, rows: Mask) -> Constraint | None:
+        if not rows.any():
+            return None
+        names = [self.names[row] for row in np.flatnonzero(rows)]
+        return Constraint(self.A[rows], self.lower[rows], self.upper[rows], std=self.std[rows], name=names)
+
+    def clip(self, values: Array) -> Array:
+        """The nearest values of A x that are allowed."""
+        return np.minimum(np.maximum(values, self.lower), self.upper)
+
+    def misses(self, x: Array) -> Array:
+        """By how much each row lies above its range, or below it if negative."""
+        values = self.A @ x
+        return values - self.clip(values)
+
+    def holds(self, x: Array) -> bool:
+        """Whether x misses no row by more than a solver's error."""
+        return bool((np.abs(self.misses(x)) <= 1e-9 * self.norms * max(1.0, np.abs(x).max())).all())
+
+    @cached_property
+    def squares(self) -> sp.csr_matrix:
+        """Of the entries of A."""
+        return self.A.power(2)
+
+    @cached_property
+    def norms(self) -> Array:
+        """Of the rows of A."""
+        return np.sqrt(self.squares @ np.ones(self.A.shape[1]))
+
+
+Constraints = Constraint | Sequence[Constraint] | None
+
+
+def _as_rows(A: Any) -> sp.csr_matrix:
+    given = A if sp.issparse(A) else np.atleast_2d(as_numbers(A, "a constraint's A"))
+    if given.ndim != 2 or not all(given.shape):
+        raise InputError(f"a constraint's A must be a row or a matrix; it has shape {given.shape}")
+    rows = sp.csr_matrix(given, dtype=float, copy=True)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    if not (np.isfinite(rows.data).all() and np.diff(rows.indptr).all()):
+        raise InputError("each row of a constraint's A must be finite, and not all zeros")
+    return rows
+
+
+def _row_names(name: str, count: int) -> list[str]:
+    return [f"{name}, row {row}" for row in range(count)] if name and count > 1 else [name] * count

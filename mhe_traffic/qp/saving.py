@@ -1,0 +1,45 @@
+"""A solver that saves every window that it is given."""
+
+from pathlib import Path
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
+from mhe_traffic.qp.problem import Problem, Solution
+from mhe_traffic.qp.registry import get_solver
+from mhe_traffic.qp.solver import Solver, claim_of
+from mhe_traffic.qp.window_file import save_window
+
+
+class SavingSolver:
+    """Lets `solver` do the work. A window that fails is saved too, without a solution.
+
+    The folder is made with the first window, and must not hold windows already.
+    """
+
+    def __init__(self, folder: PathLike, solver: str | Solver = "banded") -> None:
+        self.folder, self._solver, self.count = Path(folder), get_solver(solver), 0
+        self.name = self._solver.name
+        self.takes_constraints = getattr(self._solver, "takes_constraints", False)
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"{folder} is a file; windows need a folder")
+        if any(self.folder.glob("*.npz")):
+            raise InputError(f"{folder} already holds windows; name a new folder, or empty this one")
+
+    def solve(self, problem: Problem, start: Array | None = None) -> Solution:
+        used = None
+        try:
+            solution = self._solver.solve(problem, start)
+            z, _, holds = claim_of(problem, solution)
+            used = problem.clip(z) if holds and z is not None else None
+            return solution
+        finally:
+            self._save(problem, used, start)
+
+    def _save(self, problem: Problem, z: Array | None, start: Array | None) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"the folder {self.folder} cannot be made: {error.strerror}") from None
+        self.count += 1
+        save_window(self.folder / f"window-{self.count:08d}.npz", problem, z, start)

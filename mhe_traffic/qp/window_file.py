@@ -1,0 +1,106 @@
+"""One window's QP as an `.npz` file. `docs/solvers.md` describes the format."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, as_vector
+from mhe_traffic.core.constraint import Constraint
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.qp.problem import Problem
+
+FORMAT_VERSION = 1
+MAX_UNPACKED_BYTES = 4_000_000_000
+_SPARSE_PARTS = ("data", "indices", "indptr")
+
+
+class SavedWindow(NamedTuple):
+    """`z` is the solution that was used and `start` the solver's first guess. Either may be None."""
+
+    problem: Problem
+    z: Array | None
+    start: Array | None
+
+
+def save_window(
+    path: PathLike, problem: Problem, z: ArrayLike | None = None, start: ArrayLike | None = None
+) -> None:
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        **{f"H_{part}": getattr(problem.H, part) for part in _SPARSE_PARTS},
+        "q": problem.q,
+        "lower": problem.lower,
+        "upper": problem.upper,
+        "z": as_vector(np.nan if z is None else z, len(problem), "z"),
+        "order": problem.pattern.band.order,
+    }
+    if start is not None:
+        arrays["start"] = as_vector(start, len(problem), "start")
+    if rows := problem.constraints:
+        arrays |= {f"A_{part}": getattr(rows.A.tocsc(), part) for part in _SPARSE_PARTS}
+        arrays |= {"A_lower": rows.lower, "A_upper": rows.upper, "A_names": rows.names}
+    with whole_file(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def load_window(path: PathLike) -> SavedWindow:
+    try:
+        return _window_of(_read(Path(path)))
+    except KeyError as error:
+        raise InputError(f"{path} is not a whole saved window: it has no array {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            assert archive.zip is not None
+            if sum(member.file_size for member in archive.zip.infolist()) > MAX_UNPACKED_BYTES:
+                raise InputError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes")
+            return {name: np.asarray(archive[name]) for name in archive.files}
+    except InputError:
+        raise
+    except Exception as error:  # damage can surface in zipfile, in zlib or in NumPy's parser
+        if isinstance(error, OSError) and error.filename:
+            raise InputError(f"cannot be read: {error.strerror}") from None
+        raise InputError(f"damaged, or not an .npz file of plain arrays ({error}); save it again") from None
+
+
+def _window_of(arrays: Mapping[str, Any]) -> SavedWindow:
+    version = as_vector(arrays["format_version"], 1, "format_version")[0]
+    if version != FORMAT_VERSION:
+        cure = "upgrade mhe-traffic" if version > FORMAT_VERSION else "save it again"
+        raise InputError(
+            f"its format is version {version:g}, and this release reads {FORMAT_VERSION}; {cure}"
+        )
+    size, rows = arrays["q"].size, None
+    if any(name.startswith("A_") for name in arrays):
+        names = [str(name) for name in np.ravel(arrays.get("A_names", []))]
+        A = _matrix(arrays, "A", (arrays["A_lower"].size, size))
+        rows = Constraint(A, arrays["A_lower"], arrays["A_upper"], name=names or "")
+    problem = Problem(_matrix(arrays, "H", (size, size)), arrays["q"], arrays["lower"], arrays["upper"], rows)
+    if "order" in arrays:
+        order = as_vector(arrays["order"], size, "order")
+        if not np.array_equal(np.sort(order), np.arange(size)):
+            raise InputError("order must name each variable once")
+        problem.pattern.orders = [order.astype(np.intp)]
+    z, start = (as_vector(arrays.get(name, np.nan), size, name) for name in ("z", "start"))
+    return SavedWindow(problem, *(point if np.isfinite(point).all() else None for point in (z, start)))
+
+
+def _matrix(arrays: Mapping[str, Any], name: str, shape: tuple[int, int]) -> sp.csc_matrix:
+    data, indices, indptr = (np.ravel(arrays[f"{name}_{part}"]) for part in _SPARSE_PARTS)
+    try:
+        if any((whole != whole.astype(np.int64)).any() for whole in (indices, indptr)):
+            raise ValueError("its indices must be whole numbers")
+        matrix = sp.csc_matrix((data.astype(float, casting="same_kind"), indices, indptr), shape)
+        matrix.check_format()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a {shape[0]} by {shape[1]} matrix in CSC form: {error}") from None
+    return matrix

@@ -1,0 +1,5 @@
+from mhe_traffic import SolverConformance
+
+
+class TestProjectedGradient(SolverConformance):
+    solver = "projected-gradient"
