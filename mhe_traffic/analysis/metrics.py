@@ -5,6 +5,9 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 
+_RELATIVE_FLOW_WEIGHT = 0.01  # Vishnoi et al. (2022), section 5.6.6
+_ROUNDING = 1e-12
+
 
 def at_known_places(estimate: pd.DataFrame, known: pd.DataFrame, column: str) -> Array:
     """The estimate's `column` at each line of `known`: same time and link, nearest cell; or NaN."""
@@ -22,4 +25,32 @@ def at_known_places(estimate: pd.DataFrame, known: pd.DataFrame, column: str) ->
 
 
 def mean_absolute_error(estimate: pd.DataFrame, known: pd.DataFrame, column: str) -> float:
-    return float(np.nanmean(np.abs(at_known_places(estimate, known, column) - known[column].to_numpy(float))))
+    return mae(at_known_places(estimate, known, column) - known[column].to_numpy(float))
+
+
+def rmse(misses: Array) -> float:
+    return float(np.sqrt(np.nanmean(misses**2))) if np.isfinite(misses).any() else np.nan
+
+
+def mae(misses: Array) -> float:
+    return float(np.nanmean(np.abs(misses))) if np.isfinite(misses).any() else np.nan
+
+
+def nrmse(estimated: Array, true: Array) -> float:
+    """The sum, over the states in the columns, of RMSE / the true state's standard deviation.
+
+    States that are unknown or never change are left out.
+    """
+    errors, spreads = _by_column(estimated - true), _by_column(true - pd.DataFrame(true).mean().to_numpy())
+    varying = spreads > _ROUNDING * _by_column(true)
+    return float((errors[varying] / spreads[varying]).sum()) if varying.any() else np.nan
+
+
+def srmse(estimated: Array, true: Array) -> float:
+    """The sum of the states' RMSE, with relative flows in hundreds. Columns are densities, then relative flows."""
+    errors = _by_column(estimated - true).reshape(2, -1) * [[1], [_RELATIVE_FLOW_WEIGHT]]
+    return float(np.nansum(errors)) if np.isfinite(errors).any() else np.nan
+
+
+def _by_column(misses: Array) -> Array:
+    return np.array([rmse(column) for column in misses.T])

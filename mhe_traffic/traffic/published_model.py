@@ -9,6 +9,7 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.arz import Arz
+from mhe_traffic.traffic.diagrams import Diagram
 from mhe_traffic.traffic.ops import Field
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road_model import RoadModel, first_guess, ghost_fields, site_outputs
@@ -17,6 +18,11 @@ from mhe_traffic.traffic.time_step import TOP_SPEED_SHARE
 UNKNOWN = -1.0
 _BOUNDARY_REACH_M = 500.0
 _STALE_S = 900.0
+
+
+def relative_flow(diagram: Diagram, density: Field, speed: Field) -> Field:
+    """ψ = ρ (v + p(ρ)) of one lane."""
+    return density * (speed + diagram.free_speed_km_h - diagram.speed(density))
 
 
 class PublishedModel(RoadModel):
@@ -51,8 +57,9 @@ class PublishedModel(RoadModel):
 
     def state(self, density: Array, speed: Array) -> Array:
         """The state with this density and speed in each cell."""
-        excess = speed - self.arz.equilibrium_speed(density[:, None]).ravel()
-        return np.r_[density, density * (self.grid.free_speed_km_h + excess)]
+        lanes = self.grid.lanes[: self.grid.n_cells]
+        per_lane = self.grid.by_diagram(relative_flow, (density / lanes)[:, None], speed[:, None])
+        return np.r_[density, lanes * per_lane.ravel()]
 
     def prior(self, first: Readings) -> Prior:
         return Prior(

@@ -1,0 +1,85 @@
+"""`mhe-traffic compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mhe_traffic.cli import options
+from mhe_traffic.cli.console import progress_bar, say
+
+_HEADINGS = {
+    "density_rmse_veh_km": ("density, veh/km", "RMSE"),
+    "density_mae_veh_km": ("density, veh/km", "MAE"),
+    "speed_rmse_km_h": ("speed, km/h", "RMSE"),
+    "speed_mae_km_h": ("speed, km/h", "MAE"),
+    "nrmse": ("", "NRMSE"),
+    "srmse": ("", "SRMSE"),
+    "ms_per_step": ("", "ms/step"),
+}
+
+
+def compare(
+    road: options.RoadFile,
+    data: options.DataFiles,
+    method: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Once per method. [default: mhe, ekf, asm, interpolate]"),
+    ] = None,
+    truth: Annotated[
+        Path | None, Option(metavar="FILE", help="The true traffic. [default: leave detectors out]")
+    ] = None,
+    leave_out: Annotated[
+        list[str] | None, Option(metavar="SENSOR", help="Once per detector. [default: every second one]")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Also write the table here.")] = None,
+    model: options.Model = None,
+    solver: options.Solver = "banded",
+    horizon: options.Horizon = None,
+    smooth: options.Smooth = False,
+    every: options.Every = None,
+    seed: options.Seed = 0,
+    members: Annotated[int | None, Option(metavar="N", help="The size of an ensemble.")] = None,
+    plot: options.Plot = None,
+) -> None:
+    """Score several methods on the same readings."""
+    import pandas as pd
+
+    from mhe_traffic.io.output import check_outputs
+    from mhe_traffic.io.table_output import check_table_name, write_table
+    from mhe_traffic.workflows.compare import USUAL_METHODS
+    from mhe_traffic.workflows.compare import compare as run
+
+    check_outputs([out, plot], [road, *data, *([truth] if truth else [])])
+    if out:
+        check_table_name(out)
+    if plot:
+        from mhe_traffic.report.figures import check_picture_name
+
+        check_picture_name(plot)
+    with progress_bar("Comparing") as progress:
+        found = run(
+            road,
+            data,
+            method or USUAL_METHODS,
+            truth=truth,
+            leave_out=leave_out or (),
+            progress=progress,
+            model=model,
+            solver=solver,
+            horizon=horizon,
+            smooth=smooth,
+            every_s=every,
+            seed=seed,
+            members=members,
+        )
+    against = truth or f"the detectors left out: {', '.join(found.left_out)}"
+    say(*found.notes, f"Errors on the main line, against {against}")
+    headings = pd.MultiIndex.from_tuples([_HEADINGS[column] for column in found.table])
+    shown = found.table.set_axis(headings, axis=1).rename_axis(None)
+    print(shown.to_string(float_format="{:.2f}".format, na_rep="-", col_space=8))
+    if out:
+        write_table(found.table.round(3).reset_index(), out)
+    if plot:
+        found.plot(plot)
+    say(*(f"Wrote {path}" for path in (out, plot) if path))

@@ -1,0 +1,193 @@
+"""Runs several methods on one input, and scores them against a truth or against detectors left out."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.analysis import metrics
+from mhe_traffic.analysis.health import HealthMonitor
+from mhe_traffic.analysis.quick_fit import quick_fit
+from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.io.field_file import read_field
+from mhe_traffic.io.output import PathLike
+from mhe_traffic.io.readings_file import Source, read_readings
+from mhe_traffic.io.road_file import read_road
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.published_model import relative_flow
+from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
+from mhe_traffic.traffic.road import MAIN, Road
+from mhe_traffic.workflows.estimate import Progress, estimate
+from mhe_traffic.workflows.methods import BASELINES, METHODS, named
+from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.settings import Settings, Setup
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+USUAL_METHODS = ("mhe", "ekf", "asm", "interpolate")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` found.
+
+    Attributes:
+        table: one line per method, with its errors on the main line and its CPU time per model step.
+        density_veh_km: what the methods were scored on, in the shape of a result's field, like `speed_km_h`.
+            NaN is unknown.
+        left_out: the detectors that no method saw. Empty with a truth.
+    """
+
+    table: pd.DataFrame
+    results: dict[str, Result]
+    density_veh_km: Array
+    speed_km_h: Array
+    left_out: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.2f}".format, na_rep="-")
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """What is known beside each method's estimate. With a `path`, the picture is saved."""
+        from mhe_traffic.report.side_by_side import plot_comparison
+
+        return plot_comparison(self, path)
+
+
+def compare(
+    road: PathLike | Mapping[str, Any] | Road,
+    data: Source | Sequence[Source] | Readings,
+    methods: str | Sequence[str] = USUAL_METHODS,
+    *,
+    truth: Source | None = None,
+    leave_out: str | Sequence[str] = (),
+    progress: Progress = lambda share: None,
+    **settings: Any,
+) -> Comparison:
+    """Each method's error and time per step. The other keywords are those of `estimate`.
+
+    Without a `truth`, the detectors named in `leave_out` are hidden from the methods and from the fit, and
+    serve as the truth. By default they are every second one between the first and the last.
+    """
+    names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    if not names or "method" in settings:
+        raise InputError("name one or more methods, as in methods=['mhe', 'ekf']")
+    for name in names:
+        named({**METHODS, **BASELINES}, name, "method")
+    if truth is not None and leave_out:
+        raise InputError("score against a truth or against detectors left out, not both")
+    choices, stated = Settings(**settings), read_road(road)
+    readings = read_readings(data, stated)
+    if truth is None:
+        hidden = _hidden(readings, [leave_out] if isinstance(leave_out, str) else leave_out)
+        known, readings = HealthMonitor(Grid(stated)).screen(readings)[hidden], readings[~hidden]
+    else:
+        known = _truth(truth, Setup(quick_fit(stated, readings), choices), readings)
+    settings["every_s"] = choices.every_s or _period_s(known) or None
+
+    def advance(number: int, share: float) -> None:
+        progress((number + share) / len(names))
+
+    results, seconds = {}, {}
+    for number, name in enumerate(names):
+        results[name], seconds[name] = _timed(
+            stated, readings, {**settings, "method": name}, partial(advance, number)
+        )
+        if number == 0:
+            density, speed = _as_fields(known, results[name])
+    lines = {name: _scores(results[name], density, speed, seconds[name]) for name in names}
+    left_out = tuple(dict.fromkeys(map(str, known.sensor))) if truth is None else ()
+    notes = dict.fromkeys(note for result in results.values() for note in result.notes)
+    table = pd.DataFrame.from_dict(lines, orient="index").rename_axis("method")
+    return Comparison(table, results, density, speed, left_out, tuple(notes))
+
+
+def _timed(
+    road: Road, readings: Readings, settings: dict[str, Any], progress: Progress
+) -> tuple[Result, float]:
+    """The result, and the CPU seconds from the first step on: fitting and building the model do not count."""
+    started: list[float] = []
+
+    def note_start(share: float) -> None:
+        if not started:
+            started.append(time.process_time())
+        progress(share)
+
+    try:
+        result = estimate(road, readings, progress=note_start, **settings)
+    except SolveError as error:
+        raise SolveError(f"{settings['method']}: {error}") from None
+    return result, time.process_time() - started[0]
+
+
+def _hidden(readings: Readings, names: Sequence[str]) -> Mask:
+    """Whole places are hidden, or a second detector there would give the answer away."""
+    fixed = (readings.link == MAIN) & ~readings.probe
+    sensors, places_m = readings.sensor.astype(str), np.unique(readings.position_m[fixed])
+    for name in names:
+        named(dict.fromkeys(sensors[fixed]), name, "main-line detector")
+    hidden_m = np.unique(readings.position_m[fixed & np.isin(sensors, names)]) if names else places_m[1:-1:2]
+    if not len(hidden_m):
+        raise InputError(
+            f"leaving detectors out takes three on the main line, and there are {len(places_m)}; give a truth"
+        )
+    hidden = fixed & np.isin(readings.position_m, hidden_m)
+    if hidden.all():
+        raise InputError("that leaves no readings to estimate from; leave fewer detectors out")
+    return hidden
+
+
+def _truth(source: Source, setup: Setup, readings: Readings) -> Readings:
+    field = read_field(source, setup.road, clock=readings.clock, every_s=setup.every_s)
+    return Readings.from_frame(field[field["link"] == MAIN].assign(sensor="truth", interval_s=0.0))
+
+
+def _period_s(known: Readings) -> float:
+    """How long an interval the known values describe, or 0 if they do not tell."""
+    gaps_s = pd.Series(known.time_s).groupby(known.position_m).diff()
+    lengths_s = known.interval_s[known.interval_s > 0] if known.interval_s.any() else gaps_s[gaps_s > 0]
+    return round(float(np.median(lengths_s)), 3) if len(lengths_s) else 0.0
+
+
+def _as_fields(known: Readings, result: Result) -> tuple[Array, Array]:
+    """The mean of the known densities, and of the speeds, whose intervals centre in each row and site."""
+    middle_s = known.time_s - _period_s(known) / 2
+    rows = np.ceil((middle_s - result.time_s[0]) / result.every_s - 1e-6).astype(int)
+    inside = (rows >= 0) & (rows < len(result.time_s))
+    known = replace(known, values=known.completed())[inside]
+    if np.isnan(known.values[:, [DENSITY, SPEED]]).all():
+        raise InputError(
+            f"there is no density or speed to score against on the main line between "
+            f"{result.time_s[0]:g} s and {result.time_s[-1]:g} s; check the times of the truth"
+        )
+    means = pd.DataFrame(known.values).groupby([rows[inside], result.grid.sites_of(known)]).mean()
+    fields = np.full((*result.speed_km_h.shape, 3), np.nan)
+    fields[means.index.get_level_values(0), means.index.get_level_values(1)] = means
+    return fields[..., DENSITY], fields[..., SPEED]
+
+
+def _scores(result: Result, density: Array, speed: Array, seconds: float) -> dict[str, float]:
+    def states(density: Array, speed: Array) -> Array:
+        lanes = result.grid.site_lanes
+        return np.c_[density, lanes * relative_flow(result.road.diagram, density / lanes, speed)]
+
+    estimated, true = states(result.density_veh_km, result.speed_km_h), states(density, speed)
+    steps = len(result.time_s) * Setup(result.road, result.settings).steps_per_row
+    return {
+        "density_rmse_veh_km": metrics.rmse(result.density_veh_km - density),
+        "density_mae_veh_km": metrics.mae(result.density_veh_km - density),
+        "speed_rmse_km_h": metrics.rmse(result.speed_km_h - speed),
+        "speed_mae_km_h": metrics.mae(result.speed_km_h - speed),
+        "nrmse": metrics.nrmse(estimated, true),
+        "srmse": metrics.srmse(estimated, true),
+        "ms_per_step": 1000 * seconds / steps,
+    }

@@ -1,0 +1,185 @@
+"""Surveys a road's detectors: what they cannot see, and where more would help most."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.analysis.placement import Planner, Uncertainty, states_along
+from mhe_traffic.core.arrays import Array, Indices, Mask
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.io.output import PathLike
+from mhe_traffic.io.readings_file import Source
+from mhe_traffic.io.road_file import read_road
+from mhe_traffic.traffic.field_model import FieldModel
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.readings import COLUMNS, Readings
+from mhe_traffic.traffic.road import MAIN, Road
+from mhe_traffic.workflows.estimate import Progress, estimate
+from mhe_traffic.workflows.methods.parts import dynamics_of
+from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.settings import Settings, Setup
+from mhe_traffic.workflows.simulate import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A place is metres along the main line, or a ramp's name.
+Place = float | str
+
+_LONGEST_RECORD_S = 7200.0
+_MOSTLY = 0.9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """What `sensors` found. Printed, it says so in words.
+
+    Attributes:
+        cells: one line per cell of a result: whether it has a `detector`, the `seen_share` of the time in
+            which the detectors see it, and its standard deviations now and with the proposed detectors.
+        proposed: one line per new detector, best first, with the main line's standard deviations once it
+            and those before it stand.
+    """
+
+    grid: Grid
+    cells: pd.DataFrame
+    proposed: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._sight(), *self._advice()])
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Sight and uncertainty along the main line. With a `path`, the picture is saved."""
+        from mhe_traffic.report.layout import plot_survey
+
+        return plot_survey(self, path)
+
+    def _sight(self) -> list[str]:
+        share = self.cells["seen_share"].to_numpy()
+        never, sometimes = share == 0, (share > 0) & (share < _MOSTLY)
+        lines = [f"{self.cells['detector'].sum()} of the {len(share)} cells have a detector."]
+        if never.any():
+            lines.append(f"The detectors cannot see {self._stretches(never)}.")
+        if sometimes.any():
+            lines.append(f"They see {self._stretches(sometimes)} only part of the time.")
+        if (never | sometimes).any():
+            return [*lines, "Free traffic carries news downstream only, and a queue carries it upstream."]
+        return [*lines, "A change in any cell reaches a detector."]
+
+    def _stretches(self, chosen: Mask) -> str:
+        links, edges_m = self.grid.site_link, self.grid.cuts[0].site_edges_m
+        ends = np.flatnonzero(np.diff(np.r_[False, chosen[links == MAIN], False])).reshape(-1, 2)
+        parts = [
+            f"the main line from {edges_m[start]:,.0f} m to {edges_m[end]:,.0f} m "
+            + (f"(cell {end})" if end == start + 1 else f"(cells {start + 1} to {end})")
+            for start, end in ends
+        ]
+        parts += [f"ramp {link}" for link in dict.fromkeys(links[chosen]) if link != MAIN]
+        return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+    def _advice(self) -> list[str]:
+        if self.proposed.empty:
+            return []
+        main = self.cells[self.cells["link"] == MAIN]
+        now = main[["density_std_veh_km", "speed_std_km_h"]].mean()
+        lines = [("", "as it is", *now)]
+        for number, (link, position_m, *stds) in enumerate(self.proposed.itertuples(index=False), 1):
+            lines.append(
+                (f"{number}.", f"add {position_m:,.0f} m" if link == MAIN else f"add ramp {link}", *stds)
+            )
+        width = max(len(line[1]) for line in lines)
+        return [
+            "",
+            "Where more detectors help most, with the main line's mean standard deviation:",
+            *(f"{n:>4} {place:<{width}} {d:6.1f} veh/km {v:6.1f} km/h" for n, place, d, v in lines),
+        ]
+
+
+def sensors(
+    road: PathLike | Mapping[str, Any] | Road,
+    data: Source | Sequence[Source] | Readings | None = None,
+    *,
+    detectors: Sequence[Place] = (),
+    add: int = 0,
+    candidates: Sequence[Place] | None = None,
+    progress: Progress = lambda share: None,
+) -> Survey:
+    """Which cells a layout cannot see, and where `add` more detectors help most.
+
+    The layout is the fixed detectors of `data`, and `detectors`. The traffic is estimated from `data`, or
+    else simulated. A place is metres along the main line or a ramp's name; by default any cell is a candidate.
+    """
+    stated = read_road(road)
+    if add < 0 or add != int(add):
+        raise InputError(f"cannot add {add} detectors; give a whole number")
+    wanted, allowed = _as_readings(stated, detectors), _as_readings(stated, candidates or ())
+    result = estimate(stated, simulate(stated).readings if data is None else data, method="ekf")
+    grid, sites = result.grid, result.grid.sites_of(wanted)
+    if data is not None:
+        sites = np.r_[sites, grid.sites_of(result.readings[~result.readings.probe])]
+    sites = np.unique(sites)
+    free = np.setdiff1d(np.arange(grid.n_sites) if candidates is None else grid.sites_of(allowed), sites)
+    if add > len(free):
+        raise InputError(f"cannot add {add} detectors; {len(free)} candidate cells have none yet")
+
+    rows = _busiest(result)
+    setup = Setup(result.road, Settings())
+    model, period = FieldModel(dynamics_of(setup)), setup.steps_per_row
+    states = states_along(model, result.density_veh_km[rows], result.speed_km_h[rows], period)
+    with one_blas_thread():
+        planner = Planner(model, states, period)
+        chosen, stages = planner.propose(sites, free.tolist(), int(add), progress)
+        cells = result.cells.assign(
+            detector=np.isin(range(grid.n_sites), sites), seen_share=planner.seen_share(sites)
+        )
+    cells = cells.assign(
+        **_stds(stages[0]), **{f"proposed_{name}": std for name, std in _stds(stages[-1]).items()}
+    )
+    means = [{name: std[grid.site_link == MAIN].mean() for name, std in _stds(s).items()} for s in stages]
+    proposed = cells.loc[chosen, ["link", "position_m"]].reset_index(drop=True)
+    proposed = proposed.join(pd.DataFrame(means[1:], columns=list(means[0])))
+    return Survey(grid, cells, proposed, _notes(result, rows, simulated=data is None))
+
+
+def _as_readings(road: Road, places: Sequence[Place]) -> Readings:
+    """Without values, so that a grid can tell their sites."""
+    ramps_m, found = {ramp.name: ramp.length_m / 2 for ramp in road.ramps}, []
+    for place in [places] if isinstance(places, str) else places:
+        position_m = pd.to_numeric(place, errors="coerce")
+        if place not in ramps_m and not 0 <= position_m <= road.length_m:
+            ramps = f", or one of the ramps {', '.join(ramps_m)}" if ramps_m else ""
+            raise InputError(f"{place!r} is no place on the road; give 0 to {road.length_m:g} metres{ramps}")
+        found.append((place, ramps_m[str(place)]) if place in ramps_m else (MAIN, position_m))
+    return Readings.from_frame(pd.DataFrame(found, columns=["link", "position_m"]).reindex(columns=COLUMNS))
+
+
+def _busiest(result: Result) -> Indices:
+    """The rows of the slowest stretch of the record, where estimates err most."""
+    count = min(max(round(_LONGEST_RECORD_S / result.every_s), 1), len(result.time_s))
+    return np.convolve(result.speed_km_h.mean(axis=1), np.ones(count), "valid").argmin() + np.arange(count)
+
+
+def _stds(uncertainty: Uncertainty) -> dict[str, Array]:
+    return {
+        "density_std_veh_km": uncertainty.density_std_veh_km,
+        "speed_std_km_h": uncertainty.speed_std_km_h,
+    }
+
+
+def _notes(result: Result, rows: Indices, *, simulated: bool) -> tuple[str, ...]:
+    if simulated:
+        return ("With no readings, the traffic is a simulated rush hour with a jam at the road's end.",)
+    notes = list(result.notes)
+    if len(rows) < len(result.time_s):
+        start_s, end_s = result.time_s[rows[[0, -1]]]
+        notes.append(f"Looked at the slowest part of the record, from {start_s:.10g} s to {end_s:.10g} s.")
+    if result.readings.probe.any():
+        notes.append("Probe vehicles helped to estimate the traffic, but do not count as detectors.")
+    return tuple(notes)
