@@ -60,13 +60,14 @@ class AdaptiveSmoothing(LinkBaseline):
     """Kernel means along the free and the congested wave, blended by speed (Treiber and Helbing 2002)."""
 
     free_wave_km_h, jam_wave_km_h = 80.0, -18.0
+    spacing_share, time_factor = 0.5, 1.0  # the kernel's widths
     crossover_km_h, crossover_width_km_h = 60.0, 20.0
 
     def __init__(self, readings: Readings, position_m: Array, every_s: float, smooth: bool) -> None:
         super().__init__(readings, position_m, every_s, smooth)
         stations_m = np.unique(readings.position_m[~readings.probe])
-        self._width_m = np.diff(stations_m).mean() / 2 if len(stations_m) > 1 else 60.0
-        self._width_s = max(readings.interval_s.max(initial=0) / 2, 5.0)
+        self._width_m = self.spacing_share * (np.diff(stations_m).mean() if len(stations_m) > 1 else 240.0)
+        self._width_s = self.time_factor * max(readings.interval_s.max(initial=0) / 2, 5.0)
         self._reach_s = 6 * self._width_s + 6 * 3.6 * self._width_m / abs(self.jam_wave_km_h)
 
     def at(self, time_s: float) -> Array:

@@ -40,7 +40,10 @@ _STUCK_READINGS, _STUCK_S, _STALLED_READINGS = 15, 300.0, 3
 # What is remembered of a detector. A `_sum` over its `_s` is a mean that forgets.
 _RECORD = np.dtype(
     [
-        *((name, float) for name in ("position_m", "lanes", "last_s", "interval_s", "since_s", "speed_factor")),
+        *(
+            (name, float)
+            for name in ("position_m", "lanes", "last_s", "interval_s", "since_s", "speed_factor")
+        ),
         *((name, float) for name in ("recent_sum", "recent_s", "flow_sum", "flow_s", "speed_sum", "speed_s")),
         *((name, float, 3) for name in ("previous", "accepted", "repeats")),
         *((name, np.int64) for name in ("readings", "set_aside", "stalled", "fault", "worst")),
@@ -50,7 +53,7 @@ _RECORD = np.dtype(
 
 
 class HealthMonitor:
-    """Looks at no later reading, so live runs and whole records agree. `docs/detector-health.md` has the rules."""
+    """Looks at no later reading, so live runs and whole records agree. See `docs/detector-health.md`."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
@@ -135,7 +138,9 @@ class HealthMonitor:
 
     def _judge(self, time_s: float) -> None:
         records, self._judged_s = self._records, time_s
-        heard = (time_s - records["last_s"] <= np.maximum(_SILENT_S, 3 * records["interval_s"])) & ~records["moves"]
+        heard = (time_s - records["last_s"] <= np.maximum(_SILENT_S, 3 * records["interval_s"])) & ~records[
+            "moves"
+        ]
         fault = np.where(heard | np.isinf(records["last_s"]), Fault.NONE, Fault.SILENT)
         sound = heard & records["main"] & (records["fault"] < Fault.BIASED_COUNT)
         others = Neighbours(self._grid.road, records["position_m"], sound)
@@ -181,7 +186,9 @@ def _mean(records: np.ndarray, name: str, enough_s: float) -> Array:
 def _stuck(records: np.ndarray, others: Neighbours) -> Mask:
     """A value stays exactly the same while the traffic evidently does not."""
     repeats, last = records["repeats"], records["previous"]
-    frozen = (repeats >= _STUCK_READINGS) & (repeats * records["interval_s"][:, None] >= _STUCK_S) & (last > 0)
+    frozen = (
+        (repeats >= _STUCK_READINGS) & (repeats * records["interval_s"][:, None] >= _STUCK_S) & (last > 0)
+    )
     lively = np.transpose([(others.of(column) < _STUCK_READINGS / 3).all(axis=0) for column in repeats.T])
     return (frozen & lively).any(axis=1) | (records["stalled"] >= _STALLED_READINGS)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mhe_traffic.analysis.health import HealthMonitor
-from mhe_traffic.analysis.wave_speed import fit_wave_speed_km_h
+from mhe_traffic.analysis.wave_speed import USUAL_WAVE_KM_H, fit_wave_speed_km_h
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.diagrams import Diagram, Smulders
 from mhe_traffic.traffic.grid import Grid
@@ -94,12 +94,16 @@ def quick_fit(road: Road, readings: Readings) -> Road:
     )
     interval_s = road.given().get("reading_interval_s") or usual_interval_s(readings)
     road = road.changed(sections=sections, reading_interval_s=interval_s, ramps=fit_splits(road, readings))
-    grid, main = Grid(road), readings[readings.link == MAIN]
-    per_lane = main.completed()
-    per_lane[:, [DENSITY, FLOW]] /= grid.site_lanes[grid.sites_of(main), None]
-    return road.changed(
-        diagram=fit_diagram(road.diagram, per_lane, fit_wave_speed_km_h(readings, interval_s))
-    )
+    per_lane = per_lane_values(road, readings[readings.link == MAIN])
+    wave_km_h = fit_wave_speed_km_h(readings, interval_s) or USUAL_WAVE_KM_H
+    return road.changed(diagram=fit_diagram(road.diagram, per_lane, wave_km_h))
+
+
+def per_lane_values(road: Road, readings: Readings) -> Array:
+    """Rows of density, speed and flow for one usable lane."""
+    grid, values = Grid(road), readings.completed()
+    values[:, [DENSITY, FLOW]] /= grid.site_lanes[grid.sites_of(readings), None]
+    return values
 
 
 def what_was_fitted(stated: Road, fitted: Road) -> tuple[str, ...]:

@@ -15,10 +15,11 @@ _USUAL_SPREAD_KM_H = 3.0
 _QUEUED_KM_H = 65.0
 _FURTHEST_PAIR_M = 4000.0
 _TREND_S = 600.0
+_ENOUGH_EVIDENCE = 2.0  # in log-likelihood
 
 
-def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float:
-    """The speed that best lines up neighbouring detectors in queues; the usual one if they cannot tell."""
+def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float | None:
+    """The speed that best lines up neighbouring detectors in queues; None if they cannot tell."""
     fixed = readings[(readings.link == MAIN) & (readings.interval_s > 0)]
     table = pd.DataFrame(
         {"time_s": fixed.time_s, "place": fixed.position_m, "speed": fixed.completed()[:, SPEED]}
@@ -41,6 +42,8 @@ def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float:
     correlation = np.clip(agreement / energy, 0, 0.99)
     independent = count * min(interval_s / 60, 1)
     log_likelihood = -independent / 2 * np.log(1 - correlation**2)
+    if log_likelihood.max() < _ENOUGH_EVIDENCE:
+        return None
     log_prior = -(((_CANDIDATES_KM_H - USUAL_WAVE_KM_H) / _USUAL_SPREAD_KM_H) ** 2) / 2
     return float(_CANDIDATES_KM_H[np.argmax(log_likelihood + log_prior)])
 

@@ -26,7 +26,7 @@ def impossible(values: Array, lanes: Array, interval_s: Array) -> Mask:
 
 
 def spikes(values: Array, accepted: Array, previous: Array, lanes: Array, interval_s: Array) -> Mask:
-    """Values far from both the last accepted one and the last one. A jump that lasts is believed next time."""
+    """Values far from the last accepted one and from the last one. A jump that lasts is then believed."""
     offsets = _OFFSETS * _per_lane(lanes * np.sqrt(np.maximum(30 / interval_s, 1)))
     now, *earlier = (np.log(rows + offsets) for rows in (values, accepted, previous))
     jump = np.minimum(np.abs(now - earlier[0]), np.abs(now - earlier[1]))

@@ -28,9 +28,9 @@ _HUBER = 3.0
 # Nothing is known of what lies beyond the road's ends, so the cells there err more.
 _END_DENSITY_FACTOR, _END_SPEED_FACTOR = 3.0, 1.35
 _SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 7000.0, 3000.0
-_SITE_DENSITY_REACH_M, _SITE_SPEED_REACH_M = 3000.0, 2000.0
+_SITE_REACH_M = 3000.0
 _SPLIT_STD = 0.045
-_QUEUE_SETTLING_S = 90.0
+_QUEUE_SETTLING_S = 60.0
 # Beside an acceleration lane traffic is denser and slower, by these shares of one lane in all.
 _MERGING_LANE_M, _MERGING_DENSITY, _MERGING_SPEED = 200.0, 0.25, -0.15
 
@@ -94,15 +94,13 @@ class FieldModel(RoadModel):
         grid, levels, cells = self.grid, self.grid.road.noise, np.ones(self.grid.n_cells)
         source_std = levels.source_share * np.sqrt(grid.length_m / 200)
         density_std, speed_std = levels.site_density_share * cells, levels.site_speed_share * cells
-        density_chain, speed_chain = self._chain(_SITE_DENSITY_REACH_M), self._chain(_SITE_SPEED_REACH_M)
+        chain = self._chain(_SITE_REACH_M)
         merging, split_std = self._merging_share(), np.full(len(grid.splits), _SPLIT_STD)
         ramps_apart = sp.identity(len(grid.splits))
         return {
             "source": Block(-0.5, 0.5, source_std, sp.identity(grid.n_cells), _SOURCE_MEMORY_S),
-            "site_density": Block(
-                -1, 1, density_std, density_chain, _SITE_MEMORY_S, _MERGING_DENSITY * merging
-            ),
-            "site_speed": Block(-0.4, 0.4, speed_std, speed_chain, _SITE_MEMORY_S, _MERGING_SPEED * merging),
+            "site_density": Block(-0.4, 0.4, density_std, chain, _SITE_MEMORY_S, _MERGING_DENSITY * merging),
+            "site_speed": Block(-0.25, 0.25, speed_std, chain, _SITE_MEMORY_S, _MERGING_SPEED * merging),
             "split": Block(0, MOST_LEAVING, split_std, ramps_apart, _SPLIT_MEMORY_S, grid.splits),
         }
 
@@ -182,6 +180,6 @@ class FieldModel(RoadModel):
 
 
 def _missing_from_queue(diagram: Diagram, density: Field, speed: Field) -> Field:
-    """Counts drift, but a queue's speed tells its density. This is by how much the density falls short of that."""
+    """Counts drift, but a queue's speed tells its density. By how much does the density fall short?"""
     queued = diagram.wave_speeds(speed)[0] / diagram.jam_wave_km_h
     return queued * (diagram.density(speed) - density)

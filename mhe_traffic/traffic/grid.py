@@ -105,7 +105,9 @@ class Grid:
         """The lanes that the road file gives the place of each reading, usable or not."""
         sections = self.road.sections
         ends_m = np.cumsum([section.length_m for section in sections[:-1]])
-        lanes = np.array([float(section.lanes) for section in sections])[ends_m.searchsorted(readings.position_m)]
+        lanes = np.array([float(section.lanes) for section in sections])[
+            ends_m.searchsorted(readings.position_m)
+        ]
         for ramp in self.road.ramps:
             lanes[readings.link == ramp.name] = ramp.lanes
         return lanes

@@ -15,12 +15,12 @@ class NoiseLevels(Table):
     probe_speed_km_h: PositiveFloat = 5.0
     probe_speed_share: PositiveFloat = 0.07
 
-    model_density_veh_km: PositiveFloat = 2.0
+    model_density_veh_km: PositiveFloat = 2.6
     model_density_share: PositiveFloat = 0.06
     model_jam_speed_km_h: PositiveFloat = 3.0
     model_slow_speed_km_h: PositiveFloat = 15.0
-    model_free_speed_km_h: PositiveFloat = 13.0
+    model_free_speed_km_h: PositiveFloat = 15.0
 
     source_share: PositiveFloat = 0.025
     site_density_share: PositiveFloat = 0.11
-    site_speed_share: PositiveFloat = 0.17
+    site_speed_share: PositiveFloat = 0.12

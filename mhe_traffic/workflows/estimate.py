@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -78,12 +77,11 @@ def _tracked_rows(setup: Setup, readings: Readings, progress: Progress) -> Itera
     steps = step_of(readings.time_s, setup.time_step_s)
     tracker = Tracker(setup, readings[steps == steps[0]])
     last_step = -(-steps[-1] // setup.steps_per_row) * setup.steps_per_row
-    ends = steps.searchsorted(np.arange(tracker.start_step, last_step + 1), side="right")
 
     def by_step() -> Iterator[Readings]:
-        for done, (start, end) in enumerate(pairwise(ends)):
-            progress(done / len(ends))
-            yield readings[start:end]
+        for done, arrived in enumerate(tracker.by_step(readings, last_step)):
+            progress(done / (last_step - tracker.start_step))
+            yield arrived
 
     if setup.settings.smooth:
         yield from tracker.smooth(by_step())

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.analysis import measures
+from mhe_traffic.analysis.alarms import find_incidents
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.io.clock import clock_times
 from mhe_traffic.io.output import PathLike
 from mhe_traffic.io.table_output import write_table
 from mhe_traffic.traffic.grid import Grid
@@ -72,6 +76,11 @@ class Result:
     def flow_veh_h(self) -> Array:
         return self.density_veh_km * self.speed_km_h
 
+    @cached_property
+    def incidents(self) -> pd.DataFrame | None:
+        """One line per incident, in the columns of an incidents file. None if the method did not look."""
+        return find_incidents(self.time_s, self.layers, self.grid, self.settings.alarm_after_s)
+
     @property
     def cells(self) -> pd.DataFrame:
         """The `link`, the number on it and the centre `position_m` of each column."""
@@ -89,16 +98,25 @@ class Result:
             if getattr(self, name) is not None:
                 table[name] = getattr(self, name).ravel()
         if self.readings.clock is not None:
-            times = self.readings.clock + pd.to_timedelta(self.time_s, unit="s")
-            table["time"] = np.array([time.isoformat() for time in times], dtype=object).repeat(len(cells))
+            table["time"] = clock_times(self.readings.clock, self.time_s).repeat(len(cells))
         return table
 
     def save(self, path: PathLike) -> None:
         """Write the estimate file."""
         write_table(self.to_frame().round(3), path)
 
-    def plot(self, path: PathLike | None = None) -> Figure:
+    def plot(self, path: PathLike | None = None, units: str = "metric") -> Figure:
         """Speed and density of the main line over space and time. With a `path`, the picture is saved."""
         from mhe_traffic.report.space_time import plot_result
 
-        return plot_result(self, path)
+        return plot_result(self, path, units)
+
+    def report(self, path: PathLike, units: str = "metric") -> None:
+        """Write one HTML page that works offline."""
+        from mhe_traffic.report.page import write_report
+
+        write_report(self, path, units)
+
+    travel_time = measures.travel_time
+    queue_length = measures.queue_length
+    delay = measures.delay

@@ -11,6 +11,8 @@ from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road import Road
 from mhe_traffic.traffic.time_step import choose_time_step_s
 
+_FINDING_INCIDENTS = ("mhe", "mmpf", "imm-pf", "imm-enkf", "emmpf")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -49,6 +51,12 @@ class Settings:
             raise InputError(f"rows cannot come every {self.every_s:g} s; give at least 0.01 s")
         if self.horizon is not None and self.horizon < 1:
             raise InputError(f"the horizon must be at least 1 step, not {self.horizon}")
+        if not 0 <= self.alarm_after_s < math.inf:
+            raise InputError(f"an alarm cannot wait {self.alarm_after_s:g} s")
+        if self.members is not None and self.members < 2:
+            raise InputError(f"an ensemble needs at least 2 members, not {self.members}")
+        if self.incidents and self.method not in _FINDING_INCIDENTS:
+            raise InputError(f"{self.method} does not look for incidents; {', '.join(_FINDING_INCIDENTS)} do")
         if self.seed < 0:
             raise InputError("the seed must not be negative")
 

@@ -15,9 +15,13 @@ DENSITY, SPEED, FLOW = QUANTITIES
 def light_traffic(seed=0):
     """Two hours of seven sound detectors."""
     rng = np.random.default_rng(seed)
-    table = pd.MultiIndex.from_product([np.arange(30, 7201, 30), range(7)], names=["time_s", "n"]).to_frame(False)
+    table = pd.MultiIndex.from_product([np.arange(30, 7201, 30), range(7)], names=["time_s", "n"]).to_frame(
+        False
+    )
     flow, speed = rng.poisson(25, len(table)) * 120.0, rng.normal(105, 4, len(table))
-    table = table.assign(sensor="d" + table.n.astype(str), link="main", position_m=table.n * 900.0, interval_s=30)
+    table = table.assign(
+        sensor="d" + table.n.astype(str), link="main", position_m=table.n * 900.0, interval_s=30
+    )
     return table.assign(**{DENSITY: flow / speed, SPEED: speed, FLOW: flow})
 
 
@@ -67,13 +71,21 @@ def test_a_bias_in_speed_is_taken_out():
 
 def test_a_silent_detector_is_named_but_not_when_all_are_silent():
     table = light_traffic()
-    assert screened(table.query("sensor != 'd4' or time_s < 900"))[1].fault.tolist() == [*[""] * 4, "silent", "", ""]
+    assert screened(table.query("sensor != 'd4' or time_s < 900"))[1].fault.tolist() == [
+        *[""] * 4,
+        "silent",
+        "",
+        "",
+    ]
     assert set(screened(table[~table.time_s.between(1000, 3000)])[1].fault) == {""}
 
 
 def test_a_spike_is_dropped_and_a_lasting_jump_is_believed():
     table = light_traffic()
-    spike, jam = table.eval("sensor == 'd1' and time_s == 600"), table.eval("sensor == 'd5' and time_s >= 7050")
+    spike, jam = (
+        table.eval("sensor == 'd1' and time_s == 600"),
+        table.eval("sensor == 'd5' and time_s >= 7050"),
+    )
     table.loc[spike, SPEED] = 30.0
     table.loc[jam, [DENSITY, SPEED, FLOW]] = 250.0, 10.0, 2500.0
     after = screened(table)[0]
