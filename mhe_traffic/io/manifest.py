@@ -154,5 +154,5 @@ def _check_results(jobs: list[Job], summary: Path, where: str) -> None:
             raise InputError(f"{where}: two jobs are called {job.name!r}; give each [[job]] its own `name`")
         names.add(job.name.casefold())
     for path in (summary, *(job.result for job in jobs)):
-        if path.resolve() in inputs:
-            raise InputError(f"{where}: {path} is both an input and a result; choose another `out`")
+        if {path.resolve(), path.resolve().parent} & inputs:
+            raise InputError(f"{where}: {path} would be both an input and a result; choose another `out`")

@@ -59,14 +59,14 @@ class TimeAxis:
 
 class PlaceAxis:
     def __init__(self, result: Result, units: Units) -> None:
-        self._postmiles, self._length = getattr(result.road, "postmiles", None), units.length
+        self._postmiles, self._length = result.road.postmiles, units.length
         self.edges_m = result.grid.cuts[0].site_edges_m
 
     def text(self, position_m: float) -> str:
         value = self._shown(np.array([position_m]))[0]
         if self._postmiles is None:
             return f"{value:.2f} {self._length.name}"
-        return f"{self._postmiles.unit} {value:.2f}"
+        return f"postmile {value:.2f} {self._postmiles.unit}"
 
     def apply(self, axes: Axes) -> None:
         shown = self._shown(self.edges_m)

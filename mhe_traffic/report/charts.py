@@ -11,16 +11,14 @@ from matplotlib.figure import Figure
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.report.axes import TimeAxis
+from mhe_traffic.report.diagram import draw_diagrams
 from mhe_traffic.report.space_time import draw_field
 from mhe_traffic.report.units import Units
-from mhe_traffic.traffic.readings import DENSITY, FLOW
-from mhe_traffic.traffic.road import MAIN
 from mhe_traffic.workflows.result import Result
 
 # Blue and vermilion from Okabe and Ito (2008). `page.css` has the same two.
 LINE_COLOURS = ("#0072b2", "#d55e00")
 _WIDTH_IN, _DOTS_PER_INCH = 11.0, 150
-_MOST_DOTS = 20_000
 
 
 class Chart(NamedTuple):
@@ -57,21 +55,8 @@ def line_chart(
 
 
 def diagram_chart(result: Result, units: Units) -> Chart:
-    """Flow against density, per lane: the main line's readings, and each diagram that the road uses."""
     figure, axes = _frame(4.0)
-    grid, main = result.grid, result.readings[result.readings.link == MAIN]
-    main = main[:: len(main) // _MOST_DOTS + 1]
-    read = main.completed() / grid.site_lanes[grid.sites_of(main), None]
-    dots = units.density.of(read[:, DENSITY]), read[:, FLOW]
-    axes.scatter(*dots, s=5, color=LINE_COLOURS[1], alpha=0.3, linewidths=0, label="readings")
-    for number, diagram in enumerate(dict.fromkeys(grid.diagrams)):
-        density = np.linspace(0, diagram.jam_density_veh_km, 400)
-        curve = units.density.of(density), diagram.flow(density)
-        axes.plot(*curve, color=LINE_COLOURS[0], linewidth=2, label=None if number else "diagram")
-    axes.set(xlabel=f"density per lane ({units.density.name})", ylabel="flow per lane (veh/h)")
-    axes.set(xlim=(0, None), ylim=(0, None))
-    axes.legend(loc="upper right", markerscale=3)
-    axes.grid(color="0.9")
+    draw_diagrams(axes, result.road, result.readings, units)
     return _chart(figure, axes, "flow against density")
 
 

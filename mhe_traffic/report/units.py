@@ -4,8 +4,9 @@ from typing import NamedTuple, TypeVar
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.traffic.units import MILE_M
 
-_KM_PER_MILE = 1.609344
+_KM_PER_MILE = MILE_M / 1000
 Amount = TypeVar("Amount", float, Array)
 
 

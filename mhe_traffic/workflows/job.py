@@ -63,6 +63,9 @@ def _brought_up_to_date(job: Job) -> tuple[Literal["done", "skipped"], str]:
 
 def _digest(path: Path) -> str:
     try:
+        if path.is_dir():
+            files = sorted(inner for inner in path.iterdir() if inner.is_file())
+            return hashlib.sha256("".join(map(_digest, files)).encode()).hexdigest()
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,6 +37,12 @@ class Tracker:
         self.road_model, self.estimator = method(setup, HealthMonitor(setup.grid).screen(first))
         first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
         self.rows = RowBuilder(setup, self.road_model, self.start_step, first_row_step)
+
+    def by_step(self, readings: Readings, last_step: int) -> Iterator[Readings]:
+        """The readings of each step that is still to be taken, up to `last_step`."""
+        steps = step_of(readings.time_s, self.setup.time_step_s)
+        ends = steps.searchsorted(np.arange(self.last_step, last_step + 1), side="right")
+        return (readings[start:end] for start, end in pairwise(ends))
 
     def step(self, readings: Readings) -> list[Row]:
         """Take the next step with its readings, if any, and return the row that is due, if one is."""

@@ -90,6 +90,11 @@ def test_ticks_show_clock_times_and_miles(result):
     assert ticks(axes.yaxis)["1"] == pytest.approx(1.609344)
 
 
+def test_ticks_show_postmiles_that_fall_along_the_road(result):
+    road = result.road.changed(postmiles={"start": 70.2, "unit": "mi", "rising": False})
+    assert ticks(plot_result(replace(result, road=road)).axes[0].yaxis)["69.2"] == pytest.approx(1.609344)
+
+
 def test_unknown_units_are_refused(result, tmp_path):
     with pytest.raises(mt.InputError, match="metric, us"):
         write_report(result, tmp_path / "report.html", units="furlongs")

@@ -61,6 +61,13 @@ def test_a_rerun_does_only_what_has_changed():
     assert redone() == both
 
 
+def test_a_folder_of_readings_changes_with_its_files():
+    manifest = {"job": [{"road": "road.toml", "data": "days", "method": "interpolate"}]}
+    statuses = [mt.batch(manifest, workers=1).status[0] for _ in range(2)]
+    Path("days/2.csv").unlink()
+    assert [*statuses, mt.batch(manifest, workers=1).status[0]] == ["done", "skipped", "done"]
+
+
 def test_results_can_be_parquet():
     pytest.importorskip("pyarrow")
     jobs = [{"road": "road.toml", "data": "days/1.csv"}]

@@ -1,0 +1,71 @@
+"""`mhe-traffic stream`."""
+
+import io
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mhe_traffic.cli import options
+from mhe_traffic.cli.console import say
+
+
+def stream(
+    road: options.RoadFile,
+    checkpoint: Annotated[
+        Path | None, Option(metavar="FILE", help="Keep the state here, and resume from it.")
+    ] = None,
+    every: options.Every = None,
+    wait: Annotated[
+        float | None,
+        Option(metavar="SECONDS", min=0, max=86_400, help="After this much silence, write the latest row."),
+    ] = None,
+    method: options.Method = "mhe",
+    model: options.Model = None,
+    solver: options.Solver = "banded",
+    horizon: options.Horizon = None,
+    seed: options.Seed = 0,
+) -> None:
+    """Estimate live: tidy readings on standard input, estimates on standard output."""
+    from mhe_traffic.cli.live_input import LiveInput, Stopped
+
+    with LiveInput(wait) as source:
+        from mhe_traffic.io.table_output import write_csv
+        from mhe_traffic.workflows.stream import Stream
+        from mhe_traffic.workflows.stream import stream as run
+
+        tables: Stream = run(
+            road,
+            source.pieces(before_waiting=lambda: tables.save()),
+            checkpoint=checkpoint,
+            note=say,
+            method=method,
+            model=model,
+            solver=solver,
+            horizon=horizon,
+            every_s=every,
+            seed=seed,
+        )
+        header = not _appending()
+        try:
+            for table in tables:
+                # One write per time, so that a kill does not leave half of it.
+                write_csv(table.round(3), text := io.StringIO(), header=header)
+                print(text.getvalue(), end="", flush=True)
+                header = False
+        except Stopped:
+            pass
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with suppress(BrokenPipeError):
+            say(str(tables.tally))
+
+
+def _appending() -> bool:
+    """Whether standard output is a file that already has its header, as after `>>`."""
+    with suppress(OSError):
+        return sys.stdout.seekable() and os.fstat(sys.stdout.fileno()).st_size > 0
+    return False

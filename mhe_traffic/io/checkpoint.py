@@ -1,0 +1,58 @@
+"""Checkpoint files: a NumPy archive of plain arrays, one of which is JSON. `docs/live.md` has the format."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.output import PathLike, whole_file
+
+FORMAT_VERSION = 1
+
+
+class Checkpoint(NamedTuple):
+    facts: dict[str, Any]
+    arrays: Mapping[str, np.ndarray]
+
+
+def write_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
+    arrays = {**checkpoint.arrays, "facts": np.frombuffer(json.dumps(checkpoint.facts).encode(), np.uint8)}
+    members: dict[str, Any] = {"format_version": FORMAT_VERSION, "sha256": _digest(arrays), **arrays}
+    with whole_file(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **members)
+        file.flush()
+        os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
+
+
+def read_checkpoint(path: PathLike) -> Checkpoint:
+    damaged = InputError(f"{path} is damaged or not a checkpoint; move it away to start afresh")
+    if not Path(path).is_file():
+        raise damaged
+    try:
+        with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: np.asarray(archive[name]) for name in archive.files}
+        version = int(arrays.pop("format_version"))
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except Exception:  # a broken archive fails in a dozen ways
+        raise damaged from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}; upgrade mhe-traffic to read it")
+    if str(arrays.pop("sha256", "")) != _digest(arrays):
+        raise damaged
+    return Checkpoint(json.loads(arrays.pop("facts").tobytes()), arrays)
+
+
+def _digest(arrays: Mapping[str, np.ndarray]) -> str:
+    """The archive's own sums would not tell that a member is missing."""
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        if array.dtype.hasobject:
+            raise TypeError(f"{name} holds objects, which only a pickle could store")
+        digest.update(f"{name}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
