@@ -14,7 +14,7 @@ def shuffled_band(size, width, rng):
     return (root @ root.T + np.eye(size))[np.ix_(order, order)]
 
 
-@given(st.integers(1, 160), st.integers(0, 70), st.integers(0, 1000))
+@given(st.integers(1, 130), st.integers(0, 70), st.integers(0, 1000))
 def test_solves_and_inverse_entries_match_dense_algebra(size, width, seed):
     rng = np.random.default_rng(seed)
     matrix, right_side = shuffled_band(size, width, rng), rng.standard_normal(size)
@@ -27,3 +27,10 @@ def test_solves_and_inverse_entries_match_dense_algebra(size, width, seed):
 def test_a_shuffled_band_is_found_again():
     matrix = shuffled_band(400, 7, np.random.default_rng(0))
     assert mt.Problem(matrix, 0).pattern.band.half_bandwidth <= 8
+
+
+def test_the_inverse_of_a_long_band_matches_dense_algebra():
+    matrix = shuffled_band(700, 60, np.random.default_rng(1))
+    problem, (rows, columns) = mt.Problem(matrix, 0), matrix.nonzero()
+    inverse = BandInverse(BandCholesky(problem.pattern, problem.H.data))
+    assert_allclose(inverse(rows, columns), np.linalg.inv(matrix)[rows, columns], atol=1e-10)

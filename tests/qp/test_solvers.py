@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -36,12 +37,30 @@ def test_the_conformance_suite_catches_a_stale_workspace():
         suite.test_earlier_problems_do_not_matter()
 
 
-@given(st.integers(0, 10_000), st.integers(1, 200), st.integers(0, 5))
+@given(st.integers(0, 10_000), st.integers(1, 45), st.integers(0, 5))
 def test_banded_and_its_fallback_always_end_at_the_optimum(seed, size, decades):
     problem, answer = least_squares_problem(seed, size, decades)
     best = problem.objective(answer)
     for z in solve(problem), solve(problem, start=-answer), interior_point(problem, np.zeros(size)).z:
         assert problem.objective(z) <= best + 1e-9 * (1 + abs(best))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_many_bounds_at_zero_are_freed_and_caught(seed):
+    rng, problem = np.random.default_rng(seed), least_squares_problem(seed, 12)[0]
+    H = sp.block_diag([problem.H] * 15) + sp.diags([0.1, 0.3, 0.1], [-1, 0, 1], (180, 180))
+    problem = mt.Problem(H, 30 * rng.standard_normal(180), lower=0)
+    answer = interior_point(problem, np.ones(180)).z
+    start = np.where(rng.random(180) < 0.1, rng.choice([0, 1], 180), answer)
+    assert_allclose(solve(problem, start=start), answer, atol=1e-7)
+
+
+def test_a_few_new_bounds_cost_no_second_factorisation():
+    problem, answer = least_squares_problem(0)
+    solution = mt.get_solver("banded").solve(problem)
+    assert problem.at_bounds(solution.z).sum() > 10
+    assert solution.iterations == 1
+    assert_allclose(solution.z, answer, atol=1e-9)
 
 
 def degenerate_problem(seed, size, rank):
