@@ -22,12 +22,12 @@ NO_TAPER = Taper()
 
 def deviations(members: Array) -> Array:
     """From the mean over the members."""
-    return members - members.mean(axis=-2, keepdims=True)
+    return members - members.sum(axis=-2, keepdims=True) / members.shape[-2]
 
 
 def sample_covariance(first: Array, second: Array) -> Array:
     """Of each column of `first` with each column of `second`."""
-    return deviations(first).mT @ second / max(first.shape[-2] - 1, 1)
+    return deviations(first).mT @ (second - second[..., :1, :]) / max(first.shape[-2] - 1, 1)
 
 
 def update_members(
@@ -47,7 +47,7 @@ def update_members(
         variances: (..., readings): of their errors.
     """
     count = len(values)
-    spread = taper.readings * sample_covariance(outputs, deviations(outputs))
+    spread = taper.readings * sample_covariance(outputs, outputs)
     root = np.linalg.cholesky(spread + variances[..., None] * np.eye(count))
     whiten = np.linalg.inv(root)
     errors = deviations(rng.standard_normal(outputs.shape)) * np.sqrt(variances)[..., None, :]
