@@ -18,7 +18,7 @@ from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams import Diagram
 from mhe_traffic.traffic.junctions import MOST_LEAVING
 from mhe_traffic.traffic.ops import Field
-from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road_model import RoadModel, first_guess, ghost_fields, site_outputs
 from mhe_traffic.traffic.rows import HEADROOM
 from mhe_traffic.traffic.scheme import Scheme
@@ -26,11 +26,13 @@ from mhe_traffic.traffic.time_step import TOP_SPEED_SHARE
 
 _HUBER = 3.0
 # Nothing is known of what lies beyond the road's ends, so the cells there err more.
-_END_DENSITY_FACTOR, _END_SPEED_FACTOR = 3.0, 1.35
-_SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 7000.0, 3000.0
+_END_DENSITY_FACTOR = 3.0
+_SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 4000.0, 3000.0
 _SITE_REACH_M = 3000.0
 _SPLIT_STD = 0.045
 _QUEUE_SETTLING_S = 60.0
+# The noise levels that estimate best make speed's 95 % band too wide for a row's mean.
+_SPEED_BAND_FACTOR = 0.8
 # Beside an acceleration lane traffic is denser and slower, by these shares of one lane in all.
 _MERGING_LANE_M, _MERGING_DENSITY, _MERGING_SPEED = 200.0, 0.25, -0.15
 
@@ -79,12 +81,15 @@ class FieldModel(RoadModel):
         std[density], std[speed] = 0.1 * self.grid.jam_density_veh_km, 0.15 * self.grid.free_speed_km_h
         return Prior(mean, Covariance(std, self._whitener))
 
+    def site_std(self, outputs: Array, output_std: Array) -> tuple[Array, Array]:
+        return output_std[DENSITY], _SPEED_BAND_FACTOR * output_std[SPEED]
+
     def _fast_blocks(self) -> dict[str, Block]:
         """Their `std` is per step, and `_process_factor` gives it its size."""
         grid, apart = self.grid, sp.identity(self.grid.n_cells, format="csc")
         density_std, speed_std = np.full((2, grid.n_cells), np.sqrt(self.time_step_s / 30))
+        density_std *= (200 / grid.length_m) ** 0.4  # short cells hold few vehicles
         density_std[grid.ghost_neighbours[:2]] *= _END_DENSITY_FACTOR
-        speed_std[grid.ghost_neighbours[:2]] *= _END_SPEED_FACTOR
         return {
             "density": Block(0, HEADROOM * grid.jam_density_veh_km, density_std, apart),
             "speed": Block(0, HEADROOM * grid.free_speed_km_h, speed_std, apart),
@@ -100,7 +105,7 @@ class FieldModel(RoadModel):
         return {
             "source": Block(-0.5, 0.5, source_std, sp.identity(grid.n_cells), _SOURCE_MEMORY_S),
             "site_density": Block(-0.4, 0.4, density_std, chain, _SITE_MEMORY_S, _MERGING_DENSITY * merging),
-            "site_speed": Block(-0.25, 0.25, speed_std, chain, _SITE_MEMORY_S, _MERGING_SPEED * merging),
+            "site_speed": Block(-0.18, 0.18, speed_std, chain, _SITE_MEMORY_S, _MERGING_SPEED * merging),
             "split": Block(0, MOST_LEAVING, split_std, ramps_apart, _SPLIT_MEMORY_S, grid.splits),
         }
 

@@ -12,14 +12,14 @@ class NoiseLevels(Table):
     reading_density_share: PositiveFloat = 0.13
     reading_speed_km_h: PositiveFloat = 1.7
     reading_speed_share: PositiveFloat = 0.03
-    probe_speed_km_h: PositiveFloat = 5.0
-    probe_speed_share: PositiveFloat = 0.07
+    probe_speed_km_h: PositiveFloat = 3.5
+    probe_speed_share: PositiveFloat = 0.05
 
     model_density_veh_km: PositiveFloat = 2.6
     model_density_share: PositiveFloat = 0.06
     model_jam_speed_km_h: PositiveFloat = 3.0
-    model_slow_speed_km_h: PositiveFloat = 15.0
-    model_free_speed_km_h: PositiveFloat = 15.0
+    model_slow_speed_km_h: PositiveFloat = 14.0
+    model_free_speed_km_h: PositiveFloat = 11.0
 
     source_share: PositiveFloat = 0.025
     site_density_share: PositiveFloat = 0.11

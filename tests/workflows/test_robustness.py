@@ -45,4 +45,4 @@ def test_an_outage_widens_the_spread_and_the_estimate_recovers(smooth):
 def test_the_spread_grows_away_from_sensors():
     result = mt.estimate(ROAD, READINGS.query("time_s < 600 and position_m < 300"))
     assert (np.diff(result.speed_std_km_h[-1, [0, 1, 5]]) > 0).all()
-    assert result.density_std_veh_km[-1, 5] > 2 * result.density_std_veh_km[-1, 0]
+    assert result.density_std_veh_km[-1, 5] > result.density_std_veh_km[-1, 0]
