@@ -43,6 +43,15 @@ class Body:
         with self.faults_named(column):
             return cells.numbers(self.frame[column.number], self.decimal)
 
+    def drop_per_cent_signs(self, column: Column) -> bool:
+        """Tells whether there were any."""
+        if self.frame[column.number].dtype.kind in "fiu":
+            return False
+        texts = each_distinct(self.frame[column.number], text_of, object)
+        if signed := any(text.endswith("%") for text in set(texts)):
+            self.frame[column.number] = [text.removesuffix("%") for text in texts]
+        return signed
+
     def unit(self, kind: str, column: Column, otherwise: Unit | None = None) -> Unit:
         """The unit in the heading, or in the settings, or that which the name implies."""
         stated = unit_named(kind, getattr(self.header.layout, f"{kind}_unit"))
@@ -89,16 +98,23 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
     kept, count = [], 0
     for chunk in sheet.body(Request(header.first, width, as_text, decimal, account)):
         chunk = chunk[~_is_furniture(chunk, header)]
-        if (too_long := each_distinct(chunk[width], text_of, object) != "").any():
-            raise InputError(
-                f"{sheet.name}, line {chunk.index[too_long.argmax()]}: it has more cells than the header"
-            )
+        _check_widths(chunk, sheet, width)
         for number, (wanted, reason) in filters.items():
             chunk = _only(chunk, number, wanted, reason, account)
         kept.append(chunk[sorted(used)])
         account.check_rows(count := count + len(chunk))
     frame = pd.concat(kept) if kept else pd.DataFrame(columns=sorted(used))
     return Body(header, frame, decimal, account)
+
+
+def _check_widths(chunk: pd.DataFrame, sheet: Sheet, width: int) -> None:
+    too_long = each_distinct(chunk[width], lambda cell: text_of(cell) != "", bool)
+    too_short = chunk[width - 1].isna().to_numpy() & sheet.spaced
+    for faulty, more in ((too_long, "more"), (too_short, "fewer")):
+        if faulty.any():
+            raise InputError(
+                f"{sheet.name}, line {chunk.index[faulty.argmax()]}: it has {more} cells than the header"
+            )
 
 
 def _only(chunk: pd.DataFrame, number: int, wanted: Set[str], reason: str, account: Account) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -20,7 +21,7 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
 }
-_TYPOGRAPHY = str.maketrans("−\u00a0\u202f\u2009’", "-   '", "\ufeff\u200b\x1a")
+_TYPOGRAPHY = str.maketrans("−’", "-'", "\ufeff\u200b\x1a")
 _LARGEST = 1e20
 FORMULA_START = r"[=+\-@\t\r]"
 
@@ -33,7 +34,9 @@ class CellError(ValueError):
 
 def text_of(cell: Any) -> str:
     if isinstance(cell, str):
-        return cell.translate(_TYPOGRAPHY).strip()
+        return (
+            (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).translate(_TYPOGRAPHY).strip()
+        )
     return "" if pd.isna(cell) is True else str(cell)
 
 

@@ -81,19 +81,19 @@ _MARKER_POST = r"(?P<freeway>[AM]\d+\w*)/(?P<postmile>\d{4})(?:(?P<rising>A)|(?P
 TIDY = Format("tidy readings", _layout(columns={"time": "time_s", "date": "time"}))
 ANY_TABLE = Format("a table", _layout())
 FORMATS = [
-    _pems_summary("PeMS 5-minute stations", 300, "46", _per_lane("", "Flow", "", "", "")),
-    _pems_summary("PeMS hourly stations", 3600, "36", ("",) * 6 + _per_lane("Flow", "", "")),
+    _pems_summary("PeMS 5-minute stations", 300, "46,47", _per_lane("", "Flow", "", "", "")),
+    _pems_summary("PeMS hourly stations", 3600, "36,37", ("",) * 6 + _per_lane("Flow", "", "")),
     _pems_summary("PeMS stations", None, "6,", ()),
     Format(
         "PeMS 30-second stations",
         _layout(_PEMS, occupancy_unit="share", stamp="end", interval_s=30),
-        row=rf"{_PEMS_STAMP}\|\d{{5,8}}(\|\d*(\.0)?\|[01]?([.,]\d+)?\|[\d.,]*)+\|*",
+        row=rf"{_PEMS_STAMP}\|\d{{5,8}}(\|\d*\|[01]?([.,]\d+)?\|[\d.,]*)+\|*",
         headings=("Time", "Station", *_per_lane("Flow", "Occupancy", "Speed")),
     ),
     Format(
         "PeMS web export",
         _layout(_PEMS, columns={"time": "5 Minutes|15 Minutes|Hour"}, occupancy_unit="%", stamp="start"),
-        marks=("# Lane Points", "% Observed"),
+        marks=("# Lane Points",),
         in_title=(r"(?:VDS\s+|station_id=)(?P<sensor>\d+)",),
     ),
     Format(

@@ -2,10 +2,12 @@
 
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io import limits
+from mhe_traffic.io.cells import name_of
 from mhe_traffic.io.formats import ANY_TABLE, FORMATS, TIDY, Format
 from mhe_traffic.io.headings import MEASURES, STAMPS, Column, Columns, columns_of
 from mhe_traffic.io.sheets import NoTable, Sheet
@@ -41,15 +43,14 @@ def find_header(sheet: Sheet, stated: DataLayout) -> Header:
         raise InputError(f"{sheet.name} has more columns than the limit of {limits.MAX_COLUMNS:,}")
     rows = rows_above_data(sheet.top)
     for line, row in enumerate(rows):
-        spelt, joined = set(map(squashed, row)), "|".join(row)
+        spelt, joined = set(map(squashed, row)), "|".join(name_of(cell) or "" for cell in row)
         for known in FORMATS:
             if known.marks and spelt >= set(map(squashed, known.marks)):
-                return header_at(sheet, known, stated, row, line + 1)
-            if known.row and re.fullmatch(known.row, joined, re.IGNORECASE):
-                width = max(map(len, sheet.top[line:]))
-                return header_at(
-                    sheet, known, stated, [*known.headings, *[""] * (width - len(known.headings))], line
+                return _timed(
+                    sheet, header_at(sheet, known, stated, _spread(row, sheet.top[line + 1 :]), line + 1)
                 )
+            if known.row and re.fullmatch(known.row, joined, re.IGNORECASE):
+                return _without_header(sheet, known, stated, line)
     candidates = [
         header_at(sheet, ANY_TABLE, stated, *_with_units(sheet.top, line))
         for line, row in enumerate(rows)
@@ -61,9 +62,7 @@ def find_header(sheet: Sheet, stated: DataLayout) -> Header:
         raise NoTable(
             f"{sheet.name} has no header and is in no known format; name its columns in a first row"
         )
-    best = max(candidates, key=lambda header: (_has(header, STAMPS), len(header.columns), header.first))
-    if not _has(best, STAMPS):
-        raise NoTable(_no_column(sheet, best, "the time", 'time = "..."'))
+    best = _timed(sheet, max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), h.first)))
     if _is_tidy(best):
         return header_at(sheet, TIDY, stated, best.headings, best.first)
     if _has(best, MEASURES) or (_has(best, ("vehicle",)) and _has(best, ("position", "postmile"))):
@@ -94,16 +93,49 @@ def rows_above_data(top: list[list[str]]) -> list[list[str]]:
     return top
 
 
+def _timed(sheet: Sheet, header: Header) -> Header:
+    if not _has(header, STAMPS):
+        raise NoTable(_no_column(sheet, header, "the time", 'time = "..."'))
+    return header
+
+
+def _spread(headings: list[str], rows: list[list[str]]) -> list[str]:
+    """A spreadsheet makes empty columns of doubled tabs. The headings then belong to the others."""
+    filled = sorted({number for row in rows for number, cell in enumerate(row) if cell})
+    named = list(filter(None, headings))
+    if len(filled) != len(named) or headings[: len(named)] != named:
+        return headings
+    at = dict(zip(filled, named, strict=True))
+    return [at.get(number, "") for number in range(filled[-1] + 1)]
+
+
+def _without_header(sheet: Sheet, known: Format, stated: DataLayout, first: int) -> Header:
+    # A faulty row at the top is data, to be complained of, and not a title.
+    while (
+        first
+        and len(sheet.top[first - 1]) == len(sheet.top[first])
+        and re.match(r"\d.*\|\d", "|".join(sheet.top[first - 1][:2]))
+    ):
+        first -= 1
+    unnamed = max(map(len, sheet.top[first:])) - len(known.headings)
+    return header_at(sheet, known, stated, [*known.headings, *[""] * unnamed], first)
+
+
 def _with_units(top: list[list[str]], line: int) -> tuple[list[str], int]:
     """The headings at `line`, joined with the row below if that holds their units; and the next line."""
     row, below = top[line], top[line + 1] if line + 1 < len(top) else []
-    is_unit = [any(unit_named(kind, cell) for kind in UNITS) for cell in below[:50] if not cell.isdecimal()]
-    if any(is_unit) and not any(re.match(r"[-+]?\d", cell) for cell in below):
-        units = [cell if any(unit_named(kind, cell) for kind in UNITS) else "" for cell in below]
-        return [
-            f"{name} {unit}".strip() for name, unit in zip(row, units + [""] * len(row), strict=False)
-        ], line + 2
-    return row, line + 1
+    if any(re.match(r"[-+]?\d", cell) for cell in below):
+        return row, line + 1
+    units = [cell if any(unit_named(kind, cell) for kind in UNITS) else "" for cell in below[: len(row)]]
+    joined = [
+        name if _states_unit(name) else f"{name} {unit}".strip()
+        for name, unit in zip_longest(row, units, fillvalue="")
+    ]
+    return (joined, line + 2) if any(units) else (row, line + 1)
+
+
+def _states_unit(heading: str) -> bool:
+    return any(columns[0].unit for columns in columns_of([heading], {}).values())
 
 
 def header_at(sheet: Sheet, known: Format, stated: DataLayout, headings: list[str], first: int) -> Header:
@@ -122,7 +154,7 @@ def _with_station_columns(sheet: Sheet, header: Header) -> Header:
     taken = {column.number for role in (*STAMPS, "interval") for column in header.columns.get(role, [])}
     measures = {role: None for role in MEASURES if getattr(header.layout, f"{role}_unit")}
     told = {
-        role: columns[0].unit
+        role: columns[0].unit or columns[0].implied
         for text in (sheet.label, *(cell for row in sheet.top[: header.first - 1] for cell in row))
         for role, columns in columns_of([text], {}).items()
         if role in MEASURES

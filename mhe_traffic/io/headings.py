@@ -18,7 +18,7 @@ _MEAN = "(?:avg|average|mean|agg|total|measured|traffic|vehicle)?"
 _USUAL: dict[str, dict[str, str | None]] = {
     "time": {
         "unix(?:time)?(?:stamp)?|epoch(?:time)?|(?:time|timestamp)(?:unix|epoch)": "s",
-        "(?:local|utc|sample|measurement)?(?:timestamp|datetime|dateandtime|time|ts)(?:utc|local)?": None,
+        "(?:local|utc|sample|measurement)?(?:timestamp|datetime|dateandtime|time)(?:utc|local)?": None,
         "t|timeofday|zeit|uhrzeit|zeitstempel|tijd|heure|hora": None,
         "seconds": "s",
         "minutes?": "min",
@@ -31,7 +31,8 @@ _USUAL: dict[str, dict[str, str | None]] = {
     "sensor": {
         f"(?:sensor|station|site|vds|pems){_ID}?": None,
         f"(?:detector|det|loop|radar){_ID}?|location{_ID}|messstelle": None,
-        "id|name|location": None,
+        "id": None,
+        "name|location": None,
     },
     "vehicle": {f"(?:vehicle|veh|probe|car|track){_ID}?": None},
     "trip": {f"(?:trip|journey){_ID}?": None},

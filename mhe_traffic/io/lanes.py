@@ -22,13 +22,14 @@ def without_repeats(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     values = table[MEASURED]
     merged = values.groupby(report).transform("first")
     conflicts = ((values - merged).abs() > 1e-3).any(axis=1).to_numpy()
-    detectors = (conflicts & (table["interval_s"] > 0)).to_numpy()
+    detectors = conflicts & ((table["interval_s"] > 0) | table["flow_veh_h"].notna()).to_numpy()
     if detectors.sum() > max(_MOST_CONFLICTS * len(table), _FEW_CONFLICTS):
         row = table.iloc[detectors.argmax()]
         raise InputError(
             f"{account.name}, line {row['line']:.0f}: {row['sensor']!r} reports again for the same time, "
-            f"with other values, as {detectors.sum():,} rows do. Name the column of the lane or the sensor in "
-            "[data.columns], pick rows with `where`, or set time_zone if the clocks went back"
+            f"with other values, as {detectors.sum():,} rows do. "
+            "Name the column of the lane or the sensor in [data.columns], pick rows with `where`, "
+            "or set time_zone if the clocks went back"
         )
     same = ((values == merged) | (values.isna() & merged.isna())).all(axis=1).to_numpy()
     account.leave(repeats & same, "repeated")

@@ -22,7 +22,7 @@ def measure(body: Body, role: str, columns: list[Column], interval_s: Array) -> 
     """One array for each of `columns`, which share a unit where their headings state none."""
     if body.header.format is TIDY:
         return [body.numbers(column) for column in columns]
-    in_per_cent = role == "occupancy" and _drop_per_cent_signs(body, columns)
+    in_per_cent = role == "occupancy" and sum(map(body.drop_per_cent_signs, columns))
     values = [_without_placeholders(body, role, column) for column in columns]
     unstated = [v for v, column in zip(values, columns, strict=True) if not column.unit]
     guess = _likely_unit(body, role, unstated, interval_s) if unstated else None
@@ -63,15 +63,6 @@ def _without_placeholders(body: Body, role: str, column: Column) -> Array:
             )
     body.account.count(void, f"placeholders read as no {role}")
     return np.where(void, np.nan, values)
-
-
-def _drop_per_cent_signs(body: Body, columns: list[Column]) -> bool:
-    signed = False
-    for column in (column for column in columns if body.frame[column.number].dtype.kind not in "fiu"):
-        texts = cells.each_distinct(body.frame[column.number], cells.text_of, object)
-        if any(text.endswith("%") for text in set(texts)):
-            body.frame[column.number], signed = [text.removesuffix("%") for text in texts], True
-    return signed
 
 
 def _likely_unit(body: Body, role: str, values: list[Array], interval_s: Array) -> Unit | None:

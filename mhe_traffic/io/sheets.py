@@ -56,6 +56,7 @@ class Sheet:
     body: Callable[[Request], Iterator[pd.DataFrame]]
     decimal: str | None = "."
     about: str = ""
+    spaced: bool = False  # so that an empty cell cannot be seen, and would shift the others
 
 
 def sheets_of(file: File) -> list[Sheet]:
@@ -83,13 +84,10 @@ def separator_of(lines: list[str]) -> str:
     rows = [line for line in bare.split("\n") if line.strip()]
     if 2 * bare.count(separator) < len(rows):
         return _SPACES
-    comments = [line for line in lines if line.startswith("#")]
-    if separator == "\t" and rows and comments:
-        # Tabs are sometimes doubled, to line the numbers up under a commented header.
-        width = len(comments[-1].split())
-        if len(rows[0].split()) == width < len(rows[0].split("\t")):
-            return _SPACES
-    return separator
+    # Tabs are sometimes doubled, to line the numbers up under a commented header.
+    widths = {len(line.split()) for line in lines if line.startswith("#") and "\t" in line}
+    doubled = sum(len(row.split()) in widths and row.count("\t") + 1 not in widths for row in rows)
+    return _SPACES if separator == "\t" and 2 * doubled > len(rows) else separator
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -110,7 +108,9 @@ def _text_sheet(file: File) -> Sheet:
     later = [split_line(line, separator) for line in lines[_TOP_ROWS:-1:10]]
     cells = chain.from_iterable(row for row in top + later if row and not row[0].startswith("#"))
     body = partial(_text_rows, file, separator)
-    return Sheet(file.name, _label(file), top, body, decimal_mark(cells, separator))
+    return Sheet(
+        file.name, _label(file), top, body, decimal_mark(cells, separator), spaced=separator == _SPACES
+    )
 
 
 def _text_rows(file: File, separator: str, request: Request) -> Iterator[pd.DataFrame]:

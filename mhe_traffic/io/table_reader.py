@@ -23,6 +23,7 @@ from mhe_traffic.io.table_times import read_times
 from mhe_traffic.io.trajectories import with_speeds
 
 _LEAST_OBSERVED = 0.5
+_BUSY_LANE_SHARE = 0.05  # of all reports; ramps and shoulders have less
 
 
 def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Records:
@@ -39,6 +40,8 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
     records.moving = header.format is not TIDY and _is_moving(body, rows)
     if records.moving:
         named = body.column("sensor") or body.column("vehicle")
+        if rows["lane"] is not None:
+            rows["lanes"][:] = (pd.Series(rows["lane"]).value_counts(normalize=True) > _BUSY_LANE_SHARE).sum()
         rows |= {"sensor": rows["sensor"] if named else sheet.label, "direction": None, "lane": None}
     series = pd.DataFrame({"sensor": rows["sensor"], "lane": rows["lane"]}, index=body.frame.index)
     series = series.groupby(["sensor", "lane"], dropna=False, sort=False).ngroup().to_numpy()
@@ -134,6 +137,7 @@ def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
         return table
     least = body.header.layout.least_observed
     least = _LEAST_OBSERVED if least is None else least
+    body.drop_per_cent_signs(column)
     shares = pd.Series(body.numbers(column) / body.header.format.fully_observed, body.frame.index)
     share = shares.reindex(table["line"].astype(int)).to_numpy()
     share = np.where(table[MEASURED].isna().all(axis=1), np.nan, share)

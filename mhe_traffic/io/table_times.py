@@ -132,6 +132,9 @@ def _parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array,
     with body.faults_named(column):
         stamps = stamps_of(body.frame[column.number])
         day_s = dates_s(stamps, body.frame.index, own_order, body.header.format.layout.day_first)
+    if (np.abs(stamps.day_first_s - stamps.month_first_s) > 0).any():
+        day_first = np.array_equal(day_s, stamps.day_first_s, equal_nan=True)
+        body.account.assume(f"dates with the {'day' if day_first else 'month'} first")
     return day_s, stamps.of_day_s, stamps.utc_offset_s
 
 

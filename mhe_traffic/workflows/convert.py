@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.analysis.station_road import check_one_corridor
 from mhe_traffic.analysis.travel_direction import postmiles_rise
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
@@ -26,7 +27,7 @@ from mhe_traffic.traffic.data_layout import DataLayout
 from mhe_traffic.traffic.places import POSTMILE_M
 from mhe_traffic.traffic.readings import COLUMNS
 from mhe_traffic.traffic.road import MAIN, Road
-from mhe_traffic.workflows.draft import check_one_corridor, picking
+from mhe_traffic.workflows.draft import picking
 
 _DETECTOR_M = 20.0
 _DETECTOR_PERIOD_S, _FIELD_PERIOD_S = 30.0, 10.0
@@ -84,7 +85,7 @@ def convert(
     table, notes = gathered.table, list(gathered.notes)
     table, more_columns = (table, []) if on_road else _without_a_road(table, found, notes)
 
-    moving = table["file"].map(lambda number: found.records[number].moving) | (table["interval_s"] == 0)
+    moving = table["interval_s"] == 0
     if field or len(detectors_m) or probe_share is not None or every_s:
         if not moving.any():
             raise InputError("probes, detectors and fields are made from trajectories, and there are none")
