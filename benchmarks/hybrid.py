@@ -1,6 +1,6 @@
 """How the hybrid EKF's prediction grows with the cells, and how fast the reduced IMMs run on 148 cells.
 
-python -m benchmarks.hybrid
+python benchmarks/hybrid.py
 """
 
 from collections.abc import Iterator
@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 from filterpy.kalman import predict as dense_predict
+from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
-from benchmarks.timing import cpu_seconds, print_table
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid.banks import OwnMode
 from mhe_traffic.traffic.hybrid.model import HybridModel

@@ -2,6 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -117,14 +118,26 @@ def distinct(rows):
     return np.unique((rows / np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)).round(10) + 0.0, axis=0)
 
 
-def has_room(conditions, on=None):
-    """Whether some point meets all conditions strictly, and lies on the plane `on`."""
-    size = conditions.shape[1] - 1
-    plane = {} if on is None else {"A_eq": [[*on[:-1], 0]], "b_eq": [-on[-1]]}
-    margins = np.c_[conditions[:, :-1], np.ones(len(conditions))]
-    bounds = [(0, 1)] * size + [(None, 1)]
-    best = linprog(-np.eye(size + 1)[-1], margins, -conditions[:, -1], bounds=bounds, **plane)
-    return best.success and -best.fun > 1e-7
+def with_room(cases):
+    """The keys of those (conditions, plane) for which a point on the plane meets all conditions strictly.
+
+    Each case is a linear program that widens its least margin. Side by side, they take one solve.
+    """
+    conditions, planes = zip(*cases.values(), strict=True)
+    size = len(planes[0])
+    best = linprog(
+        np.tile(-np.eye(size)[-1], len(cases)),
+        sp.block_diag([np.c_[rows[:, :-1], np.ones(len(rows))] for rows in conditions]),
+        -np.concatenate(conditions)[:, -1],
+        sp.block_diag([np.r_[plane[:-1], 0][None] for plane in planes]),
+        -np.array(planes)[:, -1],
+        bounds=([(0, 1)] * (size - 1) + [(None, 1)]) * len(cases),
+    )
+    return [key for key, margin in zip(cases, best.x[size - 1 :: size], strict=True) if margin > 1e-6]
+
+
+def off_plane(rows, plane):
+    return rows[np.minimum(np.abs(rows - plane).max(axis=1), np.abs(rows + plane).max(axis=1)) > 1e-9]
 
 
 @pytest.mark.parametrize(
@@ -138,21 +151,26 @@ def has_room(conditions, on=None):
 )
 def test_feasibility_facets_and_adjacency_agree_with_linear_programs(chain):
     conditions = {mode: all_conditions(chain, mode) for mode in product(range(3), repeat=chain.n_cells + 1)}
-    conditions = {mode: rows for mode, rows in conditions.items() if has_room(rows)}
-    assert set(conditions) == set(map(tuple, partition.all_modes(chain).tolist()))
-    assert len(conditions) == partition.count_modes(chain)
-    for mode, rows in conditions.items():
-        needed = np.array([row for i, row in enumerate(rows) if has_room(np.delete(rows, i, 0), on=row)])
+    feasible = with_room({mode: (rows, 0 * rows[0]) for mode, rows in conditions.items()})
+    assert sorted(feasible) == sorted(map(tuple, partition.all_modes(chain).tolist()))
+    assert len(feasible) == partition.count_modes(chain)
+
+    planes = {(mode, i): plane for mode in feasible for i, plane in enumerate(conditions[mode])}
+    facets = with_room({key: (off_plane(conditions[key[0]], plane), plane) for key, plane in planes.items()})
+    touching = with_room(
+        {
+            (mode, i, other): (
+                off_plane(np.r_[conditions[mode], conditions[other]], planes[mode, i]),
+                planes[mode, i],
+            )
+            for (mode, i), other in product(facets, feasible)
+            if (np.abs(conditions[other] + planes[mode, i]).max(axis=1) < 1e-9).any()
+        }
+    )
+    for mode in feasible:
         G, h = partition.polyhedron(chain, np.array(mode))
+        needed = [planes[key] for key in facets if key[0] == mode]
         assert len(G) == len(needed)
         assert_allclose(distinct(np.c_[G * chain.jam_density_veh_km, -h]), needed, atol=1e-9)
-
-        neighbours = set()
-        for plane, (other, its_rows) in product(needed, conditions.items()):
-            if (np.abs(its_rows + plane).max(axis=1) < 1e-9).any():
-                both = np.r_[rows, its_rows]
-                apart = np.minimum(np.abs(both - plane).max(axis=1), np.abs(both + plane).max(axis=1)) > 1e-9
-                neighbours |= {other} if has_room(both[apart], on=plane) else set()
-        assert sorted(map(tuple, partition.adjacent_modes(chain, np.array(mode)).tolist())) == sorted(
-            neighbours
-        )
+        adjacent = partition.adjacent_modes(chain, np.array(mode)).tolist()
+        assert sorted(map(tuple, adjacent)) == sorted(other for own, _, other in touching if own == mode)
