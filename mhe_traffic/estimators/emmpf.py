@@ -17,12 +17,12 @@ class EMMPF(MultipleModelFilter):
 
     def _following(self, cloud: Cloud, observation: Observation, inputs: Array) -> Cloud:
         modes = np.full(self.members, self._likeliest_mode(cloud, observation, inputs))
-        states = self._advanced(cloud.states[self._resampled(cloud)], modes, inputs, self._errors())
+        states = self._advanced(cloud.states, self._resampled(cloud), modes, inputs, self._errors())
         return self._weighed(Cloud(states, modes, even(self.members)), observation)
 
     def _likeliest_mode(self, cloud: Cloud, observation: Observation, inputs: Array) -> int:
         modes, probabilities = self.model.chain.successors(int(cloud.modes[0]))
         mean = (np.exp(cloud.log_weights) @ cloud.states)[None]
-        states = self._advanced(mean.repeat(len(modes), axis=0), modes, inputs, np.zeros_like(mean))
+        states = self._advanced(mean, np.zeros_like(modes), modes, inputs, np.zeros_like(mean))
         scouts = self._weighed(Cloud(states, modes, np.log(probabilities)), observation)
         return int(modes[scouts.log_weights.argmax()])

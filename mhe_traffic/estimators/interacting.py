@@ -28,9 +28,11 @@ class InteractingFilter(MultipleModelFilter):
     def _following(self, cloud: Cloud, observation: Observation, inputs: Array) -> Cloud:
         chain, modes = self.model.chain, cloud.modes
         log_probabilities = np.logaddexp.reduce(cloud.log_weights.reshape(-1, self.members), axis=1)
-        sources, draws = chain.preceding(log_probabilities, modes, np.tile(self._comb(), chain.n_modes))
+        # Shuffled, or a member's number would tell where it came from a step before.
+        comb = np.tile(self.rng.permutation(self._comb()), chain.n_modes)
+        sources, draws = chain.preceding(log_probabilities, modes, comb)
         parents = self._parents(cloud, log_probabilities, sources, draws)
-        states = self._advanced(cloud.states[parents], modes, inputs, self._errors())
+        states = self._advanced(cloud.states, parents, modes, inputs, self._errors())
         predicted = Cloud(states, modes, self._shared_out(chain.predicted(log_probabilities)))
         return self._updated(predicted, observation) if len(observation) else predicted
 

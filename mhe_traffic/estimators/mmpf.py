@@ -17,5 +17,5 @@ class MMPF(MultipleModelFilter):
     def _following(self, cloud: Cloud, observation: Observation, inputs: Array) -> Cloud:
         parents = self._resampled(cloud)
         modes = self.model.chain.following(cloud.modes[parents], self.rng.random(self.members))
-        states = self._advanced(cloud.states[parents], modes, inputs, self._errors())
+        states = self._advanced(cloud.states, parents, modes, inputs, self._errors())
         return self._weighed(Cloud(states, modes, even(self.members)), observation)

@@ -2,7 +2,7 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -20,8 +20,8 @@ from mhe_traffic.estimators.filter import check_memory, finite
 from mhe_traffic.estimators.switching import Switching, pick
 
 _WORKING_COPIES = 8
-# Samples advance in blocks of this many values, which stay in the processor's cache.
-_BLOCK_VALUES = 16_000
+# Samples advance in blocks of about this many values, which stay in the processor's cache.
+_BLOCK_VALUES = 80_000
 # A spread leaves out the lightest samples, at most this share of the weight.
 _NEGLIGIBLE = 1e-4
 
@@ -129,18 +129,25 @@ class MultipleModelFilter(Estimator):
     def _errors(self) -> Array:
         return self.noise.process.sample(self.members, self.rng)
 
-    def _advanced(self, states: Array, modes: Indices, inputs: Array, errors: Array) -> Array:
-        """One step of each row. The rows take the `errors` in turn, so all modes meet the same ones."""
-        following, turns = np.empty_like(states), np.arange(len(states)) % len(errors)
-        for rows in _blocks(states):
-            moved = finite(self.model.step(states[rows], modes[rows], inputs), "step")
-            disturbed = moved + self.noise.process_factors(states[rows]) * errors[turns[rows]]
-            following[rows] = self.model.normal.clip(disturbed)
+    def _advanced(
+        self, states: Array, parents: Indices, modes: Indices, inputs: Array, errors: Array
+    ) -> Array:
+        """One step from each of the rows `parents`. Each run of `len(errors)` rows meets the same errors."""
+        following = np.empty((len(parents), states.shape[1]))
+        block = len(errors) * max(_BLOCK_VALUES // errors.size, 1)
+        for rows in (slice(start, start + block) for start in range(0, len(parents), block)):
+            before = states[parents[rows]]
+            moved = finite(self.model.step(before, modes[rows], inputs), "step")
+            disturbed = following[rows]
+            factors = self.noise.process_factors(before)
+            np.multiply(factors.reshape(-1, *errors.shape), errors, out=disturbed.reshape(-1, *errors.shape))
+            disturbed += moved
+            disturbed.clip(self.model.normal.lower, self.model.normal.upper, out=disturbed)
         return following
 
     def _predicted_readings(self, cloud: Cloud, observation: Observation) -> tuple[Array, Array]:
         """What each sample expects to be read, and the readings' variances."""
-        predicted = finite(self._outputs(cloud.states, cloud.modes, observation.outputs), "output")
+        predicted = finite(self.model.output(cloud.states, cloud.modes, observation.outputs), "output")
         return predicted, observation.variances_at(np.exp(cloud.log_weights) @ predicted)
 
     def _weighed(self, cloud: Cloud, observation: Observation) -> Cloud:
@@ -153,16 +160,13 @@ class MultipleModelFilter(Estimator):
         log_likelihoods = -np.vecdot(inner, size - inner / 2)
         return cloud._replace(log_weights=normalised(cloud.log_weights + log_likelihoods))
 
-    def _outputs(self, states: Array, modes: Indices, which: Indices | slice) -> Array:
-        return np.concatenate([self.model.output(states[r], modes[r])[:, which] for r in _blocks(states)])
-
     def _estimate(self, cloud: Cloud) -> ModeEstimate:
         weights = np.exp(cloud.log_weights)
 
         def spread(row: int) -> Spread:
             heavy = weights > _NEGLIGIBLE / len(weights)
             states = cloud.states[heavy]
-            outputs = self._outputs(states, cloud.modes[heavy], slice(None))
+            outputs = self.model.output(states, cloud.modes[heavy], np.arange(self.model.normal.n_outputs))
             return Spread(_std(states, weights[heavy]), _std(outputs, weights[heavy]))
 
         mean = self.model.normal.clip(weights @ cloud.states)
@@ -190,11 +194,6 @@ def checked_probabilities(probabilities: ArrayLike | None, n_modes: int) -> Arra
     if (given < 0).any() or not np.isclose(given.sum(), 1):
         raise InputError("mode_probabilities must not be negative, and must sum to 1")
     return given / given.sum()
-
-
-def _blocks(states: Array) -> Iterator[slice]:
-    rows = max(_BLOCK_VALUES // states.shape[1], 64)
-    return (slice(start, start + rows) for start in range(0, len(states), rows))
 
 
 def _std(values: Array, weights: Array) -> Array:

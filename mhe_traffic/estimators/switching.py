@@ -82,8 +82,8 @@ class Switching(ABC):
         """The next state of each row, in that row's mode."""
 
     @abstractmethod
-    def output(self, states: Array, modes: Indices) -> Array:
-        """The output of each row, in that row's mode."""
+    def output(self, states: Array, modes: Indices, which: Indices) -> Array:
+        """The outputs numbered `which` of each row, in that row's mode."""
 
 
 class SwitchingModel(Switching):
@@ -103,8 +103,8 @@ class SwitchingModel(Switching):
             following[modes == mode] = self.models[mode].step(states[modes == mode], inputs)
         return following
 
-    def output(self, states: Array, modes: Indices) -> Array:
-        outputs = np.empty((len(states), self.normal.n_outputs))
+    def output(self, states: Array, modes: Indices, which: Indices) -> Array:
+        outputs = np.empty((len(states), len(which)))
         for mode in np.unique(modes):
-            outputs[modes == mode] = self.models[mode].output(states[modes == mode])
+            outputs[modes == mode] = self.models[mode].output(states[modes == mode])[:, which]
         return outputs

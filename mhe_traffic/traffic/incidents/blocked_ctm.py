@@ -7,13 +7,13 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.estimators.switching import Switching
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.ctm import Ctm
-from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM
+from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.incidents.capacity import capacity_left, capacity_veh_h
 from mhe_traffic.traffic.incidents.modes import IncidentModes
 from mhe_traffic.traffic.junctions import Merge, priority_merge
 from mhe_traffic.traffic.ops import Field
-from mhe_traffic.traffic.road_model import ghost_fields, site_outputs
+from mhe_traffic.traffic.road_model import site_outputs
 
 PASSING_SPEED_KM_H = 35.0
 _MOST_EASE = 0.25
@@ -26,7 +26,8 @@ class BlockedCtm(Switching):
 
     Args:
         clear_s: the mean time between incidents. The default is the paper's 1e-4 per five seconds.
-        lasting_s: the mean duration of one.
+        lasting_s: the mean duration of one. The paper takes 50,000 s here too, and is slow to let go.
+        rarer: how many times rarer an incident is than one that blocks a lane less. The paper takes 1.
     """
 
     def __init__(
@@ -36,11 +37,14 @@ class BlockedCtm(Switching):
         *,
         clear_s: float = 50_000.0,
         lasting_s: float = 1800.0,
+        rarer: float = 10.0,
         merge: Merge = priority_merge,
     ) -> None:
         self.grid, self.time_step_s, self.modes = grid, time_step_s, IncidentModes(grid)
         self._ctm, self._merge, self._splits = Ctm(grid, time_step_s), merge, grid.splits[:, None]
-        self._capacity_veh_h = capacity_veh_h(grid)
+        self._capacity_veh_h, self._site_weights = capacity_veh_h(grid), grid.site_weights.tocsr()
+        firsts: dict[Diagram, int] = {}
+        self._first_alike = np.array([firsts.setdefault(d, cell) for cell, d in enumerate(grid.diagrams)])
         normal = Model(
             lambda x: ops.stack([self._moved(x[:-1, :], *self._limits(x[:-1, :])), x[-1, :]]),
             lambda x: site_outputs(grid, x[:-1, :], self._ctm.equilibrium_speed(x[:-1, :])),
@@ -49,7 +53,7 @@ class BlockedCtm(Switching):
             upper=np.r_[grid.jam_density_veh_km, _MOST_EASE],
         )
         starting, clearing = -np.expm1(-time_step_s / np.array([clear_s, lasting_s]))
-        super().__init__(normal, self.modes.transitions(starting, clearing))
+        super().__init__(normal, self.modes.transitions(starting, clearing, rarer))
 
     def step(self, states: Array, modes: Indices, inputs: Array) -> Array:
         density = np.ascontiguousarray(states[:, :-1].T)
@@ -57,19 +61,32 @@ class BlockedCtm(Switching):
         at, capacity = self._incidents(states, modes)
         demand[at] = np.minimum(demand[at], np.minimum(capacity, PASSING_SPEED_KM_H * density[at]))
         supply[at] = np.minimum(supply[at], capacity)
-        return np.c_[self._moved(density, demand, supply).T, states[:, -1]]
+        return np.concatenate([self._moved(density, demand, supply), states[:, -1:].T]).T
 
-    def output(self, states: Array, modes: Indices) -> Array:
-        return site_outputs(self.grid, *self.fields(states, modes)).T
+    def output(self, states: Array, modes: Indices, which: Indices) -> Array:
+        quantities, sites = np.divmod(which, self.grid.n_sites)
+        weights = self._site_weights[sites]
+        cells = np.unique(weights.indices)
+        density, speed = (weights[:, cells] @ field for field in self.fields(states, modes, cells))
+        return np.choose(quantities[:, None], [density, speed, density * speed]).T
 
-    def fields(self, states: Array, modes: Indices) -> tuple[Array, Array]:
-        """Density and speed, with one column per row of `states`."""
-        density = np.ascontiguousarray(states[:, :-1].T)
-        speed = self._ctm.equilibrium_speed(density)
-        at, capacity = self._incidents(states, modes)
+    def fields(self, states: Array, modes: Indices, cells: Indices) -> tuple[Array, Array]:
+        """The density and speed of these sorted `cells`, with one column per row of `states`."""
+        density = np.ascontiguousarray(states[:, cells].T)
+        speed = self._usual_speed(density, cells)
+        (blocked, rows), capacity = self._incidents(
+            states, np.where(np.isin(self.modes.cell, cells)[modes], modes, 0)
+        )
+        at = cells.searchsorted(blocked), rows
         passing = np.minimum(PASSING_SPEED_KM_H, capacity / np.maximum(density[at], EMPTY_VEH_KM))
         speed[at] = np.minimum(speed[at], passing)
         return density, speed
+
+    def _usual_speed(self, density: Array, cells: Indices) -> Array:
+        speed, kinds = density / self.grid.lanes[cells, None], self._first_alike[cells]
+        for kind in np.unique(kinds):
+            speed[kinds == kind] = self.grid.diagrams[kind].speed(speed[kinds == kind])
+        return speed
 
     def _incidents(self, states: Array, modes: Indices) -> tuple[tuple[Indices, Indices], Array]:
         """Where in a field the blocked cells lie, and their capacities."""
@@ -79,8 +96,14 @@ class BlockedCtm(Switching):
         return (cells, rows), self._capacity_veh_h[cells] * left
 
     def _limits(self, density: Field) -> tuple[Field, Field]:
-        padded = ghost_fields(self.grid, density, self._ctm.equilibrium_speed(density), self._splits)
-        return self._ctm.limits(*padded, self._splits)
+        """Padded demand and supply. Ghosts copy their neighbours, but feed on-ramps their splits."""
+        grid = self.grid
+        demand, supply = self._ctm.limits(grid.padded(density), None, self._splits)
+        for number, (ramp, edge) in enumerate(zip(grid.road.ramps, grid.ramp_edges, strict=True)):
+            if ramp.kind == "on":
+                flow = ops.minimum(demand[max(edge - 1, 0), :], supply[max(edge - 1, 0), :])
+                demand[grid.n_cells + 2 + number, :] = ramp.split * flow
+        return demand, supply
 
     def _moved(self, density: Field, demand: Field, supply: Field) -> Field:
         return self._ctm.moved(density, self.grid.network.flows(demand, supply, self._splits, self._merge))

@@ -24,6 +24,8 @@ _MODEL_DENSITY_VEH_KM, _MODEL_DENSITY_SHARE, _END_FACTOR = 1.0, 0.05, 3.0
 _EASE_DRIFT, _FIRST_EASE_STD, _FIRST_JAM_SHARE = 0.03, 0.1, 0.04
 # How far traffic strays from the diagram. The state cannot follow that, so it counts as the readings' error.
 _SCATTER_VEH_KM, _SCATTER_KM_H = 3.0, 10.0
+# Low, because the readings must still bear a suspicion out.
+_SUSPICIOUS_PROBABILITY = 0.05
 
 
 class FilteredRoad(WatchfulModel):
@@ -55,7 +57,9 @@ class FilteredRoad(WatchfulModel):
 
     def suspected(self, estimate: Estimate) -> Array:
         assert isinstance(estimate, ModeEstimate)
-        return self.dynamics.modes.lanes_blocked(estimate.mode)
+        incidents = estimate.mode_probabilities[1:]
+        likeliest = 1 + int(incidents.argmax()) if incidents.sum() > _SUSPICIOUS_PROBABILITY else 0
+        return self.dynamics.modes.lanes_blocked(likeliest)
 
 
 class RoadFilter(Estimator):
@@ -67,9 +71,10 @@ class RoadFilter(Estimator):
     def step(self, y: Reading = None, u: ArrayLike | None = None) -> ModeEstimate:
         if isinstance(y, Observation):
             scatter = self.inner.noise.measurement_variances[y.outputs]
-            y = Observation(y.outputs, y.values, y.variances + scatter, y.spans, y.shares)
+            y = Observation(y.outputs, y.values, np.maximum(y.variances, scatter), y.spans, y.shares)
         estimate = self.inner.step(y, u)
-        fields = self._dynamics.fields(estimate.trajectory, np.array([estimate.mode]))
+        cells = np.arange(self._dynamics.grid.n_cells)
+        fields = self._dynamics.fields(estimate.trajectory, np.array([estimate.mode]), cells)
         return replace(
             estimate, trajectory=np.concatenate(fields).T, spread=lambda row: self._spread(estimate)
         )

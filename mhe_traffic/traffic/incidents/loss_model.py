@@ -23,6 +23,7 @@ from mhe_traffic.traffic.scheme import Scheme
 _LOSS_STD, _PENALTY_PER_S = 0.18, 0.05
 _LOSS_MEMORY_S = 400.0
 _BRAKING_S = 30.0
+_STORAGE_LOST = 0.8  # of the loss; less than all, so that a closed road has a finite density
 _SUSPICIOUS_LOSS = 0.1
 
 
@@ -52,12 +53,14 @@ class LossModel(FieldModel, WatchfulModel):
         return {**super()._slow_blocks(), "loss": loss}
 
     def _step(self, state: dict[str, Field]) -> Field:
-        following, loss, splits = super()._step(state), state["loss"], state["split"]
-        padded = ghost_fields(self.grid, state["density"], state["speed"], splits)
-        held = ops.combine(self._connections(), loss) * self.dynamics.flows(*padded, splits)
-        following[self.slices["density"], :] -= self.dynamics.hours_per_km * self.grid.network.net_inflow(
-            held
-        )
+        grid, loss, splits, density = self.grid, state["loss"], state["split"], state["density"]
+        # The lanes that stay open hold all of a cell's vehicles, so the scheme sees it as more crowded.
+        narrowed = ops.stack([loss, np.zeros((grid.n_cells - len(self._lengths), 1))])
+        crowded = density / (1 - _STORAGE_LOST * narrowed)
+        following = super()._step({**state, "density": crowded})
+        flows = self.dynamics.flows(*ghost_fields(grid, crowded, state["speed"], splits), splits)
+        held = grid.network.net_inflow(ops.combine(self._connections(), loss) * flows)
+        following[self.slices["density"], :] += density - crowded - self.dynamics.hours_per_km * held
         # Drivers brake at an obstacle at once, so that slow probes tell of it before a queue has grown.
         first = self.slices["speed"].start
         following[first : first + len(self._lengths), :] *= 1 + loss * np.expm1(

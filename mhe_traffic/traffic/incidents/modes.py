@@ -20,10 +20,10 @@ class IncidentModes:
     def __len__(self) -> int:
         return len(self.cell)
 
-    def transitions(self, starting: float, clearing: float) -> sp.csr_matrix:
-        """From the probabilities of one step. There is one incident at a time, and all are equally likely."""
-        count = len(self) - 1
-        from_clear = [np.array([[1 - starting]]), np.full((1, count), starting / count)]
+    def transitions(self, starting: float, clearing: float, rarer: float) -> sp.csr_matrix:
+        """From the probabilities of one step. There is one incident at a time."""
+        count, odds = len(self) - 1, float(rarer) ** -self.blocked[None, 1:]
+        from_clear = [np.array([[1 - starting]]), starting * odds / odds.sum()]
         from_incident = [np.full((count, 1), clearing), (1 - clearing) * sp.identity(count)]
         return sp.bmat([from_clear, from_incident], format="csr")
 

@@ -14,9 +14,9 @@ from mhe_traffic.traffic.incidents.capacity import capacity_veh_h
 from mhe_traffic.traffic.readings import FLOW, SPEED, Readings
 from mhe_traffic.traffic.road import MAIN
 
-_QUEUED_SHARE, _FREE_SHARE = 0.6, 0.7  # of the free speed
+_QUEUED_SHARE, _FREE_SHARE = 0.65, 0.83  # of the free speed
 # Of the capacity. A queue at a listed bottleneck discharges well below it without any incident.
-_STARVED_SHARE, _STARVED_AT_BOTTLENECK_SHARE = 0.75, 0.5
+_STARVED_SHARE, _STARVED_AT_BOTTLENECK_SHARE = 0.8, 0.5
 _BOTTLENECK_REACH_M = 600.0
 # Where the queue is looked for, and where traffic must be free, counted from the suspected cell.
 _BEHIND_M, _SPEEDING_UP_M, _AHEAD_M = 600.0, 300.0, 1200.0
@@ -88,7 +88,7 @@ class Witness:
         if not counted.any():
             return not self._at_bottleneck[cell]
         # Both are in units of the flow at the road's start, so that listed ramps make no difference.
-        flow = (recent.means[1] / self._through)[counted].max()
+        flow = (recent.means[1] / self._through)[counted].mean()
         capacity = (self._capacity_veh_h / self._through)[near].min()
         starved = _STARVED_AT_BOTTLENECK_SHARE if self._at_bottleneck[cell] else _STARVED_SHARE
         return bool(flow < starved * capacity)

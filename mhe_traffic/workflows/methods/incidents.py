@@ -1,6 +1,6 @@
 """The multiple-model filters that look for incidents, on a road."""
 
-from functools import partial
+from typing import Any
 
 from mhe_traffic.estimators.emmpf import EMMPF
 from mhe_traffic.estimators.estimator import Estimator
@@ -16,12 +16,23 @@ from mhe_traffic.workflows.methods.parts import Method, require_model
 from mhe_traffic.workflows.settings import Setup
 
 
-def _filter(kind: type[MultipleModelFilter], setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    require_model(setup, "ctm")
-    settings, road = setup.settings, FilteredRoad(BlockedCtm(setup.grid, setup.time_step_s))
-    inner = kind(road.dynamics, road.noise, road.prior(first), settings.members, seed=settings.seed)
-    return road, RoadFilter(road.dynamics, inner)
+def filter_method(kind: type[MultipleModelFilter], **model_settings: Any) -> Method:
+    """The method that runs a filter of this `kind`. The keywords go to `BlockedCtm`."""
+
+    def method(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
+        require_model(setup, "ctm")
+        dynamics = BlockedCtm(setup.grid, setup.time_step_s, **model_settings)
+        road, settings = FilteredRoad(dynamics), setup.settings
+        inner = kind(dynamics, road.noise, road.prior(first), settings.members, seed=settings.seed)
+        return road, RoadFilter(dynamics, inner)
+
+    return method
 
 
-FILTERS = {"mmpf": MMPF, "imm-pf": IMMPF, "imm-enkf": IMMEnKF, "emmpf": EMMPF}
-METHODS: dict[str, Method] = {name: partial(_filter, kind) for name, kind in FILTERS.items()}
+FILTERS: dict[str, type[MultipleModelFilter]] = {
+    "mmpf": MMPF,
+    "imm-pf": IMMPF,
+    "imm-enkf": IMMEnKF,
+    "emmpf": EMMPF,
+}
+METHODS: dict[str, Method] = {name: filter_method(kind) for name, kind in FILTERS.items()}

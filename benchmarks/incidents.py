@@ -1,0 +1,130 @@
+"""How well and how fast incidents are found.
+
+python benchmarks/incidents.py speed      the filters on the paper's road size, beside the traffic's own pace
+python benchmarks/incidents.py alarms     delay, place and error over five seeds
+python benchmarks/incidents.py field      what `mhe` reports on real roads; needs ../shared
+"""
+
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from timing import cpu_seconds, print_table
+
+import mhe_traffic as mt
+from mhe_traffic.analysis.alarms import find_incidents
+from mhe_traffic.analysis.metrics import mean_absolute_error
+from mhe_traffic.workflows.methods import METHODS
+from mhe_traffic.workflows.methods.incidents import FILTERS, filter_method
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA, CASES = ROOT / "examples" / "data" / "sim-incident", ROOT.parent / "shared" / "cases"
+START_S, END_S, PLACE_M, CELL_M = 1200, 2400, 2078, 585
+MOST_DELAY_S, MOST_CLEARING_ERROR_S = 180, 300
+# The paper's field test: 60 cells, four lanes, steps of 5 s, five ramps of each kind.
+RAMPS = [{"name": f"r{n}", "kind": ("off", "on")[n % 2], "position_m": 900 * (n + 1)} for n in range(10)]
+PAPER_ROAD = {
+    "time_step_s": 5,
+    "diagram": {"free_speed_km_h": 100, "capacity_veh_h": 1700, "jam_density_veh_km": 81},
+    "section": [{"length_m": 9660, "lanes": 4, "cells": 60}],
+}
+# Method, members and seconds of traffic.
+SPEED_RUNS = [
+    ("emmpf", 100, 1800),
+    ("emmpf", 500, 1800),
+    ("mmpf", 2500, 300),
+    ("imm-pf", 100, 150),
+    ("imm-enkf", 100, 150),
+]
+PAPER_PACE = {"emmpf": 6 / (4 + 1 / 3), "imm-enkf": 1 / 14, "mmpf": 1 / 1460}
+
+
+def speed() -> Iterator[list[object]]:
+    roads = PAPER_ROAD, {**PAPER_ROAD, "ramp": RAMPS}
+    records = [_paper_readings(road) for road in roads]
+    for method, members, duration_s in SPEED_RUNS:
+        paces = []
+        for road, readings in zip(roads, records, strict=True):
+            part = readings[readings["time_s"] <= duration_s]
+            run = partial(mt.estimate, road, part, method=method, members=members)
+            paces.append(duration_s / cpu_seconds(run))
+        yield [method, members, *paces, PAPER_PACE.get(method, "")]
+
+
+def _paper_readings(road: dict) -> pd.DataFrame:
+    """17 detectors report every 30 s, and three probes at every step."""
+    simulation, rng = mt.simulate(road, duration_s=1800, detector_spacing_m=620), np.random.default_rng(0)
+    probes = simulation.truth.query("link == 'main'").groupby("time_s").sample(18, random_state=rng)
+    probes = probes[["time_s", "link", "position_m", "speed_km_h"]].assign(interval_s=0)
+    probes["time_s"] -= 5 * (np.arange(len(probes)) % 6)
+    probes["sensor"] = [f"probe-{n}" for n in range(len(probes))]
+    return pd.concat([simulation.readings, probes])
+
+
+def alarms() -> Iterator[list[object]]:
+    METHODS.update({f"{name}-blind": filter_method(kind, clear_s=np.inf) for name, kind in FILTERS.items()})
+    for inflow in (5000, 6000):
+        for method, seeds in (("mhe", range(1)), ("emmpf", range(5)), ("imm-enkf", range(5))):
+            runs = [_run(inflow, method=method, incidents=True, seed=seed) for seed in seeds]
+            blind = [
+                _run(inflow, method=f"{method}-blind" if method in FILTERS else method, seed=s) for s in seeds
+            ]
+            found = pd.concat([table for table, _ in runs])
+            yield [
+                inflow,
+                method,
+                f"{sum(_is_right(table) for table, _ in runs)} of {len(seeds)}",
+                _range(found["detected_s"] - START_S),
+                _range(found["position_m"] - PLACE_M),
+                _range(found["end_s"] - END_S),
+                np.mean([error for _, error in runs]),
+                np.mean([error for _, error in blind]),
+            ]
+
+
+def field() -> Iterator[list[object]]:
+    for case in sys.argv[2:] or ("i24-nashville-incident", "i24-nashville", "a5-frankfurt"):
+        result = mt.estimate(CASES / case / "road.toml", CASES / case / "measurements.csv", incidents=True)
+        for after_s in (60, 300):
+            table = find_incidents(result.time_s, result.layers, result.grid, after_s)
+            lines = [
+                f"{i.position_m / 1000:.1f} km, {i.start_s:.0f}-{i.end_s:.0f} s" for i in table.itertuples()
+            ]
+            yield [case, after_s, "; ".join(lines) or "none"]
+
+
+def _run(inflow: int, **settings: object) -> tuple[pd.DataFrame, float]:
+    result = mt.estimate(DATA / "road.toml", pd.read_csv(DATA / f"readings-{inflow}.csv.gz"), **settings)
+    truth = pd.read_csv(DATA / f"truth-{inflow}.csv.gz")
+    return result.incidents, mean_absolute_error(result.to_frame(), truth, "density_veh_km")
+
+
+def _is_right(table: pd.DataFrame) -> bool:
+    """One alarm, within a cell of the place and in time, that was seen to clear."""
+    return len(table) == 1 and all(
+        abs(found.position_m - PLACE_M) <= CELL_M
+        and 0 <= found.detected_s - START_S <= MOST_DELAY_S
+        and abs(found.end_s - END_S) <= MOST_CLEARING_ERROR_S
+        for found in table.itertuples()
+    )
+
+
+def _range(values: pd.Series) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.0f}" for value in (values.min(), values.max())))
+
+
+TABLES = {
+    "speed": (speed, ["Method", "Members", "Without ramps", "With ten ramps", "The paper"]),
+    "alarms": (
+        alarms,
+        ["Inflow", "Method", "Right", "Delay, s", "Place off, m", "End off, s", "Error", "Without incidents"],
+    ),
+    "field": (field, ["Case", "Alarm after, s", "Alarms"]),
+}
+
+if __name__ == "__main__":
+    rows, header = TABLES[sys.argv[1] if len(sys.argv) > 1 else "speed"]
+    print_table(header, rows())
