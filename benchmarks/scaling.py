@@ -69,9 +69,9 @@ def errors(road: dict[str, Any], simulation: Any, *, exact: bool) -> list[float]
 
 def rows() -> Iterator[tuple[object, ...]]:
     yield from growth("99 and 999 cells", (99, 6), (999, 6))
-    yield from growth("20 and 200 minutes", (18, 40), (18, 400))
-    road = long_road(45, "mhe")
-    simulation = mt.simulate(road, duration_s=1200, detector_spacing_m=900)
+    yield from growth("15 and 150 minutes", (9, 30), (9, 300))
+    road = long_road(36, "mhe")
+    simulation = mt.simulate(road, duration_s=900, detector_spacing_m=900)
     exact, local = errors(road, simulation, exact=True), errors(road, simulation, exact=False)
     for name, first, second in zip(("density", "speed"), exact, local, strict=True):
         yield f"Exact and local arrival: {name} error", first, second, f"{second / first:.3f}"

@@ -41,6 +41,5 @@ if __name__ == "__main__":
     }
     for name, estimator in estimators.items():
         pressures = np.array([estimator.step(y).state for y in readings])
-        print(
-            f"{name:12} A {pressures[-1, 0]:5.2f}  B {pressures[-1, 1]:5.2f} bar, lowest {pressures.min():5.2f}"
-        )
+        (a, b), lowest = pressures[-1], pressures.min()
+        print(f"{name:12} A {a:5.2f}  B {b:5.2f} bar, lowest {lowest:5.2f}")

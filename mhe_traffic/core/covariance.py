@@ -55,7 +55,10 @@ class Covariance:
         """`count` errors, one per row."""
         return self._colouring.solve(rng.standard_normal((count, len(self.std))).T).T * self.std
 
-    @property
+    def __reduce__(self) -> tuple[type, tuple[Array, sp.csc_matrix]]:
+        return type(self), (self.std, self.whitener)  # the cached factor cannot be copied
+
+    @cached_property
     def _colouring(self) -> SuperLU:
         return splu(self.whitener)
 

@@ -169,4 +169,5 @@ def _function(name: str, arguments: list[Any], results: list[Any]) -> ca.Functio
 def _with_jacobian(function: ca.Function, argument: int) -> BatchFunction:
     symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
     value = function(*symbols)
-    return BatchFunction(_function("jacobian", symbols, [value, ca.jacobian(value, symbols[argument])]))
+    # A second search for common subexpressions would find under 1 %, and take most of a long road's set-up.
+    return BatchFunction(ca.Function("jacobian", symbols, [value, ca.jacobian(value, symbols[argument])]))

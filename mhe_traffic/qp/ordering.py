@@ -34,9 +34,10 @@ def narrow_order(graph: sp.csc_matrix, hints: Sequence[Indices] = ()) -> Indices
 
 def _smoothed(graph: sp.csc_matrix, order: Indices) -> Iterator[tuple[int, Indices]]:
     """Widths and orders, as each variable moves again and again towards its neighbours' middle."""
-    for _ in range(_SMOOTHING_PASSES):
+    for passes in range(_SMOOTHING_PASSES):
         ranks = ranks_of(order)
         neighbours = ranks[graph.indices]
         first, last = (end.reduceat(neighbours, graph.indptr[:-1]) for end in (np.minimum, np.maximum))
         yield int((last - ranks).max()), order
-        order = np.argsort(first + last + ranks, kind="stable")
+        # After one bold move, its own place counts too, or neighbours would swap back and forth.
+        order = np.argsort(first + last + ranks * (passes > 0), kind="stable")

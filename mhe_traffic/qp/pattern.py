@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,8 +56,8 @@ class Pattern:
         return sums_at(self.locate(entries.row, entries.col), entries.data, self.nnz)
 
     def matrix(self, values: Array) -> sp.csc_matrix:
-        matrix = copy.copy(self._template)  # skips SciPy's checks, which cost as much as a small solve
-        matrix.data = values
+        matrix = sp.csc_matrix.__new__(sp.csc_matrix)  # skips SciPy's checks, which cost as much as a solve
+        vars(matrix).update(vars(self._template), data=values)
         return matrix
 
     def same_as(self, other: Pattern) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
+from scipy.optimize import nnls
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.qp.cholesky import BandCholesky
@@ -18,8 +19,6 @@ def held_within_bounds(
     The forces of the bounds that have been passed so far solve a small non-negative least-squares problem.
     That set only grows, so this cannot cycle.
     """
-    from scipy.optimize import nnls  # slow to import, and many runs never touch a bound
-
     z, variables = optimum, np.empty(0, dtype=np.intp)
     ends, signs, responses = np.empty(0), np.empty(0), np.empty((0, len(optimum)))
     while True:
