@@ -1,7 +1,7 @@
 """Finds a sheet's header below any titles, and with it the format and what each column holds."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -16,7 +16,7 @@ from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.units import UNITS, squashed, unit_named
 
 # A road may serve several kinds of file. These keys are for the tables that have no rules of their own.
-_FOR_ANY_TABLE = {"columns", "per_lane", "interval_s", *(f"{kind}_unit" for kind in UNITS)}
+_FOR_ANY_TABLE = {"columns", "per_lane", *(f"{kind}_unit" for kind in UNITS)}
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Header:
 def find_header(sheet: Sheet, stated: DataLayout) -> Header:
     if max(map(len, sheet.top), default=0) > limits.MAX_COLUMNS:
         raise InputError(f"{sheet.name} has more columns than the limit of {limits.MAX_COLUMNS:,}")
+    sheet = _with_index_named(sheet)
     rows = rows_above_data(sheet.top)
     for line, row in enumerate(rows):
         spelt, joined = set(map(squashed, row)), "|".join(name_of(cell) or "" for cell in row)
@@ -93,6 +94,14 @@ def rows_above_data(top: list[list[str]]) -> list[list[str]]:
     return top
 
 
+def _with_index_named(sheet: Sheet) -> Sheet:
+    """pandas saves the times of a frame's index under no heading."""
+    first, second, *_ = [*(row for row in sheet.top[:2] if row), ["-"], ["-"]]
+    if first[0] in ("", "Unnamed: 0") and all(first[1:]) and re.match(r"\d{4}-\d\d-\d\d", second[0]):
+        return replace(sheet, top=[["time", *first[1:]], *sheet.top[1:]])
+    return sheet
+
+
 def _timed(sheet: Sheet, header: Header) -> Header:
     if not _has(header, STAMPS):
         raise NoTable(_no_column(sheet, header, "the time", 'time = "..."'))
@@ -142,6 +151,7 @@ def header_at(sheet: Sheet, known: Format, stated: DataLayout, headings: list[st
     own: dict[str, Any] = {key: value for key, value in stated if value is not None}
     if known is not ANY_TABLE:
         own = {key: value for key, value in own.items() if key not in _FOR_ANY_TABLE}
+        own["interval_s"] = known.layout.interval_s or stated.interval_s
     where = {**(known.layout.where or {}), **(stated.where or {})}
     layout = known.layout.model_copy(update={**own, "where": where})
     named: dict[str, str] = {str(role): text for role, text in (layout.columns or {}).items()}

@@ -124,7 +124,7 @@ def _text_rows(file: File, separator: str, request: Request) -> Iterator[pd.Data
                 whole_lines,
                 sep=separator,
                 names=columns,
-                dtype=dict.fromkeys(request.as_text if request.decimal else columns, "category"),
+                dtype=dict.fromkeys(request.as_text if request.decimal else columns, object),
                 decimal=request.decimal if request.decimal and request.decimal != separator else ".",
                 keep_default_na=False,
                 na_values=[""],

@@ -195,8 +195,9 @@ def _intervals_s(body: Body, role: str, moments: _Moments, series: Indices, titl
             return interval_s
     if role == "start" and (end := body.column("end")):
         ends = _moments(body, "end", series, title_date)
-        # Modulo an hour's change of the clock, which may fall between the two.
         interval_s = np.nan_to_num(ends.seconds - moments.seconds).round(3)
+        interval_s += interval_s % 60 == 59  # ends such as 07:14:59
+        # Midnight, or a change of the clocks, may fall between the two.
         usual_s = float(np.median(interval_s))
         interval_s[np.isin(np.abs(interval_s - usual_s), (3600, DAY_S)) | (interval_s == 0)] = usual_s
         body.refuse((interval_s < 0) | (interval_s > DAY_S), end, "it must be within a day after the start")

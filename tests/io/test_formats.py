@@ -73,6 +73,7 @@ def test_positions_are_empty_until_a_station_list_gives_them(converted):
             "time_s,position_m,q1,v1,q2,v2\n60,304.8,20,120,10,60\n",
             {"flow_unit": "veh/min", "speed_unit": "kmh"},
         ),
+        ("start,end,x_m,count,v_kph\n00:00:00,00:00:59,304.8,30,90\n", {}),
         ("time,pos,speed,flow\ns,m,km/h,veh/h\n60,304.8,90,1800\n", {}),
         ("time_s,a_speed_kmh,a_flow_vph,b_speed_kmh\n60,90,1800,70\n", {}),
         (
@@ -104,6 +105,16 @@ def test_files_with_a_column_per_station_join_up(saved):
     table = mt.read_readings([speeds, counts], road).to_frame()
     assert list(table.flow_veh_h) == [1200, 1320, 1440, 1560]
     assert list(table.speed_km_h) == near([50 * MPH, 60 * MPH, 40 * MPH, nan])
+
+
+def test_a_frame_of_stations_reads_the_same_once_pandas_has_saved_it(saved):
+    frame = pd.DataFrame({401: [50, 40]}, index=pd.date_range("2024-01-15", periods=2, freq="5min"))
+    for source in (frame, saved(frame.to_csv())):
+        table = convert(source, speed_unit="km/h").table
+        assert table[["sensor", "interval_s", "speed_km_h"]].to_numpy().tolist() == [
+            ["401", 300, 50],
+            ["401", 300, 40],
+        ]
 
 
 def test_a_data_frame_and_parquet_read_like_the_file(saved, tmp_path):

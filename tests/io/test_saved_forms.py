@@ -108,6 +108,14 @@ def test_a_road_reads_the_same_however_it_was_typed(saved, change):
     assert mt.read_road(saved(change(text))) == mt.read_road(saved(text))
 
 
+def test_names_that_are_all_digits_keep_their_zeros(converted):
+    assert set(converted(f.TABLE.replace("Süd", "7")).sensor) == {"7", "007"}
+
+
+def test_doubled_tabs_that_a_spreadsheet_made_into_columns(converted):
+    pd.testing.assert_frame_equal(converted(f.GERMAN.replace("\t", ";")), converted(f.GERMAN))
+
+
 def test_a_line_cut_short_is_set_aside(saved):
     readings = mt.read_readings(saved(f.TIDY + "90,007,main,1500,30,,8"), ROAD)
     assert len(readings) == 4
