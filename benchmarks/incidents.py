@@ -2,6 +2,7 @@
 
 python benchmarks/incidents.py speed      the filters on the paper's road size, beside the traffic's own pace
 python benchmarks/incidents.py alarms     delay, place and error over five seeds
+python benchmarks/incidents.py quiet      alarms on simulated roads without an incident; needs ../shared
 python benchmarks/incidents.py field      what `mhe` reports on real roads; needs ../shared
 """
 
@@ -85,6 +86,15 @@ def alarms() -> Iterator[list[object]]:
             ]
 
 
+def quiet() -> Iterator[list[object]]:
+    for case in ("sim-no-incident-6000", "sim-corridor"):
+        files = [CASES / case / "measurements.csv", CASES / case / "probes.csv"]
+        for name, data in (("with probes", files), ("detectors alone", files[:1])):
+            run = partial(mt.estimate, CASES / case / "road.toml", data, incidents=True)
+            seeds = [len(run(method="emmpf", seed=seed).incidents) for seed in range(2)]
+            yield [case, name, len(run().incidents), ", ".join(map(str, seeds))]
+
+
 def field() -> Iterator[list[object]]:
     for case in sys.argv[2:] or ("i24-nashville-incident", "i24-nashville", "a5-frankfurt"):
         result = mt.estimate(CASES / case / "road.toml", CASES / case / "measurements.csv", incidents=True)
@@ -122,6 +132,7 @@ TABLES = {
         alarms,
         ["Inflow", "Method", "Right", "Delay, s", "Place off, m", "End off, s", "Error", "Without incidents"],
     ),
+    "quiet": (quiet, ["Case", "Readings", "Alarms of mhe", "Of emmpf, by seed"]),
     "field": (field, ["Case", "Alarm after, s", "Alarms"]),
 }
 

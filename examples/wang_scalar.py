@@ -5,7 +5,7 @@ import numpy as np
 import mhe_traffic as mt
 
 FILTERS = {"emmpf": mt.EMMPF, "mmpf": mt.MMPF, "imm-pf": mt.IMMPF, "imm-enkf": mt.IMMEnKF}
-STEPS, RUNS, STD = 100, 10, 0.1
+STEPS, RUNS, STD = 100, 5, 0.1
 
 
 def model_with(fault):

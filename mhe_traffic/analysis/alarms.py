@@ -20,11 +20,12 @@ _QUIET_S = 300.0
 
 @dataclass
 class _Suspicion:
-    """`credit_s` is the time with signs less the time without. `lanes` sums the signs of each cell."""
+    """`credit_s` is the time with signs less the time without. `lanes` is summed over `rows`."""
 
     start_s: float
     last_sign_s: float
-    lanes: Array
+    position_m: float
+    lanes: float = 0.0
     rows: int = 0
     credit_s: float = 0.0
     detected_s: float = math.nan
@@ -52,33 +53,28 @@ class Alarms:
         self._time_s, unclaimed = time_s, lanes_blocked.copy()
         self._open = [s for s in self._open if self._follow(s, time_s, passed_s, unclaimed)]
         while unclaimed.any():
-            strongest = np.where(np.arange(len(unclaimed)) == unclaimed.argmax(), 1e-9, 0.0)
-            self._open.append(_Suspicion(time_s - passed_s, time_s, strongest))
+            self._open.append(_Suspicion(time_s - passed_s, time_s, self._position_m[unclaimed.argmax()]))
             self._follow(self._open[-1], time_s, 0.0, unclaimed)
 
     def table(self) -> pd.DataFrame:
-        """One line per alarm so far. `end_s` is NaN while an incident lasts."""
+        """One line per alarm so far. `end_s` is NaN until an incident is known to be over."""
+        ends = [(s, s.last_sign_s) for s in self._cleared] + [(s, math.nan) for s in self._open if s.raised]
         lines = [
-            (
-                s.start_s,
-                math.nan if s.last_sign_s == self._time_s else s.last_sign_s,
-                round(self._place_m(s), 1),
-                max(round(s.lanes.sum() / s.rows), 1),
-                s.detected_s,
-            )
-            for s in (*self._cleared, *self._open)
-            if s.raised
+            (s.start_s, end_s, round(s.position_m, 1), max(round(s.lanes / s.rows), 1), s.detected_s)
+            for s, end_s in ends
         ]
         table = pd.DataFrame(lines, columns=COLUMNS, dtype=float).astype({"lanes_blocked": int})
         return table.sort_values(["detected_s", "position_m"], ignore_index=True)
 
     def _follow(self, suspicion: _Suspicion, time_s: float, passed_s: float, unclaimed: Array) -> bool:
         """Take the signs near `suspicion` out of `unclaimed`, and tell whether it still stands."""
-        near = np.abs(self._position_m - self._place_m(suspicion)) <= self._reach_m
+        near = np.abs(self._position_m - suspicion.position_m) <= self._reach_m
         signs = unclaimed * near
         unclaimed[near] = 0
         if signs.any():
-            suspicion.lanes[signs.argmax()] += signs.max()
+            suspicion.lanes += signs.max()
+            offset_m = self._position_m[signs.argmax()] - suspicion.position_m
+            suspicion.position_m += offset_m * signs.max() / suspicion.lanes
             suspicion.rows += 1
             suspicion.last_sign_s = time_s
             suspicion.credit_s += passed_s
@@ -92,9 +88,6 @@ class Alarms:
             return True
         self._cleared.append(suspicion)
         return False
-
-    def _place_m(self, suspicion: _Suspicion) -> float:
-        return float(np.average(self._position_m, weights=suspicion.lanes))
 
 
 def find_incidents(

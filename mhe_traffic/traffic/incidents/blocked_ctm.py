@@ -13,6 +13,7 @@ from mhe_traffic.traffic.incidents.capacity import capacity_left, capacity_veh_h
 from mhe_traffic.traffic.incidents.modes import IncidentModes
 from mhe_traffic.traffic.junctions import Merge, priority_merge
 from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.readings import DENSITY, SPEED
 from mhe_traffic.traffic.road_model import site_outputs
 
 PASSING_SPEED_KM_H = 35.0
@@ -42,7 +43,10 @@ class BlockedCtm(Switching):
     ) -> None:
         self.grid, self.time_step_s, self.modes = grid, time_step_s, IncidentModes(grid)
         self._ctm, self._merge, self._splits = Ctm(grid, time_step_s), merge, grid.splits[:, None]
-        self._capacity_veh_h, self._site_weights = capacity_veh_h(grid), grid.site_weights.tocsr()
+        self._capacity_veh_h, sites = capacity_veh_h(grid), grid.site_weights.tocsr()
+        # A site lies between two cells. With those at hand, a reading costs two cells and not the road.
+        self._site_cells = sites.indices[np.array([sites.indptr[:-1], sites.indptr[1:] - 1])]
+        self._site_shares = sites.data[sites.indptr[:-1]]
         firsts: dict[Diagram, int] = {}
         self._first_alike = np.array([firsts.setdefault(d, cell) for cell, d in enumerate(grid.diagrams)])
         normal = Model(
@@ -65,18 +69,20 @@ class BlockedCtm(Switching):
 
     def output(self, states: Array, modes: Indices, which: Indices) -> Array:
         quantities, sites = np.divmod(which, self.grid.n_sites)
-        weights = self._site_weights[sites]
-        cells = np.unique(weights.indices)
-        density, speed = (weights[:, cells] @ field for field in self.fields(states, modes, cells))
-        return np.choose(quantities[:, None], [density, speed, density * speed]).T
+        cells, rows = np.unique(self._site_cells[:, sites], return_inverse=True)
+        (before, after), share = rows.reshape(2, -1), self._site_shares[sites, None]
+        density, speed = (
+            share * f[before] + (1 - share) * f[after] for f in self.fields(states, modes, cells)
+        )
+        quantities = quantities[:, None]
+        return (np.where(quantities == SPEED, 1, density) * np.where(quantities == DENSITY, 1, speed)).T
 
     def fields(self, states: Array, modes: Indices, cells: Indices) -> tuple[Array, Array]:
         """The density and speed of these sorted `cells`, with one column per row of `states`."""
         density = np.ascontiguousarray(states[:, cells].T)
         speed = self._usual_speed(density, cells)
-        (blocked, rows), capacity = self._incidents(
-            states, np.where(np.isin(self.modes.cell, cells)[modes], modes, 0)
-        )
+        concerned = np.bincount(cells, minlength=self.grid.n_cells)[self.modes.cell[modes]]
+        (blocked, rows), capacity = self._incidents(states, concerned * modes)
         at = cells.searchsorted(blocked), rows
         passing = np.minimum(PASSING_SPEED_KM_H, capacity / np.maximum(density[at], EMPTY_VEH_KM))
         speed[at] = np.minimum(speed[at], passing)

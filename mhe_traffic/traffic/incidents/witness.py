@@ -22,12 +22,14 @@ _BOTTLENECK_REACH_M = 600.0
 _BEHIND_M, _SPEEDING_UP_M, _AHEAD_M = 600.0, 300.0, 1200.0
 # A count from further downstream than this comes too late to wait for.
 _COUNT_REACH_M = 1500.0
-_MEMORY_S = np.array([[30.0], [90.0]])  # of speed, and of flow
+# Of the flow that arrives. If less leaves, a queue must be growing.
+_STORING_SHARE = 0.75
+_MEMORY_S = np.array([[30.0], [30.0], [90.0]])  # of the rows of `Recent`
 _FRESH_S = 120.0
 
 
 class Recent(NamedTuple):
-    """What was read lately. Each array has a row for speed and one for flow, and a column per cell."""
+    """What was read lately. Columns are cells; rows are all speeds, the probes' speeds, and flows."""
 
     means: Array
     weights: Array
@@ -48,16 +50,19 @@ class Witness:
         self._at_bottleneck = _near_listed_bottleneck(grid)
 
     def nothing_read(self) -> Recent:
-        zeros = np.zeros((2, len(self._position_m)))
+        zeros = np.zeros((len(_MEMORY_S), len(self._position_m)))
         return Recent(zeros, zeros, zeros + np.inf)
 
     def after(self, recent: Recent, readings: Readings) -> Recent:
         """One step later, with that step's readings."""
         weights = recent.weights * np.exp(-self._time_step_s / _MEMORY_S)
         means, age_s = recent.means.copy(), recent.age_s + self._time_step_s
+        if not len(readings):
+            return Recent(means, weights, age_s)
         main = readings.link == MAIN
         cells = self._edges_m.searchsorted(readings.position_m[main])
-        for row, values in enumerate(readings.completed()[main][:, [SPEED, FLOW]].T):
+        speed, flow = readings.completed()[main][:, [SPEED, FLOW]].T
+        for row, values in enumerate([speed, np.where(readings.probe[main], speed, np.nan), flow]):
             read, values = cells[np.isfinite(values)], values[np.isfinite(values)]
             np.add.at(weights[row], read, 1)
             np.add.at(means[row], read, (values - means[row, read]) / weights[row, read])
@@ -66,32 +71,44 @@ class Witness:
 
     def confirmed(self, recent: Recent, suspected: Array) -> Array:
         """`suspected`, one value per cell, with zero where the readings do not bear it out."""
+        speed, probes, flow = np.where(recent.age_s <= self._fresh_s, recent.means, np.nan)
+        # Speeds as shares of the free speed. Flows as at the road's start, so listed ramps do not matter.
+        speed, probes, flow = speed / self._free_km_h, probes / self._free_km_h, flow / self._through
         kept = np.zeros_like(suspected)
         for cell in np.flatnonzero(suspected):
-            if self._heads_queue(recent, cell) and self._starves_road(recent, cell):
+            ahead_m = self._position_m - self._position_m[cell]
+            if (
+                _heads_queue(ahead_m, speed)
+                and _is_seconded(ahead_m, speed, probes, flow)
+                and self._starves_road(cell, ahead_m, flow)
+            ):
                 kept[cell] = suspected[cell]
         return kept
 
-    def _heads_queue(self, recent: Recent, cell: int) -> bool:
-        offset_m, fresh = self._position_m - self._position_m[cell], recent.age_s[0] <= self._fresh_s
-        behind = _within(-offset_m, fresh & (offset_m <= 0), _BEHIND_M)
-        ahead = _within(offset_m, fresh & (offset_m >= _SPEEDING_UP_M), _AHEAD_M)
-        if not len(behind) or not len(ahead):
-            return False
-        shares = recent.means[0] / self._free_km_h
-        return bool(shares[behind].min() < _QUEUED_SHARE and shares[ahead].min() > _FREE_SHARE)
-
-    def _starves_road(self, recent: Recent, cell: int) -> bool:
-        offset_m = self._position_m - self._position_m[cell]
-        near = (offset_m >= 0) & (offset_m <= _COUNT_REACH_M)
-        counted = near & (offset_m > 0) & (recent.age_s[1] <= self._fresh_s)
+    def _starves_road(self, cell: int, ahead_m: Array, flow: Array) -> bool:
+        near = (ahead_m >= 0) & (ahead_m <= _COUNT_REACH_M)
+        counted = near & (ahead_m > 0) & np.isfinite(flow)
         if not counted.any():
             return not self._at_bottleneck[cell]
-        # Both are in units of the flow at the road's start, so that listed ramps make no difference.
-        flow = (recent.means[1] / self._through)[counted].mean()
-        capacity = (self._capacity_veh_h / self._through)[near].min()
         starved = _STARVED_AT_BOTTLENECK_SHARE if self._at_bottleneck[cell] else _STARVED_SHARE
-        return bool(flow < starved * capacity)
+        return bool(flow[counted].mean() < starved * (self._capacity_veh_h / self._through)[near].min())
+
+
+def _heads_queue(ahead_m: Array, speed: Array) -> bool:
+    behind = _within(-ahead_m, np.isfinite(speed) & (ahead_m <= 0), _BEHIND_M)
+    ahead = _within(ahead_m, np.isfinite(speed) & (ahead_m >= _SPEEDING_UP_M), _AHEAD_M)
+    return bool((speed[behind] < _QUEUED_SHARE).any() and len(ahead) and speed[ahead].min() > _FREE_SHARE)
+
+
+def _is_seconded(ahead_m: Array, speed: Array, probes: Array, flow: Array) -> bool:
+    """One slow detector may be faulty. Probes, the sensor before it or the counts around it must agree."""
+    nearest = np.flatnonzero((speed < _QUEUED_SHARE) & (ahead_m <= 0))[-1]
+    before = np.flatnonzero(np.isfinite(speed[:nearest]))[-1:]
+    if probes[nearest] < _QUEUED_SHARE or (speed[before] < _QUEUED_SHARE).any():
+        return True
+    counts = np.flatnonzero(np.isfinite(flow))
+    arriving, leaving = flow[counts[counts < nearest][-1:]], flow[counts[ahead_m[counts] > 0][:1]]
+    return bool((leaving < _STORING_SHARE * arriving).any())
 
 
 def _within(distance_m: Array, allowed: Mask, reach_m: float) -> Indices:

@@ -1,0 +1,130 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+import mhe_traffic as mt
+from mhe_traffic.traffic.ctm import Ctm
+from mhe_traffic.traffic.field_model import FieldModel
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
+from mhe_traffic.traffic.incidents.capacity import capacity_left, lanes_that_cost
+from mhe_traffic.traffic.incidents.loss_model import LossModel
+from mhe_traffic.traffic.incidents.witness import Witness
+from mhe_traffic.traffic.junctions import strict_merge
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.sharp_arz import SharpArz
+from tests.roads import TRIANGULAR, plain_road, tangled_road
+
+NO_INPUTS = np.empty(0)
+flows = st.integers(0, 6000)
+
+
+@given(flows, flows, flows, st.floats(0.1, 0.9))
+def test_the_strict_merge_solves_the_papers_linear_programme(main, ramp, supply, ratio):
+    bounds = [(0, main), (0, ramp)]
+    best = linprog([-1, -1], [[1, 1]], [supply], [[ratio, ratio - 1]], [0], bounds).x
+    assert strict_merge(main, ramp, supply, ratio) == pytest.approx(best, abs=1e-4)
+
+
+def test_the_papers_road_has_its_241_models_and_its_chain():
+    model = BlockedCtm(Grid(plain_road(cells=60, lanes=4)), 5, lasting_s=50_000, rarer=1)
+    expected = (1 - 1e-4) * np.eye(241)
+    expected[0, 1:], expected[1:, 0] = 1e-4 / 240, 1e-4
+    assert model.chain.matrix.toarray() == pytest.approx(expected, rel=1e-4)
+
+
+def test_capacities_are_those_of_the_manual():
+    lanes, blocked = [2, 2, 3, 3, 4, 4, 4, 6], [1, 2, 1, 2, 1, 2, 3, 2]
+    assert capacity_left(lanes, blocked) == pytest.approx(
+        [0.35, 0, 0.49, 0.17, 0.58, 0.25, 0.13, 0.5], abs=0.005
+    )
+    assert [lanes_that_cost(loss, 3) for loss in (0, 0.507, 0.83, 1)] == pytest.approx([0, 1, 2, 3], abs=0.01)
+
+
+def test_a_queue_grows_behind_a_blocked_lane_at_the_shock_speed():
+    model = BlockedCtm(Grid(plain_road(cells=40, lanes=3)), 5)
+    modes = np.flatnonzero((model.modes.cell == 30) & (model.modes.blocked == 1))
+    states = np.r_[np.full(40, 50.0), 0][None]
+    for _ in range(240):
+        states = model.step(states, modes, NO_INPUTS)
+    passing_veh_h = 2 * 0.74 * 2000
+    queue_veh_km = 3 * 125 - passing_veh_h / (2000 / 105)
+    assert states[0, 27:30] == pytest.approx(queue_veh_km, rel=1e-3)
+    assert states[0, 31:40] == pytest.approx(passing_veh_h / 100, rel=1e-3)
+    queue_km = (5000 - passing_veh_h) / (queue_veh_km - 50) / 3
+    assert 0.2 * (states[0, :30] > 130).sum() == pytest.approx(queue_km, abs=0.3)
+    assert model.output(states, modes, np.array([80 + 30])) == pytest.approx(passing_veh_h, rel=1e-3)
+
+
+def test_every_mode_on_a_tangled_road_stays_physical_and_acts_only_nearby():
+    grid, rng = Grid(tangled_road()), np.random.default_rng(0)
+    model = BlockedCtm(grid, 2)
+    state, modes = rng.uniform(model.normal.lower, model.normal.upper), np.arange(len(model.modes))
+    states = np.tile(state, (len(modes), 1))
+    following = model.step(states, modes, NO_INPUTS)
+    outputs = model.output(states, modes, np.arange(model.normal.n_outputs))
+    assert following[0] == pytest.approx(model.normal.step(state))
+    assert outputs[0] == pytest.approx(model.normal.output(state))
+    assert following == pytest.approx(model.normal.clip(following))
+    far = np.abs(np.arange(grid.n_main) - model.modes.cell[:, None]) > 1
+    assert not (following - following[0])[:, : grid.n_main][far].any()
+    some = rng.integers(model.normal.n_outputs, size=5)
+    assert model.output(states, modes, some) == pytest.approx(outputs[:, some])
+
+
+def test_without_a_loss_the_road_is_the_usual_one():
+    dynamics, rng = SharpArz(Grid(tangled_road()), 2), np.random.default_rng(0)
+    usual, lossy = FieldModel(dynamics).model, LossModel(dynamics).model
+    state = rng.uniform(usual.lower, usual.upper)
+    following = lossy.step(np.r_[state, np.zeros(lossy.n_states - usual.n_states)])
+    assert following[: usual.n_states] == pytest.approx(usual.step(state))
+
+
+def test_a_loss_holds_back_its_share_of_the_capacity():
+    road = LossModel(Ctm(Grid(plain_road()), 5))
+    state = np.zeros(road.model.n_states)
+    state[road.slices["density"]], state[road.slices["speed"]] = [40] * 5 + [0] * 5, 100
+    unhindered = road.model.step(state)
+    state[road.slices["loss"]][4] = 0.3
+    assert 0.2 * (unhindered - road.model.step(state))[5] == pytest.approx(0.3 * 4000 * 5 / 3600)
+
+
+def is_confirmed(speeds, flow_veh_h, sections=((4000, 2),), ramps=(), silent_s=0):
+    """Is an incident at 1900 m borne out by detectors at 1000, 1800, 2400 and 3000 m?"""
+    sections = [{"length_m": m, "lanes": lanes, "cells": m // 200} for m, lanes in sections]
+    witness = Witness(
+        Grid(mt.read_road({"diagram": TRIANGULAR, "section": sections, "ramp": list(ramps)})), 30
+    )
+    table = {"time_s": 30, "sensor": list("abcd"), "link": "main", "position_m": [1000, 1800, 2400, 3000]}
+    table |= {"interval_s": 30, "density_veh_km": np.nan, "speed_km_h": speeds, "flow_veh_h": flow_veh_h}
+    readings = Readings.from_frame(pd.DataFrame(table))
+    recent = witness.after(witness.nothing_read(), readings)
+    for _ in range(silent_s // 30):
+        recent = witness.after(recent, readings[:0])
+    return witness.confirmed(recent, np.eye(20)[9]).any()
+
+
+def test_only_the_starved_head_of_a_queue_is_an_incident():
+    head = [20, 20, 95, 100]
+    assert is_confirmed(head, 2400)
+    assert not is_confirmed(head, 3800)  # a bottleneck that discharges at capacity
+    assert not is_confirmed([20, 20, 30, 100], 2400)  # the middle of a queue
+    assert not is_confirmed([100] * 4, 2400)
+    assert not is_confirmed(head, 2400, silent_s=300)
+
+
+def test_one_slow_detector_needs_the_counts_on_its_side():
+    assert not is_confirmed([100, 20, 95, 100], 2400)
+    assert is_confirmed([100, 20, 95, 100], [3600, 2400, 2400, 2400])
+
+
+@pytest.mark.parametrize(
+    "road",
+    [{"sections": ((2200, 3), (1800, 2))}, {"ramps": [{"name": "in", "kind": "on", "position_m": 1600}]}],
+)
+def test_a_listed_bottleneck_must_lose_half_its_capacity(road):
+    assert not is_confirmed([20, 20, 95, 100], 2400, **road)
+    assert is_confirmed([20, 20, 95, 100], 1200, **road)
