@@ -104,6 +104,8 @@ class MHE(MovingHorizon):
     def _descend(self, built: WindowProblem) -> Array:
         """Go towards the QP's solution as far as the true cost falls."""
         states, target = built.window.states, built.solve(self.solver)
+        if built.layout.constraints and not built.layout.constraints.hold(built.start):
+            return target  # the start is no rival
         cost = self.builder.cost(built)
         cost += 1e-12 * abs(cost)
         for length in _STEP_LENGTHS:

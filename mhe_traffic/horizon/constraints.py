@@ -50,10 +50,12 @@ class WindowConstraints:
         z = checked_solve(solver, Problem.on_pattern(*parts, self._hard_with_slacks), start)
         return z[: self._pattern.size]
 
+    def hold(self, z: Array) -> bool:
+        """Whether z meets the hard ones."""
+        return self._hard is None or self._hard.holds(z)
+
     def cost(self, z: Array) -> float:
-        """Of the soft ones; infinite if z breaks a hard one."""
-        if self._hard and not self._hard.holds(z):
-            return np.inf
+        """Of the soft ones."""
         return float(np.square(self._soft.misses(z) / self._soft.std).sum()) if self._soft else 0.0
 
     def with_equalities(self, problem: Problem, hard_rows: slice) -> Problem:

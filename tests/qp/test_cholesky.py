@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
+from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.qp.cholesky import BandCholesky, BandInverse
 
 
@@ -12,6 +14,12 @@ def shuffled_band(size, width, rng):
     root = np.triu(np.tril(rng.standard_normal((size, size))), -width)
     order = rng.permutation(size)
     return (root @ root.T + np.eye(size))[np.ix_(order, order)]
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with one_blas_thread():
+        yield
 
 
 @given(st.integers(1, 130), st.integers(0, 70), st.integers(0, 1000))

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.qp.problem import Problem, Solution, Status
 from mhe_traffic.qp.slacks import Slacks
 from mhe_traffic.qp.solvers.active_set import active_set
@@ -29,10 +30,11 @@ class BandedSolver:
         if start is None:
             margin = np.minimum((problem.upper - problem.lower) / 2, 1.0)
             start = np.clip(0.0, problem.lower + margin, problem.upper - margin)
-        if problem.constraints is None:
-            return _solve_bounded(problem, start)
-        slacks = _slacks_of(problem.pattern, problem.constraints)
-        return method_of_multipliers(problem, start, slacks, _solve_bounded)
+        with one_blas_thread():
+            if problem.constraints is None:
+                return _solve_bounded(problem, start)
+            slacks = _slacks_of(problem.pattern, problem.constraints)
+            return method_of_multipliers(problem, start, slacks, _solve_bounded)
 
 
 def _solve_bounded(problem: Problem, start: Array) -> Solution:

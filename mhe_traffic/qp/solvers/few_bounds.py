@@ -17,21 +17,21 @@ def held_within_bounds(
     """The optimum within the bounds, from the one without them. None if that takes too many of them.
 
     The forces of the bounds that have been passed so far solve a small non-negative least-squares problem.
-    That set only grows, so this cannot cycle.
     """
-    z, variables = optimum, np.empty(0, dtype=np.intp)
+    z, variables, spent = optimum, np.empty(0, dtype=np.intp), 0
     ends, signs, responses = np.empty(0), np.empty(0), np.empty((0, len(optimum)))
     while True:
         inside = problem.clip(z)
-        passed = np.flatnonzero(np.abs(z - inside) > negligible)
+        outside = np.abs(z - inside) > negligible
+        passed = np.flatnonzero(outside)
         if not len(passed):
             return inside
-        if len(variables) + len(passed) > FEW:
+        if (spent := spent + len(passed)) > FEW:
             return None
-        inwards = np.sign(inside - z)[passed]
-        variables, ends = np.concatenate([variables, passed]), np.concatenate([ends, inside[passed]])
-        signs = np.concatenate([signs, inwards])
-        responses = np.concatenate([responses, inwards[:, None] * cholesky.half_inverse(passed)])
+        kept, inwards = ~outside[variables], np.sign(inside - z)[passed]  # one may pass its other bound
+        variables = np.concatenate([variables[kept], passed])
+        ends, signs = np.concatenate([ends[kept], inside[passed]]), np.concatenate([signs[kept], inwards])
+        responses = np.concatenate([responses[kept], inwards[:, None] * cholesky.half_inverse(passed)])
         root, singular = dpotrf(responses @ responses.T)
         if singular:
             return None
