@@ -34,7 +34,7 @@ class Polynomial:
 
 
 class Taylor:
-    """The Taylor expansion in x of a model's step. Derivatives are worked out once, for use at many points."""
+    """The Taylor expansion in x of a model's step. Its derivatives are worked out once, for all points."""
 
     def __init__(self, model: Model, order: int = 1) -> None:
         if order not in (1, 2, 3):

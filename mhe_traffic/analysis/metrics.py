@@ -47,7 +47,7 @@ def nrmse(estimated: Array, true: Array) -> float:
 
 
 def srmse(estimated: Array, true: Array) -> float:
-    """The sum of the states' RMSE, with relative flows in hundreds. Columns are densities, then relative flows."""
+    """The sum of the columns' RMSE. Densities come first, then relative flows, which count in hundreds."""
     errors = _by_column(estimated - true).reshape(2, -1) * [[1], [_RELATIVE_FLOW_WEIGHT]]
     return float(np.nansum(errors)) if np.isfinite(errors).any() else np.nan
 

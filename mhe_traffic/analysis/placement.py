@@ -52,7 +52,7 @@ class Planner:
             [grid.site_weights @ size for size in (grid.jam_density_veh_km, grid.free_speed_km_h)]
         )
         weights = np.zeros((3, grid.n_sites))
-        weights[np.ix_([DENSITY, SPEED], sites)] = sizes[:, sites] ** -2.0
+        weights[[[DENSITY], [SPEED]], sites] = sizes[:, sites] ** -2.0
         wait = min(max(round(_WAIT_S / road.time_step_s), 1), len(self.states))
         seen = []
         for start in range(0, len(self.states) - wait + 1, max(wait // _WAITS_OVERLAP, 1)):
@@ -87,7 +87,9 @@ class Planner:
             )
         variance, gain = np.mean(variances, axis=0), np.mean(gains, axis=0)
         totals = variance[:, grid.site_link == MAIN].sum(axis=1)
-        return Uncertainty(*np.sqrt(variance), (gain / totals[:, None]).mean(axis=0))
+        return Uncertainty(
+            np.sqrt(variance[DENSITY]), np.sqrt(variance[SPEED]), (gain / totals[:, None]).mean(axis=0)
+        )
 
     def propose(
         self, sites: Indices, candidates: Sequence[int], count: int, progress: Callable[[float], None]
@@ -122,7 +124,7 @@ def states_along(road: FieldModel, density: Array, speed: Array, period: int) ->
 
 
 def _variance_taken_off(targets: Array, between: Array, errors: Array) -> Array:
-    """Off each target (row) by each site's (column) two readings, from their covariances with all readings."""
+    """Off each target (row) by each site's (column) two readings, from the covariances with all readings."""
     density, speed = np.split(targets, 2, axis=1)
     density_variance, speed_variance = np.split(between.diagonal() + errors, 2)
     together = between.diagonal(len(between) // 2)

@@ -145,5 +145,5 @@ class KalmanFilter(Filter[Belief]):
 
     def _check_memory(self, steps: int, cure: str) -> None:
         size = self.model.n_states
-        what = f"{type(self).__name__} over {steps:,} steps of {size:,} states"
+        what = f"{type(self).__name__} with {size:,} states and a memory of {steps:,} steps"
         check_memory((_MATRICES_PER_STEP * steps + _WORKING_MATRICES) * size**2, what, cure)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.analysis import metrics
+from mhe_traffic.analysis.detectors import detectors_of
 from mhe_traffic.analysis.health import HealthMonitor
 from mhe_traffic.analysis.quick_fit import quick_fit
 from mhe_traffic.core.arrays import Array, Mask
@@ -131,7 +132,7 @@ def _timed(
 
 def _hidden(readings: Readings, names: Sequence[str]) -> Mask:
     """Whole places are hidden, or a second detector there would give the answer away."""
-    fixed = (readings.link == MAIN) & ~readings.probe
+    fixed = (readings.link == MAIN) & (detectors_of(readings)[1] >= 0)
     sensors, places_m = readings.sensor.astype(str), np.unique(readings.position_m[fixed])
     for name in names:
         named(dict.fromkeys(sensors[fixed]), name, "main-line detector")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.analysis.detectors import detectors_of
 from mhe_traffic.analysis.placement import Planner, Uncertainty, states_along
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
@@ -114,7 +115,7 @@ def sensors(
     """Which cells a layout cannot see, and where `add` more detectors help most.
 
     The layout is the fixed detectors of `data`, and `detectors`. The traffic is estimated from `data`, or
-    else simulated. A place is metres along the main line or a ramp's name; by default any cell is a candidate.
+    else simulated. New detectors go to `candidates`, by default to any cell.
     """
     stated = read_road(road)
     if add < 0 or add != int(add):
@@ -123,7 +124,7 @@ def sensors(
     result = estimate(stated, simulate(stated).readings if data is None else data, method="ekf")
     grid, sites = result.grid, result.grid.sites_of(wanted)
     if data is not None:
-        sites = np.r_[sites, grid.sites_of(result.readings[~result.readings.probe])]
+        sites = np.r_[sites, grid.sites_of(result.readings[detectors_of(result.readings)[1] >= 0])]
     sites = np.unique(sites)
     free = np.setdiff1d(np.arange(grid.n_sites) if candidates is None else grid.sites_of(allowed), sites)
     if add > len(free):

@@ -14,8 +14,8 @@ from mhe_traffic.traffic.sensors import span_of
 from mhe_traffic.workflows.methods.parts import Method, dynamics_of
 from mhe_traffic.workflows.settings import Setup
 
-_MEMBERS = 100
-_RADIUS_M, _RADIUS_S = 3000.0, 300.0
+_MEMBERS = 300
+_RADIUS_M, _RADIUS_S = 4000.0, 300.0
 
 
 def _ekf(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
