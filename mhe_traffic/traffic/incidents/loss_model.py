@@ -31,10 +31,10 @@ class LossModel(FieldModel, WatchfulModel):
     """Adds the slow states `loss`: the share of the outflow held back, in each main cell but the last."""
 
     def __init__(self, dynamics: Scheme) -> None:
-        self._lengths = dynamics.grid.length_m[: dynamics.grid.n_main - 1] / 200
+        self._relative_lengths = dynamics.grid.length_m[: dynamics.grid.n_main - 1] / 200
         super().__init__(dynamics)
         penalty = np.zeros(self.model.n_states)
-        penalty[self.slices["loss"]] = _PENALTY_PER_S * self.time_step_s / self._lengths
+        penalty[self.slices["loss"]] = _PENALTY_PER_S * self.time_step_s / self._relative_lengths
         self.noise = replace(self.noise, penalty=penalty)
 
     def suspected(self, estimate: Estimate) -> Array:
@@ -47,30 +47,25 @@ class LossModel(FieldModel, WatchfulModel):
         return suspected
 
     def _slow_blocks(self) -> dict[str, Block]:
-        loss = Block(
-            0, 1, _LOSS_STD * np.sqrt(self._lengths), sp.identity(len(self._lengths)), _LOSS_MEMORY_S
-        )
-        return {**super()._slow_blocks(), "loss": loss}
+        std = _LOSS_STD * np.sqrt(self._relative_lengths)
+        return {**super()._slow_blocks(), "loss": Block(0, 1, std, sp.identity(len(std)), _LOSS_MEMORY_S)}
 
     def _step(self, state: dict[str, Field]) -> Field:
         grid, loss, splits, density = self.grid, state["loss"], state["split"], state["density"]
         # The lanes that stay open hold all of a cell's vehicles, so the scheme sees it as more crowded.
-        narrowed = ops.stack([loss, np.zeros((grid.n_cells - len(self._lengths), 1))])
+        narrowed = ops.stack([loss, np.zeros((grid.n_cells - len(self._relative_lengths), 1))])
         crowded = density / (1 - _STORAGE_LOST * narrowed)
         following = super()._step({**state, "density": crowded})
         flows = self.dynamics.flows(*ghost_fields(grid, crowded, state["speed"], splits), splits)
         held = grid.network.net_inflow(ops.combine(self._connections(), loss) * flows)
         following[self.slices["density"], :] += density - crowded - self.dynamics.hours_per_km * held
         # Drivers brake at an obstacle at once, so that slow probes tell of it before a queue has grown.
-        first = self.slices["speed"].start
-        following[first : first + len(self._lengths), :] *= 1 + loss * np.expm1(
-            -self.time_step_s / _BRAKING_S
-        )
+        following[self.slices["speed"], :] *= 1 + narrowed * np.expm1(-self.time_step_s / _BRAKING_S)
         return following
 
     def _connections(self) -> sp.csc_matrix:
         """Ones where a connection of the network, a row, is the one that a loss acts on."""
         senders, receivers = self.grid.network.senders, self.grid.network.receivers
         along = np.flatnonzero((receivers == senders + 1) & (receivers < self.grid.n_main))
-        shape = len(senders), len(self._lengths)
+        shape = len(senders), len(self._relative_lengths)
         return sp.csc_matrix((np.ones(len(along)), (along, senders[along])), shape=shape)

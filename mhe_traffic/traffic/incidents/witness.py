@@ -75,7 +75,7 @@ class Witness:
         # Speeds as shares of the free speed. Flows as at the road's start, so listed ramps do not matter.
         speed, probes, flow = speed / self._free_km_h, probes / self._free_km_h, flow / self._through
         kept = np.zeros_like(suspected)
-        for cell in np.flatnonzero(suspected):
+        for cell in np.flatnonzero(suspected).tolist():
             ahead_m = self._position_m - self._position_m[cell]
             if (
                 _heads_queue(ahead_m, speed)
@@ -133,4 +133,4 @@ def _near_listed_bottleneck(grid: Grid) -> Mask:
         edges_m[:-1, None] - _BOTTLENECK_REACH_M,
         edges_m[1:, None] + _BOTTLENECK_REACH_M,
     )
-    return ((upstream_m <= places_m) & (places_m <= downstream_m)).any(axis=1)
+    return ((upstream_m <= places_m) & (places_m <= downstream_m)).sum(axis=1) > 0
