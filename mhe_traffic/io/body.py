@@ -97,7 +97,8 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
 
     kept, count = [], 0
     for chunk in sheet.body(Request(header.first, width, as_text, decimal, account)):
-        chunk = chunk[~_is_furniture(chunk, header)]
+        if (furniture := _is_furniture(chunk, header)).any():
+            chunk = chunk[~furniture]
         _check_widths(chunk, sheet, width)
         for number, (wanted, reason) in filters.items():
             chunk = _only(chunk, number, wanted, reason, account)

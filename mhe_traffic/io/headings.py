@@ -166,7 +166,7 @@ def _splits(heading: str) -> list[tuple[str, str]]:
 
 
 def _column(number: int, heading: str, text: str, role: str, name: str, implied: str | None) -> Column | None:
-    found = _pattern(role, name).fullmatch(text)
+    found = re.match(name, text) and _pattern(role, name).fullmatch(text)  # the whole is slow to compile
     if not found:
         return None
     kind = UNIT_KINDS.get(role)

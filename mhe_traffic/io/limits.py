@@ -7,5 +7,6 @@ MAX_UNPACKED_BYTES = 20 * 2**30
 # Traffic data packs to a tenth or so. Small files may pack as they like.
 MAX_PACKING_RATIO, SMALL_BYTES = 200, 32 * 2**20
 MAX_HELD_BYTES = 2**30  # a workbook or a pipe, which is held in memory whole
+MAX_SHEET_CELLS = 50_000_000
 MAX_SETTINGS_BYTES = 20 * 2**20
 MAX_FIELD_LINES = 20_000_000

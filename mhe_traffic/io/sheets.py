@@ -4,12 +4,12 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator, Set
+from collections.abc import Callable, Iterable, Iterator, Set
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import pandas as pd
 
@@ -21,7 +21,7 @@ from mhe_traffic.io.table_output import need_parquet
 from mhe_traffic.io.text import decode
 from mhe_traffic.io.unpacking import File
 
-_TOP_ROWS = 200
+_TOP_ROWS, _SHEET_ROWS = 200, 2**20
 _CELLS_AT_A_TIME = 2_000_000
 # Commas also stand inside numbers and titles, so they count for less.
 _SEPARATORS = {"\t": 2, ";": 2, "|": 2, ",": 1}
@@ -177,8 +177,7 @@ def _workbook_sheets(file: File) -> list[Sheet]:
         with file.stored() as stream, warnings.catch_warnings(action="ignore"):
             for page in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
                 page.reset_dimensions()  # some programs state them wrongly
-                rows = list(islice(page.iter_rows(values_only=True), 2**20))
-                grids[page.title] = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object)
+                grids[page.title] = _grid(islice(page.iter_rows(values_only=True), _SHEET_ROWS))
     except Exception as error:  # a damaged workbook fails in a dozen ways, none of them openpyxl's own
         raise InputError(f"{file.name} cannot be read as an Excel workbook: {error}") from None
     tops = {title: _as_text(grid.head(_TOP_ROWS)) for title, grid in grids.items() if len(grid)}
@@ -193,6 +192,19 @@ def _workbook_sheets(file: File) -> list[Sheet]:
             Sheet(name, label, top, partial(_rows_of, grids[title]), decimal_mark(typed, ""), about)
         )
     return sheets
+
+
+def _grid(cells: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
+    """Without the empty cells to the right and below, which a sheet has wherever it was once formatted."""
+    rows: list[tuple[Any, ...]] = []
+    width = height = 0
+    for row in cells:
+        filled = [number for number, cell in enumerate(row, start=1) if cell is not None]
+        rows.append(row[: filled[-1]] if filled else ())
+        width, height = max(width, len(rows[-1])), len(rows) if filled else height
+        if width * height > limits.MAX_SHEET_CELLS:
+            raise InputError(f"a sheet spans more than the limit of {limits.MAX_SHEET_CELLS:,} cells")
+    return pd.DataFrame(rows[:height], index=range(1, height + 1), dtype=object)
 
 
 def _parquet_sheet(file: File) -> Sheet:

@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array
 from mhe_traffic.io import tidy
 from mhe_traffic.io.body import Body, read_body
-from mhe_traffic.io.cells import name_of
 from mhe_traffic.io.formats import ANY_TABLE, TIDY
 from mhe_traffic.io.header import Header
-from mhe_traffic.io.headings import MEASURES, Column
 from mhe_traffic.io.lanes import summed_over_lanes, without_repeats
-from mhe_traffic.io.measures import NAMES, drop_false_values, measure
 from mhe_traffic.io.records import MEASURED, Account, Records, record_table, some_of
 from mhe_traffic.io.sheets import Sheet
 from mhe_traffic.io.table_places import read_places
+from mhe_traffic.io.table_rows import measured_rows
 from mhe_traffic.io.table_times import read_times
 from mhe_traffic.io.trajectories import with_speeds
 
@@ -49,7 +46,7 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
         body, series, title.get("date"), records.moving
     )
 
-    table = _measured(body, rows, records)
+    table = measured_rows(body, rows, records)
     if header.format is TIDY:
         table = _checked_tidy(table, account)
     else:
@@ -82,53 +79,6 @@ def _is_moving(body: Body, rows: dict[str, Any]) -> bool:
             set(rows["sensor"])
         )
     return distinct > max(len(places) / 2, 2)
-
-
-def _measured(body: Body, rows: dict[str, Any], records: Records) -> pd.DataFrame:
-    """One row for each row of the table and each station or lane that has columns of its own."""
-    values: dict[tuple[str | None, int | None], dict[str, Array]] = {}
-    for role in MEASURES:
-        columns: list[Column] = body.header.columns.get(role, [])
-        for column, measured in zip(columns, measure(body, role, columns, rows["interval_s"]), strict=True):
-            values.setdefault((column.sensor, column.lane), {}).setdefault(NAMES[role], measured)
-        if role in ("flow", "density") and any(c.per_lane or body.header.layout.per_lane for c in columns):
-            records.per_lane = (*records.per_lane, NAMES[role])
-    if rows["lane"] is not None or any(lane is not None for _, lane in values):
-        records.per_lane = ()
-    parts = []
-    for sensor in dict.fromkeys(sensor for sensor, _ in values or [(None, None)]):
-        own = rows if sensor is None else {**rows, "sensor": name_of(sensor)}
-        parts += _station_parts(own, {lane: v for (name, lane), v in values.items() if name == sensor}, body)
-    return pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
-
-
-def _station_parts(
-    rows: dict[str, Any], values: dict[Any, dict[str, Array]], body: Body
-) -> list[pd.DataFrame]:
-    """The station's totals if they tell all that its lanes do, and otherwise its lanes."""
-    totals = values.pop(None, {})
-    # A file has columns for more lanes than most stations have. A silent lane is one before the last.
-    count = np.zeros(len(rows["line"]))
-    for number, lane in enumerate(sorted(values), start=1):
-        count[np.isfinite(list(values[lane].values())).any(axis=0)] = number
-    if all(set(measured) <= set(totals) for measured in values.values()):
-        lanes = np.where(np.isnan(rows["lanes"]) & (count > 0), count, rows["lanes"])
-        return [_part({**rows, "lanes": lanes}, totals, body)]
-    shared = {name: totals[name] for name in totals if name not in next(iter(values.values()))}
-    for name in {"flow_veh_h", "density_veh_km"} & set(shared):
-        shared[name] = shared[name] / np.maximum(count, 1)
-    return [
-        _part({**rows, "lane": str(lane)}, {**shared, **values[lane]}, body)[np.maximum(count, 1) >= number]
-        for number, lane in enumerate(sorted(values), start=1)
-        if number <= max(count.max(), 1)
-    ]
-
-
-def _part(rows: dict[str, Any], measured: dict[str, Array], body: Body) -> pd.DataFrame:
-    values = {name: measured.get(name, np.nan) + np.zeros(len(rows["line"])) for name in MEASURED}
-    if body.header.format is not TIDY:
-        drop_false_values(values, body)
-    return record_table({**rows, **values})
 
 
 def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:

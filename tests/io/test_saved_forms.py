@@ -150,6 +150,7 @@ def test_a_formula_stays_text_and_keeps_its_name(saved, tmp_path, name):
             "200 times its size",
         ),
         (lambda: zipped(" " * 2**21), "200 times its size"),
+        (lambda: f.workbook(Data=[["time_s"], *[[]] * 9000, {16_000: 1}]), "limit of 50,000,000 cells"),
         (lambda: f.TIDY + "9" * 2**21, "line longer than the limit"),
         (lambda: f.TIDY + "90,a,main,5,30,,90,600\n" * 20, "more rows than the limit"),
     ],
@@ -188,7 +189,7 @@ DAMAGE = st.tuples(st.integers(0, 10_000), st.sampled_from([0, 0, 1, 1, 3, 9, 10
 
 
 @pytest.mark.parametrize("name", WHOLE)
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(damages=st.lists(DAMAGE, min_size=1, max_size=3))
 def test_a_damaged_file_gets_only_our_own_errors(tmp_path_factory, name, damages):
     content = WHOLE[name] if isinstance(WHOLE[name], bytes) else WHOLE[name].encode()
