@@ -29,9 +29,11 @@ class Chart(NamedTuple):
     box: tuple[float, float, float, float]
 
 
-def field_chart(result: Result, field: Array, colours: str, label: str, units: str) -> Chart:
+def field_chart(
+    result: Result, field: Array, colours: str, label: str, top: float | None, units: str
+) -> Chart:
     figure, axes = _frame(4.0)
-    image = draw_field(axes, result, field, colours, units=units)
+    image = draw_field(axes, result, field, colours, top, units)
     box = axes.get_position()
     figure.colorbar(image, cax=figure.add_axes((box.x1 + 0.012, box.y0, 0.014, box.height)), label=label)
     return _chart(figure, axes, label)

@@ -15,6 +15,7 @@ from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.charts import Chart, diagram_chart, field_chart, line_chart
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, SPREAD_COLOURS
 from mhe_traffic.report.hover import Hover
+from mhe_traffic.report.space_time import density_top
 from mhe_traffic.report.tables import Tables
 from mhe_traffic.report.units import units_named
 from mhe_traffic.traffic.road import MAIN
@@ -63,6 +64,7 @@ class _Page:
 
     def _field_charts(self) -> dict[str, Chart]:
         result, units, hover, charts = self._result, self._units, self._hover, {}
+        tops = {"density": units.density.of(density_top(result))}
         fields = [
             ("speed", "speed", result.speed_km_h, units.speed, SPEED_COLOURS),
             ("density", "density", result.density_veh_km, units.density, DENSITY_COLOURS),
@@ -72,7 +74,8 @@ class _Page:
         for name, label, metric, unit, colours in fields:
             if metric is not None:
                 field = unit.of(metric)
-                charts[name] = field_chart(result, field, colours, f"{label} ({unit.name})", self._units_name)
+                title = f"{label} ({unit.name})"
+                charts[name] = field_chart(result, field, colours, title, tops.get(name), self._units_name)
                 hover.add(name, label, unit.name, field[:, result.grid.site_link == MAIN].T[hover.cells])
         return charts
 

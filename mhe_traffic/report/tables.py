@@ -13,6 +13,7 @@ from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.units import Unit, Units
 from mhe_traffic.traffic.road import MAIN
 from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.settings import Setup
 
 
 class Headline(NamedTuple):
@@ -103,6 +104,7 @@ class Tables:
             "mhe-traffic": version("mhe-traffic"),
             "readings": f"{len(result.readings):,}, of which {result.readings.probe.sum():,} from probes",
             "model cells": str(result.grid.n_cells),
+            "model step": f"{Setup(result.road, result.settings).time_step_s:.3g} s",
             **{name: _setting(value) for name, value in {**chosen, "every_s": result.every_s}.items()},
         }
 

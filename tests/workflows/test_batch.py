@@ -62,9 +62,10 @@ def test_a_rerun_does_only_what_has_changed():
 
 
 def test_a_folder_of_readings_changes_with_its_files():
+    Path("days/2.csv").rename("2.csv")
     manifest = {"job": [{"road": "road.toml", "data": "days", "method": "interpolate"}]}
     statuses = [mt.batch(manifest, workers=1).status[0] for _ in range(2)]
-    Path("days/2.csv").unlink()
+    Path("2.csv").replace("days/1.csv")
     assert [*statuses, mt.batch(manifest, workers=1).status[0]] == ["done", "skipped", "done"]
 
 

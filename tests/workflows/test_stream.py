@@ -141,6 +141,17 @@ def test_stopped_anywhere_and_resumed_it_loses_no_row_and_changes_none(replay, t
     assert_same(pd.concat(tables), streamed(lines)[0])
 
 
+def test_clock_times_go_on_through_a_resume_and_a_change_of_the_clocks(tmp_path):
+    road = ROAD.changed(data={"time_zone": "America/Chicago"})
+    start = pd.Timestamp("2025-03-09 01:58", tz="America/Chicago")
+    readings = READINGS.query("time_s <= 180")
+    readings = readings.assign(time=[(start + pd.Timedelta(seconds=s)).isoformat() for s in readings.time_s])
+    halves = [half for _, half in readings.groupby(readings.time_s > 60)]
+    tables = [table for half in halves for table in mt.stream(road, [half], checkpoint=tmp_path / "state")]
+    assert tables[-1].time[0] == "2025-03-09T03:01:00-05:00"
+    assert_same(pd.concat(tables), mt.estimate(road, readings).to_frame())
+
+
 def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     path = tmp_path / "state"
     streamed(LINES[: line_of(90)], checkpoint=path)
