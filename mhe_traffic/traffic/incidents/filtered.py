@@ -25,7 +25,7 @@ _EASE_DRIFT, _FIRST_EASE_STD, _FIRST_JAM_SHARE = 0.03, 0.1, 0.04
 # How far traffic strays from the diagram. The state cannot follow that, so it counts as the readings' error.
 _SCATTER_VEH_KM, _SCATTER_KM_H = 3.0, 10.0
 # Low, because the readings must still bear a suspicion out.
-_SUSPICIOUS_PROBABILITY = 0.05
+_SUSPICIOUS_PROBABILITY = 0.005
 
 
 class FilteredRoad(WatchfulModel):
