@@ -128,3 +128,9 @@ def test_one_slow_detector_needs_the_counts_on_its_side():
 def test_a_listed_bottleneck_must_lose_half_its_capacity(road):
     assert not is_confirmed([20, 20, 95, 100], 2400, **road)
     assert is_confirmed([20, 20, 95, 100], 1200, **road)
+
+
+def test_a_lane_drop_anywhere_before_the_next_sensor_may_be_the_queues_head():
+    speeds, flows = [20, 20, np.nan, 100], [2400, 2400, np.nan, 2400]
+    assert is_confirmed(speeds, flows)
+    assert not is_confirmed(speeds, flows, sections=((2800, 3), (1200, 2)))

@@ -47,7 +47,7 @@ class Witness:
         )
         self._fresh_s = max(_FRESH_S, 2 * grid.road.reading_interval_s)
         self._through, self._capacity_veh_h = _through_flow(grid), capacity_veh_h(grid)
-        self._at_bottleneck = _near_listed_bottleneck(grid)
+        self._bottlenecks_m, self._lengths_m = _listed_bottlenecks_m(grid), grid.length_m
 
     def nothing_read(self) -> Recent:
         zeros = np.zeros((len(_MEMORY_S), len(self._position_m)))
@@ -80,17 +80,24 @@ class Witness:
             if (
                 _heads_queue(ahead_m, speed)
                 and _is_seconded(ahead_m, speed, probes, flow)
-                and self._starves_road(cell, ahead_m, flow)
+                and self._starves_road(ahead_m, flow, self._at_bottleneck(cell, ahead_m, speed))
             ):
                 kept[cell] = suspected[cell]
         return kept
 
-    def _starves_road(self, cell: int, ahead_m: Array, flow: Array) -> bool:
+    def _at_bottleneck(self, cell: int, ahead_m: Array, speed: Array) -> bool:
+        """The queue's head may lie near the cell, or anywhere up to the first sensor that finds it free."""
+        reach_m = _BOTTLENECK_REACH_M + self._lengths_m[cell] / 2
+        free_m = ahead_m[(ahead_m > 0) & (speed > _FREE_SHARE)].min()
+        offsets_m = self._bottlenecks_m - self._position_m[cell]
+        return bool(((-reach_m <= offsets_m) & (offsets_m <= max(reach_m, free_m))).any())
+
+    def _starves_road(self, ahead_m: Array, flow: Array, at_bottleneck: bool) -> bool:
         near = (ahead_m >= 0) & (ahead_m <= _COUNT_REACH_M)
         counted = near & (ahead_m > 0) & np.isfinite(flow)
         if not counted.any():
-            return not self._at_bottleneck[cell]
-        starved = _STARVED_AT_BOTTLENECK_SHARE if self._at_bottleneck[cell] else _STARVED_SHARE
+            return not at_bottleneck
+        starved = _STARVED_AT_BOTTLENECK_SHARE if at_bottleneck else _STARVED_SHARE
         return bool(flow[counted].mean() < starved * (self._capacity_veh_h / self._through)[near].min())
 
 
@@ -124,13 +131,7 @@ def _through_flow(grid: Grid) -> Array:
     return changes.cumprod()[:-1]
 
 
-def _near_listed_bottleneck(grid: Grid) -> Mask:
-    """The main-line cells near a ramp, or near a place where the capacity falls."""
-    edges_m = grid.cuts[0].cell_edges_m
+def _listed_bottlenecks_m(grid: Grid) -> Array:
+    """Where the main line has a ramp, or its capacity falls."""
     narrowing = np.flatnonzero(np.diff(capacity_veh_h(grid)) < 0) + 1
-    places_m = edges_m[[*narrowing, *grid.ramp_edges]]
-    upstream_m, downstream_m = (
-        edges_m[:-1, None] - _BOTTLENECK_REACH_M,
-        edges_m[1:, None] + _BOTTLENECK_REACH_M,
-    )
-    return ((upstream_m <= places_m) & (places_m <= downstream_m)).sum(axis=1) > 0
+    return grid.cuts[0].cell_edges_m[[*narrowing, *grid.ramp_edges]]
