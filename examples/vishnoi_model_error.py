@@ -2,11 +2,7 @@
 
 from vishnoi_setup import ALWAYS, SPREAD, run, show, traffic
 
-SETTINGS = {
-    "tuned": {},
-    "the paper's weights": {"model_weight": 1.0},
-    "no model error": {"model_weight": None},
-}
+SETTINGS = {"with model error": {}, "without": {"model_weight": None}}
 
 lines = {}
 for case in map(traffic, ("free", "jam")):

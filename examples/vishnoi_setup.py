@@ -34,7 +34,7 @@ ALWAYS = (*OUTLETS, ON)
 SPREAD = {4: (), 5: (1,), 6: (1, 5), 7: (1, 3, 7), 8: (1, 3, 5, 7), 10: (1, 2, 3, 4, 5, 7), 12: range(1, 9)}
 
 # Standard deviations, as shares of a state's or an output's range: of a step's error and of a reading's.
-# These are the best of `vishnoi_tuning.py`.
+# Each is within 7 % of the best in `vishnoi_tuning.py`, for both cases. Classic MHE's are the paper's.
 LEVELS = {
     "EKF": (0.03, 0.003),
     "UKF": (0.01, 0.001),
