@@ -72,6 +72,9 @@ class Planner:
         covariance, variances, gains = kalman.belief.covariance, [], []
         for step, state in enumerate(self.states, 1):
             covariance = kalman.predict(Belief.of(state, covariance), np.empty(0)).covariance
+            # Unseen, a linearised error can grow without end. A real one stays within the bounds.
+            kept = np.minimum((model.upper - model.lower) / 2 / np.sqrt(covariance.diagonal()), 1)
+            covariance = covariance * kept * kept[:, None]
             if step % self.period and step < len(self.states):
                 continue
             covariance = kalman.update(Belief.of(state, covariance), self._expected(sites, state))[

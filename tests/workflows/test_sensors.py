@@ -8,7 +8,7 @@ from mhe_traffic.analysis.placement import Planner, states_along
 from mhe_traffic.traffic.field_model import FieldModel
 from mhe_traffic.workflows.methods.parts import dynamics_of
 from mhe_traffic.workflows.settings import Settings, Setup
-from tests.roads import plain_road
+from tests.roads import ROOT, plain_road
 
 RAMPS = [
     {"name": "exit", "kind": "off", "position_m": 400},
@@ -45,6 +45,11 @@ def test_proposals_fill_the_gap_and_keep_to_the_candidates():
     assert survey.proposed["density_std_veh_km"].is_monotonic_decreasing
     assert (survey.cells["proposed_speed_std_km_h"] <= survey.cells["speed_std_km_h"] + 1e-9).all()
     assert mt.sensors(ROAD, readings, add=1, candidates=[100, "exit"]).proposed["link"].tolist() == ["exit"]
+
+
+def test_the_spread_of_an_unseen_jam_stays_physical():
+    survey = mt.sensors(ROOT / "models" / "three-ramps.toml", detectors=[50, 450])
+    assert survey.cells["speed_std_km_h"].max() < 0.7 * survey.grid.free_speed_km_h.max()
 
 
 def test_a_sites_gain_is_what_a_detector_there_takes_off_the_variance():
