@@ -36,12 +36,15 @@ class Change:
 
 def changes(stated: Road, readings: Readings, holdout: Holdout) -> list[Change]:
     fixed, main = stated.diagram.given().keys(), readings[readings.link == MAIN]
+    # Whoever names a kind wants that curve through the readings. Else it only serves the estimate.
+    kind_named = "kind" in fixed
 
     def closest_diagram(road: Road) -> Iterator[Road]:
         diagram = fit_to_points(road.diagram, fixed, per_lane_values(road, main))
         timed_km_h = fit_wave_speed_km_h(readings, road.reading_interval_s) or diagram.jam_wave_km_h
         # Scattered readings tell the congested slope badly. Unless it can be tested, timed waves outrank it.
-        if holdout.whole_detectors or 1 / _WAVE_FACTOR < diagram.jam_wave_km_h / timed_km_h < _WAVE_FACTOR:
+        agrees = 1 / _WAVE_FACTOR < diagram.jam_wave_km_h / timed_km_h < _WAVE_FACTOR
+        if kind_named or holdout.whole_detectors or agrees:
             yield road.changed(diagram=diagram)
 
     def section_diagrams(road: Road) -> Iterator[Road]:
@@ -58,7 +61,7 @@ def changes(stated: Road, readings: Readings, holdout: Holdout) -> list[Change]:
 
     def wave_speeds(road: Road) -> Iterator[Road]:
         diagram = road.diagram
-        if holdout.whole_detectors and "jam_density_veh_km" not in fixed:
+        if holdout.whole_detectors and not kind_named:
             critical = diagram.critical_density()
             for factor in (_WAVE_FACTOR, 1 / _WAVE_FACTOR):
                 jam = round(critical + (diagram.jam_density_veh_km - critical) / factor, 1)
@@ -74,8 +77,11 @@ def changes(stated: Road, readings: Readings, holdout: Holdout) -> list[Change]:
         return options
 
     return [
-        # The readings' own curve is preferred, unless it predicts clearly worse.
-        Change("the diagram closest to the readings", closest_diagram, least_gain=-0.01),
+        Change(
+            "the diagram closest to the readings",
+            closest_diagram,
+            least_gain=-np.inf if kind_named else -0.01,
+        ),
         Change("the speed of waves", wave_speeds),
         Change("diagrams per section", section_diagrams, least_gain=0.0),
         *(Change(name, noise_levels(names)) for name, names in _NOISE_GROUPS.items()),

@@ -207,5 +207,7 @@ def health_notes(table: pd.DataFrame) -> tuple[str, ...]:
     named = ", ".join(f"{row.sensor} ({row.fault} at {row.since_s:.10g} s)" for row in faulty.itertuples())
     notes = [f"Faulty detectors, which count less while their faults last: {named}."] if named else []
     if wild:
-        notes.append(f"Readings with a wild value, which was set aside: {wild} of {table['readings'].sum()}.")
+        total = table["readings"].sum()
+        hint = " That is many: check the road's lanes and the units." if wild > total / 10 else ""
+        notes.append(f"Readings with a wild value, which was set aside: {wild} of {total}.{hint}")
     return tuple(notes)

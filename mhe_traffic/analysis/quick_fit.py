@@ -15,7 +15,7 @@ _CRITICAL_SPEED_SHARE, _QUEUED_SPEED_SHARE = 0.88, 0.55  # of the free speed
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
 _TRUST_IN_FLOW_STEP = 0.5
 _SIGNS = {"on": 1, "off": -1}
-_ENOUGH = 20  # readings
+_ENOUGH = 10  # readings
 
 
 def usual_interval_s(readings: Readings) -> float:
@@ -43,7 +43,7 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
     """`stated` with its missing figures fitted to rows of density, speed and flow."""
     given, usual = stated.given(), Smulders()
     density, speed, flow = per_lane.T
-    light = speed[np.where(np.isnan(density), speed > 80, (speed > 60) & (density < 15))]
+    light = speed[np.where(np.isnan(density), speed > 80, (speed > 30) & (density < 15))]
     free_km_h = np.median(light) if len(light) >= _ENOUGH else usual.free_speed_km_h
     free_km_h = given.get("free_speed_km_h", free_km_h)
     critical_km_h = given.get("critical_speed_km_h", _CRITICAL_SPEED_SHARE * free_km_h)

@@ -63,6 +63,14 @@ class Covariance:
         return splu(self.whitener)
 
 
+def chain_whitener(correlation: Array) -> sp.csc_matrix:
+    """For errors in a row, each with this correlation to the one before it. A zero starts a new chain."""
+    gain = 1 / np.sqrt(1 - correlation**2)
+    chain = sp.diags([gain, -(gain * correlation)[1:]], [0, -1], format="csc")
+    chain.eliminate_zeros()
+    return chain
+
+
 def _whitener(matrix: Array, std: Array, name: str) -> sp.csc_matrix:
     divisor = np.where(std > 0, std, 1.0)
     correlation = matrix / np.outer(divisor, divisor) + np.diag(std == 0)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.covariance import Covariance
+from mhe_traffic.core.covariance import Covariance, chain_whitener
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.traffic import ops
@@ -166,10 +166,7 @@ class FieldModel(RoadModel):
         """Whitens errors whose correlation along a link falls as exp(−distance / `length_m`)."""
         correlation = np.exp(-np.abs(np.diff(self.grid.position_m, prepend=0)) / length_m)
         correlation[[cells[0] for cells in self.grid.link_cells]] = 0
-        gain = 1 / np.sqrt(1 - correlation**2)
-        chain = sp.diags([gain, -(gain * correlation)[1:]], [0, -1], format="csc")
-        chain.eliminate_zeros()
-        return chain
+        return chain_whitener(correlation)
 
     def _kept(self, block: Block) -> float:
         return float(np.exp(-self.time_step_s / block.memory_s)) if block.memory_s else 0.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,11 +65,17 @@ def calibrate(
     holdout = Holdout.of(liveliest(sound, trial_s), best.reading_interval_s)
     if np.isfinite(holdout.hidden.completed()[:, :2]).any(axis=1).sum() < _ENOUGH_HIDDEN:
         verdict = "There are too few readings to test other settings."
+        best = reduce(_untested, changes(stated, sound, holdout), best)
     else:
         best, verdict = _search(best, changes(stated, sound, holdout), holdout, model, progress)
     Setup(best, Settings())  # refuses a stated time step that the fitted diagram makes unstable
     notes = (*readings.notes, *what_was_fitted(stated, best), *health_notes(monitor.table()), verdict)
     return Calibration(best.changed(noise=best.noise.changed(**dict(best.noise))), sound, notes)
+
+
+def _untested(road: Road, change: Change) -> Road:
+    """`road` with `change`, if that is one to keep whatever it gains."""
+    return next(change.options(road), road) if change.least_gain == -np.inf else road
 
 
 def _search(

@@ -9,6 +9,7 @@ from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.traffic.readings import DENSITY, SPEED
 from mhe_traffic.traffic.road_model import RoadModel
 from mhe_traffic.traffic.rows import PhysicalRange, Row
+from mhe_traffic.traffic.sensors import LONGEST_SPAN
 from mhe_traffic.workflows.settings import Setup
 
 
@@ -20,13 +21,17 @@ class RowBuilder:
         self._physical, self._start_step = PhysicalRange(setup.grid), start_step
         self.next_row_step = first_row_step
         self.states: dict[int, Array] = {}
+        period = max(round(setup.road.reading_interval_s / setup.time_step_s), 1)
+        self._period = period if setup.steps_per_row % period == 0 else 1
 
     def take(self, estimate: Estimate) -> list[Row]:
         """The rows that are complete with this estimate."""
         last, per_row = self._start_step + estimate.step, self._setup.steps_per_row
         first = last - len(estimate.trajectory) + 1
         for step in range(max(first, self.next_row_step - per_row + 1, self._start_step + 1), last + 1):
-            self.states[step] = estimate.trajectory[step - first].copy()
+            # A long reading stands for the last steps of its period; those before are only a forecast.
+            if -step % self._period < LONGEST_SPAN:
+                self.states[step] = estimate.trajectory[step - first].copy()
         rows = []
         while self.next_row_step <= last:
             steps = [step for step in self.states if step <= self.next_row_step]

@@ -24,7 +24,7 @@ def test_calibrate_recovers_the_diagram_and_writes_a_complete_road(cli, tmp_path
     assert "hidden readings" in notes
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert calibrated.noise.source_share == 0.01
-    assert calibrated.diagram.model_dump() == pytest.approx(TRUE, rel=0.1)
+    assert calibrated.diagram.figures() == pytest.approx(plain_road(diagram=TRUE).diagram.figures(), rel=0.1)
     whole, cut = (mt.estimate(out, rush_hour.readings.query(f"time_s <= {end_s}")) for end_s in (900, 600))
     assert not any("Fitted" in note for note in whole.notes)
     pd.testing.assert_frame_equal(cut.to_frame(), whole.to_frame().query("time_s <= 600"), check_exact=True)

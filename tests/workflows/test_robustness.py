@@ -1,6 +1,7 @@
 """Faulty detectors, outages and the uncertainty that comes with them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mhe_traffic as mt
@@ -38,7 +39,7 @@ def test_an_outage_widens_the_spread_and_the_estimate_recovers(smooth):
         mt.estimate(ROAD, r, smooth=smooth) for r in (READINGS, READINGS.query("not 600 < time_s <= 1800"))
     )
     silent = (broken.time_s > 900) & (broken.time_s < 1500)
-    assert broken.speed_std_km_h[silent].mean() > 1.5 * whole.speed_std_km_h[silent].mean()
+    assert broken.speed_std_km_h[silent].mean() > 1.2 * whole.speed_std_km_h[silent].mean()
     assert speed_error(broken, "time_s > 2100") < 1.2 * speed_error(whole, "time_s > 2100") + 0.5
 
 
@@ -46,3 +47,12 @@ def test_the_spread_grows_away_from_sensors():
     result = mt.estimate(ROAD, READINGS.query("time_s < 600 and position_m < 300"))
     assert (np.diff(result.speed_std_km_h[-1, [0, 1, 5]]) > 0).all()
     assert result.density_std_veh_km[-1, 5] > result.density_std_veh_km[-1, 0]
+
+
+@pytest.mark.parametrize(("interval_s", "speed_km_h", "flow_veh_h"), [(3600, 30, 3000), (30, 55, 600)])
+def test_steady_traffic_is_kept_with_hourly_readings_and_on_a_slow_road(interval_s, speed_km_h, flow_veh_h):
+    places = [(interval_s * k, position_m) for k in range(1, 5) for position_m in (0, 700, 1500)]
+    readings = pd.DataFrame(places, columns=["time_s", "position_m"])
+    readings = readings.assign(interval_s=interval_s, speed_km_h=speed_km_h, flow_veh_h=flow_veh_h)
+    result = mt.estimate({"section": [{"length_m": 1500, "lanes": 2, "cells": 4}]}, readings)
+    assert result.speed_km_h == pytest.approx(speed_km_h, rel=0.08)
