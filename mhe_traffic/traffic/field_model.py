@@ -31,6 +31,7 @@ _SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 4000.0, 3000.0
 _SITE_REACH_M = 3000.0
 _SPLIT_STD = 0.045
 _QUEUE_SETTLING_S = 60.0
+_QUEUED_SHARE, _FREE_SHARE = 0.78, 0.93  # of the free speed
 # The noise levels that estimate best make speed's 95 % band too wide for a row's mean.
 _SPEED_BAND_FACTOR = 0.8
 # Beside an acceleration lane traffic is denser and slower, by these shares of one lane in all.
@@ -183,5 +184,5 @@ class FieldModel(RoadModel):
 
 def _missing_from_queue(diagram: Diagram, density: Field, speed: Field) -> Field:
     """Counts drift, but a queue's speed tells its density. By how much does the density fall short?"""
-    queued = diagram.wave_speeds(speed)[0] / diagram.jam_wave_km_h
+    queued = ops.clip((_FREE_SHARE - speed / diagram.free_speed_km_h) / (_FREE_SHARE - _QUEUED_SHARE), 0, 1)
     return queued * (diagram.density(speed) - density)

@@ -49,10 +49,14 @@ def test_the_spread_grows_away_from_sensors():
     assert result.density_std_veh_km[-1, 5] > result.density_std_veh_km[-1, 0]
 
 
-@pytest.mark.parametrize(("interval_s", "speed_km_h", "flow_veh_h"), [(3600, 30, 3000), (30, 55, 600)])
-def test_steady_traffic_is_kept_with_hourly_readings_and_on_a_slow_road(interval_s, speed_km_h, flow_veh_h):
-    places = [(interval_s * k, position_m) for k in range(1, 5) for position_m in (0, 700, 1500)]
+@pytest.mark.parametrize(
+    ("interval_s", "speed_km_h", "flow_veh_h"),
+    [(3600, 30, 3000), (30, 55, 600), (60, 110, 300), (60, 110, 3000)],
+)
+def test_steady_traffic_stays_steady_between_detectors(interval_s, speed_km_h, flow_veh_h):
+    places = [(interval_s * k, position_m) for k in range(1, 9) for position_m in (0, 4000)]
     readings = pd.DataFrame(places, columns=["time_s", "position_m"])
     readings = readings.assign(interval_s=interval_s, speed_km_h=speed_km_h, flow_veh_h=flow_veh_h)
-    result = mt.estimate({"section": [{"length_m": 1500, "lanes": 2, "cells": 4}]}, readings)
+    result = mt.estimate({"section": [{"length_m": 4000, "lanes": 2, "cells": 6}]}, readings)
     assert result.speed_km_h == pytest.approx(speed_km_h, rel=0.08)
+    assert result.flow_veh_h == pytest.approx(flow_veh_h, rel=0.1)
