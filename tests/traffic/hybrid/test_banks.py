@@ -62,7 +62,7 @@ def test_transitions_are_smoothed_counts(short_road):
     assert_allclose(np.exp(found.log_transitions), [[4 / 5, 1 / 5], [2 / 8, 6 / 8]])
 
 
-@pytest.mark.parametrize(("levels", "expected"), [([8], {"DDD"}), ([8, 90], {"DDD", "WWW"})])
+@pytest.mark.parametrize(("levels", "expected"), [([15], {"DDD"}), ([15, 90], {"DDD", "WWW"})])
 def test_likelihood_finds_as_many_modes_as_the_record_has(short_road, levels, expected):
     rng, states = np.random.default_rng(0), []
     for level in levels * 8:
