@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+import mhe_traffic as mt
 from tests.roads import ROOT, SHARED
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,3 +45,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 ["bash", "-eo", "pipefail", "-c", SETTING_UP.sub("", code)], capture_output=True
             )
             assert run.returncode == 0, run.stderr.decode()
+
+
+def test_links_lead_somewhere_and_every_page_is_linked_from_the_readme():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
+
+
+def test_every_public_name_exists_and_is_listed():
+    listed = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in mt.__all__ if getattr(mt, name) is None or f"`{name}`" not in listed] == []

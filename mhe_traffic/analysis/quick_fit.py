@@ -14,7 +14,6 @@ _FULLY_USED_LANE_M = 4000.0
 _CRITICAL_SPEED_SHARE, _QUEUED_SPEED_SHARE = 0.88, 0.55  # of the free speed
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
 _TRUST_IN_FLOW_STEP = 0.5
-_SIGNS = {"on": 1, "off": -1}
 _ENOUGH = 10  # readings
 
 
@@ -78,9 +77,9 @@ def fit_splits(road: Road, readings: Readings) -> tuple[Ramp, ...]:
         if len(own) and len(stations):
             split = own.mean() / stations.iloc[max(gap - 1, 0)]
         elif 0 < gap < len(stations):
-            signs = np.array([_SIGNS[other.kind] for other in road.ramps])[gaps == gap]
+            signs = np.array([other.sign for other in road.ramps])[gaps == gap]
             unexplained = stations.iloc[gap] / stations.iloc[gap - 1] - 1 - split * signs.sum()
-            split = _TRUST_IN_FLOW_STEP * (split + _SIGNS[ramp.kind] * unexplained / len(signs))
+            split = _TRUST_IN_FLOW_STEP * (split + ramp.sign * unexplained / len(signs))
         ramps.append(ramp.changed(**{"split": round(float(np.clip(split, 0.01, 0.8)), 3), **ramp.given()}))
     return tuple(ramps)
 

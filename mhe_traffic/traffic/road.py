@@ -50,6 +50,11 @@ class Ramp(Table):
     lanes: int = Key(default=1, gt=0, le=30)
     split: float = Key(default=0.1, ge=0, lt=1)
 
+    @property
+    def sign(self) -> int:
+        """Of what it does to the main line's flow."""
+        return 1 if self.kind == "on" else -1
+
 
 class Road(Table):
     """One direction of one highway. Estimation fits what was not stated, see `calibrate`."""

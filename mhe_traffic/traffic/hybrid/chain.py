@@ -13,8 +13,6 @@ from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid.modes import D, L, W
 from mhe_traffic.traffic.junctions import MOST_LEAVING
 
-RAMP_SIGNS = {"on": 1, "off": -1}
-
 
 @dataclass(frozen=True, eq=False)
 class Chain:
@@ -39,7 +37,7 @@ class Chain:
         diagrams, lanes = [grid.diagrams[cell] for cell in cells], grid.lanes[cells]
         shares = np.zeros(grid.n_main + 1)
         for ramp, edge in zip(grid.road.ramps, grid.ramp_edges, strict=True):
-            shares[edge] += RAMP_SIGNS[ramp.kind] * ramp.split
+            shares[edge] += ramp.sign * ramp.split
         return cls(
             np.array([diagram.speed(diagram.critical_density()) for diagram in diagrams]),
             lanes * [diagram.flow(diagram.critical_density()) for diagram in diagrams],

@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.covariance import Covariance
+from mhe_traffic.core.covariance import Covariance, chain_whitener
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.estimators.imm import BankEstimate
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.hybrid.chain import RAMP_SIGNS, Chain
+from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.hybrid.modes import CELL_MODES, to_cell_modes
 from mhe_traffic.traffic.ops import Field
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
@@ -92,7 +92,7 @@ class HybridModel(RoadModel):
         fixed[0, 1] = fixed[cells + 1, cells] = 1
         for number, (ramp, edge) in enumerate(zip(ramps, self.grid.ramp_edges, strict=True)):
             if edge < cells:
-                fixed[edge + 1, cells + 2 + number] = RAMP_SIGNS[ramp.kind] * self.chain.hours_per_km[edge]
+                fixed[edge + 1, cells + 2 + number] = ramp.sign * self.chain.hours_per_km[edge]
         return fixed.tocsc(), np.r_[np.zeros(cells + 2), (1 - self._kept) * self._ramp_mean]
 
     def _slope_pattern(self) -> tuple[sp.csr_matrix, Indices]:
@@ -138,5 +138,4 @@ class HybridModel(RoadModel):
 
     def _whitener(self) -> sp.csc_matrix:
         correlation = np.r_[0, np.exp(-self.grid.length_m[self._padded[1:]] / _REACH_M), 0 * self._ramp_mean]
-        gain = 1 / np.sqrt(1 - correlation**2)
-        return sp.diags([gain, -(gain * correlation)[1:]], [0, -1], format="csc")
+        return chain_whitener(correlation)

@@ -1,0 +1,34 @@
+"""Files of each format version, as they were first written. They must open in every later release."""
+
+import shutil
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mhe_traffic as mt
+from tests.roads import ROOT
+
+STORED = ROOT / "tests" / "stored"
+
+
+def feed(times_s):
+    reading = {"sensor": "a", "position_m": 400, "interval_s": 30, "speed_km_h": 40, "flow_veh_h": 3200}
+    return [{"time_s": time_s, **reading} for time_s in times_s]
+
+
+def test_a_road_file_of_version_1():
+    road = mt.read_road(STORED / "road-1.toml")
+    assert (road.length_m, road.ramps[0].name, road.diagram.kind) == (900, "exit", "smulders")
+
+
+def test_a_window_of_version_1():
+    window = mt.load_window(STORED / "window-1.npz")
+    assert_allclose(mt.solve(window.problem), window.z, atol=1e-9)
+
+
+def test_a_checkpoint_of_version_1(tmp_path):
+    checkpoint = shutil.copy(STORED / "checkpoint-1.npz", tmp_path)
+    rows = pd.concat(mt.stream(STORED / "road-1.toml", feed([150, 180]), checkpoint=checkpoint))
+    assert rows.time_s.unique().tolist() == [150, 180]
+    assert rows.query("link == 'main' and cell == 2").speed_km_h.tolist() == pytest.approx([40, 40], abs=3)
