@@ -60,6 +60,6 @@ def main(jobs: int, hours: float) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=16)
-    parser.add_argument("--hours", type=float, default=4.0)
+    parser.add_argument("--jobs", type=int, default=8)
+    parser.add_argument("--hours", type=float, default=2.0)
     main(**vars(parser.parse_args()))
