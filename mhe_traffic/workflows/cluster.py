@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import dask.config
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 
 from mhe_traffic.core.errors import InputError, MheTrafficError
@@ -12,12 +13,18 @@ from mhe_traffic.workflows.job import Outcome, failure, run_job
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_TIMEOUT_S = 10
+# By default a worker hands each freed array back to the system, and profiles itself all the time.
+_WORKER_CONFIG = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
     """Dask runs any code that it is sent, so nothing here listens beyond this machine."""
     with (
+        dask.config.set(_WORKER_CONFIG),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
