@@ -118,8 +118,11 @@ class HealthMonitor:
         own["moves"] |= np.abs(readings.position_m - own["position_m"]) > 1
         stale = own["moves"] | (time_s - own["last_s"] > 3 * readings.interval_s)
         own["previous"][stale] = own["accepted"][stale] = np.nan
-        own["stalled"] = np.where(wild[:, SPEED] & (values[:, SPEED] < 1), own["stalled"] + 1, 0)
-        own["repeats"] = np.where(values == own["previous"], own["repeats"] + 1, 0)
+        # A count halves instead of starting anew, so that one stray value does not clear a stuck detector.
+        own["stalled"] = np.where(
+            wild[:, SPEED] & (values[:, SPEED] < 1), own["stalled"] + 1, own["stalled"] // 2
+        )
+        own["repeats"] = np.where(values == own["previous"], own["repeats"] + 1, own["repeats"] // 2)
         wild = wild | spikes(values, own["accepted"], own["previous"], own["lanes"], readings.interval_s)
         own["previous"], own["accepted"] = values, np.where(wild, own["accepted"], values)
         values[wild] = np.nan
@@ -130,7 +133,7 @@ class HealthMonitor:
 
         fault = self._records["fault"][detectors]
         values[:, SPEED] *= self._records["speed_factor"][detectors]
-        values[np.ix_(fault >= Fault.BIASED_COUNT, [DENSITY, FLOW])] = np.nan
+        values[fault >= Fault.BIASED_COUNT, DENSITY] = values[fault >= Fault.BIASED_COUNT, FLOW] = np.nan
         values[fault >= Fault.STUCK] = np.nan
         self._records["readings"][detectors] += 1
         self._records["set_aside"][detectors] += (np.isnan(values) != np.isnan(readings.values)).any(axis=1)

@@ -61,6 +61,14 @@ def test_a_fault_that_starts_midway_is_named_and_set_aside(sensor, fault, damage
     assert f"{sensor} ({fault}" in health_notes(health)[0]
 
 
+@pytest.mark.parametrize("stuck_km_h", [0.0, 97.0])
+def test_one_stray_value_does_not_clear_a_stuck_detector(stuck_km_h):
+    table = light_traffic()
+    table.loc[table.sensor == "d3", SPEED] = stuck_km_h
+    table.loc[table.eval("sensor == 'd3' and time_s == 3600"), SPEED] = 7.0
+    assert screened(table)[0].query("sensor == 'd3' and time_s > 600")[SPEED].isna().all()
+
+
 def test_a_bias_in_speed_is_taken_out():
     table = light_traffic()
     table.loc[table.sensor == "d2", SPEED] *= 0.8

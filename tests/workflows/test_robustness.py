@@ -24,7 +24,7 @@ def test_faulty_detectors_are_named_and_cost_no_more_than_their_absence():
     faulty.loc[faulty.sensor == half, ["density_veh_km", "flow_veh_h"]] /= 2
     wild = rng.random(len(faulty)) < 0.02
     faulty.loc[wild, "speed_km_h"] = rng.uniform(0, 200, wild.sum())
-    result, without = (mt.estimate(ROAD, r) for r in (faulty, faulty[~faulty.sensor.isin([stuck, half])]))
+    result, without = (mt.estimate(ROAD, r) for r in (faulty, READINGS[~READINGS.sensor.isin([stuck, half])]))
     assert dict(result.health.query("fault != ''")[["sensor", "fault"]].values) == {
         stuck: "stuck",
         half: "lane-short",
