@@ -47,7 +47,7 @@ def line_chart(
     for (name, values), colour, style in zip(lines.items(), LINE_COLOURS, ("-", "--"), strict=False):
         axes.plot(time_s / 60, values, style, color=colour, label=name)
     if lines:
-        top = 1.3 * np.nanmax(list(lines.values()), initial=0) or 1.0
+        top = 1.3 * np.nan_to_num(list(lines.values()), posinf=0).max() or 1.0
     if len(lines) > 1:
         axes.legend(loc="upper left", ncols=len(lines), fontsize="small", frameon=False, borderaxespad=0.1)
     times.apply(axes)

@@ -99,3 +99,12 @@ def test_unknown_units_are_refused(result, tmp_path):
     with pytest.raises(mt.InputError, match="metric, us"):
         write_report(result, tmp_path / "report.html", units="furlongs")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("values", [{"speed_km_h": 50.0}, {"flow_veh_h": 0.0}, {"density_veh_km": 250.0}])
+@pytest.mark.parametrize("times_s", [[30], [30, 60]])
+def test_a_record_too_short_for_a_whole_trip_still_gives_a_page(values, times_s, tmp_path):
+    readings = pd.DataFrame({"time_s": times_s, "position_m": 100, "interval_s": 30, **values})
+    write_report(mt.estimate(plain_road(), readings, method="interpolate"), tmp_path / "page.html")
+    assert "travel time" in (tmp_path / "page.html").read_text()
