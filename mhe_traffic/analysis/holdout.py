@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.analysis.metrics import at_known_places
+from mhe_traffic.analysis.metrics import at_known_places, mae
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.traffic.readings import DENSITY, QUANTITIES, SPEED, Readings
 from mhe_traffic.traffic.road import MAIN
@@ -37,10 +37,10 @@ class Holdout:
         rows_s = np.unique(estimate["time_s"])
         row_s = rows_s[rows_s.searchsorted(self.hidden.time_s - 1e-6).clip(max=len(rows_s) - 1)]
         known, values = self.hidden.to_frame().assign(time_s=row_s), self.hidden.completed()
-        misses = [
-            np.abs(at_known_places(estimate, known, QUANTITIES[q]) - values[:, q]) for q in (DENSITY, SPEED)
-        ]
-        return np.array([np.nanmean(miss) for miss in misses if np.isfinite(miss).any()])
+        errors = np.array(
+            [mae(at_known_places(estimate, known, QUANTITIES[q]) - values[:, q]) for q in (DENSITY, SPEED)]
+        )
+        return errors[np.isfinite(errors)]
 
 
 def liveliest(readings: Readings, duration_s: float) -> Readings:

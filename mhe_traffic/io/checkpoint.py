@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.output import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, whole_file
 
 FORMAT_VERSION = 1
 

@@ -1,12 +1,10 @@
-"""Output files: they appear whole or not at all, and never replace an input."""
+"""Checks that outputs can be written, and would replace no input."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike, whole_file
-
-__all__ = ["PathLike", "check_outputs", "whole_file"]
+from mhe_traffic.core.files import PathLike
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:

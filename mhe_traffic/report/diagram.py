@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mhe_traffic.analysis.quick_fit import per_lane_values
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.figures import new_figure, saved
 from mhe_traffic.report.units import Units, units_named
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings

@@ -6,7 +6,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.output import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, whole_file
 
 # Both are even in lightness, so colour-blind readers can use them. A queue is dark in both.
 SPEED_COLOURS, DENSITY_COLOURS = "viridis", "magma_r"

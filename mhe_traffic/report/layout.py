@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.figures import new_figure, saved
 from mhe_traffic.traffic.road import MAIN
 from mhe_traffic.workflows.sensors import Survey

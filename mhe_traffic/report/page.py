@@ -10,7 +10,7 @@ from jinja2 import Environment, StrictUndefined
 
 from mhe_traffic.analysis.detectors import DetectorFit
 from mhe_traffic.analysis.measures import delay, queue_length, travel_time
-from mhe_traffic.io.output import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.charts import Chart, diagram_chart, field_chart, line_chart
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, SPREAD_COLOURS

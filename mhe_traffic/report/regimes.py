@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.figures import new_figure, saved
 from mhe_traffic.report.units import units_named

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
 from mhe_traffic.report.space_time import draw_field
 from mhe_traffic.workflows.compare import Comparison

@@ -8,7 +8,7 @@ from matplotlib.patheffects import withStroke
 
 from mhe_traffic.analysis.detectors import detectors_of
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
 from mhe_traffic.report.regimes import draw_regimes

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.manifest import Job, read_manifest
-from mhe_traffic.io.output import PathLike
 from mhe_traffic.io.table_output import write_table
 from mhe_traffic.workflows.estimate import Progress
 from mhe_traffic.workflows.job import Outcome, run_job
-from mhe_traffic.workflows.methods import BASELINES, METHODS, MODELS, named
+from mhe_traffic.workflows.methods import check_names
 from mhe_traffic.workflows.settings import Settings
 
 
@@ -37,9 +37,7 @@ def batch(
         raise InputError("give either a scheduler, or a number of workers that is at least 1")
     jobs, summary_path = read_manifest(manifest)
     for job in jobs:
-        settings = Settings(**job.settings)
-        named({**METHODS, **BASELINES}, settings.method, "method")
-        named(MODELS, settings.model or "arz", "model")
+        check_names(Settings(**job.settings))
     try:
         summary_path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -14,7 +14,7 @@ from mhe_traffic.analysis.health import HealthMonitor, health_notes
 from mhe_traffic.analysis.holdout import Holdout, liveliest
 from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road, write_road
 from mhe_traffic.traffic.grid import Grid

@@ -17,8 +17,8 @@ from mhe_traffic.analysis.health import HealthMonitor
 from mhe_traffic.analysis.quick_fit import quick_fit
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.field_file import read_field
-from mhe_traffic.io.output import PathLike
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.grid import Grid
@@ -26,7 +26,7 @@ from mhe_traffic.traffic.published_model import relative_flow
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road import MAIN, Road
 from mhe_traffic.workflows.estimate import Progress, estimate
-from mhe_traffic.workflows.methods import BASELINES, METHODS, named
+from mhe_traffic.workflows.methods import check_names, named
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.settings import Settings, Setup
 
@@ -83,7 +83,7 @@ def compare(
     if not names or "method" in settings:
         raise InputError("name one or more methods, as in methods=['mhe', 'ekf']")
     for name in names:
-        named({**METHODS, **BASELINES}, name, "method")
+        check_names(Settings(method=name))
     if truth is not None and leave_out:
         raise InputError("score against a truth or against detectors left out, not both")
     choices, stated = Settings(**settings), read_road(road)

@@ -10,15 +10,15 @@ from mhe_traffic.analysis.baselines import Baseline
 from mhe_traffic.analysis.health import HealthMonitor, health_notes
 from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.io.output import PathLike
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road import Road
 from mhe_traffic.traffic.rows import Row
 from mhe_traffic.traffic.sensors import step_of
-from mhe_traffic.workflows.methods import BASELINES, METHODS, MODELS, named
+from mhe_traffic.workflows.methods import BASELINES, check_names
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.settings import Settings, Setup
 from mhe_traffic.workflows.tracker import Tracker
@@ -42,8 +42,7 @@ def estimate(
     The other keywords are the fields of `Settings`.
     """
     choices = Settings(**settings)
-    named({**METHODS, **BASELINES}, choices.method, "method")
-    named(MODELS, choices.model or "arz", "model")
+    check_names(choices)
     stated = read_road(road)
     readings = read_readings(data, stated)
     setup = Setup(quick_fit(stated, readings), choices)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from mhe_traffic.core.errors import InputError, MheTrafficError
+from mhe_traffic.core.files import whole_file
 from mhe_traffic.io.manifest import Job
-from mhe_traffic.io.output import whole_file
 from mhe_traffic.workflows.estimate import estimate
 
 

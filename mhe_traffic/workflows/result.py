@@ -13,8 +13,8 @@ import pandas as pd
 from mhe_traffic.analysis import measures
 from mhe_traffic.analysis.alarms import find_incidents
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.clock import clock_times
-from mhe_traffic.io.output import PathLike
 from mhe_traffic.io.table_output import write_table
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings

@@ -13,8 +13,8 @@ from mhe_traffic.analysis.detectors import detectors_of
 from mhe_traffic.analysis.placement import Planner, Uncertainty, states_along
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.io.output import PathLike
 from mhe_traffic.io.readings_file import Source
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.field_model import FieldModel

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.output import PathLike
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.arz import Arz
 from mhe_traffic.traffic.readings import COLUMNS, Readings

@@ -11,9 +11,10 @@ import pandas as pd
 
 from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from mhe_traffic.io.feed import Feed, Piece, Report
-from mhe_traffic.io.output import PathLike, check_outputs
+from mhe_traffic.io.output import check_outputs
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.road import Road
 from mhe_traffic.workflows.backlog import Backlog, as_readings
