@@ -194,3 +194,17 @@ def test_the_chain_draws_forwards_and_backwards_by_bayes_rule():
         backwards = np.bincount(chain.preceding(np.log(before), modes, draws)[0], minlength=3)
         assert forwards == pytest.approx(1000 * TRANSITIONS[mode], abs=1)
         assert backwards == pytest.approx(1000 * joint / joint.sum(), abs=1)
+
+
+@pytest.mark.parametrize("kind", [mt.MMPF, mt.IMMPF, mt.IMMEnKF, mt.EMMPF])
+def test_a_reading_moves_the_estimate_of_its_own_step(kind):
+    modes = [mt.Model(lambda x, a=a: a * x, states=1) for a in (0.9, 0.8)]
+    model = mt.SwitchingModel(modes, transitions=[[0.9, 0.1], [0.1, 0.9]])
+
+    def third_estimate(y):
+        estimator = kind(model, mt.Noise(1.0, 0.1), mt.Prior([0.0], 1.0), members=500, seed=0)
+        return [estimator.step([value]) for value in (0.0, 0.0, y)][-1]
+
+    low, high = third_estimate(-1.0), third_estimate(1.0)
+    assert low.step == high.step == 3
+    assert low.state[0] < -0.5 < 0.5 < high.state[0]
