@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.baselines import AdaptiveSmoothing, Interpolation, LinkBaseline
-from mhe_traffic.analysis.metrics import at_known_places
 from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.results.metrics import at_known_places
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
+from mhe_traffic.workflows.methods.baselines import AdaptiveSmoothing, Interpolation, LinkBaseline
 
 STDS = ("density_std_veh_km", "speed_std_km_h")
 SMOOTHINGS = [

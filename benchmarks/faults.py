@@ -13,7 +13,7 @@ from accuracy import given_and_known
 from timing import print_table
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
+from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.traffic.readings import QUANTITIES
 
 DENSITY, SPEED, FLOW = QUANTITIES

@@ -14,9 +14,9 @@ from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.traffic.arz import Arz
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.published_model import UNKNOWN, PublishedModel
+from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
+from mhe_traffic.traffic.schemes.arz import Arz
 
 STEPS, MEMBERS, REPEATS = 30, 100, 5
 POWER = {"kind": "power", "free_speed_km_h": 102, "jam_density_veh_km": 115}

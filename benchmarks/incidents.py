@@ -16,8 +16,8 @@ import pandas as pd
 from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.alarms import find_incidents
-from mhe_traffic.analysis.metrics import mean_absolute_error
+from mhe_traffic.results.metrics import mean_absolute_error
+from mhe_traffic.traffic.incidents.alarms import find_incidents
 from mhe_traffic.workflows.methods import METHODS
 from mhe_traffic.workflows.methods.incidents import FILTERS, filter_method
 

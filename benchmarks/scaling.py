@@ -17,10 +17,10 @@ from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
 from mhe_traffic.estimators.mhe import MHE
-from mhe_traffic.traffic.sensors import step_of
+from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.workflows.estimate import estimate
-from mhe_traffic.workflows.settings import Settings, Setup
-from mhe_traffic.workflows.tracker import Tracker
+from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.run.tracker import Tracker
 
 NASHVILLE = Path(__file__).parent.parent.parent / "shared" / "cases" / "i24-nashville"
 NASHVILLE_S = 4 * 3600

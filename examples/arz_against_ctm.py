@@ -11,7 +11,7 @@ from importlib.resources import files
 import pandas as pd
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
+from mhe_traffic.results.metrics import mean_absolute_error
 
 method = sys.argv[1] if len(sys.argv) > 1 else "mhe"
 demo = files("mhe_traffic") / "demo_data"

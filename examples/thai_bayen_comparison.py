@@ -10,7 +10,7 @@ import sys
 import time
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
+from mhe_traffic.results.metrics import mean_absolute_error
 
 METHODS = ["hybrid-ekf", "rimm1", "rimm2", "rimm3", "enkf", "mhe", "interpolate"]
 DURATION_S = 1200

@@ -11,8 +11,8 @@ import numpy as np
 from vishnoi_setup import MODEL, show, traffic
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import nrmse
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.results.metrics import nrmse
 
 GAPS, LONGEST = (1, 2, 5, 10), 10
 TAYLOR = {order: mt.Taylor(MODEL, order) for order in (1, 2, 3)}

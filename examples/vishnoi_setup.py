@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import nrmse, srmse
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.estimators.estimator import Step
-from mhe_traffic.traffic.arz import Arz
+from mhe_traffic.results.metrics import nrmse, srmse
 from mhe_traffic.traffic.diagrams.power import PowerLaw
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.published_model import UNKNOWN, PublishedModel
+from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
+from mhe_traffic.traffic.schemes.arz import Arz
 
 DATA = Path(__file__).parent / "data"
 DIAGRAM = PowerLaw(free_speed_km_h=102, jam_density_veh_km=115, exponent=1.75)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
+from mhe_traffic.results.metrics import mean_absolute_error
 
 DATA = Path(__file__).parent / "data" / "sim-incident"
 START_S, END_S, PLACE_M, CELL_M = 1200, 2400, 2078, 585

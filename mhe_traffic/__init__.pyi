@@ -1,8 +1,8 @@
 # The public API. `docs/python.md` says what each name is for.
 
-from .analysis.approximations import Taylor as Taylor
-from .analysis.carleman import Carleman as Carleman
-from .analysis.observability import gramian as gramian
+from .approximation.carleman import Carleman as Carleman
+from .approximation.observability import gramian as gramian
+from .approximation.taylor import Taylor as Taylor
 from .core.constraint import Constraint as Constraint
 from .core.errors import InputError as InputError
 from .core.errors import MheTrafficError as MheTrafficError
@@ -13,17 +13,17 @@ from .core.noise import Noise as Noise
 from .core.noise import Prior as Prior
 from .core.observation import Observation as Observation
 from .estimators.classic import ClassicMHE as ClassicMHE
-from .estimators.ekf import EKF as EKF
-from .estimators.emmpf import EMMPF as EMMPF
-from .estimators.enkf import EnKF as EnKF
 from .estimators.estimator import Estimator as Estimator
-from .estimators.imm import IMM as IMM
-from .estimators.imm_enkf import IMMEnKF as IMMEnKF
-from .estimators.imm_pf import IMMPF as IMMPF
+from .estimators.kalman.ekf import EKF as EKF
+from .estimators.kalman.enkf import EnKF as EnKF
+from .estimators.kalman.ukf import UKF as UKF
 from .estimators.mhe import MHE as MHE
-from .estimators.mmpf import MMPF as MMPF
+from .estimators.multimodel.imm import IMM as IMM
+from .estimators.multimodel.interacting import IMMPF as IMMPF
+from .estimators.multimodel.interacting import IMMEnKF as IMMEnKF
+from .estimators.multimodel.mmpf import EMMPF as EMMPF
+from .estimators.multimodel.mmpf import MMPF as MMPF
 from .estimators.switching import SwitchingModel as SwitchingModel
-from .estimators.ukf import UKF as UKF
 from .io.readings_file import read_readings as read_readings
 from .io.road_file import read_road as read_road
 from .io.road_file import write_road as write_road
@@ -38,7 +38,7 @@ from .qp.saving import SavingSolver as SavingSolver
 from .qp.solver import Solver as Solver
 from .qp.window_file import load_window as load_window
 from .qp.window_file import save_window as save_window
-from .traffic.road import Road as Road
+from .traffic.road.road import Road as Road
 from .workflows.batch import batch as batch
 from .workflows.calibrate import calibrate as calibrate
 from .workflows.compare import compare as compare

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
-from mhe_traffic.io.limits import MAX_LINE_BYTES
-from mhe_traffic.io.text import OR_CODE_PAGE, encoding_of
+from mhe_traffic.io.bytes.limits import MAX_LINE_BYTES
+from mhe_traffic.io.bytes.text import OR_CODE_PAGE, encoding_of
 
 _CHUNK_BYTES = 2**14
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)

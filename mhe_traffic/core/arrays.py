@@ -11,6 +11,15 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
+MAX_BYTES = 4e9
+
+
+def check_memory(floats: float, what: str, cure: str) -> None:
+    if 8 * floats > MAX_BYTES:
+        raise InputError(
+            f"{what} needs {8e-9 * floats:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB; {cure}"
+        )
+
 
 def as_numbers(value: ArrayLike, name: str) -> Array:
     """A float copy of `value`."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.batch import BatchFunction
+from mhe_traffic.core.evaluation import BatchFunction
 
 if TYPE_CHECKING:
     from mhe_traffic.core.model import Model

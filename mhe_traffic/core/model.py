@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers
-from mhe_traffic.core.batch import BatchFunction
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.evaluation import BatchFunction
 from mhe_traffic.core.linearization import Linearization
 
 Formula = Callable[..., Any]

@@ -8,7 +8,7 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.model import Model
-from mhe_traffic.estimators.mixture import Mixture
+from mhe_traffic.estimators.multimodel.mixture import Mixture
 from mhe_traffic.estimators.switching import SwitchingModel
 
 

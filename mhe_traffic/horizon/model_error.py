@@ -5,8 +5,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.batch import BatchFunction, sparsity_of
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.evaluation import BatchFunction, sparsity_of
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise
 

@@ -12,9 +12,9 @@ from pydantic import Field as Key
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.table_output import need_parquet
-from mhe_traffic.io.toml_file import checked, read_toml
-from mhe_traffic.traffic.table import Table
+from mhe_traffic.io.bytes.toml_file import checked, read_toml
+from mhe_traffic.io.output import need_parquet
+from mhe_traffic.traffic.road.table import Table
 
 MAX_JOBS = 200_000
 

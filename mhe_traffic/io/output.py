@@ -1,10 +1,16 @@
-"""Checks that outputs can be written, and would replace no input."""
+"""Writes tables as CSV or Parquet, after checking that no output would replace an input."""
 
+import gzip
 from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
+from typing import TextIO
+
+import pandas as pd
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.io.tables.values import FORMULA_START
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
@@ -22,3 +28,40 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]
 
 def _same_file(a: Path, b: Path) -> bool:
     return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+def write_csv(table: pd.DataFrame, stream: TextIO, *, header: bool = True) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    safe = {}
+    for name in table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
+        texts = pd.Series(table[name].dropna().unique()).astype(str)
+        risky = texts[texts.str.match(FORMULA_START)]
+        if len(risky):
+            safe[name] = table[name].astype(object).replace(dict(zip(risky, "'" + risky, strict=True)))
+    table.assign(**safe).to_csv(stream, index=False, header=header, lineterminator="\n")
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """As Parquet if the name ends in `.parquet`, and otherwise as CSV, gzipped if it ends in `.gz`."""
+    check_table_name(path)
+    suffix = Path(path).suffix.lower()
+    with whole_file(path) as scratch:
+        if suffix == ".parquet":
+            table.to_parquet(scratch, index=False)
+        else:
+            with (gzip.open if suffix == ".gz" else open)(scratch, "wt", encoding="utf-8", newline="") as out:
+                write_csv(table, out)
+
+
+def check_table_name(path: PathLike) -> None:
+    """Refuse, before any work is done, a kind of file that cannot be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".xlsx", ".xls", ".ods"):
+        raise InputError(f"{path} would be a workbook; name a .csv file, which any spreadsheet opens")
+    if suffix == ".parquet":
+        need_parquet(path)
+
+
+def need_parquet(name: object) -> None:
+    if find_spec("pyarrow") is None:
+        raise InputError(f"{name} is Parquet, which needs pyarrow: pip install 'mhe-traffic[parquet]'")

@@ -5,21 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.gathering import check_no_stray_time, gather
+from mhe_traffic.io.records.gathering import check_no_stray_time, gather
+from mhe_traffic.io.records.sources import Paths, Source, open_sources
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.io.survey import Source, Sources, survey
 from mhe_traffic.traffic.readings import COLUMNS, Readings
-from mhe_traffic.traffic.road import Road
+from mhe_traffic.traffic.road.road import Road
 
 __all__ = ["Source", "read_readings"]
 
 
-def read_readings(sources: Sources | Readings, road: PathLike | Mapping[str, Any] | Road) -> Readings:
+def read_readings(sources: Paths | Readings, road: PathLike | Mapping[str, Any] | Road) -> Readings:
     """What one or more files, folders or tables tell of `road`. The account of the read is in `notes`."""
     if isinstance(sources, Readings):
         return sources
     road = read_road(road)
-    found = survey(sources, road.data, road)
+    found = open_sources(sources, road.data, road)
     gathered = gather(found, road)
     check_no_stray_time(gathered, found)
     return replace(Readings.from_frame(gathered.table[list(COLUMNS)], gathered.clock), notes=gathered.notes)

@@ -12,7 +12,7 @@ from mhe_traffic.qp.solver import Solver, checked_solve
 PLUG_IN_GROUP = "mhe_traffic.solvers"
 # Imported on first use: CVXPY alone takes two seconds.
 _BUILT_IN = {
-    "banded": "mhe_traffic.qp.solvers.banded:BandedSolver",
+    "banded": "mhe_traffic.qp.solvers.banded.solver:BandedSolver",
     "osqp": "mhe_traffic.qp.solvers.osqp:OsqpSolver",
     "cvxpy": "mhe_traffic.qp.solvers.cvxpy:CvxpySolver",
 }

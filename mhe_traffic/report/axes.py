@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.report.units import Units
+from mhe_traffic.report.figures import Units
 from mhe_traffic.workflows.result import Result
 
 _DAY_S = 86_400

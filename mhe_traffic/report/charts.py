@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.report.axes import TimeAxis
 from mhe_traffic.report.diagram import draw_diagrams
+from mhe_traffic.report.figures import Units
 from mhe_traffic.report.space_time import draw_field
-from mhe_traffic.report.units import Units
 from mhe_traffic.workflows.result import Result
 
 # Blue and vermilion from Okabe and Ito (2008). `page.css` has the same two.

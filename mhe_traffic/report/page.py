@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, StrictUndefined
 
-from mhe_traffic.analysis.detectors import DetectorFit
-from mhe_traffic.analysis.measures import delay, queue_length, travel_time
 from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.charts import Chart, diagram_chart, field_chart, line_chart
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, SPREAD_COLOURS
+from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, SPREAD_COLOURS, units_named
 from mhe_traffic.report.hover import Hover
 from mhe_traffic.report.space_time import density_top
 from mhe_traffic.report.tables import Tables
-from mhe_traffic.report.units import units_named
-from mhe_traffic.traffic.road import MAIN
+from mhe_traffic.results.detector_fit import DetectorFit
+from mhe_traffic.results.performance import delay, queue_length, travel_time
+from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.workflows.result import Result
 
 

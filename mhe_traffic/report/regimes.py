@@ -9,8 +9,7 @@ from matplotlib.patches import Patch
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.figures import new_figure, saved
-from mhe_traffic.report.units import units_named
+from mhe_traffic.report.figures import new_figure, saved, units_named
 from mhe_traffic.traffic.hybrid.model import MODE_LAYER
 from mhe_traffic.traffic.hybrid.modes import REGIMES
 from mhe_traffic.workflows.result import Result

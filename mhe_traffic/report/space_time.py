@@ -6,15 +6,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from mhe_traffic.analysis.detectors import detectors_of
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
+from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved, units_named
 from mhe_traffic.report.regimes import draw_regimes
-from mhe_traffic.report.units import units_named
+from mhe_traffic.results.detector_fit import detectors_of
 from mhe_traffic.traffic.hybrid.model import MODE_LAYER
-from mhe_traffic.traffic.road import MAIN
+from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.workflows.result import Result
 
 

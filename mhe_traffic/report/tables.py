@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.analysis.detectors import DETECTOR_KEYS, DetectorFit
-from mhe_traffic.analysis.main_line import MainLine
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.units import Unit, Units
-from mhe_traffic.traffic.road import MAIN
+from mhe_traffic.report.figures import Unit, Units
+from mhe_traffic.results.detector_fit import DETECTOR_KEYS, DetectorFit
+from mhe_traffic.results.performance import MainLine
+from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.workflows.run.settings import Setup
 
 
 class Headline(NamedTuple):

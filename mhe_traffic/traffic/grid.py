@@ -1,19 +1,88 @@
-"""A road as arrays: its cells, the ghost cells beyond its ends, their diagrams and their connections."""
+"""A road cut into cells, sites and stable time steps, with its diagrams and connections as arrays."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
 from itertools import groupby, pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.traffic import ops
-from mhe_traffic.traffic.cells import cut_main_line, cut_ramp
 from mhe_traffic.traffic.diagrams import Diagram
 from mhe_traffic.traffic.junctions import Junction, Network
-from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road import Road
+from mhe_traffic.traffic.road.road import Road
+
+MAX_CELLS = 20_000
+# A site may be this much faster than the diagram's free speed, or denser than its jam.
+HEADROOM = 1.25
+# Waves in a queue cross a chosen cell in half a minute, so a result per cell would blur them.
+_SITES_PER_CHOSEN_CELL = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """The boundaries of one link's cells and sites, in metres from its start."""
+
+    cell_edges_m: Array
+    site_edges_m: Array
+
+    @property
+    def cell_centres_m(self) -> Array:
+        return (self.cell_edges_m[1:] + self.cell_edges_m[:-1]) / 2
+
+    @property
+    def site_centres_m(self) -> Array:
+        return (self.site_edges_m[1:] + self.site_edges_m[:-1]) / 2
+
+    def site_weights(self) -> sp.csc_matrix:
+        """Interpolates from cells to sites along straight lines."""
+        cells, sites = self.cell_centres_m, self.site_centres_m
+        place = np.interp(sites, cells, np.arange(len(cells))).round(6)
+        before = place.astype(int)
+        weights = np.r_[1 - (place - before), place - before]
+        used = weights > 0
+        entries = np.tile(np.arange(len(sites)), 2)[used], np.r_[before, before + 1][used]
+        return sp.csc_matrix((weights[used], entries), shape=(len(sites), len(cells)))
+
+
+def chosen_cell_length_m(road: Road) -> float:
+    """200 m; less on a short road, and more where readings are too rare to resolve that."""
+    longest_m = np.clip(road.reading_interval_s * 200 / 90, 200, 600)
+    return float(np.clip(road.length_m / 20, 60, longest_m))
+
+
+def cut_main_line(road: Road) -> Cut:
+    """Sections that state their cells keep them. Runs of the others are cut evenly, however short each is."""
+    stretches = []
+    for stated, run in groupby(road.sections, key=lambda section: section.cells is not None):
+        if stated:
+            stretches += [(section.length_m, section.cells or 1, 1) for section in run]
+        else:
+            length_m = sum(section.length_m for section in run)
+            cells = max(1, int(length_m / chosen_cell_length_m(road)))
+            stretches.append((length_m, cells, _SITES_PER_CHOSEN_CELL))
+    return _cut(stretches)
+
+
+def cut_ramp(length_m: float, cell_length_m: float) -> Cut:
+    return _cut([(length_m, max(1, int(length_m / cell_length_m + 1e-9)), 1)])
+
+
+def _cut(stretches: list[tuple[float, int, int]]) -> Cut:
+    total = sum(cells for _, cells, _ in stretches)
+    if total > MAX_CELLS:
+        raise InputError(
+            f"the road has {total:,} cells and the limit is {MAX_CELLS:,}; lengths are in metres"
+        )
+    cell_lengths = [np.full(cells, length_m / cells) for length_m, cells, _ in stretches]
+    site_lengths = [np.full(cells * sites, length_m / cells / sites) for length_m, cells, sites in stretches]
+    return Cut(*(np.r_[0, np.concatenate(lengths).cumsum()] for lengths in (cell_lengths, site_lengths)))
 
 
 class Grid:
@@ -79,11 +148,11 @@ class Grid:
     def splits(self) -> Array:
         return np.array([ramp.split for ramp in self.road.ramps])
 
-    def padded(self, field: Field) -> Field:
+    def padded(self, field: Values) -> Values:
         """`field` with each ghost copying its neighbour."""
         return ops.rows(field, self._padded)
 
-    def by_diagram(self, formula: Callable[..., Field], *fields: Field) -> Field:
+    def by_diagram(self, formula: Callable[..., Values], *fields: Values) -> Values:
         """`formula(diagram, *fields)`, with each cell's own diagram. The fields may be padded or not."""
         parts, start = [], 0
         for diagram, run in groupby(self.diagrams[: fields[0].shape[0]]):
@@ -135,3 +204,40 @@ class Grid:
             lane_share = float(ramp_lanes / (ramp_lanes + self.lanes[chain[edge]]))
             junctions.append(Junction(chain[edge], chain[edge + 1], ramps["on"], ramps["off"], lane_share))
         return Network(self.n_cells, len(self._padded), np.array(plain), junctions)
+
+
+# Speeds are bounded by this multiple of the free speed, so a stable step holds for every allowed state.
+TOP_SPEED_SHARE = 1.15
+
+
+def largest_stable_step_s(grid: Grid) -> float:
+    """No vehicle and no wave may cross a whole cell in one step."""
+    waves_km_h = [diagram.jam_wave_km_h for diagram in grid.diagrams[: grid.n_cells]]
+    fastest_km_h = np.maximum(TOP_SPEED_SHARE * grid.free_speed_km_h, waves_km_h)
+    return float((3.6 * grid.length_m / fastest_km_h).min())
+
+
+def check_stable(grid: Grid, time_step_s: float) -> None:
+    largest_s = largest_stable_step_s(grid)
+    if not 0 < time_step_s <= largest_s * (1 + 1e-9):
+        digits = 2 - math.floor(math.log10(largest_s))
+        shown_s = math.floor(largest_s * 10**digits) / 10**digits
+        raise InputError(
+            f"a time step of {time_step_s:g} s is unstable on this road; "
+            f"the largest stable one is {shown_s:g} s"
+        )
+
+
+def choose_time_step_s(grid: Grid, every_s: float) -> float:
+    """The road's own step, or the largest stable one that divides `every_s` and, if cheap, the readings'."""
+    stated_s = grid.road.time_step_s
+    if stated_s is not None:
+        check_stable(grid, stated_s)
+        if not math.isclose(every_s, round(every_s / stated_s) * stated_s, rel_tol=1e-9):
+            raise InputError(f"rows every {every_s:g} s do not fit the road's time_step_s of {stated_s:g}")
+        return stated_s
+    largest_s = largest_stable_step_s(grid)
+    ratio = Fraction(every_s / grid.road.reading_interval_s).limit_denominator(10_000)
+    common_s = every_s / max(ratio.numerator, 1)
+    period_s = common_s if common_s > largest_s / 3 else every_s
+    return period_s / math.ceil(period_s / largest_s - 1e-9)

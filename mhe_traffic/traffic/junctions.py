@@ -10,28 +10,30 @@ import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Indices
 from mhe_traffic.traffic import ops
-from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.ops import Values
 
 # (main line's demand, ramps' demand, supply, ramps' share of the lanes) to (main line's flow, ramps' flow)
-Merge = Callable[[Field, Field, Field, float], tuple[Field, Field]]
+Merge = Callable[[Values, Values, Values, float], tuple[Values, Values]]
 
 MOST_LEAVING = 0.95
 _TRICKLE_VEH_H = 1e-9  # keeps shares defined when nobody wants to pass
 
 
-def proportional_merge(main: Field, ramps: Field, supply: Field, lane_share: float) -> tuple[Field, Field]:
+def proportional_merge(
+    main: Values, ramps: Values, supply: Values, lane_share: float
+) -> tuple[Values, Values]:
     """The supply is shared in proportion to the demands (Vishnoi et al. 2022)."""
     served = ops.minimum(main + ramps, supply) / (main + ramps + _TRICKLE_VEH_H)
     return served * main, served * ramps
 
 
-def priority_merge(main: Field, ramps: Field, supply: Field, lane_share: float) -> tuple[Field, Field]:
+def priority_merge(main: Values, ramps: Values, supply: Values, lane_share: float) -> tuple[Values, Values]:
     """Each side may claim its lanes' share of the supply, and what the other leaves (Daganzo 1995)."""
     joining = ops.minimum(ramps, ops.maximum(supply - main, lane_share * supply))
     return ops.minimum(main, supply - joining), joining
 
 
-def strict_merge(main: Field, ramps: Field, supply: Field, lane_share: float) -> tuple[Field, Field]:
+def strict_merge(main: Values, ramps: Values, supply: Values, lane_share: float) -> tuple[Values, Values]:
     """Both sides pass in the ratio of their lanes: an empty ramp stops everybody (Wang et al. 2016)."""
     passing = ops.minimum(ops.minimum(main / (1 - lane_share), ramps / lane_share), supply)
     return (1 - lane_share) * passing, lane_share * passing
@@ -52,7 +54,7 @@ class Junction:
         joining = [(cell, self.downstream) for cell in self.on_ramps.values()]
         return [(self.upstream, self.downstream), *leaving, *joining]
 
-    def shares(self, splits: Field) -> tuple[Field, list[Field]]:
+    def shares(self, splits: Values) -> tuple[Values, list[Values]]:
         """The shares of the arriving traffic that stay, and that take each off-ramp."""
         leaving = [ops.rows(splits, ramp) for ramp in self.off_ramps]
         if len(leaving) > 1:
@@ -60,7 +62,7 @@ class Junction:
             leaving = [share * cut for share in leaving]
         return 1 - sum(leaving), leaving
 
-    def flows(self, demand: Field, supply: Field, splits: Field, merge: Merge) -> list[Field]:
+    def flows(self, demand: Values, supply: Values, splits: Values, merge: Merge) -> list[Values]:
         """The flow of each connection. A full off-ramp holds back everybody: first in, first out."""
         staying, leaving = self.shares(splits)
         arriving = ops.rows(demand, self.upstream)
@@ -89,7 +91,7 @@ class Network:
         self._feeder = np.arange(n_padded)
         self._feeder[self.receivers[::-1]] = self.senders[::-1]
 
-    def flows(self, demand: Field, supply: Field, splits: Field, merge: Merge) -> Field:
+    def flows(self, demand: Values, supply: Values, splits: Values, merge: Merge) -> Values:
         """The flow of each connection, veh/h. `splits` has one row per ramp."""
         senders, receivers = self.senders[: len(self._plain)], self.receivers[: len(self._plain)]
         flows = [ops.minimum(ops.rows(demand, senders), ops.rows(supply, receivers))]
@@ -97,11 +99,11 @@ class Network:
             flows += junction.flows(demand, supply, splits, merge)
         return ops.stack(flows)
 
-    def net_inflow(self, flows: Field) -> Field:
+    def net_inflow(self, flows: Values) -> Values:
         """What enters each of the road's cells, less what leaves it."""
         return ops.combine(self._balance, flows)
 
-    def arriving(self, carried: Field, demand: Field, splits: Field) -> Field:
+    def arriving(self, carried: Values, demand: Values, splits: Values) -> Values:
         """The mean of a property of drivers, over those who want to enter each cell."""
         means, source = [carried], self._feeder.copy()
         for junction in self.junctions:

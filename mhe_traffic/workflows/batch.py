@@ -10,11 +10,11 @@ import pandas as pd
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.manifest import Job, read_manifest
-from mhe_traffic.io.table_output import write_table
+from mhe_traffic.io.output import write_table
 from mhe_traffic.workflows.estimate import Progress
-from mhe_traffic.workflows.job import Outcome, run_job
 from mhe_traffic.workflows.methods import check_names
-from mhe_traffic.workflows.settings import Settings
+from mhe_traffic.workflows.run.job import Outcome, run_job
+from mhe_traffic.workflows.run.settings import Settings
 
 
 def batch(
@@ -60,7 +60,7 @@ def _outcomes(jobs: list[Job], workers: int | None, scheduler: str | None) -> Ge
         raise InputError("a cluster needs Dask: pip install 'mhe-traffic[batch]'; or run with one worker")
     from dask.system import CPU_COUNT
 
-    from mhe_traffic.workflows.cluster import local_client, remote_client, run_on
+    from mhe_traffic.workflows.run.cluster import local_client, remote_client, run_on
 
     with (
         remote_client(scheduler)

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mhe_traffic.analysis.candidates import Change, changes
-from mhe_traffic.analysis.health import HealthMonitor, health_notes
-from mhe_traffic.analysis.holdout import Holdout, liveliest
-from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.fitting.candidates import Change, changes
+from mhe_traffic.fitting.holdout import Holdout, liveliest
+from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road, write_road
+from mhe_traffic.screening.health import HealthMonitor, health_notes
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road import Road
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.estimate import Progress, estimate
-from mhe_traffic.workflows.settings import Settings, Setup
+from mhe_traffic.workflows.run.settings import Settings, Setup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,24 +11,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.analysis import metrics
-from mhe_traffic.analysis.detectors import detectors_of
-from mhe_traffic.analysis.health import HealthMonitor
-from mhe_traffic.analysis.quick_fit import quick_fit
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.field_file import read_field
+from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.io.truth_file import read_truth
+from mhe_traffic.results import metrics
+from mhe_traffic.results.detector_fit import detectors_of
+from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.published_model import relative_flow
+from mhe_traffic.traffic.models.arz import relative_flow
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
-from mhe_traffic.traffic.road import MAIN, Road
+from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.workflows.estimate import Progress, estimate
 from mhe_traffic.workflows.methods import check_names, named
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.settings import Settings, Setup
+from mhe_traffic.workflows.run.settings import Settings, Setup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,7 +148,7 @@ def _hidden(readings: Readings, names: Sequence[str]) -> Mask:
 
 
 def _truth(source: Source, setup: Setup, readings: Readings) -> Readings:
-    field = read_field(source, setup.road, clock=readings.clock, every_s=setup.every_s)
+    field = read_truth(source, setup.road, clock=readings.clock, every_s=setup.every_s)
     return Readings.from_frame(field[field["link"] == MAIN].assign(sensor="truth", interval_s=0.0))
 
 

@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.analysis.station_road import check_one_corridor
-from mhe_traffic.analysis.travel_direction import postmiles_rise
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.cells import each_distinct
-from mhe_traffic.io.clock import clock_times
-from mhe_traffic.io.field_file import USUAL_CELL_M, field_of
-from mhe_traffic.io.gathering import gather
-from mhe_traffic.io.placing import corridors
+from mhe_traffic.fitting.station_road import check_one_corridor
+from mhe_traffic.fitting.travel_direction import postmiles_rise
+from mhe_traffic.io.output import write_table
+from mhe_traffic.io.records.gathering import gather
+from mhe_traffic.io.records.placing import corridors
+from mhe_traffic.io.records.sources import Paths, Sources, open_sources
+from mhe_traffic.io.records.trajectories import edie_field
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.io.sumo_road import find_route, road_along
-from mhe_traffic.io.survey import Sources, Survey, survey
-from mhe_traffic.io.table_output import write_table
-from mhe_traffic.io.trajectories import edie_field
-from mhe_traffic.traffic.data_layout import DataLayout
-from mhe_traffic.traffic.places import POSTMILE_M
+from mhe_traffic.io.sumo.road import find_route, road_along
+from mhe_traffic.io.tables.clock import clock_times
+from mhe_traffic.io.tables.values import each_distinct
+from mhe_traffic.io.truth_file import USUAL_CELL_M, field_of
 from mhe_traffic.traffic.readings import COLUMNS
-from mhe_traffic.traffic.road import MAIN, Road
+from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.places import POSTMILE_M
+from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.workflows.draft import picking
 
 _DETECTOR_M = 20.0
@@ -45,7 +45,7 @@ class Conversion:
 
 
 def convert(
-    data: Sources,
+    data: Paths,
     road: PathLike | Mapping[str, Any] | Road | None = None,
     *,
     freeway: str | int | None = None,
@@ -76,7 +76,7 @@ def convert(
     if probe_share is not None and not 0 <= probe_share <= 1:
         raise InputError(f"the share of probes must be from 0 to 1, not {probe_share:g}")
     on_road = None if road is None else read_road(road)
-    found = survey(
+    found = open_sources(
         data, picking(on_road.data if on_road else DataLayout(), freeway, direction, settings), on_road
     )
     if on_road is None and found.network.edges:
@@ -109,7 +109,7 @@ def convert(
     return Conversion(table.round(digits).reset_index(drop=True), tuple(notes))
 
 
-def _without_a_road(table: pd.DataFrame, found: Survey, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
+def _without_a_road(table: pd.DataFrame, found: Sources, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """Postmiles go along in a column of their own, so that any road can place the rows later."""
     table = table.assign(position_m=table["position_m"].where(table["edge"] == ""))
     several = len(corridors(table)) > 1

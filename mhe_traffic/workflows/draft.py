@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mhe_traffic.analysis.station_road import road_of_stations
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.placing import fitting_vehicle_length_m
+from mhe_traffic.fitting.station_road import road_of_stations
+from mhe_traffic.io.bytes.toml_file import checked
+from mhe_traffic.io.records.placing import fitting_vehicle_length_m
+from mhe_traffic.io.records.sources import Paths, open_sources
 from mhe_traffic.io.road_file import write_road
-from mhe_traffic.io.sumo_road import find_route, road_along
-from mhe_traffic.io.survey import Sources, survey
-from mhe_traffic.io.toml_file import checked
-from mhe_traffic.traffic.data_layout import DataLayout
-from mhe_traffic.traffic.road import Road
+from mhe_traffic.io.sumo.road import find_route, road_along
+from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.road import Road
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Draft:
 
 
 def draft(
-    data: Sources,
+    data: Paths,
     *,
     freeway: str | int | None = None,
     direction: str | None = None,
@@ -48,7 +48,7 @@ def draft(
         settings: keys of the road's `[data]`.
     """
     layout = picking(DataLayout(), freeway, direction, settings)
-    found = survey(data, layout)
+    found = open_sources(data, layout)
     if found.network.edges:
         edges = find_route(found.network, [route] if isinstance(route, str) else route)
         road, notes = road_along(found.network, edges), [f"The route runs from {edges[0]} to {edges[-1]}."]

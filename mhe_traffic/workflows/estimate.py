@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from mhe_traffic.analysis.baselines import Baseline
-from mhe_traffic.analysis.health import HealthMonitor, health_notes
-from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.results.rows import Row
+from mhe_traffic.screening.health import HealthMonitor, health_notes
+from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road import Road
-from mhe_traffic.traffic.rows import Row
-from mhe_traffic.traffic.sensors import step_of
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.methods import BASELINES, check_names
+from mhe_traffic.workflows.methods.baselines import Baseline
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.settings import Settings, Setup
-from mhe_traffic.workflows.tracker import Tracker
+from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.run.tracker import Tracker
 
 MAX_STEPS = 5_000_000
 MAX_RESULT_LINES = 100_000_000

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.analysis import measures
-from mhe_traffic.analysis.alarms import find_incidents
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.clock import clock_times
-from mhe_traffic.io.table_output import write_table
+from mhe_traffic.io.output import write_table
+from mhe_traffic.io.tables.clock import clock_times
+from mhe_traffic.results import performance
+from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.incidents.alarms import find_incidents
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road import Road
-from mhe_traffic.traffic.rows import Row
-from mhe_traffic.workflows.settings import Settings, Setup
+from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.workflows.run.settings import Settings, Setup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,6 +117,6 @@ class Result:
 
         write_report(self, path, units)
 
-    travel_time = measures.travel_time
-    queue_length = measures.queue_length
-    delay = measures.delay
+    travel_time = performance.travel_time
+    queue_length = performance.queue_length
+    delay = performance.delay

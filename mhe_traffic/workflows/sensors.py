@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.analysis.detectors import detectors_of
-from mhe_traffic.analysis.placement import Planner, Uncertainty, states_along
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.io.readings_file import Source
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.traffic.field_model import FieldModel
+from mhe_traffic.results.detector_fit import detectors_of
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.readings import COLUMNS, Readings
-from mhe_traffic.traffic.road import MAIN, Road
+from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.workflows.estimate import Progress, estimate
 from mhe_traffic.workflows.methods.parts import dynamics_of
+from mhe_traffic.workflows.placement import Planner, Uncertainty, states_along
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.settings import Settings, Setup
+from mhe_traffic.workflows.run.settings import Settings, Setup
 from mhe_traffic.workflows.simulate import simulate
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ _MOSTLY = 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Survey:
+class Coverage:
     """What `sensors` found. Printed, it says so in words.
 
     Attributes:
@@ -58,7 +58,7 @@ class Survey:
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Sight and uncertainty along the main line. With a `path`, the picture is saved."""
-        from mhe_traffic.report.layout import plot_survey
+        from mhe_traffic.report.coverage import plot_survey
 
         return plot_survey(self, path)
 
@@ -111,7 +111,7 @@ def sensors(
     add: int = 0,
     candidates: Sequence[Place] | None = None,
     progress: Progress = lambda share: None,
-) -> Survey:
+) -> Coverage:
     """Which cells a layout cannot see, and where `add` more detectors help most.
 
     The layout is the fixed detectors of `data`, and `detectors`. The traffic is estimated from `data`, or
@@ -132,7 +132,7 @@ def sensors(
 
     rows = _busiest(result)
     setup = Setup(result.road, Settings())
-    model, period = FieldModel(dynamics_of(setup)), setup.steps_per_row
+    model, period = StatisticalModel(dynamics_of(setup)), setup.steps_per_row
     states = states_along(model, result.density_veh_km[rows], result.speed_km_h[rows], period)
     with one_blas_thread():
         planner = Planner(model, states, period)
@@ -146,7 +146,7 @@ def sensors(
     means = [{name: std[grid.site_link == MAIN].mean() for name, std in _stds(s).items()} for s in stages]
     proposed = cells.loc[chosen, ["link", "position_m"]].reset_index(drop=True)
     proposed = proposed.join(pd.DataFrame(means[1:], columns=list(means[0])))
-    return Survey(grid, cells, proposed, _notes(result, rows, simulated=data is None))
+    return Coverage(grid, cells, proposed, _notes(result, rows, simulated=data is None))
 
 
 def _as_readings(road: Road, places: Sequence[Place]) -> Readings:

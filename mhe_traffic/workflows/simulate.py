@@ -11,14 +11,14 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.traffic.arz import Arz
+from mhe_traffic.results.rows import Row
+from mhe_traffic.traffic.models.road_model import ghost_fields
 from mhe_traffic.traffic.readings import COLUMNS, Readings
-from mhe_traffic.traffic.road import MAIN, Road
-from mhe_traffic.traffic.road_model import ghost_fields
-from mhe_traffic.traffic.rows import Row
+from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.schemes.arz import Arz
 from mhe_traffic.workflows.estimate import MAX_STEPS
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.settings import Settings, Setup
+from mhe_traffic.workflows.run.settings import Settings, Setup
 
 _JAM_SPEED_SHARE = 0.1  # of the free speed, beyond the road's end while it is blocked
 

@@ -9,20 +9,19 @@ from typing import Any
 
 import pandas as pd
 
-from mhe_traffic.analysis.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from mhe_traffic.io.feed import Feed, Piece, Report
+from mhe_traffic.io.live.feed import Feed, Piece, Report
 from mhe_traffic.io.output import check_outputs
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.traffic.road import Road
-from mhe_traffic.workflows.backlog import Backlog, as_readings
-from mhe_traffic.workflows.live_tracker import LiveTracker
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.methods import METHODS, MODELS, named
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.settings import Settings, Setup
-from mhe_traffic.workflows.tally import Tally
+from mhe_traffic.workflows.run.backlog import Backlog, Tally, as_readings
+from mhe_traffic.workflows.run.live_tracker import LiveTracker
+from mhe_traffic.workflows.run.settings import Settings, Setup
 
 MAX_GAP_S = 7 * 86_400
 _LONGEST_WAIT_FOR_DETECTORS_S = 300.0

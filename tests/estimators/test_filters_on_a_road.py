@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.arz import Arz
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.published_model import PublishedModel
+from mhe_traffic.traffic.models.arz import PublishedModel
+from mhe_traffic.traffic.schemes.arz import Arz
 from tests.roads import plain_road
 
 STEP_S = 60

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from mhe_traffic.io.field_file import read_field
+from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.workflows.convert import convert
 from mhe_traffic.workflows.draft import draft
 from tests.io.fixtures import MPH
@@ -65,7 +65,7 @@ def test_the_station_list():
 
 def test_the_field_of_floating_cars_agrees_with_what_sumo_itself_measured():
     road = draft(RAW / "sumo").road
-    ours, sumo = (read_field(RAW / "sumo" / name, road) for name in ("fcd.xml", "edgedata.xml"))
+    ours, sumo = (read_truth(RAW / "sumo" / name, road) for name in ("fcd.xml", "edgedata.xml"))
     both = pd.merge(ours, sumo, on=["time_s", "link", "position_m"]).query("link == 'main'")
     assert len(both) == 9 * 15
     for name in ("density_veh_km", "speed_km_h", "flow_veh_h"):

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mhe_traffic as mt
-from mhe_traffic.io import limits
-from mhe_traffic.io.table_output import write_table
-from mhe_traffic.io.tidy_lines import TidyLines
+from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.live.feed import TidyLines
+from mhe_traffic.io.output import write_table
 from mhe_traffic.workflows.convert import convert
 from mhe_traffic.workflows.draft import draft
 from tests.io import fixtures as f

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mhe_traffic as mt
-from mhe_traffic.io.field_file import read_field
+from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.workflows.convert import convert
 from tests.io import fixtures as f
 
@@ -34,7 +34,7 @@ def test_the_field_matches_brute_force(seed):
     paths_m = (random.uniform(0, 30, (5, 11)) * random.integers(0, 2, (5, 11))).cumsum(axis=1) + 1
     rows = [(t, v, x, 0) for v, path_m in enumerate(paths_m) for t, x in zip(time_s, path_m, strict=True)]
     reports = pd.DataFrame(rows, columns=["time_s", "vehicle", "position_m", "speed_kmh"])
-    field = read_field(reports, mt.read_road(ROAD), every_s=10)
+    field = read_truth(reports, mt.read_road(ROAD), every_s=10)
     fine_s = np.arange(0.0005, 40, 0.001)
     fine_m = np.array([np.interp(fine_s, time_s, path_m) for path_m in paths_m])
     for row in field.itertuples():
@@ -65,5 +65,5 @@ def test_probes_are_placed_by_falling_postmiles_and_oncoming_ones_set_aside(save
 
 def test_a_truth_is_moved_to_the_clock_of_the_readings(saved):
     truth = "time_s,link,cell,position_m,speed_km_h,time\n30,main,1,50,0,2024-03-15T06:00:30\n"
-    field = read_field(saved(truth), mt.read_road(ROAD), pd.Timestamp("2024-03-15"))
+    field = read_truth(saved(truth), mt.read_road(ROAD), pd.Timestamp("2024-03-15"))
     assert list(field.iloc[0][["time_s", "speed_km_h"]]) == [6 * 3600 + 30, 0]

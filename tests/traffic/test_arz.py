@@ -5,19 +5,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.arz import Arz
-from mhe_traffic.traffic.field_model import FieldModel
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import Junction, priority_merge, proportional_merge
-from mhe_traffic.traffic.published_model import UNKNOWN, PublishedModel
-from mhe_traffic.traffic.sharp_arz import SharpArz
+from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
+from mhe_traffic.traffic.models.statistical import StatisticalModel
+from mhe_traffic.traffic.schemes.arz import Arz
+from mhe_traffic.traffic.schemes.sharp_arz import SharpArz
 from tests.roads import POWER, TRIANGULAR, plain_road, tangled_road
 
 SMULDERS = {**TRIANGULAR, "kind": "smulders"}
 every_diagram = pytest.mark.parametrize("diagram", [TRIANGULAR, SMULDERS, POWER], ids=lambda d: d["kind"])
 every_model = pytest.mark.parametrize(
     "build",
-    [lambda g: PublishedModel(Arz(g, 1.0)), lambda g: FieldModel(SharpArz(g, 1.0))],
+    [lambda g: PublishedModel(Arz(g, 1.0)), lambda g: StatisticalModel(SharpArz(g, 1.0))],
     ids=["published", "field"],
 )
 

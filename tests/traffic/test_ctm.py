@@ -5,10 +5,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
-from mhe_traffic.traffic.ctm import Ctm, demand, supply
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.time_step import largest_stable_step_s
+from mhe_traffic.results.metrics import mean_absolute_error
+from mhe_traffic.traffic.grid import Grid, largest_stable_step_s
+from mhe_traffic.traffic.schemes.ctm import Ctm, demand, supply
 from tests.diagrams import UNUSUAL, every_diagram
 from tests.roads import TRIANGULAR, plain_road, tangled_road
 

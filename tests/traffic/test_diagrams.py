@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
-from mhe_traffic.traffic.ctm import demand, supply
+from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.traffic.diagrams import Discontinuous, Greenshields, LinearHyperbolic
+from mhe_traffic.traffic.schemes.ctm import demand, supply
 from tests.diagrams import every_diagram
 from tests.roads import plain_road
 

@@ -6,16 +6,16 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.ctm import Ctm
-from mhe_traffic.traffic.field_model import FieldModel
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
-from mhe_traffic.traffic.incidents.capacity import capacity_left, lanes_that_cost
 from mhe_traffic.traffic.incidents.loss_model import LossModel
+from mhe_traffic.traffic.incidents.modes import capacity_left, lanes_that_cost
 from mhe_traffic.traffic.incidents.witness import Witness
 from mhe_traffic.traffic.junctions import strict_merge
+from mhe_traffic.traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.sharp_arz import SharpArz
+from mhe_traffic.traffic.schemes.ctm import Ctm
+from mhe_traffic.traffic.schemes.sharp_arz import SharpArz
 from tests.roads import TRIANGULAR, plain_road, tangled_road
 
 NO_INPUTS = np.empty(0)
@@ -77,7 +77,7 @@ def test_every_mode_on_a_tangled_road_stays_physical_and_acts_only_nearby():
 
 def test_without_a_loss_the_road_is_the_usual_one():
     dynamics, rng = SharpArz(Grid(tangled_road()), 2), np.random.default_rng(0)
-    usual, lossy = FieldModel(dynamics).model, LossModel(dynamics).model
+    usual, lossy = StatisticalModel(dynamics).model, LossModel(dynamics).model
     state = rng.uniform(usual.lower, usual.upper)
     following = lossy.step(np.r_[state, np.zeros(lossy.n_states - usual.n_states)])
     assert following[: usual.n_states] == pytest.approx(usual.step(state))

@@ -87,7 +87,7 @@ def test_an_unknown_method_stops_the_batch_before_it_starts(cli, folder):
 
 def test_two_workers_on_loopback_match_a_serial_run_though_one_is_killed(folder):
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
-    from mhe_traffic.workflows.cluster import local_client
+    from mhe_traffic.workflows.run.cluster import local_client
 
     class KillOnce(distributed.WorkerPlugin):
         def transition(self, key, start, finish, **details):

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.io.table_output import write_table
+from mhe_traffic.io.output import write_table
 from tests.roads import plain_road
 
 TRUE = {"kind": "triangular", "free_speed_km_h": 92, "capacity_veh_h": 2300, "jam_density_veh_km": 112}

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
 from mhe_traffic.qp.solver import checked_solve
+from mhe_traffic.results.metrics import mean_absolute_error
 from tests.roads import POWER, plain_road, tangled_road
 
 ROAD = plain_road(cells=12)

@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
-from mhe_traffic.traffic.sensors import step_of
+from mhe_traffic.results.metrics import mean_absolute_error
+from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.workflows.methods import METHODS
 from mhe_traffic.workflows.methods.incidents import FILTERS, filter_method
-from mhe_traffic.workflows.settings import Settings, Setup
-from mhe_traffic.workflows.tracker import Tracker
+from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.run.tracker import Tracker
 from tests.roads import ROOT, plain_road
 
 DATA = ROOT / "examples" / "data" / "sim-incident"

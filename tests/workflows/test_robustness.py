@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.analysis.metrics import mean_absolute_error
+from mhe_traffic.results.metrics import mean_absolute_error
 from tests.roads import plain_road
 
 ROAD = plain_road(cells=12, cell_m=400)

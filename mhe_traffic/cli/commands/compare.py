@@ -45,8 +45,7 @@ def compare(
     """Score several methods on the same readings."""
     import pandas as pd
 
-    from mhe_traffic.io.output import check_outputs
-    from mhe_traffic.io.table_output import check_table_name, write_table
+    from mhe_traffic.io.output import check_outputs, check_table_name, write_table
     from mhe_traffic.workflows.compare import USUAL_METHODS
     from mhe_traffic.workflows.compare import compare as run
 

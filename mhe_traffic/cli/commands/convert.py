@@ -6,21 +6,21 @@ from typing import Annotated
 
 from typer import Option
 
-from mhe_traffic.cli import data_options, options
+from mhe_traffic.cli import options
 from mhe_traffic.cli.console import say
 
 
 def convert(
-    files: data_options.Files,
+    files: options.Files,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the table here. [default: standard output]")
     ] = None,
     road: Annotated[
         Path | None, Option(metavar="FILE", help="Keep to this road, and place the sensors on it.")
     ] = None,
-    freeway: data_options.Freeway = None,
-    direction: data_options.Direction = None,
-    settings: data_options.Settings = None,
+    freeway: options.Freeway = None,
+    direction: options.Direction = None,
+    settings: options.Settings = None,
     probe_share: Annotated[
         float | None, Option(metavar="SHARE", help="Of the trajectories, keep this share as probes.")
     ] = None,
@@ -35,8 +35,7 @@ def convert(
     seed: options.Seed = 0,
 ) -> None:
     """Write detector files or trajectories in the tidy form."""
-    from mhe_traffic.io.output import check_outputs
-    from mhe_traffic.io.table_output import check_table_name, write_csv
+    from mhe_traffic.io.output import check_outputs, check_table_name, write_csv
     from mhe_traffic.workflows.convert import convert as run
 
     check_outputs([out], [*files, *filter(None, [road])])
@@ -53,7 +52,7 @@ def convert(
         cell_m=cell,
         every_s=every,
         seed=seed,
-        **data_options.settings_of(settings),
+        **options.settings_of(settings),
     )
     say(*conversion.notes)
     if out:

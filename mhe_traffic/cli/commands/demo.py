@@ -12,9 +12,9 @@ def demo(plot: options.Plot = Path("mhe-traffic-demo.png")) -> None:
     """Estimate a bundled simulated road, and compare with interpolation."""
     import pandas as pd
 
-    from mhe_traffic.analysis.metrics import mean_absolute_error
     from mhe_traffic.io.output import check_outputs
     from mhe_traffic.report.figures import check_picture_name
+    from mhe_traffic.results.metrics import mean_absolute_error
     from mhe_traffic.workflows.estimate import estimate
 
     check_outputs([plot], [])

@@ -5,17 +5,17 @@ from typing import Annotated
 
 from typer import Option
 
-from mhe_traffic.cli import data_options
+from mhe_traffic.cli import options
 from mhe_traffic.cli.console import say
 
 
 def draft(
-    files: data_options.Files,
+    files: options.Files,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the road here. [default: standard output]")
     ] = None,
-    freeway: data_options.Freeway = None,
-    direction: data_options.Direction = None,
+    freeway: options.Freeway = None,
+    direction: options.Direction = None,
     rising: Annotated[
         bool | None,
         Option("--rising/--falling", help="What postmiles do as traffic goes. [default: as the files show]"),
@@ -32,7 +32,7 @@ def draft(
             show_default=False,
         ),
     ] = "",
-    settings: data_options.Settings = None,
+    settings: options.Settings = None,
 ) -> None:
     """Draft a road file from a station list, from readings, or from SUMO's network."""
     from mhe_traffic.io.output import check_outputs
@@ -47,7 +47,7 @@ def draft(
         rising=rising,
         between=between,
         route=route.replace(",", " ").split(),
-        **data_options.settings_of(settings),
+        **options.settings_of(settings),
     )
     say(*drafted.notes)
     if out:

@@ -38,10 +38,9 @@ def estimate(
     exact_model: Annotated[bool, Option("--exact-model", help="mhe-classic without model error.")] = False,
 ) -> None:
     """Estimate density, speed and flow everywhere on a road."""
-    from mhe_traffic.io.output import check_outputs
-    from mhe_traffic.io.table_output import check_table_name, write_csv, write_table
+    from mhe_traffic.io.output import check_outputs, check_table_name, write_csv, write_table
     from mhe_traffic.qp.saving import SavingSolver
-    from mhe_traffic.report.units import units_named
+    from mhe_traffic.report.figures import units_named
     from mhe_traffic.workflows.estimate import estimate as run
 
     outputs = [out, incidents, plot, report]

@@ -21,8 +21,7 @@ def simulate(
     seed: options.Seed = 0,
 ) -> None:
     """Make up a rush hour with a jam, and the readings of it."""
-    from mhe_traffic.io.output import check_outputs
-    from mhe_traffic.io.table_output import write_table
+    from mhe_traffic.io.output import check_outputs, write_table
     from mhe_traffic.workflows.simulate import simulate as run
 
     check_outputs([out, truth], [road])

@@ -33,7 +33,7 @@ def stream(
     from mhe_traffic.cli.live_input import LiveInput, Stopped
 
     with LiveInput(wait) as source:
-        from mhe_traffic.io.table_output import write_csv
+        from mhe_traffic.io.output import write_csv
         from mhe_traffic.workflows.stream import Stream
         from mhe_traffic.workflows.stream import stream as run
 

@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 from pydantic import Field as Key
 
-from mhe_traffic.traffic.ops import Field
-from mhe_traffic.traffic.table import Table
+from mhe_traffic.traffic.ops import Values
+from mhe_traffic.traffic.road.table import Table
 
 # Keeps the slopes of 1/ρ and of powers finite on an empty road.
 EMPTY_VEH_KM = 1e-6
@@ -19,19 +19,19 @@ class Diagram(Table):
     jam_density_veh_km: float = Key(default=125.0, gt=0, le=1000)
 
     @abstractmethod
-    def speed(self, density: Field) -> Field:
+    def speed(self, density: Values) -> Values:
         """The equilibrium speed, km/h."""
 
     @abstractmethod
-    def density(self, speed: Field) -> Field:
+    def density(self, speed: Values) -> Values:
         """The inverse of `speed`. It need only hold at and above the critical density."""
 
     @abstractmethod
-    def critical_density(self, excess_speed: Field = 0.0) -> Field:
+    def critical_density(self, excess_speed: Values = 0.0) -> Values:
         """Where the flow peaks, for drivers who are `excess_speed` faster than the equilibrium."""
 
     @abstractmethod
-    def wave_speeds(self, speed: Field) -> tuple[Field, Field]:
+    def wave_speeds(self, speed: Values) -> tuple[Values, Values]:
         """How fast changes run upstream, and downstream, in traffic that drives at `speed`. Both are ≥ 0."""
 
     @property
@@ -39,11 +39,11 @@ class Diagram(Table):
     def jam_wave_km_h(self) -> float:
         """How fast waves run upstream through a dense queue."""
 
-    def flow(self, density: Field) -> Field:
+    def flow(self, density: Values) -> Values:
         """The equilibrium flow, veh/h."""
         return density * self.speed(density)
 
-    def discharge_share(self, density: Field) -> Field:
+    def discharge_share(self, density: Values) -> Values:
         """The share of its demand that traffic still sends at this density: 1 unless capacity drops."""
         return 1.0
 

@@ -6,7 +6,7 @@ from pydantic import Field as Key
 
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
-from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.ops import Values
 
 
 class OneBranch(Diagram):
@@ -16,17 +16,17 @@ class OneBranch(Diagram):
     @abstractmethod
     def power(self) -> float: ...
 
-    def speed(self, density: Field) -> Field:
+    def speed(self, density: Values) -> Values:
         fill = ops.maximum(density, EMPTY_VEH_KM) / self.jam_density_veh_km
         return self.free_speed_km_h * (1 - fill**self.power)
 
-    def density(self, speed: Field) -> Field:
+    def density(self, speed: Values) -> Values:
         return self._density_at(self.free_speed_km_h - speed)
 
-    def critical_density(self, excess_speed: Field = 0.0) -> Field:
+    def critical_density(self, excess_speed: Values = 0.0) -> Values:
         return self._density_at((self.free_speed_km_h + excess_speed) / (1 + self.power))
 
-    def wave_speeds(self, speed: Field) -> tuple[Field, Field]:
+    def wave_speeds(self, speed: Values) -> tuple[Values, Values]:
         wave = speed - self.power * ops.maximum(self.free_speed_km_h - speed, 0)
         return ops.maximum(-wave, 0), ops.maximum(wave, 0)
 
@@ -34,7 +34,7 @@ class OneBranch(Diagram):
     def jam_wave_km_h(self) -> float:
         return self.power * self.free_speed_km_h
 
-    def _density_at(self, pressure_km_h: Field) -> Field:
+    def _density_at(self, pressure_km_h: Values) -> Values:
         share = ops.maximum(pressure_km_h / self.free_speed_km_h, 1e-12)
         return self.jam_density_veh_km * share ** (1 / self.power)
 

@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
-from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.ops import Values
 
 _HALF_FREE_SHARE, _BLEND_SHARE = 0.95, 0.15  # of the free speed
 
@@ -31,23 +31,23 @@ class TwoBranch(Diagram):
             raise ValueError("the speed at capacity must lie between half the free speed and the free speed")
         return self
 
-    def critical_density(self, excess_speed: Field = 0.0) -> Field:
+    def critical_density(self, excess_speed: Values = 0.0) -> Values:
         return self.capacity_veh_h / self.speed_at_capacity_km_h
 
     @property
     def jam_wave_km_h(self) -> float:
         return self.capacity_veh_h / (self.jam_density_veh_km - self.critical_density())
 
-    def speed(self, density: Field) -> Field:
+    def speed(self, density: Values) -> Values:
         density = ops.clip(density, EMPTY_VEH_KM, self.jam_density_veh_km)
         free = self.free_speed_km_h - self._free_slope * ops.minimum(density, self.critical_density())
         congested = self.jam_wave_km_h * (self.jam_density_veh_km / density - 1)
         return ops.minimum(free, congested)
 
-    def density(self, speed: Field) -> Field:
+    def density(self, speed: Values) -> Values:
         return self.jam_density_veh_km / (1 + ops.maximum(speed, 0) / self.jam_wave_km_h)
 
-    def wave_speeds(self, speed: Field) -> tuple[Field, Field]:
+    def wave_speeds(self, speed: Values) -> tuple[Values, Values]:
         # Near capacity some lanes are free and others queued, so the two waves blend.
         free = (1 + ops.tanh((speed / self.free_speed_km_h - _HALF_FREE_SHARE) / _BLEND_SHARE)) / 2
         return (1 - free) * self.jam_wave_km_h, free * speed
@@ -106,8 +106,8 @@ class Discontinuous(Triangular):
     def jam_wave_km_h(self) -> float:
         return (1 - self.capacity_drop_share) * super().jam_wave_km_h
 
-    def speed(self, density: Field) -> Field:
+    def speed(self, density: Values) -> Values:
         return ops.where(density > self.critical_density(), super().speed(density), self.free_speed_km_h)
 
-    def discharge_share(self, density: Field) -> Field:
+    def discharge_share(self, density: Values) -> Values:
         return ops.where(density > self.critical_density(), 1 - self.capacity_drop_share, 1.0)

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.estimators.bank import Bank, Choice
-from mhe_traffic.estimators.mixture import Mixture
+from mhe_traffic.estimators.multimodel.mixture import Mixture
 from mhe_traffic.traffic.hybrid import partition
 from mhe_traffic.traffic.hybrid.model import HybridModel
 

@@ -9,7 +9,7 @@ from scipy.cluster.vq import kmeans, vq
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.estimators.bank import Choice
-from mhe_traffic.estimators.mixture import Mixture
+from mhe_traffic.estimators.multimodel.mixture import Mixture
 from mhe_traffic.traffic.hybrid.banks import OwnMode
 from mhe_traffic.traffic.hybrid.model import HybridModel
 

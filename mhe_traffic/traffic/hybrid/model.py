@@ -12,14 +12,14 @@ from mhe_traffic.core.covariance import Covariance, chain_whitener
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
-from mhe_traffic.estimators.imm import BankEstimate
+from mhe_traffic.estimators.multimodel.imm import BankEstimate
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.hybrid.modes import CELL_MODES, to_cell_modes
-from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.models.road_model import RoadModel, first_guess, site_outputs
+from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
-from mhe_traffic.traffic.road_model import RoadModel, first_guess, site_outputs
 
 MODE_LAYER = "mode_probability"
 
@@ -103,7 +103,7 @@ class HybridModel(RoadModel):
         slope = (room + self._fixed).sorted_indices()
         return slope, np.flatnonzero(np.isnan(slope.data))
 
-    def _flows(self, x: Field) -> Field:
+    def _flows(self, x: Values) -> Values:
         """Across each boundary, veh/h."""
         density, table = x[self.densities], self.chain.flux_table
         supply, capacity, demand = (
@@ -111,13 +111,13 @@ class HybridModel(RoadModel):
         )
         return ops.minimum(ops.minimum(supply, capacity), demand)
 
-    def _step(self, x: Field) -> Field:
+    def _step(self, x: Values) -> Values:
         following, flows = ops.combine(self._fixed, x) + self._fixed_offset, self._flows(x)
         gained = (1 + self.chain.ramp_shares[:-1]) * flows[:-1] - flows[1:]
         following[self._cells] += x[self._cells] + self.chain.hours_per_km * gained
         return following
 
-    def _output(self, x: Field) -> Field:
+    def _output(self, x: Values) -> Values:
         grid, flows = self.grid, self._flows(x)
         densities = [x[self._cells]]
         speeds = [

@@ -6,15 +6,14 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.model import Model
 from mhe_traffic.estimators.switching import Switching
 from mhe_traffic.traffic import ops
-from mhe_traffic.traffic.ctm import Ctm
 from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.incidents.capacity import capacity_left, capacity_veh_h
-from mhe_traffic.traffic.incidents.modes import IncidentModes
+from mhe_traffic.traffic.incidents.modes import IncidentModes, capacity_left, capacity_veh_h
 from mhe_traffic.traffic.junctions import Merge, priority_merge
-from mhe_traffic.traffic.ops import Field
+from mhe_traffic.traffic.models.road_model import site_outputs
+from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import DENSITY, SPEED
-from mhe_traffic.traffic.road_model import site_outputs
+from mhe_traffic.traffic.schemes.ctm import Ctm
 
 PASSING_SPEED_KM_H = 35.0
 _MOST_EASE = 0.25
@@ -101,7 +100,7 @@ class BlockedCtm(Switching):
         left = capacity_left(self.grid.lanes[cells], blocked, states[rows, -1])
         return (cells, rows), self._capacity_veh_h[cells] * left
 
-    def _limits(self, density: Field) -> tuple[Field, Field]:
+    def _limits(self, density: Values) -> tuple[Values, Values]:
         """Padded demand and supply. Ghosts copy their neighbours, but feed on-ramps their splits."""
         grid = self.grid
         demand, supply = self._ctm.limits(grid.padded(density), None, self._splits)
@@ -111,5 +110,5 @@ class BlockedCtm(Switching):
                 demand[grid.n_cells + 2 + number, :] = ramp.split * flow
         return demand, supply
 
-    def _moved(self, density: Field, demand: Field, supply: Field) -> Field:
+    def _moved(self, density: Values, demand: Values, supply: Values) -> Values:
         return self._ctm.moved(density, self.grid.network.flows(demand, supply, self._splits, self._merge))

@@ -12,11 +12,11 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
-from mhe_traffic.estimators.multiple_model import ModeEstimate, MultipleModelFilter
+from mhe_traffic.estimators.multimodel.multiple_model import ModeEstimate, MultipleModelFilter
 from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
-from mhe_traffic.traffic.incidents.watchful import WatchfulModel
+from mhe_traffic.traffic.incidents.witness import WatchfulModel
+from mhe_traffic.traffic.models.road_model import first_guess, site_outputs
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
-from mhe_traffic.traffic.road_model import first_guess, site_outputs
 
 _HUBER = 3.0
 # The model's error in 30 seconds: per lane, and as a share of the density. Ends of links err more.

@@ -12,12 +12,12 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.traffic import ops
-from mhe_traffic.traffic.field_model import Block, FieldModel
-from mhe_traffic.traffic.incidents.capacity import lanes_that_cost
-from mhe_traffic.traffic.incidents.watchful import WatchfulModel
-from mhe_traffic.traffic.ops import Field
-from mhe_traffic.traffic.road_model import ghost_fields
-from mhe_traffic.traffic.scheme import Scheme
+from mhe_traffic.traffic.incidents.modes import lanes_that_cost
+from mhe_traffic.traffic.incidents.witness import WatchfulModel
+from mhe_traffic.traffic.models.road_model import ghost_fields
+from mhe_traffic.traffic.models.statistical import Block, StatisticalModel
+from mhe_traffic.traffic.ops import Values
+from mhe_traffic.traffic.schemes.scheme import Scheme
 
 # For a cell of 200 m. A loss shows less in a longer cell, so there it is freer and cheaper.
 _LOSS_STD, _PENALTY_PER_S = 0.18, 0.05
@@ -27,7 +27,7 @@ _STORAGE_LOST = 0.8  # of the loss; less than all, so that a closed road has a f
 _SUSPICIOUS_LOSS = 0.1
 
 
-class LossModel(FieldModel, WatchfulModel):
+class LossModel(StatisticalModel, WatchfulModel):
     """Adds the slow states `loss`: the share of the outflow held back, in each main cell but the last."""
 
     def __init__(self, dynamics: Scheme) -> None:
@@ -50,7 +50,7 @@ class LossModel(FieldModel, WatchfulModel):
         std = _LOSS_STD * np.sqrt(self._relative_lengths)
         return {**super()._slow_blocks(), "loss": Block(0, 1, std, sp.identity(len(std)), _LOSS_MEMORY_S)}
 
-    def _step(self, state: dict[str, Field]) -> Field:
+    def _step(self, state: dict[str, Values]) -> Values:
         grid, loss, splits, density = self.grid, state["loss"], state["split"], state["density"]
         # The lanes that stay open hold all of a cell's vehicles, so the scheme sees it as more crowded.
         narrowed = ops.stack([loss, np.zeros((grid.n_cells - len(self._relative_lengths), 1))])

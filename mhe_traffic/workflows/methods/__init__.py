@@ -1,9 +1,9 @@
 """Methods by name. Each family of estimators has a module here with its own table."""
 
-from mhe_traffic.analysis.baselines import AdaptiveSmoothing, Interpolation, LinkBaseline
 from mhe_traffic.workflows.methods import horizon, hybrid, incidents, kalman
+from mhe_traffic.workflows.methods.baselines import AdaptiveSmoothing, Interpolation, LinkBaseline
 from mhe_traffic.workflows.methods.parts import MODELS, Method, named
-from mhe_traffic.workflows.settings import Settings
+from mhe_traffic.workflows.run.settings import Settings
 
 METHODS: dict[str, Method] = {**horizon.METHODS, **kalman.METHODS, **hybrid.METHODS, **incidents.METHODS}
 BASELINES: dict[str, type[LinkBaseline]] = {"interpolate": Interpolation, "asm": AdaptiveSmoothing}

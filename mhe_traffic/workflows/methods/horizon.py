@@ -3,18 +3,18 @@
 from mhe_traffic.estimators.classic import ClassicMHE
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.mhe import MHE
-from mhe_traffic.traffic.arz import Arz
-from mhe_traffic.traffic.field_model import FieldModel
 from mhe_traffic.traffic.incidents.loss_model import LossModel
-from mhe_traffic.traffic.published_model import PublishedModel
+from mhe_traffic.traffic.models.arz import PublishedModel
+from mhe_traffic.traffic.models.road_model import RoadModel
+from mhe_traffic.traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road_model import RoadModel
+from mhe_traffic.traffic.schemes.arz import Arz
 from mhe_traffic.workflows.methods.parts import Method, dynamics_of, horizon_of, require_model
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.workflows.run.settings import Setup
 
 
 def _mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    road = (LossModel if setup.settings.incidents else FieldModel)(dynamics_of(setup))
+    road = (LossModel if setup.settings.incidents else StatisticalModel)(dynamics_of(setup))
     return road, MHE(road.model, road.noise, road.prior(first), horizon_of(setup), setup.settings.solver)
 
 

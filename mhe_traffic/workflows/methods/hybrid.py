@@ -7,22 +7,22 @@ from itertools import pairwise
 
 import numpy as np
 
-from mhe_traffic.analysis.health import HealthMonitor
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
-from mhe_traffic.estimators.imm import IMM
+from mhe_traffic.estimators.multimodel.imm import IMM
 from mhe_traffic.io.readings_file import read_readings
+from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
 from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.hybrid.clusters import ClusteredModes, RecentModes, best_clusters
 from mhe_traffic.traffic.hybrid.model import HybridModel
 from mhe_traffic.traffic.hybrid.partition import count_modes
+from mhe_traffic.traffic.models.road_model import RoadModel
+from mhe_traffic.traffic.observe import observe, span_of, step_of
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road_model import RoadModel
-from mhe_traffic.traffic.sensors import observe, span_of, step_of
 from mhe_traffic.workflows.methods.parts import Method, require_model
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.workflows.run.settings import Setup
 
 MAX_MODES = 1000
 # Each mode has a dense covariance, and a state may have twice as many adjacent modes as cells.

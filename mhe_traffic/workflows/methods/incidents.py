@@ -2,18 +2,16 @@
 
 from typing import Any
 
-from mhe_traffic.estimators.emmpf import EMMPF
 from mhe_traffic.estimators.estimator import Estimator
-from mhe_traffic.estimators.imm_enkf import IMMEnKF
-from mhe_traffic.estimators.imm_pf import IMMPF
-from mhe_traffic.estimators.mmpf import MMPF
-from mhe_traffic.estimators.multiple_model import MultipleModelFilter
+from mhe_traffic.estimators.multimodel.interacting import IMMPF, IMMEnKF
+from mhe_traffic.estimators.multimodel.mmpf import EMMPF, MMPF
+from mhe_traffic.estimators.multimodel.multiple_model import MultipleModelFilter
 from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
 from mhe_traffic.traffic.incidents.filtered import FilteredRoad, RoadFilter
+from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road_model import RoadModel
 from mhe_traffic.workflows.methods.parts import Method, require_model
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.workflows.run.settings import Setup
 
 
 def filter_method(kind: type[MultipleModelFilter], **model_settings: Any) -> Method:

@@ -3,33 +3,33 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.estimators.ekf import EKF
-from mhe_traffic.estimators.enkf import EnKF
 from mhe_traffic.estimators.estimator import Estimator
-from mhe_traffic.estimators.ukf import UKF
-from mhe_traffic.traffic.field_model import FieldModel
+from mhe_traffic.estimators.kalman.ekf import EKF
+from mhe_traffic.estimators.kalman.enkf import EnKF
+from mhe_traffic.estimators.kalman.ukf import UKF
+from mhe_traffic.traffic.models.road_model import RoadModel
+from mhe_traffic.traffic.models.statistical import StatisticalModel
+from mhe_traffic.traffic.observe import span_of
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road_model import RoadModel
-from mhe_traffic.traffic.sensors import span_of
 from mhe_traffic.workflows.methods.parts import Method, dynamics_of
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.workflows.run.settings import Setup
 
 _MEMBERS = 300
 _RADIUS_M, _RADIUS_S = 4000.0, 300.0
 
 
 def _ekf(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    road = FieldModel(dynamics_of(setup))
+    road = StatisticalModel(dynamics_of(setup))
     return road, EKF(road.model, road.noise, road.prior(first), window=_window(setup))
 
 
 def _ukf(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    road = FieldModel(dynamics_of(setup))
+    road = StatisticalModel(dynamics_of(setup))
     return road, UKF(road.model, road.noise, road.prior(first), window=_window(setup))
 
 
 def _enkf(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    road = FieldModel(dynamics_of(setup))
+    road = StatisticalModel(dynamics_of(setup))
     return road, EnKF(
         road.model,
         road.noise,
@@ -48,7 +48,7 @@ def _window(setup: Setup) -> int:
     return int(span_of(max(setup.road.reading_interval_s, setup.every_s), setup.time_step_s))
 
 
-def _state_positions_m(road: FieldModel) -> Array:
+def _state_positions_m(road: StatisticalModel) -> Array:
     """Along the main line. A ramp's cells and its split count as lying where the ramp meets it."""
     grid = road.grid
     ramps_m = np.array([ramp.position_m for ramp in grid.road.ramps])

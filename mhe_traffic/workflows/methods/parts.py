@@ -5,13 +5,13 @@ from typing import TypeVar
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
-from mhe_traffic.traffic.ctm import Ctm
+from mhe_traffic.traffic.models.road_model import RoadModel
+from mhe_traffic.traffic.observe import span_of
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road_model import RoadModel
-from mhe_traffic.traffic.scheme import Scheme
-from mhe_traffic.traffic.sensors import span_of
-from mhe_traffic.traffic.sharp_arz import SharpArz
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.traffic.schemes.ctm import Ctm
+from mhe_traffic.traffic.schemes.scheme import Scheme
+from mhe_traffic.traffic.schemes.sharp_arz import SharpArz
+from mhe_traffic.workflows.run.settings import Setup
 
 # From the setup and the earliest readings, which give the first guess.
 Method = Callable[[Setup, Readings], tuple[RoadModel, Estimator]]

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.ctm import Ctm
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid import modes, partition
 from mhe_traffic.traffic.hybrid.chain import Chain
+from mhe_traffic.traffic.schemes.ctm import Ctm
 from tests.roads import TRIANGULAR, plain_road
 
 

@@ -1,1 +1,0 @@
-"""Calibration, baselines and metrics."""

@@ -1,0 +1,75 @@
+"""Taylor polynomials of a model's step, from exact sparse derivatives."""
+
+from dataclasses import dataclass
+from math import comb
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory, sums_at
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.evaluation import BatchFunction
+from mhe_traffic.core.model import Model
+
+_FLOATS_PER_TERM = 300  # a generous allowance for the symbolic graph of one derivative
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """The next state as a polynomial in d = x − `point`.
+
+    Term t adds `coefficients[t]` times a product of entries of (1, d) to state `rows[t]`. `factors[t]` names
+    those entries in rising order.
+    """
+
+    point: Array
+    rows: Indices
+    factors: Indices
+    coefficients: Array
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return sums_at(self.rows, self.coefficients * monomials(self.factors, x, self.point), len(self.point))
+
+
+class Taylor:
+    """The Taylor expansion in x of a model's step. Its derivatives are worked out once, for all points."""
+
+    def __init__(self, model: Model, order: int = 1) -> None:
+        if order not in (1, 2, 3):
+            raise InputError(f"the order must be 1, 2 or 3, not {order}")
+        self.model, self.order = model, order
+        reach = model.step_jacobian.result_pattern(1).getnnz(axis=1)
+        floats = _FLOATS_PER_TERM * sum(comb(int(count) + order, order) for count in reach)
+        check_memory(floats, f"a Taylor polynomial of order {order} of this model", "choose a lower order")
+
+        step = model.step_function
+        x, u = step.sx_in() if step.is_a("SXFunction") else step.mx_in()
+        terms, rows = [step(x, u)], [np.arange(model.n_states)]
+        factors = [np.zeros((model.n_states, order), dtype=np.intp)]
+        for _ in range(order):
+            slopes = ca.jacobian(terms[-1], x)
+            parent, variable = np.array(slopes.sparsity().get_triplet(), dtype=np.intp).reshape(2, -1)
+            longer = np.c_[factors[-1][parent, 1:], variable + 1]
+            new = np.flatnonzero(variable + 1 >= factors[-1][parent, -1])  # each product in one order only
+            repeats = (longer[new] == longer[new, -1:]).sum(axis=1)
+            terms.append(ca.vec(slopes.nz[new.tolist()]) / repeats if len(new) else type(x)(0, 1))
+            rows.append(rows[-1][parent[new]])
+            factors.append(longer[new])
+        self._rows, self._factors = np.concatenate(rows), np.concatenate(factors)
+        self._coefficients = BatchFunction(ca.Function("taylor", [x, u], [ca.densify(ca.vertcat(*terms))]))
+
+    def around(self, x: ArrayLike, u: ArrayLike | None = None) -> Polynomial:
+        """The polynomial at the operating point `x`, for the input `u`."""
+        point = as_finite_vector(x, self.model.n_states, "x")
+        coefficients = self._coefficients(point[None], self.model.as_input(u)[None])[0][0]
+        if not np.isfinite(coefficients).all():
+            row = self._rows[np.argmin(np.isfinite(coefficients))]
+            raise InputError(f"state {row} has no finite derivatives of order {self.order} at this point")
+        used = coefficients != 0  # most belong to the idle branches of a minimum
+        return Polynomial(point, self._rows[used], self._factors[used], coefficients[used])
+
+
+def monomials(factors: Indices, x: ArrayLike, point: Array) -> Array:
+    """For each row of `factors`, the product of those entries of (1, x − point)."""
+    return np.r_[1.0, as_finite_vector(x, len(point), "x") - point][factors].prod(axis=1)

@@ -1,0 +1,1 @@
+"""The Kalman filters and their smoothers."""

@@ -1,0 +1,1 @@
+"""Filters for models that switch between modes."""

@@ -1,0 +1,122 @@
+"""Fills in what a road file leaves out, from simple statistics of the readings."""
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.fitting.wave_speed import USUAL_WAVE_KM_H, fit_wave_speed_km_h
+from mhe_traffic.screening.health import HealthMonitor
+from mhe_traffic.traffic.diagrams import Diagram, Smulders
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings
+from mhe_traffic.traffic.road.road import MAIN, Ramp, Road, Section
+
+_FULLY_USED_LANE_M = 4000.0
+_CRITICAL_SPEED_SHARE, _QUEUED_SPEED_SHARE = 0.88, 0.55  # of the free speed
+# A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
+_TRUST_IN_FLOW_STEP = 0.5
+_ENOUGH = 10  # readings
+
+
+def usual_interval_s(readings: Readings) -> float:
+    """The period of the detectors, or a stand-in where all reports are instant."""
+    intervals_s, counts = np.unique(readings.interval_s[readings.interval_s > 0], return_counts=True)
+    return float(intervals_s[counts.argmax()]) if len(counts) else 10.0
+
+
+def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
+    """Through traffic hardly fills a lane that soon ends, so a short extra lane counts only in part."""
+    usable = 0.0
+    for lane in range(1, sections[index].lanes + 1):
+        first = last = index
+        while first > 0 and sections[first - 1].lanes >= lane:
+            first -= 1
+        while last < len(sections) - 1 and sections[last + 1].lanes >= lane:
+            last += 1
+        length_m = sum(section.length_m for section in sections[first : last + 1])
+        whole_road = first == 0 and last == len(sections) - 1
+        usable += 1.0 if whole_road else min(length_m / _FULLY_USED_LANE_M, 1.0) ** 2
+    return round(usable, 2)
+
+
+def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
+    """`stated` with its missing figures fitted to rows of density, speed and flow."""
+    given, usual = stated.given(), Smulders()
+    density, speed, flow = per_lane.T
+    light = speed[np.where(np.isnan(density), speed > 80, (speed > 30) & (density < 15))]
+    free_km_h = np.median(light) if len(light) >= _ENOUGH else usual.free_speed_km_h
+    free_km_h = given.get("free_speed_km_h", free_km_h)
+    critical_km_h = given.get("critical_speed_km_h", _CRITICAL_SPEED_SHARE * free_km_h)
+    if "critical_speed_km_h" not in type(stated).model_fields:
+        critical_km_h = free_km_h
+    queued = (speed < _QUEUED_SPEED_SHARE * free_km_h) & (density > 15)
+    jam = usual.jam_density_veh_km
+    if queued.sum() >= _ENOUGH:
+        jam = np.median(density[queued] * (1 + speed[queued] / wave_km_h))
+    jam_per_capacity = 1 / wave_km_h + 1 / critical_km_h
+    if np.isfinite(flow).sum() >= _ENOUGH:
+        jam = max(jam, np.nanquantile(flow, 0.9) * jam_per_capacity)
+    fitted = {
+        "free_speed_km_h": free_km_h,
+        "critical_speed_km_h": critical_km_h,
+        "jam_density_veh_km": jam,
+        "capacity_veh_h": given.get("jam_density_veh_km", jam) / jam_per_capacity,
+    }
+    fitted = {name: round(float(value), 1) for name, value in fitted.items()}
+    return stated.changed(**{name: given.get(name, fitted.get(name, value)) for name, value in stated})
+
+
+def fit_splits(road: Road, readings: Readings) -> tuple[Ramp, ...]:
+    """From the ramp's own detectors, or else from the step in mean flow between the stations around it."""
+    table = readings.to_frame().assign(flow=readings.completed()[:, FLOW]).dropna(subset="flow")
+    stations = table[table["link"] == MAIN].groupby("position_m")["flow"].mean()
+    stations = stations[stations > 0]
+    gaps = stations.index.searchsorted([ramp.position_m for ramp in road.ramps])
+    ramps = []
+    for ramp, gap in zip(road.ramps, gaps, strict=True):
+        split, own = ramp.split, table.loc[table["link"] == ramp.name, "flow"]
+        if len(own) and len(stations):
+            split = own.mean() / stations.iloc[max(gap - 1, 0)]
+        elif 0 < gap < len(stations):
+            signs = np.array([other.sign for other in road.ramps])[gaps == gap]
+            unexplained = stations.iloc[gap] / stations.iloc[gap - 1] - 1 - split * signs.sum()
+            split = _TRUST_IN_FLOW_STEP * (split + ramp.sign * unexplained / len(signs))
+        ramps.append(ramp.changed(**{"split": round(float(np.clip(split, 0.01, 0.8)), 3), **ramp.given()}))
+    return tuple(ramps)
+
+
+def quick_fit(road: Road, readings: Readings) -> Road:
+    """`road` with nothing left out. What it states is kept."""
+    readings = HealthMonitor(Grid(road)).screen(readings)
+    sections = tuple(
+        section.changed(usable_lanes=section.usable_lanes or usable_lanes(road.sections, index))
+        for index, section in enumerate(road.sections)
+    )
+    interval_s = road.given().get("reading_interval_s") or usual_interval_s(readings)
+    road = road.changed(sections=sections, reading_interval_s=interval_s, ramps=fit_splits(road, readings))
+    per_lane = per_lane_values(road, readings[readings.link == MAIN])
+    wave_km_h = fit_wave_speed_km_h(readings, interval_s) or USUAL_WAVE_KM_H
+    return road.changed(diagram=fit_diagram(road.diagram, per_lane, wave_km_h))
+
+
+def per_lane_values(road: Road, readings: Readings) -> Array:
+    """Rows of density, speed and flow for one usable lane."""
+    grid, values = Grid(road), readings.completed()
+    values[:, [DENSITY, FLOW]] /= grid.site_lanes[grid.sites_of(readings), None]
+    return values
+
+
+def what_was_fitted(stated: Road, fitted: Road) -> tuple[str, ...]:
+    """A note, unless `stated` left nothing out."""
+    parts = []
+    if len(stated.diagram.given().keys() - {"kind"}) < len(dict(stated.diagram)) - 1:
+        diagram = fitted.diagram
+        parts.append(
+            f"the diagram (per lane: {diagram.free_speed_km_h:.0f} km/h, "
+            f"{diagram.flow(diagram.critical_density()):.0f} veh/h, {diagram.jam_density_veh_km:.0f} veh/km, "
+            f"waves at {diagram.jam_wave_km_h:.0f} km/h)"
+        )
+    if any("split" not in ramp.given() for ramp in stated.ramps):
+        parts.append("the ramps' splits")
+    if "reading_interval_s" not in stated.given():
+        parts.append(f"the detectors' period ({fitted.reading_interval_s:g} s)")
+    return (f"Fitted from all the readings: {', '.join(parts)}.",) if parts else ()

@@ -1,0 +1,178 @@
+"""A road from the places of its stations, or of the vehicles that drove it."""
+
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.fitting.travel_direction import postmiles_rise
+from mhe_traffic.io.bytes.toml_file import checked
+from mhe_traffic.io.records.placing import corridors
+from mhe_traffic.io.records.records import Records, listed, some_of
+from mhe_traffic.io.records.sources import Sources
+from mhe_traffic.io.tables.values import name_key
+from mhe_traffic.traffic.road.places import POSTMILE_M
+from mhe_traffic.traffic.road.road import MAIN, Road
+
+_LANE_VEH_H, _USUAL_LANES = 2200.0, 3
+_AROUND_ONE_STATION_M = 500.0
+
+
+def road_of_stations(
+    found: Sources, rising: bool | None, between: tuple[float, float] | None
+) -> tuple[Road, list[str]]:
+    """From the first station of the main line to the last, and notes on what to check."""
+    files, places = [*found.records, *filter(None, [found.stations])], _places(found)
+    marked = [records for records in files if records.table["marker_m"].notna().any()]
+    column, unit_m = ("marker_m", POSTMILE_M[marked[0].postmile_unit]) if marked else ("position_m", 1.0)
+    places = places.dropna(subset=column)
+    if between:
+        places = places[(places[column] / unit_m).round(6).between(min(between), max(between))]
+    main = places[places["link"] == MAIN]
+    if main.empty:
+        raise InputError(_no_places(files, between))
+    check_one_corridor(places)
+
+    notes: list[str] = []
+    low_m, high_m = main[column].agg(["min", "max"])
+    if high_m - low_m < 1:
+        low_m, high_m = max(low_m - _AROUND_ONE_STATION_M, 0), high_m + _AROUND_ONE_STATION_M
+    if rising is None:
+        rising = _is_rising(files, column, main[column].nunique(), notes)
+    if not marked and (main["moving"].any() or low_m <= high_m - low_m):
+        low_m = 0.0  # positions that already count from the road's start stay as they are
+    start_m, length_m = low_m if rising else high_m, float(np.ceil(10 * (high_m - low_m)) / 10)
+    places = places.assign(along_m=(places[column] - start_m).abs().round(1))
+    places = places[places[column].between(low_m, high_m)].sort_values(["along_m", "sensor"])
+    stations = places[~places["moving"]]
+
+    keys: dict[str, Any] = {"name": _name(places, files)}
+    if marked:
+        keys["postmiles"] = {
+            "start": round(start_m / unit_m, 6),
+            "unit": marked[0].postmile_unit,
+            "rising": rising,
+        }
+    counted = stations if len(stations) else places
+    keys["section"] = _sections(counted[counted["link"] == MAIN], length_m, notes)
+    keys["ramp"], keys["sensor"] = _ramps_and_sensors(stations, column, unit_m, notes)
+    return checked(Road, keys, "the drafted road"), notes
+
+
+def check_one_corridor(table: pd.DataFrame) -> None:
+    if len(found := corridors(table)) > 1:
+        raise InputError(f"the files cover {some_of(found, 12)}; pick one with --freeway and --direction")
+
+
+def _is_rising(files: list[Records], column: str, places: int, notes: list[str]) -> bool:
+    if column == "position_m":
+        driven = [records for records in files if records.moving]
+        if driven and not (postmiles_rise(driven, column) or (True,))[0]:
+            raise InputError(
+                "the vehicles' positions fall as they drive; give them as postmiles, in mi or km"
+            )
+        return True
+    if told := postmiles_rise(files, column):
+        notes.append(f"Postmiles {'rise' if told[0] else 'fall'} with the traffic, {told[1]}.")
+        return told[0]
+    if places > 1:
+        raise InputError("the files do not show which way the traffic goes; give --rising or --falling")
+    return True
+
+
+def _name(places: pd.DataFrame, files: list[Records]) -> str:
+    return (corridors(places) or [Path(files[0].account.name).name.split(".")[0]])[0]
+
+
+def _places(found: Sources) -> pd.DataFrame:
+    """A row for each station, and two for the ends of what vehicles cover."""
+    parts, heard = [], set[str]()
+    for records in found.records:
+        table = records.table[records.table["edge"] == ""]
+        moving = records.moving | (table.groupby("sensor")["position_m"].transform("nunique") > 1)
+        stations = table[~moving].groupby("sensor", sort=False)
+        first = stations[["link", "position_m", "marker_m", "freeway", "direction"]].first()
+        busiest = stations["flow_veh_h"].quantile(0.98) * (not records.per_lane)
+        parts.append(first.assign(lanes=stations["lanes"].max(), busiest=busiest, moving=False).reset_index())
+        vehicles = table[moving & (table["link"] == MAIN)].groupby(["freeway", "direction"])
+        ends = [vehicles[["position_m", "marker_m"]].agg(end).reset_index() for end in ("min", "max")]
+        parts += [end.assign(link=MAIN, sensor="", lanes=table["lanes"].max(), moving=True) for end in ends]
+        heard |= set(map(name_key, first.index))
+    if found.stations:
+        stations = found.stations.table
+        if heard and len(corridors(stations)) > 1:
+            own = stations[stations.index.isin(heard)]
+            stations = stations.merge(own[["freeway", "direction"]].drop_duplicates())
+        parts.insert(0, stations.assign(moving=False))
+    columns = [
+        "sensor",
+        "link",
+        "position_m",
+        "marker_m",
+        "freeway",
+        "direction",
+        "lanes",
+        "busiest",
+        "moving",
+    ]
+    places = pd.concat(
+        [part.reindex(columns=columns) for part in parts if len(part)] or [pd.DataFrame(columns=columns)]
+    )
+    places = places.astype({"moving": bool}).reset_index(drop=True)
+    return places[places["moving"] | ~places["sensor"].map(name_key).duplicated()]
+
+
+def _sections(stations: pd.DataFrame, length_m: float, notes: list[str]) -> list[dict[str, Any]]:
+    """The number of lanes changes midway between stations."""
+    counted = stations.dropna(subset="lanes").groupby("along_m")["lanes"].max()
+    if counted.empty:
+        busiest = stations["busiest"].max()
+        lanes = int(np.clip(np.ceil(busiest / _LANE_VEH_H), 2, 8)) if busiest > 0 else _USUAL_LANES
+        notes.append(f"The files do not say how many lanes there are. {lanes} is a guess: correct it.")
+        return [{"length_m": length_m, "lanes": lanes}]
+    along_m = counted.index.to_numpy(float)
+    edges_m = np.r_[0, (along_m[1:] + along_m[:-1]) / 2, length_m].round(1)
+    return [
+        {"length_m": round(float(sum(piece_m for _, piece_m in run)), 1), "lanes": int(lanes)}
+        for lanes, run in groupby(zip(counted, np.diff(edges_m), strict=True), key=lambda piece: piece[0])
+    ]
+
+
+def _ramps_and_sensors(
+    stations: pd.DataFrame, column: str, unit_m: float, notes: list[str]
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    ramps, sensors, others = [], [], []
+    for station in stations.to_dict("records"):
+        name, lanes = station["sensor"], {"lanes": int(station["lanes"])} if station["lanes"] > 0 else {}
+        if station["link"] in ("on", "off"):
+            link = f"{station['link']} {name}"
+            ramps.append({"name": link, "kind": station["link"], "position_m": station["along_m"], **lanes})
+            sensors.append({"name": name, "link": link, **lanes})
+        elif station["link"] != MAIN:
+            others.append(f"{name} ({station['link']})")
+        elif column == "marker_m":
+            sensors.append({"name": name, "postmile": round(station[column] / unit_m, 6), **lanes})
+        else:
+            sensors.append({"name": name, "position_m": station["along_m"], **lanes})
+    if others:
+        notes.append(
+            f"Left out, as neither main line nor a ramp that is known to join or leave: {some_of(others)}."
+        )
+    if not ramps:
+        notes.append("The files show no ramps. Add those that you know of.")
+    return ramps, sensors
+
+
+def _no_places(files: list[Records], between: tuple[float, float] | None) -> str:
+    if between:
+        return f"no station of the main line lies between {between[0]:g} and {between[1]:g}"
+    for records in files:
+        if records.table.empty and records.account.set_aside:
+            account = records.account
+            return f"nothing is left of {account.name}; rows set aside: {listed(account.set_aside)}"
+    return (
+        "the files do not say where any station of the main line is; give the station list or the network too"
+    )

@@ -1,0 +1,148 @@
+"""Opens what a path holds: a file, the files of a folder or a zip archive, packed or not."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import IO, Any, TextIO
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
+from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.bytes.text import OR_CODE_PAGE, encoding_of
+
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_START_BYTES = 2**18
+
+
+@dataclass(frozen=True)
+class File:
+    """`among_others` marks what was found in a folder or an archive, and so need not be data at all."""
+
+    name: str
+    stored: Callable[[], AbstractContextManager[IO[bytes]]]
+    stored_bytes: int
+    among_others: bool = False
+
+    @cached_property
+    def start(self) -> bytes:
+        with self.unpacked() as stream:
+            return stream.read(_START_BYTES)
+
+    @contextmanager
+    def unpacked(self) -> Iterator[IO[bytes]]:
+        with self._damage_named(), ExitStack() as opened:
+            stream = opened.enter_context(self.stored())
+            magic = stream.read(6)
+            stream.seek(0)
+            for mark, unpack in _UNPACKERS.items():
+                if magic.startswith(mark):
+                    stream = opened.enter_context(unpack(stream))
+            yield io.BufferedReader(_Measured(stream, self), _START_BYTES)
+
+    @contextmanager
+    def text(self) -> Iterator[TextIO]:
+        with self.unpacked() as stream:
+            yield io.TextIOWrapper(stream, encoding_of(self.start), OR_CODE_PAGE)
+
+    def check_size(self, unpacked_bytes: int, limit: int) -> None:
+        if unpacked_bytes > limit:
+            raise InputError(f"{self.name} unpacks to more than the limit of {limit / 2**30:g} GB; split it")
+        if unpacked_bytes > max(limits.SMALL_BYTES, limits.MAX_PACKING_RATIO * self.stored_bytes):
+            raise InputError(
+                f"{self.name} unpacks to over {limits.MAX_PACKING_RATIO} times its size, which is the limit; "
+                "if it is real data, unpack it first"
+            )
+
+    @contextmanager
+    def _damage_named(self) -> Iterator[None]:
+        try:
+            yield
+        except _DAMAGE as error:
+            reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+            raise InputError(f"{self.name} cannot be read: {reason}") from None
+
+
+class _Measured(io.RawIOBase):
+    """Stops a stream at the limits, so that nothing downstream has to hold what lies past them."""
+
+    def __init__(self, stream: IO[bytes], file: File) -> None:
+        self._stream, self._file = stream, file
+        self._bytes = self._bytes_in_line = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._stream.read(len(buffer))
+        buffer[: len(block)] = block
+        self._bytes += len(block)
+        self._file.check_size(self._bytes, limits.MAX_UNPACKED_BYTES)
+        ended = any(end in block for end in (b"\n", b"\r", b">"))
+        self._bytes_in_line = 0 if ended else self._bytes_in_line + len(block)
+        if self._bytes_in_line > limits.MAX_LINE_BYTES:
+            raise InputError(f"{self._file.name} has a line longer than the limit of 1 MB; is it a table?")
+        return len(block)
+
+
+def files_in(source: PathLike) -> list[File]:
+    path = Path(source)
+    try:
+        if path.is_dir():
+            found = (inner for inner in sorted(path.iterdir()) if inner.is_file() and _is_shown(inner.name))
+            return [file for inner in found for file in _members(_file(inner, among_others=True))]
+        return _members(_file(path, among_others=False))
+    except OSError as error:
+        raise InputError(f"{source} cannot be read: {error.strerror}") from None
+
+
+def _file(path: Path, among_others: bool) -> File:
+    if path.is_file():
+        return File(str(path), lambda: path.open("rb"), path.stat().st_size, among_others)
+    with path.open("rb") as pipe:  # can be read only once
+        content = pipe.read(limits.MAX_HELD_BYTES + 1)
+    file = File(str(path), partial(io.BytesIO, content), len(content))
+    file.check_size(len(content), limits.MAX_HELD_BYTES)
+    return file
+
+
+def _members(file: File) -> list[File]:
+    if not file.start.startswith(b"PK\x03\x04"):
+        return [file]
+    try:
+        with file.stored() as stream, zipfile.ZipFile(stream) as archive:
+            entries = archive.infolist()
+    except (*_DAMAGE, ValueError) as error:
+        raise InputError(f"{file.name} cannot be read: it is damaged or cut short ({error})") from None
+    workbook = any(entry.filename in ("[Content_Types].xml", "mimetype") for entry in entries)
+    limit = limits.MAX_HELD_BYTES if workbook else limits.MAX_UNPACKED_BYTES
+    file.check_size(sum(entry.file_size for entry in entries), limit)
+    if workbook:
+        return [file]
+    entries = [entry for entry in entries if not entry.is_dir() and _is_shown(Path(entry.filename).name)]
+    return [
+        File(f"{file.name}/{e.filename}", partial(_entry, file, e), e.compress_size, len(entries) > 1)
+        for e in entries
+    ]
+
+
+@contextmanager
+def _entry(file: File, entry: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with file.stored() as stream, zipfile.ZipFile(stream) as archive, archive.open(entry) as inner:
+        yield inner
+
+
+def _is_shown(name: str) -> bool:
+    return not name.startswith((".", "~$"))

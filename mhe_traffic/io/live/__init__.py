@@ -1,0 +1,1 @@
+"""The tidy form, line by line."""

@@ -1,0 +1,149 @@
+"""Joins the records of several files on one clock, and gives the account of the read."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.records.lanes import without_repeats
+from mhe_traffic.io.records.placing import for_all_lanes, placed
+from mhe_traffic.io.records.records import Account, Records, listed, some_of
+from mhe_traffic.io.records.sources import Sources
+from mhe_traffic.io.sumo.road import find_route, road_along
+from mhe_traffic.io.tables.clock import clock_times, seconds_between, since_1970_s
+from mhe_traffic.io.tables.formats import TIDY
+from mhe_traffic.io.tables.stamps import DAY_S
+from mhe_traffic.traffic.road.road import Road
+
+_GAP_S = DAY_S + 7200  # daily readings have none, even when the clocks change
+_FEW = 0.01
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """`table` is a `record_table`, with the number of each row's `Records` in `file`."""
+
+    table: pd.DataFrame
+    clock: pd.Timestamp | None
+    notes: tuple[str, ...]
+
+
+def gather(found: Sources, road: Road | None) -> Gathered:
+    """With a road, only what lies on it."""
+    if road and found.network.edges and not road.edges:
+        road = _with_network(road, found)
+    tables = [
+        for_all_lanes(placed(records, road) if road else records.table, records, road)
+        if len(records.table)
+        else records.table
+        for records in found.records
+    ]
+    filled = [number for number, table in enumerate(tables) if len(table)]
+    if not filled:
+        raise InputError(_nothing(found))
+    clock, shifts_s = _common_clock([found.records[number] for number in filled])
+    parts = [
+        tables[number].assign(time_s=(tables[number]["time_s"] + shift_s).round(6), file=number)
+        for number, shift_s in zip(filled, shifts_s, strict=True)
+    ]
+    table, between = pd.concat(parts, ignore_index=True), Account("the files together")
+    if len(parts) > 1:
+        table = without_repeats(table, between)
+    notes = [*_account(found.records, table, clock), *found.notes]
+    if between.set_aside:
+        notes.append(f"Set aside between files: {listed(between.set_aside)}.")
+    return Gathered(table, clock, tuple(notes))
+
+
+def check_no_stray_time(gathered: Gathered, found: Sources) -> None:
+    """Refuses a few rows that lie further from the others than those last, and more than a day."""
+    time_s = np.sort(gathered.table["time_s"].to_numpy())
+    runs = np.split(time_s, np.flatnonzero(np.diff(time_s) > _GAP_S) + 1)
+    bulk = max(runs, key=len)
+    for run in runs:
+        away_s = max(run[0] - bulk[-1], bulk[0] - run[-1])
+        if away_s > bulk[-1] - bulk[0] and (run[0] == run[-1] or len(run) < _FEW * len(time_s)):
+            row = gathered.table.loc[(gathered.table["time_s"] == run[0]).idxmax()]
+            raise InputError(
+                f"{found.records[row['file']].account.name}, line {row['line']:.0f}: a stray time stamp, "
+                f"{away_s / DAY_S:,.1f} days from the other readings; correct it or remove the line"
+            )
+
+
+def _with_network(road: Road, found: Sources) -> Road:
+    """`road` with the places of the network's edges and loops, if it is the road through that network."""
+    route = find_route(found.network)
+    drafted = road_along(found.network, route)
+    if abs(drafted.length_m / road.length_m - 1) > 0.02:
+        raise InputError(
+            f"{found.network.name} runs {drafted.length_m:g} m from {route[0]} to {route[-1]}, but the road "
+            f"is {road.length_m:g} m long; let `mhe-traffic draft --route` write the road"
+        )
+    taken = {name for sensor in road.sensors for name in (sensor.name, *(sensor.parts or ()))}
+    sensors = [s for s in drafted.sensors if s.link in road.links and not taken & {s.name, *(s.parts or ())}]
+    edges = tuple(edge for edge in drafted.edges if edge.link in road.links)
+    return road.model_copy(update={"sensors": (*road.sensors, *sensors), "edges": edges})
+
+
+def _common_clock(files: list[Records]) -> tuple[pd.Timestamp | None, list[float]]:
+    """The earliest file's clock, and how much later each file's is."""
+    clocks = [records.clock for records in files if records.clock is not None]
+    if not clocks:
+        return None, [0.0] * len(files)
+    bare = [records for records in files if records.clock is None]
+    if bare and any(records.clock is not None and records.format is not TIDY for records in files):
+        raise InputError(
+            f"{bare[0].account.name} has no dates, but other files do; "
+            "set time_zero in [data] to the date and time at which its times start"
+        )
+    clock = min(clocks, key=since_1970_s)
+    return clock, [0.0 if r.clock is None else seconds_between(clock, r.clock) for r in files]
+
+
+def _account(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | None) -> list[str]:
+    """A few lines for each format, however many files it came in."""
+    lines = []
+    for name in dict.fromkeys(records.format.name for records in files):
+        numbers = [number for number, records in enumerate(files) if records.format.name == name]
+        accounts, rows = [files[number].account for number in numbers], table[table["file"].isin(numbers)]
+        who = "vehicle" if files[numbers[0]].moving else "sensor"
+        amount = f"{_counted(len(rows), 'reading')} of {_counted(rows['sensor'].nunique(), who)}"
+        lines.append(
+            f"Read {some_of([a.name for a in accounts], 2)} as {name}: {amount}{_span(rows, clock)}."
+        )
+        details = {
+            "Taken": "; ".join({text: None for account in accounts for text in account.assumed}),
+            "Values": listed(sum((account.changed for account in accounts), Counter())),
+            "Rows set aside": listed(sum((account.set_aside for account in accounts), Counter())),
+        }
+        lines += [f"  {what}: {text}." for what, text in details.items() if text]
+    return lines
+
+
+def _span(rows: pd.DataFrame, clock: pd.Timestamp | None) -> str:
+    if rows.empty:
+        return ""
+    ends_s, period_s = rows["time_s"].agg(["min", "max"]).to_numpy(), rows["interval_s"].median()
+    if clock is None or abs(ends_s).max() > 2e9:
+        first, last = (f"{end_s:.10g} s" for end_s in ends_s)
+    else:
+        first, last = (time[:19].replace("T", " ") for time in clock_times(clock, ends_s))
+    return (f", every {period_s:g} s" if period_s else "") + f", from {first} to {last}"
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def _nothing(found: Sources) -> str:
+    if not found.records:
+        places = found.stations or found.network.edges or found.network.loops
+        return "there is no reading in what was given" + (
+            "; `mhe-traffic draft` makes a road of it" if places else ""
+        )
+    set_aside = sum((records.account.set_aside for records in found.records), Counter[str]())
+    why = f"; rows set aside: {listed(set_aside)}" if set_aside else ""
+    names = some_of([records.account.name for records in found.records], 3)
+    return f"{names} holds no reading of density, speed or flow{why}"

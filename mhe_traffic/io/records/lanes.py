@@ -1,0 +1,87 @@
+"""From the rows of single lanes, perhaps repeated, to one row for each station and time."""
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.records.records import MEASURED, Account
+
+_STATION = ["sensor", "link", "position_m", "marker_m", "freeway", "direction"]
+_REPORT = [*_STATION, "time_s", "interval_s"]
+# More than this is no accident: the table has a column that tells its rows apart.
+_MOST_CONFLICTS, _FEW_CONFLICTS = 0.2, 3
+
+
+def without_repeats(table: pd.DataFrame, account: Account) -> pd.DataFrame:
+    """The first of the rows that report on the same thing, with its gaps filled from the others."""
+    report = _groups(table, [*_REPORT, "lane"])
+    repeats = pd.Index(report).duplicated()
+    if not repeats.any():
+        return table
+    values = table[MEASURED]
+    merged = values.groupby(report).transform("first")
+    conflicts = ((values - merged).abs() > 1e-3).any(axis=1).to_numpy()
+    detectors = conflicts & ((table["interval_s"] > 0) | table["flow_veh_h"].notna()).to_numpy()
+    if detectors.sum() > max(_MOST_CONFLICTS * len(table), _FEW_CONFLICTS):
+        row = table.iloc[detectors.argmax()]
+        raise InputError(
+            f"{account.name}, line {row['line']:.0f}: {row['sensor']!r} reports again for the same time, "
+            f"with other values, as {detectors.sum():,} rows do. "
+            "Name the column of the lane or the sensor in [data.columns], pick rows with `where`, "
+            "or set time_zone if the clocks went back"
+        )
+    same = ((values == merged) | (values.isna() & merged.isna())).all(axis=1).to_numpy()
+    account.leave(repeats & same, "repeated")
+    account.leave(conflicts, "that contradict an earlier row")
+    return table.assign(**merged)[~repeats]
+
+
+def summed_over_lanes(table: pd.DataFrame, account: Account) -> pd.DataFrame:
+    """Flows and densities add up, and the speed is that of all vehicles on the road: the harmonic mean.
+
+    A row without a lane is a station's own total, and stands instead of its lanes.
+    """
+    is_total = (table["lane"] == "").to_numpy()
+    if is_total.all():
+        return table
+    report = _groups(table, _REPORT)
+    lanes = table[~np.isin(report, report[is_total])].sort_values("time_s", kind="stable")
+    if lanes.empty:
+        return table[is_total]
+    report = _groups(lanes, _REPORT)
+    stations = lanes[~pd.Index(report).duplicated()].assign(lane="")
+
+    def total(values: Array) -> Array:
+        return np.bincount(report, np.nan_to_num(values)).astype(float)
+
+    # Lanes count from their first row on, so that later rows cannot change what an earlier one means.
+    new_lanes = pd.Series(total(~lanes.duplicated([*_STATION, "lane"]).to_numpy()))
+    count = np.fmax(new_lanes.groupby(_groups(stations, _STATION)).cumsum().to_numpy(), stations["lanes"])
+    sums, short = {}, np.zeros(len(stations), dtype=bool)
+    for name in ("flow_veh_h", "density_veh_km", "occupancy"):
+        present = total(lanes[name].notna().to_numpy())
+        mean = total(lanes[name].to_numpy()) / np.where(2 * present >= count, present, np.nan)
+        sums[name] = mean if name == "occupancy" else mean * count
+        short |= (present > 0) & (present < count)
+    unknown = np.isnan(list(sums.values())).all(axis=0)
+    account.count(short & ~unknown, "readings scaled up for a silent lane")
+    account.count(short & unknown, "readings left without a flow, as most lanes were silent")
+
+    speed = lanes["speed_km_h"].to_numpy()
+    density = _lane_density(lanes, report)
+    vehicles = total(density)
+    sums["speed_km_h"] = total(density * speed) / np.where(vehicles > 0, vehicles, np.nan)
+    return pd.concat([table[is_total], stations.assign(lanes=count, **sums)], ignore_index=True)
+
+
+def _lane_density(lanes: pd.DataFrame, report: np.ndarray) -> Array:
+    """The weight of each lane's speed. A lane that has no count is taken to carry as much as the others."""
+    speed = lanes["speed_km_h"]
+    flow = lanes["flow_veh_h"].fillna(lanes["flow_veh_h"].groupby(report).transform("mean")).fillna(1.0)
+    return lanes["density_veh_km"].fillna(flow / speed.clip(lower=0.1)).where(speed.notna()).to_numpy()
+
+
+def _groups(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
+    """A number for each row, counting the groups in the order in which they first appear."""
+    return table.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()

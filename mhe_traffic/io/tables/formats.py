@@ -1,0 +1,201 @@
+"""The agencies' tables, each declared in the keys of a road file's `[data]`. See `docs/formats.md`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mhe_traffic.traffic.road.data_layout import DataLayout
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file is of this format if it has all the headings in `marks`, or a row that fits `row`.
+
+    Attributes:
+        layout: only what the usual headings leave unsaid.
+        row: for a file without a header, a pattern for a row's cells joined by `|`.
+        headings: what such a file's columns would be called.
+        in_title: patterns for the text above the header. Their named groups act as columns.
+        in_name: likewise, for a sensor's name; its `postmile` is in tenths of a kilometre.
+        main_links: the values of the link column that mean the main line.
+        voided_by: for a measure, the heading of a flag that marks it as wrong.
+        fully_observed: what the `observed` column holds when nothing was imputed.
+        rising: whether the postmiles rise with the traffic, if nothing else tells.
+    """
+
+    name: str
+    layout: DataLayout
+    marks: tuple[str, ...] = ()
+    row: str = ""
+    headings: tuple[str, ...] = ()
+    in_title: tuple[str, ...] = ()
+    in_name: str = ""
+    main_links: tuple[str, ...] = ()
+    voided_by: tuple[tuple[str, str], ...] = ()
+    fully_observed: float = 100.0
+    rising: bool | None = None
+
+
+def _layout(*shared: dict[str, Any], **keys: Any) -> DataLayout:
+    return DataLayout(**{key: value for part in (*shared, keys) for key, value in part.items()})
+
+
+def _per_lane(*headings: str) -> tuple[str, ...]:
+    return tuple(heading and f"Lane {lane} {heading}" for lane in range(1, 9) for heading in headings)
+
+
+PEMS_MAIN_LINKS = ("ML", "CH")
+_PEMS = {"speed_unit": "mph", "flow_unit": "count", "day_first": False, "time_zone": "America/Los_Angeles"}
+_PEMS_STAMP = r"[^|]*\d[-/. ]\w+[-/. ]\d[^|]*"
+_PEMS_STATION = ("Time", "Station", "", "Freeway", "Direction", "Link", "", "", "% Observed")
+
+
+def _pems_summary(name: str, interval_s: float | None, more_cells: str, lanes: tuple[str, ...]) -> Format:
+    return Format(
+        name,
+        _layout(_PEMS, occupancy_unit="share", stamp="start", interval_s=interval_s),
+        row=rf"{_PEMS_STAMP}\|\d+\|\d+\|\d+\|[NSEW]\|[A-Z]{{2}}(\|[^|]*){{{more_cells}}}",
+        headings=(*_PEMS_STATION, "Flow", "Occupancy", "Speed", *lanes),
+        main_links=PEMS_MAIN_LINKS,
+    )
+
+
+_NGSIM = {
+    "columns": {
+        "vehicle": "Vehicle_ID",
+        "trip": "Total_Frames",  # the numbers of vehicles start again in each recording
+        "time": "Global_Time",
+        "position": "Local_Y",
+        "speed": "v_Vel",
+        "freeway": "Location",
+    },
+    "time_unit": "ms",
+    "position_unit": "ft",
+    "speed_unit": "ft/s",
+    "time_zone": "America/Los_Angeles",
+}
+_NGSIM_FIRST = ("Vehicle_ID", "", "Total_Frames", "Global_Time", "", "Local_Y")
+_ENGLAND = {"flow_unit": "count", "day_first": True, "time_zone": "Europe/London"}
+# M25/4915A is the marker post 4915 on carriageway A. Other letters than A and B are slip roads.
+_MARKER_POST = r"(?P<freeway>[AM]\d+\w*)/(?P<postmile>\d{4})(?:(?P<rising>A)|(?P<falling>B))"
+
+TIDY = Format("tidy readings", _layout(columns={"time": "time_s", "date": "time"}))
+ANY_TABLE = Format("a table", _layout())
+FORMATS = [
+    _pems_summary("PeMS 5-minute stations", 300, "46,47", _per_lane("", "Flow", "", "", "")),
+    _pems_summary("PeMS hourly stations", 3600, "36,37", ("",) * 6 + _per_lane("Flow", "", "")),
+    _pems_summary("PeMS stations", None, "6,", ()),
+    Format(
+        "PeMS 30-second stations",
+        _layout(_PEMS, occupancy_unit="share", stamp="end", interval_s=30),
+        row=rf"{_PEMS_STAMP}\|\d{{5,8}}(\|\d*\|[01]?([.,]\d+)?\|[\d.,]*)+\|*",
+        headings=("Time", "Station", *_per_lane("Flow", "Occupancy", "Speed")),
+    ),
+    Format(
+        "PeMS web export",
+        _layout(_PEMS, columns={"time": "5 Minutes|15 Minutes|Hour"}, occupancy_unit="%", stamp="start"),
+        marks=("# Lane Points",),
+        in_title=(r"(?:VDS\s+|station_id=)(?P<sensor>\d+)",),
+    ),
+    Format(
+        "I-24 radars",
+        _layout(
+            columns={"time": "time_unix_fix", "sensor": "tdot_milemarker"},
+            speed_unit="mph",
+            occupancy_unit="%",
+            stamp="end",
+            interval_s=30,
+            time_zone="America/Chicago",
+            vehicle_length_m=9.0,
+        ),
+        marks=("milemarker", "lane1_speed", "lane1_volume", "lane1_occ"),
+        rising=False,
+    ),
+    Format(
+        "German lane file",
+        _layout(
+            columns={"flow": "Qav", "speed": "vHarm"},
+            position_unit="km",
+            per_lane=True,
+            stamp="start",
+            day_first=True,
+            time_zone="Europe/Berlin",
+        ),
+        marks=("Qav(/h)", "vHarm(km/h)"),
+        in_title=(
+            r"Date:\s*(?P<date>[-./\d]+)",
+            r"cross\s+section\s+(?P<sensor>\w+)",
+            r"Position\s*\(k?m\)\s*=\s*(?P<postmile>\d+(?:[.,]\d+)?)",
+            r"main\s+lanes\s*=\s*(?P<lanes>\d+)",
+        ),
+    ),
+    Format(
+        "NDW export",
+        _layout(
+            columns={
+                "start": "start_meetperiode",
+                "end": "eind_meetperiode",
+                "sensor": "id_meetlocatie|naam_meetlocatie_mst|naam_meetlocatie",
+                "lane": "rijstrook_rijbaan",
+                "lanes": "totaal_aantal_rijstroken",
+                "flow": "gem_intensiteit",
+                "speed": "gem_snelheid",
+            },
+            where={"voertuigcategorie": "anyVehicle"},
+            flow_unit="veh/h",
+            speed_unit="km/h",
+            day_first=True,
+            time_zone="Europe/Amsterdam",
+        ),
+        marks=("start_meetperiode",),
+        # 0131hrr0132ra is on road 13, the main carriageway on the right, at 13.2 km.
+        in_name=r"(?P<freeway>\d{3})\dhr(?:(?P<rising>r)|(?P<falling>l))(?P<postmile>\d{4})ra",
+        voided_by=(("flow", "data_error_intensiteit"), ("speed", "data_error_snelheid")),
+    ),
+    Format(
+        "WebTRIS report",
+        _layout(
+            _ENGLAND,
+            columns={"flow": "Total Carriageway Flow", "speed": "Speed Value", "observed": "Quality Index"},
+            speed_unit="km/h",
+            stamp="inside",
+            interval_s=900,
+        ),
+        marks=("Local Date", "Total Carriageway Flow"),
+        in_title=(r"site\s+(?:at\s+)?(?P<sensor>\w+/\w+)", r"\b[0-9A-F]{32}\W+(?P<sensor>\d+)"),
+        in_name=_MARKER_POST,
+        fully_observed=15,
+    ),
+    Format(
+        "WebTRIS daily report",
+        _layout(
+            _ENGLAND,
+            columns={"time": "Time Period Ending", "flow": "Total Volume", "sensor": "Site Name"},
+            stamp="inside",
+            interval_s=900,
+        ),
+        marks=("Report Date", "Time Period Ending"),
+        in_name=_MARKER_POST,
+    ),
+    Format(
+        "MIDAS one-minute counts",
+        _layout(
+            _ENGLAND,
+            columns={"sensor": "Geographic Address"},
+            speed_unit="km/h",
+            occupancy_unit="%",
+            no_value=255,
+            stamp="start",
+            interval_s=60,
+        ),
+        marks=("Geographic Address", "Flow(Lane 1)"),
+        in_name=_MARKER_POST,
+    ),
+    Format("NGSIM trajectories", _layout(_NGSIM), marks=("Vehicle_ID", "Global_Time", "Local_Y")),
+    Format(
+        "NGSIM trajectories",
+        _layout(_NGSIM),
+        # The recordings of streets have six columns more than those of freeways.
+        row=r"(\d[\d,.]*\|){3}\d[\d,.]{9,}(\|[-+.,\de]*){14}((\|[-+.,\de]*){6})?\|*",
+        headings=(*_NGSIM_FIRST, *[""] * 5, "v_Vel", "", "Lane_ID"),
+    ),
+]

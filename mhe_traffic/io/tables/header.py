@@ -1,0 +1,191 @@
+"""Finds a sheet's header below any titles, and with it the format and what each column holds."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.tables.formats import ANY_TABLE, FORMATS, TIDY, Format
+from mhe_traffic.io.tables.headings import MEASURES, STAMPS, Column, Columns, columns_of
+from mhe_traffic.io.tables.sheets import NoTable, Sheet
+from mhe_traffic.io.tables.values import name_of
+from mhe_traffic.traffic.readings import QUANTITIES
+from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.units import UNITS, squashed, unit_named
+
+# A road may serve several kinds of file. These keys are for the tables that have no rules of their own.
+_FOR_ANY_TABLE = {"columns", "per_lane", *(f"{kind}_unit" for kind in UNITS)}
+
+
+@dataclass(frozen=True)
+class Header:
+    """`layout` is the format's together with the user's, and `first` counts the rows above the data."""
+
+    format: Format
+    layout: DataLayout
+    headings: list[str]
+    columns: Columns
+    first: int
+    title: str
+
+    def number_of(self, name: str) -> int | None:
+        """The column with this heading, or else with this role."""
+        spelt = [squashed(heading) for heading in self.headings]
+        if squashed(name) and squashed(name) in spelt:
+            return spelt.index(squashed(name))
+        return self.columns[name.lower()][0].number if name.lower() in self.columns else None
+
+
+def find_header(sheet: Sheet, stated: DataLayout) -> Header:
+    if max(map(len, sheet.top), default=0) > limits.MAX_COLUMNS:
+        raise InputError(f"{sheet.name} has more columns than the limit of {limits.MAX_COLUMNS:,}")
+    sheet = _with_index_named(sheet)
+    rows = rows_above_data(sheet.top)
+    for line, row in enumerate(rows):
+        spelt, joined = set(map(squashed, row)), "|".join(name_of(cell) or "" for cell in row)
+        for known in FORMATS:
+            if known.marks and spelt >= set(map(squashed, known.marks)):
+                return _timed(
+                    sheet, header_at(sheet, known, stated, _spread(row, sheet.top[line + 1 :]), line + 1)
+                )
+            if known.row and re.fullmatch(known.row, joined, re.IGNORECASE):
+                return _without_header(sheet, known, stated, line)
+    candidates = [
+        header_at(sheet, ANY_TABLE, stated, *_with_units(sheet.top, line))
+        for line, row in enumerate(rows)
+        if sum(map(bool, row)) > 1 and any(re.search(r"[^\W\d_]", cell) for cell in row)
+    ]
+    if not candidates:
+        if not any(map(any, sheet.top)):
+            raise NoTable(f"{sheet.name} is empty: it holds no reading")
+        raise NoTable(
+            f"{sheet.name} has no header and is in no known format; name its columns in a first row"
+        )
+    best = _timed(sheet, max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), h.first)))
+    if _is_tidy(best):
+        return header_at(sheet, TIDY, stated, best.headings, best.first)
+    if _has(best, MEASURES) or (_has(best, ("vehicle",)) and _has(best, ("position", "postmile"))):
+        return best
+    return _with_station_columns(sheet, best)
+
+
+def _is_tidy(header: Header) -> bool:
+    spelt = set(map(squashed, header.headings))
+    ours = all(
+        squashed(column.heading) in map(squashed, ("position_m", *QUANTITIES))
+        for role in (*MEASURES, "position", "lane")
+        for column in header.columns.get(role, [])
+    )
+    # An estimate or a truth has cells instead of intervals.
+    return ours and "times" in spelt and bool(spelt & {"intervals", "cell"}) and _has(header, MEASURES)
+
+
+def rows_above_data(top: list[list[str]]) -> list[list[str]]:
+    """The top, as far as the third row in a run of rows that are mostly numbers."""
+    run = 0
+    for line, row in enumerate(top):
+        cells = list(filter(None, row))
+        numeric = sum(bool(re.fullmatch(r"[-+.,:/\dTZ ]+", cell)) for cell in cells)
+        run = run + 1 if numeric >= max(2, len(cells) / 3) else 0
+        if run == 3:
+            return top[:line]
+    return top
+
+
+def _with_index_named(sheet: Sheet) -> Sheet:
+    """pandas saves the times of a frame's index under no heading."""
+    first, second, *_ = [*(row for row in sheet.top[:2] if row), ["-"], ["-"]]
+    if first[0] in ("", "Unnamed: 0") and all(first[1:]) and re.match(r"\d{4}-\d\d-\d\d", second[0]):
+        return replace(sheet, top=[["time", *first[1:]], *sheet.top[1:]])
+    return sheet
+
+
+def _timed(sheet: Sheet, header: Header) -> Header:
+    if not _has(header, STAMPS):
+        raise NoTable(_no_column(sheet, header, "the time", 'time = "..."'))
+    return header
+
+
+def _spread(headings: list[str], rows: list[list[str]]) -> list[str]:
+    """A spreadsheet makes empty columns of doubled tabs. The headings then belong to the others."""
+    filled = sorted({number for row in rows for number, cell in enumerate(row) if cell})
+    named = list(filter(None, headings))
+    if len(filled) != len(named) or headings[: len(named)] != named:
+        return headings
+    at = dict(zip(filled, named, strict=True))
+    return [at.get(number, "") for number in range(filled[-1] + 1)]
+
+
+def _without_header(sheet: Sheet, known: Format, stated: DataLayout, first: int) -> Header:
+    # A faulty row at the top is data, to be complained of, and not a title.
+    while (
+        first
+        and len(sheet.top[first - 1]) == len(sheet.top[first])
+        and re.match(r"\d.*\|\d", "|".join(sheet.top[first - 1][:2]))
+    ):
+        first -= 1
+    unnamed = max(map(len, sheet.top[first:])) - len(known.headings)
+    return header_at(sheet, known, stated, [*known.headings, *[""] * unnamed], first)
+
+
+def _with_units(top: list[list[str]], line: int) -> tuple[list[str], int]:
+    """The headings at `line`, joined with the row below if that holds their units; and the next line."""
+    row, below = top[line], top[line + 1] if line + 1 < len(top) else []
+    if any(re.match(r"[-+]?\d", cell) for cell in below):
+        return row, line + 1
+    units = [cell if any(unit_named(kind, cell) for kind in UNITS) else "" for cell in below[: len(row)]]
+    joined = [
+        name if _states_unit(name) else f"{name} {unit}".strip()
+        for name, unit in zip_longest(row, units, fillvalue="")
+    ]
+    return (joined, line + 2) if any(units) else (row, line + 1)
+
+
+def _states_unit(heading: str) -> bool:
+    return any(columns[0].unit for columns in columns_of([heading], {}).values())
+
+
+def header_at(sheet: Sheet, known: Format, stated: DataLayout, headings: list[str], first: int) -> Header:
+    own: dict[str, Any] = {key: value for key, value in stated if value is not None}
+    if known is not ANY_TABLE:
+        own = {key: value for key, value in own.items() if key not in _FOR_ANY_TABLE}
+        own["interval_s"] = known.layout.interval_s or stated.interval_s
+    where = {**(known.layout.where or {}), **(stated.where or {})}
+    layout = known.layout.model_copy(update={**own, "where": where})
+    named: dict[str, str] = {str(role): text for role, text in (layout.columns or {}).items()}
+    title = "\n".join([*(" ".join(row) for row in sheet.top[:first]), sheet.about])
+    return Header(known, layout, headings, columns_of(headings, named), first, title)
+
+
+def _with_station_columns(sheet: Sheet, header: Header) -> Header:
+    """Every other column is a station, if the file's name, its title or the settings say what they hold."""
+    taken = {column.number for role in (*STAMPS, "interval") for column in header.columns.get(role, [])}
+    measures = {role: None for role in MEASURES if getattr(header.layout, f"{role}_unit")}
+    told = {
+        role: columns[0].unit or columns[0].implied
+        for text in (sheet.label, *(cell for row in sheet.top[: header.first - 1] for cell in row))
+        for role, columns in columns_of([text], {}).items()
+        if role in MEASURES
+    }
+    chosen = told or measures
+    if len(chosen) != 1 or _has(header, ("sensor", "position", "postmile", "lane")):
+        cure = 'speed = "..."; or speed = "{sensor}" if each station has a column'
+        raise NoTable(_no_column(sheet, header, "flow, speed, density or occupancy", cure))
+    ((role, unit),) = chosen.items()
+    header.columns[role] = [
+        Column(number, heading, unit, sensor=heading)
+        for number, heading in enumerate(header.headings)
+        if heading and number not in taken
+    ]
+    return header
+
+
+def _has(header: Header, roles: tuple[str, ...]) -> bool:
+    return any(role in header.columns for role in roles)
+
+
+def _no_column(sheet: Sheet, header: Header, what: str, cure: str) -> str:
+    shown = ", ".join(heading[:30] for heading in header.headings[:12] if heading)
+    return f"{sheet.name} has no column of {what} among {shown}; name it in [data.columns], as in {cure}"

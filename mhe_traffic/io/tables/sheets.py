@@ -1,0 +1,235 @@
+"""Delimited text, workbooks, Parquet files and data frames, all as plain grids of cells."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Set
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.bytes.text import decode
+from mhe_traffic.io.bytes.unpacking import File
+from mhe_traffic.io.output import need_parquet
+from mhe_traffic.io.records.records import Account
+from mhe_traffic.io.tables.values import decimal_mark, text_of
+
+_TOP_ROWS, _SHEET_ROWS = 200, 2**20
+_CELLS_AT_A_TIME = 2_000_000
+# Commas also stand inside numbers and titles, so they count for less.
+_SEPARATORS = {"\t": 2, ";": 2, "|": 2, ",": 1}
+_SPACES = r"\s+"
+
+
+class NoTable(InputError):
+    """There is no header, so perhaps this was never meant as data."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The rows from `first` on, in `width` columns. Text keeps its leading zeros in the columns `as_text`."""
+
+    first: int
+    width: int
+    as_text: Set[int]
+    decimal: str | None
+    account: Account
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`top` is the first rows as text. `body` yields frames with columns 0, 1, ..., indexed by line.
+
+    `label` names its one station if nothing else does, and `about` is the text of the sheets beside it.
+    """
+
+    name: str
+    label: str
+    top: list[list[str]]
+    body: Callable[[Request], Iterator[pd.DataFrame]]
+    decimal: str | None = "."
+    about: str = ""
+    spaced: bool = False  # so that an empty cell cannot be seen, and would shift the others
+
+
+def sheets_of(file: File) -> list[Sheet]:
+    if file.start.startswith(b"PK\x03\x04"):
+        return _workbook_sheets(file)
+    if file.start.startswith(b"PAR1"):
+        return [_parquet_sheet(file)]
+    if file.start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{file.name} is an old or locked Excel workbook; save it as .xlsx or .csv")
+    return [_text_sheet(file)]
+
+
+def frame_sheet(frame: pd.DataFrame, name: str = "the table", label: str = "sensor") -> Sheet:
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        levels = [level or "time" for level in frame.index.names]
+        frame = frame.reset_index(drop=bool(set(levels) & set(frame.columns)), names=levels)
+    headings = [" ".join(map(text_of, h)) if isinstance(h, tuple) else text_of(h) for h in frame.columns]
+    grid = frame.set_axis(range(len(headings)), axis=1).set_axis(range(2, len(frame) + 2))
+    return Sheet(name, label, [headings, *_as_text(grid.head(3))], partial(_rows_of, grid))
+
+
+def separator_of(lines: list[str]) -> str:
+    bare = re.sub(r'"[^"\n]*"', "", "\n".join(line for line in lines if not line.startswith("#")))
+    separator = max(_SEPARATORS, key=lambda mark: bare.count(mark) * _SEPARATORS[mark])
+    rows = [line for line in bare.split("\n") if line.strip()]
+    if 2 * bare.count(separator) < len(rows):
+        return _SPACES
+    # Tabs are sometimes doubled, to line the numbers up under a commented header.
+    widths = {len(line.split()) for line in lines if line.startswith("#") and "\t" in line}
+    doubled = sum(len(row.split()) in widths and row.count("\t") + 1 not in widths for row in rows)
+    return _SPACES if separator == "\t" and 2 * doubled > len(rows) else separator
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    try:
+        cells = csv.reader([line], delimiter=separator[-1], skipinitialspace=True)
+        return [text_of(cell) for cell in (line.split() if separator == _SPACES else next(cells, []))]
+    except csv.Error:
+        return [line]
+
+
+def _text_sheet(file: File) -> Sheet:
+    text = decode(file.start)
+    if "\0" in text:
+        raise NoTable(f"{file.name} is not a table: it holds neither text, a workbook nor Parquet")
+    lines = text.split("\n")
+    separator = separator_of(lines[:_TOP_ROWS])
+    top = [split_line(line, separator) for line in lines[:_TOP_ROWS]]
+    later = [split_line(line, separator) for line in lines[_TOP_ROWS:-1:10]]
+    cells = chain.from_iterable(row for row in top + later if row and not row[0].startswith("#"))
+    body = partial(_text_rows, file, separator)
+    return Sheet(
+        file.name, _label(file), top, body, decimal_mark(cells, separator), spaced=separator == _SPACES
+    )
+
+
+def _text_rows(file: File, separator: str, request: Request) -> Iterator[pd.DataFrame]:
+    # One column more than the header has shows up the rows that are too long.
+    columns = range(request.width + 1)
+    with file.text() as stream:
+        skipped = sum(1 for _ in islice(iter(stream.readline, ""), request.first))
+        whole_lines = _WholeLines(stream, separator)
+        try:
+            for chunk in pd.read_csv(
+                whole_lines,
+                sep=separator,
+                names=columns,
+                dtype=dict.fromkeys(request.as_text if request.decimal else columns, object),
+                decimal=request.decimal if request.decimal and request.decimal != separator else ".",
+                keep_default_na=False,
+                na_values=[""],
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=False,
+                chunksize=max(_CELLS_AT_A_TIME // len(columns), 1),
+            ):
+                if not isinstance(chunk.index, pd.RangeIndex) and len(chunk):
+                    raise InputError(f"{file.name}, line {skipped + 1}: it has more cells than the header")
+                yield chunk.set_axis(chunk.index + skipped + 1) if len(chunk) else chunk
+        except pd.errors.EmptyDataError:
+            return
+        except (pd.errors.ParserError, OverflowError) as error:
+            raise InputError(f"{file.name}{_parser_fault(str(error), skipped)}") from None
+    request.account.leave(whole_lines.was_cut, "cut short by the end of the file")
+
+
+class _WholeLines(io.TextIOBase):
+    """Holds back the last line of a broken download: it has no end, and fewer cells than those before."""
+
+    def __init__(self, stream: TextIO, separator: str) -> None:
+        self._stream, self._separator, self.was_cut = stream, separator, False
+
+    def read(self, size: int | None = -1) -> str:
+        text = self._stream.read(size or -1) + self._stream.readline()
+        if text.endswith("\n"):
+            return text
+        *before, last = text.rsplit("\n", 4)[-4:]
+        widths = [len(split_line(line, self._separator)) for line in before if line]
+        if widths and 0 < len(split_line(last, self._separator)) < min(widths) == max(widths):
+            self.was_cut = True
+            return text.removesuffix(last)
+        return text
+
+
+def _parser_fault(message: str, skipped: int) -> str:
+    if found := re.search(r"fields in line (\d+)", message):
+        return f", line {int(found[1]) + skipped}: it has more cells than the header"
+    if found := re.search(r"inside string starting at row (\d+)", message):
+        return f", line {int(found[1]) + skipped + 1}: a quotation mark is never closed"
+    return f" is not a table: {' '.join(message.split())}"
+
+
+def _workbook_sheets(file: File) -> list[Sheet]:
+    import openpyxl  # reads its XML through defusedxml
+
+    grids = {}
+    try:
+        with file.stored() as stream, warnings.catch_warnings(action="ignore"):
+            for page in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
+                page.reset_dimensions()  # some programs state them wrongly
+                grids[page.title] = _grid(islice(page.iter_rows(values_only=True), _SHEET_ROWS))
+    except Exception as error:  # a damaged workbook fails in a dozen ways, none of them openpyxl's own
+        raise InputError(f"{file.name} cannot be read as an Excel workbook: {error}") from None
+    tops = {title: _as_text(grid.head(_TOP_ROWS)) for title, grid in grids.items() if len(grid)}
+    if not tops:
+        raise NoTable(f"{file.name} is empty: it holds no reading")
+    sheets = []
+    for title, top in tops.items():
+        about = "\n".join(" ".join(row) for other in tops if other != title for row in tops[other][:40])
+        name, label = (f"{file.name}, sheet {title!r}", title) if len(tops) > 1 else (file.name, _label(file))
+        typed = (cell for cell in grids[title].head(_TOP_ROWS).to_numpy().ravel() if isinstance(cell, str))
+        sheets.append(
+            Sheet(name, label, top, partial(_rows_of, grids[title]), decimal_mark(typed, ""), about)
+        )
+    return sheets
+
+
+def _grid(cells: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
+    """Without the empty cells to the right and below, which a sheet has wherever it was once formatted."""
+    rows: list[tuple[Any, ...]] = []
+    width = height = 0
+    for row in cells:
+        filled = [number for number, cell in enumerate(row, start=1) if cell is not None]
+        rows.append(row[: filled[-1]] if filled else ())
+        width, height = max(width, len(rows[-1])), len(rows) if filled else height
+        if width * height > limits.MAX_SHEET_CELLS:
+            raise InputError(f"a sheet spans more than the limit of {limits.MAX_SHEET_CELLS:,} cells")
+    return pd.DataFrame(rows[:height], index=range(1, height + 1), dtype=object)
+
+
+def _parquet_sheet(file: File) -> Sheet:
+    need_parquet(file.name)
+    import pyarrow.parquet
+
+    try:
+        with file.stored() as stream:
+            parquet = pyarrow.parquet.ParquetFile(stream)
+            about = parquet.metadata
+            if about.num_rows > limits.MAX_ROWS:
+                raise InputError(f"it has {about.num_rows:,} rows and the limit is {limits.MAX_ROWS:,}")
+            frame = parquet.read(use_threads=False).to_pandas()
+    except Exception as error:  # as for a workbook
+        raise InputError(f"{file.name} cannot be read as Parquet: {' '.join(str(error).split())}") from None
+    return frame_sheet(frame, file.name, _label(file))
+
+
+def _rows_of(grid: pd.DataFrame, request: Request) -> Iterator[pd.DataFrame]:
+    yield grid.loc[request.first + 1 :].reindex(columns=range(request.width + 1))
+
+
+def _as_text(grid: pd.DataFrame) -> list[list[str]]:
+    return [[text_of(cell) for cell in row] for row in grid.to_numpy(object)]
+
+
+def _label(file: File) -> str:
+    return Path(re.sub(r"(?i)\.(gz|bz2|xz)$", "", file.name)).stem

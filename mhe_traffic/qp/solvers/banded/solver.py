@@ -1,0 +1,55 @@
+"""The default solver: a warm-started active set, and an interior-point method when that does not settle."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.qp.problem import Problem, Solution, Status
+from mhe_traffic.qp.slacks import Slacks
+from mhe_traffic.qp.solvers.banded.active_set import active_set
+from mhe_traffic.qp.solvers.banded.few_bounds import FEW
+from mhe_traffic.qp.solvers.banded.interior_point import interior_point
+from mhe_traffic.qp.solvers.banded.multipliers import method_of_multipliers
+
+_ACTIVE_SET_ITERATIONS = 15
+_POLISHING_ITERATIONS = 4
+
+_slacks_of = lru_cache(maxsize=1)(Slacks)
+
+
+class BandedSolver:
+    """Its iterations are factorisations."""
+
+    name = "banded"
+    takes_constraints = True
+
+    def solve(self, problem: Problem, start: Array | None = None) -> Solution:
+        if start is None:
+            margin = np.minimum((problem.upper - problem.lower) / 2, 1.0)
+            start = np.clip(0.0, problem.lower + margin, problem.upper - margin)
+        with one_blas_thread():
+            if problem.constraints is None:
+                return _solve_bounded(problem, start)
+            slacks = _slacks_of(problem.pattern, problem.constraints)
+            return method_of_multipliers(problem, start, slacks, _solve_bounded)
+
+
+def _solve_bounded(problem: Problem, start: Array) -> Solution:
+    start = problem.clip(start)
+    pinned = problem.at_bounds(start)
+    if np.count_nonzero(pinned) <= FEW // 2:
+        # To release a pinned variable takes a new factor. A few are found again for less.
+        pinned = problem.lower == problem.upper
+    quick = active_set(problem, start, pinned, _ACTIVE_SET_ITERATIONS)
+    if quick.status == Status.SOLVED:
+        return quick
+    sure = interior_point(problem, start)
+    iterations = quick.iterations + sure.iterations
+    if sure.z is None:
+        return replace(sure, iterations=iterations)
+    polished = active_set(problem, sure.z, problem.at_bounds(sure.z), _POLISHING_ITERATIONS)
+    best = polished if polished.status == Status.SOLVED else sure
+    return replace(best, iterations=iterations + polished.iterations)

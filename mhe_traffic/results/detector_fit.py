@@ -1,0 +1,62 @@
+"""Each fixed detector's readings beside the estimate at its place."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.results.performance import Fields
+from mhe_traffic.traffic.observe import step_of
+from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
+
+DETECTOR_KEYS = ["link", "position_m", "sensor"]
+
+
+def detectors_of(readings: Readings) -> tuple[pd.DataFrame, Indices]:
+    """The sensors that stay in one place, and for each reading its detector's line, or else −1."""
+    table = pd.DataFrame({name: getattr(readings, name) for name in DETECTOR_KEYS})[~readings.probe]
+    reports = [table.groupby(keys)["link"].transform("size") for keys in (DETECTOR_KEYS, ["sensor"])]
+    table = table[(reports[0] > 1) | (reports[1] == 1)]
+    numbers = np.full(len(readings), -1)
+    numbers[table.index] = table.groupby(DETECTOR_KEYS).ngroup()
+    return table.drop_duplicates().sort_values(DETECTOR_KEYS, ignore_index=True), numbers
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorFit:
+    """Arrays hold density, then speed. `read` and `estimated` go on by detector and by row of the result.
+
+    Attributes:
+        detectors: `link`, `position_m` and `sensor`.
+        read: NaN where a detector gave nothing.
+        gap: the mean absolute difference between a detector's readings and the estimate of their intervals.
+    """
+
+    detectors: pd.DataFrame
+    read: Array
+    estimated: Array
+    gap: Array
+
+    @classmethod
+    def of(cls, result: Fields) -> DetectorFit:
+        detectors, numbers = detectors_of(result.readings)
+        readings, numbers = result.readings[numbers >= 0], numbers[numbers >= 0]
+        count, length = len(detectors), len(result.time_s)
+        sites = np.zeros(count, dtype=np.intp)
+        sites[numbers] = result.grid.sites_of(readings)
+        estimated = np.array([result.density_veh_km[:, sites].T, result.speed_km_h[:, sites].T])
+
+        rows = step_of(readings.time_s - result.time_s[0], result.every_s).clip(0, length - 1)
+        spans = np.clip((readings.interval_s / result.every_s).round().astype(np.intp), 1, rows + 1)
+        sums = np.pad(estimated.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
+        expected = (sums[:, numbers, rows + 1] - sums[:, numbers, rows + 1 - spans]) / spans
+        values = readings.completed()[:, [DENSITY, SPEED]].T
+        read = _means(values, numbers * length + rows, count * length).reshape(2, count, length)
+        return cls(detectors, read, estimated, _means(np.abs(values - expected), numbers, count))
+
+
+def _means(values: Array, groups: Indices, count: int) -> Array:
+    return pd.DataFrame(values.T).groupby(groups).mean().reindex(range(count)).to_numpy(float).T

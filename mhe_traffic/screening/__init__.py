@@ -1,0 +1,1 @@
+"""Keeps faulty readings away from every method."""

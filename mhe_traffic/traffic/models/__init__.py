@@ -1,0 +1,1 @@
+"""What an estimator is given of a road: states, noise and a prior."""

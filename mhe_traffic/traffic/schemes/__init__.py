@@ -1,0 +1,1 @@
+"""How traffic moves in one step."""

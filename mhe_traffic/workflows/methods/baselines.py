@@ -1,0 +1,120 @@
+"""What engineers use now: straight lines between detectors, and adaptive smoothing."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.results.rows import PhysicalRange, Row
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.models.road_model import density_for_speed
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
+from mhe_traffic.traffic.road.road import MAIN
+
+
+class LinkBaseline(ABC):
+    """Density and speed along one link, from that link's readings. Ask for times in rising order."""
+
+    def __init__(self, readings: Readings, position_m: Array, every_s: float, smooth: bool) -> None:
+        self.readings, self.position_m, self.every_s, self.smooth = readings, position_m, every_s, smooth
+        self.values = readings.completed()
+
+    @abstractmethod
+    def at(self, time_s: float) -> Array:
+        """Rows of density, speed and flow, one column per position; NaN where nothing is known."""
+
+
+class Interpolation(LinkBaseline):
+    """Straight lines between each detector's newest reading and the fresh reports of probes."""
+
+    probe_life_s = 10.0
+
+    def __init__(self, readings: Readings, position_m: Array, every_s: float, smooth: bool) -> None:
+        super().__init__(readings, position_m, every_s, smooth)
+        self._fixed = ~readings.probe
+        self._places_m = np.unique(readings.position_m[self._fixed])
+        self._newest, self._taken = np.full((3, len(self._places_m)), np.nan), 0
+
+    def at(self, time_s: float) -> Array:
+        readings = self.readings
+        fresh, end = readings.time_s.searchsorted(
+            [time_s - max(self.probe_life_s, self.every_s), time_s + 1e-6]
+        )
+        new = self._taken + np.flatnonzero(self._fixed[self._taken : end])
+        self._taken, probes = end, fresh + np.flatnonzero(readings.probe[fresh:end])
+        field = np.full((3, len(self.position_m)), np.nan)
+        for quantity, newest in enumerate(self._newest):
+            read = new[np.isfinite(self.values[new, quantity])]
+            newest[self._places_m.searchsorted(readings.position_m[read])] = self.values[read, quantity]
+            values = np.r_[newest, self.values[probes, quantity]]
+            places_m = np.r_[self._places_m, readings.position_m[probes]][np.isfinite(values)]
+            if len(places_m):
+                order = places_m.argsort()
+                field[quantity] = np.interp(
+                    self.position_m, places_m[order], values[np.isfinite(values)][order]
+                )
+        return field
+
+
+class AdaptiveSmoothing(LinkBaseline):
+    """Kernel means along the free and the congested wave, blended by speed (Treiber and Helbing 2002)."""
+
+    free_wave_km_h, jam_wave_km_h = 80.0, -18.0
+    spacing_share, time_factor = 0.5, 1.0  # the kernel's widths
+    crossover_km_h, crossover_width_km_h = 60.0, 20.0
+
+    def __init__(self, readings: Readings, position_m: Array, every_s: float, smooth: bool) -> None:
+        super().__init__(readings, position_m, every_s, smooth)
+        stations_m = np.unique(readings.position_m[~readings.probe])
+        self._width_m = self.spacing_share * (np.diff(stations_m).mean() if len(stations_m) > 1 else 240.0)
+        self._width_s = self.time_factor * max(readings.interval_s.max(initial=0) / 2, 5.0)
+        self._reach_s = 6 * self._width_s + 6 * 3.6 * self._width_m / abs(self.jam_wave_km_h)
+
+    def at(self, time_s: float) -> Array:
+        latest_s = time_s + (self._reach_s if self.smooth else 1e-6)
+        near = slice(*self.readings.time_s.searchsorted([time_s - self._reach_s, latest_s]))
+        free, jam = (self._along(wave, near, time_s) for wave in (self.free_wave_km_h, self.jam_wave_km_h))
+        slowest_km_h = np.nan_to_num(np.minimum(free[SPEED], jam[SPEED]), nan=self.crossover_km_h)
+        jammed = (1 + np.tanh((self.crossover_km_h - slowest_km_h) / self.crossover_width_km_h)) / 2
+        return jammed * jam + (1 - jammed) * free
+
+    def _along(self, wave_km_h: float, near: slice, time_s: float) -> Array:
+        readings, values = self.readings[near], self.values[near]
+        apart_m = self.position_m - readings.position_m[:, None]
+        apart_s = (time_s - self.every_s / 2 - readings.time_s + readings.interval_s / 2)[:, None]
+        distance = (
+            np.abs(apart_m) / self._width_m + np.abs(apart_s - 3.6 * apart_m / wave_km_h) / self._width_s
+        )
+        weights = np.exp(np.maximum(distance.min(axis=0, initial=np.inf) - distance, -600))
+        total = np.isfinite(values).T @ weights
+        return np.nan_to_num(values).T @ weights / np.where(total > 0, total, np.nan)
+
+
+class Baseline:
+    """One `LinkBaseline` per link. What readings leave open is held, or taken from the diagram."""
+
+    def __init__(
+        self, kind: type[LinkBaseline], grid: Grid, readings: Readings, every_s: float, smooth: bool
+    ) -> None:
+        self._grid, self._physical = grid, PhysicalRange(grid)
+        self._links = [
+            kind(
+                readings[readings.link == link], grid.site_position_m[grid.site_link == link], every_s, smooth
+            )
+            for link in grid.road.links
+        ]
+        self._held = np.full((3, grid.n_sites), np.nan)
+
+    def row(self, time_s: float) -> Row:
+        grid, diagram = self._grid, self._grid.road.diagram
+        field = np.concatenate([link.at(time_s) for link in self._links], axis=1)
+        self._held = np.where(np.isnan(field), self._held, field)
+        density, speed, flow = self._held[DENSITY], self._held[SPEED], self._held[FLOW].copy()
+        main = grid.site_link == MAIN
+        for ramp in grid.road.ramps:
+            unread = (grid.site_link == ramp.name) & np.isnan(flow)
+            flow[unread] = ramp.split * np.interp(ramp.position_m, grid.site_position_m[main], flow[main])
+        speed = np.where(np.isnan(speed), diagram.speed(np.nan_to_num(density) / grid.site_lanes), speed)
+        density = np.where(np.isnan(density), flow / np.maximum(speed, 1), density)
+        density = np.where(np.isnan(density), grid.site_lanes * density_for_speed(diagram, speed), density)
+        return Row(time_s, *self._physical(density, speed))
