@@ -1,4 +1,4 @@
-"""The errors that the package raises on purpose."""
+"""The errors that the package raises on purpose, and the notes that warn."""
 
 
 class MheTrafficError(Exception):
@@ -16,3 +16,7 @@ class SolveError(MheTrafficError, RuntimeError):
         super().__init__(message if step is None else f"step {step}: {message}")
         self.reason = message
         self.step = step
+
+
+class Caution(str):
+    """A note that undermines a result. It stands among the other notes, and is shown before them."""
