@@ -24,6 +24,7 @@ from .estimators.multimodel.interacting import IMMEnKF as IMMEnKF
 from .estimators.multimodel.mmpf import EMMPF as EMMPF
 from .estimators.multimodel.mmpf import MMPF as MMPF
 from .estimators.switching import SwitchingModel as SwitchingModel
+from .horizon.builder import HorizonBuilder as HorizonBuilder
 from .io.readings_file import read_readings as read_readings
 from .io.road_file import read_road as read_road
 from .io.road_file import write_road as write_road

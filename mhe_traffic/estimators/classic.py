@@ -12,12 +12,12 @@ from mhe_traffic.core.arrays import Array, as_finite_vector
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Snapshot
-from mhe_traffic.estimators.moving_horizon import MovingHorizon, typical_sizes
-from mhe_traffic.horizon.builder import WindowProblem
-from mhe_traffic.horizon.window import Window
+from mhe_traffic.estimators.moving_horizon import MovingHorizon
+from mhe_traffic.horizon.assembly import WindowProblem
+from mhe_traffic.horizon.record import Record
+from mhe_traffic.horizon.weights import Weights
 from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.solver import Solver, checked_solve
 
@@ -25,7 +25,7 @@ from mhe_traffic.qp.solver import Solver, checked_solve
 class ClassicMHE(MovingHorizon):
     """Solves at every step, with scalar weights on scaled errors. Every reading counts as instant.
 
-    A step is linearised once, at the mean of the window before it. A window's prior is the model's
+    A step is linearised once, at its operating point. A window's prior is the model's
     prediction from the estimate that was given one step before the window starts.
 
     Args:
@@ -35,6 +35,8 @@ class ClassicMHE(MovingHorizon):
         model_weight: its w₂. None takes the model as exact, which leaves only the first state to solve for.
         output_scale: each output's typical size.
         constraints: on each step's state. They need a `model_weight`.
+        operating_point: where a new step is linearised: "mean", the paper's mean of the window before, or
+            "last", the latest estimate.
     """
 
     def __init__(
@@ -49,21 +51,20 @@ class ClassicMHE(MovingHorizon):
         model_weight: float | None = 1.0,
         output_scale: ArrayLike = 1.0,
         constraints: Constraints = None,
+        operating_point: str = "mean",
     ) -> None:
         if constraints and model_weight is None:
             raise InputError("an exact model cannot take constraints; give a model_weight")
-        if not min(prior_weight, reading_weight, 1.0 if model_weight is None else model_weight) > 0:
-            raise InputError("weights must be positive")
-        guess = as_finite_vector(guess, model.n_states, "the guess")
-        squares = typical_sizes(model, np.maximum(np.abs(guess), 1.0)) ** 2
-        reading_variances = (
-            as_finite_vector(output_scale, model.n_outputs, "output_scale") ** 2 / reading_weight
+        if operating_point not in ("mean", "last"):
+            raise InputError(f"operating_point is 'mean' or 'last', not {operating_point!r}")
+        weights = Weights(
+            prior_weight, reading_weight, 1.0 if model_weight is None else model_weight, output_scale
         )
-        noise = Noise(squares / (model_weight or 1.0), reading_variances)
-        prior = Prior(guess, squares / prior_weight)
+        noise, prior = weights.as_variances(model, as_finite_vector(guess, model.n_states, "the guess"))
+        self._averaged_rows = slice(-1) if operating_point == "mean" else slice(-2, -1)
         super().__init__(model, noise, prior, horizon, solver, arrival_width=1, constraints=constraints)
         self._exact_model = model_weight is None
-        self._points = self.window.states
+        self._points = self._record.states
 
     def snapshot(self) -> Snapshot:
         return {**super().snapshot(), "points": self._points.copy()}
@@ -72,11 +73,16 @@ class ClassicMHE(MovingHorizon):
         super().restore(snapshot)
         self._points = np.array(snapshot["points"])
 
-    def _update(self, window: Window, observation: Observation) -> Window:
+    def _built(self) -> WindowProblem:
+        return self.builder.build_at(self._record, self._points[1:], self._points)
+
+    def _update(self, window: Record, observation: Observation) -> Record:
         variances = self.builder.noise.measurement_variances[observation.outputs]
         instant = Observation(observation.outputs, observation.values, variances)
         window = window.with_readings(instant, window.last_step, 1)
-        points = np.concatenate([self._points, window.states[:-1].mean(axis=0, keepdims=True)])
+        points = np.concatenate(
+            [self._points, window.states[self._averaged_rows].mean(axis=0, keepdims=True)]
+        )
         if window.length > self.horizon:
             readings = window.readings.select(window.readings.rows > 0)
             arrival = window.arrival._replace(mean=self.model.step(window.filtered[0], window.inputs[0]))

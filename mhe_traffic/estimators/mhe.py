@@ -14,10 +14,10 @@ from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Step
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
-from mhe_traffic.horizon.builder import WindowProblem
+from mhe_traffic.horizon.assembly import WindowProblem
 from mhe_traffic.horizon.posterior import Posterior, covariance_of
+from mhe_traffic.horizon.record import Record
 from mhe_traffic.horizon.sweep import sweep_back
-from mhe_traffic.horizon.window import Window
 from mhe_traffic.qp.solver import Solver
 
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
@@ -56,11 +56,11 @@ class MHE(MovingHorizon):
         self.iterations = iterations
         self.posterior = Posterior(self.builder)
         self._solved: WindowProblem | None = None
-        self._dropped: Window | None = None
+        self._dropped: Record | None = None
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
-        segments: list[Window] = []
-        done = self.window.last_step
+        segments: list[Record] = []
+        done = self._record.last_step
         for y, u in steps:
             now = self.step(y, u).step
             if self._dropped is not None:
@@ -71,14 +71,14 @@ class MHE(MovingHorizon):
                 del segments[:due]
         yield from self._swept(segments, done, len(segments) + 1)
 
-    def _swept(self, segments: list[Window], done: int, count: int) -> list[Estimate]:
-        windows = [window for window in (*segments, self.window) if window.last_step > done]
+    def _swept(self, segments: list[Record], done: int, count: int) -> list[Estimate]:
+        windows = [window for window in (*segments, self._record) if window.last_step > done]
         count -= len(segments) + 1 - len(windows)
         with one_blas_thread():
             estimates = sweep_back(self.builder, self.posterior, self.solver, windows)[:count]
         return [_after(estimate, done) for estimate in estimates]
 
-    def _update(self, window: Window, observation: Observation) -> Window:
+    def _update(self, window: Record, observation: Observation) -> Record:
         self._solved = self._dropped = None
         if len(observation):
             window = window.with_readings(observation, window.last_step, self.horizon)
@@ -93,7 +93,7 @@ class MHE(MovingHorizon):
                 break
         return window
 
-    def _slide(self, window: Window) -> tuple[Window | None, Window]:
+    def _slide(self, window: Record) -> tuple[Record | None, Record]:
         """The steps that no longer fit the horizon, and the rest with an arrival cost in their place."""
         row = window.cut_row(self.horizon)
         if row == 0:
@@ -114,7 +114,7 @@ class MHE(MovingHorizon):
                 return trial
         return states
 
-    def _estimate(self, window: Window) -> Estimate:
+    def _estimate(self, window: Record) -> Estimate:
         solved = self._solved
 
         @cache

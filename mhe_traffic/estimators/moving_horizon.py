@@ -16,7 +16,9 @@ from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
-from mhe_traffic.horizon.builder import HorizonBuilder
+from mhe_traffic.horizon.assembly import Assembler, WindowProblem
+from mhe_traffic.horizon.record import Record
+from mhe_traffic.horizon.weights import typical_sizes
 from mhe_traffic.horizon.window import Window
 from mhe_traffic.qp.registry import get_solver
 from mhe_traffic.qp.solver import Solver
@@ -24,17 +26,8 @@ from mhe_traffic.qp.solver import Solver
 MAX_WINDOW_VARIABLES = 2_000_000
 
 
-def typical_sizes(model: Model, otherwise: Array) -> Array:
-    """The model's scale, or else the range between its bounds, or else `otherwise`."""
-    if model.scale is not None:
-        return model.scale
-    extent = model.upper - model.lower
-    # A bound like 1e20 stands for "none", and says nothing of the size.
-    return np.where((extent > 0) & (extent < 1e4 * otherwise), extent, otherwise)
-
-
 class MovingHorizon(Estimator):
-    """`window` is all that the estimator remembers."""
+    """`_record` is all that the estimator remembers."""
 
     def __init__(
         self,
@@ -56,34 +49,44 @@ class MovingHorizon(Estimator):
         self.model, self.horizon, self.solver = model, int(horizon), get_solver(solver)
         mean, covariance = prior.sized(model)
         scale = typical_sizes(model, np.maximum(np.abs(mean), covariance.std))
-        self.builder = HorizonBuilder(model, ModelNoise(noise, model), scale, arrival_width, constraints)
-        self.window = self.builder.first_window(mean, covariance)
+        self.builder = Assembler(model, ModelNoise(noise, model), scale, arrival_width, constraints)
+        self._record = self.builder.first_window(mean, covariance)
 
     def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
         observation = Observation.of(y, self.builder.noise.measurement_variances)
         inputs = self.model.as_input(u)
         try:
             with one_blas_thread():
-                window = self.window.extended(self._predict(self.window.states[-1], inputs), inputs)
-                self.window = self._update(window, observation)
+                window = self._record.extended(self._predict(self._record.states[-1], inputs), inputs)
+                self._record = self._update(window, observation)
         except SolveError as error:
-            raise SolveError(error.reason, self.window.last_step + 1) from None
-        return self._estimate(self.window)
+            raise SolveError(error.reason, self._record.last_step + 1) from None
+        return self._estimate(self._record)
+
+    @property
+    def window(self) -> Window:
+        """The current window, in the form that `HorizonBuilder` gives."""
+        if not self._record.length:
+            raise InputError("there is no window before the first step")
+        return self._built().public(self.model)
+
+    def _built(self) -> WindowProblem:
+        return self.builder.build(self._record)
 
     def snapshot(self) -> Snapshot:
-        return self.window.arrays()
+        return self._record.arrays()
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         if missing := self.snapshot().keys() - snapshot.keys():
             raise InputError(f"the snapshot has no '{min(missing)}'; it is of another method, or damaged")
-        window = Window.of_arrays(snapshot)
+        window = Record.of_arrays(snapshot)
         sizes = [
             (w.states.shape[1:], w.inputs.shape[1:], w.arrival.information.shape)
-            for w in (window, self.window)
+            for w in (window, self._record)
         ]
         if sizes[0] != sizes[1]:
             raise InputError("the snapshot is of another model, or of other settings")
-        self.window = window
+        self._record = window
 
     def _predict(self, state: Array, inputs: Array) -> Array:
         following = self.model.step(state, inputs)
@@ -94,8 +97,8 @@ class MovingHorizon(Estimator):
         return self.model.clip(following)
 
     @abstractmethod
-    def _update(self, window: Window, observation: Observation) -> Window:
+    def _update(self, window: Record, observation: Observation) -> Record:
         """`window`, which ends with a prediction, once it has taken in the readings of its last step."""
 
-    def _estimate(self, window: Window) -> Estimate:
+    def _estimate(self, window: Record) -> Estimate:
         return Estimate(window.last_step, window.states.copy())

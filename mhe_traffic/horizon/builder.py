@@ -1,154 +1,123 @@
-"""Turns a window into a bounded QP: problem (18) of Vishnoi et al. (2022), with covariances for weights."""
+"""Builds one window with no estimator around it: problem (18) of Vishnoi et al. (2022)."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, sums_at
-from mhe_traffic.core.constraint import Constraint, Constraints
-from mhe_traffic.core.covariance import Covariance
+from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
+from mhe_traffic.core.constraint import Constraints
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.noise import ModelNoise
-from mhe_traffic.horizon.cliques import Cliques
-from mhe_traffic.horizon.constraints import StepConstraints
-from mhe_traffic.horizon.layout import Costs, Layout
-from mhe_traffic.horizon.model_error import ModelErrorCost
-from mhe_traffic.horizon.reading_error import ReadingCost
-from mhe_traffic.horizon.window import Arrival, Window, WindowReadings
-from mhe_traffic.qp.pattern import Pattern
-from mhe_traffic.qp.problem import Problem
-from mhe_traffic.qp.solver import Solver, checked_solve
-
-_CACHED_ENTRIES = 6_000_000  # of all layouts together, at about 40 bytes each
-_ALWAYS_CACHED = 3
-
-
-@dataclass(frozen=True, eq=False)
-class WindowProblem:
-    """A window's QP without its constraints, the weights that it was built with, and the model's values."""
-
-    window: Window
-    layout: Layout
-    problem: Problem
-    step_weights: Array
-    reading_variances: Array
-    following: Array
-    predicted: Array
-
-    @property
-    def start(self) -> Array:
-        return self.layout.pack(self.window.states)
-
-    def solve(self, solver: Solver, problem: Problem | None = None) -> Array:
-        """The optimal states under the constraints, of this QP or of a variant of it."""
-        constraints, problem = self.layout.constraints, problem or self.problem
-        solve = constraints.solve if constraints else checked_solve
-        return self.layout.unpack(solve(solver, problem, self.start))
-
-    def gaussian(self, hard_rows: slice = slice(None)) -> Problem:
-        """The QP with the equalities as readings; the hard ones in `hard_rows` only."""
-        constraints = self.layout.constraints
-        return constraints.with_equalities(self.problem, hard_rows) if constraints else self.problem
+from mhe_traffic.core.noise import ModelNoise, Noise, Prior
+from mhe_traffic.core.observation import Observation
+from mhe_traffic.horizon.assembly import Assembler
+from mhe_traffic.horizon.weights import Weights, typical_sizes
+from mhe_traffic.horizon.window import Window
 
 
 class HorizonBuilder:
-    """Builds the QPs of one model. A pattern is built once per shape of window; then only values change."""
+    """Builds the quadratic program of one window of a model, with the model's bounds on every state.
+
+    With a `noise` the errors are weighted by their inverse covariances. Without one they get the three
+    weights of Algorithm 1 of Vishnoi et al. (2022), and the problem is their (18).
+
+    Args:
+        noise: the covariances. Leave it out to use the weights.
+        prior_weight: the paper's μ, by default 100.
+        reading_weight: its w₁, by default 100.
+        model_weight: its w₂, by default 1.
+        state_scale: the weights act on states divided by this, which are also the variables z. By default
+            it is the model's scale. With 1, z and (18) are in the model's own units.
+        output_scale: likewise for the readings; one number, or one per output. By default 1.
+        constraints: on each step's state.
+    """
 
     def __init__(
         self,
         model: Model,
-        noise: ModelNoise,
-        scale: Array,
-        arrival_width: int | None = None,
+        noise: Noise | None = None,
+        *,
+        prior_weight: float | None = None,
+        reading_weight: float | None = None,
+        model_weight: float | None = None,
+        state_scale: ArrayLike | None = None,
+        output_scale: ArrayLike | None = None,
         constraints: Constraints = None,
     ) -> None:
-        self.model, self.noise, self.scale = model, noise, scale
-        self.model_error = ModelErrorCost(model, noise, scale)
-        self.reading_error = ReadingCost(model, noise, scale)
-        rows = Constraint.stack(constraints, model.n_states)
-        self.constraints = StepConstraints(rows, noise.process.std, scale) if rows else None
-        self.cliques = Cliques(self._coupling(), arrival_width)
-        self._penalised = bool(noise.penalty.any())
-        self._layouts: dict[tuple[int, int], Layout] = {}
+        given: dict[str, Any] = {
+            "prior": prior_weight,
+            "reading": reading_weight,
+            "model": model_weight,
+            "state_scale": state_scale,
+            "output_scale": output_scale,
+        }
+        given = {name: value for name, value in given.items() if value is not None}
+        if noise is not None and given:
+            raise InputError("give either a noise, or weights and their scales")
+        self.model, self._noise, self._constraints = model, noise, constraints
+        self._weights = Weights(**{"prior": 100.0, "reading": 100.0, "model": 1.0} | given)
 
-    def first_window(self, mean: Array, covariance: Covariance) -> Window:
-        """The window of step 0 alone."""
-        scaled = Covariance(covariance.std / self.scale, covariance.whitener)
-        arrival = Arrival(mean, self.cliques.information(self.cliques.covariance(scaled.information())))
-        states = self.model.clip(mean)[None]
-        return Window(0, arrival, states, states, np.empty((0, self.model.n_inputs)), WindowReadings())
+    def build(
+        self,
+        prior: Prior | ArrayLike,
+        ys: ArrayLike | Sequence[Any],
+        us: ArrayLike | None = None,
+        *,
+        around: ArrayLike | None = None,
+        first_reading: ArrayLike | None = None,
+    ) -> Window:
+        """The window whose row 0 is the prior's state, and whose later rows are the steps.
 
-    def build(self, window: Window) -> WindowProblem:
-        """Linearised along the window's states."""
-        return self.build_at(window, window.states[:-1], window.states)
-
-    def build_past(self, window: Window) -> WindowProblem:
-        """For steps that have left the horizon: linearised along the states as they were first given.
-
-        A smoothed state has been moved by the very errors that its slopes would multiply. In the arrival
-        cost that bias would pile up, above all in the parameters.
+        Args:
+            prior: a `Prior`. With weights its mean alone counts, and a plain state will do.
+            ys: (steps, outputs), with NaN for "not measured"; or one `Observation` or None per step.
+            us: (steps, inputs). Row k drives the step that `ys[k]` reads.
+            around: where the model is linearised: one operating point, or (steps + 1, states). By default,
+                along the model's prediction from the prior.
+            first_reading: a reading of the prior's own state, as the paper's sliding windows have.
         """
-        return self.build_at(window, window.filtered[:-1], window.filtered)
+        model = self.model
+        noise, prior, scale = self._weighted(prior)
+        mean, covariance = prior.sized(model)
+        assembler = Assembler(model, ModelNoise(noise, model), scale, None, self._constraints)
+        readings = [first_reading, *_steps(ys, "ys")]
+        inputs = [None] * (len(readings) - 1) if us is None else _steps(us, "us")
+        if len(inputs) != len(readings) - 1 or not inputs:
+            raise InputError(f"ys has {len(readings) - 1} rows and us {len(inputs)}; each needs one per step")
+        record = assembler.first_window(mean, covariance)
+        for u in map(model.as_input, inputs):
+            record = record.extended(model.clip(model.step(record.states[-1], u)), u)
+        for row, y in enumerate(readings):
+            observation = Observation.of(y, assembler.noise.measurement_variances)
+            record = replace(record, readings=record.readings.plus(observation, row, max(row, 1)))
+        points = record.states if around is None else _points(around, record.states.shape)
+        record = replace(record, states=model.clip(points))
+        return assembler.build_at(record, points[:-1], points).public(model)
 
-    def build_at(self, window: Window, step_points: Array, output_points: Array) -> WindowProblem:
-        """Linearised at one point per step for the model's step, and one per row for its output."""
-        layout = self._layout(window)
-        weights = self.model_error.weights(step_points)
-        hessians, linear_terms, following = self.model_error.quadratic(step_points, window.inputs, weights)
-        values = sums_at(layout.step_slots, hessians.ravel(), layout.pattern.nnz)
-        q = sums_at(layout.step_variables.ravel(), linear_terms.ravel(), layout.size)
+    def _weighted(self, prior: Prior | ArrayLike) -> tuple[Noise, Prior, Array]:
+        model = self.model
+        if self._noise is None:
+            mean = prior.mean if isinstance(prior, Prior) else prior
+            guess = as_finite_vector(mean, model.n_states, "the prior's mean")
+            return *self._weights.as_variances(model, guess), self._weights.scale(model, guess)
+        if not isinstance(prior, Prior):
+            raise InputError("with a noise, the prior needs a covariance: pass Prior(mean, covariance)")
+        mean, covariance = prior.sized(model)
+        return self._noise, prior, typical_sizes(model, np.maximum(np.abs(mean), covariance.std))
 
-        mean, information = window.arrival
-        values[layout.first_slots] += information
-        q[layout.variables[0]] -= 2 * self.cliques.product(information, mean / self.scale)
 
-        read = self.reading_error.quadratic(window.readings, output_points, layout.variables)
-        np.add.at(values, layout.pattern.locate(read.rows, read.columns), read.values)
-        q += read.q
+def _steps(rows: Any, name: str) -> list[Any]:
+    try:
+        return list(rows.to_numpy() if hasattr(rows, "to_numpy") else rows)
+    except TypeError:
+        raise InputError(f"{name} must have one row per step") from None
 
-        if self._penalised:
-            penalties = np.tile(self.noise.penalty * self.scale, window.length)
-            q += sums_at(layout.variables[1:].ravel(), penalties, layout.size)
-        problem = Problem.on_pattern(layout.pattern, values, q, layout.lower, layout.upper)
-        return WindowProblem(window, layout, problem, weights, read.variances, following, read.predicted)
 
-    def cost(self, built: WindowProblem, states: Array | None = None) -> float:
-        """The nonlinear cost that `built` approximates: at `states`, or at those of a plain `build`."""
-        window, constraints = built.window, built.layout.constraints
-        if states is None:
-            states, following, predicted = window.states, built.following, built.predicted
-        else:
-            following = self.model.step(states[:-1], window.inputs)
-            predicted = self.reading_error.predicted(window.readings, states)
-        offset = (states[0] - window.arrival.mean) / self.scale
-        return (
-            float(offset @ self.cliques.product(window.arrival.information, offset))
-            + self.model_error.value(states[1:] - following, built.step_weights)
-            + self.reading_error.value(window.readings.values - predicted, built.reading_variances)
-            + (float((states[1:] @ self.noise.penalty).sum()) if self._penalised else 0.0)
-            + (constraints.cost(built.layout.pack(states)) if constraints else 0.0)
-        )
-
-    def _coupling(self) -> Pattern:
-        """Which states meet in some cost, at whatever steps."""
-        size, drift = self.model.n_states, self.noise.process.whitener
-        drift = (drift.T @ drift).tocoo()
-        costs = self.model_error, self.reading_error, self.constraints
-        places = [(drift.row, drift.col), *((cost.rows, cost.columns) for cost in costs if cost)]
-        rows, columns = np.hstack(places) % size
-        return Pattern(size, rows, columns)
-
-    def _layout(self, window: Window) -> Layout:
-        """It depends on the window alone, and not on those before, so that a restored run is the same."""
-        shape = window.length, int(window.readings.spans.max(initial=1))
-        layout = self._layouts.pop(shape, None)
-        if layout is None:
-            while len(self._layouts) >= _ALWAYS_CACHED and self._cached_entries() > _CACHED_ENTRIES:
-                del self._layouts[next(iter(self._layouts))]
-            costs = Costs(self.cliques, self.model_error, self.reading_error, self.constraints)
-            layout = Layout(self.model, self.scale, costs, *shape)
-        self._layouts[shape] = layout
-        return layout
-
-    def _cached_entries(self) -> int:
-        return sum(layout.pattern.nnz for layout in self._layouts.values())
+def _points(around: ArrayLike, shape: tuple[int, ...]) -> Array:
+    points = as_numbers(around, "around")
+    if points.shape not in (shape, shape[1:]) or not np.isfinite(points).all():
+        raise InputError(f"around must be finite, of shape {shape[1:]} or {shape}; it has {points.shape}")
+    return np.broadcast_to(points, shape).copy()

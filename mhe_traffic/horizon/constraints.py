@@ -8,7 +8,6 @@ from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.qp.pattern import Pattern
 from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.slacks import Slacks
-from mhe_traffic.qp.solver import Solver, checked_solve
 
 _EXACT = 1e-3  # of the model's error: the noise of a reading that stands for a hard equality
 
@@ -41,14 +40,13 @@ class WindowConstraints:
         self._slacks = Slacks(pattern, self._soft) if self._soft else None
         self._hard_with_slacks = self._over(step.hard, variables, len(self._soft or ()))
 
-    def solve(self, solver: Solver, problem: Problem, start: Array) -> Array:
-        """The optimum of `problem` under the constraints."""
+    def laid_on(self, problem: Problem, start: Array) -> tuple[Problem, Array]:
+        """`problem` under the constraints, and its start."""
         if self._slacks:
             problem = self._slacks.problem(problem, self._slacks.rows.std**-2)
             start = self._slacks.extended(start)
         parts = problem.pattern, problem.H.data, problem.q, problem.lower, problem.upper
-        z = checked_solve(solver, Problem.on_pattern(*parts, self._hard_with_slacks), start)
-        return z[: self._pattern.size]
+        return Problem.on_pattern(*parts, self._hard_with_slacks), start
 
     def hold(self, z: Array) -> bool:
         """Whether z meets the hard ones."""

@@ -30,7 +30,7 @@ class Layout:
 
     def __init__(self, model: Model, scale: Array, costs: Costs, length: int, span: int) -> None:
         cliques, model_error, reading_error, constraints = costs
-        self._model, self._scale, moving = model, scale, model_error.n_moving
+        self._model, self.scale, moving = model, scale, model_error.n_moving
         self.size = (length + 1) * moving + model.n_parameters
         self.variables: Indices = np.empty((length + 1, model.n_states), dtype=np.intp)
         self.variables[:, :moving] = np.arange((length + 1) * moving).reshape(length + 1, moving)
@@ -56,13 +56,13 @@ class Layout:
     def pack(self, states: Array) -> Array:
         """The variables for these states: one per row, or one for all rows."""
         z = np.empty(self.size)
-        z[self.variables] = states / self._scale
+        z[self.variables] = states / self.scale
         return z
 
     def unpack(self, z: Array) -> Array:
         """The states, one per row. One that is at a bound is on it exactly, whatever the scaling rounds."""
         scaled, model = z[self.variables], self._model
-        states = np.where(scaled <= self.lower[self.variables[0]], model.lower, scaled * self._scale)
+        states = np.where(scaled <= self.lower[self.variables[0]], model.lower, scaled * self.scale)
         return model.clip(np.where(scaled >= self.upper[self.variables[0]], model.upper, states))
 
     def _orders(self, state_ranks: Indices, moving: int) -> list[Indices]:

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array, Indices, pairs_within
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.estimate import Spread
-from mhe_traffic.horizon.builder import HorizonBuilder, WindowProblem
-from mhe_traffic.horizon.window import Arrival
+from mhe_traffic.horizon.assembly import Assembler, WindowProblem
+from mhe_traffic.horizon.record import Arrival
 from mhe_traffic.qp.cholesky import BandCholesky, BandInverse
 from mhe_traffic.qp.pattern import Pattern
 
@@ -36,7 +36,7 @@ def covariance_of(built: WindowProblem, later_information: Array | None = None) 
 class Posterior:
     """Reads covariances out of the windows of one builder."""
 
-    def __init__(self, builder: HorizonBuilder) -> None:
+    def __init__(self, builder: Assembler) -> None:
         self._builder, self._model, self._cliques = builder, builder.model, builder.cliques
 
     def arrival_after(self, built: WindowProblem) -> Arrival:

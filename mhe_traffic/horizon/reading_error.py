@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array, Indices, concatenated_ranges, sums_at
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise
-from mhe_traffic.horizon.window import WindowReadings
+from mhe_traffic.horizon.record import WindowReadings
 from mhe_traffic.qp.gram import gram_entries
 
 

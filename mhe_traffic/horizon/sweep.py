@@ -7,16 +7,16 @@ import numpy as np
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.estimate import Estimate
-from mhe_traffic.horizon.builder import HorizonBuilder, WindowProblem
+from mhe_traffic.horizon.assembly import Assembler, WindowProblem
 from mhe_traffic.horizon.posterior import Posterior, covariance_of
-from mhe_traffic.horizon.window import Window
+from mhe_traffic.horizon.record import Record
 from mhe_traffic.qp.cholesky import BandInverse
 from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.solver import Solver
 
 
 def sweep_back(
-    builder: HorizonBuilder, posterior: Posterior, solver: Solver, windows: Sequence[Window]
+    builder: Assembler, posterior: Posterior, solver: Solver, windows: Sequence[Record]
 ) -> list[Estimate]:
     """One estimate per window; each window starts where the one before it ends.
 

@@ -1,135 +1,65 @@
-"""The data of one window: where it starts, what was read in it, and the best guess of its states."""
+"""One window as its user holds it: to solve, to save, or to extend in CVXPY."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.observation import Observation, reading_variances
+from mhe_traffic.core.arrays import Array, as_finite_vector
+from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.model import Model
+from mhe_traffic.qp.problem import Problem
+from mhe_traffic.qp.registry import solve
+from mhe_traffic.qp.solver import Solver
+from mhe_traffic.qp.window_file import save_window
 
-_PER_STEP = ("states", "filtered", "inputs")
-
-
-class Arrival(NamedTuple):
-    """All that came before a window, as the cost (x − mean)ᵀ Λ (x − mean) of its first state.
-
-    `information` holds the values of Λ for the scaled states, in the pattern of `Cliques`.
-    """
-
-    mean: Array
-    information: Array
-
-
-class WindowReadings(NamedTuple):
-    """Reading i is the mean of an output over the `spans[i]` rows that end with `rows[i]`."""
-
-    rows: Indices = np.empty(0, dtype=np.intp)
-    outputs: Indices = np.empty(0, dtype=np.intp)
-    spans: Indices = np.empty(0, dtype=np.intp)
-    values: Array = np.empty(0)
-    variances: Array = np.empty(0)
-    shares: Array = np.empty(0)
-
-    def plus(self, new: Observation, row: int, longest_span: int) -> WindowReadings:
-        spans = np.minimum(new.spans, longest_span)
-        added = np.full(len(new), row), new.outputs, spans, new.values, new.variances, new.shares
-        return self._of(map(np.concatenate, zip(self, added, strict=True)))
-
-    def select(self, chosen: Mask) -> WindowReadings:
-        return self._of(column[chosen] for column in self)
-
-    @classmethod
-    def _of(cls, columns: Iterable[Any]) -> WindowReadings:
-        return cls(*columns)
-
-    def terms(self) -> tuple[Indices, Indices]:
-        """For each term of each mean: the reading that it belongs to, and its row."""
-        readings = np.arange(len(self.rows)).repeat(self.spans)
-        return readings, (self.rows + 1 - self.spans.cumsum())[readings] + np.arange(len(readings))
-
-    def variances_at(self, predicted: Array) -> Array:
-        return reading_variances(self.values, self.variances, self.shares, predicted)
+if TYPE_CHECKING:
+    import cvxpy
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Row 0 of `states` is step `first_step`; `inputs[k]` drives the step from row k to row k + 1.
+    """The quadratic program of one window, which knows how its variables z stand for the model's states.
 
-    `filtered` holds each state as it was given at its own step, before later readings revised it.
+    Attributes:
+        problem: the `Problem`, to save or hand to any solver.
+        start: z at the states around which the model was linearised, or at the latest estimate.
+        first_step: the step that row 0 describes.
     """
 
-    first_step: int
-    arrival: Arrival
-    states: Array
-    filtered: Array
-    inputs: Array
-    readings: WindowReadings
+    model: Model
+    problem: Problem
+    start: Array
+    first_step: int = 0
 
-    @property
-    def length(self) -> int:
-        return len(self.inputs)
+    def solve(self, solver: str | Solver = "banded") -> Array:
+        """The optimal states in the model's units: the prior's state, then one row per step."""
+        return self.states(solve(self.problem, solver, self.start))
 
-    @property
-    def last_step(self) -> int:
-        return self.first_step + self.length
+    def states(self, z: ArrayLike) -> Array:
+        """The states, one row per step, for which z stands. One at a bound is on it exactly."""
+        layout, problem, model = self.problem.layout, self.problem, self.model
+        assert layout is not None
+        point = as_finite_vector(z, len(problem), "z")
+        states = np.where((point <= problem.lower)[layout.variables], model.lower, layout.states(point))
+        return model.clip(np.where((point >= problem.upper)[layout.variables], model.upper, states))
 
-    def arrays(self) -> dict[str, Any]:
-        """Copies of all that it holds, by name."""
-        parts = {name: getattr(self, name) for name in ("first_step", *_PER_STEP)}
-        parts |= {f"arrival_{name}": value for name, value in self.arrival._asdict().items()}
-        parts |= {f"reading_{name}": value for name, value in self.readings._asdict().items()}
-        return {name: np.array(value) for name, value in parts.items()}
+    def save(self, path: PathLike, solver: str | Solver | None = "banded") -> None:
+        """Write a window file with its scales and layout, and with the solution of `solver` unless None."""
+        z = None if solver is None else solve(self.problem, solver, self.start)
+        save_window(path, self.problem, z, self.start)
 
-    @classmethod
-    def of_arrays(cls, arrays: Mapping[str, Any]) -> Window:
-        arrival = Arrival(*(np.array(arrays[f"arrival_{name}"]) for name in Arrival._fields))
-        readings = WindowReadings(*(np.array(arrays[f"reading_{name}"]) for name in WindowReadings._fields))
-        states, filtered, inputs = (np.array(arrays[name]) for name in _PER_STEP)
-        return cls(int(arrays["first_step"]), arrival, states, filtered, inputs, readings)
+    def to_cvxpy(self) -> tuple[cvxpy.Problem, cvxpy.Expression]:
+        """A `cvxpy.Problem`, and its states as an expression that is shaped like the result of `solve`."""
+        import cvxpy
 
-    def extended(self, state: Array, u: Array) -> Window:
-        """One step longer."""
-        states, filtered = (np.concatenate([rows, state[None]]) for rows in (self.states, self.filtered))
-        inputs = np.concatenate([self.inputs, u[None]])
-        return Window(self.first_step, self.arrival, states, filtered, inputs, self.readings)
+        from mhe_traffic.qp.export import to_cvxpy
 
-    def with_readings(self, observation: Observation, step: int, longest_span: int) -> Window:
-        """With more readings, taken at a step after the first. Spans are cut to what the window holds."""
-        row = step - self.first_step
-        return replace(self, readings=self.readings.plus(observation, row, min(row, longest_span)))
-
-    def with_states(self, states: Array) -> Window:
-        """With a newer opinion of its states."""
-        filtered = np.concatenate([self.filtered[:-1], states[-1:]])
-        return Window(self.first_step, self.arrival, states, filtered, self.inputs, self.readings)
-
-    def part(self, first: int, last: int, readings: WindowReadings) -> Window:
-        """The rows from `first` to `last`, with other readings. The arrival cost is not moved along."""
-        rows = slice(first, last + 1)
-        per_step = self.states[rows], self.filtered[rows], self.inputs[first:last]
-        return Window(self.first_step + first, self.arrival, *per_step, readings)
-
-    def cut_row(self, horizon: int) -> int:
-        """Where to start so as to be `horizon` steps long at most, if possible between readings' spans."""
-        earliest = max(self.length - horizon, 0)
-        rows, spans = self.readings.rows, self.readings.spans
-        for row in range(earliest, earliest + horizon):
-            if row == 0 or not ((rows - spans < row) & (row < rows)).any():
-                return row
-        return earliest
-
-    def split(self, row: int) -> tuple[Window, Window]:
-        """The windows up to and from `row`. The second still needs its own arrival cost.
-
-        A reading that straddles `row` goes to the side that holds its middle.
-        """
-        early = 2 * self.readings.rows - self.readings.spans <= 2 * row
-        before, after = self.readings.select(early), self.readings.select(~early)
-        beyond = np.maximum(before.rows - row, 0)
-        before = before._replace(rows=before.rows - beyond, spans=before.spans - beyond)
-        after = after._replace(rows=after.rows - row, spans=np.minimum(after.spans, after.rows - row))
-        return self.part(0, row, before), self.part(row, self.length, after)
+        assert self.problem.layout is not None
+        variables, scale = self.problem.layout
+        program, z = to_cvxpy(self.problem, self.start)
+        states = cvxpy.multiply(z[variables.ravel()], np.tile(scale, len(variables)))
+        return program, cvxpy.reshape(states, variables.shape, order="C")

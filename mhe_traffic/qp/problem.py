@@ -14,6 +14,7 @@ from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector
 from mhe_traffic.core.constraint import Constraint, Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.qp.pattern import Pattern
+from mhe_traffic.qp.states import StateLayout
 
 
 class Problem:
@@ -21,7 +22,8 @@ class Problem:
 
     H is symmetric and positive semidefinite, dense or sparse. It is kept as a CSC matrix with both
     triangles, whose `pattern` is the same object from window to window until the window's shape changes.
-    The constraints are kept as one `Constraint`, or None.
+    The constraints are kept as one `Constraint`, or None. A window's problem has a `layout`, by which z is
+    read as states.
     """
 
     pattern: Pattern
@@ -30,6 +32,7 @@ class Problem:
     lower: Array
     upper: Array
     constraints: Constraint | None
+    layout: StateLayout | None = None
 
     def __init__(
         self,
@@ -62,11 +65,13 @@ class Problem:
         lower: Array,
         upper: Array,
         constraints: Constraint | None = None,
+        layout: StateLayout | None = None,
     ) -> Problem:
         """Without checks or copies, for code that builds many problems."""
         problem = cls.__new__(cls)
         problem.pattern, problem.H = pattern, pattern.matrix(values)
         problem.q, problem.lower, problem.upper, problem.constraints = q, lower, upper, constraints
+        problem.layout = layout
         return problem
 
     def __len__(self) -> int:
@@ -75,7 +80,9 @@ class Problem:
     def changed(self, **parts: Any) -> Problem:
         """A checked copy with another H, q, lower, upper or constraints."""
         kept = {name: getattr(self, name) for name in ("H", "q", "lower", "upper", "constraints")}
-        return Problem(**kept | parts)
+        problem = Problem(**kept | parts)
+        problem.layout = self.layout if len(problem) == len(self) else None
+        return problem
 
     @property
     def diagonal(self) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_vector
+from mhe_traffic.core.arrays import Array, as_finite_vector, as_vector
 from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.qp.problem import Problem
+from mhe_traffic.qp.states import StateLayout
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 4_000_000_000
@@ -20,16 +21,28 @@ _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
 class SavedWindow(NamedTuple):
-    """`z` is the solution that was used and `start` the solver's first guess. Either may be None."""
+    """A window file's content. `z` is the solution that was used and `start` the solver's first guess.
+
+    Either may be None.
+    """
 
     problem: Problem
     z: Array | None
     start: Array | None
 
+    def states(self, z: ArrayLike | None = None) -> Array:
+        """The saved solution, or another z, as states in the model's units: one row per step."""
+        point = self.z if z is None else z
+        if self.problem.layout is None or point is None:
+            lacking = "scales and layout" if self.problem.layout is None else "solution; pass z"
+            raise InputError(f"this window was saved without its {lacking}")
+        return self.problem.layout.states(as_vector(point, len(self.problem), "z"))
+
 
 def save_window(
     path: PathLike, problem: Problem, z: ArrayLike | None = None, start: ArrayLike | None = None
 ) -> None:
+    """Write a problem to a window file, with its solution and a solver's first guess if they are given."""
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         **{f"H_{part}": getattr(problem.H, part) for part in _SPARSE_PARTS},
@@ -41,6 +54,8 @@ def save_window(
     }
     if start is not None:
         arrays["start"] = as_vector(start, len(problem), "start")
+    if problem.layout is not None:
+        arrays |= {"state_variables": problem.layout.variables, "state_scale": problem.layout.scale}
     if rows := problem.constraints:
         arrays |= {f"A_{part}": getattr(rows.A.tocsc(), part) for part in _SPARSE_PARTS}
         arrays |= {"A_lower": rows.lower, "A_upper": rows.upper, "A_names": rows.names}
@@ -49,6 +64,7 @@ def save_window(
 
 
 def load_window(path: PathLike) -> SavedWindow:
+    """Read a window file: its `problem`, `z` and `start`. Its `states()` reads z in the model's units."""
     try:
         return _window_of(_read(Path(path)))
     except KeyError as error:
@@ -90,8 +106,20 @@ def _window_of(arrays: Mapping[str, Any]) -> SavedWindow:
         if not np.array_equal(np.sort(order), np.arange(size)):
             raise InputError("order must name each variable once")
         problem.pattern.orders = [order.astype(np.intp)]
+    if "state_variables" in arrays:
+        problem.layout = _layout(arrays["state_variables"], arrays["state_scale"], size)
     z, start = (as_vector(arrays.get(name, np.nan), size, name) for name in ("z", "start"))
     return SavedWindow(problem, *(point if np.isfinite(point).all() else None for point in (z, start)))
+
+
+def _layout(variables: Any, scale: Any, size: int) -> StateLayout:
+    if (
+        variables.ndim != 2
+        or variables.dtype.kind not in "iu"
+        or ((variables < 0) | (variables >= size)).any()
+    ):
+        raise InputError(f"state_variables must be a table of whole numbers from 0 to {size - 1}")
+    return StateLayout(variables.astype(np.intp), as_finite_vector(scale, variables.shape[1], "state_scale"))
 
 
 def _matrix(arrays: Mapping[str, Any], name: str, shape: tuple[int, int]) -> sp.csc_matrix:

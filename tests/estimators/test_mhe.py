@@ -148,6 +148,6 @@ def test_the_pattern_is_built_once():
     mhe, patterns = mt.MHE(*system.parts(), horizon=4), []
     for y, u in system.record(12, missing=0):
         mhe.step(y, u)
-        patterns.append(mhe.builder.build(mhe.window).problem.pattern)
+        patterns.append(mhe.window.problem.pattern)
     assert [pattern.size for pattern in patterns[:4]] == [8, 12, 16, 20]
     assert all(pattern is patterns[3] for pattern in patterns[3:])

@@ -89,7 +89,7 @@ def test_each_window_of_a_run_is_saved_and_runs_do_not_mix(tmp_path):
     files = sorted((tmp_path / "new").iterdir())
     last = mt.load_window(files[-1])
     assert len(files) == 11
-    assert_allclose(last.z[12:16] * mhe.builder.scale, state)
+    assert_allclose(last.states()[-1], state)
     assert_allclose(mt.solve(last.problem, "osqp"), last.z, atol=1e-6)
     with pytest.raises(mt.InputError, match="already holds windows"):
         mt.SavingSolver(tmp_path / "new")
