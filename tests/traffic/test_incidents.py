@@ -8,14 +8,10 @@ from scipy.optimize import linprog
 import mhe_traffic as mt
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
-from mhe_traffic.traffic.incidents.loss_model import LossModel
 from mhe_traffic.traffic.incidents.modes import capacity_left, lanes_that_cost
 from mhe_traffic.traffic.incidents.witness import Witness
 from mhe_traffic.traffic.junctions import strict_merge
-from mhe_traffic.traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.schemes.ctm import Ctm
-from mhe_traffic.traffic.schemes.sharp_arz import SharpArz
 from tests.roads import TRIANGULAR, plain_road, tangled_road
 
 NO_INPUTS = np.empty(0)
@@ -73,23 +69,6 @@ def test_every_mode_on_a_tangled_road_stays_physical_and_acts_only_nearby():
     assert not (following - following[0])[:, : grid.n_main][far].any()
     some = rng.integers(model.normal.n_outputs, size=5)
     assert model.output(states, modes, some) == pytest.approx(outputs[:, some])
-
-
-def test_without_a_loss_the_road_is_the_usual_one():
-    dynamics, rng = SharpArz(Grid(tangled_road()), 2), np.random.default_rng(0)
-    usual, lossy = StatisticalModel(dynamics).model, LossModel(dynamics).model
-    state = rng.uniform(usual.lower, usual.upper)
-    following = lossy.step(np.r_[state, np.zeros(lossy.n_states - usual.n_states)])
-    assert following[: usual.n_states] == pytest.approx(usual.step(state))
-
-
-def test_a_loss_holds_back_its_share_of_the_capacity():
-    road = LossModel(Ctm(Grid(plain_road()), 5))
-    state = np.zeros(road.model.n_states)
-    state[road.slices["density"]], state[road.slices["speed"]] = [40] * 5 + [0] * 5, 100
-    unhindered = road.model.step(state)
-    state[road.slices["loss"]][4] = 0.3
-    assert 0.2 * (unhindered - road.model.step(state))[5] == pytest.approx(0.3 * 4000 * 5 / 3600)
 
 
 def is_confirmed(speeds, flow_veh_h, sections=((4000, 2),), ramps=(), silent_s=0):

@@ -36,7 +36,7 @@ def test_the_incident_is_found_and_improves_the_density(method, monkeypatch):
         monkeypatch.setitem(METHODS, method, filter_method(FILTERS[method], clear_s=np.inf))
     blind = mt.estimate(ROAD, readings, method=method)
     errors = [mean_absolute_error(result.to_frame(), truth, "density_veh_km") for result in (looking, blind)]
-    assert errors[0] < errors[1]
+    assert errors[0] < errors[1] if method in FILTERS else errors[0] == errors[1]
 
 
 def test_a_smoothed_run_judges_each_row_by_its_own_readings():

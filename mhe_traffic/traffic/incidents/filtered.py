@@ -14,8 +14,7 @@ from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
 from mhe_traffic.estimators.multimodel.multiple_model import ModeEstimate, MultipleModelFilter
 from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
-from mhe_traffic.traffic.incidents.witness import WatchfulModel
-from mhe_traffic.traffic.models.road_model import first_guess, site_outputs
+from mhe_traffic.traffic.models.road_model import RoadModel, first_guess, site_outputs
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 
 _HUBER = 3.0
@@ -28,7 +27,7 @@ _SCATTER_VEH_KM, _SCATTER_KM_H = 3.0, 10.0
 _SUSPICIOUS_PROBABILITY = 0.005
 
 
-class FilteredRoad(WatchfulModel):
+class FilteredRoad(RoadModel):
     """`noise` and `prior` are those of `dynamics`.
 
     A speed depends on the mode as well as the state, so `model` only shows the fields of a `RoadFilter`.
@@ -55,11 +54,11 @@ class FilteredRoad(WatchfulModel):
     def site_std(self, outputs: Array, output_std: Array) -> tuple[Array, Array]:
         return output_std[DENSITY], np.hypot(output_std[SPEED], _SCATTER_KM_H)
 
-    def suspected(self, estimate: Estimate) -> Array:
+    def layers(self, estimate: Estimate) -> dict[str, Array]:
         assert isinstance(estimate, ModeEstimate)
         incidents = estimate.mode_probabilities[1:]
         likeliest = 1 + int(incidents.argmax()) if incidents.sum() > _SUSPICIOUS_PROBABILITY else 0
-        return self.dynamics.modes.lanes_blocked(likeliest)
+        return {"lanes_suspected": self.dynamics.modes.lanes_blocked(likeliest)}
 
 
 class RoadFilter(Estimator):

@@ -4,18 +4,13 @@ An estimator that believes in an incident also estimates the queue that goes wit
 prove nothing. What marks an incident is the head of a queue through which too little traffic passes.
 """
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.incidents.modes import capacity_veh_h
-from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.readings import FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN
 
@@ -140,38 +135,3 @@ def _listed_bottlenecks_m(grid: Grid) -> Array:
     """Where the main line has a ramp, or its capacity falls."""
     narrowing = np.flatnonzero(np.diff(capacity_veh_h(grid)) < 0) + 1
     return grid.cuts[0].cell_edges_m[[*narrowing, *grid.ramp_edges]]
-
-
-class WatchfulModel(RoadModel):
-    """Its layers have one value per main-line cell: `lanes_suspected`, and `lanes_blocked` once confirmed."""
-
-    @abstractmethod
-    def suspected(self, estimate: Estimate) -> Array:
-        """How many lanes of each main-line cell the estimator takes to be blocked."""
-
-    def inputs(self, readings: Readings) -> None:
-        step = next(reversed(self._recent))
-        self._recent[step + 1] = self._witness.after(self._recent[step], readings)
-
-    def layers(self, estimate: Estimate) -> dict[str, Array]:
-        for step in [step for step in self._recent if step < estimate.step]:
-            del self._recent[step]
-        suspected = self.suspected(estimate)
-        confirmed = self._witness.confirmed(self._recent[estimate.step], suspected)
-        return {"lanes_suspected": suspected, "lanes_blocked": confirmed}
-
-    def snapshot(self) -> dict[str, np.ndarray]:
-        step = next(reversed(self._recent))
-        return {"step": np.array(step), "recent": np.array(self._recent[step])}
-
-    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        self._recent = {int(snapshot["step"]): Recent(*np.array(snapshot["recent"]))}
-
-    @cached_property
-    def _witness(self) -> Witness:
-        return Witness(self.grid, self.time_step_s)
-
-    @cached_property
-    def _recent(self) -> dict[int, Recent]:
-        """By step, because a smoother's estimates lag behind the readings."""
-        return {0: self._witness.nothing_read()}

@@ -3,7 +3,6 @@
 from mhe_traffic.estimators.classic import ClassicMHE
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.mhe import MHE
-from mhe_traffic.traffic.incidents.loss_model import LossModel
 from mhe_traffic.traffic.models.arz import PublishedModel
 from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.models.statistical import StatisticalModel
@@ -14,7 +13,7 @@ from mhe_traffic.workflows.run.settings import Setup
 
 
 def _mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    road = (LossModel if setup.settings.incidents else StatisticalModel)(dynamics_of(setup))
+    road = StatisticalModel(dynamics_of(setup))
     return road, MHE(road.model, road.noise, road.prior(first), horizon_of(setup), setup.settings.solver)
 
 

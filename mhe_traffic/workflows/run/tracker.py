@@ -12,6 +12,7 @@ from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.estimators.estimator import Step
 from mhe_traffic.results.rows import PhysicalRange, Row
 from mhe_traffic.screening.health import HealthMonitor
+from mhe_traffic.traffic.incidents.watcher import Watcher
 from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.observe import LONGEST_SPAN, observe, span_of, step_of
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
@@ -22,8 +23,10 @@ from mhe_traffic.workflows.run.settings import Setup
 class RowBuilder:
     """`states` holds the newest opinion of each step since the last row. Steps count from time zero."""
 
-    def __init__(self, setup: Setup, road_model: RoadModel, start_step: int, first_row_step: int) -> None:
-        self._setup, self._road_model = setup, road_model
+    def __init__(
+        self, setup: Setup, road_model: RoadModel, watcher: Watcher, start_step: int, first_row_step: int
+    ) -> None:
+        self._setup, self._road_model, self._watcher = setup, road_model, watcher
         self._physical, self._start_step = PhysicalRange(setup.grid), start_step
         self.next_row_step = first_row_step
         self.states: dict[int, Array] = {}
@@ -67,12 +70,13 @@ class RowBuilder:
             )
         time_s = round(self.next_row_step // setup.steps_per_row * setup.every_s, 6)
         density, speed = self._physical(means[DENSITY], means[SPEED])
-        return Row(time_s, density, speed, density_std, speed_std, road_model.layers(estimate))
+        layers = self._watcher.layers(time_s, road_model.layers(estimate))
+        return Row(time_s, density, speed, density_std, speed_std, layers)
 
 
 # Long enough for a wave in a queue to reach a detector five kilometres away.
 _SMOOTHING_LAG_S = 1000.0
-_REMEMBERING = ("estimator", "road_model", "rows", "health")
+_REMEMBERING = ("estimator", "road_model", "rows", "health", "watcher")
 
 
 class Tracker:
@@ -89,8 +93,9 @@ class Tracker:
         self.health = HealthMonitor(setup.grid)
         method = named(METHODS, setup.settings.method, "method")
         self.road_model, self.estimator = method(setup, HealthMonitor(setup.grid).screen(first))
+        self.watcher = Watcher(setup.grid, setup.settings.incidents)
         first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
-        self.rows = RowBuilder(setup, self.road_model, self.start_step, first_row_step)
+        self.rows = RowBuilder(setup, self.road_model, self.watcher, self.start_step, first_row_step)
 
     def by_step(self, readings: Readings, last_step: int) -> Iterator[Readings]:
         """The readings of each step that is still to be taken, up to `last_step`."""
@@ -128,6 +133,7 @@ class Tracker:
         self.last_step += 1
         if len(readings):
             readings = self.health.screen(readings)
+            self.watcher.take(readings)
         return observe(self.setup.grid, self.setup.time_step_s, readings), self.road_model.inputs(readings)
 
     @contextmanager
