@@ -1,6 +1,6 @@
 """What the studies of Vishnoi et al. (2022) share: their model, the simulated traffic and the estimators.
 
-`docs/vishnoi-2022.md` sets the results beside the paper's.
+`docs/studies.md` sets the results beside the paper's.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence

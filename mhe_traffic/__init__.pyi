@@ -1,4 +1,4 @@
-# The public API. `docs/python.md` says what each name is for.
+# The public API. `docs/reference.md` is made from these names' docstrings.
 
 from .approximation.carleman import Carleman as Carleman
 from .approximation.observability import gramian as gramian

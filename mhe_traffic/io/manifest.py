@@ -1,4 +1,4 @@
-"""The manifest of a batch, in TOML, and the jobs that it stands for. `docs/batch.md` describes it."""
+"""The manifest of a batch, in TOML, and the jobs that it stands for. `docs/live.md` describes it."""
 
 import glob
 import os

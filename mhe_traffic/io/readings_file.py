@@ -1,4 +1,4 @@
-"""Readings from files in any format. `docs/readings.md` and `docs/formats.md` describe them."""
+"""Readings from files in any format. `docs/readings.md` describes them."""
 
 from collections.abc import Mapping
 from dataclasses import replace

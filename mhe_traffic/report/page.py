@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs nothing but a browser. `docs/report.md` describes it."""
+"""The report: one HTML page that needs nothing but a browser. `docs/engineers.md` describes it."""
 
 import base64
 import hashlib

@@ -53,7 +53,7 @@ _RECORD = np.dtype(
 
 
 class HealthMonitor:
-    """Looks at no later reading, so live runs and whole records agree. See `docs/detector-health.md`."""
+    """Looks at no later reading, so live runs and whole records agree. See `docs/calibration.md`."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid

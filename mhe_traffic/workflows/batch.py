@@ -1,4 +1,4 @@
-"""Many roads, days and methods in one run. `docs/batch.md` describes it."""
+"""Many roads, days and methods in one run. `docs/live.md` describes it."""
 
 from collections.abc import Generator, Mapping
 from contextlib import closing

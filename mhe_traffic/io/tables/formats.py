@@ -1,4 +1,4 @@
-"""The agencies' tables, each declared in the keys of a road file's `[data]`. See `docs/formats.md`."""
+"""The agencies' tables, each declared in the keys of a road file's `[data]`. See `docs/readings.md`."""
 
 from dataclasses import dataclass
 from typing import Any

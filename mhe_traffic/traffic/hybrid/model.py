@@ -1,4 +1,4 @@
-"""The statistical model of a road on which the hybrid filters run. `docs/hybrid.md` describes it."""
+"""The statistical model of a road on which the hybrid filters run. `docs/traffic-models.md` describes it."""
 
 from collections.abc import Iterator
 from copy import copy

@@ -1,6 +1,6 @@
 """The statistical model of a real road: traffic dynamics, and slow states for what they leave out.
 
-`docs/statistical-model.md` describes it.
+`docs/traffic-models.md` describes it.
 """
 
 from dataclasses import dataclass

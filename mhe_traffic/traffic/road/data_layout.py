@@ -25,7 +25,7 @@ Names = Annotated[tuple[Name, ...], BeforeValidator(_listed)]
 
 
 class DataLayout(Table):
-    """Every key is optional. `docs/formats.md` describes them, and the agencies' formats use them too."""
+    """Every key is optional. `docs/readings.md` describes them, and the agencies' formats use them too."""
 
     columns: dict[Annotated[Role, ANY_CASE], Name] | None = None
     where: dict[str, Names] | None = None

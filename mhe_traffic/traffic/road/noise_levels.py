@@ -1,4 +1,4 @@
-"""The sizes of the errors in the statistical model of a road. `docs/statistical-model.md` explains each."""
+"""The sizes of the errors in the statistical model of a road. `docs/traffic-models.md` explains each."""
 
 from pydantic import PositiveFloat
 
