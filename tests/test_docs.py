@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
-import mhe_traffic as mt
-from tests.roads import ROOT, SHARED
+from docs.make_reference import reference
+from tests.roads import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)[ ]*(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -28,14 +28,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     folder, text = tmp_path / "project", page.read_text()
     for name in ("models", "examples", "mhe_traffic/demo_data"):
         shutil.copytree(ROOT / name, folder / name)
-    if SHARED.is_dir():
-        (tmp_path / "shared").symlink_to(SHARED)
     monkeypatch.chdir(folder)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     names = {"__name__": "example"}
     for language, file_name, code in BLOCK.findall(text):
-        if "../shared" in code and not SHARED.is_dir():
-            pytest.skip("the rest of the page needs the outside data")
         if file_name:
             Path(file_name).write_text(code)
         elif language == "python":
@@ -47,13 +43,44 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert run.returncode == 0, run.stderr.decode()
 
 
-def test_links_lead_somewhere_and_every_page_is_linked_from_the_readme():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_every_page_is_linked_from_the_readme():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
 
 
-def test_every_public_name_exists_and_is_listed():
-    listed = (ROOT / "docs" / "python.md").read_text()
-    assert [name for name in mt.__all__ if getattr(mt, name) is None or f"`{name}`" not in listed] == []
+def test_files_that_the_pages_and_the_code_name_exist():
+    named = re.compile(
+        r"(?<![\w/])(?:docs|benchmarks|examples|models|tests|mhe_traffic)/[a-z0-9_/-]+\.(?:md|py)"
+    )
+    files = [
+        *PAGES,
+        *(file for folder in ("mhe_traffic", "examples", "models") for file in (ROOT / folder).rglob("*.py")),
+    ]
+    assert [
+        (file.name, name)
+        for file in files
+        for name in named.findall(file.read_text())
+        if not (ROOT / name).exists()
+    ] == []
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs" / "reference.md").read_text() == reference(), "run `make reference`"
+
+
+def test_flags_that_the_manual_names_exist():
+    known = {"--help", *re.findall(r"--[a-z][a-z-]+", reference())}
+    for page in PAGES:
+        assert set(re.findall(r"`(--[a-z][a-z-]+)", page.read_text())) - known == set(), page.name

@@ -1,5 +1,8 @@
 """The errors that the package raises on purpose, and the notes that warn."""
 
+import shlex
+from pathlib import Path
+
 
 class MheTrafficError(Exception):
     """Base of every error whose message is meant for the user."""
@@ -20,3 +23,11 @@ class SolveError(MheTrafficError, RuntimeError):
 
 class Caution(str):
     """A note that undermines a result. It stands among the other notes, and is shown before them."""
+
+
+def install_hint(extra: str) -> str:
+    """The command that installs an optional part. It goes by the checkout, as the project is on no index."""
+    checkout = Path(__file__).resolve().parents[2]
+    if (checkout / "pyproject.toml").is_file():
+        return f"pip install {shlex.quote(f'{checkout}[{extra}]')}"
+    return f"pip install '.[{extra}]' in your checkout of mhe-traffic"

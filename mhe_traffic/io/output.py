@@ -8,7 +8,7 @@ from typing import TextIO
 
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.io.tables.values import FORMULA_START
 
@@ -64,4 +64,4 @@ def check_table_name(path: PathLike) -> None:
 
 def need_parquet(name: object) -> None:
     if find_spec("pyarrow") is None:
-        raise InputError(f"{name} is Parquet, which needs pyarrow: pip install 'mhe-traffic[parquet]'")
+        raise InputError(f"{name} is Parquet, which needs pyarrow: {install_hint('parquet')}")

@@ -119,6 +119,8 @@ class Problem:
 
 
 class Status(StrEnum):
+    """How a solve ended."""
+
     SOLVED = "solved"
     ITERATION_LIMIT = "iteration limit"
     INFEASIBLE = "infeasible"

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.manifest import Job, read_manifest
 from mhe_traffic.io.output import write_table
@@ -57,7 +57,7 @@ def _outcomes(jobs: list[Job], workers: int | None, scheduler: str | None) -> Ge
         yield from map(run_job, jobs)
         return
     if find_spec("distributed") is None:
-        raise InputError("a cluster needs Dask: pip install 'mhe-traffic[batch]'; or run with one worker")
+        raise InputError(f"a cluster needs Dask: {install_hint('batch')}; or run with one worker")
     from dask.system import CPU_COUNT
 
     from mhe_traffic.workflows.run.cluster import local_client, remote_client, run_on

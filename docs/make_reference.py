@@ -1,0 +1,140 @@
+"""Writes `reference.md` from the public names' docstrings and the commands' help."""
+
+import ast
+import enum
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from typer.main import get_command
+
+import mhe_traffic as mt
+from mhe_traffic.cli.app import app
+
+INTRODUCTION = """# Reference
+
+Every command, flag and public name; each name is `mt.NAME` after `import mhe_traffic as mt`. These, and what
+the manual shows, keep working from release to release. Anything else may change.
+`make reference` writes this page from the code."""
+
+# A name belongs to the first topic that lists the start of its module's path.
+TOPICS = {
+    "Errors and warnings": ("core.errors",),
+    "Roads and readings": ("workflows", "io", "traffic", "results", "fitting", "screening"),
+    "Models and noise": ("core", "approximation"),
+    "Estimators and windows": ("estimators", "horizon"),
+    "Quadratic programs and solvers": ("qp",),
+}
+
+
+def reference() -> str:
+    """The text of the page."""
+    topics: dict[str, list[str]] = {topic: [] for topic in [*list(TOPICS)[1:], next(iter(TOPICS))]}
+    for name in sorted(mt.__all__, key=str.lower):
+        module = getattr(mt, name).__module__.removeprefix("mhe_traffic.")
+        topics[next(topic for topic, starts in TOPICS.items() if module.startswith(starts))].append(name)
+    index = [
+        f"| {topic} | {', '.join(f'[`{name}`](#mt{name.lower()})' for name in names)} |"
+        for topic, names in topics.items()
+    ]
+    parts = [INTRODUCTION, "\n".join(["| Topic | Names |", "|---|---|", *index]), "## Commands", *_commands()]
+    for topic, names in topics.items():
+        parts += [f"## {topic}", *(part for name in names for part in _entry(name))]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def _commands() -> Iterator[str]:
+    for name, command in sorted(get_command(app).commands.items()):
+        arguments = [given for given in command.params if given.param_type_name == "argument"]
+        yield f"### mhe-traffic {name}"
+        yield inspect.cleandoc(command.help)
+        rows = [f"| `{given.metavar}` | {given.help} | |" for given in arguments]
+        rows += [_flag(given) for given in command.params if given not in arguments]
+        yield "\n".join(["| Argument | Meaning | Default |", "|---|---|---|", *rows])
+
+
+def _flag(option: Any) -> str:
+    usage = " / ".join([*option.opts, *option.secondary_opts])
+    if not option.is_flag:
+        usage += f" {option.metavar or option.name.upper()}"
+    meaning, _, default = (option.help or "").partition("[default: ")
+    if option.required:
+        default = "required"
+    elif not default and option.default is not None and not option.is_flag:
+        default = f"{option.default:g}" if isinstance(option.default, float) else str(option.default)
+    cells = [f"`{usage}`", meaning.strip() + " May be repeated." * option.multiple, default.removesuffix("]")]
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
+def _entry(name: str) -> Iterator[str]:
+    thing = getattr(mt, name)
+    yield f"### mt.{name}"
+    if call := _call(name, thing):
+        yield "```text\n" + textwrap.fill(call, 116, subsequent_indent="    ") + "\n```"
+    yield _prose(inspect.cleandoc(thing.__doc__ or ""))
+    if inspect.isclass(thing):
+        yield "\n".join(_members(thing))
+
+
+def _prose(docstring: str) -> str:
+    """Markdown would run a docstring's indented lines into the paragraph above them."""
+    return re.sub(r"(?m)^(\S.*\n)(?=    )", r"\1\n", docstring)
+
+
+def _call(name: str, thing: Any) -> str:
+    """The signature without its types, or nothing for a class that users do not make."""
+    if inspect.isclass(thing) and (
+        issubclass(thing, BaseException | enum.Enum)
+        or getattr(thing, "_is_protocol", False)
+        or inspect.isabstract(thing)
+        or not inspect.signature(thing).parameters
+    ):
+        return ""
+    signature = inspect.signature(thing)
+    plain = [
+        given.replace(annotation=given.empty)
+        for given in signature.parameters.values()
+        if given.name != "self" and not given.name.startswith("_")
+    ]
+    text = str(signature.replace(parameters=plain, return_annotation=signature.empty))
+    return name + re.sub(r"<.*?>(?=[,)])", "...", text)
+
+
+def _members(owner: type) -> Iterator[str]:
+    """A line per documented method and attribute. What a public base class offers is listed there."""
+    if issubclass(owner, enum.Enum):
+        yield "One of " + ", ".join(f"`{member.name}`" for member in owner) + "."
+        return
+    ours = [base for base in owner.__mro__ if base.__module__.startswith("mhe_traffic")]
+    public = next((base for base in ours[1:] if base.__name__ in mt.__all__), None)
+    if public:
+        yield f"It has all of [`{public.__name__}`](#mt{public.__name__.lower()}).\n"
+        ours = [base for base in ours if base not in public.__mro__]
+    lines: dict[str, str] = {}
+    for base in ours:
+        for name, usage, meaning in _documented(base):
+            if not name.startswith("_") and meaning:
+                lines.setdefault(name, f"- `{usage}`: {' '.join(meaning.split())}")
+    yield from lines.values()
+
+
+def _documented(owner: type) -> Iterator[tuple[str, str, str | None]]:
+    """The name, use and description of each member. A field is described by the comment on its line."""
+    source = textwrap.dedent(inspect.getsource(owner))
+    for node in ast.parse(source).body[0].body:
+        if isinstance(node, ast.AnnAssign):
+            comment = source.splitlines()[node.end_lineno - 1].partition("  # ")[2]
+            yield node.target.id, node.target.id, comment
+    for name, member in vars(owner).items():
+        if isinstance(member, property | cached_property):
+            yield name, name, member.__doc__
+        elif inspect.isfunction(member) or isinstance(member, classmethod | staticmethod):
+            yield name, _call(name, getattr(owner, name)), member.__doc__
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("reference.md").write_text(reference(), encoding="utf-8")

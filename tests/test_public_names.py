@@ -1,0 +1,64 @@
+"""What users are shown is public, and what a release showed them stays."""
+
+import re
+from importlib import import_module
+
+import pytest
+
+import mhe_traffic as mt
+from mhe_traffic.core.errors import install_hint
+from tests.roads import ROOT
+
+SHOWN = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("examples/*.py")),
+    *sorted(ROOT.glob("models/*.py")),
+]
+TO_CONVERT = "arz_against_ctm thai_bayen_comparison vishnoi_linearization vishnoi_setup wang_inflows traffic-models studies filters"  # noqa: E501
+
+RELEASED_PATHS = {
+    "estimators.bank": "Bank",
+    "traffic.diagrams": "DIAGRAMS Diagram",
+    "traffic.grid": "Grid",
+    "traffic.hybrid.chain": "Chain",
+    "traffic.hybrid.modes": "to_cell_modes to_string",
+    "traffic.hybrid.partition": "adjacent_modes all_modes count_modes polyhedron",
+    "traffic.junctions": "strict_merge",
+    "traffic.ops": "maximum minimum where",
+    "workflows.methods": "METHODS",
+    "workflows.methods.incidents": "filter_method",
+}
+
+
+@pytest.mark.parametrize(
+    "file",
+    [
+        pytest.param(file, marks=pytest.mark.xfail(file.stem in TO_CONVERT.split(), reason="private imports"))
+        for file in SHOWN
+    ],
+    ids=lambda file: file.name,
+)
+def test_examples_and_pages_use_public_names_only(file):
+    text = file.read_text()
+    assert re.findall(r"from mhe_traffic\b.*|import mhe_traffic\..*|`mhe_traffic\.\w+\.[\w.]+", text) == []
+    assert set(re.findall(r"\bmt\.(\w+)", text)) - {*mt.__all__, "NAME"} == set()
+
+
+@pytest.mark.parametrize("name", mt.__all__)
+def test_a_public_name_says_what_it_is(name):
+    assert getattr(mt, name).__doc__.split("\n\n")[0].strip().endswith((".", ":"))
+
+
+@pytest.mark.parametrize("path", RELEASED_PATHS)
+def test_released_import_paths_keep_working(path):
+    module = import_module(f"mhe_traffic.{path}")
+    assert [name for name in RELEASED_PATHS[path].split() if not hasattr(module, name)] == []
+
+
+def test_nothing_tells_users_to_install_the_bare_name():
+    bare = re.compile(r"pip install\W+mhe.traffic")
+    assert [
+        file.name for file in [*SHOWN, *ROOT.glob("mhe_traffic/**/*.py")] if bare.search(file.read_text())
+    ] == []
+    assert f"{ROOT}[parquet]" in install_hint("parquet")
