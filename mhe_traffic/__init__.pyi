@@ -13,6 +13,7 @@ from .core.noise import Noise as Noise
 from .core.noise import Prior as Prior
 from .core.observation import Observation as Observation
 from .estimators.classic import ClassicMHE as ClassicMHE
+from .estimators.conformance import EstimatorConformance as EstimatorConformance
 from .estimators.estimator import Estimator as Estimator
 from .estimators.kalman.ekf import EKF as EKF
 from .estimators.kalman.enkf import EnKF as EnKF
