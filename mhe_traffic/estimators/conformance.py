@@ -233,7 +233,8 @@ class EstimatorConformance:
         ys = rng.normal(model.output(states[1:]), reading_std)
         estimator = self.new_estimator(model, Noise(process_std**2, reading_std**2), Prior([0, 0], 0.1**2))
         pairs = list(zip(_follow(estimator, ys, us), states[1:], strict=True))[::2]
-        ratio = np.mean([((estimate.state - truth) / estimate.std) ** 2 for estimate, truth in pairs], axis=0)
+        errors, stds = zip(*((estimate.state - x, estimate.std) for estimate, x in pairs), strict=True)
+        ratio = np.square(np.divide(errors, stds)).mean(axis=0)
         least, most = np.array(chi2.interval(1 - _FALSE_ALARM, len(pairs))) / len(pairs)
         assert ((least < ratio) & (ratio < most)).all(), (
             f"squared errors are {ratio.round(2)} times the variances, not {least:.2f} to {most:.2f}"
