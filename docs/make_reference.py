@@ -30,6 +30,16 @@ TOPICS = {
     "Quadratic programs and solvers": ("qp",),
 }
 
+# Members that serve other parts of the package. They are no promise to users, so the page leaves them out.
+INTERNAL = {
+    "Constraint": "stack clip squares norms",
+    "Filter": "predict update latest spread",
+    "Model": "step_jacobian input_jacobian output_jacobian as_input",
+    "Observation": "of variances_at",
+    "Prior": "sized",
+    "Problem": "on_pattern diagonal",
+}
+
 
 def reference() -> str:
     """The text of the page."""
@@ -77,15 +87,22 @@ def _entry(name: str) -> Iterator[str]:
         yield "```text\n" + textwrap.fill(call, 116, subsequent_indent="    ") + "\n```"
     yield _prose(inspect.cleandoc(thing.__doc__ or ""))
     if inspect.isclass(thing):
-        yield "\n".join(_members(thing))
+        yield "\n".join(_members(thing)).strip()
 
 
 def _prose(docstring: str) -> str:
-    """Markdown would run a docstring's indented lines into the paragraph above them."""
-    return re.sub(r"(?m)^(\S.*\n)(?=    )", r"\1\n", docstring)
+    """A docstring as Markdown: its `Args:` and `Attributes:` become lists."""
+    text = re.sub(r"(?m)^Args:\n", "", docstring)
+    text = re.sub(r"(?m)^Attributes:\n", "Attributes:\n\n", text)
+    text = re.sub(r"(?m)^    (\w+(?:, \w+)*): (.*(?:\n {8}.*)*)", _item, text)
+    return re.sub(r"(?m)^([^\s-].*\n)(?=    )", r"\1\n", text)  # an example needs an empty line above it
 
 
-def _call(name: str, thing: Any) -> str:
+def _item(match: re.Match[str]) -> str:
+    return f"- `{match[1]}`: {' '.join(match[2].split())}"
+
+
+def _call(name: str, thing: Any, skipped: int = 0) -> str:
     """The signature without its types, or nothing for a class that users do not make."""
     if inspect.isclass(thing) and (
         issubclass(thing, BaseException | enum.Enum)
@@ -97,8 +114,8 @@ def _call(name: str, thing: Any) -> str:
     signature = inspect.signature(thing)
     plain = [
         given.replace(annotation=given.empty)
-        for given in signature.parameters.values()
-        if given.name != "self" and not given.name.startswith("_")
+        for given in list(signature.parameters.values())[skipped:]
+        if not given.name.startswith("_")
     ]
     text = str(signature.replace(parameters=plain, return_annotation=signature.empty))
     return name + re.sub(r"<.*?>(?=[,)])", "...", text)
@@ -112,14 +129,23 @@ def _members(owner: type) -> Iterator[str]:
     ours = [base for base in owner.__mro__ if base.__module__.startswith("mhe_traffic")]
     public = next((base for base in ours[1:] if base.__name__ in mt.__all__), None)
     if public:
-        yield f"It has all of [`{public.__name__}`](#mt{public.__name__.lower()}).\n"
+        yield f"Derived from [`{public.__name__}`](#mt{public.__name__.lower()}).\n"
         ours = [base for base in ours if base not in public.__mro__]
+    hidden = " ".join(INTERNAL.get(base.__name__, "") for base in ours).split()
     lines: dict[str, str] = {}
     for base in ours:
         for name, usage, meaning in _documented(base):
-            if not name.startswith("_") and meaning:
-                lines.setdefault(name, f"- `{usage}`: {' '.join(meaning.split())}")
+            if meaning and name not in hidden and not name.startswith(("_", "test_")):
+                lines.setdefault(name, _member(usage, meaning))
+    if lines:
+        yield "Members:\n"
     yield from lines.values()
+
+
+def _member(usage: str, docstring: str) -> str:
+    """One item of a list, with the member's own arguments listed below it."""
+    meaning, *arguments = _prose(inspect.cleandoc(docstring)).split("\n- ")
+    return "\n  - ".join(" ".join(part.split()) for part in [f"- `{usage}`: {meaning}", *arguments])
 
 
 def _documented(owner: type) -> Iterator[tuple[str, str, str | None]]:
@@ -133,7 +159,7 @@ def _documented(owner: type) -> Iterator[tuple[str, str, str | None]]:
         if isinstance(member, property | cached_property):
             yield name, name, member.__doc__
         elif inspect.isfunction(member) or isinstance(member, classmethod | staticmethod):
-            yield name, _call(name, getattr(owner, name)), member.__doc__
+            yield name, _call(name, getattr(owner, name), inspect.isfunction(member)), member.__doc__
 
 
 if __name__ == "__main__":
