@@ -14,9 +14,7 @@ from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
-from mhe_traffic.traffic.schemes.arz import Arz
+from mhe_traffic.state_space.boundaries import UNKNOWN
 
 STEPS, MEMBERS, REPEATS = 30, 100, 5
 POWER = {"kind": "power", "free_speed_km_h": 102, "jam_density_veh_km": 115}
@@ -30,9 +28,9 @@ class Case:
     def __init__(self, cells: int) -> None:
         section = {"length_m": 100 * cells, "lanes": 3, "cells": cells}
         ramps = [{"name": f"r{at}", "kind": kind, "position_m": at, "length_m": 100} for kind, at in RAMPS]
-        grid = Grid(mt.read_road({"section": [section], "ramp": ramps, "diagram": POWER}))
-        road, rng = PublishedModel(Arz(grid, 1.0)), np.random.default_rng(0)
-        full, x = road.model, ca.SX.sym("x", road.model.n_states)
+        road = mt.ARZ({"section": [section], "ramp": ramps, "diagram": POWER}, 1.0)
+        grid, rng = road.grid, np.random.default_rng(0)
+        full, x = road, ca.SX.sym("x", road.n_states)
         read = np.r_[0 : grid.n_cells : 2, grid.n_cells : 2 * grid.n_cells : 2].tolist()
         u = np.full(full.n_inputs, UNKNOWN)
         step = ca.Function("step", [x], [full.step_function(x, u)])

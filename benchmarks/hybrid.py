@@ -27,7 +27,7 @@ def prediction_ms(cells: int) -> tuple[float, float]:
     """Of the hybrid EKF, and of FilterPy given the same step as a dense matrix."""
     road = HybridModel(Grid(road_of(cells)), 5.0)
     density = road.chain.jam_density_veh_km * np.random.default_rng(0).random(cells + 2) ** 2
-    ekf = mt.IMM(OwnMode(road), road.noise, mt.Prior(density, 25.0))
+    ekf = mt.IMM(OwnMode(road.system), road.noise, mt.Prior(density, 25.0))
     ekf.step()
     ((slope, _),) = road.affine(ekf.belief.modes)
     ours = partial(ekf.predict, ekf.belief, np.empty(0))

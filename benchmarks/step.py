@@ -14,9 +14,7 @@ from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
-from mhe_traffic.traffic.schemes.arz import Arz
+from mhe_traffic.state_space.boundaries import UNKNOWN
 
 HORIZON, STEPS = 24, 100
 SETTLING = HORIZON + 6  # steps that are neither timed nor scored
@@ -36,8 +34,8 @@ class Experiment:
     """A queue backs up from the road's end and dissolves. Density and speed are read at every step."""
 
     def __init__(self) -> None:
-        road, rng = PublishedModel(Arz(Grid(mt.read_road(PAPER_ROAD)), 1.0)), np.random.default_rng(0)
-        grid, self.model = road.grid, road.model
+        road, rng = mt.ARZ(PAPER_ROAD, 1.0), np.random.default_rng(0)
+        grid, self.model = road.grid, road
         self.scale, ghosts = self.model.upper, self.model.n_inputs // 2
         self.read = np.r_[READ_SITES, np.add(READ_SITES, grid.n_sites)]
         self.process_std, self.reading_std = PROCESS_SHARE * self.scale, READING_SHARE * road.output_scale

@@ -14,17 +14,13 @@ import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.estimators.estimator import Step
 from mhe_traffic.results.metrics import nrmse, srmse
+from mhe_traffic.state_space.boundaries import UNKNOWN
 from mhe_traffic.traffic.diagrams.power import PowerLaw
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
-from mhe_traffic.traffic.schemes.arz import Arz
 
 DATA = Path(__file__).parent / "data"
 DIAGRAM = PowerLaw(free_speed_km_h=102, jam_density_veh_km=115, exponent=1.75)
-ROAD = PublishedModel(
-    Arz(Grid(mt.read_road(DATA / "ramps.toml").changed(diagram=DIAGRAM, relaxation_time_s=20)), 1.0)
-)
-MODEL = ROAD.model
+ROAD = mt.ARZ(mt.read_road(DATA / "ramps.toml").changed(diagram=DIAGRAM, relaxation_time_s=20), 1.0)
+MODEL = ROAD
 
 # Cells count from 1 as in the paper: nine on the main line, then the ramps.
 OFF_1, ON, OFF_2 = 10, 11, 12

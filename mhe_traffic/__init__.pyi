@@ -40,6 +40,8 @@ from .qp.saving import SavingSolver as SavingSolver
 from .qp.solver import Solver as Solver
 from .qp.window_file import load_window as load_window
 from .qp.window_file import save_window as save_window
+from .state_space.arz import ARZ as ARZ
+from .state_space.ctm import CTM as CTM
 from .traffic.road.road import Road as Road
 from .workflows.batch import batch as batch
 from .workflows.calibrate import calibrate as calibrate

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.traffic import ops
-from mhe_traffic.traffic.diagrams import Diagram
+from mhe_traffic.traffic.diagrams.base import Diagram, by_diagram
 from mhe_traffic.traffic.junctions import Junction, Network
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import Readings
@@ -154,12 +154,7 @@ class Grid:
 
     def by_diagram(self, formula: Callable[..., Values], *fields: Values) -> Values:
         """`formula(diagram, *fields)`, with each cell's own diagram. The fields may be padded or not."""
-        parts, start = [], 0
-        for diagram, run in groupby(self.diagrams[: fields[0].shape[0]]):
-            end = start + len(list(run))
-            parts.append(formula(diagram, *(field[start:end, :] for field in fields)))
-            start = end
-        return ops.stack(parts)
+        return by_diagram(self.diagrams, formula, *fields)
 
     def sites_of(self, readings: Readings) -> Indices:
         """The site that holds each reading."""

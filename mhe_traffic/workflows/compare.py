@@ -22,9 +22,9 @@ from mhe_traffic.results import metrics
 from mhe_traffic.results.detector_fit import detectors_of
 from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.arz import relative_flow
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.schemes.arz import relative_flow
 from mhe_traffic.workflows.estimate import Progress, estimate
 from mhe_traffic.workflows.methods import check_names, named
 from mhe_traffic.workflows.result import Result

@@ -6,9 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
-from mhe_traffic.traffic.schemes.arz import Arz
+from mhe_traffic.state_space.boundaries import UNKNOWN
 from tests.roads import POWER, plain_road
 
 
@@ -22,9 +20,9 @@ def symbolic_model(symbol):
 
 
 def road_model():
-    road = PublishedModel(Arz(Grid(plain_road(12, 100, 3, POWER)), 1.0))
+    road = mt.ARZ(plain_road(12, 100, 3, POWER), 1.0)
     state = road.state(np.linspace(40, 90, 12), np.linspace(90, 75, 12))
-    return road.model, state, np.full(4, UNKNOWN)
+    return road, state, np.full(4, UNKNOWN)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])

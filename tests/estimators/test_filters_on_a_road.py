@@ -2,9 +2,6 @@ import numpy as np
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.arz import PublishedModel
-from mhe_traffic.traffic.schemes.arz import Arz
 from tests.roads import plain_road
 
 STEP_S = 60
@@ -12,8 +9,8 @@ STEP_S = 60
 
 @pytest.mark.parametrize("Filter", [mt.EKF, mt.UKF, mt.EnKF])
 def test_a_day_of_near_perfect_sensors_through_an_empty_road_and_a_full_jam(Filter):
-    road = PublishedModel(Arz(Grid(plain_road(3, 2000, relaxation_time_s=120)), STEP_S))
-    model, jam = road.model, road.grid.jam_density_veh_km[0]
+    road = mt.ARZ(plain_road(3, 2000, relaxation_time_s=120), STEP_S)
+    model, jam = road, road.grid.jam_density_veh_km[0]
     # Density before and beyond the road, then speed there.
     empty, busy, blocked = [0, 0, 100, 100], [35, 0, 100, 100], [35, jam, 100, 0]
     inputs = np.repeat([busy, empty, blocked, busy] * 2, 86_400 // STEP_S // 8, axis=0)

@@ -5,21 +5,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
+from mhe_traffic.state_space.boundaries import UNKNOWN
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import Junction, priority_merge, proportional_merge
-from mhe_traffic.traffic.models.arz import UNKNOWN, PublishedModel
-from mhe_traffic.traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.schemes.arz import Arz
-from mhe_traffic.traffic.schemes.sharp_arz import SharpArz
 from tests.roads import POWER, TRIANGULAR, plain_road, tangled_road
 
 SMULDERS = {**TRIANGULAR, "kind": "smulders"}
 every_diagram = pytest.mark.parametrize("diagram", [TRIANGULAR, SMULDERS, POWER], ids=lambda d: d["kind"])
-every_model = pytest.mark.parametrize(
-    "build",
-    [lambda g: PublishedModel(Arz(g, 1.0)), lambda g: StatisticalModel(SharpArz(g, 1.0))],
-    ids=["published", "field"],
-)
+every_model = pytest.mark.parametrize("build", [mt.ARZ, mt.CTM])
 
 
 @every_diagram
@@ -74,7 +68,7 @@ def test_a_shock_moves_at_its_analytic_speed(diagram):
 
 def test_one_step_is_the_papers_formulas():
     vf, jam, gamma, tau = 102, 115, 1.75, 20
-    model = PublishedModel(Arz(Grid(plain_road(3, 100, 1, POWER, relaxation_time_s=tau)), 1.0)).model
+    model = mt.ARZ(plain_road(3, 100, 1, POWER, relaxation_time_s=tau), 1.0)
     rho, w = np.array([20.0, 30, 95, 80, 100]), np.array([100.0, 105, 98, 101, 102])
 
     def pressure(rho):
@@ -93,7 +87,7 @@ def test_one_step_is_the_papers_formulas():
 @every_diagram
 @every_model
 def test_jacobians_match_finite_differences(diagram, build):
-    model, rng = build(Grid(tangled_road(diagram))).model, np.random.default_rng(1)
+    model, rng = build(tangled_road(diagram), 1.0), np.random.default_rng(1)
     x = model.lower + rng.uniform(0.1, 0.8, model.n_states) * (model.upper - model.lower)
     u = rng.uniform(10, 60, model.n_inputs)
     linear, steps = model.linearize(x, u), np.diag(1e-7 * model.scale)
@@ -108,7 +102,7 @@ def test_jacobians_match_finite_differences(diagram, build):
 @every_diagram
 @every_model
 def test_an_empty_road_and_a_full_jam_have_finite_values_and_slopes(diagram, build):
-    model, rng = build(Grid(tangled_road(diagram))).model, np.random.default_rng(2)
+    model, rng = build(tangled_road(diagram), 1.0), np.random.default_rng(2)
     corners = [
         model.lower,
         model.upper,

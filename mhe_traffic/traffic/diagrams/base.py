@@ -1,9 +1,12 @@
 """What every fundamental diagram offers. All densities and flows are per lane."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from itertools import groupby
 
 from pydantic import Field as Key
 
+from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.road.table import Table
 
@@ -50,3 +53,13 @@ class Diagram(Table):
     def figures(self) -> dict[str, float]:
         """The numbers that shape the diagram, stated or not, by their keys in a road file."""
         return {name: value for name, value in self if name != "kind"}
+
+
+def by_diagram(diagrams: Sequence[Diagram], formula: Callable[..., Values], *fields: Values) -> Values:
+    """`formula(diagram, *fields)`, with each row's own diagram. Diagrams beyond the last row are left out."""
+    parts, start = [], 0
+    for diagram, run in groupby(diagrams[: fields[0].shape[0]]):
+        end = start + len(list(run))
+        parts.append(formula(diagram, *(field[start:end, :] for field in fields)))
+        start = end
+    return ops.stack(parts)

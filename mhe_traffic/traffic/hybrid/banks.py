@@ -1,16 +1,21 @@
 """Ways to choose, from the present estimate, the modes that an IMM runs next (Thai and Bayen 2015, V)."""
 
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.bank import Bank, Choice
 from mhe_traffic.estimators.multimodel.mixture import Mixture
 from mhe_traffic.traffic.hybrid import partition
-from mhe_traffic.traffic.hybrid.model import HybridModel
+from mhe_traffic.traffic.hybrid.chain import Chain
+from mhe_traffic.traffic.hybrid.system import HybridSystem
+
+MAX_MODES = 1000
 
 
 class OwnMode(Bank):
@@ -18,17 +23,16 @@ class OwnMode(Bank):
 
     has_memory = False
 
-    def __init__(self, road: HybridModel) -> None:
-        self.road, self.model, self.chain = road, road.model, road.chain
+    def __init__(self, system: HybridSystem) -> None:
+        self.system, self.model, self.chain = system, system.model, system.chain
 
     def choose(self, belief: Mixture) -> Choice:
-        own = self.chain.mode_of(belief.mean[self.road.densities])
+        own = self.system.mode_of(belief.mean)
         modes = np.concatenate([own[None], self._others(own, belief)])
         return Choice(modes, np.zeros(len(modes)))
 
     def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, Any]]:
-        for (slope, offset), state in zip(self.road.affine(modes), states, strict=True):
-            yield slope @ state + offset, slope
+        return self.system.steps(modes, states, inputs)
 
     def _others(self, own: Indices, belief: Mixture) -> Indices:
         return own[None][:0]
@@ -44,34 +48,54 @@ class AdjacentModes(OwnMode):
 class NearModes(AdjacentModes):
     """Only those whose facet lies within `tolerance` · √2 standard deviations of the estimate."""
 
-    def __init__(self, road: HybridModel, tolerance: float = 1.0) -> None:
-        super().__init__(road)
+    def __init__(self, system: HybridSystem, tolerance: float = 1.0) -> None:
+        super().__init__(system)
+        if not tolerance >= 0:
+            raise InputError("the tolerance must not be negative")
         self.tolerance = tolerance
 
     def _others(self, own: Indices, belief: Mixture) -> Indices:
         boundaries, _, terms = partition.facets(self.chain, own)
         return super()._others(own, belief)[
-            _margins(belief, boundaries, terms) <= self.tolerance * np.sqrt(2)
+            _margins(self.system, belief, boundaries, terms) <= self.tolerance * np.sqrt(2)
         ]
 
 
 class AllModes(OwnMode):
     """Every feasible mode, each about as likely as it is that the state lies in it."""
 
-    def __init__(self, road: HybridModel) -> None:
-        super().__init__(road)
+    def __init__(self, system: HybridSystem) -> None:
+        super().__init__(system)
+        check_few_modes(self.chain)
         self._modes = partition.all_modes(self.chain)
 
     def choose(self, belief: Mixture) -> Choice:
         # Each region must beat its two rivals. These chances are taken as independent.
         table, boundaries = self.chain.flux_table, np.arange(self.chain.n_cells + 1)
         leads = np.array([table - np.roll(table, turn, axis=1) for turn in (1, 2)])
-        log_chances = log_ndtr(_margins(belief, boundaries[:, None], leads)).sum(axis=0)
+        log_chances = log_ndtr(_margins(self.system, belief, boundaries[:, None], leads)).sum(axis=0)
         return Choice(self._modes, log_chances[boundaries, self._modes].sum(axis=1))
 
 
-def _margins(belief: Mixture, boundaries: Indices, terms: Array) -> Array:
+def check_few_modes(chain: Chain) -> None:
+    """Refuse a road whose modes are too many to run all."""
+    count = partition.count_modes(chain)
+    if count > MAX_MODES:
+        shown = f"{count:,}" if count < 10**9 else f"{Decimal(count):.1e}"
+        raise InputError(
+            f"this road's {chain.n_cells:,} cells have {shown} modes, and an IMM takes up to {MAX_MODES:,} "
+            "(7 equal cells); run the near modes (rimm2), or state fewer cells"
+        )
+
+
+def _margins(system: HybridSystem, belief: Mixture, boundaries: Indices, terms: Array) -> Array:
     """By how many standard deviations the estimate meets conditions in the form of `Facets`."""
-    (a, b, c), up, down, covariance = np.moveaxis(terms, -1, 0), boundaries, boundaries + 1, belief.covariance
+    states, covariance = system.densities, belief.covariance
+    density, nudge = belief.mean[states], 1e-6
+    straight, nudged = system.chain.straightened(np.c_[density, density + nudge]).T
+    (a, b, c), up, down = np.moveaxis(terms, -1, 0), boundaries, boundaries + 1
+    margin = -(a * straight[up] + b * straight[down] + c)
+    a, b = a * (nudged - straight)[up] / nudge, b * (nudged - straight)[down] / nudge
+    up, down = states[up], states[down]
     variance = a**2 * covariance[up, up] + 2 * a * b * covariance[up, down] + b**2 * covariance[down, down]
-    return -(a * belief.mean[up] + b * belief.mean[down] + c) / np.sqrt(variance)
+    return margin / np.sqrt(np.maximum(variance, 1e-12))

@@ -12,6 +12,7 @@ from mhe_traffic.estimators.bank import Choice
 from mhe_traffic.estimators.multimodel.mixture import Mixture
 from mhe_traffic.traffic.hybrid.banks import OwnMode
 from mhe_traffic.traffic.hybrid.model import HybridModel
+from mhe_traffic.traffic.hybrid.system import HybridSystem
 
 CLUSTER_COUNTS = (1, 2, 3, 5, 8, 12, 20)
 _SMOOTHING = 1.0  # transitions added to each count
@@ -29,14 +30,14 @@ class Clusters(NamedTuple):
     log_shares: Array
 
 
-def cluster(road: HybridModel, states: Array, count: int) -> Clusters:
+def cluster(system: HybridSystem, states: Array, count: int) -> Clusters:
     """At most `count` modes, from the states of successive steps. Clusters with the same mode are one."""
-    density = states[:, road.densities]
+    density = states[:, system.densities]
     sample = density[:: -(-len(density) // _MOST_CLUSTERED)]
     # Starting from light to heavy traffic needs no random numbers, so a resumed run repeats itself.
     ranks = ((np.arange(count) + 0.5) / count * len(sample)).astype(int)
     centres = kmeans(sample, sample[sample.sum(axis=1).argsort(kind="stable")[ranks]], thresh=0.1)[0]
-    modes, of_centre = np.unique(road.chain.mode_of(centres), axis=0, return_inverse=True)
+    modes, of_centre = np.unique(system.chain.mode_on_diagrams(centres), axis=0, return_inverse=True)
     visits = of_centre.ravel()[vq(density, centres)[0]]
     counts = np.full((len(modes), len(modes)), _SMOOTHING)
     np.add.at(counts, (visits[:-1], visits[1:]), 1)
@@ -61,13 +62,13 @@ def log_likelihood(road: HybridModel, clusters: Clusters, states: Array) -> floa
 def best_clusters(road: HybridModel, states: Array) -> Clusters:
     """The fewest that make held-out stretches of the record about as likely as any number does."""
     if len(states) < 2 * _BLOCKS:
-        return cluster(road, states, 1)
+        return cluster(road.system, states, 1)
     blocks = np.array_split(states, _BLOCKS)
     taught, held_out = np.concatenate(blocks[::2]), blocks[1::2]
-    trials = (cluster(road, taught, count) for count in CLUSTER_COUNTS)
+    trials = (cluster(road.system, taught, count) for count in CLUSTER_COUNTS)
     scores = np.array([sum(log_likelihood(road, trial, block) for block in held_out) for trial in trials])
     good_enough = scores >= scores.max() - _WORTHWHILE * sum(map(len, held_out))
-    return cluster(road, states, CLUSTER_COUNTS[good_enough.argmax()])
+    return cluster(road.system, states, CLUSTER_COUNTS[good_enough.argmax()])
 
 
 class ClusteredModes(OwnMode):
@@ -75,8 +76,8 @@ class ClusteredModes(OwnMode):
 
     has_memory = True
 
-    def __init__(self, road: HybridModel, clusters: Clusters) -> None:
-        super().__init__(road)
+    def __init__(self, system: HybridSystem, clusters: Clusters) -> None:
+        super().__init__(system)
         self.clusters = clusters
 
     def choose(self, belief: Mixture) -> Choice:
@@ -90,7 +91,8 @@ class RecentModes(ClusteredModes):
     """Clusters its own latest estimates, again and again. Until it has some, it runs the estimate's mode."""
 
     def __init__(self, road: HybridModel) -> None:
-        super().__init__(road, Clusters(np.empty(0, dtype=np.int8), np.empty(0), np.empty(0)))
+        super().__init__(road.system, Clusters(np.empty(0, dtype=np.int8), np.empty(0), np.empty(0)))
+        self._road = road
         self._period = max(round(_RELEARN_S / road.time_step_s), 2 * _BLOCKS)
         self._memory = round(_MEMORY_S / _RELEARN_S) * self._period
         self._states: list[Array] = []
@@ -99,7 +101,7 @@ class RecentModes(ClusteredModes):
         self._states.append(state.copy())
         if len(self._states) % self._period == 0:
             self._states = self._states[-self._memory :]
-            self.clusters = best_clusters(self.road, np.array(self._states))
+            self.clusters = best_clusters(self._road, np.array(self._states))
 
     def snapshot(self) -> dict[str, np.ndarray]:
         return {**self.clusters._asdict(), "states": np.array(self._states)}

@@ -17,6 +17,7 @@ from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.hybrid.modes import CELL_MODES, to_cell_modes
+from mhe_traffic.traffic.hybrid.system import HybridSystem
 from mhe_traffic.traffic.models.road_model import RoadModel, first_guess, site_outputs
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
@@ -56,6 +57,12 @@ class HybridModel(RoadModel):
             Covariance(std, self._whitener()), huber=_HUBER, process_factor=self._process_factor
         )
         self._slope, self._stencil_entries = self._slope_pattern()
+        self.system = HybridSystem(
+            self.model,
+            self.chain,
+            np.arange(grid.n_main + 2),
+            lambda x, u, mode: self._moved(x, self.chain.flows_in(mode, x[self.densities])),
+        )
 
     def prior(self, first: Readings) -> Prior:
         mean = np.r_[first_guess(self.grid, first)[0][self._padded], self._ramp_mean]
@@ -105,14 +112,14 @@ class HybridModel(RoadModel):
 
     def _flows(self, x: Values) -> Values:
         """Across each boundary, veh/h."""
-        density, table = x[self.densities], self.chain.flux_table
-        supply, capacity, demand = (
-            a * density[:-1] + b * density[1:] + c for a, b, c in np.moveaxis(table, 0, -1)
-        )
+        supply, capacity, demand = self.chain.competing(x[self.densities])
         return ops.minimum(ops.minimum(supply, capacity), demand)
 
     def _step(self, x: Values) -> Values:
-        following, flows = ops.combine(self._fixed, x) + self._fixed_offset, self._flows(x)
+        return self._moved(x, self._flows(x))
+
+    def _moved(self, x: Values, flows: Values) -> Values:
+        following = ops.combine(self._fixed, x) + self._fixed_offset
         gained = (1 + self.chain.ramp_shares[:-1]) * flows[:-1] - flows[1:]
         following[self._cells] += x[self._cells] + self.chain.hours_per_km * gained
         return following

@@ -11,6 +11,11 @@ from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.scheme import Scheme
 
 
+def relative_flow(diagram: Diagram, density: Values, speed: Values) -> Values:
+    """ψ = ρ (v + p(ρ)) of one lane."""
+    return density * (speed + diagram.free_speed_km_h - diagram.speed(density))
+
+
 class Arz(Scheme):
     """The scheme as published."""
 

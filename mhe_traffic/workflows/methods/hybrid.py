@@ -1,7 +1,6 @@
 """The hybrid EKF and the IMM family on a road: one filter, with five ways to choose its modes."""
 
 from collections.abc import Callable
-from decimal import Decimal
 from functools import partial
 from itertools import pairwise
 
@@ -13,18 +12,16 @@ from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.multimodel.imm import IMM
 from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.screening.health import HealthMonitor
-from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
+from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode, check_few_modes
 from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.hybrid.clusters import ClusteredModes, RecentModes, best_clusters
 from mhe_traffic.traffic.hybrid.model import HybridModel
-from mhe_traffic.traffic.hybrid.partition import count_modes
 from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.observe import observe, span_of, step_of
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.methods.parts import Method, require_model
 from mhe_traffic.workflows.run.settings import Setup
 
-MAX_MODES = 1000
 # Each mode has a dense covariance, and a state may have twice as many adjacent modes as cells.
 MAX_CELLS, MAX_CELLS_WITH_ADJACENT_MODES = 1000, 300
 MAX_HISTORY_STEPS = 100_000
@@ -46,14 +43,8 @@ def _hybrid(
 
 
 def _imm(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    count = count_modes(Chain.of(setup.grid, setup.time_step_s))
-    if count > MAX_MODES:
-        shown = f"{count:,}" if count < 10**9 else f"{Decimal(count):.1e}"
-        raise InputError(
-            f"this road's {setup.grid.n_main:,} cells have {shown} modes, and imm takes up to {MAX_MODES:,} "
-            "(7 equal cells); use rimm2, or state fewer cells"
-        )
-    return _hybrid(AllModes, MAX_CELLS, setup, first)
+    check_few_modes(Chain.of(setup.grid, setup.time_step_s))
+    return _hybrid(lambda road: AllModes(road.system), MAX_CELLS, setup, first)
 
 
 def _rimm3(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
@@ -61,7 +52,7 @@ def _rimm3(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
         return _hybrid(RecentModes, MAX_CELLS, setup, first)
     history = HealthMonitor(setup.grid).screen(read_readings(setup.settings.history, setup.road))
     return _hybrid(
-        lambda road: ClusteredModes(road, best_clusters(road, _states_of(road, history))),
+        lambda road: ClusteredModes(road.system, best_clusters(road, _states_of(road, history))),
         MAX_CELLS,
         setup,
         first,
@@ -79,14 +70,14 @@ def _states_of(road: HybridModel, history: Readings) -> Array:
         )
     ends = steps.searchsorted(np.arange(steps[-1] + 2))
     arrivals = (history[start:end] for start, end in pairwise(ends))
-    ekf = IMM(OwnMode(road), road.noise, road.prior(history[steps == 0]))
+    ekf = IMM(OwnMode(road.system), road.noise, road.prior(history[steps == 0]))
     return np.array([ekf.step(observe(road.grid, step_s, arrived)).state.copy() for arrived in arrivals])
 
 
 METHODS: dict[str, Method] = {
-    "hybrid-ekf": partial(_hybrid, OwnMode, MAX_CELLS),
+    "hybrid-ekf": partial(_hybrid, lambda road: OwnMode(road.system), MAX_CELLS),
     "imm": _imm,
-    "rimm1": partial(_hybrid, AdjacentModes, MAX_CELLS_WITH_ADJACENT_MODES),
-    "rimm2": partial(_hybrid, NearModes, MAX_CELLS_WITH_ADJACENT_MODES),
+    "rimm1": partial(_hybrid, lambda road: AdjacentModes(road.system), MAX_CELLS_WITH_ADJACENT_MODES),
+    "rimm2": partial(_hybrid, lambda road: NearModes(road.system), MAX_CELLS_WITH_ADJACENT_MODES),
     "rimm3": _rimm3,
 }

@@ -13,7 +13,7 @@ from tests.roads import plain_road, tangled_road
 
 def chosen(bank, road, density, std):
     """The probability of each mode string that `bank` runs from this prior."""
-    estimate = mt.IMM(bank(road), road.noise, mt.Prior(density, std**2)).step()
+    estimate = mt.IMM(bank(road.system), road.noise, mt.Prior(density, std**2)).step()
     return dict(zip(map(to_string, estimate.modes), estimate.mode_probabilities, strict=True))
 
 
@@ -27,7 +27,7 @@ def test_the_hybrid_ekf_is_the_ekf_with_automatic_derivatives():
     model = road.model
     truth = model.lower + (model.upper - model.lower) * rng.uniform(0.1, 0.6, model.n_states)
     prior = mt.Prior(1.1 * truth, 50.0)
-    hybrid, plain = mt.IMM(OwnMode(road), road.noise, prior), mt.EKF(model, road.noise, prior)
+    hybrid, plain = mt.IMM(OwnMode(road.system), road.noise, prior), mt.EKF(model, road.noise, prior)
     for _ in range(20):
         truth, read = model.clip(model.step(truth)), rng.integers(0, model.n_outputs, 4)
         y = mt.Observation(read, model.output(truth)[read], 4.0, shares=0.1)
@@ -57,7 +57,7 @@ def test_all_modes_are_about_as_likely_as_sampled_states_lie_in_them(short_road)
 
 def test_transitions_are_smoothed_counts(short_road):
     free, jam = [5.0] * 4, [90.0] * 4
-    found = cluster(short_road, np.array([free] * 6 + [jam] * 4), 2)
+    found = cluster(short_road.system, np.array([free] * 6 + [jam] * 4), 2)
     assert [to_string(mode) for mode in found.modes] == ["WWW", "DDD"]
     assert_allclose(np.exp(found.log_transitions), [[4 / 5, 1 / 5], [2 / 8, 6 / 8]])
 

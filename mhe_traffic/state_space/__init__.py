@@ -1,0 +1,1 @@
+"""The published models of a road, as `Model`s that any estimator takes."""
