@@ -112,7 +112,7 @@ def what_was_fitted(stated: Road, fitted: Road) -> tuple[str, ...]:
         diagram = fitted.diagram
         parts.append(
             f"the diagram (per lane: {diagram.free_speed_km_h:.0f} km/h, "
-            f"{diagram.flow(diagram.critical_density()):.0f} veh/h, {diagram.jam_density_veh_km:.0f} veh/km, "
+            f"{diagram.capacity:.0f} veh/h, {diagram.jam_density_veh_km:.0f} veh/km, "
             f"waves at {diagram.jam_wave_km_h:.0f} km/h)"
         )
     if any("split" not in ramp.given() for ramp in stated.ramps):

@@ -91,7 +91,7 @@ class Tables:
         return {
             "kind": diagram.kind,
             "free speed": _amount(diagram.free_speed_km_h, units.speed, 0),
-            "capacity": f"{diagram.flow(diagram.critical_density()):,.0f} veh/h",
+            "capacity": f"{diagram.capacity:,.0f} veh/h",
             "critical density": _amount(diagram.critical_density(), units.density, 1),
             "jam density": _amount(diagram.jam_density_veh_km, units.density, 0),
             "waves in a queue": _amount(diagram.jam_wave_km_h, units.speed, 1),

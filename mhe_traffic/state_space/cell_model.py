@@ -142,7 +142,7 @@ class CellModel(Model, ABC):
         own_steps = step_of(read.time_s, self.time_step_s)
         values[np.isfinite(values[:, DENSITY]) & np.isfinite(values[:, SPEED]), FLOW] = np.nan
         sums, counts = np.zeros((2, len(steps) - 1, 3, self.grid.n_sites))
-        places = own_steps - steps[1], slice(None), self.grid.sites_of(read)
+        places: Any = own_steps - steps[1], slice(None), self.grid.sites_of(read)
         np.add.at(sums, places, np.nan_to_num(values))
         np.add.at(counts, places, np.isfinite(values))
         ys = (sums / np.where(counts, counts, np.nan)).reshape(len(sums), -1)

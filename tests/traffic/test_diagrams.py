@@ -19,7 +19,7 @@ def test_a_diagram_agrees_with_itself(diagram):
     assert_allclose(speed[[0, -1]], [96, 0], atol=1e-5)
     assert (np.diff(speed) <= 1e-9).all()
     assert DENSITIES[flow.argmax()] == pytest.approx(critical, abs=0.011)
-    assert diagram.flow(critical) == pytest.approx(diagram.figures().get("capacity_veh_h", flow.max()))
+    assert diagram.capacity == pytest.approx(diagram.figures().get("capacity_veh_h", flow.max()))
     assert (flow[-2] - flow[-1]) / 0.01 == pytest.approx(diagram.jam_wave_km_h, rel=1e-3)
     assert_allclose(diagram.density(speed[critical < DENSITIES]), DENSITIES[critical < DENSITIES])
 

@@ -42,6 +42,11 @@ class Diagram(Table):
     def jam_wave_km_h(self) -> float:
         """How fast waves run upstream through a dense queue."""
 
+    @property
+    def capacity(self) -> float:
+        """The greatest equilibrium flow, veh/h, whether the road file states it or it follows."""
+        return float(self.flow(self.critical_density()))
+
     def flow(self, density: Values) -> Values:
         """The equilibrium flow, veh/h."""
         return density * self.speed(density)

@@ -50,7 +50,7 @@ class Chain:
             shares[edge] += ramp.sign * ramp.split
         return cls(
             np.array([diagram.speed(diagram.critical_density()) for diagram in diagrams]),
-            lanes * [diagram.flow(diagram.critical_density()) for diagram in diagrams],
+            lanes * [diagram.capacity for diagram in diagrams],
             lanes * [diagram.jam_density_veh_km for diagram in diagrams],
             time_step_s / 3.6 / grid.length_m[: grid.n_main],
             np.maximum(shares, -MOST_LEAVING),

@@ -25,7 +25,7 @@ MOST_BLOCKED = _OPEN_LANE_SHARES.shape[1]
 
 def capacity_veh_h(grid: Grid) -> Array:
     """Of each main-line cell without an incident, all lanes together."""
-    per_lane = [diagram.flow(diagram.critical_density()) for diagram in grid.diagrams[: grid.n_main]]
+    per_lane = [diagram.capacity for diagram in grid.diagrams[: grid.n_main]]
     return grid.lanes[: grid.n_main] * per_lane
 
 
