@@ -25,7 +25,7 @@ the manual shows, keep working from release to release. Anything else may change
 TOPICS = {
     "Errors and warnings": ("core.errors",),
     "Roads and readings": ("workflows", "io", "traffic", "results", "fitting", "screening"),
-    "Models and noise": ("core", "approximation"),
+    "Models and noise": ("core", "approximation", "state_space"),
     "Estimators and windows": ("estimators", "horizon"),
     "Quadratic programs and solvers": ("qp",),
 }
