@@ -12,14 +12,14 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.report.figures import Units
-from mhe_traffic.workflows.result import Result
+from mhe_traffic.results.fields import Fields
+from mhe_traffic.traffic.terms import Units
 
 _DAY_S = 86_400
 
 
 class TimeAxis:
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Fields) -> None:
         self._clock = result.readings.clock
         self.edges_s = np.r_[result.time_s[0] - result.every_s, result.time_s]
         self._several_days = self.edges_s[-1] - self.edges_s[0] > _DAY_S
@@ -58,7 +58,7 @@ class TimeAxis:
 
 
 class PlaceAxis:
-    def __init__(self, result: Result, units: Units) -> None:
+    def __init__(self, result: Fields, units: Units) -> None:
         self._postmiles, self._length = result.road.postmiles, units.length
         self.edges_m = result.grid.cuts[0].site_edges_m
 

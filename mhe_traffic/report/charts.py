@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.report.axes import TimeAxis
 from mhe_traffic.report.diagram import draw_diagrams
-from mhe_traffic.report.figures import Units
 from mhe_traffic.report.space_time import draw_field
-from mhe_traffic.workflows.result import Result
+from mhe_traffic.results.fields import Fields
+from mhe_traffic.traffic.terms import Units
 
 # Blue and vermilion from Okabe and Ito (2008). `page.css` has the same two.
 LINE_COLOURS = ("#0072b2", "#d55e00")
@@ -30,7 +30,7 @@ class Chart(NamedTuple):
 
 
 def field_chart(
-    result: Result, field: Array, colours: str, label: str, top: float | None, units: str
+    result: Fields, field: Array, colours: str, label: str, top: float | None, units: str
 ) -> Chart:
     figure, axes = _frame(4.0)
     image = draw_field(axes, result, field, colours, top, units)
@@ -56,7 +56,7 @@ def line_chart(
     return _chart(figure, axes, label)
 
 
-def diagram_chart(result: Result, units: Units) -> Chart:
+def diagram_chart(result: Fields, units: Units) -> Chart:
     figure, axes = _frame(4.0)
     draw_diagrams(axes, result.road, result.readings, units)
     return _chart(figure, axes, "flow against density")

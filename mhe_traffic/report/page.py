@@ -11,17 +11,18 @@ from jinja2 import Environment, StrictUndefined
 from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.charts import Chart, diagram_chart, field_chart, line_chart
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, SPREAD_COLOURS, units_named
+from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, SPREAD_COLOURS
 from mhe_traffic.report.hover import Hover
 from mhe_traffic.report.space_time import density_top
 from mhe_traffic.report.tables import Tables
 from mhe_traffic.results.detector_fit import DetectorFit
+from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.performance import delay, queue_length, travel_time
 from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.workflows.result import Result
+from mhe_traffic.traffic.terms import units_named
 
 
-def write_report(result: Result, path: PathLike, units: str = "metric") -> None:
+def write_report(result: Fields, path: PathLike, units: str = "metric") -> None:
     """Write the report. `units` is "metric" or "us"."""
     markup, style, script = (
         files(__package__).joinpath(f"page.{kind}").read_text(encoding="utf-8")
@@ -38,7 +39,7 @@ def write_report(result: Result, path: PathLike, units: str = "metric") -> None:
 class _Page:
     """Each group of charts also hands its numbers to `Hover`, under the names that the template uses."""
 
-    def __init__(self, result: Result, units: str) -> None:
+    def __init__(self, result: Fields, units: str) -> None:
         self._result, self._units_name, self._units = result, units, units_named(units)
         self._times, self._fit = TimeAxis(result), DetectorFit.of(result)
         self._hover = Hover(self._times, PlaceAxis(result, self._units), len(self._fit.detectors))

@@ -9,16 +9,17 @@ from matplotlib.patches import Patch
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.figures import new_figure, saved, units_named
+from mhe_traffic.report.figures import new_figure, saved
+from mhe_traffic.results.fields import Fields
 from mhe_traffic.traffic.hybrid.model import MODE_LAYER
 from mhe_traffic.traffic.hybrid.modes import REGIMES
-from mhe_traffic.workflows.result import Result
+from mhe_traffic.traffic.terms import units_named
 
 # Light to dark, so that they stay apart for colour-blind readers and in print.
 _COLOURS = {"free": "#d6e8f5", "between": "#f2a541", "congested": "#7a1030"}
 
 
-def draw_regimes(axes: Axes, result: Result, units: str = "metric") -> None:
+def draw_regimes(axes: Axes, result: Fields, units: str = "metric") -> None:
     """Each main-line cell's colour is the mean of the regimes' colours, weighted by their probabilities."""
     if MODE_LAYER not in result.layers:
         raise InputError(f"{result.settings.method} has no modes; use hybrid-ekf, imm, rimm1, rimm2 or rimm3")
@@ -32,7 +33,7 @@ def draw_regimes(axes: Axes, result: Result, units: str = "metric") -> None:
     axes.legend(handles=patches, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
 
 
-def plot_regimes(result: Result, path: PathLike | None = None, units: str = "metric") -> Figure:
+def plot_regimes(result: Fields, path: PathLike | None = None, units: str = "metric") -> Figure:
     figure = new_figure(f"{result.road.name} ({result.settings.method})", 10, 4.5)
     draw_regimes(figure.subplots(), result, units)
     return saved(figure, path)

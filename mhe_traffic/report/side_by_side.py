@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
 from mhe_traffic.report.space_time import draw_field
-from mhe_traffic.workflows.compare import Comparison
+from mhe_traffic.results.scores import Scores
 
 _QUANTITIES = (
     ("speed_km_h", "speed_mae_km_h", SPEED_COLOURS, "speed", "km/h"),
@@ -14,7 +14,7 @@ _QUANTITIES = (
 )
 
 
-def plot_comparison(comparison: Comparison, path: PathLike | None = None) -> Figure:
+def plot_comparison(comparison: Scores, path: PathLike | None = None) -> Figure:
     results, first = comparison.results, next(iter(comparison.results.values()))
     figure = new_figure(first.road.name, 11, 1.4 + 2.2 * (1 + len(results)))
     panels = figure.subplots(1 + len(results), len(_QUANTITIES), sharex=True, sharey=True)

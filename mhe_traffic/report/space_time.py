@@ -9,16 +9,17 @@ from matplotlib.patheffects import withStroke
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved, units_named
+from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
 from mhe_traffic.report.regimes import draw_regimes
 from mhe_traffic.results.detector_fit import detectors_of
+from mhe_traffic.results.fields import Fields
 from mhe_traffic.traffic.hybrid.model import MODE_LAYER
 from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.workflows.result import Result
+from mhe_traffic.traffic.terms import units_named
 
 
 def draw_field(
-    axes: Axes, result: Result, field: Array, colours: str, top: float | None = None, units: str = "metric"
+    axes: Axes, result: Fields, field: Array, colours: str, top: float | None = None, units: str = "metric"
 ) -> ScalarMappable:
     """One of a result's fields, drawn in minutes and kilometres. `units` are those of the ticks.
 
@@ -41,14 +42,14 @@ def draw_field(
     return image
 
 
-def density_top(result: Result) -> float:
+def density_top(result: Fields) -> float:
     """The end of the density's colour scale, in veh/km. Traffic that flows freely all day stays light."""
     grid = result.grid
     queue = 0.4 * float(np.median(grid.jam_density_veh_km[: grid.n_main]))
     return max(_nearly_highest(result.density_veh_km[:, grid.site_link == MAIN]), queue)
 
 
-def plot_result(result: Result, path: PathLike | None = None, units: str = "metric") -> Figure:
+def plot_result(result: Fields, path: PathLike | None = None, units: str = "metric") -> Figure:
     method = result.settings.method + (", smoothed" if result.settings.smooth else "")
     count = 3 if MODE_LAYER in result.layers else 2
     figure, shown = new_figure(f"{result.road.name} ({method})", 10, 3.5 * count), units_named(units)
@@ -69,7 +70,7 @@ def _nearly_highest(field: Array) -> float:
     return float(np.quantile(field, 0.998))
 
 
-def _mark_incidents(axes: Axes, result: Result) -> None:
+def _mark_incidents(axes: Axes, result: Fields) -> None:
     """A bar from start to end, with a diamond at the alarm. White with a black edge shows on any colour."""
     incidents = result.incidents
     if incidents is None or not len(incidents):

@@ -1,6 +1,5 @@
 """The report's figures and tables, as text."""
 
-from dataclasses import fields
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -8,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.figures import Unit, Units
 from mhe_traffic.results.detector_fit import DETECTOR_KEYS, DetectorFit
+from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.performance import MainLine
 from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.traffic.terms import ShownUnit, Units
 
 
 class Headline(NamedTuple):
@@ -31,7 +29,7 @@ class DetectorLine(NamedTuple):
 
 
 class Tables:
-    def __init__(self, result: Result, units: Units) -> None:
+    def __init__(self, result: Fields, units: Units) -> None:
         self._result, self._units = result, units
         self._times, self._places = TimeAxis(result), PlaceAxis(result, units)
 
@@ -99,17 +97,16 @@ class Tables:
 
     def settings(self) -> dict[str, str]:
         result = self._result
-        chosen = {field.name: getattr(result.settings, field.name) for field in fields(result.settings)}
+        chosen = vars(result.settings)
         return {
             "mhe-traffic": version("mhe-traffic"),
             "readings": f"{len(result.readings):,}, of which {result.readings.probe.sum():,} from probes",
             "model cells": str(result.grid.n_cells),
-            "model step": f"{Setup(result.road, result.settings).time_step_s:.3g} s",
             **{name: _setting(value) for name, value in {**chosen, "every_s": result.every_s}.items()},
         }
 
 
-def _amount(metric: float, unit: Unit, decimals: int) -> str:
+def _amount(metric: float, unit: ShownUnit, decimals: int) -> str:
     return "–" if np.isnan(metric) else f"{unit.of(float(metric)):,.{decimals}f} {unit.name}"
 
 

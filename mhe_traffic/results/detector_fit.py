@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.results.performance import Fields
+from mhe_traffic.results.fields import Fields
 from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 

@@ -3,33 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.results.fields import Fields
+from mhe_traffic.traffic.queues import QUEUED_SHARE
 from mhe_traffic.traffic.road.road import MAIN
-
-
-class Fields(Protocol):
-    """What the measures need of a `Result`."""
-
-    @property
-    def grid(self) -> Grid: ...
-    @property
-    def readings(self) -> Readings: ...
-    @property
-    def every_s(self) -> float: ...
-    @property
-    def time_s(self) -> Array: ...
-    @property
-    def density_veh_km(self) -> Array: ...
-    @property
-    def speed_km_h(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +38,7 @@ class MainLine:
         inside = (edges_m[1:] > from_m) & (edges_m[:-1] < to_m)
         sites = np.flatnonzero(grid.site_link == MAIN)[inside]
         return cls(
-            edges_s=np.r_[result.time_s[0] - result.every_s, result.time_s],
+            edges_s=result.edges_s,
             edges_m=np.r_[from_m, edges_m[1:][inside][:-1], to_m],
             density_veh_km=result.density_veh_km[:, sites],
             speed_km_h=result.speed_km_h[:, sites],
@@ -70,9 +52,6 @@ class MainLine:
         if self.clock is not None:
             table["time"] = self.clock + pd.to_timedelta(time_s, unit="s")
         return table
-
-
-QUEUE_SPEED_SHARE = 0.5  # of the free speed
 
 
 def travel_time(result: Fields, from_m: float = 0.0, to_m: float | None = None) -> pd.DataFrame:
@@ -93,7 +72,7 @@ def queue_length(
     Traffic is queued below `below_km_h`, by default half the free speed.
     """
     line = MainLine.of(result, from_m, to_m)
-    queued = line.speed_km_h < _speed_or(below_km_h, QUEUE_SPEED_SHARE * line.free_speed_km_h)
+    queued = line.speed_km_h < _speed_or(below_km_h, QUEUED_SHARE * line.free_speed_km_h)
     ends_m = line.edges_m[1:]
     tails_m = np.maximum.accumulate(np.where(queued, line.edges_m[0], ends_m), axis=1)
     lengths_m = ends_m - tails_m

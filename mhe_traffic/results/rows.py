@@ -20,6 +20,7 @@ class Row:
     density_std_veh_km: Array | None = None
     speed_std_km_h: Array | None = None
     layers: dict[str, Array] = field(default_factory=dict)
+    flow_veh_h: Array | None = None  # None means density × speed
 
 
 class PhysicalRange:

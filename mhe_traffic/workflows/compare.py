@@ -20,6 +20,7 @@ from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.results import metrics
 from mhe_traffic.results.detector_fit import detectors_of
+from mhe_traffic.results.scores import Scores
 from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
@@ -37,25 +38,10 @@ USUAL_METHODS = ("mhe", "ekf", "asm", "interpolate")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """What `compare` found.
+class Comparison(Scores):
+    """The scores, with each method's whole `Result`."""
 
-    Attributes:
-        table: one line per method, with its errors on the main line and its CPU time per model step.
-        density_veh_km: what the methods were scored on, in the shape of a result's field, like `speed_km_h`.
-            NaN is unknown.
-        left_out: the detectors that no method saw. Empty with a truth.
-    """
-
-    table: pd.DataFrame
     results: dict[str, Result]
-    density_veh_km: Array
-    speed_km_h: Array
-    left_out: tuple[str, ...]
-    notes: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        return self.table.to_string(float_format="{:.2f}".format, na_rep="-")
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """What is known beside each method's estimate. With a `path`, the picture is saved."""

@@ -60,7 +60,7 @@ class Coverage:
         """Sight and uncertainty along the main line. With a `path`, the picture is saved."""
         from mhe_traffic.report.coverage import plot_survey
 
-        return plot_survey(self, path)
+        return plot_survey(self.grid, self.cells, self.proposed, path)
 
     def _sight(self) -> list[str]:
         share = self.cells["seen_share"].to_numpy()

@@ -40,7 +40,7 @@ def estimate(
     """Estimate density, speed and flow everywhere on a road."""
     from mhe_traffic.io.output import check_outputs, check_table_name, write_csv, write_table
     from mhe_traffic.qp.saving import SavingSolver
-    from mhe_traffic.report.figures import units_named
+    from mhe_traffic.traffic.terms import units_named
     from mhe_traffic.workflows.estimate import estimate as run
 
     outputs = [out, incidents, plot, report]

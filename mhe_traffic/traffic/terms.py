@@ -1,0 +1,173 @@
+"""Times, places and amounts as the user knows them: clock times, postmiles and the chosen units.
+
+Arrays are always in seconds and metres. A note keeps its numbers, so that it can be told again in any terms:
+
+    caution("{} is stuck at {:speed} since {:time}, near {:place}.", sensor, speed_km_h, time_s, position_m)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from string import Formatter
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import Caution, InputError
+from mhe_traffic.traffic.road.places import Postmiles
+from mhe_traffic.traffic.units import MILE_M
+
+DAY_S = 86_400
+Amount = TypeVar("Amount", float, Array)
+
+
+class ShownUnit(NamedTuple):
+    """`suffix` ends the name of a column in this unit."""
+
+    name: str
+    per_metric: float
+    decimals: int
+    suffix: str
+
+    def of(self, metric: Amount) -> Amount:
+        return metric * self.per_metric
+
+    def text(self, metric: float, decimals: int | None = None) -> str:
+        decimals = self.decimals if decimals is None else decimals
+        return "–" if np.isnan(metric) else f"{self.of(float(metric)):,.{decimals}f} {self.name}"
+
+
+class Units(NamedTuple):
+    """They convert from metres, km/h, veh/km, veh/h and veh·km."""
+
+    length: ShownUnit
+    speed: ShownUnit
+    density: ShownUnit
+    flow: ShownUnit
+    travel: ShownUnit
+
+
+_MILES_PER_KM = 1000 / MILE_M
+_FLOW = ShownUnit("veh/h", 1.0, 0, "veh_h")
+UNITS = {
+    "metric": Units(
+        ShownUnit("km", 1e-3, 2, "km"),
+        ShownUnit("km/h", 1.0, 0, "km_h"),
+        ShownUnit("veh/km", 1.0, 0, "veh_km"),
+        _FLOW,
+        ShownUnit("veh·km", 1.0, 0, "veh_km"),
+    ),
+    "us": Units(
+        ShownUnit("mi", 1 / MILE_M, 2, "mi"),
+        ShownUnit("mph", _MILES_PER_KM, 0, "mph"),
+        ShownUnit("veh/mi", 1 / _MILES_PER_KM, 0, "veh_mi"),
+        _FLOW,
+        ShownUnit("veh·mi", _MILES_PER_KM, 0, "veh_mi"),
+    ),
+}
+
+
+def units_named(name: str) -> Units:
+    if name.lower() not in UNITS:
+        raise InputError(f"there are no units {name!r}; choose from {', '.join(UNITS)}")
+    return UNITS[name.lower()]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`clock` is the clock time at 0 s, and `record_s` the record's start and end, where they are known."""
+
+    units: Units = UNITS["metric"]
+    postmiles: Postmiles | None = None
+    clock: pd.Timestamp | None = None
+    record_s: tuple[float, float] | None = None
+
+    @property
+    def several_days(self) -> bool:
+        """Whether a time of day alone could be ambiguous."""
+        return self.record_s is None or self.record_s[1] - self.record_s[0] > DAY_S
+
+    def moment(self, time_s: float) -> pd.Timestamp:
+        return self.clock + pd.Timedelta(seconds=round(float(time_s), 3))
+
+    def time(self, time_s: float) -> str:
+        """Without a clock, the days of a long record count from its start."""
+        if self.clock is not None:
+            moment = self.moment(time_s)
+            date = f"{moment:%a} {moment.day} {moment:%b} " if self.several_days else ""
+            return date + f"{moment:%H:%M:%S}".removesuffix(":00")
+        if self.record_s is None:
+            return f"{time_s:.10g} s"
+        if not self.several_days:
+            return duration(time_s)
+        day, second = divmod(round(time_s - self.record_s[0]), DAY_S)
+        return f"day {day + 1} {time_of_day(second)}"
+
+    def place(self, position_m: float) -> str:
+        """On the main line."""
+        if self.postmiles is None:
+            return self.units.length.text(position_m)
+        marker = "postmile" if self.postmiles.unit == "mi" else "km post"
+        return f"{marker} {self.postmiles.at(float(position_m)):.2f}"
+
+    def told(self, text: str) -> str:
+        """A note in these terms. Plain text comes back as it is."""
+        return _made(type(text), self, text.template, text.values) if isinstance(text, Note) else text
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(round(abs(float(seconds)), 2), 60)
+    parts = zip((*divmod(minutes, 60), round(rest, 2)), ("h", "min", "s"), strict=True)
+    text = " ".join(f"{count:g} {unit}" for count, unit in parts if count) or "0 min"
+    return "−" + text if seconds < 0 else text
+
+
+def time_of_day(seconds: float) -> str:
+    return "{:02d}:{:02d}".format(*divmod(round(seconds / 60), 60))
+
+
+class Note(str):
+    """Text that remembers its numbers. Joined to other text it forgets them, so nest it in a `note`."""
+
+    template: str
+    values: tuple[Any, ...]
+
+
+class _CautionNote(Note, Caution):
+    pass
+
+
+def note(template: str, *values: Any) -> str:
+    """Like `template.format(*values)`, with more formats. Users' text goes among the values.
+
+    `{:time}` and `{:duration}` take seconds, `{:place}` and `{:length}` metres, and `{:speed}`, `{:density}`
+    and `{:flow}` our units; `{:speed.1}` has one decimal. A value may be a note, or a list of values.
+    """
+    return _made(Note, Terms(), template, values)
+
+
+def caution(template: str, *values: Any) -> str:
+    """A `note` that undermines a result."""
+    return _made(_CautionNote, Terms(), template, values)
+
+
+def _made(kind: type[Note], terms: Terms, template: str, values: tuple[Any, ...]) -> Note:
+    made = kind(_Teller(terms).format(template, *values))
+    made.template, made.values = template, values
+    return made
+
+
+class _Teller(Formatter):
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        terms, (kind, _, decimals) = self._terms, format_spec.partition(".")
+        if isinstance(value, list):
+            return ", ".join(self.format_field(each, format_spec) for each in value)
+        if kind in Units._fields:
+            return str(getattr(terms.units, kind).text(value, int(decimals) if decimals else None))
+        worded = {"time": terms.time, "place": terms.place, "duration": duration}
+        return worded[kind](value) if kind in worded else format(terms.told(value), format_spec)
