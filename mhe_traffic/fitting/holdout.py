@@ -24,7 +24,7 @@ class Holdout:
     @classmethod
     def of(cls, readings: Readings, interval_s: float) -> "Holdout":
         """Every third inner detector; or, where there are few, one stretch of time in three."""
-        fixed = (readings.link == MAIN) & ~readings.probe & (readings.interval_s > 0)
+        fixed = (readings.link == MAIN) & readings.fixed
         stations_m = np.unique(readings.position_m[fixed])
         hidden: Mask = fixed & np.isin(readings.position_m, stations_m[1:-1:3])
         if len(stations_m) < _ENOUGH_STATIONS:

@@ -20,7 +20,7 @@ _ENOUGH_EVIDENCE = 2.0  # in log-likelihood
 
 def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float | None:
     """The speed that best lines up neighbouring detectors in queues; None if they cannot tell."""
-    fixed = readings[(readings.link == MAIN) & (readings.interval_s > 0)]
+    fixed = readings[(readings.link == MAIN) & readings.fixed]
     table = pd.DataFrame(
         {"time_s": fixed.time_s, "place": fixed.position_m, "speed": fixed.completed()[:, SPEED]}
     )

@@ -11,7 +11,6 @@ from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
 from mhe_traffic.report.regimes import draw_regimes
-from mhe_traffic.results.detector_fit import detectors_of
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.traffic.hybrid.model import MODE_LAYER
 from mhe_traffic.traffic.road.road import MAIN
@@ -29,7 +28,7 @@ def draw_field(
     main = field[:, result.grid.site_link == MAIN]
     top = top or max(_nearly_highest(main), 1.0)
     image = axes.pcolorfast(times.edges_s / 60, places.edges_m / 1000, main.T, cmap=colours, vmin=0, vmax=top)
-    detectors = detectors_of(result.readings)[0]
+    detectors = result.readings.detectors()[0]
     detectors_km = detectors.loc[detectors["link"] == MAIN, "position_m"].to_numpy() / 1000
     marks = np.zeros_like(detectors_km), detectors_km
     axes.plot(

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.results.detector_fit import DETECTOR_KEYS, DetectorFit
+from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.performance import MainLine
+from mhe_traffic.traffic.readings import DETECTOR_KEYS
 from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.traffic.terms import ShownUnit, Units
 

@@ -10,19 +10,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.traffic.observe import step_of
-from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
-
-DETECTOR_KEYS = ["link", "position_m", "sensor"]
-
-
-def detectors_of(readings: Readings) -> tuple[pd.DataFrame, Indices]:
-    """The sensors that stay in one place, and for each reading its detector's line, or else −1."""
-    table = pd.DataFrame({name: getattr(readings, name) for name in DETECTOR_KEYS})[~readings.probe]
-    reports = [table.groupby(keys)["link"].transform("size") for keys in (DETECTOR_KEYS, ["sensor"])]
-    table = table[(reports[0] > 1) | (reports[1] == 1)]
-    numbers = np.full(len(readings), -1)
-    numbers[table.index] = table.groupby(DETECTOR_KEYS).ngroup()
-    return table.drop_duplicates().sort_values(DETECTOR_KEYS, ignore_index=True), numbers
+from mhe_traffic.traffic.readings import DENSITY, SPEED
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +30,7 @@ class DetectorFit:
 
     @classmethod
     def of(cls, result: Fields) -> DetectorFit:
-        detectors, numbers = detectors_of(result.readings)
+        detectors, numbers = result.readings.detectors()
         readings, numbers = result.readings[numbers >= 0], numbers[numbers >= 0]
         count, length = len(detectors), len(result.time_s)
         sites = np.zeros(count, dtype=np.intp)

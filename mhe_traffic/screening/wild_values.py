@@ -1,45 +1,90 @@
 """Finds single values that no traffic could have produced."""
 
+import math
+from typing import Any
+
 import numpy as np
+from numba import njit
 
 from mhe_traffic.core.arrays import Array, Mask
-from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED
+from mhe_traffic.traffic.readings import CRAWLING_KM_H, DENSITY, FLOW, SPEED, Readings
+from mhe_traffic.traffic.road.road import MAIN
 
 # Density, speed and flow; per lane where that applies.
-_HIGHEST = np.array([250.0, 220.0, 3200.0])
-_MOVING_VEH_H, _STANDING_KM_H, _FREE_KM_H = 400.0, 0.5, 70.0
+HIGHEST = np.array([250.0, 220.0, 3200.0])
+FREE_KM_H = 70.0
+_MOVING_VEH_H, _STANDING_KM_H = 400.0, 0.5
+# A queue at speed v holds about wave × jam / (wave + v) vehicles per kilometre and lane.
+_WAVE_KM_H, _JAM_VEH_KM, _THINNEST_QUEUE_SHARE = 18.0, 130.0, 0.2
+_DENSE_VEH_KM = 25.0
 # A jump is a change in log(value + offset); the large offset makes speed's nearly linear.
-_OFFSETS = np.array([10.0, 200.0, 600.0])
-# The largest believable jumps, if flow = density × speed contradicts them, says nothing, or bears them out.
-_JUMPS = np.array([[0.45, 0.09, 0.45], [0.9, 0.2, 1.1], [1.2, 0.3, 1.3]])
+_OFFSETS = (10.0, 200.0, 600.0)
+# The largest believable jumps, if flow = density × speed contradicts them or cannot be checked.
+_CONTRADICTED_JUMPS, _UNCHECKED_JUMPS = (0.45, 0.09, 0.45), (0.9, 0.2, 1.1)
+_JUMPS_HOLD_FOR_S = 45.0
 # Detectors keep that identity far less well in a queue.
-_FREE_CONTRADICTION, _QUEUED_CONTRADICTION, _CORROBORATION = 0.3, 0.7, 0.2
+_FREE_CONTRADICTION, _QUEUED_CONTRADICTION = 0.3, 1.0
 
 
 def impossible(values: Array, lanes: Array, interval_s: Array) -> Mask:
     """Values beyond any road's range, and a speed of zero where vehicles pass."""
-    highest = _HIGHEST * _per_lane(lanes)
+    highest = HIGHEST * np.c_[lanes, np.ones_like(lanes), lanes]
     highest[:, FLOW] += 2 * lanes * 3600 / np.maximum(interval_s, 0.1)  # a short count is lumpy
     wild = values > highest
-    wild[:, SPEED] |= (values[:, SPEED] < _STANDING_KM_H) & (values[:, FLOW] > _MOVING_VEH_H * lanes)
+    wild[:, SPEED] |= stalled(values, lanes)
     return wild
 
 
-def spikes(values: Array, accepted: Array, previous: Array, lanes: Array, interval_s: Array) -> Mask:
-    """Values far from the last accepted one and from the last one. A jump that lasts is then believed."""
-    offsets = _OFFSETS * _per_lane(lanes * np.sqrt(np.maximum(30 / interval_s, 1)))
-    now, *earlier = (np.log(rows + offsets) for rows in (values, accepted, previous))
-    jump = np.minimum(np.abs(now - earlier[0]), np.abs(now - earlier[1]))
-    mismatch = np.abs(_mismatch(values, lanes) - _mismatch(accepted, lanes))
-    contradiction = np.where(accepted[:, SPEED] > _FREE_KM_H, _FREE_CONTRADICTION, _QUEUED_CONTRADICTION)
-    allowed = _JUMPS[1 - (mismatch > contradiction) + (mismatch < _CORROBORATION)]
-    return jump > allowed * np.sqrt(np.maximum(interval_s / 45, 1))[:, None]
+def stalled(values: Array, lanes: Array) -> Mask:
+    """The speed is zero although vehicles pass. Only a density can show that they merely creep."""
+    density, speed, flow = values.T
+    passing = (flow > _MOVING_VEH_H * lanes) | (
+        (speed == 0) & (flow > 0) & ~(density > _DENSE_VEH_KM * lanes)
+    )
+    return np.asarray((speed < _STANDING_KM_H) & passing)
 
 
-def _mismatch(values: Array, lanes: Array) -> Array:
+def undercounted(readings: Readings, lanes: Array) -> Mask:
+    """Far too few vehicles for so slow a main line: the counter fails in queues, as many radars do."""
+    density, speed, flow = readings.values.T
+    queue_veh_h = lanes * speed * _WAVE_KM_H * _JAM_VEH_KM / (_WAVE_KM_H + speed)
+    too_few = (speed < CRAWLING_KM_H) & (flow < _THINNEST_QUEUE_SHARE * queue_veh_h)
+    return np.asarray(too_few & np.isnan(density) & (readings.link == MAIN))
+
+
+@njit(cache=True)
+def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> bool:
+    """The value is far from the last accepted one and from the last one, so a jump that lasts is believed."""
+    lanes, accepted = detector.lanes, detector.accepted
+    mismatch = _mismatch(values, lanes)
+    # Two standard deviations of a count, as a share: what few vehicles show is lumpy.
+    vehicles = np.fmin(_flow(values), _flow(accepted)) * interval_s / 3600
+    lumpiness = 0.0 if math.isnan(vehicles) else 2 / math.sqrt(1 + vehicles)
+    if math.isnan(mismatch):
+        allowed = _UNCHECKED_JUMPS[quantity] * (1 + lumpiness)
+    else:
+        slow = min(values[SPEED], accepted[SPEED]) < FREE_KM_H
+        queued = slow and max(values[DENSITY], accepted[DENSITY]) > _DENSE_VEH_KM * lanes
+        tolerance = lumpiness + (_QUEUED_CONTRADICTION if queued else _FREE_CONTRADICTION)
+        # A detector that always misses the identity by as much is only poorly calibrated.
+        if abs(mismatch) < tolerance or abs(mismatch - _mismatch(accepted, lanes)) < tolerance:
+            return False
+        allowed = _CONTRADICTED_JUMPS[quantity]
+    allowed *= math.sqrt(max(interval_s / _JUMPS_HOLD_FOR_S, 1.0))
+    offset = _OFFSETS[quantity] * (1.0 if quantity == SPEED else lanes * math.sqrt(max(30 / interval_s, 1.0)))
+    now = values[quantity] + offset
+    return bool(
+        abs(math.log(now / (accepted[quantity] + offset))) > allowed
+        and abs(math.log(now / (detector.previous[quantity] + offset))) > allowed
+    )
+
+
+@njit(cache=True)
+def _flow(values: Array) -> float:
+    return float(values[DENSITY] * values[SPEED] if math.isnan(values[FLOW]) else values[FLOW])
+
+
+@njit(cache=True)
+def _mismatch(values: Array, lanes: float) -> float:
     few_veh_h = 100 * lanes
-    return np.log((values[:, DENSITY] * values[:, SPEED] + few_veh_h) / (values[:, FLOW] + few_veh_h))
-
-
-def _per_lane(lanes: Array) -> Array:
-    return np.c_[lanes, np.ones_like(lanes), lanes]
+    return math.log((values[DENSITY] * values[SPEED] + few_veh_h) / (values[FLOW] + few_veh_h))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.arrays import Array, Indices, Mask
 
 DENSITY, SPEED, FLOW = range(3)
 QUANTITIES = ("density_veh_km", "speed_km_h", "flow_veh_h")
@@ -18,14 +19,24 @@ COLUMNS = ("time_s", "sensor", "link", "position_m", "interval_s", *QUANTITIES)
 # Below these, dividing the flow by the speed or the density magnifies its error beyond use.
 _SLOWEST_KM_H, _THINNEST_VEH_KM = 3.0, 1.0
 _SHORTEST_DETECTOR_PERIOD_S = 10.0
+DETECTOR_KEYS = ["link", "position_m", "sensor"]
+# A sensor moves if it was somewhere else within this time. A live feed must remember as much.
+MOVE_MEMORY_S = 600.0
+MOVE_M = 1.0
+# Slower traffic is queued, whatever its detector counts.
+CRAWLING_KM_H = 50.0
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One entry per report. `values` has the columns density, speed and flow; NaN is "not measured".
+    """The reports of a road's sensors, one entry each, in time order.
 
-    `probe` marks the reports of single vehicles. `clock` is the clock time at `time_s` = 0, if it is known,
-    and `notes` say what a reader assumed or set aside.
+    Attributes:
+        values: entries × density (veh/km), speed (km/h) and flow (veh/h); NaN is "not measured".
+        probe: the reports of sensors that move. No later entry decides that, so a live feed agrees.
+        clock: the clock time at `time_s` = 0, if it is known.
+        notes: what a reader assumed or set aside.
+        length_m: of the segment around `position_m` over which a report is a mean; 0 for a point.
     """
 
     time_s: Array
@@ -37,23 +48,28 @@ class Readings:
     probe: Mask
     clock: pd.Timestamp | None = None
     notes: tuple[str, ...] = ()
+    length_m: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not len(self.length_m):
+            object.__setattr__(self, "length_m", np.zeros(len(self)))
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, clock: pd.Timestamp | None = None) -> Readings:
         """From a table with the tidy columns and clean values, in any order."""
         table = table.sort_values(["time_s", "link", "position_m", "sensor"], kind="stable")
-        speed_only = table["density_veh_km"].isna() & table["flow_veh_h"].isna()
-        return cls(
+        readings = cls(
             time_s=table["time_s"].to_numpy(float),
             sensor=table["sensor"].to_numpy(object),
             link=table["link"].to_numpy(object),
             position_m=table["position_m"].to_numpy(float),
             interval_s=table["interval_s"].to_numpy(float),
             values=table[list(QUANTITIES)].to_numpy(float),
-            # Told from the row alone, so that later rows cannot change what an earlier one means.
-            probe=(speed_only & (table["interval_s"] < _SHORTEST_DETECTOR_PERIOD_S)).to_numpy(bool),
+            probe=np.zeros(len(table), dtype=bool),
             clock=clock,
+            length_m=np.nan_to_num(table["length_m"].to_numpy(float)) if "length_m" in table else np.zeros(0),
         )
+        return replace(readings, probe=_is_probe(readings))
 
     @classmethod
     def joined(cls, parts: Sequence[Readings]) -> Readings:
@@ -71,8 +87,24 @@ class Readings:
         return replace(self, **columns)
 
     def to_frame(self) -> pd.DataFrame:
+        """The tidy form. It has the column `length_m` only if there are segments."""
         columns = {name: getattr(self, name) for name in COLUMNS[:5]}
-        return pd.DataFrame({**columns, **dict(zip(QUANTITIES, self.values.T, strict=True))})
+        columns |= dict(zip(QUANTITIES, self.values.T, strict=True))
+        return pd.DataFrame(columns | ({"length_m": self.length_m} if self.length_m.any() else {}))
+
+    @cached_property
+    def fixed(self) -> Mask:
+        """The reports of detectors: sensors that come back to one place, or are heard only once."""
+        table = pd.DataFrame({name: getattr(self, name) for name in DETECTOR_KEYS}, dtype=object)
+        stays = table[~self.probe].duplicated(keep=False).reindex(table.index, fill_value=False)
+        return ~self.probe & (stays | ~table["sensor"].duplicated(keep=False)).to_numpy(bool)
+
+    def detectors(self) -> tuple[pd.DataFrame, Indices]:
+        """A table of `link`, `position_m` and `sensor`, and for each entry its line there, or else −1."""
+        table = pd.DataFrame({name: getattr(self, name)[self.fixed] for name in DETECTOR_KEYS})
+        numbers = np.full(len(self), -1)
+        numbers[self.fixed] = table.groupby(DETECTOR_KEYS).ngroup()
+        return table.drop_duplicates().sort_values(DETECTOR_KEYS, ignore_index=True), numbers
 
     def completed(self) -> Array:
         """`values`, with the third quantity worked out where two were measured."""
@@ -85,4 +117,28 @@ class Readings:
         return np.where(np.isnan(self.values), derived, self.values)
 
 
-_ARRAYS = [field.name for field in fields(Readings) if field.name not in ("clock", "notes")]
+_ARRAYS = [part.name for part in fields(Readings) if part.name not in ("clock", "notes")]
+
+
+def saw_no_vehicle(density: Any, speed: Any, flow: Any) -> Any:
+    """Where there is no speed, whatever the detector wrote. A crawl with no count is a queue instead."""
+    crawling = (speed > 0) & (speed < CRAWLING_KM_H) & np.isnan(density)
+    empty = np.fmax(flow, density) == 0
+    return empty & np.where(np.isnan(flow), speed == 0, ~crawling)  # a thin density may be rounded to 0
+
+
+def _is_probe(readings: Readings) -> Mask:
+    """A vehicle cannot count. Until a sensor has shown whether it moves, a brief speed is a vehicle's."""
+    uncounted = np.isnan(readings.values[:, FLOW]) & (readings.length_m == 0)
+    speed_only = uncounted & np.isnan(readings.values[:, DENSITY])
+    probe = speed_only & (readings.interval_s == 0)
+    entries = np.flatnonzero(uncounted & ~probe)
+    if len(entries):
+        sensors = pd.factorize(readings.sensor[entries])[0]
+        now = pd.DataFrame({"s": readings.time_s[entries], "m": readings.position_m[entries]})
+        before = now.groupby(sensors).shift()
+        elsewhere_s = before["s"].where((now["m"] - before["m"]).abs() > MOVE_M).groupby(sensors).ffill()
+        unknown = ~(now["s"] - before["s"] <= MOVE_MEMORY_S)
+        brief = (speed_only & (readings.interval_s < _SHORTEST_DETECTOR_PERIOD_S))[entries]
+        probe[entries] = (now["s"] - elsewhere_s <= MOVE_MEMORY_S) | (unknown & brief)
+    return probe

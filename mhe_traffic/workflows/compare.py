@@ -19,7 +19,6 @@ from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.results import metrics
-from mhe_traffic.results.detector_fit import detectors_of
 from mhe_traffic.results.scores import Scores
 from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.grid import Grid
@@ -118,7 +117,7 @@ def _timed(
 
 def _hidden(readings: Readings, names: Sequence[str]) -> Mask:
     """Whole places are hidden, or a second detector there would give the answer away."""
-    fixed = (readings.link == MAIN) & (detectors_of(readings)[1] >= 0)
+    fixed = (readings.link == MAIN) & readings.fixed
     sensors, places_m = readings.sensor.astype(str), np.unique(readings.position_m[fixed])
     for name in names:
         named(dict.fromkeys(sensors[fixed]), name, "main-line detector")

@@ -15,7 +15,6 @@ from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.io.readings_file import Source
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.results.detector_fit import detectors_of
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.readings import COLUMNS, Readings
@@ -124,7 +123,7 @@ def sensors(
     result = estimate(stated, simulate(stated).readings if data is None else data, method="ekf")
     grid, sites = result.grid, result.grid.sites_of(wanted)
     if data is not None:
-        sites = np.r_[sites, grid.sites_of(result.readings[detectors_of(result.readings)[1] >= 0])]
+        sites = np.r_[sites, grid.sites_of(result.readings[result.readings.fixed])]
     sites = np.unique(sites)
     free = np.setdiff1d(np.arange(grid.n_sites) if candidates is None else grid.sites_of(allowed), sites)
     if add > len(free):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mhe_traffic.screening.health import HealthMonitor, health_notes
+from mhe_traffic.screening.health import HealthMonitor, health_notes, screen
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
 from tests.roads import plain_road
@@ -26,8 +26,8 @@ def light_traffic(seed=0):
 
 
 def screened(table):
-    monitor = HealthMonitor(GRID)
-    return monitor.screen(Readings.from_frame(table)).to_frame(), monitor.table()
+    sound, health = screen(Readings.from_frame(table), GRID)
+    return sound.to_frame(), health
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -41,7 +41,7 @@ def test_sound_detectors_pass_untouched(seed):
 @pytest.mark.parametrize(
     ("fault", "damage", "kept"),
     [
-        ("stuck", lambda rows: rows.assign(**{SPEED: 0.0}), []),
+        ("stuck", lambda rows: rows.assign(**{SPEED: 0.0}), [DENSITY, FLOW]),
         ("stuck", lambda rows: rows.assign(**{SPEED: 97.0}), []),
         ("dead", lambda rows: rows.assign(**dict.fromkeys(QUANTITIES, 0.0)), []),
         ("lane-short", lambda rows: rows.assign(**{q: rows[q] / 2 for q in (DENSITY, FLOW)}), [SPEED]),
@@ -116,3 +116,26 @@ def test_piece_by_piece_through_snapshots_is_the_same_as_all_at_once():
         pieces.append(monitor.screen(readings[start : start + 7 * 13]).values)
         snapshot = monitor.snapshot()
     assert_array_equal(np.concatenate(pieces), screened(table)[0][list(QUANTITIES)])
+
+
+@pytest.mark.parametrize("interval_s", [300, 900])
+@pytest.mark.parametrize("measured", [[SPEED], [SPEED, FLOW], QUANTITIES])
+def test_one_long_reading_of_a_queue_is_no_spike(interval_s, measured):
+    table = light_traffic().query("time_s <= 600")
+    table[FLOW] = 3000 + (table[FLOW] - 3000) / 4  # longer counts vary less
+    table[DENSITY] = table[FLOW] / table[SPEED]
+    queued = table.eval("sensor == 'd3' and time_s == 300")
+    table.loc[queued, [DENSITY, SPEED, FLOW]] = 290.0, 8.0, 1500.0
+    table = table.assign(time_s=table.time_s / 30 * interval_s, interval_s=interval_s)
+    table[[name for name in QUANTITIES if name not in measured]] = np.nan
+    assert_array_equal(screened(table)[0][list(QUANTITIES)], table[list(QUANTITIES)])
+
+
+@pytest.mark.parametrize(("flow", "kept"), [(0, False), (120, False), (3000, True)])
+def test_a_slow_speed_stays_and_a_count_too_low_for_it_goes(flow, kept):
+    table = light_traffic().assign(**{DENSITY: np.nan})
+    queued = table.eval("sensor == 'd3' and 600 < time_s < 900")
+    table.loc[queued, [SPEED, FLOW]] = 20.0, flow
+    after = screened(table)[0][queued].iloc[1:]
+    assert (after[SPEED] == 20).all()
+    assert (after[FLOW].notna() == kept).all()
