@@ -65,7 +65,8 @@ def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> 
     else:
         slow = min(values[SPEED], accepted[SPEED]) < FREE_KM_H
         queued = slow and max(values[DENSITY], accepted[DENSITY]) > _DENSE_VEH_KM * lanes
-        tolerance = lumpiness + (_QUEUED_CONTRADICTION if queued else _FREE_CONTRADICTION)
+        tolerance = _QUEUED_CONTRADICTION if queued else _FREE_CONTRADICTION
+        tolerance += 0.0 if quantity == SPEED else lumpiness  # a platoon moves the count, not the speed
         # A detector that always misses the identity by as much is only poorly calibrated.
         if abs(mismatch) < tolerance or abs(mismatch - _mismatch(accepted, lanes)) < tolerance:
             return False
