@@ -4,6 +4,8 @@ from .approximation.carleman import Carleman as Carleman
 from .approximation.observability import gramian as gramian
 from .approximation.taylor import Taylor as Taylor
 from .core.constraint import Constraint as Constraint
+from .core.errors import ConvergenceWarning as ConvergenceWarning
+from .core.errors import InnovationWarning as InnovationWarning
 from .core.errors import InputError as InputError
 from .core.errors import MheTrafficError as MheTrafficError
 from .core.errors import SolveError as SolveError
@@ -12,6 +14,7 @@ from .core.model import Model as Model
 from .core.noise import Noise as Noise
 from .core.noise import Prior as Prior
 from .core.observation import Observation as Observation
+from .core.status import Status as Status
 from .estimators.classic import ClassicMHE as ClassicMHE
 from .estimators.conformance import EstimatorConformance as EstimatorConformance
 from .estimators.estimator import Estimator as Estimator
@@ -32,7 +35,6 @@ from .io.road_file import write_road as write_road
 from .qp.conformance import SolverConformance as SolverConformance
 from .qp.problem import Problem as Problem
 from .qp.problem import Solution as Solution
-from .qp.problem import Status as Status
 from .qp.registry import get_solver as get_solver
 from .qp.registry import solve as solve
 from .qp.registry import solver_names as solver_names

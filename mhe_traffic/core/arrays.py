@@ -22,8 +22,10 @@ def check_memory(floats: float, what: str, cure: str) -> None:
 
 
 def as_numbers(value: ArrayLike, name: str) -> Array:
-    """A float copy of `value`."""
+    """A float copy of `value`, with NaN where it is masked."""
     try:
+        if isinstance(value, np.ma.MaskedArray):
+            return np.ma.filled(value.astype(float), np.nan)
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers: {error}") from None

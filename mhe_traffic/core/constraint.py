@@ -1,8 +1,8 @@
-"""Linear inequalities and equalities, hard or soft."""
+"""Inequalities and equalities, hard or soft."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,11 @@ from mhe_traffic.core.errors import InputError
 
 
 class Constraint:
-    """lower ≤ A x ≤ upper, or A x = equals.
+    """A condition on the state: lower ≤ A x ≤ upper, or A x = equals; or the same of a formula.
 
     Args:
-        A: one coefficient per state, or a dense or sparse matrix with one such row per condition.
+        A: one coefficient per state, or a dense or sparse matrix with one such row per condition. Or a
+            formula of (x) or (x, u), written as a model's output is, with one value per condition.
         lower: one number for all rows, or one per row. So are `upper`, `equals` and `std`.
         std: makes it soft: a miss costs (miss / std)², as a reading's does. The default, zero, is hard.
         name: what an error message calls it; one name, or one per row.
@@ -34,13 +35,18 @@ class Constraint:
         std: ArrayLike = 0.0,
         name: str | Sequence[str] = "",
     ) -> None:
-        self.A = _as_rows(A)
+        self.formula: Callable[..., Any] | None = A if callable(A) else None
+        if self.formula is None:
+            self.A = _as_rows(A)
+        # Until it meets a model, a formula has as many rows as its settings tell of.
+        settings = (lower, upper, equals, std, name)
+        rows = self.A.shape[0] if self.formula is None else max(np.size(part) for part in settings)  # type: ignore[arg-type]
         if equals is not None:
             if np.isfinite(lower).any() or np.isfinite(upper).any():
                 raise InputError("a constraint takes either `equals`, or `lower` and `upper`")
-            lower = upper = as_finite_vector(equals, len(self), "equals")
-        self.lower, self.upper = as_bounds(lower, upper, len(self), "row")
-        self.std = as_finite_vector(std, len(self), "std")
+            lower = upper = as_finite_vector(equals, rows, "equals")
+        self.lower, self.upper = as_bounds(lower, upper, rows, "row")
+        self.std = as_finite_vector(std, rows, "std")
         if (self.std < 0).any():
             raise InputError("a constraint's std must not be negative")
         self.names = _row_names(name, len(self)) if isinstance(name, str) else list(name)
@@ -48,23 +54,26 @@ class Constraint:
             raise InputError(f"the constraint has {len(self)} rows and {len(self.names)} names")
 
     def __len__(self) -> int:
-        return self.A.shape[0]
+        return len(self.lower)
 
     @classmethod
     def stack(cls, constraints: Constraints, size: int) -> Constraint | None:
         """All rows in one, checked against `size` variables. One without a name gets its number."""
-        parts = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
-        names = []
+        parts, names = listed(constraints, size), []
         for number, part in enumerate(parts, 1):
-            if not isinstance(part, Constraint):
-                raise InputError(f"constraint {number} is a {type(part).__name__}, not a Constraint")
-            if part.A.shape[1] != size:
-                raise InputError(f"constraint {number} has {part.A.shape[1]} coefficients; expected {size}")
-            names += part.names if all(part.names) else _row_names(f"constraint {number}", len(part))
+            if part.formula is not None:
+                raise InputError(f"constraint {number} is a formula; only linear ones can be taken here")
+            names += part.row_names(number, len(part))
         if not parts:
             return None
         lower, upper, std = np.hstack([(part.lower, part.upper, part.std) for part in parts])
         return cls(sp.vstack([part.A for part in parts]), lower, upper, std=std, name=names)
+
+    def row_names(self, number: int, rows: int) -> list[str]:
+        """As constraint `number` of several, once it is known to have so many rows."""
+        if all(self.names) and len(self) == rows:
+            return self.names
+        return _row_names(self.names[0] or f"constraint {number}", rows)
 
     def select(self, rows: Mask) -> Constraint | None:
         if not rows.any():
@@ -97,6 +106,17 @@ class Constraint:
 
 
 Constraints = Constraint | Sequence[Constraint] | None
+
+
+def listed(constraints: Constraints, size: int) -> list[Constraint]:
+    """Checked against `size` variables."""
+    parts = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
+    for number, part in enumerate(parts, 1):
+        if not isinstance(part, Constraint):
+            raise InputError(f"constraint {number} is a {type(part).__name__}, not a Constraint")
+        if part.formula is None and part.A.shape[1] != size:
+            raise InputError(f"constraint {number} has {part.A.shape[1]} coefficients; expected {size}")
+    return parts
 
 
 def _as_rows(A: Any) -> sp.csr_matrix:

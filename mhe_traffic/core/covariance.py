@@ -1,8 +1,7 @@
-"""A covariance held as standard deviations and a sparse whitener, so that long chains stay cheap."""
+"""A covariance held as standard deviations and a root of the correlation, so that units do not matter."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +13,24 @@ from scipy.sparse.linalg import SuperLU, splu
 from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
 from mhe_traffic.core.errors import InputError
 
+# Eigenvalues of a correlation matrix, per row: up to the first is rounding, and below the second a mistake.
+_ROUNDING, _NEGATIVE = 4 * np.finfo(float).eps, -1e-9
 
-@dataclass(frozen=True, eq=False)
+
 class Covariance:
-    """The covariance of an error e for which `whitener @ (e / std)` is standard normal."""
+    """The covariance of an error e. It may be singular, and any `std` may be zero.
 
-    std: Array
-    whitener: sp.csc_matrix
+    Args:
+        whitener: sparse, such that `whitener @ (e / std)` is standard normal. It keeps long chains cheap.
+        mixing: in its place, a dense lower triangle such that e / std is `mixing` times a standard normal.
+            With neither, the errors are independent.
+    """
+
+    def __init__(
+        self, std: Array, whitener: sp.csc_matrix | None = None, mixing: Array | None = None
+    ) -> None:
+        self.std, self._whitener, self._mixing = std, whitener, mixing
+        self.is_diagonal = mixing is None and (whitener is None or whitener.nnz == len(std))
 
     @classmethod
     def of(cls, value: ArrayLike | Covariance, size: int, name: str) -> Covariance:
@@ -34,13 +44,43 @@ class Covariance:
         if (variances < 0).any():
             raise InputError(f"{name} has a negative variance at entry {np.argmin(variances)}")
         std = np.sqrt(variances)
-        return cls(std, _whitener(numbers, std, name) if is_matrix else sp.identity(size, format="csc"))
+        is_correlated = is_matrix and np.count_nonzero(numbers) > np.count_nonzero(variances)
+        return cls(std, mixing=_mixing(numbers, std, name) if is_correlated else None)
+
+    @cached_property
+    def has_whitener(self) -> bool:
+        """False if the correlation matrix is singular. A `std` of zero does not make it so."""
+        return self._mixing is None or bool(self._mixing.diagonal().all())
+
+    @cached_property
+    def whitener(self) -> sp.csc_matrix:
+        if self._whitener is not None:
+            return self._whitener
+        if self._mixing is None:
+            return sp.identity(len(self.std), format="csc")
+        if not self.has_whitener:
+            raise InputError("this estimator needs covariance matrices that are positive definite")
+        return sp.csc_matrix(scipy.linalg.solve_triangular(self._mixing, np.eye(len(self.std)), lower=True))
+
+    @cached_property
+    def mixing(self) -> Array:
+        """The dense root of the correlation matrix: lower triangular, with zero columns if it is singular."""
+        if self._mixing is not None:
+            return self._mixing
+        identity = np.eye(len(self.std))
+        if self._whitener is None:
+            return identity
+        root = np.ascontiguousarray(self._colouring.solve(identity))
+        return _lower_triangle(root) if np.triu(root, 1).any() else root
 
     @cached_property
     def correlation(self) -> Array:
         """The dense correlation matrix."""
-        root = self._colouring.solve(np.eye(len(self.std)))
-        return root @ root.T
+        return self.mixing @ self.mixing.T
+
+    def root(self) -> Array:
+        """The dense lower triangle L for which the covariance matrix is L Lᵀ."""
+        return self.std[:, None] * self.mixing
 
     def matrix(self) -> Array:
         """The dense covariance matrix."""
@@ -51,12 +91,21 @@ class Covariance:
         root = self.whitener @ sp.diags(1 / self.std)
         return (root.T @ root).tocsc()
 
+    def scaled(self, factors: Array | float) -> Covariance:
+        """With these factors on the standard deviations."""
+        return Covariance(self.std * factors, self._whitener, self._mixing)
+
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """`count` errors, one per row."""
-        return self._colouring.solve(rng.standard_normal((count, len(self.std))).T).T * self.std
+        draws = rng.standard_normal((count, len(self.std)))
+        if self._whitener is not None:
+            draws = self._colouring.solve(draws.T).T
+        elif self._mixing is not None:
+            draws = draws @ self._mixing.T
+        return draws * self.std
 
-    def __reduce__(self) -> tuple[type, tuple[Array, sp.csc_matrix]]:
-        return type(self), (self.std, self.whitener)  # the cached factor cannot be copied
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.std, self._whitener, self._mixing)  # the cached factor cannot be copied
 
     @cached_property
     def _colouring(self) -> SuperLU:
@@ -71,13 +120,22 @@ def chain_whitener(correlation: Array) -> sp.csc_matrix:
     return chain
 
 
-def _whitener(matrix: Array, std: Array, name: str) -> sp.csc_matrix:
+def _mixing(matrix: Array, std: Array, name: str) -> Array:
     divisor = np.where(std > 0, std, 1.0)
     correlation = matrix / np.outer(divisor, divisor) + np.diag(std == 0)
-    if not np.allclose(correlation, correlation.T, atol=1e-8):
+    if not (np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=1e-8)):
         raise InputError(f"{name} must be a finite, symmetric matrix")
-    try:
-        root = scipy.linalg.cholesky(correlation, lower=True)
-    except np.linalg.LinAlgError:
-        raise InputError(f"{name} is not positive definite; add a small variance to its diagonal") from None
-    return sp.csc_matrix(scipy.linalg.solve_triangular(root, np.eye(len(std)), lower=True))
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < _NEGATIVE * len(std) or matrix[std == 0].any():
+        raise InputError(f"{name} is not positive definite, nor semidefinite, so it is no covariance")
+    kept = values > _ROUNDING * len(std) * values[-1]
+    if kept.all():
+        return np.linalg.cholesky(correlation)
+    return _lower_triangle(vectors[:, kept] * np.sqrt(values[kept]))
+
+
+def _lower_triangle(root: Array) -> Array:
+    """Square, with the same product with its own transpose."""
+    triangle = np.zeros((len(root), len(root)))
+    triangle[:, : root.shape[1]] = np.linalg.qr(root.T).R.T
+    return triangle

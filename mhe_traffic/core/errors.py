@@ -21,6 +21,14 @@ class SolveError(MheTrafficError, RuntimeError):
         self.step = step
 
 
+class ConvergenceWarning(RuntimeWarning):
+    """An estimate is not the optimum that was sought. Its `status` says so too."""
+
+
+class InnovationWarning(RuntimeWarning):
+    """The readings have for some time missed the predictions by far more than the noise allows."""
+
+
 class Caution(str):
     """A note that undermines a result. It stands among the other notes, and is shown before them."""
 

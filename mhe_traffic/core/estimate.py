@@ -1,11 +1,14 @@
-"""What an estimator returns at each step."""
+"""What an estimator returns: for one step, and for a whole record."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.status import Status
 
 
 class Spread(NamedTuple):
@@ -15,27 +18,111 @@ class Spread(NamedTuple):
     outputs: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Estimate:
     """The state at one step, from the readings up to and including that step.
+
+    It can be copied and sent to another process. What a method does not have is None.
 
     Attributes:
         step: counts the estimator's steps from 1. The prior describes step 0.
         trajectory: the latest states as they now appear, one per row, ending with this step. A filter
             gives one row and MHE its whole window.
         spread: gives the `Spread` of a row of `trajectory`. It runs only when asked, since it can cost more
-            than the estimate. None if the method has no standard deviations.
+            than the estimate.
+        status: "solved", unless the iteration stopped short of the optimum.
+        iterations: how many linearised problems were solved; 1 for a filter.
+        cost: the weighted sum of squares at the estimate: of MHE's window, or of a filter's one step.
+        innovations: this step's readings less what was predicted before they came. One per output, with NaN
+            for "not measured"; or one per reading of an `Observation`.
+        log_likelihood: of this step's readings, given all earlier ones.
+        covariance_of: gives `covariance` when asked.
     """
 
     step: int
     trajectory: Array
     spread: Callable[[int], Spread] | None = field(default=None, repr=False)
+    status: Status = field(default=Status.SOLVED, kw_only=True)
+    iterations: int = field(default=1, kw_only=True)
+    cost: float | None = field(default=None, kw_only=True)
+    innovations: Array | None = field(default=None, kw_only=True)
+    log_likelihood: float | None = field(default=None, kw_only=True)
+    covariance_of: Callable[[], Array] | None = field(default=None, kw_only=True, repr=False)
+
+    def __init__(
+        self,
+        step: int,
+        trajectory: Array,
+        spread: Callable[[int], Spread] | None = None,
+        *,
+        status: Status = Status.SOLVED,
+        iterations: int = 1,
+        cost: float | None = None,
+        innovations: Array | None = None,
+        log_likelihood: float | None = None,
+        covariance_of: Callable[[], Array] | None = None,
+    ) -> None:
+        # A frozen dataclass's own way to set its fields takes as long as a small filter's arithmetic.
+        fields = self.__dict__
+        fields["step"], fields["trajectory"], fields["spread"] = step, trajectory, spread
+        fields["status"], fields["iterations"], fields["cost"] = status, iterations, cost
+        fields["innovations"], fields["log_likelihood"] = innovations, log_likelihood
+        fields["covariance_of"] = covariance_of
 
     @property
     def state(self) -> Array:
+        """The last row of `trajectory`."""
         return self.trajectory[-1]
 
     @cached_property
     def std(self) -> Array | None:
         """The standard deviation of each state."""
         return None if self.spread is None else self.spread(-1).states
+
+    @cached_property
+    def covariance(self) -> Array | None:
+        """The covariance matrix of `state`."""
+        return None if self.covariance_of is None else self.covariance_of()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the answers in place of the functions, which hold on to the estimator."""
+        fields = dict(self.__dict__)
+        if self.spread is not None:
+            fields["spread"] = [self.spread(row) for row in range(len(self.trajectory))].__getitem__
+        if self.covariance is not None:
+            fields["covariance_of"] = self.covariance.copy
+        return fields
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What `run` returns: the fields of each step's `Estimate` as arrays, with one row per step.
+
+    What a method does not have is NaN.
+
+    Attributes:
+        states: (steps, states).
+        std: (steps, states).
+        innovations: (steps, outputs), with NaN for "not measured".
+        log_likelihoods: (steps,). Their sum is the record's.
+        costs: (steps,).
+        iterations: (steps,).
+        converged: (steps,): whether the status is "solved".
+        covariances: (steps, states, states), if asked for.
+        mode_probabilities: (steps, modes), of a switching model.
+    """
+
+    states: Array
+    std: Array
+    innovations: Array
+    log_likelihoods: Array
+    costs: Array
+    iterations: NDArray[Any]
+    converged: NDArray[Any]
+    covariances: Array | None = None
+    mode_probabilities: Array | None = None
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the whole record."""
+        return float(self.log_likelihoods.sum())

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Linearization:
-    """step(x, u) ≈ A x + B u + c and output(x) ≈ C x + d, with sparse A, B and C.
+    """step(x, u) ≈ A x + B u + c and output(x, u) ≈ C x + d, with sparse A, B and C.
 
     Along a horizon the matrices are block diagonal, one block per point, and c and d have one row per
     point. `linearization[k]` is point k alone. Each part is computed when first read.
@@ -38,7 +38,7 @@ class Linearization:
 
     @cached_property
     def _output(self) -> tuple[Array, sp.csc_matrix]:
-        return _evaluate(self._model.output_jacobian, self._states)
+        return _evaluate(self._model.output_jacobian, self._states, self._inputs)
 
     @property
     def A(self) -> sp.csc_matrix:

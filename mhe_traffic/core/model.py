@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,29 +10,44 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers
+from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector, as_numbers
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.evaluation import BatchFunction
+from mhe_traffic.core.evaluation import BatchFunction, with_jacobians
+from mhe_traffic.core.formulas import (
+    Formula,
+    call_with_fewest,
+    call_with_most,
+    function_of,
+    sizes_of,
+    symbols_for,
+)
+from mhe_traffic.core.integration import Equations
 from mhe_traffic.core.linearization import Linearization
 
-Formula = Callable[..., Any]
+Labels = Sequence[str] | None
 
 
 class Model:
-    """x[k] = step(x[k-1], u[k]) and y[k] = output(x[k]), with lower ≤ x ≤ upper.
+    """x[k] = step(x[k-1], u[k], w[k]) and y[k] = output(x[k], u[k]), with lower ≤ x ≤ upper.
+
+    One model may be used from several threads at once.
 
     Args:
-        step: a `casadi.Function`, or a Python function of CasADi symbols. It takes (x, u), or x alone
-            when there are no inputs.
-        output: the same, of x. By default the whole state is the output.
-        states: the length of x. A `casadi.Function` tells it itself, as it does `inputs`.
+        step: a `casadi.Function`, or a Python function of CasADi symbols. It takes (x), (x, u) or (x, u, w).
+        output: the same, of (x) or (x, u). By default the whole state is the output.
+        states: the length of x. A `casadi.Function` tells it itself, as it does the next two.
         inputs: the length of u.
+        disturbances: the length of w, through which the process noise then enters. Without any, the process
+            noise is added to the next state.
         lower: bounds on x, one number for all or one per state.
         upper: likewise.
         scale: each state's typical size, by which the QP is scaled. By default the estimator takes the
             range between the bounds, or else the prior's size.
         parameters: how many of the last states are parameters: constants, or values that drift so slowly
             that one number serves for a whole window.
+        angles: the numbers of the outputs that are angles in radians. A whole turn is no miss.
+        state_names: one per state; by default x0, x1 and so on. Likewise `input_names` and `output_names`.
+        state_units: one per state, as a label. Likewise `input_units` and `output_units`.
     """
 
     def __init__(
@@ -42,21 +57,34 @@ class Model:
         *,
         states: int | None = None,
         inputs: int = 0,
+        disturbances: int = 0,
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         scale: ArrayLike | None = None,
         parameters: int = 0,
+        angles: ArrayLike = (),
+        state_names: Labels = None,
+        input_names: Labels = None,
+        output_names: Labels = None,
+        state_units: Labels = None,
+        input_units: Labels = None,
+        output_units: Labels = None,
     ) -> None:
-        x, u = _symbols(step, states, inputs)
+        x, u, w = symbols_for(sizes_of(step, states, inputs, disturbances), step)
         self.n_states: int = x.numel()
         self.n_inputs: int = u.numel()
-        following = _call(step, x, u)
+        self.n_disturbances: int = w.numel()
+        following = call_with_most(step, "step", x=x, u=u, w=w)
         if following.numel() != self.n_states:
             raise InputError(f"step returns {following.numel()} values for {self.n_states} states")
-        measured = x if output is None else _column(output(x))
-        self.n_outputs: int = measured.numel()
-        self.step_function = _function("step", [x, u], [following])
-        self.output_function = _function("output", [x], [measured])
+        if w.numel() and not ca.depends_on(following, w):
+            raise InputError("the model has disturbances, so its step must take (x, u, w) and use w")
+        self.disturbed_function = function_of("step", [x, u, w], following)
+        self.step_function = ca.Function("step", [x, u], [self.disturbed_function(x, u, ca.DM(w.numel(), 1))])
+        self.output_function = _output_function(output, self.n_states, self.n_inputs)
+        self.n_outputs: int = self.output_function.numel_out(0)
+        self.output_takes_input: bool = self.output_function.n_in() > 1
+
         self.lower, self.upper = as_bounds(lower, upper, self.n_states, "state")
         self.scale = None if scale is None else as_finite_vector(scale, self.n_states, "scale")
         if self.scale is not None and (self.scale <= 0).any():
@@ -64,8 +92,12 @@ class Model:
         if not 0 <= parameters <= self.n_states:
             raise InputError(f"parameters must lie between 0 and the {self.n_states} states")
         self.n_parameters = parameters
-        self._steps = BatchFunction(self.step_function)
-        self._outputs = BatchFunction(self.output_function)
+        self.is_angle = _marked(angles, self.n_outputs)
+        self.state_names, self.state_units = _labels(state_names, state_units, self.n_states, "state", "x")
+        self.input_names, self.input_units = _labels(input_names, input_units, self.n_inputs, "input", "u")
+        self.output_names, self.output_units = _labels(
+            output_names, output_units, self.n_outputs, "output", "y"
+        )
 
     @classmethod
     def continuous(
@@ -73,32 +105,49 @@ class Model:
         derivative: Formula,
         output: Formula | None = None,
         *,
-        time_step: float,
+        time_step: float | Formula,
         substeps: int = 1,
         states: int | None = None,
         inputs: int = 0,
+        disturbances: int = 0,
+        integrator: str | None = None,
+        integrator_options: dict[str, Any] | None = None,
+        algebraic: Formula | None = None,
+        algebraic_guess: ArrayLike | None = None,
         **settings: Any,
     ) -> Model:
-        """The model of dx/dt = derivative(x, u), by `substeps` Runge-Kutta steps of order 4 per step."""
-        if not time_step > 0 or substeps < 1:
-            raise InputError("time_step and substeps must be positive")
-        x, u = _symbols(derivative, states, inputs)
-        h, following = time_step / substeps, x
-        for _ in range(substeps):
-            k1 = _call(derivative, following, u)
-            k2 = _call(derivative, following + h / 2 * k1, u)
-            k3 = _call(derivative, following + h / 2 * k2, u)
-            k4 = _call(derivative, following + h * k3, u)
-            following = following + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-        return cls(ca.Function("step", [x, u], [following]), output, **settings)
+        """The model of dx/dt = derivative(x, u, w), with u and w held through each step.
 
-    def step(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        """The next state, not clipped. `x` is one state, or one per row; `u` may be shared by all rows."""
-        return self._steps(*self._rows(x, u))[0].reshape(np.shape(x))
+        Args:
+            time_step: a number; or, for uneven steps, a function of u such as `lambda u: u[0]`.
+            substeps: into how many parts "rk4" and "collocation" cut a step.
+            integrator: "rk4", the default, is Runge-Kutta of order 4. For stiff equations take CasADi's
+                "cvodes", "idas" or "collocation". A DAE's default is "idas".
+            integrator_options: for CasADi's integrator, such as `{"reltol": 1e-8}`.
+            algebraic: makes it a DAE of index 1, with 0 = algebraic(x, z, u). The derivative and the output
+                then take z after x too.
+            algebraic_guess: one value for each of z, from which Newton's method finds it.
+        """
+        if algebraic is None:
+            sizes = sizes_of(derivative, states, inputs, disturbances)
+        else:
+            sizes = sizes_of(derivative, states, None, inputs, disturbances)
+            del sizes[1]  # z
+        symbols = symbols_for(sizes, derivative, algebraic, output if algebraic else None)
+        equations = Equations(derivative, algebraic, algebraic_guess, symbols)
+        step = equations.step(time_step, substeps, integrator, integrator_options or {})
+        return cls(step, equations.output(output), **settings)
 
-    def output(self, x: ArrayLike) -> Array:
-        """The output of one state, or of one per row."""
-        return self._outputs(self._state_rows(x))[0].reshape(*np.shape(x)[:-1], self.n_outputs)
+    def step(self, x: ArrayLike, u: ArrayLike | None = None, w: ArrayLike | None = None) -> Array:
+        """The next state, not clipped. `x` is one state, or one per row; all rows may share `u` or `w`."""
+        states, inputs = self._rows(x, u)
+        disturbances = _per_row(0.0 if w is None else w, len(states), self.n_disturbances, "w")
+        return self.steps(states, inputs, disturbances)[0].reshape(np.shape(x))
+
+    def output(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """The output of one state, or of one per row. It needs `u` only if it depends on it."""
+        arguments = self._rows(x, u) if self.output_takes_input else (self._state_rows(x),)
+        return self.outputs(*arguments)[0].reshape(*np.shape(x)[:-1], self.n_outputs)
 
     def clip(self, x: Array) -> Array:
         """The nearest state, or states, within the bounds."""
@@ -109,19 +158,34 @@ class Model:
         return Linearization(self, *self._rows(x, u), single=np.ndim(x) == 1)
 
     @cached_property
+    def steps(self) -> BatchFunction:
+        """(x, u, w) to the next state."""
+        return BatchFunction(self.disturbed_function)
+
+    @cached_property
+    def outputs(self) -> BatchFunction:
+        """(x, u) to the output."""
+        return BatchFunction(self.output_function)
+
+    @cached_property
     def step_jacobian(self) -> BatchFunction:
-        """(x, u) to the next state and the nonzeros of its slope in x."""
-        return _with_jacobian(self.step_function, 0)
+        """(x, u) to the next state and the nonzeros of its slope in x, without a disturbance."""
+        return with_jacobians(self.step_function, 0)
+
+    @cached_property
+    def disturbance_jacobian(self) -> BatchFunction:
+        """(x, u, w) to the next state, and the nonzeros of its slopes in x and in w."""
+        return with_jacobians(self.disturbed_function, 0, 2)
 
     @cached_property
     def input_jacobian(self) -> BatchFunction:
         """(x, u) to the next state and the nonzeros of its slope in u."""
-        return _with_jacobian(self.step_function, 1)
+        return with_jacobians(self.step_function, 1)
 
     @cached_property
     def output_jacobian(self) -> BatchFunction:
-        """x to the output and the nonzeros of its slope."""
-        return _with_jacobian(self.output_function, 0)
+        """(x, u) to the output and the nonzeros of its slope in x."""
+        return with_jacobians(self.output_function, 0)
 
     def as_input(self, u: ArrayLike | None) -> Array:
         """One step's input, checked."""
@@ -137,37 +201,36 @@ class Model:
 
     def _rows(self, x: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
         states = self._state_rows(x)
-        if u is not None and np.shape(u) == (len(states), self.n_inputs):
-            return states, as_numbers(u, "u")
-        return states, self.as_input(u)[None].repeat(len(states), axis=0)
+        return states, _per_row(self.as_input(u) if u is None else u, len(states), self.n_inputs, "u")
 
 
-def _symbols(formula: Formula, states: int | None, inputs: int) -> tuple[Any, Any]:
-    symbol = ca.SX
-    if isinstance(formula, ca.Function):
-        states = formula.numel_in(0)
-        inputs = formula.numel_in(1) if formula.n_in() > 1 else 0
-        symbol = ca.SX if formula.is_a("SXFunction") else ca.MX
-    if states is None or states < 1:
-        raise InputError("say how many states the model has, as in Model(step, output, states=2)")
-    return symbol.sym("x", states), symbol.sym("u", inputs)
+def _per_row(value: ArrayLike, rows: int, size: int, name: str) -> Array:
+    if np.shape(value) == (rows, size):
+        return as_numbers(value, name)
+    return as_finite_vector(value, size, name)[None].repeat(rows, axis=0)
 
 
-def _call(formula: Formula, x: Any, u: Any) -> Any:
-    takes_input = formula.n_in() > 1 if isinstance(formula, ca.Function) else u.numel() > 0
-    return _column(formula(x, u) if takes_input else formula(x))
+def _output_function(output: Formula | None, states: int, inputs: int) -> ca.Function:
+    """Of x alone, unless it depends on u."""
+    x, u, _ = symbols_for([states, inputs, 0], output)
+    measured = x if output is None else call_with_fewest(output, "output", x=x, u=u)
+    if inputs and ca.depends_on(measured, u):
+        return function_of("output", [x, u], measured)
+    return function_of("output", [x], ca.Function("output", [x, u], [measured])(x, ca.DM(inputs, 1)))
 
 
-def _column(value: Any) -> Any:
-    return ca.densify(ca.vec(ca.vertcat(*value) if isinstance(value, list | tuple) else value))
+def _marked(angles: ArrayLike, size: int) -> Mask:
+    numbers = np.ravel(angles)
+    if numbers.size and (numbers.dtype.kind not in "iu" or numbers.min() < 0 or numbers.max() >= size):
+        raise InputError(f"angles must be numbers of outputs, from 0 to {size - 1}, as in angles=[0]")
+    return np.isin(np.arange(size), numbers)
 
 
-def _function(name: str, arguments: list[Any], results: list[Any]) -> ca.Function:
-    return ca.Function(name, arguments, results, {"cse": True})
-
-
-def _with_jacobian(function: ca.Function, argument: int) -> BatchFunction:
-    symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-    value = function(*symbols)
-    # A second search for common subexpressions would find under 1 %, and take most of a long road's set-up.
-    return BatchFunction(ca.Function("jacobian", symbols, [value, ca.jacobian(value, symbols[argument])]))
+def _labels(names: Labels, units: Labels, size: int, what: str, letter: str) -> list[tuple[str, ...]]:
+    usual = {"names": [f"{letter}{number}" for number in range(size)], "units": [""] * size}
+    labels = []
+    for kind, given in (("names", names), ("units", units)):
+        labels.append(tuple(usual[kind] if given is None else [given] if isinstance(given, str) else given))
+        if len(labels[-1]) != size:
+            raise InputError(f"{what}_{kind} has {len(labels[-1])} entries; expected {size}")
+    return labels

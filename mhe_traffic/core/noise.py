@@ -3,37 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_finite_vector
+from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector
 from mhe_traffic.core.covariance import Covariance
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.core.evaluation import PythonFunction
+from mhe_traffic.core.formulas import has_argument, takes
 from mhe_traffic.core.model import Model
+from mhe_traffic.core.observation import Observation
+from mhe_traffic.core.tape import Tape
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Variances, in the model's own units.
+    """The variances of a model's errors and of its readings, in the model's own units.
+
+    Each is one number for all, one number each, or a covariance matrix. Zeros and singular matrices are fine.
 
     Args:
-        process: of the model's error in one step: one number, one per state, or a covariance matrix.
-        measurement: of each output's reading: one number, or one per output.
+        process: of the disturbance w if the model has one, and otherwise of the error in each next state.
+        measurement: of the outputs' readings.
         huber: readings further than this many standard deviations from the estimate count linearly,
             not quadratically. The default, infinity, is least squares.
-        process_factor: for an error that depends on the state. Maps states, one per row, to factors on
-            the standard deviations of `process`.
+        process_factor: for an error that depends on the state or the input. A NumPy function of (x) or
+            (x, u), each with one row per step, that gives factors on the standard deviations of `process`.
         penalty: a cost per step and per unit of each state. On a state that cannot be negative, it makes
             MHE keep that state at zero unless the readings insist. Filters ignore it.
+        lower: bounds on the process noise itself, one number for all or one each. MHE holds them, and
+            ensembles and particles draw within them.
+        upper: likewise.
     """
 
     process: ArrayLike | Covariance
     measurement: ArrayLike = 1.0
     huber: float = np.inf
-    process_factor: Callable[[Array], Array] | None = None
+    process_factor: Callable[..., Array] | None = None
     penalty: ArrayLike = 0.0
+    lower: ArrayLike = field(default=-np.inf, kw_only=True)
+    upper: ArrayLike = field(default=np.inf, kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.huber > 0:
@@ -50,29 +61,48 @@ class Prior:
     def sized(self, model: Model) -> tuple[Array, Covariance]:
         """The mean and covariance, checked against the model."""
         covariance = Covariance.of(self.covariance, model.n_states, "the prior's covariance")
-        if not covariance.std.all():
-            raise InputError("the prior's variances must be positive")
         return as_finite_vector(self.mean, model.n_states, "the prior's mean"), covariance
 
 
 class ModelNoise:
-    """A `Noise` checked against a model, in the form that estimators use."""
+    """A `Noise` checked against a model, in the form that estimators use.
+
+    `process`, `lower`, `upper` and the factors have one entry per disturbance, or else one per state.
+    """
 
     def __init__(self, noise: Noise, model: Model) -> None:
-        self.process = Covariance.of(noise.process, model.n_states, "the process noise")
-        readings = Covariance.of(noise.measurement, model.n_outputs, "the measurement noise")
-        if readings.whitener.nnz > model.n_outputs:
-            raise InputError("readings must have independent errors; whiten the model's output and y first")
-        if not readings.std.all():
-            raise InputError("the measurement noise must be positive")
-        self.measurement_variances = readings.std**2
+        if not isinstance(noise, Noise):
+            raise InputError(f"noise must be a Noise(process, measurement), not a {type(noise).__name__}")
+        size = model.n_disturbances or model.n_states
+        self.process = Covariance.of(noise.process, size, "the process noise")
+        self.measurement = Covariance.of(noise.measurement, model.n_outputs, "the measurement noise")
+        self.measurement_variances = self.measurement.std**2
+        self.lower, self.upper = as_bounds(noise.lower, noise.upper, size, "process noise")
+        self.is_bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        if (stuck := (self.process.std == 0) & ((self.lower > 0) | (self.upper < 0))).any():
+            raise InputError(f"process noise {stuck.argmax()} has no variance, so its bounds must allow zero")
         self.huber = noise.huber
         self.penalty = as_finite_vector(noise.penalty, model.n_states, "the penalty")
-        self._process_factor = noise.process_factor
+        self._factor = None if noise.process_factor is None else _Factor(noise.process_factor, model, size)
+        self._called_back = self._factor and PythonFunction(self._factor.of_rows, self._factor.width, size)
 
-    def process_factors(self, states: Array) -> Array:
-        """Factors on `process.std` for the step that starts from each row of `states`."""
-        return np.ones_like(states) if self._process_factor is None else self._process_factor(states)
+    @property
+    def factor_tape(self) -> Tape | None:
+        """`process_factors` for kernels, from rows of (x, u). None if they are all 1."""
+        return self._called_back.tape if self._called_back else None
+
+    def process_factors(self, states: Array, inputs: Array | None = None) -> Array:
+        """Factors on `process.std` for the step from each row of `states`, under one input or one per row."""
+        if self._factor is None:
+            return np.ones((len(states), len(self.process.std)))
+        return self._factor(states, inputs)
+
+    def observation(self, y: ArrayLike | Observation | None) -> Observation:
+        """The readings `y` with their variances and, if they are correlated, their `mixing`."""
+        seen = Observation.of(y, self.measurement_variances)
+        if self.measurement.is_diagonal or isinstance(y, Observation) or not len(seen):
+            return seen
+        return seen.correlated(self.measurement.mixing[seen.outputs])
 
     def robust_weights(self, residuals: Array) -> Array:
         """Weights with which least squares has the Huber loss's slope at these standardised residuals."""
@@ -83,3 +113,30 @@ class ModelNoise:
         size = np.abs(residuals)
         inner = np.minimum(size, self.huber)
         return float(inner @ (2 * size - inner))
+
+
+class _Factor:
+    """A user's `process_factor`, with its arguments chosen and its answer checked."""
+
+    def __init__(self, function: Callable[..., Array], model: Model, size: int) -> None:
+        self._function, self._size, self._states = function, size, model.n_states
+        # A second argument with a default may be a constant of the user's, unless its name says otherwise.
+        self._takes_input = not takes(function, 1) or has_argument(function, "u", "inputs")
+        self.width = model.n_states + model.n_inputs * self._takes_input
+
+    def __call__(self, states: Array, inputs: Array | None) -> Array:
+        if self._takes_input and inputs is not None:
+            given = self._function(states, np.broadcast_to(inputs, (len(states), inputs.shape[-1])))
+        else:
+            given = self._function(states)
+        factors, shape = np.asarray(given, dtype=float), (len(states), self._size)
+        try:
+            factors = factors if factors.shape == shape else np.broadcast_to(factors, shape).copy()
+        except ValueError:
+            raise InputError(f"process_factor returns shape {factors.shape}; expected {shape}") from None
+        if not np.isfinite(factors).all():
+            raise SolveError("process_factor is not finite")
+        return factors
+
+    def of_rows(self, arguments: Array) -> Array:
+        return self(arguments[:, : self._states], arguments[:, self._states :])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ class Observation:
 
     Args:
         outputs: which output each reading measures.
-        values: what it read. Readings that are NaN are left out.
+        values: what it read. Readings that are NaN or masked are left out.
         variances: of its error.
         spans: over how many steps it is the mean, ending with this one.
         shares: for an error that grows with the value, its further standard deviation as a share of that.
@@ -28,6 +29,8 @@ class Observation:
     variances: Array
     spans: Indices
     shares: Array
+    # One row per reading: the errors over their standard deviations are this times a standard normal.
+    mixing: Array | None = field(default=None, init=False, repr=False)
 
     def __init__(
         self,
@@ -50,11 +53,17 @@ class Observation:
         self.__dict__.update(fields)
         if not np.isfinite(self.values).all():
             raise InputError("a reading is infinite; use NaN for one that is missing")
-        if not ((self.variances > 0) & (self.spans > 0) & (self.outputs >= 0)).all():
-            raise InputError("variances and spans must be positive, and outputs not negative")
+        if not ((self.variances >= 0) & (self.spans > 0) & (self.outputs >= 0)).all():
+            raise InputError("spans must be positive, and variances and outputs not negative")
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def correlated(self, mixing: Array) -> Observation:
+        """The same readings with this `mixing`."""
+        twin = copy(self)
+        twin.__dict__["mixing"] = mixing
+        return twin
 
     def variances_at(self, predicted: Array) -> Array:
         """The whole variance of each reading, where the model expects `predicted`."""

@@ -1,14 +1,18 @@
 """What every estimator does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mhe_traffic.core.arrays import as_numbers
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.core.estimate import Estimate, Estimates
+from mhe_traffic.core.noise import Noise
 from mhe_traffic.core.observation import Observation
+from mhe_traffic.core.status import Status
 
 Reading = ArrayLike | Observation | None
 Step = tuple[Reading, ArrayLike | None]
@@ -23,8 +27,37 @@ class Estimator(ABC):
         """Advance by one step under the input `u`, then take in the readings `y` of the new step.
 
         `y` has one value per output, with NaN for "not measured"; or it is an `Observation`, or None.
-        A step that raises leaves the estimator as it was.
+        A step that raises leaves the estimator as it was. The estimators of this package take a third
+        argument, `noise`: a `Noise` for this step alone.
         """
+
+    def run(
+        self,
+        ys: ArrayLike | Sequence[Reading],
+        us: ArrayLike | None = None,
+        noises: Sequence[Noise | None] | None = None,
+        *,
+        covariances: bool = False,
+    ) -> Estimates:
+        """Take one step for each row of `ys`, and return arrays with one row per step.
+
+        It gives what `step` would, and goes on from where the estimator stands. If a step fails, the
+        estimator stands before that step.
+
+        Args:
+            ys: (steps, outputs), with NaN or a mask for "not measured"; or a list of what `step` takes.
+            us: (steps, inputs). With one input or output, a flat array will do.
+            noises: one `Noise` per step, if it changes.
+            covariances: also return each step's covariance matrix.
+        """
+        readings = as_record(ys, "ys")
+        columns: list[Any] = [readings, [None] * len(readings) if us is None else as_record(us, "us")]
+        columns += [] if noises is None else [noises]
+        for name, column in zip(("us", "noises"), columns[1:], strict=False):
+            if len(column) != len(readings):
+                raise InputError(f"ys has {len(readings)} steps and {name} has {len(column)}")
+        rows = [_row(self.step(*given), given[0], covariances) for given in zip(*columns, strict=True)]
+        return Estimates(*map(_stacked, zip(*rows, strict=True)))  # type: ignore[arg-type]
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
         """Run through `(y, u)` pairs, and estimate each step from later readings too.
@@ -41,3 +74,45 @@ class Estimator(ABC):
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Go on from a snapshot of an estimator with the same model and settings, bit for bit."""
         raise InputError(f"{type(self).__name__} cannot restore its state; the default method, mhe, can")
+
+
+def as_record(values: Any, name: str) -> Any:
+    """A C-ordered array with one row per step; or a list, if it holds more than numbers."""
+    if isinstance(values, Iterator):
+        values = list(values)
+    if isinstance(values, list | tuple) and any(
+        step is None or isinstance(step, Observation | np.ma.MaskedArray) for step in values
+    ):
+        return list(values)
+    numbers = as_numbers(values, name)
+    if numbers.ndim == 0 or not len(numbers):
+        raise InputError(f"{name} must have one row per step, and at least one")
+    return np.ascontiguousarray(numbers.reshape(len(numbers), -1))
+
+
+def _row(estimate: Estimate, y: Reading, with_covariance: bool) -> tuple[Any, ...]:
+    """In the order of the fields of `Estimates`."""
+    unknown, std = np.full_like(estimate.state, np.nan), estimate.std
+    covariance = estimate.covariance if with_covariance else None
+    has_innovations = estimate.innovations is not None
+    return (
+        estimate.state,
+        unknown if std is None else std,
+        estimate.innovations if has_innovations else np.full(np.size(y), np.nan),  # type: ignore[arg-type]
+        np.nan if estimate.log_likelihood is None else estimate.log_likelihood,
+        np.nan if estimate.cost is None else estimate.cost,
+        estimate.iterations,
+        estimate.status == Status.SOLVED,
+        np.outer(unknown, unknown) if with_covariance and covariance is None else covariance,
+        getattr(estimate, "mode_probabilities", None),
+    )
+
+
+def _stacked(column: Sequence[Any]) -> NDArray[Any] | None:
+    """Rows that differ in length, as those of `Observation`s do, are filled up with NaN."""
+    if column[0] is None:
+        return None
+    lengths = {np.size(row) for row in column}
+    if len(lengths) == 1:
+        return np.array(column)
+    return np.array([np.r_[row, np.full(max(lengths) - len(row), np.nan)] for row in column])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector
 from mhe_traffic.core.constraint import Constraint, Constraints
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.status import Status
 from mhe_traffic.qp.pattern import Pattern
 from mhe_traffic.qp.states import StateLayout
 
@@ -116,19 +116,6 @@ class Problem:
             moves.append((values - rows.clip(values + forces * (rows.squares @ compliance))) / rows.norms)
         moves.append(z - self.clip(z - gradient * compliance))
         return float(np.abs(np.concatenate(moves)).max() / max(1.0, np.abs(z).max()))
-
-
-class Status(StrEnum):
-    """How a solve ended."""
-
-    SOLVED = "solved"
-    ITERATION_LIMIT = "iteration limit"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    NOT_CONVEX = "not convex"
-    INACCURATE = "inaccurate"
-    UNSUPPORTED = "unsupported"
-    FAILED = "failed"
 
 
 @dataclass(frozen=True, eq=False)

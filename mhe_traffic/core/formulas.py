@@ -1,0 +1,78 @@
+"""Calls a user's formula with CasADi symbols, giving it the arguments that it asks for."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+from mhe_traffic.core.errors import InputError
+
+Formula = Callable[..., Any]
+
+
+def takes(formula: Formula, count: int) -> bool:
+    """Whether it can be called with this many arguments."""
+    if isinstance(formula, ca.Function):
+        return formula.n_in() == count
+    try:
+        inspect.signature(formula).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to ask
+        pass
+    return True
+
+
+def has_argument(formula: Formula, *names: str) -> bool:
+    """Whether its second argument has one of these names."""
+    try:
+        return not set(names).isdisjoint(list(inspect.signature(formula).parameters)[1:2])
+    except ValueError:
+        return False
+
+
+def call_with_most(formula: Formula, what: str, **symbols: Any) -> Any:
+    """Its value as a column, given as many of the leading symbols as it takes. Empty ones may be left out."""
+    present = [symbol for symbol in symbols.values() if symbol.numel()]
+    shorter = [present[:count] for count in range(len(present) - 1, 0, -1)]
+    return _first_that_fits(formula, what, symbols, [present, list(symbols.values()), *shorter])
+
+
+def call_with_fewest(formula: Formula, what: str, **symbols: Any) -> Any:
+    """Its value as a column, given as few of the leading symbols as it needs."""
+    present = [symbol for symbol in symbols.values() if symbol.numel()]
+    longer = [present[:count] for count in range(1, len(present) + 1)]
+    return _first_that_fits(formula, what, symbols, [*longer, list(symbols.values())])
+
+
+def sizes_of(formula: Formula, *given: int | None) -> list[Any]:
+    """The lengths of its arguments, if it is a `casadi.Function`; otherwise those `given`."""
+    if not isinstance(formula, ca.Function):
+        return list(given)
+    return [formula.numel_in(i) if i < formula.n_in() else 0 for i in range(len(given))]
+
+
+def symbols_for(sizes: list[Any], *formulas: Formula | None) -> tuple[Any, Any, Any]:
+    """x, u and w of these sizes. They are MX if any of the formulas is."""
+    states, inputs, disturbances = sizes
+    if states is None or states < 1:
+        raise InputError("say how many states the model has, as in Model(step, output, states=2)")
+    if inputs < 0 or disturbances < 0:
+        raise InputError("inputs and disturbances are counts, and cannot be negative")
+    is_matrix = any(isinstance(f, ca.Function) and not f.is_a("SXFunction") for f in formulas)
+    symbol = ca.MX if is_matrix else ca.SX
+    return symbol.sym("x", states), symbol.sym("u", inputs), symbol.sym("w", disturbances)
+
+
+def function_of(name: str, arguments: list[Any], result: Any) -> ca.Function:
+    return ca.Function(name, arguments, [result], {"cse": True})
+
+
+def _first_that_fits(formula: Formula, what: str, symbols: dict[str, Any], choices: list[list[Any]]) -> Any:
+    for arguments in choices:
+        if takes(formula, len(arguments)):
+            value = formula(*arguments)
+            column = ca.vertcat(*value) if isinstance(value, list | tuple) else value
+            return ca.densify(ca.vec(type(arguments[0])(column)))
+    raise InputError(f"{what} must take ({', '.join(symbols)}), or the first of these")
