@@ -37,6 +37,11 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return compiled
 
 
+def inner_kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """For one that Python never calls. It compiles sooner without a way in."""
+    return kernel(function, no_cpython_wrapper=True, **options)
+
+
 def usable_cores() -> int:
     """Of this process. Workers that share a machine are told their part by OMP_NUM_THREADS."""
     allowed = os.environ.get("OMP_NUM_THREADS", "")

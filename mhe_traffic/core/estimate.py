@@ -35,8 +35,8 @@ class Estimate:
         cost: the weighted sum of squares at the estimate: of MHE's window, or of a filter's one step.
         innovations: this step's readings less what was predicted before they came. One per output, with NaN
             for "not measured"; or one per reading of an `Observation`.
-        log_likelihood: of this step's readings, given all earlier ones.
-        covariance_of: gives `covariance` when asked.
+        log_likelihood_of: `log_likelihood`, or a function that gives it when asked.
+        covariance_of: a function that gives `covariance` when asked.
     """
 
     step: int
@@ -46,7 +46,7 @@ class Estimate:
     iterations: int = field(default=1, kw_only=True)
     cost: float | None = field(default=None, kw_only=True)
     innovations: Array | None = field(default=None, kw_only=True)
-    log_likelihood: float | None = field(default=None, kw_only=True)
+    log_likelihood_of: Callable[[], float] | float | None = field(default=None, kw_only=True, repr=False)
     covariance_of: Callable[[], Array] | None = field(default=None, kw_only=True, repr=False)
 
     def __init__(
@@ -59,14 +59,14 @@ class Estimate:
         iterations: int = 1,
         cost: float | None = None,
         innovations: Array | None = None,
-        log_likelihood: float | None = None,
+        log_likelihood_of: Callable[[], float] | float | None = None,
         covariance_of: Callable[[], Array] | None = None,
     ) -> None:
         # A frozen dataclass's own way to set its fields takes as long as a small filter's arithmetic.
         fields = self.__dict__
         fields["step"], fields["trajectory"], fields["spread"] = step, trajectory, spread
         fields["status"], fields["iterations"], fields["cost"] = status, iterations, cost
-        fields["innovations"], fields["log_likelihood"] = innovations, log_likelihood
+        fields["innovations"], fields["log_likelihood_of"] = innovations, log_likelihood_of
         fields["covariance_of"] = covariance_of
 
     @property
@@ -84,9 +84,14 @@ class Estimate:
         """The covariance matrix of `state`."""
         return None if self.covariance_of is None else self.covariance_of()
 
+    @cached_property
+    def log_likelihood(self) -> float | None:
+        """Of this step's readings, given all earlier ones."""
+        return self.log_likelihood_of() if callable(self.log_likelihood_of) else self.log_likelihood_of
+
     def __getstate__(self) -> dict[str, Any]:
         """With the answers in place of the functions, which hold on to the estimator."""
-        fields = dict(self.__dict__)
+        fields = {**self.__dict__, "log_likelihood_of": self.log_likelihood}
         if self.spread is not None:
             fields["spread"] = [self.spread(row) for row in range(len(self.trajectory))].__getitem__
         if self.covariance is not None:

@@ -3,6 +3,9 @@
 import math
 import warnings
 
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.compiled import kernel
 from mhe_traffic.core.errors import InnovationWarning
 
@@ -17,26 +20,29 @@ def wrapped(angle: float) -> float:
     return angle - math.tau * ((angle + math.pi) // math.tau)
 
 
-class InnovationWatch:
-    """Warns once for each spell of innovations that are far too large."""
+def new_watch() -> Array:
+    """What `watch_alarms` remembers: the sum so far, and whether this spell has had its alarm."""
+    return np.zeros(2)
 
-    def __init__(self) -> None:
-        self._excess, self._since, self._warned = 0.0, 0, False
 
-    def see(self, step: int, squares: float, count: int) -> None:
-        """`squares` is eᵀS⁻¹e of the step's `count` innovations e, whose covariance is S."""
-        if not count:
-            return
-        if not self._excess:
-            if squares <= _TOLERATED * count:
-                return
-            self._since, self._warned = step, False
-        self._excess = min(max(self._excess + min(squares / count, _CAP) - _TOLERATED, 0.0), _ALARM)
-        if self._excess == _ALARM and not self._warned:
-            self._warned = True
-            message = (
-                f"steps {self._since} to {step}: the readings miss the predictions by far more than the "
-                "noise allows, so the estimate is worse than its standard deviations say. Check the model "
-                "and the prior, or raise the noise levels; fit_noise finds them from a record"
-            )
-            warnings.warn(message, InnovationWarning, stacklevel=3)
+@kernel(_nrt=False)
+def watch_alarms(watch: Array, squares: float, count: int) -> bool:
+    """Take note of a step. True once for each spell of innovations that are far too large.
+
+    `squares` is eᵀS⁻¹e of the step's `count` innovations e, whose covariance is S.
+    """
+    if count:
+        watch[0] = min(max(watch[0] + min(squares / count, _CAP) - _TOLERATED, 0.0), _ALARM)
+    alarms = watch[0] == _ALARM and not watch[1]
+    watch[1] = 1.0 if alarms or (watch[1] and watch[0]) else 0.0
+    return alarms
+
+
+def warn_of_innovations(step: int) -> None:
+    warnings.warn(
+        f"step {step}: the latest readings miss the predictions by far more than the noise allows, so the "
+        "estimate is worse than its standard deviations say. Check the model and the prior, or raise the "
+        "noise levels; fit_noise finds them from a record",
+        InnovationWarning,
+        stacklevel=3,
+    )

@@ -17,7 +17,7 @@ from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.compiled import kernel
+from mhe_traffic.core.compiled import inner_kernel, kernel
 
 Tape = NDArray[np.int64]
 # Is given the addresses of the arguments and the results, their rows, and their two widths.
@@ -86,34 +86,40 @@ def result_width(tape: Tape) -> int:
 
 
 @kernel
+def work_size(tape: Tape, rows: int) -> int:
+    """Of the `work` that `run_tape_in` needs for up to this many rows."""
+    return tape[0, _SLOTS] * min(rows, _LANES)
+
+
+@kernel
 def run_tape(tape: Tape, arguments: Array, results: Array) -> None:
     """Evaluate each row of `arguments` into the same row of `results`. Both are C-ordered.
 
     A row holds the function's arguments, or its results, end to end; a matrix is its nonzeros in column
     order. Further columns are left alone. A row whose integration fails gets NaN.
     """
-    rows = len(arguments)
-    if (
-        arguments.shape[1] < tape[0, _ARGUMENTS]
-        or results.shape[1] < tape[0, _RESULTS]
-        or len(results) < rows
-    ):
-        raise ValueError("the arguments or results are too small for this tape")
+    run_tape_in(tape, np.empty(work_size(tape, len(arguments))), arguments, results)
+
+
+@kernel(_nrt=False)
+def run_tape_in(tape: Tape, work: Array, arguments: Array, results: Array) -> None:
+    """`run_tape` for a kernel that keeps its own buffers."""
+    rows, taken = arguments.shape
+    narrow = taken < tape[0, _ARGUMENTS] or results.shape[1] < tape[0, _RESULTS]
+    if narrow or len(results) < rows or len(work) < work_size(tape, rows):
+        raise ValueError("an array is too small for this tape")
     if tape[0, _CALLBACK]:
         places = np.int64(arguments.ctypes.data), np.int64(results.ctypes.data)
-        _call_back(tape[0, _CALLBACK], (*places, rows, arguments.shape[1], results.shape[1]))
-    elif rows < 4:
-        work = np.empty(tape[0, _SLOTS])
+        _call_back(tape[0, _CALLBACK], (*places, rows, taken, results.shape[1]))
+    elif rows < 3:
         for row in range(rows):
             _run_row(tape, arguments[row], results[row], work)
     else:
-        lanes = min(rows, _LANES)
-        work = np.empty(tape[0, _SLOTS] * lanes)
-        for start in range(0, rows, lanes):
-            _run_lanes(tape, arguments[start : start + lanes], results[start : start + lanes], work)
+        for start in range(0, rows, _LANES):
+            _run_lanes(tape, arguments[start : start + _LANES], results[start : start + _LANES], work)
 
 
-@kernel(no_cpython_wrapper=True)
+@inner_kernel(_nrt=False)
 def _run_row(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
     constants = tape.view(np.float64)
     for k in range(1, len(tape)):
@@ -132,7 +138,7 @@ def _run_row(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
             work[target] = _apply(operation, work[a], work[b])
 
 
-@kernel(no_cpython_wrapper=True)
+@inner_kernel(_nrt=False)
 def _run_lanes(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
     """A slot of `work` holds one value per row. Unsigned indices spare the test for negative ones."""
     constants, lanes = tape.view(np.float64), uint64(len(arguments))
@@ -181,19 +187,19 @@ def _run_lanes(tape: Tape, arguments: Array, results: Array, work: Array) -> Non
                 work[out + i] = _apply(operation, work[a + i], work[b + i])
 
 
-@kernel(no_cpython_wrapper=True)
+@inner_kernel
 def _if_else_zero(condition: float, value: float) -> float:
     return value if condition != 0 else 0.0
 
 
-@kernel(no_cpython_wrapper=True)
+@inner_kernel
 def _least(a: float, b: float) -> float:
     """As in C, a NaN loses."""
     return b if (b < a) | (a != a) else a
 
 
 # fmt: off
-@kernel(no_cpython_wrapper=True)
+@inner_kernel(forceinline=True)
 def _apply(operation: int, a: float, b: float) -> float:
     if operation == ca.OP_SUB: return a - b
     if operation == ca.OP_DIV: return a / b
