@@ -1,23 +1,19 @@
 """What detectors can see of a road's traffic, and where more of them would help most.
 
-Both rest on the statistical model of the road, linearised along traffic that was estimated or simulated.
+Both rest on the ARZ model of the road, linearised along traffic that was estimated or simulated.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mhe_traffic.approximation.observability import gramian
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.kalman.belief import Belief
-from mhe_traffic.estimators.kalman.ekf import EKF
-from mhe_traffic.traffic.models.statistical import StatisticalModel
-from mhe_traffic.traffic.observe import observe
-from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.core.noise import ModelNoise
+from mhe_traffic.state_space.arz import ARZ
+from mhe_traffic.traffic.readings import DENSITY, SPEED
+from mhe_traffic.traffic.road.road import MAIN, Road
 
 # A cell is seen if a change of its density moves the readings by this share of itself within the wait.
 _FAINTEST_SHARE, _WAIT_S = 0.02, 600.0
@@ -37,53 +33,57 @@ class Uncertainty(NamedTuple):
     gain: Array
 
 
-@dataclass(frozen=True, eq=False)
 class Planner:
-    """`states` has one row per model step. Detectors read density and speed at every `period`-th step."""
+    """Judges layouts in traffic whose `density` and `speed` have a row per `every_s` and a column per site.
 
-    road: StatisticalModel
-    states: Array
-    period: int
+    Detectors read both at the end of each row.
+    """
+
+    def __init__(self, road: Road, density: Array, speed: Array, every_s: float) -> None:
+        self._arz = arz = ARZ(road)
+        self._grid = grid = arz.grid
+        self._period = max(round(every_s / arz.time_step_s), 1)
+        to_cells = grid.site_weights.multiply(1 / grid.site_weights.sum(axis=0).clip(1e-9)).tocsc()
+        self._states = arz.clip(arz.state(density @ to_cells, speed @ to_cells))
 
     def seen_share(self, sites: Indices) -> Array:
         """For each site, the share of the time in which detectors at `sites` see it."""
-        road, grid = self.road, self.road.grid
-        sizes = np.array(
-            [grid.site_weights @ size for size in (grid.jam_density_veh_km, grid.free_speed_km_h)]
-        )
-        weights = np.zeros((3, grid.n_sites))
-        weights[[[DENSITY], [SPEED]], sites] = sizes[:, sites] ** -2.0
-        wait = min(max(round(_WAIT_S / road.time_step_s), 1), len(self.states))
+        arz, grid, steps = self._arz, self._grid, self._states.repeat(self._period, axis=0)
+        weights = np.zeros(arz.n_outputs)
+        weights[self._read_at(sites)] = arz.output_scale[self._read_at(sites)] ** -2.0
+        wait = min(max(round(_WAIT_S / arz.time_step_s), 1), len(steps))
         seen = []
-        for start in range(0, len(self.states) - wait + 1, max(wait // _WAITS_OVERLAP, 1)):
-            effect = gramian(
-                road.model, self.states[start : start + wait], weights=weights.ravel()
-            ).diagonal()
-            seen.append(effect[road.slices["density"]] * grid.jam_density_veh_km**2 > _FAINTEST_SHARE**2)
+        for start in range(0, len(steps) - wait + 1, max(wait // _WAITS_OVERLAP, 1)):
+            effect = gramian(arz, steps[start : start + wait], weights=weights) * np.outer(
+                arz.upper, arz.upper
+            )
+            # Added vehicles bring their relative flow, so both states of their cell change by one share.
+            by_cell = effect.reshape(2, grid.n_cells, 2, -1).sum(axis=(0, 2)).diagonal()
+            seen.append(by_cell > _FAINTEST_SHARE**2)
         share = np.mean(seen, axis=0)[np.ravel(grid.site_weights.argmax(axis=1))]
         share[sites] = 1
         return share
 
     def uncertainty(self, sites: Indices) -> Uncertainty:
         """What a Kalman filter with detectors at `sites` would not know. It needs no readings to tell."""
-        road, grid, model = self.road, self.road.grid, self.road.model
-        everywhere, main = np.arange(grid.n_sites), np.tile(grid.site_link == MAIN, 2)
-        kalman = EKF(model, road.noise, road.prior(self._readings(everywhere, self.states[0])))
-        covariance, variances, gains = kalman.belief.covariance, [], []
-        for step, state in enumerate(self.states, 1):
-            covariance = kalman.predict(Belief.of(state, covariance), np.empty(0)).covariance
-            # Unseen, a linearised error can grow without end. A real one stays within the bounds.
-            kept = np.minimum((model.upper - model.lower) / 2 / np.sqrt(covariance.diagonal()), 1)
-            covariance = covariance * kept * kept[:, None]
-            if step % self.period and step < len(self.states):
-                continue
-            covariance = kalman.update(Belief.of(state, covariance), self._expected(sites, state))[
-                0
-            ].covariance
-            slopes, possible = model.linearize(state).C[: 2 * grid.n_sites], self._expected(everywhere, state)
+        arz, grid, read = self._arz, self._grid, self._read_at(sites)
+        noise, main = ModelNoise(arz.noise, arz), np.tile(grid.site_link == MAIN, 2)
+        process, errors = noise.process.matrix(), noise.measurement_variances[: len(main)]
+        covariance, variances, gains = arz.prior().sized(arz)[1].matrix(), [], []
+        for state in self._states:
+            linear = arz.linearize(state)
+            for _ in range(self._period):
+                covariance = linear.A @ (linear.A @ covariance).T + process
+                # Unseen, a linearised error can grow without end. A real one stays within the bounds.
+                kept = np.minimum(arz.upper / 2 / np.sqrt(covariance.diagonal()), 1)
+                covariance *= kept * kept[:, None]
+            slopes = linear.C[: len(main)]
+            cross = (slopes[read] @ covariance).T
+            spread = slopes[read] @ cross + np.diag(errors[read])
+            covariance = covariance - cross @ np.linalg.solve(spread, cross.T)
             between = slopes @ (slopes @ covariance).T
-            errors = np.full(len(between), np.inf)
-            errors[possible.outputs] = possible.variances_at(possible.values)
+            kept = np.minimum(arz.output_scale[: len(main)] / 2 / np.sqrt(between.diagonal() + 1e-12), 1)
+            between *= kept * kept[:, None]
             variances.append(between.diagonal().reshape(2, -1).copy())
             gains.append(
                 _variance_taken_off(between[main], between, errors).reshape(2, -1, grid.n_sites).sum(1)
@@ -106,24 +106,9 @@ class Planner:
             stages.append(self.uncertainty(np.r_[sites, chosen]))
         return chosen, stages
 
-    def _expected(self, sites: Indices, state: Array) -> Observation:
-        return observe(self.road.grid, self.road.time_step_s, self._readings(sites, state))
-
-    def _readings(self, sites: Indices, state: Array) -> Readings:
-        grid, zeros = self.road.grid, np.zeros(len(sites))
-        values = self.road.model.output(state).reshape(3, -1).T[sites]
-        links = grid.site_link[sites]
-        return Readings(zeros, links, links, grid.site_position_m[sites], zeros, values, zeros > 0)
-
-
-def states_along(road: StatisticalModel, density: Array, speed: Array, period: int) -> Array:
-    """One state per step, from the sites' fields with one row per `period` steps."""
-    grid = road.grid
-    to_cells = grid.site_weights.multiply(1 / grid.site_weights.sum(axis=0).clip(1e-9)).tocsc()
-    usual = np.concatenate([np.broadcast_to(block.mean, block.std.shape) for block in road.blocks.values()])
-    states = np.tile(usual.astype(float), (len(density), 1))
-    states[:, road.slices["density"]], states[:, road.slices["speed"]] = density @ to_cells, speed @ to_cells
-    return road.model.clip(states).repeat(period, axis=0)
+    def _read_at(self, sites: Indices) -> Indices:
+        """The outputs that detectors at `sites` read."""
+        return np.r_[sites, self._grid.n_sites + sites].astype(np.intp)
 
 
 def _variance_taken_off(targets: Array, between: Array, errors: Array) -> Array:

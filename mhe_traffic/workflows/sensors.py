@@ -16,14 +16,11 @@ from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.io.readings_file import Source
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.readings import COLUMNS, Readings
 from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.workflows.estimate import Progress, estimate
-from mhe_traffic.workflows.methods.parts import dynamics_of
-from mhe_traffic.workflows.placement import Planner, Uncertainty, states_along
+from mhe_traffic.workflows.placement import Planner, Uncertainty
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.settings import Settings, Setup
 from mhe_traffic.workflows.simulate import simulate
 
 if TYPE_CHECKING:
@@ -111,10 +108,16 @@ def sensors(
     candidates: Sequence[Place] | None = None,
     progress: Progress = lambda share: None,
 ) -> Coverage:
-    """Which cells a layout cannot see, and where `add` more detectors help most.
+    """A survey of a road's detectors: which cells they cannot see, and where more would help most.
 
-    The layout is the fixed detectors of `data`, and `detectors`. The traffic is estimated from `data`, or
-    else simulated. New detectors go to `candidates`, by default to any cell.
+    Args:
+        road: a road file, its keys in a dictionary, or a `Road`.
+        data: readings, whose fixed detectors count as standing. The traffic is estimated from them, or
+            simulated if there are none.
+        detectors: further ones that stand, each as metres along the main line or as a ramp's name.
+        add: how many new ones to propose.
+        candidates: the places where they may go; by default any cell.
+        progress: called with the share that is done.
     """
     stated = read_road(road)
     if add < 0 or add != int(add):
@@ -130,11 +133,8 @@ def sensors(
         raise InputError(f"cannot add {add} detectors; {len(free)} candidate cells have none yet")
 
     rows = _busiest(result)
-    setup = Setup(result.road, Settings())
-    model, period = StatisticalModel(dynamics_of(setup)), setup.steps_per_row
-    states = states_along(model, result.density_veh_km[rows], result.speed_km_h[rows], period)
     with one_blas_thread():
-        planner = Planner(model, states, period)
+        planner = Planner(result.road, result.density_veh_km[rows], result.speed_km_h[rows], result.every_s)
         chosen, stages = planner.propose(sites, free.tolist(), int(add), progress)
         cells = result.cells.assign(
             detector=np.isin(range(grid.n_sites), sites), seen_share=planner.seen_share(sites)
@@ -175,7 +175,7 @@ def _stds(uncertainty: Uncertainty) -> dict[str, Array]:
 
 def _notes(result: Result, rows: Indices, *, simulated: bool) -> tuple[str, ...]:
     if simulated:
-        return ("With no readings, the traffic is a simulated rush hour with a jam at the road's end.",)
+        return ("With no readings, the traffic is a simulated rush hour with queues.",)
     notes = list(result.notes)
     if len(rows) < len(result.time_s):
         start_s, end_s = result.time_s[rows[[0, -1]]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,18 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.results.rows import Row
-from mhe_traffic.traffic.models.road_model import ghost_fields
+from mhe_traffic.traffic.grid import choose_time_step_s
 from mhe_traffic.traffic.readings import COLUMNS, Readings
 from mhe_traffic.traffic.road.road import MAIN, Road
-from mhe_traffic.traffic.schemes.arz import Arz
+from mhe_traffic.traffic.rush_hour import rush_hour
 from mhe_traffic.workflows.estimate import MAX_STEPS
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
-_JAM_SPEED_SHARE = 0.1  # of the free speed, beyond the road's end while it is blocked
-
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Tables in the forms of a readings file and of an estimate file."""
+    """One made-up day: `readings` in the form of a readings file, and `truth` in that of an estimate file."""
 
     readings: pd.DataFrame
     truth: pd.DataFrame
@@ -41,19 +40,25 @@ def simulate(
     noise_share: float = 0.03,
     seed: int = 0,
 ) -> Simulation:
-    """Demand rises and falls, and from 30 % to 50 % of the time a jam beyond the road's end backs up into it.
+    """A made-up rush hour on a road, with its `truth` and the `readings` of it.
 
-    Detectors stand at both ends and at most `detector_spacing_m` apart. They and the probes report every
-    `every_s`, with errors of `noise_share` of the value.
+    Traffic follows the ARZ model. Demand rises and falls, and for a fifth of the time each, queues form at
+    the road's end and at bottlenecks at most 4 km apart, which the road file does not show.
+
+    Args:
+        road: a road file, its keys in a dictionary, or a `Road`.
+        every_s: the time between readings, and between rows of the truth. Both are means over that time.
+        detector_spacing_m: detectors stand at both ends of the main line, and at most this far apart.
+        probe_share: of the entering vehicles, which report their speed.
+        noise_share: a reading's standard deviation over its value.
+        seed: the day. Demand, the queues' timing and depth, and the readings' errors differ from day to
+            day. The bottlenecks stay in their places.
     """
     if not (duration_s >= every_s and detector_spacing_m > 0 and 0 <= probe_share <= 1 and noise_share >= 0):
         raise InputError("the duration must hold a row, the spacing be positive, and shares lie in 0 to 1")
-    setup = Setup(read_road(road), Settings(every_s=every_s, seed=seed))
-    if duration_s / setup.time_step_s > MAX_STEPS:
-        raise InputError(f"{duration_s:g} s take more than the limit of {MAX_STEPS:,} steps")
-    rng = np.random.default_rng(seed)
-    rows = _rush_hour(setup, int(duration_s / every_s + 1e-9))
-    truth = Result.of(setup, Readings.from_frame(pd.DataFrame(columns=COLUMNS)), rows)
+    setup, rng = Setup(read_road(road), Settings(every_s=every_s, seed=seed)), np.random.default_rng(seed)
+    no_readings = Readings.from_frame(pd.DataFrame(columns=COLUMNS))
+    truth = Result.of(setup, no_readings, _true_rows(setup, duration_s, rng))
     tables = [_detectors(truth, detector_spacing_m), _probes(truth, probe_share, rng)]
     readings = pd.concat([table for table in tables if len(table)]).reindex(columns=COLUMNS)
     for column in ("density_veh_km", "speed_km_h"):
@@ -62,28 +67,19 @@ def simulate(
     return Simulation(readings.sort_values("time_s", kind="stable", ignore_index=True), truth.to_frame())
 
 
-def _rush_hour(setup: Setup, row_count: int) -> list[Row]:
-    grid, arz, splits = setup.grid, Arz(setup.grid, setup.time_step_s), setup.grid.splits[:, None]
-    entry, beyond = grid.n_cells, grid.n_cells + 1
-    critical = grid.lanes * [diagram.critical_density() for diagram in grid.diagrams]
-    density = 0.4 * critical[: grid.n_cells, None]
-    speed, rows = arz.equilibrium_speed(density), []
-    for row in range(row_count):
-        done, total = row / row_count, np.zeros((2, grid.n_cells))
-        for _ in range(setup.steps_per_row):
-            density, speed = ghost_fields(grid, density, speed, splits)
-            density[entry], density[beyond] = critical[entry] * (0.4 + 0.35 * np.sin(np.pi * done)), 0
-            if 0.3 <= done < 0.5:
-                diagram = grid.diagrams[beyond]
-                density[beyond] = grid.lanes[beyond] * diagram.density(
-                    _JAM_SPEED_SHARE * diagram.free_speed_km_h
-                )
-            speed[[entry, beyond]] = arz.equilibrium_speed(density)[[entry, beyond]]
-            density, speed = arz.advance(density, speed, splits)
-            speed = np.maximum(speed, 0)
-            total += np.c_[density, speed].T / setup.steps_per_row
+def _true_rows(setup: Setup, duration_s: float, day: np.random.Generator) -> list[Row]:
+    grid, every_s = setup.grid, setup.every_s
+    step_s = choose_time_step_s(grid, every_s)
+    if duration_s / step_s > MAX_STEPS:
+        raise InputError(f"{duration_s:g} s take more than the limit of {MAX_STEPS:,} steps")
+    count, per_row = int(duration_s / every_s + 1e-9), round(every_s / step_s)
+    steps, rows = rush_hour(grid, step_s, count * per_row, day), []
+    for row in range(1, count + 1):
+        density, speed = np.array(list(islice(steps, per_row))).swapaxes(0, 1)
+        # Speed is the mean over vehicles, so that flow is density times speed. An empty cell has its own.
+        mean_speed = np.average(speed, axis=0, weights=density + 1e-9)
         rows.append(
-            Row((row + 1) * setup.every_s, grid.site_weights @ total[0], grid.site_weights @ total[1])
+            Row(row * every_s, grid.site_weights @ density.mean(axis=0), grid.site_weights @ mean_speed)
         )
     return rows
 

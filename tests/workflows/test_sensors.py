@@ -4,10 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.models.statistical import StatisticalModel
-from mhe_traffic.workflows.methods.parts import dynamics_of
-from mhe_traffic.workflows.placement import Planner, states_along
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.placement import Planner
 from tests.roads import ROOT, plain_road
 
 RAMPS = [
@@ -53,8 +50,7 @@ def test_the_spread_of_an_unseen_jam_stays_physical():
 
 
 def test_a_sites_gain_is_what_a_detector_there_takes_off_the_variance():
-    road = StatisticalModel(dynamics_of(Setup(plain_road(), Settings())))
-    planner = Planner(road, states_along(road, np.full((1, 10), 30.0), np.full((1, 10), 90.0), 3), 3)
+    planner = Planner(plain_road(), np.full((1, 10), 30.0), np.full((1, 10), 90.0), 18)
     before, after = planner.uncertainty(np.array([1])), planner.uncertainty(np.array([1, 6]))
     left = [np.sum(new**2) / np.sum(old**2) for new, old in zip(after[:2], before[:2], strict=True)]
     assert_allclose(before.gain[6], 1 - np.mean(left))
