@@ -29,7 +29,7 @@ def prediction_ms(cells: int) -> tuple[float, float]:
     density = road.chain.jam_density_veh_km * np.random.default_rng(0).random(cells + 2) ** 2
     ekf = mt.IMM(OwnMode(road.system), road.noise, mt.Prior(density, 25.0))
     ekf.step()
-    ((slope, _),) = road.affine(ekf.belief.modes)
+    slope = road.model.linearize(density).A
     ours = partial(ekf.predict, ekf.belief, np.empty(0))
     peer = partial(dense_predict, density, ekf.belief.covariance, slope.toarray(), np.eye(cells + 2))
     return 1e3 * cpu_seconds(ours, 5), 1e3 * cpu_seconds(peer, 3)

@@ -12,7 +12,7 @@ from mhe_traffic.traffic.models.road_model import ghost_fields
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.arz import Arz
 
-_QUIET_SHARE, _PEAK_SHARE = 0.65, 0.8  # demand, of the capacity at the road's start
+_QUIET_SHARE, _PEAK_SHARE = 0.55, 0.75  # demand, of the capacity at the road's start
 _BOTTLENECK_SPACING_M = 4000.0
 _PASSING_SHARE = 0.55  # of the quiet flow, so that a queue forms even where the peak has not yet arrived
 # As shares of the day. Neighbours take turns, or one would starve the next.

@@ -38,11 +38,12 @@ def test_follows_a_jam_and_tells_its_regime(method, rush_hour):
     assert probabilities[truth < 25][:, [3, 6]].sum(axis=1).mean() > 0.6
 
 
-def test_a_history_of_days_far_apart_sets_the_modes(rush_hour):
+def test_a_history_of_calm_days_far_apart_does_no_harm_in_a_jam(rush_hour):
     calm = rush_hour.readings.query("time_s <= 300")
     history = pd.concat([calm, calm.assign(time_s=calm["time_s"] + 7 * 86_400)])
-    result = mt.estimate(ROAD, rush_hour.readings, method="rimm3", history=history)
-    assert_allclose(result.layers["mode_probability"][..., 6], 1)
+    told, untold = (mt.estimate(ROAD, rush_hour.readings, method="rimm3", history=h) for h in (history, None))
+    assert error(told, rush_hour) < 1.05 * error(untold, rush_hour)
+    assert not told.to_frame().equals(untold.to_frame())
 
 
 @pytest.mark.parametrize("method", ["rimm2", "rimm3"])

@@ -17,7 +17,7 @@ def field(day, quantity):
 def test_queues_form_in_every_part_of_a_road_of_any_length(road):
     queued = field(mt.simulate(road), "speed_km_h") < 50
     assert all(half.any() for half in np.array_split(queued, 2, axis=1))
-    assert 0.03 < queued.mean() < 0.7
+    assert 0.02 < queued.mean() < 0.7
 
 
 def test_days_differ_but_queue_at_the_same_places():
@@ -30,5 +30,6 @@ def test_days_differ_but_queue_at_the_same_places():
 def test_vehicles_are_conserved():
     day = mt.simulate(plain_road(30), duration_s=3600, every_s=5)
     flow, vehicles = field(day, "flow_veh_h"), 0.2 * field(day, "density_veh_km")[:, 1:-1].sum(axis=1)
-    assert vehicles.max() > 1.5 * vehicles[0]
-    assert_allclose(np.cumsum(flow[:, 0] - flow[:, -1]) * 5 / 3600, vehicles - vehicles[0], atol=25)
+    assert vehicles.max() > vehicles[0] + 200
+    # The flows are those inside the end cells, which hold up to 50 vehicles.
+    assert_allclose(np.cumsum(flow[:, 0] - flow[:, -1]) * 5 / 3600, vehicles - vehicles[0], atol=50)

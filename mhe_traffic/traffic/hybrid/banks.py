@@ -16,6 +16,7 @@ from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.hybrid.system import HybridSystem
 
 MAX_MODES = 1000
+REACH = np.sqrt(2)  # standard deviations, at the paper's tolerance of 1
 
 
 class OwnMode(Bank):
@@ -57,7 +58,7 @@ class NearModes(AdjacentModes):
     def _others(self, own: Indices, belief: Mixture) -> Indices:
         boundaries, _, terms = partition.facets(self.chain, own)
         return super()._others(own, belief)[
-            _margins(self.system, belief, boundaries, terms) <= self.tolerance * np.sqrt(2)
+            _margins(self.system, belief, boundaries, terms) <= self.tolerance * REACH
         ]
 
 
@@ -70,11 +71,16 @@ class AllModes(OwnMode):
         self._modes = partition.all_modes(self.chain)
 
     def choose(self, belief: Mixture) -> Choice:
-        # Each region must beat its two rivals. These chances are taken as independent.
-        table, boundaries = self.chain.flux_table, np.arange(self.chain.n_cells + 1)
-        leads = np.array([table - np.roll(table, turn, axis=1) for turn in (1, 2)])
-        log_chances = log_ndtr(_margins(self.system, belief, boundaries[:, None], leads)).sum(axis=0)
-        return Choice(self._modes, log_chances[boundaries, self._modes].sum(axis=1))
+        # The chances that a region beats its two rivals, and those of the boundaries, count as independent.
+        log_chances = log_ndtr(leads_over_rivals(self.system, belief)).sum(axis=0)
+        return Choice(self._modes, log_chances[np.arange(len(log_chances)), self._modes].sum(axis=1))
+
+
+def leads_over_rivals(system: HybridSystem, belief: Mixture) -> Array:
+    """[rival, boundary, region]: by how many standard deviations a region's flow is below a rival's."""
+    table = system.chain.flux_table
+    differences = np.array([table - np.roll(table, turn, axis=1) for turn in (1, 2)])
+    return _margins(system, belief, np.arange(len(table))[:, None], differences)
 
 
 def check_few_modes(chain: Chain) -> None:

@@ -1,13 +1,10 @@
 """The statistical model of a road on which the hybrid filters run. `docs/traffic-models.md` describes it."""
 
-from collections.abc import Iterator
-from copy import copy
-
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.covariance import Covariance, chain_whitener
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
@@ -56,7 +53,6 @@ class HybridModel(RoadModel):
         self.noise = Noise(
             Covariance(std, self._whitener()), huber=_HUBER, process_factor=self._process_factor
         )
-        self._slope, self._stencil_entries = self._slope_pattern()
         self.system = HybridSystem(
             self.model,
             self.chain,
@@ -68,14 +64,6 @@ class HybridModel(RoadModel):
         mean = np.r_[first_guess(self.grid, first)[0][self._padded], self._ramp_mean]
         std = np.r_[0.1 * self.chain.jam_density_veh_km, self._ramp_std]
         return Prior(mean, Covariance(std, self._whitener()))
-
-    def affine(self, modes: Indices) -> Iterator[tuple[sp.csr_matrix, Array]]:
-        """A and b of the whole state's step, in each row of `modes`."""
-        for weights, offsets in zip(*self.chain.stencil(modes), strict=True):
-            slope, offset = copy(self._slope), self._fixed_offset.copy()  # building a matrix costs more
-            slope.data = slope.data.copy()
-            slope.data[self._stencil_entries], offset[self._cells] = weights.ravel(), offsets
-            yield slope, offset
 
     def site_std(self, outputs: Array, output_std: Array) -> tuple[Array, Array]:
         """With what a site's own quirks add, since no state holds them."""
@@ -101,14 +89,6 @@ class HybridModel(RoadModel):
             if edge < cells:
                 fixed[edge + 1, cells + 2 + number] = ramp.sign * self.chain.hours_per_km[edge]
         return fixed.tocsc(), np.r_[np.zeros(cells + 2), (1 - self._kept) * self._ramp_mean]
-
-    def _slope_pattern(self) -> tuple[sp.csr_matrix, Indices]:
-        """The fixed part with room for the stencils, and where those lie among its entries."""
-        rows = np.arange(1, self.grid.n_main + 1).repeat(3)
-        columns = rows + np.tile([-1, 0, 1], self.grid.n_main)
-        room = sp.csr_matrix((np.full(len(rows), np.nan), (rows, columns)), self._fixed.shape)
-        slope = (room + self._fixed).sorted_indices()
-        return slope, np.flatnonzero(np.isnan(slope.data))
 
     def _flows(self, x: Values) -> Values:
         """Across each boundary, veh/h."""

@@ -14,7 +14,7 @@ from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode, check_few_modes
 from mhe_traffic.traffic.hybrid.chain import Chain
-from mhe_traffic.traffic.hybrid.clusters import ClusteredModes, RecentModes, best_clusters
+from mhe_traffic.traffic.hybrid.clusters import RecentModes
 from mhe_traffic.traffic.hybrid.model import HybridModel
 from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.observe import observe, span_of, step_of
@@ -48,15 +48,14 @@ def _imm(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
 
 
 def _rimm3(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
-    if setup.settings.history is None:
-        return _hybrid(RecentModes, MAX_CELLS, setup, first)
-    history = HealthMonitor(setup.grid).screen(read_readings(setup.settings.history, setup.road))
-    return _hybrid(
-        lambda road: ClusteredModes(road.system, best_clusters(road, _states_of(road, history))),
-        MAX_CELLS,
-        setup,
-        first,
-    )
+    def bank_of(road: HybridModel) -> RecentModes:
+        states = np.empty((0, road.model.n_states))
+        if setup.settings.history is not None:
+            history = read_readings(setup.settings.history, setup.road)
+            states = _states_of(road, HealthMonitor(setup.grid).screen(history))
+        return RecentModes(road.system, road.time_step_s, states)
+
+    return _hybrid(bank_of, MAX_CELLS, setup, first)
 
 
 def _states_of(road: HybridModel, history: Readings) -> Array:

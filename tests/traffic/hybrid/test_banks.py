@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import mhe_traffic as mt
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
-from mhe_traffic.traffic.hybrid.clusters import best_clusters, cluster
+from mhe_traffic.traffic.hybrid.clusters import cluster
 from mhe_traffic.traffic.hybrid.model import HybridModel
 from mhe_traffic.traffic.hybrid.modes import to_string
 from tests.roads import plain_road, tangled_road
@@ -60,13 +60,3 @@ def test_transitions_are_smoothed_counts(short_road):
     found = cluster(short_road.system, np.array([free] * 6 + [jam] * 4), 2)
     assert [to_string(mode) for mode in found.modes] == ["WWW", "DDD"]
     assert_allclose(np.exp(found.log_transitions), [[4 / 5, 1 / 5], [2 / 8, 6 / 8]])
-
-
-@pytest.mark.parametrize(("levels", "expected"), [([15], {"DDD"}), ([15, 90], {"DDD", "WWW"})])
-def test_likelihood_finds_as_many_modes_as_the_record_has(short_road, levels, expected):
-    rng, states = np.random.default_rng(0), []
-    for level in levels * 8:
-        states.append(level * rng.uniform(0.7, 1.3, 4))
-        for _ in range(15):
-            states.append(short_road.model.step(states[-1]))
-    assert {to_string(mode) for mode in best_clusters(short_road, np.array(states)).modes} == expected
