@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.models.road_model import ghost_fields
@@ -59,7 +59,7 @@ def rush_hour(
         yield density[:, 0], speed[:, 0]
 
 
-def _bottlenecks(grid: Grid) -> Array:
+def _bottlenecks(grid: Grid) -> Indices:
     """The last cell, and evenly spaced ones upstream of it."""
     count = int(grid.road.length_m // _BOTTLENECK_SPACING_M) + 1
     places_m = grid.road.length_m * np.arange(count, 0, -1) / count
