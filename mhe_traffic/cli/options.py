@@ -44,7 +44,7 @@ Settings = Annotated[
 def settings_of(texts: list[str] | None) -> dict[str, Any]:
     """The keys of `[data]` that `--set` gave. Text needs no quotes."""
     from mhe_traffic.io.bytes.toml_file import checked
-    from mhe_traffic.traffic.road.data_layout import DataLayout
+    from mhe_traffic.traffic.road.data_keys import DataKeys
 
     settings: dict[str, Any] = {}
     for text in texts or []:
@@ -56,7 +56,7 @@ def settings_of(texts: list[str] | None) -> dict[str, Any]:
             settings.setdefault(table, {})[inner] = _value(value)
         else:
             settings[table] = _value(value)
-    return checked(DataLayout, settings, "--set").given()
+    return checked(DataKeys, settings, "--set").given()
 
 
 def _value(text: str) -> Any:

@@ -1,33 +1,53 @@
 """Writes tables as CSV or Parquet, after checking that no output would replace an input."""
 
 import gzip
+import io
 from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.io.bytes.unpacking import paths_in
 from mhe_traffic.io.tables.values import FORMULA_START
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
     """Refuse, before any work is done, outputs that cannot be written or would destroy something."""
-    taken = [Path(path) for path in inputs]
-    for path in (Path(output) for output in outputs if output is not None):
+    paths = [Path(output) for output in outputs if output is not None]
+    for path in paths:
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a file")
         if not path.parent.is_dir():
             raise InputError(f"{path} cannot be written, because there is no folder {path.parent}")
-        if any(_same_file(path, other) for other in taken):
-            raise InputError(f"{path} is already an input or another output; choose another name")
-        taken.append(path)
+        _check_kind(path)
+    if path_in_use := first_in_use(paths, inputs):
+        raise InputError(f"{path_in_use} is already an input or another output; choose another name")
 
 
-def _same_file(a: Path, b: Path) -> bool:
-    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+def first_in_use(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> Path | None:
+    """The first output that is an input, data in a folder of inputs, or an earlier output."""
+    sources = set(map(Path, inputs))
+    taken = set(map(_identity, sources))
+    in_folders = {_identity(path) for source in sources if source.is_dir() for path in paths_in(source)}
+    for path in outputs:
+        if _identity(path) in taken or (_identity(path) in in_folders and _holds_data(path)):
+            return path
+        taken.add(_identity(path))
+    return None
+
+
+def _identity(path: Path) -> object:
+    """The same for every name of one file."""
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
+
+
+def _holds_data(path: Path) -> bool:
+    """Any table may be, given the right settings. A picture, a page or a road may be made anew."""
+    return path.suffix.lower() not in (".toml", ".html", ".png", ".svg", ".pdf")
 
 
 def write_csv(table: pd.DataFrame, stream: TextIO, *, header: bool = True) -> None:
@@ -43,18 +63,19 @@ def write_csv(table: pd.DataFrame, stream: TextIO, *, header: bool = True) -> No
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
     """As Parquet if the name ends in `.parquet`, and otherwise as CSV, gzipped if it ends in `.gz`."""
-    check_table_name(path)
+    _check_kind(path)
     suffix = Path(path).suffix.lower()
     with whole_file(path) as scratch:
         if suffix == ".parquet":
             table.to_parquet(scratch, index=False)
-        else:
-            with (gzip.open if suffix == ".gz" else open)(scratch, "wt", encoding="utf-8", newline="") as out:
+            return
+        with scratch.open("wb") as stored:
+            packed: Any = gzip.GzipFile(path, "wb", fileobj=stored, mtime=0) if suffix == ".gz" else stored
+            with io.TextIOWrapper(packed, encoding="utf-8", newline="") as out:
                 write_csv(table, out)
 
 
-def check_table_name(path: PathLike) -> None:
-    """Refuse, before any work is done, a kind of file that cannot be written."""
+def _check_kind(path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods"):
         raise InputError(f"{path} would be a workbook; name a .csv file, which any spreadsheet opens")

@@ -9,11 +9,12 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.manifest import Job, read_manifest
+from mhe_traffic.io.bytes.unpacking import RECEIPTS
 from mhe_traffic.io.output import write_table
 from mhe_traffic.workflows.estimate import Progress
 from mhe_traffic.workflows.methods import check_names
 from mhe_traffic.workflows.run.job import Outcome, run_job
+from mhe_traffic.workflows.run.manifest import Job, read_manifest
 from mhe_traffic.workflows.run.settings import Settings
 
 
@@ -22,6 +23,7 @@ def batch(
     *,
     workers: int | None = None,
     scheduler: str | None = None,
+    memory_limit: str | None = None,
     progress: Progress = lambda share: None,
 ) -> pd.DataFrame:
     """Run the jobs of a manifest that are not done yet. Returns the summary, which is also written.
@@ -31,19 +33,23 @@ def batch(
         workers: how many processes to start on this machine; by default one per core. With 1, the jobs
             run in this process, which needs no Dask.
         scheduler: the address of a Dask scheduler to use instead.
+        memory_limit: for each process that is started, such as "4GB", or "0" for none. By default they
+            share the machine's memory equally.
         progress: is called with the share of the jobs that has ended.
     """
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("give either a scheduler, or a number of workers that is at least 1")
+    if memory_limit is not None and (workers == 1 or scheduler):
+        raise InputError("a memory limit is for the workers that a batch starts: give two or more")
     jobs, summary_path = read_manifest(manifest)
     for job in jobs:
         check_names(Settings(**job.settings))
     try:
-        summary_path.parent.mkdir(parents=True, exist_ok=True)
+        (summary_path.parent / RECEIPTS).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"the folder {summary_path.parent} cannot be made: {error.strerror}") from None
     ended = {}
-    with closing(_outcomes(jobs, workers, scheduler)) as outcomes:
+    with closing(_outcomes(jobs, workers, scheduler, memory_limit)) as outcomes:
         for outcome in outcomes:
             ended[outcome.job] = outcome
             progress(len(ended) / len(jobs))
@@ -52,7 +58,9 @@ def batch(
     return summary
 
 
-def _outcomes(jobs: list[Job], workers: int | None, scheduler: str | None) -> Generator[Outcome, None, None]:
+def _outcomes(
+    jobs: list[Job], workers: int | None, scheduler: str | None, memory_limit: str | None
+) -> Generator[Outcome, None, None]:
     if workers == 1:
         yield from map(run_job, jobs)
         return
@@ -65,6 +73,6 @@ def _outcomes(jobs: list[Job], workers: int | None, scheduler: str | None) -> Ge
     with (
         remote_client(scheduler)
         if scheduler
-        else local_client(min(workers or CPU_COUNT, len(jobs))) as client
+        else local_client(min(workers or CPU_COUNT, len(jobs)), memory_limit) as client
     ):
         yield from run_on(client, jobs)

@@ -24,7 +24,7 @@ from mhe_traffic.io.tables.clock import clock_times
 from mhe_traffic.io.tables.values import each_distinct
 from mhe_traffic.io.truth_file import USUAL_CELL_M, field_of
 from mhe_traffic.traffic.readings import COLUMNS
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import POSTMILE_M
 from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.workflows.draft import picking
@@ -77,7 +77,7 @@ def convert(
         raise InputError(f"the share of probes must be from 0 to 1, not {probe_share:g}")
     on_road = None if road is None else read_road(road)
     found = open_sources(
-        data, picking(on_road.data if on_road else DataLayout(), freeway, direction, settings), on_road
+        data, picking(on_road.data if on_road else DataKeys(), freeway, direction, settings), on_road
     )
     if on_road is None and found.network.edges:
         on_road = road_along(found.network, find_route(found.network))

@@ -13,7 +13,7 @@ from mhe_traffic.io.records.placing import fitting_vehicle_length_m
 from mhe_traffic.io.records.sources import Paths, open_sources
 from mhe_traffic.io.road_file import write_road
 from mhe_traffic.io.sumo.road import find_route, road_along
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
 
 
@@ -47,33 +47,33 @@ def draft(
         route: for SUMO, edges to pass through, or a route's name. By default the main way.
         settings: keys of the road's `[data]`.
     """
-    layout = picking(DataLayout(), freeway, direction, settings)
-    found = open_sources(data, layout)
+    data_keys = picking(DataKeys(), freeway, direction, settings)
+    found = open_sources(data, data_keys)
     if found.network.edges:
         edges = find_route(found.network, [route] if isinstance(route, str) else route)
         road, notes = road_along(found.network, edges), [f"The route runs from {edges[0]} to {edges[-1]}."]
     else:
         road, notes = road_of_stations(found, rising, between)
     lengths_m = [fitting_vehicle_length_m(records.table) for records in found.records]
-    if layout.vehicle_length_m is None and np.isfinite(lengths_m).any():
-        layout = layout.changed(vehicle_length_m=round(float(np.nanmedian(lengths_m)), 1))
+    if data_keys.vehicle_length_m is None and np.isfinite(lengths_m).any():
+        data_keys = data_keys.changed(vehicle_length_m=round(float(np.nanmedian(lengths_m)), 1))
         notes.append(
-            f"Vehicles of {layout.vehicle_length_m:g} m make the occupancies agree with flow and speed."
+            f"Vehicles of {data_keys.vehicle_length_m:g} m make the occupancies agree with flow and speed."
         )
     lanes = sorted({section.lanes for section in road.sections})
     summary = (
         f"Drafted {road.length_m / 1000:.3g} km. Lanes: {', '.join(map(str, lanes))}. "
         f"Ramps: {len(road.ramps)}. Stations: {len(road.sensors)}."
     )
-    return Draft(road.changed(data=layout), (summary, *notes, *found.notes))
+    return Draft(road.changed(data=data_keys), (summary, *notes, *found.notes))
 
 
 def picking(
-    layout: DataLayout, freeway: str | int | None, direction: str | None, settings: dict[str, Any]
-) -> DataLayout:
-    """`layout` with other settings, and keeping to one freeway and direction."""
-    layout = checked(DataLayout, {**layout.given(), **settings}, "the settings")
+    data_keys: DataKeys, freeway: str | int | None, direction: str | None, settings: dict[str, Any]
+) -> DataKeys:
+    """`data_keys` with other settings, and keeping to one freeway and direction."""
+    data_keys = checked(DataKeys, {**data_keys.given(), **settings}, "the settings")
     picked = {
         key: value for key, value in (("freeway", freeway), ("direction", direction)) if value is not None
     }
-    return layout.changed(where={**(layout.where or {}), **picked}) if picked else layout
+    return data_keys.changed(where={**(data_keys.where or {}), **picked}) if picked else data_keys

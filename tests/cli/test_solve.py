@@ -40,7 +40,7 @@ def test_broken_plug_ins_stop_no_other(mode, windows, cli, tmp_path, monkeypatch
     solvers = [f"--solver={name}" for name in ("absent", "vandal", "banded", "osqp")]
     status, out, notes = cli("solve", windows[0], *solvers, mode, "--json")
     lines = pd.DataFrame(json.loads(out, parse_constant=pytest.fail))
-    assert status == 0
+    assert status == 1
     assert list(lines["status"]) == ["failed", "failed", "solved", "solved"] * 3
     assert list(lines["window"][::4]) == ["0.npz", "1.npz", "2.npz"]
     assert_allclose(lines["objective"].dropna(), np.repeat(windows[1], 2))

@@ -102,7 +102,8 @@ def test_two_workers_on_loopback_match_a_serial_run_though_one_is_killed(folder)
     mt.batch("jobs.toml", workers=1)
     Path("results").rename("serial")
     before = listening()
-    with local_client(2) as client:
+    with local_client(2, "1500MB") as client:
+        assert {worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()} == {1.5e9}
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
         client.register_plugin(KillOnce())
         summary = mt.batch("jobs.toml", scheduler=client.scheduler.address)
@@ -110,3 +111,28 @@ def test_two_workers_on_loopback_match_a_serial_run_though_one_is_killed(folder)
     assert "failed" not in list(summary.status)
     assert len(results("serial")) == 4
     assert results("results") == results("serial")
+
+
+def test_a_name_a_nested_file_or_other_code_makes_a_result_stale(monkeypatch):
+    from mhe_traffic.workflows.run import job
+
+    manifest = {"job": [{"road": "road.toml", "data": "days", "method": "interpolate"}], "out": "days/out"}
+    Path("days/inner").mkdir()
+    Path("days/2.csv").rename("2.csv")
+    changes = [
+        lambda: None,
+        lambda: Path("days/1.csv").rename("days/inner/1.csv"),
+        lambda: Path("days/inner/1.csv").rename("days/inner/mph.csv"),
+        lambda: Path("2.csv").replace("days/inner/mph.csv"),
+        lambda: monkeypatch.setattr(job, "_program", dict),
+    ]
+    for change in changes:
+        change()
+        assert [mt.batch(manifest, workers=1).status[0] for _ in range(2)] == ["done", "skipped"]
+
+
+@pytest.mark.parametrize("flags", [["lots"], ["4"], ["4GB", "--workers", 1]])
+def test_a_memory_limit_that_cannot_hold_is_refused(cli, flags):
+    pytest.importorskip("distributed")
+    status, _, error = cli("batch", "jobs.toml", "--memory-limit", *flags)
+    assert (status, "memory limit" in error) == (2, True)

@@ -15,12 +15,18 @@ def batch(
         Option(metavar="N", help="Processes on this machine; 1 needs no Dask. [default: its cores]"),
     ] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")] = None,
+    memory_limit: Annotated[
+        str | None,
+        Option(metavar="SIZE", help="For each worker, such as 4GB; 0 for none. [default: its share]"),
+    ] = None,
 ) -> None:
     """Estimate many roads and days, on this machine's cores or on a cluster."""
     from mhe_traffic.workflows.batch import batch as run
 
     with progress_bar("Running the jobs") as progress:
-        summary = run(manifest, workers=workers, scheduler=scheduler, progress=progress)
+        summary = run(
+            manifest, workers=workers, scheduler=scheduler, memory_limit=memory_limit, progress=progress
+        )
     failed = summary[summary["status"] == "failed"]
     say(*(f"{line.job} failed: {line.message}" for line in failed.itertuples()))
     counts = [f"{(summary['status'] == status).sum()} {status}" for status in ("done", "skipped", "failed")]

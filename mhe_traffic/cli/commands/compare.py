@@ -45,13 +45,11 @@ def compare(
     """Score several methods on the same readings."""
     import pandas as pd
 
-    from mhe_traffic.io.output import check_outputs, check_table_name, write_table
+    from mhe_traffic.io.output import check_outputs, write_table
     from mhe_traffic.workflows.compare import USUAL_METHODS
     from mhe_traffic.workflows.compare import compare as run
 
     check_outputs([out, plot], [road, *data, *([truth] if truth else [])])
-    if out:
-        check_table_name(out)
     if plot:
         from mhe_traffic.report.figures import check_picture_name
 

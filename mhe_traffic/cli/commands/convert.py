@@ -35,12 +35,10 @@ def convert(
     seed: options.Seed = 0,
 ) -> None:
     """Write detector files or trajectories in the tidy form."""
-    from mhe_traffic.io.output import check_outputs, check_table_name, write_csv
+    from mhe_traffic.io.output import check_outputs, write_csv
     from mhe_traffic.workflows.convert import convert as run
 
     check_outputs([out], [*files, *filter(None, [road])])
-    if out:
-        check_table_name(out)
     conversion = run(
         files,
         road,

@@ -38,7 +38,7 @@ def estimate(
     exact_model: Annotated[bool, Option("--exact-model", help="mhe-classic without model error.")] = False,
 ) -> None:
     """Estimate density, speed and flow everywhere on a road."""
-    from mhe_traffic.io.output import check_outputs, check_table_name, write_csv, write_table
+    from mhe_traffic.io.output import check_outputs, write_csv, write_table
     from mhe_traffic.qp.saving import SavingSolver
     from mhe_traffic.traffic.terms import units_named
     from mhe_traffic.workflows.estimate import estimate as run
@@ -46,8 +46,6 @@ def estimate(
     outputs = [out, incidents, plot, report]
     check_outputs(outputs, filter(None, [road, *data, history]))
     units_named(units)
-    for table in filter(None, [out, incidents]):
-        check_table_name(table)
     if plot:
         from mhe_traffic.report.figures import check_picture_name
 

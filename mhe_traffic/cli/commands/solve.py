@@ -7,7 +7,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from mhe_traffic.cli import options
 from mhe_traffic.cli.console import progress_bar, say
@@ -34,7 +34,7 @@ def solve(
     as_json: Annotated[bool, Option("--json", help="Print one object per window and solver.")] = False,
     plot: options.Plot = None,
 ) -> None:
-    """Replay saved windows through several solvers, and compare them."""
+    """Replay saved windows through several solvers, and compare them. Exits with 1 if one fails."""
     from mhe_traffic.io.output import check_outputs
     from mhe_traffic.workflows.replay import replay, summary, window_files
 
@@ -54,6 +54,8 @@ def solve(
     if plot:
         performance_profile(trials, plot)
         say(f"Wrote {plot}")
+    if (trials["status"] != "solved").any():
+        raise Exit(1)
 
 
 def _json(trials: Any) -> str:

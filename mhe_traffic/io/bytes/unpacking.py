@@ -1,9 +1,10 @@
-"""Opens what a path holds: a file, the files of a folder or a zip archive, packed or not."""
+"""Opens what a path holds: a file, the files below a folder or in a zip archive, packed or not."""
 
 import bz2
 import gzip
 import io
 import lzma
+import os
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _START_BYTES = 2**18
+RECEIPTS = ".receipts"  # marks the folder of a batch's results
 
 
 @dataclass(frozen=True)
@@ -98,14 +100,23 @@ class _Measured(io.RawIOBase):
 
 
 def files_in(source: PathLike) -> list[File]:
-    path = Path(source)
     try:
-        if path.is_dir():
-            found = (inner for inner in sorted(path.iterdir()) if inner.is_file() and _is_shown(inner.name))
-            return [file for inner in found for file in _members(_file(inner, among_others=True))]
-        return _members(_file(path, among_others=False))
+        return [file for path in paths_in(source) for file in _members(_file(path, Path(source).is_dir()))]
     except OSError as error:
         raise InputError(f"{source} cannot be read: {error.strerror}") from None
+
+
+def paths_in(source: PathLike) -> list[Path]:
+    """What is read for `source`: itself, or the files below it, less hidden ones and results of batches."""
+    if not Path(source).is_dir():
+        return [Path(source)]
+    paths, seen = [], set()
+    for folder, folders, names in os.walk(source, followlinks=True):
+        seen.add(Path(folder).resolve())
+        inner = {name: Path(folder, name).resolve() for name in sorted(folders) if _is_shown(name)}
+        folders[:] = [n for n, path in inner.items() if path not in seen and not (path / RECEIPTS).exists()]
+        paths += [Path(folder, n) for n in sorted(names) if _is_shown(n) and Path(folder, n).is_file()]
+    return paths
 
 
 def _file(path: Path, among_others: bool) -> File:
@@ -145,4 +156,4 @@ def _entry(file: File, entry: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
 
 
 def _is_shown(name: str) -> bool:
-    return not name.startswith((".", "~$"))
+    return not name.startswith((".", "~$", "__MACOSX"))

@@ -13,7 +13,7 @@ from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables.sheets import separator_of, split_line
 from mhe_traffic.io.tables.stamps import stamp_of
 from mhe_traffic.io.tables.table_times import tidy_clock
-from mhe_traffic.io.tables.values import CellError, name_key, name_of, number_of
+from mhe_traffic.io.tables.values import BadValue, name_key, name_of, number_of
 from mhe_traffic.traffic.readings import COLUMNS, QUANTITIES
 from mhe_traffic.traffic.road.places import POSTMILE_M
 from mhe_traffic.traffic.road.road import END_SLACK_M, MAIN, Road
@@ -71,7 +71,7 @@ class TidyLines:
     def _number(self, given: dict[str, str], name: str, line: int) -> float:
         try:
             return number_of(given[name], self._decimal) if given.get(name) else math.nan
-        except CellError as error:
+        except BadValue as error:
             raise self._account.fault(line, name, given[name], str(error)) from None
 
     def _check(self, faults: Any, given: dict[str, str], line: int) -> None:
@@ -96,7 +96,7 @@ class TidyLines:
     def _set_clock(self, time_s: float, text: str, line: int) -> None:
         try:
             self.clock = tidy_clock(time_s, stamp_of(text), self._places.road.data.zone)
-        except CellError as error:
+        except BadValue as error:
             raise self._account.fault(line, "time", text, str(error)) from None
 
 

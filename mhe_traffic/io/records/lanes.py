@@ -32,8 +32,8 @@ def without_repeats(table: pd.DataFrame, account: Account) -> pd.DataFrame:
             "or set time_zone if the clocks went back"
         )
     same = ((values == merged) | (values.isna() & merged.isna())).all(axis=1).to_numpy()
-    account.leave(repeats & same, "repeated")
-    account.leave(conflicts, "that contradict an earlier row")
+    account.count_dropped(repeats & same, "repeated")
+    account.count_dropped(conflicts, "that contradict an earlier row")
     return table.assign(**merged)[~repeats]
 
 
@@ -65,8 +65,8 @@ def summed_over_lanes(table: pd.DataFrame, account: Account) -> pd.DataFrame:
         sums[name] = mean if name == "occupancy" else mean * count
         short |= (present > 0) & (present < count)
     unknown = np.isnan(list(sums.values())).all(axis=0)
-    account.count(short & ~unknown, "readings scaled up for a silent lane")
-    account.count(short & unknown, "readings left without a flow, as most lanes were silent")
+    account.count_changed(short & ~unknown, "readings scaled up for a silent lane")
+    account.count_changed(short & unknown, "readings left without a flow, as most lanes were silent")
 
     speed = lanes["speed_km_h"].to_numpy()
     density = _lane_density(lanes, report)

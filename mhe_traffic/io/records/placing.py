@@ -72,12 +72,12 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
         for faulty, column, cure in places.faults(table["link"], table["position_m"].where(~by_marker)):
             account.refuse(table, faulty & ~lost, column, cure)
     who = "" if records.moving else f" ({some_of(table['sensor'][lost].unique().tolist(), 3)})"
-    table = account.without(table, lost, f"with no place on this road{who}")
-    table = account.without(table, ~table["link"].isin(road.links), "on other links")
+    table = account.drop_rows(table, lost, f"with no place on this road{who}")
+    table = account.drop_rows(table, ~table["link"].isin(road.links), "on other links")
     off = (table["link"] == MAIN) & ~table["position_m"].between(-END_SLACK_M, road.length_m + END_SLACK_M)
-    table = account.without(table, off, "beyond the road's ends")
+    table = account.drop_rows(table, off, "beyond the road's ends")
     if records.moving:
-        table = account.without(table, is_oncoming(table), "of vehicles that drive the other way")
+        table = account.drop_rows(table, is_oncoming(table), "of vehicles that drive the other way")
     return table.assign(position_m=table["position_m"].clip(lower=0))
 
 
@@ -92,15 +92,17 @@ def for_all_lanes(table: pd.DataFrame, records: Records, road: Road | None) -> p
         raise InputError(f"{account.name} has values per lane, but not the number of lanes; give a road")
     table = table.assign(lanes=lanes, **{name: table[name] * lanes for name in records.per_lane})
     if occupied.any():
-        length_m = records.layout.vehicle_length_m or USUAL_VEHICLE_LENGTH_M
+        length_m = records.data_keys.vehicle_length_m or USUAL_VEHICLE_LENGTH_M
         fitting_m = fitting_vehicle_length_m(table)
         odd = abs(fitting_m / length_m - 1) > 0.15
         advice = f" (flow and speed suggest vehicle_length_m = {fitting_m:.1f})" if odd else ""
         account.assume(f"density from occupancy and vehicles of {length_m:g} m{advice}")
-        account.count(occupied & lanes.isna(), "occupancies not used, as the number of lanes is not known")
+        account.count_changed(
+            occupied & lanes.isna(), "occupancies not used, as the number of lanes is not known"
+        )
         density = table["density_veh_km"].fillna(1000 * table["occupancy"] * lanes / length_m)
         table = table.assign(density_veh_km=density)
-    return account.without(table, table[MEASURED[:3]].isna().all(axis=1), "that measure nothing")
+    return account.drop_rows(table, table[MEASURED[:3]].isna().all(axis=1), "that measure nothing")
 
 
 def fitting_vehicle_length_m(table: pd.DataFrame) -> float:

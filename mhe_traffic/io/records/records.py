@@ -12,7 +12,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.tables.formats import Format
 from mhe_traffic.traffic.readings import QUANTITIES
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import MAIN
 
 MEASURED = [*QUANTITIES, "occupancy"]
@@ -44,15 +44,15 @@ class Account:
     def assume(self, text: str) -> None:
         self.assumed[text] = None
 
-    def leave(self, unwanted: Any, reason: str) -> None:
+    def count_dropped(self, unwanted: Any, reason: str) -> None:
         if count := int(np.sum(unwanted)):
             self.set_aside[reason] += count
 
-    def without(self, table: pd.DataFrame, unwanted: Any, reason: str) -> pd.DataFrame:
-        self.leave(unwanted, reason)
+    def drop_rows(self, table: pd.DataFrame, unwanted: Any, reason: str) -> pd.DataFrame:
+        self.count_dropped(unwanted, reason)
         return table[~np.asarray(unwanted)] if np.any(unwanted) else table
 
-    def count(self, affected: Any, what: str) -> None:
+    def count_changed(self, affected: Any, what: str) -> None:
         if count := int(np.sum(affected)):
             self.changed[what] += count
 
@@ -85,7 +85,7 @@ class Records:
     table: pd.DataFrame
     account: Account
     format: Format
-    layout: DataLayout
+    data_keys: DataKeys
     clock: pd.Timestamp | None = None
     postmile_unit: str = "km"
     per_lane: Sequence[str] = ()

@@ -25,7 +25,7 @@ from mhe_traffic.io.tables.station_list import (
 )
 from mhe_traffic.io.tables.table_reader import read_table
 from mhe_traffic.io.tables.values import each_distinct, name_key
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
 
 Source: TypeAlias = PathLike | pd.DataFrame
@@ -46,17 +46,17 @@ class Sources:
         return [f"Passed over, as not data: {some_of(self.passed_over)}."] if self.passed_over else []
 
 
-def open_sources(sources: Paths, layout: DataLayout, road: Road | None = None) -> Sources:
+def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) -> Sources:
     """With a road that names its sensors, large files are read only for those."""
     found = Sources()
     tables: list[tuple[Sheet, Header]] = []
     for source in _listed(sources):
         if isinstance(source, pd.DataFrame):
-            tables += _headers([frame_sheet(source)], layout)
+            tables += _headers([frame_sheet(source)], data_keys)
             continue
         for file in files_in(source):
             try:
-                tables += _open(file, layout, found)
+                tables += _open(file, data_keys, found)
             except NoTable:
                 if not file.among_others:
                     raise
@@ -86,12 +86,12 @@ def _listed(sources: Paths) -> list[Source]:
     return listed
 
 
-def _open(file: File, layout: DataLayout, found: Sources) -> list[tuple[Sheet, Header]]:
+def _open(file: File, data_keys: DataKeys, found: Sources) -> list[tuple[Sheet, Header]]:
     root = root_of(file)
     if root is None:
-        return _headers(sheets_of(file), layout)
+        return _headers(sheets_of(file), data_keys)
     if root in OUTPUTS:
-        found.records.append(read_output(file, root, layout))
+        found.records.append(read_output(file, root, data_keys))
     elif root in DEFINITIONS:
         found.network.read(file, root)
     else:
@@ -101,14 +101,14 @@ def _open(file: File, layout: DataLayout, found: Sources) -> list[tuple[Sheet, H
     return []
 
 
-def _headers(sheets: list[Sheet], layout: DataLayout) -> list[tuple[Sheet, Header]]:
+def _headers(sheets: list[Sheet], data_keys: DataKeys) -> list[tuple[Sheet, Header]]:
     """The sheets that hold a table. If none does, the first one's fault is raised."""
     tables, faults = [], []
     for sheet in sheets:
         try:
-            tables.append((sheet, find_header(sheet, layout)))
+            tables.append((sheet, find_header(sheet, data_keys)))
         except NoTable as fault:
-            if header := find_list_header(sheet, layout):
+            if header := find_list_header(sheet, data_keys):
                 tables.append((sheet, header))
             faults.append(fault)
     if not tables:
@@ -119,7 +119,7 @@ def _headers(sheets: list[Sheet], layout: DataLayout) -> list[tuple[Sheet, Heade
 def _picked(records: Records) -> Records:
     """Applies `where` to a freeway and a direction that were read from the sensors' names."""
     for role in ("freeway", "direction"):
-        if wanted := {name_key(value) for value in (records.layout.where or {}).get(role, ())}:
+        if wanted := {name_key(value) for value in (records.data_keys.where or {}).get(role, ())}:
             other = ~pd.Series(each_distinct(records.table[role], name_key, object)).isin({"", *wanted})
-            records.table = records.account.without(records.table, other, f"with another {role}")
+            records.table = records.account.drop_rows(records.table, other, f"with another {role}")
     return records

@@ -11,7 +11,7 @@ from mhe_traffic.io.records.records import Account, Records, record_table
 from mhe_traffic.io.sumo.network import edge_of
 from mhe_traffic.io.tables.clock import in_zone
 from mhe_traffic.io.tables.formats import Format
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 
 _CAR_M = 5.0  # SUMO's default
 
@@ -114,12 +114,12 @@ class _FloatingCars(_Output):
 OUTPUTS = {"detector": _Loops, "meandata": _Means, "netstats": _Means, "fcd-export": _FloatingCars}
 
 
-def read_output(file: File, root: str, stated: DataLayout) -> Records:
+def read_output(file: File, root: str, stated: DataKeys) -> Records:
     output = OUTPUTS[root](account := Account(file.name))
     read_elements(file, output.visit)
     table = without_repeats(record_table({"line": [], **output.columns}), account)
     clock = in_zone(stated.time_zero, stated.zone) if stated.time_zero else None
-    known = Format(output.name, DataLayout())
+    known = Format(output.name, DataKeys())
     return Records(summed_over_lanes(table, account), account, known, stated, clock, moving=output.moving)
 
 

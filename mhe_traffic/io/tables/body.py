@@ -17,7 +17,7 @@ from mhe_traffic.io.tables import values as typed
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.headings import LABELS, STAMPS, Column
 from mhe_traffic.io.tables.sheets import Request, Sheet
-from mhe_traffic.io.tables.values import CellError, each_distinct, name_key, text_of
+from mhe_traffic.io.tables.values import BadValue, each_distinct, name_key, text_of
 from mhe_traffic.traffic.units import Unit, unit_named, unit_names
 
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|average|mean|gesamt|totaal|notes?|source)\b")
@@ -54,7 +54,7 @@ class Body:
 
     def unit(self, kind: str, column: Column, otherwise: Unit | None = None) -> Unit:
         """The unit in the heading, or in the settings, or that which the name implies."""
-        stated = unit_named(kind, getattr(self.header.layout, f"{kind}_unit"))
+        stated = unit_named(kind, getattr(self.header.data_keys, f"{kind}_unit"))
         if unit := column.unit or stated or column.implied or otherwise:
             return unit
         raise InputError(
@@ -70,7 +70,7 @@ class Body:
     def faults_named(self, column: Column) -> Iterator[None]:
         try:
             yield
-        except CellError as error:
+        except BadValue as error:
             raise self._fault(error.row, column, str(error)) from None
 
     def _fault(self, line: int, column: Column, cure: str) -> InputError:
@@ -82,7 +82,7 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
     """With `sensors`, a set of `name_key`s, only the rows of these."""
     filters = {
         number: ({name_key(value) for value in values}, f"with another {name}")
-        for name, values in (header.layout.where or {}).items()
+        for name, values in (header.data_keys.where or {}).items()
         if (number := header.number_of(name)) is not None
     }
     if sensors is not None and "sensor" in header.columns:
@@ -93,7 +93,7 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
     as_text |= {
         c.number for role in STAMPS for c in header.columns.get(role, []) if not (c.unit or c.implied)
     }
-    decimal, width = header.layout.decimal or sheet.decimal, len(header.headings)
+    decimal, width = header.data_keys.decimal or sheet.decimal, len(header.headings)
 
     kept, count = [], 0
     for chunk in sheet.body(Request(header.first, width, as_text, decimal, account)):
@@ -119,7 +119,7 @@ def _check_widths(chunk: pd.DataFrame, sheet: Sheet, width: int) -> None:
 
 
 def _only(chunk: pd.DataFrame, number: int, wanted: Set[str], reason: str, account: Account) -> pd.DataFrame:
-    return account.without(
+    return account.drop_rows(
         chunk, each_distinct(chunk[number], lambda c: name_key(c) not in wanted, bool), reason
     )
 

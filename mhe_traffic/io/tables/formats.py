@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 
 
 @dataclass(frozen=True)
@@ -11,7 +11,7 @@ class Format:
     """A file is of this format if it has all the headings in `marks`, or a row that fits `row`.
 
     Attributes:
-        layout: only what the usual headings leave unsaid.
+        data_keys: only what the usual headings leave unsaid.
         row: for a file without a header, a pattern for a row's cells joined by `|`.
         headings: what such a file's columns would be called.
         in_title: patterns for the text above the header. Their named groups act as columns.
@@ -23,7 +23,7 @@ class Format:
     """
 
     name: str
-    layout: DataLayout
+    data_keys: DataKeys
     marks: tuple[str, ...] = ()
     row: str = ""
     headings: tuple[str, ...] = ()
@@ -35,8 +35,8 @@ class Format:
     rising: bool | None = None
 
 
-def _layout(*shared: dict[str, Any], **keys: Any) -> DataLayout:
-    return DataLayout(**{key: value for part in (*shared, keys) for key, value in part.items()})
+def _keys(*shared: dict[str, Any], **keys: Any) -> DataKeys:
+    return DataKeys(**{key: value for part in (*shared, keys) for key, value in part.items()})
 
 
 def _per_lane(*headings: str) -> tuple[str, ...]:
@@ -52,7 +52,7 @@ _PEMS_STATION = ("Time", "Station", "", "Freeway", "Direction", "Link", "", "", 
 def _pems_summary(name: str, interval_s: float | None, more_cells: str, lanes: tuple[str, ...]) -> Format:
     return Format(
         name,
-        _layout(_PEMS, occupancy_unit="share", stamp="start", interval_s=interval_s),
+        _keys(_PEMS, occupancy_unit="share", stamp="start", interval_s=interval_s),
         row=rf"{_PEMS_STAMP}\|\d+\|\d+\|\d+\|[NSEW]\|[A-Z]{{2}}(\|[^|]*){{{more_cells}}}",
         headings=(*_PEMS_STATION, "Flow", "Occupancy", "Speed", *lanes),
         main_links=PEMS_MAIN_LINKS,
@@ -78,27 +78,27 @@ _ENGLAND = {"flow_unit": "count", "day_first": True, "time_zone": "Europe/London
 # M25/4915A is the marker post 4915 on carriageway A. Other letters than A and B are slip roads.
 _MARKER_POST = r"(?P<freeway>[AM]\d+\w*)/(?P<postmile>\d{4})(?:(?P<rising>A)|(?P<falling>B))"
 
-TIDY = Format("tidy readings", _layout(columns={"time": "time_s", "date": "time"}))
-ANY_TABLE = Format("a table", _layout())
+TIDY = Format("tidy readings", _keys(columns={"time": "time_s", "date": "time"}))
+ANY_TABLE = Format("a table", _keys())
 FORMATS = [
     _pems_summary("PeMS 5-minute stations", 300, "46,47", _per_lane("", "Flow", "", "", "")),
     _pems_summary("PeMS hourly stations", 3600, "36,37", ("",) * 6 + _per_lane("Flow", "", "")),
     _pems_summary("PeMS stations", None, "6,", ()),
     Format(
         "PeMS 30-second stations",
-        _layout(_PEMS, occupancy_unit="share", stamp="end", interval_s=30),
+        _keys(_PEMS, occupancy_unit="share", stamp="end", interval_s=30),
         row=rf"{_PEMS_STAMP}\|\d{{5,8}}(\|\d*\|[01]?([.,]\d+)?\|[\d.,]*)+\|*",
         headings=("Time", "Station", *_per_lane("Flow", "Occupancy", "Speed")),
     ),
     Format(
         "PeMS web export",
-        _layout(_PEMS, columns={"time": "5 Minutes|15 Minutes|Hour"}, occupancy_unit="%", stamp="start"),
+        _keys(_PEMS, columns={"time": "5 Minutes|15 Minutes|Hour"}, occupancy_unit="%", stamp="start"),
         marks=("# Lane Points",),
         in_title=(r"(?:VDS\s+|station_id=)(?P<sensor>\d+)",),
     ),
     Format(
         "I-24 radars",
-        _layout(
+        _keys(
             columns={"time": "time_unix_fix", "sensor": "tdot_milemarker"},
             speed_unit="mph",
             occupancy_unit="%",
@@ -112,7 +112,7 @@ FORMATS = [
     ),
     Format(
         "German lane file",
-        _layout(
+        _keys(
             columns={"flow": "Qav", "speed": "vHarm"},
             position_unit="km",
             per_lane=True,
@@ -130,7 +130,7 @@ FORMATS = [
     ),
     Format(
         "NDW export",
-        _layout(
+        _keys(
             columns={
                 "start": "start_meetperiode",
                 "end": "eind_meetperiode",
@@ -153,7 +153,7 @@ FORMATS = [
     ),
     Format(
         "WebTRIS report",
-        _layout(
+        _keys(
             _ENGLAND,
             columns={"flow": "Total Carriageway Flow", "speed": "Speed Value", "observed": "Quality Index"},
             speed_unit="km/h",
@@ -167,7 +167,7 @@ FORMATS = [
     ),
     Format(
         "WebTRIS daily report",
-        _layout(
+        _keys(
             _ENGLAND,
             columns={"time": "Time Period Ending", "flow": "Total Volume", "sensor": "Site Name"},
             stamp="inside",
@@ -178,7 +178,7 @@ FORMATS = [
     ),
     Format(
         "MIDAS one-minute counts",
-        _layout(
+        _keys(
             _ENGLAND,
             columns={"sensor": "Geographic Address"},
             speed_unit="km/h",
@@ -190,10 +190,10 @@ FORMATS = [
         marks=("Geographic Address", "Flow(Lane 1)"),
         in_name=_MARKER_POST,
     ),
-    Format("NGSIM trajectories", _layout(_NGSIM), marks=("Vehicle_ID", "Global_Time", "Local_Y")),
+    Format("NGSIM trajectories", _keys(_NGSIM), marks=("Vehicle_ID", "Global_Time", "Local_Y")),
     Format(
         "NGSIM trajectories",
-        _layout(_NGSIM),
+        _keys(_NGSIM),
         # The recordings of streets have six columns more than those of freeways.
         row=r"(\d[\d,.]*\|){3}\d[\d,.]{9,}(\|[-+.,\de]*){14}((\|[-+.,\de]*){6})?\|*",
         headings=(*_NGSIM_FIRST, *[""] * 5, "v_Vel", "", "Lane_ID"),

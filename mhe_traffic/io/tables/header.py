@@ -8,11 +8,11 @@ from typing import Any
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.tables.formats import ANY_TABLE, FORMATS, TIDY, Format
-from mhe_traffic.io.tables.headings import MEASURES, STAMPS, Column, Columns, columns_of
+from mhe_traffic.io.tables.headings import QUANTITY_ROLES, STAMPS, Column, Columns, columns_of
 from mhe_traffic.io.tables.sheets import NoTable, Sheet
 from mhe_traffic.io.tables.values import name_of
 from mhe_traffic.traffic.readings import QUANTITIES
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.units import UNITS, squashed, unit_named
 
 # A road may serve several kinds of file. These keys are for the tables that have no rules of their own.
@@ -21,10 +21,10 @@ _FOR_ANY_TABLE = {"columns", "per_lane", *(f"{kind}_unit" for kind in UNITS)}
 
 @dataclass(frozen=True)
 class Header:
-    """`layout` is the format's together with the user's, and `first` counts the rows above the data."""
+    """`data_keys` is the format's together with the user's, and `first` counts the rows above the data."""
 
     format: Format
-    layout: DataLayout
+    data_keys: DataKeys
     headings: list[str]
     columns: Columns
     first: int
@@ -38,7 +38,7 @@ class Header:
         return self.columns[name.lower()][0].number if name.lower() in self.columns else None
 
 
-def find_header(sheet: Sheet, stated: DataLayout) -> Header:
+def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     if max(map(len, sheet.top), default=0) > limits.MAX_COLUMNS:
         raise InputError(f"{sheet.name} has more columns than the limit of {limits.MAX_COLUMNS:,}")
     sheet = _with_index_named(sheet)
@@ -66,7 +66,7 @@ def find_header(sheet: Sheet, stated: DataLayout) -> Header:
     best = _timed(sheet, max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), h.first)))
     if _is_tidy(best):
         return header_at(sheet, TIDY, stated, best.headings, best.first)
-    if _has(best, MEASURES) or (_has(best, ("vehicle",)) and _has(best, ("position", "postmile"))):
+    if _has(best, QUANTITY_ROLES) or (_has(best, ("vehicle",)) and _has(best, ("position", "postmile"))):
         return best
     return _with_station_columns(sheet, best)
 
@@ -75,11 +75,11 @@ def _is_tidy(header: Header) -> bool:
     spelt = set(map(squashed, header.headings))
     ours = all(
         squashed(column.heading) in map(squashed, ("position_m", *QUANTITIES))
-        for role in (*MEASURES, "position", "lane")
+        for role in (*QUANTITY_ROLES, "position", "lane")
         for column in header.columns.get(role, [])
     )
     # An estimate or a truth has cells instead of intervals.
-    return ours and "times" in spelt and bool(spelt & {"intervals", "cell"}) and _has(header, MEASURES)
+    return ours and "times" in spelt and bool(spelt & {"intervals", "cell"}) and _has(header, QUANTITY_ROLES)
 
 
 def rows_above_data(top: list[list[str]]) -> list[list[str]]:
@@ -118,7 +118,7 @@ def _spread(headings: list[str], rows: list[list[str]]) -> list[str]:
     return [at.get(number, "") for number in range(filled[-1] + 1)]
 
 
-def _without_header(sheet: Sheet, known: Format, stated: DataLayout, first: int) -> Header:
+def _without_header(sheet: Sheet, known: Format, stated: DataKeys, first: int) -> Header:
     # A faulty row at the top is data, to be complained of, and not a title.
     while (
         first
@@ -147,27 +147,27 @@ def _states_unit(heading: str) -> bool:
     return any(columns[0].unit for columns in columns_of([heading], {}).values())
 
 
-def header_at(sheet: Sheet, known: Format, stated: DataLayout, headings: list[str], first: int) -> Header:
+def header_at(sheet: Sheet, known: Format, stated: DataKeys, headings: list[str], first: int) -> Header:
     own: dict[str, Any] = {key: value for key, value in stated if value is not None}
     if known is not ANY_TABLE:
         own = {key: value for key, value in own.items() if key not in _FOR_ANY_TABLE}
-        own["interval_s"] = known.layout.interval_s or stated.interval_s
-    where = {**(known.layout.where or {}), **(stated.where or {})}
-    layout = known.layout.model_copy(update={**own, "where": where})
-    named: dict[str, str] = {str(role): text for role, text in (layout.columns or {}).items()}
+        own["interval_s"] = known.data_keys.interval_s or stated.interval_s
+    where = {**(known.data_keys.where or {}), **(stated.where or {})}
+    data_keys = known.data_keys.model_copy(update={**own, "where": where})
+    named: dict[str, str] = {str(role): text for role, text in (data_keys.columns or {}).items()}
     title = "\n".join([*(" ".join(row) for row in sheet.top[:first]), sheet.about])
-    return Header(known, layout, headings, columns_of(headings, named), first, title)
+    return Header(known, data_keys, headings, columns_of(headings, named), first, title)
 
 
 def _with_station_columns(sheet: Sheet, header: Header) -> Header:
     """Every other column is a station, if the file's name, its title or the settings say what they hold."""
     taken = {column.number for role in (*STAMPS, "interval") for column in header.columns.get(role, [])}
-    measures = {role: None for role in MEASURES if getattr(header.layout, f"{role}_unit")}
+    measures = {role: None for role in QUANTITY_ROLES if getattr(header.data_keys, f"{role}_unit")}
     told = {
         role: columns[0].unit or columns[0].implied
         for text in (sheet.label, *(cell for row in sheet.top[: header.first - 1] for cell in row))
         for role, columns in columns_of([text], {}).items()
-        if role in MEASURES
+        if role in QUANTITY_ROLES
     }
     chosen = told or measures
     if len(chosen) != 1 or _has(header, ("sensor", "position", "postmile", "lane")):

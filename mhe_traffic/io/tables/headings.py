@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mhe_traffic.traffic.units import UNITS, Unit, squashed, unit_named
 
-MEASURES = ("flow", "speed", "density", "occupancy")
+QUANTITY_ROLES = ("flow", "speed", "density", "occupancy")
 STAMPS = ("time", "date", "start", "end")
 LABELS = ("sensor", "vehicle", "trip", "link", "lane", "freeway", "direction")
 
@@ -64,7 +64,7 @@ _USUAL: dict[str, dict[str, str | None]] = {
 UNIT_KINDS = {
     **dict.fromkeys(("time", "start", "end", "interval"), "time"),
     **dict.fromkeys(("position", "postmile"), "position"),
-    **{measure: measure for measure in MEASURES},
+    **{measure: measure for measure in QUANTITY_ROLES},
 }
 _WORD = re.compile(r"[^\W\d_]+|\d+|%")
 _LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*(\d{1,2})")
@@ -106,14 +106,14 @@ def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
         if role not in columns:
             take(role, _plain(free, role, usual))
     for role, text in templates:
-        if "{" in text and role in MEASURES:
+        if "{" in text and role in QUANTITY_ROLES:
             pattern = re.escape(squashed(re.sub(r"{\w*}", "", text)))
             found = _labelled(free, role, {pattern: None}, numbered_lanes="{lane}" in text)
             take(role, [column for column in found if column.lane is not None or "{sensor}" in text])
             named |= {role} if found else set()
     placed = bool({"sensor", "position", "postmile", "vehicle"} & set(columns))
-    per_station = not placed and not set(MEASURES) & set(columns)
-    for role in MEASURES:
+    per_station = not placed and not set(QUANTITY_ROLES) & set(columns)
+    for role in QUANTITY_ROLES:
         found = _labelled(free, role, _USUAL[role], numbered_lanes=placed)
         if role not in named:
             take(role, [c for c in found if per_station or (c.lane is not None and c.sensor is None)])

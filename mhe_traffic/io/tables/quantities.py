@@ -36,7 +36,7 @@ def measure(body: Body, role: str, columns: list[Column], interval_s: Array) -> 
             converted.append(given * unit.worth)
         body.account.assume("counts per interval" if unit is COUNT else f"{role} in {unit.name}")
         limit = {"occupancy": 1 + 1e-9, "speed": _FASTEST_KM_H}.get(role, np.inf)
-        body.account.count(converted[-1] > limit, f"impossible values of {role} left out")
+        body.account.count_changed(converted[-1] > limit, f"impossible values of {role} left out")
         converted[-1][converted[-1] > limit] = np.nan
     return converted
 
@@ -45,7 +45,7 @@ def drop_false_values(values: Mapping[str, Array], body: Body) -> None:
     """What a detector reports when it has nothing to report. `values` is changed in place."""
     flow, speed, occupancy, density = (values[NAMES[r]] for r in ("flow", "speed", "occupancy", "density"))
     stuck = (flow == 0) & (occupancy >= 1)
-    body.account.count(stuck, "loops stuck at full occupancy left out")
+    body.account.count_changed(stuck, "loops stuck at full occupancy left out")
     flow[stuck] = occupancy[stuck] = speed[stuck] = np.nan
     standing = (speed == 0) & (density > 0)
     no_vehicle = (flow == 0) & ~(density > 0)
@@ -54,14 +54,14 @@ def drop_false_values(values: Mapping[str, Array], body: Body) -> None:
 
 def _without_placeholders(body: Body, role: str, column: Column) -> Array:
     values = body.numbers(column)
-    placeholders = (*(body.header.layout.no_value or ()), *(NO_SPEED if role == "speed" else ()))
+    placeholders = (*(body.header.data_keys.no_value or ()), *(NO_SPEED if role == "speed" else ()))
     void = (values < 0) | np.isin(values, placeholders)
     for voided, heading in body.header.format.voided_by:
         if voided == role and (number := body.header.number_of(heading)) is not None:
             void |= typed.each_distinct(
                 body.frame[number], lambda c: typed.name_key(c) in ("1", "true"), bool
             )
-    body.account.count(void, f"placeholders read as no {role}")
+    body.account.count_changed(void, f"placeholders read as no {role}")
     return np.where(void, np.nan, values)
 
 

@@ -140,7 +140,7 @@ def _text_rows(file: File, separator: str, request: Request) -> Iterator[pd.Data
             return
         except (pd.errors.ParserError, OverflowError) as error:
             raise InputError(f"{file.name}{_parser_fault(str(error), skipped)}") from None
-    request.account.leave(whole_lines.was_cut, "cut short by the end of the file")
+    request.account.count_dropped(whole_lines.was_cut, "cut short by the end of the file")
 
 
 class _WholeLines(io.TextIOBase):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.io.tables.values import CellError, each_distinct, is_blank, text_of
+from mhe_traffic.io.tables.values import BadValue, each_distinct, is_blank, text_of
 
 DAY_S = 86_400.0
 _NAN = float("nan")
@@ -66,14 +66,14 @@ def stamp_of(cell: Any) -> Stamp:
     hour, minute = int(found["hour"]), int(found["minute"] or 0)
     second = float((found["second"] or "0").replace(",", "."))
     if minute > 59 or second >= 61 or hour > (12 if found["half"] else 24 if found["date"] else 999):
-        raise CellError("there is no such time of day")
+        raise BadValue("there is no such time of day")
     if found["half"]:
         hour = hour % 12 + 12 * (found["half"] == "p")
     offset_s = 3600.0 * _ZONE_HOURS.get(found["zone"], _NAN)
     if found["sign"]:
         minutes = 60 * int(found["zone_hour"]) + int(found["zone_minute"] or 0)
         if minutes > 14 * 60:
-            raise CellError("there is no such time zone")
+            raise BadValue("there is no such time zone")
         offset_s = float(f"{found['sign']}{60 * minutes}")
     days_s = _days_s(found["date"]) if found["date"] else (_NAN, _NAN)
     return Stamp(*days_s, 3600 * hour + 60 * minute + second, offset_s)
@@ -102,7 +102,7 @@ def dates_s(stamps: Stamp, lines: pd.Index, stated: bool | None, usual: bool | N
     else:
         faulty = open_order
         cure = "the day or the month may come first; set day_first = true or false in [data]"
-    error = CellError(cure)
+    error = BadValue(cure)
     error.row = lines[faulty.argmax()]
     raise error
 
@@ -124,7 +124,7 @@ def _days_s(text: str) -> tuple[float, float]:
     else:
         day_first_s = month_first_s = _day_in_words_s(text)
     if np.isnan(day_first_s) and np.isnan(month_first_s):
-        raise CellError("it must be a date and a time, such as 2024-07-09 06:00:30")
+        raise BadValue("it must be a date and a time, such as 2024-07-09 06:00:30")
     return day_first_s, month_first_s
 
 

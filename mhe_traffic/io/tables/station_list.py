@@ -9,15 +9,15 @@ from mhe_traffic.io.records.records import Account, Records, record_table
 from mhe_traffic.io.tables.body import read_body
 from mhe_traffic.io.tables.formats import PEMS_MAIN_LINKS, Format
 from mhe_traffic.io.tables.header import Header, header_at, rows_above_data
-from mhe_traffic.io.tables.headings import MEASURES, STAMPS, columns_of
+from mhe_traffic.io.tables.headings import QUANTITY_ROLES, STAMPS, columns_of
 from mhe_traffic.io.tables.sheets import Sheet
 from mhe_traffic.io.tables.table_places import read_places
 from mhe_traffic.io.tables.values import each_distinct, name_key
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.traffic.units import squashed
 
-STATION_LIST = Format("a station list", DataLayout(columns={"link": "Type|Lane Type|Kind"}))
+STATION_LIST = Format("a station list", DataKeys(columns={"link": "Type|Lane Type|Kind"}))
 _KINDS = {
     **dict.fromkeys(["", MAIN, "mainline", *map(squashed, PEMS_MAIN_LINKS)], MAIN),
     **dict.fromkeys(["or", "on", "onramp"], "on"),
@@ -25,19 +25,19 @@ _KINDS = {
 }
 
 
-def find_list_header(sheet: Sheet, stated: DataLayout) -> Header | None:
+def find_list_header(sheet: Sheet, stated: DataKeys) -> Header | None:
     """A list names sensors and their places, and has neither times nor measurements."""
     for line, row in enumerate(rows_above_data(sheet.top)):
         roles = set(columns_of(row, {})) if any(cell[:1].isalpha() for cell in row) else set()
-        if "sensor" in roles and roles & {"position", "postmile"} and not roles & {*STAMPS, *MEASURES}:
+        if "sensor" in roles and roles & {"position", "postmile"} and not roles & {*STAMPS, *QUANTITY_ROLES}:
             header = header_at(sheet, STATION_LIST, stated, row, line + 1)
-            return replace(header, layout=header.layout.changed(position_unit=stated.position_unit))
+            return replace(header, data_keys=header.data_keys.changed(position_unit=stated.position_unit))
     return None
 
 
 def read_station_list(sheet: Sheet, header: Header) -> Records:
     """One row for each station. Its `link` is `main`, `on`, `off`, or another kind as the list spells it."""
-    records = Records(record_table({"line": []}), Account(sheet.name), header.format, header.layout)
+    records = Records(record_table({"line": []}), Account(sheet.name), header.format, header.data_keys)
     body = read_body(sheet, header, records.account, None)
     table = record_table(read_places(body, {}, sheet.label, records))
     kinds = each_distinct(table["link"], lambda kind: _KINDS.get(squashed(kind), kind), object)

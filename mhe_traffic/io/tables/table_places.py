@@ -33,7 +33,7 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
             records.postmile_unit = "mi" if unit.name == "mi" else "km"
             if known is not TIDY:
                 body.account.assume(f"positions in {unit.name}")
-    if "postmile" in title and (stated := unit_named("position", known.layout.position_unit)):
+    if "postmile" in title and (stated := unit_named("position", known.data_keys.position_unit)):
         rows["marker_m"] = np.full(count, number_of(title["postmile"].replace(",", "."), ".") * stated.worth)
     lanes = body.column("lanes")
     rows["lanes"] = body.numbers(lanes) if lanes else np.full(count, float(title.get("lanes", "nan")))

@@ -16,7 +16,7 @@ from mhe_traffic.io.records.trajectories import with_speeds
 from mhe_traffic.io.tables.body import Body, read_body
 from mhe_traffic.io.tables.formats import ANY_TABLE, TIDY
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.headings import MEASURES
+from mhe_traffic.io.tables.headings import QUANTITY_ROLES
 from mhe_traffic.io.tables.quantities import NAMES, drop_false_values, measure
 from mhe_traffic.io.tables.sheets import Sheet
 from mhe_traffic.io.tables.table_places import read_places
@@ -33,7 +33,7 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
     unplaced = header.format is not TIDY and not header.format.in_name
     unplaced &= not {"position", "postmile"} & set(header.columns)
     body = read_body(sheet, header, account, sensors if unplaced else None)
-    records = Records(record_table({"line": []}), account, header.format, header.layout)
+    records = Records(record_table({"line": []}), account, header.format, header.data_keys)
     if body.frame.empty:
         return records
     title = _title_values(header)
@@ -54,11 +54,11 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
     if header.format is TIDY:
         table = _checked_tidy(table, account)
     else:
-        table = account.without(table, table["time_s"].isna(), "at a time that the clocks skipped")
+        table = account.drop_rows(table, table["time_s"].isna(), "at a time that the clocks skipped")
         table = _observed(body, table)
     table = without_repeats(table, account)
     table = with_speeds(table, account) if records.moving else summed_over_lanes(table, account)
-    records.table = account.without(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
+    records.table = account.drop_rows(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
     _tell_unused(body)
     return records
 
@@ -89,21 +89,21 @@ def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
     column = body.column("observed")
     if column is None:
         return table
-    least = body.header.layout.least_observed
+    least = body.header.data_keys.least_observed
     least = _LEAST_OBSERVED if least is None else least
     body.drop_per_cent_signs(column)
     shares = pd.Series(body.numbers(column) / body.header.format.fully_observed, body.frame.index)
     share = shares.reindex(table["line"].astype(int)).to_numpy()
     share = np.where(table[MEASURED].isna().all(axis=1), np.nan, share)
-    body.account.count((share >= least) & (share < 1), "partly imputed rows kept")
-    return body.account.without(table, share < least, f"imputed (under {least:.0%} observed)")
+    body.account.count_changed((share >= least) & (share < 1), "partly imputed rows kept")
+    return body.account.drop_rows(table, share < least, f"imputed (under {least:.0%} observed)")
 
 
 def _checked_tidy(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     speed = tidy.speed_km_h(table)
-    account.count(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
+    account.count_changed(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
     table = table.assign(speed_km_h=speed)
-    table = account.without(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
+    table = account.drop_rows(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
     for faulty, name, cure in tidy.faults(table):
         account.refuse(table, faulty, name, cure)
     return table
@@ -113,7 +113,7 @@ def _tell_unused(body: Body) -> None:
     """A misspelt heading must not pass in silence."""
     header = body.header
     used = {column.number for columns in header.columns.values() for column in columns}
-    used |= {header.number_of(name) or 0 for name in header.layout.where or {}}
+    used |= {header.number_of(name) or 0 for name in header.data_keys.where or {}}
     ours = ("cell", "density_std_veh_km", "speed_std_km_h")
     unused = [h for number, h in enumerate(header.headings) if h and number not in used and h not in ours]
     if unused and header.format in (ANY_TABLE, TIDY):
@@ -126,11 +126,11 @@ _Lanes = dict[int | None, dict[str, Array]]  # the station's own totals stand un
 def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.DataFrame:
     """A `record_table`. `rows` holds the times and places, which all of a row's columns share."""
     stations: dict[str | None, _Lanes] = defaultdict(lambda: defaultdict(dict))
-    for role in MEASURES:
+    for role in QUANTITY_ROLES:
         columns = body.header.columns.get(role, [])
         for column, values in zip(columns, measure(body, role, columns, rows["interval_s"]), strict=True):
             stations[name_of(column.sensor)][column.lane].setdefault(NAMES[role], values)
-        if role in ("flow", "density") and any(c.per_lane or body.header.layout.per_lane for c in columns):
+        if role in ("flow", "density") and any(c.per_lane or body.header.data_keys.per_lane for c in columns):
             records.per_lane = (*records.per_lane, NAMES[role])
     if rows["lane"] is not None or any(set(lanes) - {None} for lanes in stations.values()):
         records.per_lane = ()

@@ -41,20 +41,24 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
     """Rows with the same number in `series` come from one detector."""
     if body.header.format is TIDY:
         return _tidy_times(body)
-    layout = body.header.layout
+    data_keys = body.header.data_keys
     role = next(role for role in ("start", "end", "time", "date") if body.column(role))
     moments = _moments(body, role, series, title_date)
     interval_s = np.zeros(len(series)) if moving else _intervals_s(body, role, moments, series, title_date)
-    stamp = role if role in ("start", "end") else layout.stamp or "end"
+    stamp = role if role in ("start", "end") else data_keys.stamp or "end"
     end_s = moments.seconds
     if interval_s.any():
         if stamp == "inside":
             end_s = end_s // np.maximum(interval_s, 1e-3) * interval_s
         end_s = end_s + interval_s * (stamp != "end")
-        sure = layout.stamp or role == stamp or body.header.format is not ANY_TABLE
+        sure = data_keys.stamp or role == stamp or body.header.format is not ANY_TABLE
         where = {"start": "start", "end": "end", "inside": "lie inside"}[stamp]
         body.account.assume(f"stamps {where} their intervals" + ("" if sure else " (if not, set stamp)"))
-    clock = in_zone(layout.time_zero, moments.zone or body.header.layout.zone) if layout.time_zero else None
+    clock = (
+        in_zone(data_keys.time_zero, moments.zone or body.header.data_keys.zone)
+        if data_keys.time_zero
+        else None
+    )
     if not moments.dated or np.isnan(end_s).all():
         return Times(end_s.round(6), interval_s, clock)
     if moments.zone is None:
@@ -78,19 +82,19 @@ def _tidy_times(body: Body) -> Times:
     assert time
     time_s = body.numbers(time)
     interval_s = np.nan_to_num(body.numbers(interval)) if interval else np.zeros(len(time_s))
-    layout = body.header.layout
-    clock = in_zone(layout.time_zero, body.header.layout.zone) if layout.time_zero else None
+    data_keys = body.header.data_keys
+    clock = in_zone(data_keys.time_zero, body.header.data_keys.zone) if data_keys.time_zero else None
     if date is None or squashed(date.heading) != "time":
         return Times(time_s, interval_s, clock)
     known = np.flatnonzero(np.isfinite(time_s) & body.frame[date.number].notna().to_numpy())
     ends = known[[time_s[known].argmin(), time_s[known].argmax()]] if len(known) else known
     with body.faults_named(date):
         stamps = stamps_of(body.frame[date.number].iloc[ends])
-        days_s = dates_s(stamps, body.frame.index[ends], layout.day_first, None)
+        days_s = dates_s(stamps, body.frame.index[ends], data_keys.day_first, None)
     if not len(ends) or np.isnan(days_s[0]):
         return Times(time_s, interval_s, clock)
     first = Stamp(days_s[0], days_s[0], stamps.of_day_s[0], stamps.utc_offset_s[0])
-    return Times(time_s, interval_s, tidy_clock(time_s[ends[0]], first, body.header.layout.zone))
+    return Times(time_s, interval_s, tidy_clock(time_s[ends[0]], first, body.header.data_keys.zone))
 
 
 def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> _Moments:
@@ -107,7 +111,7 @@ def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> 
     if beside_date:
         body.refuse(np.isnan(of_day_s), column, "every reading needs a time")
     wall_s = day_s + np.nan_to_num(of_day_s)
-    zone: tzinfo | None = body.header.layout.zone
+    zone: tzinfo | None = body.header.data_keys.zone
     body.refuse(np.abs(wall_s) > 7e9, column, "that is centuries away")
     if "utc" in squashed(column.heading):
         offset_s = np.nan_to_num(offset_s)
@@ -125,13 +129,13 @@ def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> 
 
 def _parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array, Array]:
     """The date, the time of day and the offset from UTC, each in seconds or NaN."""
-    layout = body.header.layout
+    data_keys = body.header.data_keys
     if _is_numeric(body, column):
         return _numeric_parts(body, column, beside_date)
-    own_order = None if body.header.format.layout.day_first == layout.day_first else layout.day_first
+    own_order = None if body.header.format.data_keys.day_first == data_keys.day_first else data_keys.day_first
     with body.faults_named(column):
         stamps = stamps_of(body.frame[column.number])
-        day_s = dates_s(stamps, body.frame.index, own_order, body.header.format.layout.day_first)
+        day_s = dates_s(stamps, body.frame.index, own_order, body.header.format.data_keys.day_first)
     if (np.abs(stamps.day_first_s - stamps.month_first_s) > 0).any():
         day_first = np.array_equal(day_s, stamps.day_first_s, equal_nan=True)
         body.account.assume(f"dates with the {'day' if day_first else 'month'} first")
@@ -143,10 +147,10 @@ def _is_numeric(body: Body, column: Column) -> bool:
     first = next(iter(body.frame[column.number].dropna()), None)
     try:
         number = typed.number_of(first, body.decimal or ".")
-    except typed.CellError:
+    except typed.BadValue:
         return False
     compact = any(1.99e7 * scale < number < 2.1e7 * scale for scale in (1, 1e4, 1e6))
-    return bool(column.unit or column.implied or body.header.layout.time_unit) or not compact
+    return bool(column.unit or column.implied or body.header.data_keys.time_unit) or not compact
 
 
 def _numeric_parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array, Array]:
@@ -154,11 +158,14 @@ def _numeric_parts(body: Body, column: Column, beside_date: bool) -> tuple[Array
     body.refuse(np.isnan(values), column, "every reading needs a time")
     middle, nothing = np.median(values), np.full(len(values), np.nan)
     for per_second in (1, 1e3, 1e6, 1e9):
-        said_ms = per_second == 1 and "ms" in (body.header.layout.time_unit, column.unit and column.unit.name)
+        said_ms = per_second == 1 and "ms" in (
+            body.header.data_keys.time_unit,
+            column.unit and column.unit.name,
+        )
         if _UNIX_YEARS_S[0] < middle / per_second < _UNIX_YEARS_S[1] and not said_ms:
             return np.zeros(len(values)), values / per_second, np.zeros(len(values))
     is_date = column == body.column("date")
-    if is_date or not (column.unit or column.implied or body.header.layout.time_unit):
+    if is_date or not (column.unit or column.implied or body.header.data_keys.time_unit):
         in_days = is_date or (values % 1 * 1000 % 1).round(3).any()  # no count of seconds has such fractions
         if _SPREADSHEET_DAYS[0] < middle < _SPREADSHEET_DAYS[1] and in_days:
             return ((values - _SPREADSHEET_1970) * DAY_S).round(), np.zeros(len(values)), nothing
@@ -173,7 +180,7 @@ def _numeric_parts(body: Body, column: Column, beside_date: bool) -> tuple[Array
 def _title_day_s(body: Body, text: str | None) -> Array:
     try:
         return np.array(stamp_of(text).day_first_s)
-    except typed.CellError as error:
+    except typed.BadValue as error:
         raise InputError(f"{body.account.name}: the date in the title is {text!r}; {error}") from None
 
 
@@ -186,9 +193,9 @@ def _past_midnight(of_day_s: Array, series: Indices) -> Array:
 
 
 def _intervals_s(body: Body, role: str, moments: _Moments, series: Indices, title_date: str | None) -> Array:
-    layout = body.header.layout
+    data_keys = body.header.data_keys
     if column := body.column("interval"):
-        unit = column.unit or unit_named("time", layout.time_unit)
+        unit = column.unit or unit_named("time", data_keys.time_unit)
         if unit:
             interval_s = np.nan_to_num(body.numbers(column)) * unit.worth
             body.refuse((interval_s < 0) | (interval_s > DAY_S), column, "it must be from 0 to a day")
@@ -203,7 +210,7 @@ def _intervals_s(body: Body, role: str, moments: _Moments, series: Indices, titl
         body.refuse((interval_s < 0) | (interval_s > DAY_S), end, "it must be within a day after the start")
         return interval_s
     steps_s = _usual_steps_s(moments.seconds, series)
-    stated_s = layout.interval_s
+    stated_s = data_keys.interval_s
     # An agency's file with stamps far closer than its format says has been cut down from a finer one.
     finer = body.header.format is not ANY_TABLE and 0 < np.median(steps_s) <= (stated_s or 0) / 10
     return steps_s if stated_s is None or finer else np.full(len(series), float(stated_s))

@@ -26,7 +26,7 @@ _LARGEST = 1e20
 FORMULA_START = r"[=+\-@\t\r]"
 
 
-class CellError(ValueError):
+class BadValue(ValueError):
     """The text says what the cell should be. `row` is the cell's label in its column."""
 
     row: Any = None
@@ -64,14 +64,14 @@ def number_of(cell: Any, decimal: str | None) -> float:
         return math.nan
     if isinstance(cell, str):
         if (either := _EITHER.fullmatch(text)) and decimal is None:
-            raise CellError(f'that is one of two numbers; set decimal = "{either[1]}" or the other in [data]')
+            raise BadValue(f'that is one of two numbers; set decimal = "{either[1]}" or the other in [data]')
         for mark in [decimal or "."] if either else ".,":
             if _GROUPED[mark].fullmatch(text):
                 text = re.sub(rf"[^-+\d{mark}]", "", text)
                 break
     text = text.replace(",", ".")
     if not _PLAIN.fullmatch(text) or abs(float(text)) > _LARGEST:
-        raise CellError("it must be a number")
+        raise BadValue("it must be a number")
     return float(text)
 
 
@@ -100,7 +100,7 @@ def each_distinct(cells: pd.Series, convert: Callable[[Any], Any], dtype: Any) -
     try:
         for cell in [*distinct.tolist(), None]:  # the code of a blank is -1
             converted.append(convert(cell))
-    except CellError as error:
+    except BadValue as error:
         error.row = cells.index[(codes == len(converted)).argmax()]
         raise
     return np.array(converted, dtype=dtype)[codes]

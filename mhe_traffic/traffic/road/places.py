@@ -6,7 +6,7 @@ from pydantic import Field as Key
 from pydantic import PositiveFloat, model_validator
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.traffic.road.data_layout import Name, Names
+from mhe_traffic.traffic.road.data_keys import Name, Names
 from mhe_traffic.traffic.road.table import ANY_CASE, Table
 from mhe_traffic.traffic.units import MILE_M
 

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, PositiveFloat, PositiveInt, SerializeAsAny
 from pydantic import Field as Key
 
 from mhe_traffic.traffic.diagrams import DIAGRAMS, Diagram, Smulders
-from mhe_traffic.traffic.road.data_layout import DataLayout
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.noise_levels import NoiseLevels
 from mhe_traffic.traffic.road.places import MAIN, Edge, Postmiles, Sensor
 from mhe_traffic.traffic.road.table import ANY_CASE, Table, with_plain_keys
@@ -67,7 +67,7 @@ class Road(Table):
     diagram: AnyDiagram = Smulders()
     noise: NoiseLevels = NoiseLevels()
     postmiles: Postmiles | None = None
-    data: DataLayout = DataLayout()
+    data: DataKeys = DataKeys()
     sections: tuple[Section, ...] = Key(alias="section", min_length=1)
     ramps: tuple[Ramp, ...] = Key(default=(), alias="ramp")
     sensors: tuple[Sensor, ...] = Key(default=(), alias="sensor")

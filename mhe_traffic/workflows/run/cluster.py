@@ -2,17 +2,19 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import dask.config
+from dask.utils import parse_bytes
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 
 from mhe_traffic.core.errors import InputError, MheTrafficError
-from mhe_traffic.io.manifest import Job
 from mhe_traffic.workflows.run.job import Outcome, failure, run_job
+from mhe_traffic.workflows.run.manifest import Job
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_TIMEOUT_S = 10
+_LEAST_WORKER_BYTES = 300e6  # the libraries alone
 # By default a worker hands each freed array back to the system, and profiles itself all the time.
 _WORKER_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -21,13 +23,15 @@ _WORKER_CONFIG = {
 
 
 @contextmanager
-def local_client(workers: int) -> Iterator[Client]:
+def local_client(workers: int, memory_limit: str | None = None) -> Iterator[Client]:
     """Dask runs any code that it is sent, so nothing here listens beyond this machine."""
+    limit = "auto" if memory_limit is None else _bytes_in(memory_limit)
     with (
         dask.config.set(_WORKER_CONFIG),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
+            memory_limit=limit,
             host=_LOOPBACK,
             dashboard_address=None,
             # Even without a dashboard the scheduler serves HTTP, by default on every interface.
@@ -37,6 +41,13 @@ def local_client(workers: int) -> Iterator[Client]:
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def _bytes_in(size: str) -> int:
+    with suppress(ValueError):
+        if (count := parse_bytes(str(size))) == 0 or count >= _LEAST_WORKER_BYTES:
+            return int(count)
+    raise InputError(f"the memory limit is {size!r}; give one such as 4GB, at least 300MB, or 0 for none")
 
 
 def remote_client(address: str) -> Client:
@@ -57,7 +68,7 @@ def run_on(client: Client, jobs: list[Job]) -> Iterator[Outcome]:
     # Dask also gives up on jobs that only waited behind the one that kills its workers.
     for job in suspects:
         [(_, outcome)] = _attempts(client, [job])
-        yield outcome or failure(job, "its worker died at each attempt; it may need more memory")
+        yield outcome or failure(job, "its worker died at each attempt; it may need a higher --memory-limit")
 
 
 def _attempts(client: Client, jobs: list[Job]) -> Iterator[tuple[Job, Outcome | None]]:

@@ -1,17 +1,23 @@
 """Runs one job of a batch, wherever that is, unless its result is already there."""
 
 import hashlib
+import inspect
 import json
+import re
 import time
 from contextlib import suppress
-from importlib.metadata import version
+from functools import cache
+from importlib.metadata import PackageNotFoundError, requires, version
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+import mhe_traffic
 from mhe_traffic.core.errors import InputError, MheTrafficError
 from mhe_traffic.core.files import whole_file
-from mhe_traffic.io.manifest import Job
+from mhe_traffic.io.bytes.unpacking import paths_in
+from mhe_traffic.qp.registry import get_solver
 from mhe_traffic.workflows.estimate import estimate
+from mhe_traffic.workflows.run.manifest import Job
 
 
 class Outcome(NamedTuple):
@@ -40,11 +46,12 @@ def failure(job: Job, message: str, seconds: float = float("nan")) -> Outcome:
 
 
 def _brought_up_to_date(job: Job) -> tuple[Literal["done", "skipped"], str]:
-    """A receipt ties the bytes of a result to the bytes of its inputs, so dates and moves do not count."""
+    """A receipt ties the bytes of a result to all that made it. The files' dates do not count."""
     made_from = {
-        "version": version("mhe-traffic"),
-        "inputs": [_digest(path) for path in job.inputs],
-        "settings": {name: value for name, value in job.settings.items() if not isinstance(value, Path)},
+        "program": _program(),
+        "solver": _plug_in_digest(job.settings.get("solver")),
+        "inputs": [_contents(path) for path in job.inputs],
+        "settings": json.loads(json.dumps(job.settings, default=lambda path: path.name)),
     }
     with suppress(OSError, ValueError, LookupError, TypeError):
         receipt = json.loads(job.receipt.read_text(encoding="utf-8"))
@@ -61,11 +68,34 @@ def _brought_up_to_date(job: Job) -> tuple[Literal["done", "skipped"], str]:
     return "done", notes
 
 
+@cache
+def _program() -> dict[str, str]:
+    """Our own code, since a checkout changes under one version number, and the libraries that it rests on."""
+    sources = sorted(Path(mhe_traffic.__file__).parent.rglob("*.py"))
+    program = {"mhe-traffic": hashlib.sha256("".join(map(_digest, sources)).encode()).hexdigest()}
+    for requirement in requires("mhe-traffic") or ():
+        name = re.split(r"[^-\w]", requirement)[0]
+        with suppress(PackageNotFoundError):
+            if "extra" not in requirement:
+                program[name] = version(name)
+    return program
+
+
+def _plug_in_digest(solver: str | None) -> str | None:
+    source = solver and inspect.getsourcefile(type(get_solver(solver)))
+    return _digest(Path(source)) if source else None
+
+
+def _contents(source: Path) -> dict[str, str]:
+    """With the name of each file and of its folder, which may give a unit, a date or a station."""
+    return {
+        f"{source.parent.name}/{path.relative_to(source.parent).as_posix()}": _digest(path)
+        for path in paths_in(source)
+    }
+
+
 def _digest(path: Path) -> str:
     try:
-        if path.is_dir():
-            files = sorted(inner for inner in path.iterdir() if inner.is_file())
-            return hashlib.sha256("".join(map(_digest, files)).encode()).hexdigest()
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:

@@ -24,7 +24,7 @@ Name = Annotated[str, Key(min_length=1, coerce_numbers_to_str=True)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(_listed)]
 
 
-class DataLayout(Table):
+class DataKeys(Table):
     """Every key is optional. `docs/readings.md` describes them, and the agencies' formats use them too."""
 
     columns: dict[Annotated[Role, ANY_CASE], Name] | None = None

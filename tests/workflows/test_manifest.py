@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.io.manifest import read_manifest
+from mhe_traffic.workflows.run.manifest import read_manifest
 
 JOB = "[[job]]\nroad = 'road.toml'\ndata = 'a.csv'\n"
 
@@ -45,6 +45,8 @@ def test_a_dictionary_counts_paths_from_the_working_folder():
         (JOB + "name = '../up'", "outside the results' folder"),
         ("[[job]]\nroad = 'road.toml'", "job 1 has no readings"),
         ("out = '.'\n" + JOB.replace("a.csv", "summary.csv"), "both an input and a result"),
+        ("out = '.'\n" + JOB.replace("a.csv", "."), "both an input and a result"),
+        (JOB + "horizon = 'long'", "horizon in job 1 is 'long'"),
     ],
 )
 def test_a_faulty_manifest_is_refused(text, message, tmp_path):

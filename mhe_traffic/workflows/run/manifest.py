@@ -2,19 +2,24 @@
 
 import glob
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from pydantic import AliasChoices, BeforeValidator
+from pydantic import AliasChoices, BeforeValidator, create_model
 from pydantic import Field as Key
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.bytes.toml_file import checked, read_toml
-from mhe_traffic.io.output import need_parquet
+from mhe_traffic.io.bytes.unpacking import RECEIPTS
+from mhe_traffic.io.output import first_in_use, need_parquet
 from mhe_traffic.traffic.road.table import Table
+from mhe_traffic.workflows.run.settings import Settings
 
 MAX_JOBS = 200_000
 
@@ -26,21 +31,27 @@ Paths = Annotated[
 ]
 
 
-class _Choices(Table):
+def _as_typed(annotation: Any) -> Any:
+    """Of the things that a setting may be, those that a manifest can spell."""
+    kinds = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
+    origins: list[Any] = [get_origin(kind) for kind in kinds]
+    if os.PathLike in origins:
+        return Paths if Sequence in origins else Path
+    return reduce(or_, [kind for kind in kinds if kind in (str, int, float, bool)], None)
+
+
+_SETTINGS: dict[str, Any] = {
+    name: (_as_typed(annotation), None)
+    for name, annotation in get_type_hints(Settings).items()
+    if name != "method"
+}
+_Settings: Any = create_model("_Settings", __base__=Table, **_SETTINGS)
+
+
+class _Choices(_Settings):
     """At the top of a manifest they hold for every job. What is left out is left to `estimate`."""
 
     methods: Names = Key(default=("mhe",), min_length=1, validation_alias=AliasChoices("methods", "method"))
-    model: str | None = None
-    solver: str | None = None
-    horizon: int | None = None
-    smooth: bool | None = None
-    every_s: float | None = None
-    seed: int | None = None
-    exact_model: bool | None = None
-    members: int | None = None
-    history: Path | None = None
-    incidents: bool | None = None
-    alarm_after_s: float | None = None
 
     def choices(self) -> dict[str, Any]:
         return {name: value for name, value in self.given().items() if name in _Choices.model_fields}
@@ -73,11 +84,11 @@ class Job:
 
     @property
     def inputs(self) -> list[Path]:
-        return [
-            self.road,
-            *self.data,
-            *(value for value in self.settings.values() if isinstance(value, Path)),
-        ]
+        return [self.road, *self.data, *(path for value in self.settings.values() for path in _paths(value))]
+
+
+def _paths(setting: Any) -> list[Path]:
+    return [part for part in (setting if isinstance(setting, tuple) else [setting]) if isinstance(part, Path)]
 
 
 def read_manifest(source: PathLike | Mapping[str, Any]) -> tuple[list[Job], Path]:
@@ -107,8 +118,10 @@ def read_manifest(source: PathLike | Mapping[str, Any]) -> tuple[list[Job], Path
 
 def _jobs_of(entry: _Entry, manifest: _Manifest, folder: Path) -> list[Job]:
     settings = {"methods": manifest.methods, **manifest.choices(), **entry.choices()}
-    settings = {key: folder / value if isinstance(value, Path) else value for key, value in settings.items()}
     methods, out, stem = settings.pop("methods"), folder / manifest.out, entry.name or entry.road.stem
+    for key, value in settings.items():
+        if found := [path for pattern in _paths(value) for path in _matches(pattern, folder, out)]:
+            settings[key] = found[0] if len(found) == 1 else tuple(found)
     shared = tuple(path for pattern in entry.data for path in _matches(pattern, folder, out))
     runs = [] if entry.each else [(stem, shared)]
     for pattern in entry.each:
@@ -123,7 +136,7 @@ def _jobs_of(entry: _Entry, manifest: _Manifest, folder: Path) -> list[Job]:
             data=data,
             settings={**settings, "method": method},
             result=out / f"{run}.{method}.{manifest.format}",
-            receipt=out / ".receipts" / f"{run}.{method}.json",
+            receipt=out / RECEIPTS / f"{run}.{method}.json",
         )
         for run, data in runs
         for method in methods
@@ -147,12 +160,13 @@ def _label(path: Path, pattern: Path) -> str:
 
 
 def _check_results(jobs: list[Job], summary: Path, where: str) -> None:
-    inputs = {path.resolve() for path in {path for job in jobs for path in job.inputs}}
+    inputs = {path for job in jobs for path in job.inputs}
     names: set[str] = set()
     for job in jobs:
         if job.name.casefold() in names:
             raise InputError(f"{where}: two jobs are called {job.name!r}; give each [[job]] its own `name`")
         names.add(job.name.casefold())
-    for path in (summary, *(job.result for job in jobs)):
-        if {path.resolve(), path.resolve().parent} & inputs:
-            raise InputError(f"{where}: {path} would be both an input and a result; choose another `out`")
+    results, folders = [summary, *(job.result for job in jobs)], {path.resolve() for path in inputs}
+    inside = (path for path in results if path.resolve().parent in folders)
+    if path := next(inside, None) or first_in_use(results, inputs):
+        raise InputError(f"{where}: {path} would be both an input and a result; choose another `out`")
