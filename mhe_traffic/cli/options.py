@@ -64,3 +64,7 @@ def _value(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text.strip()
+
+
+IncidentLog = Annotated[Path | None, Option(metavar="FILE", help="A patrol's log, as evidence of incidents.")]
+AlarmAfter = Annotated[float, Option(metavar="SECONDS", help="Longer means fewer false alarms.")]

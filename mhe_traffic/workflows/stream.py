@@ -13,18 +13,24 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.live.feed import Feed, Piece, Report
 from mhe_traffic.io.output import check_outputs
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.traffic.incidents.alarms import incident_table
 from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.terms import Terms
 from mhe_traffic.workflows.methods import METHODS, MODELS, named
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.backlog import Backlog, Tally, as_readings
+from mhe_traffic.workflows.run.bulletin import Bulletin
 from mhe_traffic.workflows.run.live_tracker import LiveTracker
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
 MAX_GAP_S = 7 * 86_400
 _LONGEST_WAIT_FOR_DETECTORS_S = 300.0
+# A checkpoint holds whatever these are: they change no row.
+_FREE_SETTINGS = ("solver", "incidents", "incident_log", "alarm_after_s")
 _LOG = logging.getLogger("mhe_traffic")
 _NO_READINGS = as_readings([])
 
@@ -39,16 +45,17 @@ def stream(
     note: Note = _LOG.warning,
     **settings: Any,
 ) -> "Stream":
-    """An iterator of tables, one per time, in the columns of `Result.to_frame`.
+    """Estimates live: an iterator of tables, one per time, in the columns of `Result.to_frame`.
 
     Args:
+        road: a road file, a dictionary like one, or a `Road`. It should be calibrated.
         feed: lines of tidy CSV with their header, tables, or a dictionary per reading. None says that
             the readings of the latest time are complete, so that its row need not wait for a later one.
         checkpoint: the file to keep the state in, and to resume from if it is there.
-        note: is told of what is fitted or skipped.
-        settings: the fields of `Settings`.
+        note: is told of alarms, of faulty detectors, and of what is fitted or skipped.
+        settings: the keywords of `estimate`, except that `incidents` is true unless it is given.
     """
-    return Stream(read_road(road), feed, Settings(**settings), checkpoint, note)
+    return Stream(read_road(road), feed, Settings(**{"incidents": True, **settings}), checkpoint, note)
 
 
 class Stream(Iterator[pd.DataFrame]):
@@ -66,9 +73,14 @@ class Stream(Iterator[pd.DataFrame]):
         named(METHODS, settings.method, "live method")
         named(MODELS, settings.model or "arz", "model")
         check_outputs([path], [])
+        self._log = None
+        if settings.incident_log is not None:
+            self._log = IncidentLog.of(settings.incident_log, road)
+            settings = replace(settings, incident_log=self._log)
         self._road, self._settings, self._path, self._note = road, settings, path, note
         self._feed, self._backlog = Feed(road), Backlog()
         self._live: LiveTracker | None = None
+        self._bulletin: Bulletin | None = None
         self._resumed_at_s, self._unsaved, self.tally = -math.inf, False, Tally(note)
         if path is not None and Path(path).exists():
             self._resume(read_checkpoint(path))
@@ -82,6 +94,16 @@ class Stream(Iterator[pd.DataFrame]):
         """What has become of this run's readings, by kind."""
         return dict(self.tally.counts)
 
+    @property
+    def incidents(self) -> pd.DataFrame:
+        """The alarms so far, also from before the checkpoint, as in `Result.incidents`."""
+        return incident_table(self._bulletin.alarms.incidents() if self._bulletin else [])
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """What is wrong with each detector that is faulty now."""
+        return dict(self._bulletin.faults) if self._bulletin else {}
+
     def save(self) -> None:
         """Bring the checkpoint up to date. That is done after each row; call it when the feed pauses."""
         if self._path is None or not self._unsaved:
@@ -91,7 +113,8 @@ class Stream(Iterator[pd.DataFrame]):
         if clock is not None:
             facts["clock"] = [clock.isoformat(), getattr(clock.tz, "key", None)]
         tracked = self._live.checkpoint() if self._live else Checkpoint({}, {})
-        if self._live:
+        if self._live and self._bulletin:
+            facts["bulletin"] = self._bulletin.facts()
             facts["fitted_road"] = self._live.setup.road.model_dump(mode="json", exclude_none=True)
         write_checkpoint(Checkpoint(facts | tracked.facts, tracked.arrays), self._path)
         self._unsaved = False
@@ -150,7 +173,12 @@ class Stream(Iterator[pd.DataFrame]):
             yield from self._rows_until(live, live.step_of(self._backlog.now_s) - (not complete))
 
     def _rows_until(self, live: LiveTracker, step: int) -> Iterator[pd.DataFrame]:
+        assert self._bulletin
+        if self._log:
+            self._log.clock = self._feed.clock
+            self._log.refresh(self._note)
         for row in live.rows_until(step):
+            self._bulletin.take(row, _faults(live))
             yield Result.of(live.setup, replace(_NO_READINGS, clock=self._feed.clock), [row]).to_frame()
             self._unsaved = True
             self.save()
@@ -175,7 +203,11 @@ class Stream(Iterator[pd.DataFrame]):
                 f"{note} These are only the first {len(readings)}: better calibrate the road on a past day."
             )
         self._live = LiveTracker(Setup(road, self._settings), self._backlog, readings)
+        self._bulletin = Bulletin(self._live.setup, self._tell, {})
         return self._live
+
+    def _tell(self, note: str) -> None:
+        self._note(Terms(postmiles=self._road.postmiles, clock=self._feed.clock).told(note))
 
     def _identity(self) -> dict[str, Any]:
         """Without the defaults, so that a release that adds a key still knows its checkpoints."""
@@ -183,9 +215,12 @@ class Stream(Iterator[pd.DataFrame]):
         settings = {
             name: value
             for name, value in chosen.items()
-            if name != "solver" and isinstance(value, str | int | float) and value != getattr(Settings, name)
+            if isinstance(value, str | int | float) and value != getattr(Settings, name)
         }
-        return {"road": self._road.model_dump(mode="json", exclude_unset=True), "settings": settings}
+        return {
+            "road": self._road.model_dump(mode="json", exclude_unset=True),
+            "settings": _binding(settings),
+        }
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         facts, identity = checkpoint.facts, self._identity()
@@ -194,10 +229,8 @@ class Stream(Iterator[pd.DataFrame]):
             raise InputError(
                 f"{self._path} is the checkpoint of another road, or the road was changed; {cure}"
             )
-        if facts["settings"] != identity["settings"]:
-            used = (
-                ", ".join(f"{name} = {value}" for name, value in facts["settings"].items()) or "the defaults"
-            )
+        if (settings := _binding(facts["settings"])) != identity["settings"]:
+            used = ", ".join(f"{name} = {value}" for name, value in settings.items()) or "the defaults"
             raise InputError(f"{self._path} is a checkpoint with other settings ({used}); use those, {cure}")
         moment, zone = facts.get("clock", (None, None))
         clock = moment and (pd.Timestamp(moment).tz_convert(zone) if zone else pd.Timestamp(moment))
@@ -207,4 +240,14 @@ class Stream(Iterator[pd.DataFrame]):
         if "fitted_road" in facts:
             setup = Setup(read_road(facts["fitted_road"]), self._settings)
             self._live = LiveTracker.resumed(setup, self._backlog, checkpoint)
+            self._bulletin = Bulletin(setup, self._tell, facts.get("bulletin", {}))
         self._note(f"Resuming from {self._path}.")
+
+
+def _binding(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in _FREE_SETTINGS}
+
+
+def _faults(live: LiveTracker) -> dict[str, str]:
+    faulty = live.health.table().query("fault != ''")
+    return dict(zip(faulty["sensor"], faulty["fault"], strict=True))

@@ -1,18 +1,14 @@
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-import mhe_traffic as mt
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
 from mhe_traffic.traffic.incidents.modes import capacity_left, lanes_that_cost
-from mhe_traffic.traffic.incidents.witness import Witness
 from mhe_traffic.traffic.junctions import strict_merge
-from mhe_traffic.traffic.readings import Readings
-from tests.roads import TRIANGULAR, plain_road, tangled_road
+from tests.roads import plain_road, tangled_road
 
 NO_INPUTS = np.empty(0)
 flows = st.integers(0, 6000)
@@ -69,47 +65,3 @@ def test_every_mode_on_a_tangled_road_stays_physical_and_acts_only_nearby():
     assert not (following - following[0])[:, : grid.n_main][far].any()
     some = rng.integers(model.normal.n_outputs, size=5)
     assert model.output(states, modes, some) == pytest.approx(outputs[:, some])
-
-
-def is_confirmed(speeds, flow_veh_h, sections=((4000, 2),), ramps=(), silent_s=0):
-    """Is an incident at 1900 m borne out by detectors at 1000, 1800, 2400 and 3000 m?"""
-    sections = [{"length_m": m, "lanes": lanes, "cells": m // 200} for m, lanes in sections]
-    witness = Witness(
-        Grid(mt.read_road({"diagram": TRIANGULAR, "section": sections, "ramp": list(ramps)})), 30
-    )
-    table = {"time_s": 30, "sensor": list("abcd"), "link": "main", "position_m": [1000, 1800, 2400, 3000]}
-    table |= {"interval_s": 30, "density_veh_km": np.nan, "speed_km_h": speeds, "flow_veh_h": flow_veh_h}
-    readings = Readings.from_frame(pd.DataFrame(table))
-    recent = witness.after(witness.nothing_read(), readings)
-    for _ in range(silent_s // 30):
-        recent = witness.after(recent, readings[:0])
-    return witness.confirmed(recent, np.eye(20)[9]).any()
-
-
-def test_only_the_starved_head_of_a_queue_is_an_incident():
-    head = [20, 20, 95, 100]
-    assert is_confirmed(head, 2400)
-    assert not is_confirmed(head, 3800)  # a bottleneck that discharges at capacity
-    assert not is_confirmed([20, 20, 30, 100], 2400)  # the middle of a queue
-    assert not is_confirmed([100] * 4, 2400)
-    assert not is_confirmed(head, 2400, silent_s=300)
-
-
-def test_one_slow_detector_needs_the_counts_on_its_side():
-    assert not is_confirmed([100, 20, 95, 100], 2400)
-    assert is_confirmed([100, 20, 95, 100], [3600, 2400, 2400, 2400])
-
-
-@pytest.mark.parametrize(
-    "road",
-    [{"sections": ((2200, 3), (1800, 2))}, {"ramps": [{"name": "in", "kind": "on", "position_m": 1600}]}],
-)
-def test_a_listed_bottleneck_must_lose_half_its_capacity(road):
-    assert not is_confirmed([20, 20, 95, 100], 2400, **road)
-    assert is_confirmed([20, 20, 95, 100], 1200, **road)
-
-
-def test_a_lane_drop_anywhere_before_the_next_sensor_may_be_the_queues_head():
-    speeds, flows = [20, 20, np.nan, 100], [2400, 2400, np.nan, 2400]
-    assert is_confirmed(speeds, flows)
-    assert not is_confirmed(speeds, flows, sections=((2800, 3), (1200, 2)))

@@ -31,7 +31,8 @@ def estimate(
     report: Annotated[Path | None, _file("Write an HTML page that works offline.")] = None,
     units: Annotated[str, Option(metavar="NAME", help="Of the plot and report: metric or us.")] = "metric",
     incidents: Annotated[Path | None, _file("Look for incidents, and list them here.")] = None,
-    alarm_after: Annotated[float, Option(metavar="SECONDS", help="Longer means fewer false alarms.")] = 60.0,
+    incident_log: options.IncidentLog = None,
+    alarm_after: options.AlarmAfter = 60.0,
     save_windows: Annotated[Path | None, Option(metavar="DIR", help="Save each QP, for `solve`.")] = None,
     members: Annotated[int | None, Option(metavar="N", help="Ensemble members or particles.")] = None,
     history: Annotated[Path | None, _file("Earlier readings, from which rimm3 learns.")] = None,
@@ -44,7 +45,7 @@ def estimate(
     from mhe_traffic.workflows.estimate import estimate as run
 
     outputs = [out, incidents, plot, report]
-    check_outputs(outputs, filter(None, [road, *data, history]))
+    check_outputs(outputs, filter(None, [road, *data, history, incident_log]))
     units_named(units)
     if plot:
         from mhe_traffic.report.figures import check_picture_name
@@ -66,6 +67,7 @@ def estimate(
             every_s=every,
             seed=seed,
             incidents=incidents is not None,
+            incident_log=incident_log,
             alarm_after_s=alarm_after,
             members=members,
             history=history,

@@ -28,15 +28,19 @@ def stream(
     solver: options.Solver = "banded",
     horizon: options.Horizon = None,
     seed: options.Seed = 0,
+    incidents: Annotated[Path | None, Option(metavar="FILE", help="Keep the list of alarms here.")] = None,
+    incident_log: options.IncidentLog = None,
+    alarm_after: options.AlarmAfter = 60.0,
 ) -> None:
-    """Estimate live: tidy readings on standard input, estimates on standard output."""
+    """Estimate live: tidy readings on standard input; estimates on standard output, and alarms beside."""
     from mhe_traffic.cli.live_input import LiveInput, Stopped
 
     with LiveInput(wait) as source:
-        from mhe_traffic.io.output import write_csv
+        from mhe_traffic.io.output import check_outputs, write_csv, write_table
         from mhe_traffic.workflows.stream import Stream
         from mhe_traffic.workflows.stream import stream as run
 
+        check_outputs([checkpoint, incidents], filter(None, [road, incident_log]))
         tables: Stream = run(
             road,
             source.pieces(before_waiting=lambda: tables.save()),
@@ -48,14 +52,18 @@ def stream(
             horizon=horizon,
             every_s=every,
             seed=seed,
+            incident_log=incident_log,
+            alarm_after_s=alarm_after,
         )
-        header = not _appending()
+        header, listed = not _appending(), None
         try:
             for table in tables:
                 # One write per time, so that a kill does not leave half of it.
                 write_csv(table.round(3), text := io.StringIO(), header=header)
                 print(text.getvalue(), end="", flush=True)
                 header = False
+                if incidents and not (alarms := tables.incidents).equals(listed):
+                    write_table(listed := alarms, incidents)
         except Stopped:
             pass
         except BrokenPipeError:

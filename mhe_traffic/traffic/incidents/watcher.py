@@ -1,45 +1,147 @@
-"""Looks for incidents in the sound readings, beside the estimator and without a word to it."""
+"""Looks for incidents in the sound readings, beside the estimator and without a word to it.
 
-from collections.abc import Mapping
+An incident is the head of a queue that passes far less than that place can. Everyday queues come to do so
+too, but by degrees, and a faulty detector can look like one. So an incident needs more evidence to begin.
+"""
+
+import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.incidents.witness import Recent, Witness
+from mhe_traffic.traffic.incidents.alarms import QUIET_S, SAME_PLACE_M
+from mhe_traffic.traffic.incidents.heads import Head, Throughput, standing_heads
+from mhe_traffic.traffic.incidents.modes import lanes_that_cost
+from mhe_traffic.traffic.incidents.places import (
+    REPORT,
+    SLOW_SHARE,
+    STARVED_SHARE,
+    SUSTAINED_S,
+    Places,
+    main_line_reports,
+)
 from mhe_traffic.traffic.readings import Readings
+
+_FREE_SHARE = 0.8  # of the free speed
+# Of the capacity. When traffic breaks down by itself, this much still gets through.
+_BREAKDOWN_SHARE = 0.85
+_ENOUGH_EVIDENCE = 3
+# An everyday queue comes earlier on some days and later on others.
+_AROUND_S = SUSTAINED_S * np.arange(-3, 4)
+
+Reported = Callable[[float], Array]
+Usual = Callable[[Array], Readings]
 
 
 class Watcher:
-    """Judges each row by the readings up to its time. Unless `asked`, it only checks a method's suspicion."""
+    """Judges each row by the readings up to its time. Unless `asked`, it does nothing.
 
-    def __init__(self, grid: Grid, asked: bool) -> None:
-        self._witness, self._asked = Witness(grid, grid.road.reading_interval_s), asked
-        self._recent = {-np.inf: self._witness.nothing_read()}
+    Args:
+        reported: from a time, the positions at which an outside report of an incident then stands.
+        usual: from times, what the detectors usually read at them.
+    """
+
+    def __init__(
+        self, grid: Grid, asked: bool, reported: Reported | None = None, usual: Usual | None = None
+    ) -> None:
+        self._grid, self._asked, self._reported, self._usual = grid, asked, reported, usual
+        self._places = Places(grid)
+        self._throughput = Throughput(grid, self._places)
+        self._waiting = np.zeros(0, REPORT)
+        self._last_sign_s = np.full(len(self._places.cell), -np.inf)
+        self._fresh = self.snapshot()
 
     def take(self, sound: Readings) -> None:
         """The next readings, in time order. They may run ahead of the rows."""
-        self._recent[sound.time_s[-1]] = self._witness.after(self._recent[max(self._recent)], sound)
+        if self._asked:
+            self._waiting = np.r_[self._waiting, main_line_reports(sound)]
 
     def layers(self, time_s: float, own: dict[str, Array]) -> dict[str, Array]:
-        """A method's `own` layers of the next row, with `lanes_suspected` and `lanes_blocked`."""
-        latest_s = max(read_s for read_s in self._recent if read_s <= time_s)
-        self._recent = {read_s: recent for read_s, recent in self._recent.items() if read_s >= latest_s}
-        if not (self._asked or "lanes_suspected" in own):
+        """A method's `own` layers of the next row, with `lanes_suspected` and `lanes_blocked` by cell.
+
+        Where the method has its own suspicion, the readings only confirm it.
+        """
+        if not self._asked:
             return own
-        recent = self._recent[latest_s]
-        suspected = own.get("lanes_suspected", (recent.means[0] < 60) * (recent.age_s[0] == 0) * 1.0)
-        return own | {
-            "lanes_suspected": suspected,
-            "lanes_blocked": self._witness.confirmed(recent, suspected),
-        }
+        reported_m = self._reported(time_s) if self._reported else np.zeros(0)
+        for tick_s in self._ticks_s(time_s):
+            suspected, blocked = self._judge(tick_s, reported_m)
+        if "lanes_suspected" in own:
+            suspected = own["lanes_suspected"]
+            blocked = suspected * self._cells_near(self._grid.position_m[np.flatnonzero(blocked)])
+        layers = own | {"lanes_suspected": suspected, "lanes_blocked": blocked}
+        return layers | {"reported": self._cells_near(reported_m)} if self._reported else layers
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        return {"time_s": np.array(list(self._recent)), "recent": np.array(list(self._recent.values()))}
+        if not self._asked:
+            return {}
+        return self._places.snapshot() | {"waiting": self._waiting, "last_sign_s": self._last_sign_s.copy()}
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        """A checkpoint from before there was a watcher has nothing for it, and it starts afresh."""
-        if snapshot:
-            self._recent = {
-                t: Recent(*r) for t, r in zip(snapshot["time_s"], snapshot["recent"], strict=True)
-            }
+        """With nothing in the snapshot, the watch starts afresh."""
+        if snapshot := snapshot or self._fresh:
+            self._places.restore(snapshot)
+            self._waiting, self._last_sign_s = snapshot["waiting"], snapshot["last_sign_s"].copy()
+
+    def _ticks_s(self, time_s: float) -> list[float]:
+        """However seldom rows come, each round of readings is judged by itself."""
+        period_s = self._grid.road.reading_interval_s
+        rounds = math.floor((time_s - self._waiting["time_s"].min(initial=time_s)) / period_s + 1e-6)
+        earlier_s = (time_s - n * period_s for n in range(rounds, 0, -1))
+        return [*(tick_s for tick_s in earlier_s if tick_s > self._places.time_s), time_s]
+
+    def _judge(self, time_s: float, reported_m: Array) -> tuple[Array, Array]:
+        """The lanes that each starved head lacks, and the same for those that are incidents."""
+        places, due = self._places, self._waiting["time_s"].searchsorted(time_s + 1e-6)
+        standing_m = places.position_m[self._last_sign_s > places.time_s - QUIET_S]
+        places.advance(time_s, self._waiting[:due], unhindered=not len(standing_m))
+        self._waiting = self._waiting[due:]
+        suspected, blocked = np.zeros((2, self._grid.n_main))
+        for head in standing_heads(places):
+            passing, least = self._throughput.shares(head)
+            if passing < _BREAKDOWN_SHARE:
+                cell = self._grid.cuts[0].cell_edges_m[1:-1].searchsorted(head.position_m)
+                suspected[cell] = lanes_that_cost(1 - passing, self._grid.lanes[cell])
+                starved, reported = least < STARVED_SHARE, head.is_near(reported_m)
+                # With a ramp or a lane reopened, an old incident may pass more, and still hold the queue.
+                eased = places.queue_age_s[head.last] > SUSTAINED_S and head.ahead_share >= _FREE_SHARE
+                goes_on = head.is_near(standing_m) and (starved or reported or eased)
+                if goes_on or self._begins_incident(head, starved, reported):
+                    blocked[cell], self._last_sign_s[head.last] = suspected[cell], time_s
+        return suspected, blocked
+
+    def _begins_incident(self, head: Head, starved: bool, reported: bool) -> bool:
+        places = self._places
+        evidence = [
+            starved,
+            places.queue_age_s[head.last] <= SUSTAINED_S,
+            places.slow_sensors(head.tail, head.last) > 1,
+            places.count_fell[head.counts].any(),
+            reported,
+        ]
+        free_ahead = head.ahead_share >= _FREE_SHARE
+        return free_ahead and sum(map(bool, evidence)) >= _ENOUGH_EVIDENCE and not self._is_everyday(head)
+
+    def _is_everyday(self, head: Head) -> bool:
+        """Whether a queue usually stands here at about this time, and passes little more than this one."""
+        if self._usual is None:
+            return False
+        places, usual = self._places, main_line_reports(self._usual(self._places.time_s + _AROUND_S))
+        speed, flow = np.full((2, len(places.cell)), np.nan)
+        np.fmin.at(speed, places.at(usual["position_m"]), usual["speed"])
+        np.fmin.at(flow, places.at(usual["position_m"]), usual["flow"])
+        speed /= places.free_speed_km_h
+        queued = np.flatnonzero(speed < SLOW_SHARE)
+        if not head.is_near(places.position_m[queued]):
+            return False
+        counts = head.counts[np.isfinite(flow[head.counts])]
+        if len(counts):
+            return bool(places.flow_veh_h[counts].sum() >= STARVED_SHARE * flow[counts].sum())
+        usual_share = speed[queued[np.abs(queued - head.last).argmin()]]
+        return bool(head.speed_share >= SLOW_SHARE * usual_share)
+
+    def _cells_near(self, positions_m: Array) -> Array:
+        apart_m = np.abs(self._grid.position_m[: self._grid.n_main, None] - positions_m)
+        return (apart_m <= SAME_PLACE_M).any(axis=1).astype(float)

@@ -9,6 +9,7 @@ import numpy as np
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.io.checkpoint import Checkpoint
 from mhe_traffic.results.rows import Row
+from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.methods.parts import horizon_of
@@ -37,6 +38,11 @@ class LiveTracker:
             live._tracker.restore(checkpoint.arrays)
             live._snapshots[live._tracker.last_step] = checkpoint.arrays
         return live
+
+    @property
+    def health(self) -> HealthMonitor:
+        """As of the last row given."""
+        return self._tracker.health
 
     def step_of(self, time_s: float) -> int:
         return int(step_of(np.array(time_s), self.setup.time_step_s))

@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass
 
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.readings_file import Source
 from mhe_traffic.qp.solver import Solver
 from mhe_traffic.traffic.grid import Grid, choose_time_step_s
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
 
-_FINDING_INCIDENTS = ("mhe", "mmpf", "imm-pf", "imm-enkf", "emmpf")
+_BASELINES = ("interpolate", "asm")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,8 @@ class Settings:
         exact_model: `mhe-classic` without its model-error term.
         members: the size of an ensemble, or the number of particles. By default the method chooses.
         history: readings of earlier days, from which `rimm3` learns its modes.
-        incidents: let `mhe` look for incidents. The multiple-model filters for incidents always do.
+        incidents: look for incidents, which changes no estimate. The multiple-model filters always do.
+        incident_log: outside reports, such as a patrol's log, as evidence. It implies `incidents`.
         alarm_after_s: how long the signs of an incident must last. Longer means fewer false alarms.
     """
 
@@ -43,6 +45,7 @@ class Settings:
     members: int | None = None
     history: Source | Readings | None = None
     incidents: bool = False
+    incident_log: Source | IncidentLog | None = None
     alarm_after_s: float = 60.0
 
     def __post_init__(self) -> None:
@@ -54,8 +57,8 @@ class Settings:
             raise InputError(f"an alarm cannot wait {self.alarm_after_s:g} s")
         if self.members is not None and self.members < 2:
             raise InputError(f"an ensemble needs at least 2 members, not {self.members}")
-        if self.incidents and self.method not in _FINDING_INCIDENTS:
-            raise InputError(f"{self.method} does not look for incidents; {', '.join(_FINDING_INCIDENTS)} do")
+        if (self.incidents or self.incident_log is not None) and self.method in _BASELINES:
+            raise InputError(f"{self.method} does not look for incidents; mhe and the filters do")
         if self.seed < 0:
             raise InputError("the seed must not be negative")
 

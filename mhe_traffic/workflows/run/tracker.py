@@ -17,6 +17,7 @@ from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.observe import LONGEST_SPAN, observe, span_of, step_of
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.workflows.methods import METHODS, named
+from mhe_traffic.workflows.methods.incidents import watcher_of
 from mhe_traffic.workflows.run.settings import Setup
 
 
@@ -93,7 +94,7 @@ class Tracker:
         self.health = HealthMonitor(setup.grid)
         method = named(METHODS, setup.settings.method, "method")
         self.road_model, self.estimator = method(setup, HealthMonitor(setup.grid).screen(first))
-        self.watcher = Watcher(setup.grid, setup.settings.incidents)
+        self.watcher = watcher_of(setup, self.road_model, first)
         first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
         self.rows = RowBuilder(setup, self.road_model, self.watcher, self.start_step, first_row_step)
 

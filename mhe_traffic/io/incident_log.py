@@ -1,0 +1,112 @@
+"""Outside reports of incidents, such as a patrol's log: a time, a place and perhaps a duration for each."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.bytes.unpacking import files_in
+from mhe_traffic.io.readings_file import Source
+from mhe_traffic.io.records.placing import END_SLACK_M, Gazetteer
+from mhe_traffic.io.records.records import Account, Records, record_table
+from mhe_traffic.io.tables.body import Body, read_body
+from mhe_traffic.io.tables.clock import seconds_between
+from mhe_traffic.io.tables.formats import ANY_TABLE
+from mhe_traffic.io.tables.header import header_at, rows_above_data
+from mhe_traffic.io.tables.headings import STAMPS
+from mhe_traffic.io.tables.sheets import frame_sheet, sheets_of
+from mhe_traffic.io.tables.table_places import read_places
+from mhe_traffic.io.tables.table_times import read_times
+from mhe_traffic.traffic.incidents.places import SUSTAINED_S
+from mhe_traffic.traffic.road.data_keys import DataKeys
+from mhe_traffic.traffic.road.road import Road
+
+# What the road's [data] says of these holds for a log too. The rest describes the readings' own files.
+_SHARED_KEYS = ("time_zone", "time_zero", "day_first")
+
+
+class IncidentLog:
+    """`clock` is that of the readings. The log of a live run may grow, so it can be refreshed."""
+
+    def __init__(self, source: Source, road: Road) -> None:
+        self._source, self._road = source, road
+        self.clock: pd.Timestamp | None = None
+        self._version = self._file_version()
+        self._entries, self._own_clock = _read(source, road)
+
+    @classmethod
+    def of(cls, source: "Source | IncidentLog", road: Road) -> "IncidentLog":
+        return source if isinstance(source, IncidentLog) else cls(source, road)
+
+    def positions_at(self, time_s: float) -> Array:
+        """Of the entries that stand. Even a brief one stands until a queue could have shown."""
+        if self._own_clock is not None:
+            if self.clock is None:
+                raise InputError(
+                    "the incident log has dates and the readings have none; "
+                    "give the log a column time_s instead, or set time_zero in the road's [data]"
+                )
+            time_s += seconds_between(self._own_clock, self.clock)
+        start_s, duration_s, position_m = self._entries.T
+        return position_m[(start_s <= time_s) & (time_s <= start_s + np.fmax(duration_s, SUSTAINED_S))]
+
+    def refresh(self, note: Callable[[str], None]) -> None:
+        """Read the file again if it has changed. `note` is told if it has become unreadable."""
+        if (version := self._file_version()) != self._version:
+            self._version = version
+            try:
+                self._entries, self._own_clock = _read(self._source, self._road)
+            except InputError as error:
+                note(f"{error}. The log's earlier entries stand.")
+
+    def _file_version(self) -> tuple[int, int] | None:
+        if not isinstance(self._source, pd.DataFrame):
+            with suppress(OSError):
+                status = Path(self._source).stat()
+                return status.st_mtime_ns, status.st_size
+        return None
+
+
+def _read(source: Source, road: Road) -> tuple[Array, pd.Timestamp | None]:
+    """Rows of start, duration and position, and the clock that the starts count from if they have dates."""
+    body = _body(source, road)
+    if body.frame.empty:
+        return np.zeros((0, 3)), None
+    times = read_times(body, np.arange(len(body.frame)), None, moving=True)
+    duration_s = np.zeros(len(body.frame))
+    if duration := body.column("interval"):
+        duration_s = body.numbers(duration) * body.unit("time", duration).worth
+        body.refuse(duration_s < 0, duration, "it cannot be negative")
+    records = Records(record_table({"line": []}), body.account, ANY_TABLE, body.header.data_keys)
+    places = read_places(body, {}, "", records)
+    position_m = places.get("position_m")
+    if position_m is None:
+        position_m = Gazetteer(road).at_marker_m(places["marker_m"])
+    on_road = np.abs(position_m - road.length_m / 2) <= road.length_m / 2 + END_SLACK_M
+    if not on_road.any():
+        raise InputError(
+            f"{body.account.name} has no entry on this road, which runs from 0 to {road.length_m:g} m; "
+            "postmiles need the table [postmiles] in the road file"
+        )
+    same_clock = body.header.data_keys.time_zero is not None
+    return np.c_[times.time_s, duration_s, position_m][on_road], None if same_clock else times.clock
+
+
+def _body(source: Source, road: Road) -> Body:
+    if isinstance(source, pd.DataFrame):
+        name, sheets = "the incident log", [frame_sheet(source, "the incident log")]
+    else:
+        name, sheets = str(source), [sheet for file in files_in(source) for sheet in sheets_of(file)]
+    data_keys = DataKeys(**{key: getattr(road.data, key) for key in _SHARED_KEYS})
+    for sheet in sheets:
+        for line, row in enumerate(rows_above_data(sheet.top)):
+            header = header_at(sheet, ANY_TABLE, data_keys, row, line + 1)
+            if header.columns.keys() & set(STAMPS) and header.columns.keys() & {"position", "postmile"}:
+                return read_body(sheet, header, Account(sheet.name), None)
+    raise InputError(
+        f"{name} is no incident log: it needs a column time_s or time, and one of position_m or postmile"
+    )
