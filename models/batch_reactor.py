@@ -20,6 +20,7 @@ model = mt.Model.continuous(
 )
 noise = mt.Noise(process=0.001**2, measurement=0.1**2)
 prior = mt.Prior(mean=[0.1, 4.5], covariance=6.0**2)
+inputs = None
 
 
 def experiment(steps: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
