@@ -5,14 +5,14 @@ import io
 from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.io.bytes.unpacking import paths_in
-from mhe_traffic.io.tables.values import FORMULA_START
+from mhe_traffic.io.csv_text import write_csv as write_csv
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
@@ -48,17 +48,6 @@ def _identity(path: Path) -> object:
 def _holds_data(path: Path) -> bool:
     """Any table may be, given the right settings. A picture, a page or a road may be made anew."""
     return path.suffix.lower() not in (".toml", ".html", ".png", ".svg", ".pdf")
-
-
-def write_csv(table: pd.DataFrame, stream: TextIO, *, header: bool = True) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    safe = {}
-    for name in table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
-        texts = pd.Series(table[name].dropna().unique()).astype(str)
-        risky = texts[texts.str.match(FORMULA_START)]
-        if len(risky):
-            safe[name] = table[name].astype(object).replace(dict(zip(risky, "'" + risky, strict=True)))
-    table.assign(**safe).to_csv(stream, index=False, header=header, lineterminator="\n")
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:

@@ -1,82 +1,89 @@
-"""Times and places as the user knows them: clock times and postmiles, where the input had them.
+"""Ticks as the user knows them: dates, clock times, postmiles and names. Pictures and the page share them.
 
-Whatever their ticks say, axes are drawn in minutes and in kilometres from the road's start.
+Whatever their ticks say, pictures are drawn in minutes and in kilometres from the road's start.
 """
 
-from datetime import timezone
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.results.fields import Fields
-from mhe_traffic.traffic.terms import Units
+from mhe_traffic.traffic.terms import DAY_S, Terms, time_of_day
 
-_DAY_S = 86_400
+_STEPS_S = [
+    *(unit * count for unit in (1, 60) for count in (1, 2, 5, 10, 15, 30)),
+    *(3600 * hours for hours in (1, 2, 3, 6, 12)),
+    *(DAY_S * days for days in (1, 2, 4, 7, 14, 28, 91, 364)),
+]
+_FINEST_ZONE_S = 900  # all time zones differ by multiples of this
+
+
+class Ticks(NamedTuple):
+    values: list[float]
+    labels: list[str]
 
 
 class TimeAxis:
-    def __init__(self, result: Fields) -> None:
-        self._clock = result.readings.clock
-        self.edges_s = np.r_[result.time_s[0] - result.every_s, result.time_s]
-        self._several_days = self.edges_s[-1] - self.edges_s[0] > _DAY_S
+    def __init__(self, terms: Terms, start_s: float, end_s: float) -> None:
+        self._terms, self._span_s = terms, np.array([start_s, end_s])
 
-    def text(self, time_s: float) -> str:
-        if self._clock is None:
-            minutes, seconds = divmod(round(abs(time_s), 2), 60)
-            return f"{'−' * int(time_s < 0)}{minutes:.0f} min" + (f" {seconds:.4g} s" if seconds else "")
-        return self._at(time_s).strftime("%Y-%m-%d %H:%M:%S" if self._several_days else "%H:%M:%S")
+    @property
+    def title(self) -> str:
+        if self._terms.clock is not None:
+            return f"clock time, {self.dates()}"
+        return "days and hours from the record's start" if self._terms.several_days else "time (h:min)"
 
-    def period(self) -> str:
-        start_s, end_s = self.edges_s[[0, -1]]
-        if self._clock is None:
-            return f"{self.text(start_s)} to {self.text(end_s)}"
-        return f"{self._at(start_s):%Y-%m-%d %H:%M:%S} to {self.text(end_s)} {self._at(end_s):%Z}".strip()
+    def dates(self) -> str:
+        """Of a record with a clock."""
+        first, last = (self._terms.moment(time_s) for time_s in self._span_s - [0, 1e-3])
+        days = dict.fromkeys(f"{moment:%a} {moment.day} {moment:%b %Y}" for moment in (first, last))
+        zones = dict.fromkeys(f"{moment:%Z}" for moment in (first, last))
+        return f"{' to '.join(days)} {'/'.join(zones)}".strip()
 
-    def apply(self, axes: Axes) -> None:
-        axes.set(xlim=self.edges_s[[0, -1]] / 60, xlabel="time (min)")
-        if self._clock is None:
-            return
-        start, end = (self._at(time_s).to_pydatetime(warn=False) for time_s in self.edges_s[[0, -1]])
-        zone, offset = start.tzinfo, start.utcoffset()
-        if offset is not None and not self._several_days:
-            zone = timezone(offset)  # evenly spaced, also in the night when the clocks change
-        locator = AutoDateLocator(zone, minticks=4, maxticks=10)
-        limits = (moment.astimezone(zone) if zone else moment for moment in (start, end))
-        days = np.asarray(locator.tick_values(*limits))
-        labels = np.array(ConciseDateFormatter(locator, start.tzinfo).format_ticks(list(days)))
-        ticks_s = (days * _DAY_S - self._clock.timestamp()).round(3)
-        inside = (self.edges_s[0] <= ticks_s) & (ticks_s <= self.edges_s[-1])
-        axes.set_xticks(ticks_s[inside] / 60, labels[inside])
-        axes.set_xlabel(f"clock time from {start:%Y-%m-%d %H:%M} {start:%Z}".strip())
+    def levels(self, most: int) -> list[Ticks]:
+        """Ticks at each round step that gives up to `most` of them, finest first."""
+        length_s = np.ptp(self._span_s)
+        steps_s = [step_s for step_s in _STEPS_S if length_s / most <= step_s] or _STEPS_S[-1:]
+        return [self._ticks(step_s) for step_s in steps_s if step_s <= max(length_s, steps_s[0])]
 
-    def _at(self, time_s: float) -> pd.Timestamp:
-        return self._clock + pd.Timedelta(seconds=round(time_s, 3))
+    def apply(self, axes: Axes, most: int = 8) -> None:
+        ticks = self.levels(most)[0]
+        axes.set_xticks(np.array(ticks.values) / 60, ticks.labels)
+        axes.set(xlim=self._span_s / 60, xlabel=self.title)
+
+    def _ticks(self, step_s: int) -> Ticks:
+        terms, (start_s, end_s), fine_s = self._terms, self._span_s, min(step_s, _FINEST_ZONE_S)
+        time_s = np.arange(start_s + -terms.wall_s(self._span_s)[0] % fine_s, end_s + 1e-6, fine_s)
+        wall_s = terms.wall_s(time_s).round().astype(int)
+        round_, dated = wall_s % step_s == 0, terms.clock is not None or terms.several_days
+        labels = [
+            "−" * (wall < 0) + time_of_day(abs(wall))
+            if not dated
+            else time_of_day(wall % DAY_S)
+            if wall % DAY_S
+            else terms.day(wall // DAY_S)
+            for wall in wall_s[round_].tolist()
+        ]
+        return Ticks(time_s[round_].round(3).tolist(), labels)
 
 
 class PlaceAxis:
-    def __init__(self, result: Fields, units: Units) -> None:
-        self._postmiles, self._length = result.road.postmiles, units.length
-        self.edges_m = result.grid.cuts[0].site_edges_m
+    def __init__(self, terms: Terms, from_m: float, to_m: float) -> None:
+        postmiles, length = terms.postmiles, terms.units.length
+        self._span_m = np.array([from_m, to_m])
+        self._shown: Array = postmiles.at(self._span_m) if postmiles else length.of(self._span_m)
+        self.title = f"postmile ({postmiles.unit})" if postmiles else f"position ({length.name})"
 
-    def text(self, position_m: float) -> str:
-        value = self._shown(np.array([position_m]))[0]
-        if self._postmiles is None:
-            return f"{value:.2f} {self._length.name}"
-        return f"postmile {value:.2f} {self._postmiles.unit}"
+    def ticks(self) -> Ticks:
+        (low, high), order = np.sort(self._shown), self._shown.argsort()
+        ticks = np.asarray(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high)).round(9)
+        ticks = ticks[(low - 1e-9 <= ticks) & (ticks <= high + 1e-9)]
+        ticks_m = np.interp(ticks, self._shown[order], self._span_m[order])
+        return Ticks(ticks_m.tolist(), [f"{tick:g}" for tick in ticks])
 
     def apply(self, axes: Axes) -> None:
-        shown = self._shown(self.edges_m)
-        ticks = np.asarray(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(shown.min(), shown.max())).round(9)
-        ticks = ticks[(shown.min() - 1e-9 <= ticks) & (ticks <= shown.max() + 1e-9)]
-        order = shown.argsort()
-        ticks_m = np.interp(ticks, shown[order], self.edges_m[order])
-        axes.set_yticks(ticks_m / 1000, [f"{tick:g}" for tick in ticks])
-        name = f"postmile ({self._postmiles.unit})" if self._postmiles else f"position ({self._length.name})"
-        axes.set(ylim=self.edges_m[[0, -1]] / 1000, ylabel=f"{name}, driving upwards")
-
-    def _shown(self, position_m: Array) -> Array:
-        return self._length.of(position_m) if self._postmiles is None else self._postmiles.at(position_m)
+        ticks = self.ticks()
+        axes.set_yticks(np.array(ticks.values) / 1000, ticks.labels)
+        axes.set(ylim=self._span_m / 1000, ylabel=f"{self.title}, driving upwards")

@@ -1,88 +1,126 @@
-"use strict";
-// Shows the values under the pointer, and draws each detector. Text only ever goes into textContent.
+// Unpacks the numbers, and joins the charts to the pointer, the buttons and the tables.
+// Users' text only ever goes into textContent or onto a canvas.
 
+const MISSING = 2 ** 16 - 1, FEWEST_ROWS = 4, SHORTEST_DRAG_PX = 8;
 const data = JSON.parse(document.getElementById("data").textContent);
 const tip = document.getElementById("tip");
-const rowCount = data.rowEnds.length;
-let chosenDetector = 0;
 
-for (const series of Object.values(data.series)) {
-  const bytes = Uint8Array.from(atob(series.packed), (character) => character.charCodeAt(0));
-  series.values = new DataView(bytes.buffer);
-}
-
-// A column is a cell of a field, or a detector.
-function valueOf(series, column, row) {
-  const packed = series.values.getUint16(2 * (column * rowCount + row), true);
-  return packed === data.missing ? NaN : packed * series.step;
-}
-
-function indexAt(starts, share) {
-  return Math.max(starts.findLastIndex((start) => start <= share), 0);
-}
-
-function linesAt(plot, across, up) {
-  const kind = plot.dataset.kind;
-  const row = indexAt(data.rowShares, across);
-  const column = { field: indexAt(data.placeShares, up), detector: chosenDetector }[kind] ?? 0;
-  const lines = [kind === "departure" ? `leaving at ${data.rowStarts[row]}` : data.rowEnds[row]];
-  if (kind === "field") lines.push(data.places[column]);
-  for (const series of plot.dataset.values.split(" ").map((name) => data.series[name]).filter(Boolean)) {
-    const value = valueOf(series, column, row);
-    const text = Number.isNaN(value) ? "none" : `${value.toFixed(value < 10 ? 2 : 1)} ${series.unit}`;
-    lines.push(`${series.label}: ${text}`);
-  }
-  return lines;
-}
-
-function showTip(plot, { clientX: x, clientY: y }) {
-  const box = plot.getBoundingClientRect();
-  tip.textContent = linesAt(plot, (x - box.left) / box.width, (box.bottom - y) / box.height).join("\n");
-  tip.hidden = false;
-  const beside = (at, size, room) => (at + 16 + size < room ? at + 16 : at - 16 - size);
-  tip.style.left = `${beside(x, tip.offsetWidth, document.documentElement.clientWidth)}px`;
-  tip.style.top = `${beside(y, tip.offsetHeight, window.innerHeight)}px`;
-}
-
-function drawDetector(svg, detector) {
-  const quantity = svg.dataset.quantity;
-  const paths = ["read", "estimated"].map((kind) => {
-    const points = [];
-    for (let row = 0; row < rowCount; row++) {
-      const value = valueOf(data.series[`${kind}_${quantity}`], detector, row);
-      const height = Math.min(value / data.tops[quantity], 1);
-      if (!Number.isNaN(value)) points.push(`${row + 0.5} ${(100 * (1 - height)).toFixed(1)}`);
+// The inverse of `_series` in `charts.py`.
+async function unpack(series) {
+  const packed = Uint8Array.from(atob(series.packed), (character) => character.charCodeAt(0));
+  const stream = new Blob([packed]).stream().pipeThrough(new DecompressionStream("deflate"));
+  const bytes = new Uint8Array(await new Response(stream).arrayBuffer()), count = bytes.length / 2;
+  series.lines = [];
+  for (let at = 0; at < count; ) {
+    const values = new Float32Array(series.length);
+    for (let row = 0, steps = 0; row < series.length; row++, at++) {
+      steps = (steps + bytes[at] + 256 * bytes[count + at]) & MISSING;
+      values[row] = steps === MISSING ? NaN : steps / 10 ** series.decimals;
     }
-    const path = document.createElementNS(svg.namespaceURI, "path");
-    const dots = points.map((point) => `M${point}h0`);
-    path.setAttribute("d", kind === "read" ? dots.join("") : `M${points.join("L")}`);
-    path.setAttribute("class", kind);
-    return path;
+    series.lines.push(values);
+  }
+}
+
+// Charts that cover the same time zoom together.
+function zoom(axis, [start, end]) {
+  const [first, last] = [axis.edges[0], axis.edges.at(-1)];
+  const length = Math.min(Math.max(end - start, FEWEST_ROWS * (axis.edges[1] - first)), last - first);
+  const from = Math.min(Math.max((start + end - length) / 2, first), last - length);
+  const together = (other) => (other === data.axes.time) === (axis === data.axes.time);
+  Object.values(data.axes).filter(together).forEach((other) => (other.view = [from, from + length]));
+  charts.filter((chart) => together(chart.axis)).forEach((chart) => chart.draw());
+}
+
+function showTip(chart, { offsetX, offsetY, clientX, clientY }) {
+  const { left, right, top, bottom } = chart.box;
+  tip.hidden = offsetX < left || offsetX > right || offsetY < top || offsetY > bottom;
+  if (tip.hidden) return;
+  tip.textContent = chart.textAt(offsetX, offsetY).join("\n");
+  const beside = (at, size, room) => Math.max(at + 16 + size < room ? at + 16 : at - 16 - size, 0);
+  tip.style.left = `${beside(clientX, tip.offsetWidth, document.documentElement.clientWidth)}px`;
+  tip.style.top = `${beside(clientY, tip.offsetHeight, innerHeight)}px`;
+}
+
+function followPointer(chart) {
+  const on = (name, handler) => chart.canvas.addEventListener(name, handler);
+  let pressedAt = null;
+  const release = () => ([pressedAt, chart.selection] = [null, null]);
+  on("pointerdown", (event) => {
+    if (event.button !== 0) return;
+    pressedAt = event.offsetX;
+    chart.canvas.setPointerCapture(event.pointerId);
+    showTip(chart, event);
   });
-  svg.setAttribute("viewBox", `0 0 ${rowCount} 100`);
-  svg.setAttribute("preserveAspectRatio", "none");
-  svg.replaceChildren(...paths);
+  on("pointermove", (event) => {
+    showTip(chart, event);
+    if (pressedAt === null || (!chart.selection && Math.abs(event.offsetX - pressedAt) < SHORTEST_DRAG_PX)) return;
+    chart.selection = [pressedAt, event.offsetX].sort((a, b) => a - b).map((x) => chart.timeAt(x));
+    chart.draw();
+  });
+  on("pointerup", () => {
+    const { selection } = chart;
+    release();
+    if (!selection) return;
+    tip.hidden = true;
+    zoom(chart.axis, selection);
+  });
+  on("pointercancel", () => {
+    release();
+    chart.draw();
+  });
+  on("pointerleave", (event) => event.pointerType === "touch" || (tip.hidden = true));
+  on("dblclick", () => zoom(chart.axis, [chart.axis.edges[0], chart.axis.edges.at(-1)]));
+}
+
+function followButtons(chart) {
+  for (const button of chart.canvas.parentElement.querySelectorAll("button")) {
+    button.addEventListener("click", () => {
+      const [start, end] = chart.axis.view, half = ((end - start) * button.dataset.scale) / 2;
+      const middle = (start + end) / 2 + (end - start) * button.dataset.shift;
+      zoom(chart.axis, [middle - half, middle + half]);
+    });
+  }
+}
+
+function whenChosen(line, action) {
+  line.tabIndex = 0;
+  line.addEventListener("click", action);
+  line.addEventListener("keydown", (event) => event.key === "Enter" && action());
+}
+
+function chooseDetector(number) {
+  const [name, place] = detectorLines[number].cells;
+  document.getElementById("chosen").textContent = `${name.textContent}, at ${place.textContent}`;
+  detectorLines.forEach((line, other) => line.classList.toggle("chosen", other === number));
+  for (const chart of charts.filter(({ canvas }) => canvas.parentElement.dataset.chart.startsWith("detector_"))) {
+    chart.line = number;
+    chart.draw();
+  }
+}
+
+await Promise.all([...Object.values(data.charts).flatMap((spec) => spec.series), data.places.cells.seen].map(unpack));
+for (const axis of Object.values(data.axes)) axis.view = [axis.edges[0], axis.edges.at(-1)];
+
+const charts = [...document.querySelectorAll("[data-chart]")].map((figure) => {
+  const spec = data.charts[figure.dataset.chart];
+  return new Chart(figure.querySelector("canvas"), spec, data.axes[spec.axis], data.places[spec.places]);
+});
+for (const chart of charts) {
+  chart.draw();
+  new ResizeObserver(() => chart.draw()).observe(chart.canvas);
+  followPointer(chart);
+  followButtons(chart);
+}
+addEventListener("scroll", () => (tip.hidden = true));
+
+for (const line of document.querySelectorAll("[data-span]")) {
+  whenChosen(line, () => {
+    zoom(data.axes.time, line.dataset.span.split(" ").map(Number));
+    document.querySelector("[data-chart=speed]").scrollIntoView({ block: "center" });
+  });
 }
 
 const detectorLines = document.querySelectorAll("#detectors tbody tr");
-
-function choose(detector) {
-  chosenDetector = detector;
-  const [name, place] = detectorLines[detector].cells;
-  document.getElementById("chosen").textContent = `${name.textContent}, at ${place.textContent}`;
-  detectorLines.forEach((line, number) => line.classList.toggle("chosen", number === detector));
-  document.querySelectorAll(".plot svg").forEach((svg) => drawDetector(svg, detector));
-}
-
-for (const plot of document.querySelectorAll(".plot")) {
-  const [left, top, width, height] = plot.dataset.box.split(" ").map((share) => `${100 * share}%`);
-  Object.assign(plot.style, { left, top, width, height });
-  plot.addEventListener("pointermove", (event) => showTip(plot, event));
-  plot.addEventListener("pointerleave", () => (tip.hidden = true));
-}
-
-detectorLines.forEach((line, detector) => {
-  line.querySelectorAll("svg").forEach((svg) => drawDetector(svg, detector));
-  line.addEventListener("click", () => choose(detector));
-});
-if (detectorLines.length) choose(0);
+detectorLines.forEach((line, number) => whenChosen(line, () => chooseDetector(number)));
+if (detectorLines.length) chooseDetector(0);
+document.body.dataset.ready = "true";

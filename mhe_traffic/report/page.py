@@ -1,111 +1,126 @@
-"""The report: one HTML page that needs nothing but a browser. `docs/engineers.md` describes it."""
+"""The report: one HTML page that needs nothing but a browser. `docs/report.md` describes it."""
 
 import base64
 import hashlib
+import io
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
 
+from mhe_traffic.core.errors import Caution
 from mhe_traffic.core.files import PathLike, whole_file
-from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.charts import Chart, diagram_chart, field_chart, line_chart
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, SPREAD_COLOURS
-from mhe_traffic.report.hover import Hover
-from mhe_traffic.report.space_time import density_top
-from mhe_traffic.report.tables import Tables
+from mhe_traffic.report import headlines
+from mhe_traffic.report.axes import TimeAxis
+from mhe_traffic.report.charts import Charts
+from mhe_traffic.report.diagram import draw_diagrams
+from mhe_traffic.report.tables import ZOOM, Tables, minutes
+from mhe_traffic.results.bottlenecks import RECOVERED_SHARE, find_bottlenecks
+from mhe_traffic.results.days import change, days, reliability
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
+from mhe_traffic.results.main_line import MainLine
+from mhe_traffic.results.observed import SIGHT_M
 from mhe_traffic.results.performance import delay, queue_length, travel_time
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.terms import units_named
+from mhe_traffic.traffic.queues import QUEUED_SHARE
+from mhe_traffic.traffic.terms import DAY_S, Terms
 
 
-def write_report(result: Fields, path: PathLike, units: str = "metric") -> None:
-    """Write the report. `units` is "metric" or "us"."""
-    markup, style, script = (
-        files(__package__).joinpath(f"page.{kind}").read_text(encoding="utf-8")
-        for kind in ("html", "css", "js")
+def write_report(
+    result: Fields,
+    path: PathLike,
+    units: str = "metric",
+    below_km_h: float | None = None,
+    before_and_after: tuple[Fields, Fields] | None = None,
+) -> None:
+    """Write the report. Delay is counted below `below_km_h`, by default the free speed."""
+    markup, style, *scripts = (
+        files(__package__).joinpath(name).read_text(encoding="utf-8")
+        for name in ("page.html", "page.css", "chart.js", "page.js")
     )
-    template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(markup)
+    script = "\n".join(scripts)
     # The page's security policy lets the browser run this script and no other.
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    page = template.render(_Page(result, units).parts(), style=style, script=script, script_hash=script_hash)
+    engine = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    engine.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    parts = _parts(result, result.terms(units), below_km_h, before_and_after)
+    page = engine.from_string(markup).render(
+        parts, style=style, script=script, script_hash=script_hash, ZOOM=ZOOM
+    )
     with whole_file(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace", newline="\n")
 
 
-class _Page:
-    """Each group of charts also hands its numbers to `Hover`, under the names that the template uses."""
-
-    def __init__(self, result: Fields, units: str) -> None:
-        self._result, self._units_name, self._units = result, units, units_named(units)
-        self._times, self._fit = TimeAxis(result), DetectorFit.of(result)
-        self._hover = Hover(self._times, PlaceAxis(result, self._units), len(self._fit.detectors))
-        self._trips, self._queues, self._delays = travel_time(result), queue_length(result), delay(result)
-
-    def parts(self) -> dict[str, Any]:
-        result, units = self._result, self._units
-        tables = Tables(result, units)
-        charts = {**self._field_charts(), **self._measure_charts(), **self._detector_charts()}
-        return {
-            "result": result,
-            "period": self._times.period(),
-            "length": f"{units.length.of(result.road.length_m):.1f} {units.length.name}",
-            "charts": {**charts, "diagram": diagram_chart(result, units)},
-            "headlines": tables.headlines(self._trips, self._queues, self._delays),
-            "detectors": tables.detectors(self._fit),
-            "incidents": tables.incidents(),
-            "diagram": tables.diagram(),
-            "settings": tables.settings(),
-            "hover": {**self._hover.data(), "tops": self._detector_tops()},
+def _parts(
+    result: Fields, terms: Terms, below_km_h: float | None, before_and_after: tuple[Fields, Fields] | None
+) -> dict[str, Any]:
+    fit, found, line = DetectorFit.of(result), find_bottlenecks(result, below_km_h), MainLine.of(result)
+    measures = travel_time(result), queue_length(result), delay(result, below_km_h=below_km_h)
+    tables, charts = Tables(result, terms), Charts(result, terms, len(fit.detectors))
+    charts.add_fields(found.episodes)
+    charts.add_measures(*measures)
+    charts.add_detectors(fit)
+    several_days = study = None
+    if np.ptp(result.edges_s) > DAY_S:
+        several_days = {
+            "charts": charts.add_days("typical", {"": result}),
+            "reliability": tables.reliability({"": reliability(result)}),
+            "days": tables.days(days(result, below_km_h=below_km_h)),
         }
-
-    def _field_charts(self) -> dict[str, Chart]:
-        result, units, hover, charts = self._result, self._units, self._hover, {}
-        tops = {"density": units.density.of(density_top(result))}
-        fields = [
-            ("speed", "speed", result.speed_km_h, units.speed, SPEED_COLOURS),
-            ("density", "density", result.density_veh_km, units.density, DENSITY_COLOURS),
-            ("speed_std", "speed's std", result.speed_std_km_h, units.speed, SPREAD_COLOURS),
-            ("density_std", "density's std", result.density_std_veh_km, units.density, SPREAD_COLOURS),
-        ]
-        for name, label, metric, unit, colours in fields:
-            if metric is not None:
-                field = unit.of(metric)
-                title = f"{label} ({unit.name})"
-                charts[name] = field_chart(result, field, colours, title, tops.get(name), self._units_name)
-                hover.add(name, label, unit.name, field[:, result.grid.site_link == MAIN].T[hover.cells])
-        return charts
-
-    def _measure_charts(self) -> dict[str, Chart]:
-        length, times, time_s, hover = self._units.length, self._times, self._result.time_s, self._hover
-        minutes = self._trips["travel_time_s"].to_numpy() / 60
-        queued, longest = length.of(self._queues[["queued_m", "longest_m"]].to_numpy().T)
-        lost = self._delays["delay_veh_h"].to_numpy().cumsum()
-        hover.add("trip", "travel time", "min", minutes)
-        hover.add("queued", "all queues", length.name, queued)
-        hover.add("longest", "longest queue", length.name, longest)
-        hover.add("delay", "delay so far", "veh·h", lost)
-        queues = {"all queues": queued, "longest queue": longest}
-        return {
-            "trip": line_chart(times, times.edges_s[:-1], {"travel time": minutes}, "travel time (min)"),
-            "queue": line_chart(times, time_s, queues, f"queue ({length.name})"),
-            "delay": line_chart(times, time_s, {"delay": lost}, "delay so far (veh·h)"),
+    if before_and_after:
+        sides = dict(zip(("before", "after"), before_and_after, strict=True))
+        study = {
+            "periods": [_period(side, terms) for side in sides.values()],
+            "charts": charts.add_days("study", sides),
+            "reliability": tables.reliability({name: reliability(side) for name, side in sides.items()}),
+            "change": tables.change(change(*before_and_after, below_km_h)),
         }
+    notes, speed, (from_m, to_m) = (
+        [terms.told(text) for text in result.notes],
+        terms.units.speed,
+        line.edges_m[[0, -1]],
+    )
+    free_km_h = 3.6 * (to_m - from_m) / line.free_trip_s
+    return {
+        "result": result,
+        "period": _period(result, terms),
+        "stretch": f"{terms.place(from_m)} to {terms.place(to_m)}",
+        "trust": headlines.trust(result, terms, fit),
+        "cautions": [text for text in notes if isinstance(text, Caution)],
+        "notes": [text for text in notes if not isinstance(text, Caution)],
+        "findings": headlines.findings(result, terms, *measures),
+        "sight": terms.units.length.text(SIGHT_M, 1),
+        "queued_below": speed.text(QUEUED_SHARE * free_km_h),
+        "slow_below": speed.text(RECOVERED_SHARE * free_km_h),
+        "delay_below": speed.text(below_km_h) if below_km_h else f"the free speed, {speed.text(free_km_h)}",
+        "free_trip": minutes(line.free_trip_s),
+        "gaps": tables.gaps(),
+        "bottlenecks": tables.bottlenecks(found.table),
+        "incidents": tables.incidents(),
+        "several_days": several_days,
+        "study": study,
+        "self_check": tables.self_check(),
+        "detectors": tables.detectors(fit),
+        "diagram": tables.diagram(),
+        "diagram_picture": _diagram_picture(result, terms),
+        "settings": tables.settings(),
+        "data": {"charts": charts.charts, "axes": charts.axes, "places": charts.places},
+    }
 
-    def _detector_charts(self) -> dict[str, Chart]:
-        fit, tops, charts = self._fit, self._detector_tops(), {}
-        for quantity, (name, top) in enumerate(tops.items()):
-            unit = getattr(self._units, name)
-            self._hover.add(f"read_{name}", "read", unit.name, unit.of(fit.read[quantity]))
-            self._hover.add(f"estimated_{name}", "estimated", unit.name, unit.of(fit.estimated[quantity]))
-            label = f"{name} ({unit.name})"
-            charts[f"detector_{name}"] = line_chart(self._times, self._result.time_s, {}, label, top)
-        return charts
 
-    def _detector_tops(self) -> dict[str, float]:
-        """One scale for all detectors. It follows the estimate, so that a wild reading cannot flatten it."""
-        density, speed = 1.2 * np.max(self._fit.estimated, axis=(1, 2), initial=1.0)
-        return {"density": self._units.density.of(density), "speed": self._units.speed.of(speed)}
+def _period(result: Fields, terms: Terms) -> str:
+    span_s = result.edges_s[[0, -1]]
+    if terms.clock is None:
+        return " to ".join(terms.times(span_s))
+    hours = " to ".join(text.rpartition(" ")[2] for text in terms.times(span_s))
+    return TimeAxis(terms, *span_s).dates() + ("" if hours == "00:00 to 00:00" else f", {hours}")
+
+
+def _diagram_picture(result: Fields, terms: Terms) -> str:
+    """Small enough for its labels to be read on a phone."""
+    figure, picture = Figure(figsize=(5, 3.6), layout="constrained"), io.BytesIO()
+    draw_diagrams(figure.subplots(), result.road, result.readings, terms.units)
+    figure.savefig(picture, format="webp", dpi=200, pil_kwargs={"quality": 80, "method": 2})
+    return "data:image/webp;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -3,55 +3,31 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.patheffects import withStroke
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
-from mhe_traffic.report.regimes import draw_regimes
+from mhe_traffic.results.bottlenecks import find_bottlenecks
 from mhe_traffic.results.fields import Fields
+from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.traffic.hybrid.model import MODE_LAYER
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.terms import units_named
+from mhe_traffic.traffic.hybrid.modes import REGIMES
 
-
-def draw_field(
-    axes: Axes, result: Fields, field: Array, colours: str, top: float | None = None, units: str = "metric"
-) -> ScalarMappable:
-    """One of a result's fields, drawn in minutes and kilometres. `units` are those of the ticks.
-
-    Arrows mark the detectors, and white bars the incidents.
-    """
-    times, places = TimeAxis(result), PlaceAxis(result, units_named(units))
-    main = field[:, result.grid.site_link == MAIN]
-    top = top or max(_nearly_highest(main), 1.0)
-    image = axes.pcolorfast(times.edges_s / 60, places.edges_m / 1000, main.T, cmap=colours, vmin=0, vmax=top)
-    detectors = result.readings.detectors()[0]
-    detectors_km = detectors.loc[detectors["link"] == MAIN, "position_m"].to_numpy() / 1000
-    marks = np.zeros_like(detectors_km), detectors_km
-    axes.plot(
-        *marks, "k", linestyle="", marker=5, markersize=5, transform=axes.get_yaxis_transform(), clip_on=False
-    )
-    _mark_incidents(axes, result)
-    times.apply(axes)
-    places.apply(axes)
-    axes.label_outer()
-    return image
-
-
-def density_top(result: Fields) -> float:
-    """The end of the density's colour scale, in veh/km. Traffic that flows freely all day stays light."""
-    grid = result.grid
-    queue = 0.4 * float(np.median(grid.jam_density_veh_km[: grid.n_main]))
-    return max(_nearly_highest(result.density_veh_km[:, grid.site_link == MAIN]), queue)
+# Light to dark, so that they stay apart for colour-blind readers and in print.
+_REGIME_COLOURS = {"free": "#d6e8f5", "between": "#f2a541", "congested": "#7a1030"}
+_OUTLINED = [withStroke(linewidth=4, foreground="black")]  # white with this shows on any colour
+_MOST_NUMBERED, _MOST_NAMES = 5, 20
 
 
 def plot_result(result: Fields, path: PathLike | None = None, units: str = "metric") -> Figure:
     method = result.settings.method + (", smoothed" if result.settings.smooth else "")
     count = 3 if MODE_LAYER in result.layers else 2
-    figure, shown = new_figure(f"{result.road.name} ({method})", 10, 3.5 * count), units_named(units)
+    figure, shown = new_figure(f"{result.road.name} ({method})", 11, 3.5 * count), result.terms(units).units
     stack = figure.subplots(count, sharex=True)
     top = shown.density.of(density_top(result))
     panels = [
@@ -60,17 +36,111 @@ def plot_result(result: Fields, path: PathLike | None = None, units: str = "metr
     ]
     for axes, (field, colours, label, end) in zip(stack[:2], panels, strict=True):
         figure.colorbar(draw_field(axes, result, field, colours, end, units), label=label, pad=0.01)
+        _name_landmarks(axes, result)
+    _mark_bottlenecks(stack[0], result)
     if MODE_LAYER in result.layers:
-        draw_regimes(stack[2], result, units)
+        _draw_regimes(stack[2], result, units)
     return saved(figure, path)
 
 
-def _nearly_highest(field: Array) -> float:
-    return float(np.quantile(field, 0.998))
+def draw_field(
+    axes: Axes, result: Fields, field: Array, colours: str, top: float | None = None, units: str = "metric"
+) -> ScalarMappable:
+    """One of a result's fields, drawn in minutes and kilometres. `units` are those of the ticks.
+
+    Arrows mark the detectors, and diamonds the alarms of incidents.
+    """
+    line = MainLine.of(result)
+    main = field[:, line.sites]
+    image = axes.pcolorfast(
+        line.edges_s / 60, line.edges_m / 1000, main.T, cmap=colours, vmin=0, vmax=top or nearly_highest(main)
+    )
+    stations = result.landmarks[~result.landmarks["ramp"]]["position_m"]
+    stations_km = stations[stations.between(*line.edges_m[[0, -1]])].to_numpy() / 1000
+    marks = np.zeros_like(stations_km), stations_km
+    axes.plot(
+        *marks, "k", linestyle="", marker=5, markersize=5, transform=axes.get_yaxis_transform(), clip_on=False
+    )
+    _mark_incidents(axes, result)
+    _frame(axes, result, units)
+    return image
+
+
+def density_top(result: Fields) -> float:
+    """The end of the density's colour scale, in veh/km. Traffic that flows freely all day stays light."""
+    grid = result.grid
+    queue = 0.4 * float(np.median(grid.jam_density_veh_km[: grid.n_main]))
+    return max(nearly_highest(result.density_veh_km[:, MainLine.of(result).sites]), queue)
+
+
+def nearly_highest(field: Array) -> float:
+    return max(float(np.nanquantile(field, 0.998)), 1.0) if np.isfinite(field).any() else 1.0
+
+
+def _draw_regimes(axes: Axes, result: Fields, units: str) -> None:
+    """Each main-line cell's colour is the mean of the regimes' colours, weighted by their probabilities."""
+    colours = np.array([to_rgb(_REGIME_COLOURS[regime]) for regime in REGIMES])
+    picture = np.clip(result.layers[MODE_LAYER] @ colours, 0, 1).swapaxes(0, 1)
+    axes.pcolorfast(result.edges_s / 60, result.grid.cuts[0].cell_edges_m / 1000, picture)
+    _frame(axes, result, units)
+    patches = [Patch(color=colour, label=regime) for regime, colour in _REGIME_COLOURS.items()]
+    axes.legend(handles=patches, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+
+
+def _frame(axes: Axes, result: Fields, units: str) -> None:
+    """The ticks, and a veil over what had no readings."""
+    terms, span_s = result.terms(units), result.edges_s[[0, -1]]
+    if len(gaps := result.observed.gaps_s / 60):
+        spans, whole_height = np.c_[gaps[:, 0], np.diff(gaps)], axes.get_xaxis_transform()
+        axes.broken_barh(
+            spans.tolist(), (0, 1), transform=whole_height, color="0.85", alpha=0.88, linewidth=0
+        )
+    for gap in gaps[np.diff(gaps).ravel() * 60 > np.ptp(span_s) / 7]:
+        axes.text(gap.mean(), 0.92, "no readings", ha="center", transform=axes.get_xaxis_transform())
+    for start, end, low, high in result.observed.blind_spots() / [60, 60, 1000, 1000]:
+        axes.add_patch(
+            Rectangle((start, low), end - start, high - low, fill=False, hatch="///", ec="white", lw=0)
+        )
+    TimeAxis(terms, *span_s).apply(axes, 8 if axes.get_position().width > 0.5 else 5)
+    PlaceAxis(terms, *result.stretch_between()).apply(axes)
+    axes.label_outer()
+
+
+def _name_landmarks(axes: Axes, result: Fields) -> None:
+    """As many as have room."""
+    (from_m, to_m), named = result.stretch_between(), dict[float, str]()
+    for name, position_m, _ in result.landmarks.itertuples(index=False):
+        if (
+            from_m <= position_m <= to_m
+            and position_m - max(named, default=-np.inf) > (to_m - from_m) / _MOST_NAMES
+        ):
+            named[position_m] = name[:16]
+    beside = axes.secondary_yaxis("right")
+    beside.set_ticks(np.array(list(named)) / 1000, named.values(), fontsize="x-small", parse_math=False)
+
+
+def _mark_bottlenecks(axes: Axes, result: Fields) -> None:
+    """A bar at each head while it stands. The worst have their rank."""
+    table, episodes = find_bottlenecks(result)
+    spans = episodes[["head_m", "start_s", "end_s"]].to_numpy(float).T / [[1000], [60], [60]]
+    axes.hlines(*spans, color="white", linewidth=2, path_effects=_OUTLINED)
+    high_km = np.dot(axes.get_ylim(), [0.1, 0.9])
+    for found in table[:_MOST_NUMBERED].itertuples():
+        axes.annotate(
+            str(found.rank),
+            ((found.start_s + found.end_s) / 120, found.head_m / 1000),
+            (0, -11 if found.head_m / 1000 > high_km else 11),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize="small",
+            bbox={"boxstyle": "circle,pad=0.2", "facecolor": "white"},
+            annotation_clip=False,
+        )
 
 
 def _mark_incidents(axes: Axes, result: Fields) -> None:
-    """A bar from start to end, with a diamond at the alarm. White with a black edge shows on any colour."""
+    """A bar from start to end, with a diamond at the alarm."""
     incidents = result.incidents
     if incidents is None or not len(incidents):
         return
@@ -78,8 +148,7 @@ def _mark_incidents(axes: Axes, result: Fields) -> None:
         incidents[["start_s", "end_s", "detected_s"]].fillna(result.time_s[-1]).to_numpy().T / 60
     )
     kilometres = incidents["position_m"] / 1000
-    edge = [withStroke(linewidth=4.5, foreground="black")]
     bars = np.c_[start, end, np.nan * end].ravel(), kilometres.repeat(3)
-    axes.plot(*bars, color="white", linewidth=2.5, path_effects=edge, label="incident")
-    axes.plot(alarm, kilometres, "D", color="white", markeredgecolor="black", label="alarm")
+    axes.plot(*bars, color="#f2a541", linewidth=2.5, path_effects=_OUTLINED, label="incident", zorder=3)
+    axes.plot(alarm, kilometres, "D", color="white", markeredgecolor="black", label="alarm", zorder=3)
     axes.legend(loc="upper right", ncols=2, fontsize="small")

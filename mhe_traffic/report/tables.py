@@ -1,114 +1,208 @@
 """The report's figures and tables, as text."""
 
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.report.axes import PlaceAxis, TimeAxis
+from mhe_traffic.results.days import DAYS_OF_KIND
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
-from mhe_traffic.results.performance import MainLine
+from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.traffic.readings import DETECTOR_KEYS
 from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.terms import ShownUnit, Units
+from mhe_traffic.traffic.terms import DAY_S, Terms, duration, time_of_day
 
-
-class Headline(NamedTuple):
-    name: str
-    value: str
-    detail: str
-
-
-class DetectorLine(NamedTuple):
-    sensor: str
-    place: str
-    fault: str
-    density_gap: str
-    speed_gap: str
+# A line maps headings to text. Under ZOOM it may have a span of time, which a click on it shows.
+Line = dict[str, Any]
+ZOOM = "zoom"
+_BY_A_RAMP_M = 500.0
 
 
 class Tables:
-    def __init__(self, result: Fields, units: Units) -> None:
-        self._result, self._units = result, units
-        self._times, self._places = TimeAxis(result), PlaceAxis(result, units)
+    def __init__(self, result: Fields, terms: Terms) -> None:
+        self._result, self._terms, self._units = result, terms, terms.units
 
-    def headlines(self, trips: pd.DataFrame, queues: pd.DataFrame, delays: pd.DataFrame) -> list[Headline]:
-        units, line = self._units, MainLine.of(self._result)
-        free_min = (np.diff(line.edges_m) / line.free_speed_km_h).sum() * 3.6 / 60
-        trip = Headline("Longest travel time", "–", "the record ends before any trip does")
-        if trips["travel_time_s"].notna().any():
-            worst = trips.loc[trips["travel_time_s"].idxmax()]
-            detail = f"leaving at {self._times.text(worst.time_s)}; {free_min:.1f} min at the free speed"
-            trip = Headline(trip.name, f"{worst.travel_time_s / 60:.1f} min", detail)
-        queue, worst = Headline("Longest queue", "none", ""), queues.loc[queues["longest_m"].idxmax()]
-        if worst.longest_m:
-            detail = (
-                f"at {self._times.text(worst.time_s)}, with its head at {self._places.text(worst.head_m)}"
+    def bottlenecks(self, table: pd.DataFrame) -> list[Line]:
+        units, dated, lines = self._units, self._terms.several_days, []
+        for found in table.itertuples():
+            when = self._span(found.start_s, found.end_s)
+            if found.days > 1:
+                usual_s = (round(second / 60) * 60 for second in (found.usual_start_s, found.usual_end_s))
+                when = "usually " + " to ".join(map(time_of_day, usual_s))
+            at_least, margin_s = "" if found.seen_whole else "≥ ", (found.end_s - found.start_s) / 2
+            lines.append(
+                {
+                    "Rank": str(found.rank),
+                    "Head of the queue": self._head(found.head_m),
+                    **({"Kind": found.kind} if (table["kind"] != "unknown").any() else {}),
+                    **({"Days": f"{found.days} of {found.observed_days}"} if dated else {}),
+                    "When": when,
+                    "Longest queue": at_least + units.length.text(found.longest_m),
+                    "Discharge": units.flow.text(round(found.discharge_veh_h, -1)),
+                    "Delay": at_least + vehicle_hours(found.delay_veh_h),
+                    ZOOM: (found.start_s - margin_s, found.end_s + margin_s),
+                }
             )
-            queue = Headline(queue.name, _amount(worst.longest_m, units.length, 2), detail)
-        hours = f"of {delays['spent_veh_h'].sum():,.0f} veh·h spent driving "
-        hours += _amount(delays["travelled_veh_km"].sum(), units.travel, 0)
-        return [trip, queue, Headline("Delay", f"{delays['delay_veh_h'].sum():,.1f} veh·h", hours)]
+        return lines
 
-    def detectors(self, fit: DetectorFit) -> list[DetectorLine]:
-        health, faults = self._result.health, {}
-        if health is not None:
-            faults = health.groupby(DETECTOR_KEYS)["fault"].agg(", ".join).to_dict()
-        return [
-            DetectorLine(
-                sensor,
-                self._places.text(position_m) if link == MAIN else f"ramp {link}",
-                faults.get((link, position_m, sensor), ""),
-                _amount(density_gap, self._units.density, 1),
-                _amount(speed_gap, self._units.speed, 1),
-            )
-            for (link, position_m, sensor), (density_gap, speed_gap) in zip(
-                fit.detectors[DETECTOR_KEYS].to_numpy(), fit.gap.T, strict=True
-            )
-        ]
-
-    def incidents(self) -> list[list[str]] | None:
+    def incidents(self) -> list[Line] | None:
         """None if the method did not look for any."""
-        incidents = self._result.incidents
+        incidents, terms = self._result.incidents, self._terms
         if incidents is None:
             return None
         return [
-            [
-                self._places.text(incident.position_m),
-                self._times.text(incident.start_s),
-                "not cleared" if pd.isna(incident.end_s) else self._times.text(incident.end_s),
-                self._times.text(incident.detected_s),
-                f"{incident.lanes_blocked:.2g}",
-            ]
+            {
+                "Place": self._place(incident.position_m),
+                "Start": terms.time(incident.start_s),
+                "End": "not cleared" if pd.isna(incident.end_s) else terms.time(incident.end_s),
+                "Alarm": terms.time(incident.detected_s),
+                "Lanes blocked": f"{incident.lanes_blocked:.2g}",
+            }
             for incident in incidents.itertuples()
+        ]
+
+    def gaps(self) -> list[Line]:
+        return [
+            {
+                "No readings": self._span(start_s, end_s),
+                "For": duration(end_s - start_s),
+                ZOOM: (2 * start_s - end_s, 2 * end_s - start_s),
+            }
+            for start_s, end_s in self._result.observed.gaps_s.tolist()
+        ]
+
+    def days(self, table: pd.DataFrame) -> list[Line]:
+        return [
+            {
+                "Day": self._terms.day(int(self._terms.wall_s(np.array([day.end_s - 1e-3]))[0] // DAY_S)),
+                "Delay": vehicle_hours(day.delay_veh_h),
+                "Longest trip": minutes(day.longest_trip_s),
+                "Longest queue": self._units.length.text(day.longest_m),
+                "Travelled": self._units.travel.text(day.travelled_veh_km),
+                "Observed": duration(day.observed_s),
+                ZOOM: (day.start_s, day.end_s),
+            }
+            for day in table.itertuples()
+        ]
+
+    def reliability(self, tables: Mapping[str, pd.DataFrame]) -> list[Line]:
+        """The named `tables` take turns, period by period."""
+        table = pd.concat(tables, names=["part", None]).reset_index("part")
+        table = table.iloc[table.groupby(["kind", "period"], sort=False).ngroup().argsort(kind="stable")]
+        return [
+            {
+                "Departures": f"{DAYS_OF_KIND[line.kind]}, {line.period}, {line.part}".rstrip(", "),
+                "Median": minutes(line.median_s),
+                "95th percentile": minutes(line.p95_s),
+                "Travel time index": f"{line.travel_time_index:.2f}",
+                "Planning time index": f"{line.planning_time_index:.2f}",
+                "Buffer index": f"{100 * line.buffer_index:.0f} %",
+            }
+            for line in table.itertuples()
+        ]
+
+    def change(self, table: pd.DataFrame) -> list[Line]:
+        measures: dict[str, tuple[str, Callable[[float], str]]] = {
+            "delay_veh_h": ("delay", vehicle_hours),
+            "travelled_veh_km": ("travelled", self._units.travel.text),
+            "longest_trip_s": ("longest trip", minutes),
+            "longest_m": ("longest queue", self._units.length.text),
+        }
+        lines = []
+        for line in table.itertuples():
+            (name, text), rise = measures[line.measure], line.after - line.before
+            verdict = "yes" if abs(rise) > line.margin else "no"
+            lines.append(
+                {
+                    "Mean of a day": f"{line.kind}, {name}".removeprefix("day, "),
+                    "Before": text(line.before),
+                    "After": text(line.after),
+                    "Change": ("+" if rise > 0 else "−" if rise < 0 else "") + text(abs(rise)),
+                    "95 % margin": "–" if np.isnan(line.margin) else f"± {text(line.margin)}",
+                    "Beyond chance": "cannot tell" if np.isnan(line.margin) else verdict,
+                    "Days": f"{line.days_before} and {line.days_after}",
+                }
+            )
+        return lines
+
+    def detectors(self, fit: DetectorFit) -> list[Line]:
+        return [
+            {
+                "Detector": sensor,
+                "Place": self._terms.place(position_m) if link == MAIN else f"ramp {link}",
+                "Fault": fault,
+                "Speed gap": self._units.speed.text(speed_gap, 1),
+                "Density gap": self._units.density.text(density_gap, 1),
+            }
+            for (link, position_m, sensor), fault, (density_gap, speed_gap) in zip(
+                fit.detectors[DETECTOR_KEYS].to_numpy(), fit.faults, fit.gap.T, strict=True
+            )
+        ]
+
+    def self_check(self) -> list[Line]:
+        table, units = self._result.self_check, self._units
+        quantities = {"speed_km_h": units.speed, "density_veh_km": units.density, "flow_veh_h": units.flow}
+        return [
+            {
+                "Mean miss": check.quantity.partition("_")[0],
+                "At detectors used": quantities[check.quantity].text(check.miss_at_given, 1),
+                "At detectors left out": quantities[check.quantity].text(check.miss_left_out, 1),
+                "A straight line, there": quantities[check.quantity].text(check.line_left_out, 1),
+                "Readings": f"{check.readings:,.0f}",
+            }
+            for check in ([] if table is None else table.itertuples())
         ]
 
     def diagram(self) -> dict[str, str]:
         diagram, units = self._result.road.diagram, self._units
         return {
             "kind": diagram.kind,
-            "free speed": _amount(diagram.free_speed_km_h, units.speed, 0),
-            "capacity": f"{diagram.capacity:,.0f} veh/h",
-            "critical density": _amount(diagram.critical_density(), units.density, 1),
-            "jam density": _amount(diagram.jam_density_veh_km, units.density, 0),
-            "waves in a queue": _amount(diagram.jam_wave_km_h, units.speed, 1),
+            "free speed": units.speed.text(diagram.free_speed_km_h),
+            "capacity": units.flow.text(diagram.capacity),
+            "critical density": units.density.text(diagram.critical_density(), 1),
+            "jam density": units.density.text(diagram.jam_density_veh_km),
+            "waves in a queue": units.speed.text(diagram.jam_wave_km_h, 1),
         }
 
     def settings(self) -> dict[str, str]:
         result = self._result
-        chosen = vars(result.settings)
+        chosen = {**vars(result.settings), "every_s": result.every_s}
         return {
             "mhe-traffic": version("mhe-traffic"),
             "readings": f"{len(result.readings):,}, of which {result.readings.probe.sum():,} from probes",
-            "model cells": str(result.grid.n_cells),
-            **{name: _setting(value) for name, value in {**chosen, "every_s": result.every_s}.items()},
+            **{name: _setting(value) for name, value in chosen.items()},
         }
 
+    def _span(self, start_s: float, end_s: float) -> str:
+        start, end = self._terms.times(np.array([start_s, end_s]))
+        day = start.rpartition(" ")[0] + " " if self._terms.several_days else ""
+        return f"{start} to {end.removeprefix(day)}"
 
-def _amount(metric: float, unit: ShownUnit, decimals: int) -> str:
-    return "–" if np.isnan(metric) else f"{unit.of(float(metric)):,.{decimals}f} {unit.name}"
+    def _place(self, position_m: float) -> str:
+        """Between which stations it lies is all that they can tell."""
+        marks, text = self._result.landmarks, self._terms.place(position_m)
+        stations, ramps = marks[~marks["ramp"]], marks[marks["ramp"]]
+        after = stations["position_m"].searchsorted(position_m)
+        if 0 < after < len(stations):
+            text += ", between {} and {}".format(*stations["name"].iloc[after - 1 : after + 1])
+        apart_m = (ramps["position_m"] - position_m).abs()
+        return text + (f", by ramp {ramps['name'][apart_m.idxmin()]}" if apart_m.min() < _BY_A_RAMP_M else "")
+
+    def _head(self, head_m: float) -> str:
+        if head_m < MainLine.of(self._result).edges_m[-1]:
+            return self._place(head_m)
+        return f"at or beyond the end, {self._terms.place(head_m)}"
+
+
+def vehicle_hours(veh_h: float) -> str:
+    return "–" if np.isnan(veh_h) else f"{veh_h:,.{int(veh_h < 100)}f} veh·h"
+
+
+def minutes(seconds: float) -> str:
+    return "–" if np.isnan(seconds) else f"{seconds / 60:.1f} min"
 
 
 def _setting(value: Any) -> str:
@@ -118,5 +212,7 @@ def _setting(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, str | int | float):
         return f"{value:g}" if isinstance(value, float) else str(value)
+    if isinstance(value, tuple | list) and not value:
+        return "none"
     name = getattr(value, "name", None)
     return name if isinstance(name, str) else "given"

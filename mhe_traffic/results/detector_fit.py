@@ -10,7 +10,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.traffic.observe import step_of
-from mhe_traffic.traffic.readings import DENSITY, SPEED
+from mhe_traffic.traffic.readings import DENSITY, DETECTOR_KEYS, SPEED
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +24,24 @@ class DetectorFit:
     """
 
     detectors: pd.DataFrame
+    faults: list[str]
     read: Array
     estimated: Array
     gap: Array
 
     @classmethod
     def of(cls, result: Fields) -> DetectorFit:
-        detectors, numbers = result.readings.detectors()
-        readings, numbers = result.readings[numbers >= 0], numbers[numbers >= 0]
-        count, length = len(detectors), len(result.time_s)
+        """Of the detectors that reported within the result's span and stretch."""
+        readings, (start_s, end_s) = result.readings, result.edges_s[[0, -1]]
+        kept = (readings.time_s > start_s) & (readings.time_s <= end_s + 1e-6)
+        readings = readings[kept & readings.fixed & result.on_stretch(readings.link, readings.position_m)]
+        keys = pd.DataFrame({name: getattr(readings, name) for name in DETECTOR_KEYS})
+        detectors = keys.drop_duplicates().sort_values(DETECTOR_KEYS, ignore_index=True)
+        numbers, count, length = (
+            keys.groupby(DETECTOR_KEYS).ngroup().to_numpy(),
+            len(detectors),
+            len(result.time_s),
+        )
         sites = np.zeros(count, dtype=np.intp)
         sites[numbers] = result.grid.sites_of(readings)
         estimated = np.array([result.density_veh_km[:, sites].T, result.speed_km_h[:, sites].T])
@@ -43,7 +52,10 @@ class DetectorFit:
         expected = (sums[:, numbers, rows + 1] - sums[:, numbers, rows + 1 - spans]) / spans
         values = readings.completed()[:, [DENSITY, SPEED]].T
         read = _means(values, numbers * length + rows, count * length).reshape(2, count, length)
-        return cls(detectors, read, estimated, _means(np.abs(values - expected), numbers, count))
+        health = result.health
+        found = {} if health is None else health.groupby(["link", "sensor"])["fault"].max().to_dict()
+        faults = [found.get((line.link, line.sensor), "") for line in detectors.itertuples()]
+        return cls(detectors, faults, read, estimated, _means(np.abs(values - expected), numbers, count))
 
 
 def _means(values: Array, groups: Indices, count: int) -> Array:

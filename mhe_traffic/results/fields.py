@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.tables.clock import clock_times
+from mhe_traffic.results.observed import Observed
+from mhe_traffic.results.places import in_terms, landmarks
+from mhe_traffic.results.selection import When, span_s
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.incidents.alarms import find_incidents
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.traffic.terms import Terms, units_named
+from mhe_traffic.traffic.terms import Terms
 
 FIELDS = (*QUANTITIES, "density_std_veh_km", "speed_std_km_h")
 
@@ -50,6 +54,8 @@ class Fields:
     notes: tuple[str, ...] = ()  # what was fitted, assumed or found, in words
     flow_veh_h: Array = field(default_factory=lambda: np.empty(0))  # density × speed, unless estimated apart
     self_check: pd.DataFrame | None = None  # per `quantity`, the mean misses at detectors given and left out
+    sound: Readings | None = None  # the readings without the values that were set aside
+    stretch_m: tuple[float, float] | None = None  # what `within` kept of the main line
 
     def __post_init__(self) -> None:
         if not self.flow_veh_h.size:
@@ -65,8 +71,63 @@ class Fields:
         return np.r_[self.time_s[0] - self.every_s, self.time_s]
 
     def terms(self, units: str = "metric") -> Terms:
-        record_s = float(self.time_s[0] - self.every_s), float(self.time_s[-1])
-        return Terms(units_named(units), self.road.postmiles, self.readings.clock, record_s)
+        return Terms.of(self.road, self.readings, units)
+
+    @cached_property
+    def observed(self) -> Observed:
+        readings = self.readings if self.sound is None else self.sound
+        return Observed(readings, self.road.reading_interval_s, self.edges_s, self.grid.cuts[0].site_edges_m)
+
+    @cached_property
+    def landmarks(self) -> pd.DataFrame:
+        return landmarks(self.road, self.readings)
+
+    def stretch_between(self, from_m: float = 0.0, to_m: float | None = None) -> tuple[float, float]:
+        first_m, last_m = self.stretch_m or (0.0, self.road.length_m)
+        to_m = last_m if to_m is None else to_m
+        if not (0 <= from_m < to_m <= self.road.length_m * (1 + 1e-9) and from_m < last_m and to_m > first_m):
+            raise InputError(
+                f"from_m and to_m must rise, within {first_m:g} to {last_m:g} m; "
+                f"they are {from_m:g} and {to_m:g}"
+            )
+        return max(from_m, first_m), min(to_m, last_m)
+
+    def on_stretch(self, link: np.ndarray, position_m: Array) -> Mask:
+        """Which of these places `within` kept. A ramp goes by where it meets the main line."""
+        if self.stretch_m is None:
+            return np.ones(len(link), dtype=bool)
+        along_m = pd.Series(link).map({ramp.name: ramp.position_m for ramp in self.road.ramps})
+        along_m = along_m.astype(float).fillna(pd.Series(position_m)).clip(0, self.road.length_m)
+        return along_m.between(*self.stretch_m).to_numpy()
+
+    def within(
+        self,
+        start: When | None = None,
+        end: When | None = None,
+        from_m: float = 0.0,
+        to_m: float | None = None,
+    ) -> Self:
+        """The result for a span of time and a stretch of road. Its tables, files and pictures keep to them.
+
+        A time is in seconds, or like "07:30", "2024-06-04" or "2024-06-04 07:30". The fields lose the other
+        rows, and keep all their columns.
+        """
+        (start_s, end_s), middles_s = span_s(self.terms(), start, end), self.time_s - self.every_s / 2
+        start_s, end_s = -np.inf if start is None else start_s, np.inf if end is None else end_s
+        rows, (from_m, to_m) = (
+            slice(*middles_s.searchsorted([start_s, end_s])),
+            self.stretch_between(from_m, to_m),
+        )
+        if rows.start == rows.stop:
+            raise InputError(f"there is no row from {start} to {end}; rows come every {self.every_s:g} s")
+        arrays = {name: getattr(self, name) for name in ("time_s", *FIELDS)}
+        kept: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
+        layers = {name: layer[rows] for name, layer in self.layers.items()}
+        part = replace(self, **kept, layers=layers, stretch_m=(from_m, to_m))
+        if (found := self.incidents) is not None:  # an alarm rests on earlier rows, so it is not raised anew
+            during = (found["start_s"] < end_s) & ~(found["end_s"] <= start_s)
+            vars(part)["incidents"] = found[during & found["position_m"].between(from_m, to_m)]
+        return part
 
     @cached_property
     def incidents(self) -> pd.DataFrame | None:
@@ -81,14 +142,18 @@ class Fields:
             {"link": grid.site_link, "cell": grid.site_number, "position_m": grid.site_position_m}
         )
 
-    def to_frame(self) -> pd.DataFrame:
-        """One line per time and cell, in the columns of an estimate file."""
-        cells = self.cells
-        table = cells.iloc[np.tile(cells.index, len(self.time_s))].reset_index(drop=True)
+    def to_frame(self, units: str | None = None) -> pd.DataFrame:
+        """One line per time and cell, in the columns of an estimate file.
+
+        With `units`, it also has postmiles, the names of stations and ramps, and amounts in those units.
+        """
+        kept = self.on_stretch(self.grid.site_link, self.grid.site_position_m)
+        cells = self.cells[kept]
+        table = cells.iloc[np.tile(np.arange(len(cells)), len(self.time_s))].reset_index(drop=True)
         table.insert(0, "time_s", self.time_s.repeat(len(cells)))
         for name in FIELDS:
             if getattr(self, name) is not None:
-                table[name] = getattr(self, name).ravel()
+                table[name] = getattr(self, name)[:, kept].ravel()
         if self.readings.clock is not None:
             table["time"] = clock_times(self.readings.clock, self.time_s).repeat(len(cells))
-        return table
+        return table if units is None else in_terms(table, self, units)

@@ -8,6 +8,7 @@ Arrays are always in seconds and metres. A note keeps its numbers, so that it ca
 from __future__ import annotations
 
 from dataclasses import dataclass
+from datetime import date, timedelta
 from string import Formatter
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +17,9 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import Caution, InputError
+from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.places import Postmiles
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.units import MILE_M
 
 DAY_S = 86_400
@@ -84,6 +87,13 @@ class Terms:
     clock: pd.Timestamp | None = None
     record_s: tuple[float, float] | None = None
 
+    @classmethod
+    def of(cls, road: Road, readings: Readings, units: str = "metric") -> Terms:
+        record_s = None
+        if len(readings):
+            record_s = float((readings.time_s - readings.interval_s).min()), float(readings.time_s[-1])
+        return cls(units_named(units), road.postmiles, readings.clock, record_s)
+
     @property
     def several_days(self) -> bool:
         """Whether a time of day alone could be ambiguous."""
@@ -92,18 +102,33 @@ class Terms:
     def moment(self, time_s: float) -> pd.Timestamp:
         return self.clock + pd.Timedelta(seconds=round(float(time_s), 3))
 
+    def wall_s(self, time_s: Array) -> Array:
+        """Seconds since 1970 on a wall clock. With no clock, a long record's days count from its start."""
+        if self.clock is None:
+            return time_s - (self.record_s[0] if self.record_s and self.several_days else 0)
+        moments = self.clock + pd.to_timedelta(np.round(time_s, 3), unit="s")
+        return (moments.tz_localize(None) - pd.Timestamp(0)).total_seconds().to_numpy().round(3)
+
+    def day(self, number: int) -> str:
+        """The name of the day that `wall_s` counts as `number`."""
+        if self.clock is None:
+            return f"day {number + 1}"
+        day = date(1970, 1, 1) + timedelta(number)
+        return f"{day:%a} {day.day} {day:%b}"
+
+    def times(self, time_s: Array) -> list[str]:
+        if self.clock is None and self.record_s is None:
+            return [f"{each:.10g} s" for each in time_s]
+        if self.clock is None and not self.several_days:
+            return [duration(each) for each in time_s]
+        days, seconds = np.divmod(self.wall_s(time_s).round().astype(int), DAY_S)
+        return [
+            f"{self.day(day)} " * self.several_days + time_of_day(second)
+            for day, second in zip(days.tolist(), seconds.tolist(), strict=True)
+        ]
+
     def time(self, time_s: float) -> str:
-        """Without a clock, the days of a long record count from its start."""
-        if self.clock is not None:
-            moment = self.moment(time_s)
-            date = f"{moment:%a} {moment.day} {moment:%b} " if self.several_days else ""
-            return date + f"{moment:%H:%M:%S}".removesuffix(":00")
-        if self.record_s is None:
-            return f"{time_s:.10g} s"
-        if not self.several_days:
-            return duration(time_s)
-        day, second = divmod(round(time_s - self.record_s[0]), DAY_S)
-        return f"day {day + 1} {time_of_day(second)}"
+        return self.times(np.array([time_s], dtype=float))[0]
 
     def place(self, position_m: float) -> str:
         """On the main line."""
@@ -125,7 +150,8 @@ def duration(seconds: float) -> str:
 
 
 def time_of_day(seconds: float) -> str:
-    return "{:02d}:{:02d}".format(*divmod(round(seconds / 60), 60))
+    minutes, second = divmod(round(seconds), 60)
+    return "{:02d}:{:02d}".format(*divmod(minutes, 60)) + f":{second:02d}" * (second > 0)
 
 
 class Note(str):

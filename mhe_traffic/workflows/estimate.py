@@ -12,6 +12,7 @@ from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.results.account import with_gaps_told
 from mhe_traffic.results.rows import Row
 from mhe_traffic.screening.health import HealthMonitor, health_notes
 from mhe_traffic.traffic.observe import step_of
@@ -58,7 +59,7 @@ def estimate(
             rows = list(_tracked_rows(setup, readings, progress))  # a tracker screens as it goes
     health = monitor.table()
     notes = (*readings.notes, *what_was_fitted(stated, setup.road), *health_notes(health))
-    return replace(Result.of(setup, readings, rows), health=health, notes=notes)
+    return with_gaps_told(replace(Result.of(setup, readings, rows), health=health, notes=notes, sound=sound))
 
 
 def _check_size(setup: Setup, readings: Readings) -> None:

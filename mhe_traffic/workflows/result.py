@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.output import write_table
 from mhe_traffic.results import performance
+from mhe_traffic.results.bottlenecks import bottlenecks
+from mhe_traffic.results.days import days, reliability
 from mhe_traffic.results.fields import FIELDS, Fields
 from mhe_traffic.results.rows import Row
+from mhe_traffic.results.selection import When
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
@@ -22,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Fields):
-    """Density, speed and flow over space and time.
+    """What `estimate` found: density, speed and flow over space and time, with the measures that follow.
 
     Each field has one row per `time_s` and one column per line of `cells`. `units` is "metric" or "us".
     """
@@ -42,9 +46,9 @@ class Result(Fields):
             setup.road, setup.settings, setup.grid, readings, setup.every_s, time_s, **fields, layers=layers
         )
 
-    def save(self, path: PathLike) -> None:
-        """Write the estimate file."""
-        write_table(self.to_frame().round(3), path)
+    def save(self, path: PathLike, units: str | None = None) -> None:
+        """Write the estimate file, with the columns of `to_frame`."""
+        write_table(self.to_frame(units).round(3), path)
 
     def plot(self, path: PathLike | None = None, units: str = "metric") -> Figure:
         """Speed and density of the main line over space and time. With a `path`, the picture is saved."""
@@ -52,12 +56,29 @@ class Result(Fields):
 
         return plot_result(self, path, units)
 
-    def report(self, path: PathLike, units: str = "metric") -> None:
-        """Write one HTML page that works offline."""
+    def report(
+        self,
+        path: PathLike,
+        units: str = "metric",
+        *,
+        below_km_h: float | None = None,
+        before: tuple[When, When] | None = None,
+        after: tuple[When, When] | None = None,
+    ) -> None:
+        """Write one HTML page that works offline. Delay counts below `below_km_h`, or else the free speed.
+
+        `before` and `after` are each a first and a last day, which the page sets side by side.
+        """
         from mhe_traffic.report.page import write_report
 
-        write_report(self, path, units)
+        if (before is None) != (after is None):
+            raise InputError("before and after go together")
+        sides = (self.within(*before), self.within(*after)) if before and after else None
+        write_report(self, path, units, below_km_h, sides)
 
     travel_time = performance.travel_time
     queue_length = performance.queue_length
     delay = performance.delay
+    bottlenecks = bottlenecks
+    days = days
+    reliability = reliability

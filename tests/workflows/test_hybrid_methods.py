@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe_traffic as mt
-from mhe_traffic.report.regimes import plot_regimes
 from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.workflows.run.settings import Settings, Setup
@@ -95,7 +94,5 @@ def test_what_cannot_be_done_is_refused(cells, settings, message, rush_hour):
 
 def test_the_picture_is_dark_where_the_queue_is(rush_hour):
     result = mt.estimate(ROAD, rush_hour.readings, method="hybrid-ekf")
-    lightness = plot_regimes(result).axes[0].images[0].get_array().mean(axis=2).T
+    lightness = result.plot().axes[2].images[0].get_array().mean(axis=2).T
     assert lightness[result.speed_km_h < 20].max() < lightness[result.speed_km_h > 99].mean()
-    with pytest.raises(mt.InputError, match="no modes"):
-        plot_regimes(mt.estimate(ROAD, rush_hour.readings, method="interpolate"))

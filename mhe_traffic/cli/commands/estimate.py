@@ -1,15 +1,19 @@
 """`mhe-traffic estimate`."""
 
-import math
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from mhe_traffic.cli import options
+from mhe_traffic.cli import options, study_options
 from mhe_traffic.cli.console import progress_bar, say
 from mhe_traffic.core.errors import InputError
+
+if TYPE_CHECKING:
+    from mhe_traffic.workflows.result import Result
+
+_TABLES = ("travel_time", "queue_length", "delay", "bottlenecks", "days", "reliability")
 
 
 def _file(purpose: str) -> Any:
@@ -29,7 +33,16 @@ def estimate(
     seed: options.Seed = 0,
     plot: options.Plot = None,
     report: Annotated[Path | None, _file("Write an HTML page that works offline.")] = None,
-    units: Annotated[str, Option(metavar="NAME", help="Of the plot and report: metric or us.")] = "metric",
+    tables: Annotated[Path | None, Option(metavar="DIR", help=f"Write {', '.join(_TABLES)} as CSV.")] = None,
+    units: study_options.Units = "metric",
+    out_units: study_options.OutUnits = None,
+    start: study_options.Start = None,
+    end: study_options.End = None,
+    from_: study_options.From = None,
+    to: study_options.To = None,
+    delay_below: study_options.DelayBelow = None,
+    before: study_options.Before = None,
+    after: study_options.After = None,
     incidents: Annotated[Path | None, _file("Look for incidents, and list them here.")] = None,
     incident_log: options.IncidentLog = None,
     alarm_after: options.AlarmAfter = 60.0,
@@ -40,24 +53,35 @@ def estimate(
 ) -> None:
     """Estimate density, speed and flow everywhere on a road."""
     from mhe_traffic.io.output import check_outputs, write_csv, write_table
+    from mhe_traffic.io.readings_file import read_readings
+    from mhe_traffic.io.road_file import read_road
     from mhe_traffic.qp.saving import SavingSolver
+    from mhe_traffic.results.account import account
+    from mhe_traffic.results.places import in_terms
     from mhe_traffic.traffic.terms import units_named
     from mhe_traffic.workflows.estimate import estimate as run
 
     outputs = [out, incidents, plot, report]
-    check_outputs(outputs, filter(None, [road, *data, history, incident_log]))
-    units_named(units)
+    check_outputs([*outputs, *_table_files(tables)], filter(None, [road, *data, history, incident_log]))
+    for name in filter(None, [units, out_units]):
+        units_named(name)
+    if (before or after) and not report:
+        raise InputError("--before and --after are shown in the report; add --report FILE")
     if plot:
         from mhe_traffic.report.figures import check_picture_name
 
         check_picture_name(plot)
     if save_windows and not method.startswith("mhe"):
         raise InputError(f"{method} solves no windows; --save-windows needs mhe or mhe-classic")
+    stated = read_road(road)
+    readings = read_readings(data, stated)
+    study = study_options.Study(units, (start, end), (from_, to), delay_below, before, after)
+    part, page = study.keywords(stated, readings)
     saver = SavingSolver(save_windows, solver) if save_windows else None
     with progress_bar("Estimating") as progress:
         result = run(
-            road,
-            data,
+            stated,
+            readings,
             progress=progress,
             method=method,
             model=model,
@@ -72,28 +96,48 @@ def estimate(
             members=members,
             history=history,
             exact_model=exact_model,
-        )
-    say(*result.notes)
-    if result.incidents is not None:
-        say(*[_in_words(incident) for incident in result.incidents.itertuples()] or ["No incident found."])
+        ).within(**part)
+    say(*account(result, units), *_incident_notes(result, units))
+    if incident_log and not result.layers["reported"].any():
+        say(f"No entry of {incident_log} falls within the result.")
     if out:
-        result.save(out)
+        result.save(out, out_units)
     if incidents:
-        write_table(result.incidents, incidents)
+        write_table(in_terms(result.incidents, result, units).round(3), incidents)
+    if tables:
+        _write_tables(result, tables, units, page["below_km_h"])
     if plot:
         result.plot(plot, units)
     if report:
-        result.report(report, units)
-    if not (saver or any(outputs)):
-        write_csv(result.to_frame().round(3), sys.stdout)
-    say(*(f"Wrote {path}" for path in outputs if path))
+        result.report(report, units, **page)
+    if not (saver or tables or any(outputs)):
+        write_csv(result.to_frame(out_units).round(3), sys.stdout)
+    say(*(f"Wrote {path}" for path in (*outputs, tables) if path))
     if saver:
         say(f"Wrote {saver.count} windows to {save_windows}")
 
 
-def _in_words(incident: Any) -> str:
-    end = "the end of the record" if math.isnan(incident.end_s) else f"{incident.end_s:.10g} s"
-    return (
-        f"Incident at {incident.position_m:.0f} m from {incident.start_s:.10g} s to {end}: "
-        f"{incident.lanes_blocked:g} lane(s) blocked, alarm at {incident.detected_s:.10g} s."
-    )
+def _table_files(folder: Path | None) -> list[Path]:
+    """What must be free to write: the files, or else the folder that is still to be made."""
+    if folder is None or not folder.exists():
+        return [folder] if folder else []
+    return [folder / f"{name}.csv" for name in _TABLES]
+
+
+def _write_tables(result: "Result", folder: Path, units: str, below_km_h: float | None) -> None:
+    from mhe_traffic.io.output import write_table
+    from mhe_traffic.results.places import in_terms
+
+    folder.mkdir(exist_ok=True)
+    for name in _TABLES:
+        speed = {"below_km_h": below_km_h} if name in ("delay", "bottlenecks", "days") else {}
+        write_table(in_terms(getattr(result, name)(**speed), result, units).round(3), folder / f"{name}.csv")
+
+
+def _incident_notes(result: "Result", units: str) -> list[str]:
+    from mhe_traffic.traffic.incidents.alarms import Incident
+
+    if result.incidents is None:
+        return []
+    found = [Incident(*line).in_words() for line in result.incidents.itertuples(index=False)]
+    return [result.terms(units).told(each) for each in found] or ["No incident found."]

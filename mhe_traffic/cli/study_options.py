@@ -1,0 +1,77 @@
+"""The flags of `estimate` that say which part of a result is wanted, and in what terms."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from mhe_traffic.core.errors import InputError
+
+if TYPE_CHECKING:
+    from mhe_traffic.traffic.readings import Readings
+    from mhe_traffic.traffic.road.road import Road
+
+_WHEN = "as in 07:30, 2024-06-04, '2024-06-04 07:30' or 5400s"
+_WHERE = "a station, a ramp, a postmile, or else km or mi as --units says"
+Units = Annotated[str, Option(metavar="NAME", help="metric or us, for all but the estimate file.")]
+OutUnits = Annotated[
+    str | None, Option(metavar="NAME", help="Add postmiles, names and these units to the estimate file.")
+]
+Start = Annotated[str | None, Option(metavar="TIME", help=f"Keep the outputs from this time on, {_WHEN}.")]
+End = Annotated[str | None, Option(metavar="TIME", help="Keep them up to this time, or through this day.")]
+From = Annotated[
+    str | None, Option("--from", metavar="PLACE", help=f"Keep them from this place on: {_WHERE}.")
+]
+To = Annotated[str | None, Option(metavar="PLACE", help="Keep them up to this place.")]
+DelayBelow = Annotated[
+    float | None,
+    Option(metavar="SPEED", help="Slower driving is delay; in km/h or mph. [default: the free speed]"),
+]
+Before = Annotated[
+    str | None, Option(metavar="DAY..DAY", help="The report sets these days beside those of --after.")
+]
+After = Annotated[str | None, Option(metavar="DAY..DAY", help="As in 2024-06-10..2024-06-14.")]
+
+
+@dataclass(frozen=True)
+class Study:
+    """The flags as they were typed."""
+
+    units: str
+    span: tuple[str | None, str | None]
+    stretch: tuple[str | None, str | None]
+    delay_below: float | None
+    before: str | None
+    after: str | None
+
+    def keywords(self, road: "Road", readings: "Readings") -> tuple[dict[str, Any], dict[str, Any]]:
+        """Those of `Result.within` and of `Result.report`. They are checked now, before the long work."""
+        from mhe_traffic.results.places import landmarks
+        from mhe_traffic.results.selection import position_m, span_s
+        from mhe_traffic.traffic.terms import Terms
+
+        terms = Terms.of(road, readings, self.units)
+        ends_m = [
+            otherwise_m
+            if place is None
+            else position_m(terms, landmarks(road, readings), place, road.length_m)
+            for place, otherwise_m in zip(self.stretch, (0.0, road.length_m), strict=True)
+        ]
+        if ends_m[0] == ends_m[1]:
+            raise InputError(f"--from and --to leave no road: both are at {terms.place(ends_m[0])}")
+        if self.delay_below is not None and not 0 < self.delay_below < float("inf"):
+            raise InputError(f"--delay-below takes a positive speed, not {self.delay_below:g}")
+        if (self.before is None) != (self.after is None):
+            raise InputError("--before and --after go together")
+        sides = {
+            name: (text.partition("..")[0], text.rpartition("..")[2])
+            for name, text in (("before", self.before), ("after", self.after))
+            if text is not None
+        }
+        for span in self.span, *sides.values():
+            span_s(terms, *span)
+        within = dict(zip(("start", "end", "from_m", "to_m"), (*self.span, *sorted(ends_m)), strict=True))
+        return within, {
+            "below_km_h": self.delay_below and self.delay_below / terms.units.speed.per_metric,
+            **sides,
+        }

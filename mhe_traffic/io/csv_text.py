@@ -1,0 +1,58 @@
+"""Tables as CSV text, as pandas writes them but many times faster: an estimate file has millions of lines.
+
+Only the distinct values of a column are put into words. Numbers with up to three decimals have few distinct
+whole parts and fractions, so these are looked up apart.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import TextIO
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.io.tables.values import FORMULA_START
+
+_LINES_AT_ONCE = 50_000
+_FRACTIONS = np.array([b"." + (b"%03d" % count).rstrip(b"0").ljust(1, b"0") for count in range(1000)] + [b""])
+
+
+def write_csv(table: pd.DataFrame, stream: TextIO, *, header: bool = True) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    if header:
+        stream.write(",".join(_quoted(str(name)) for name in table) + "\n")
+    for start in range(0, len(table), _LINES_AT_ONCE):
+        part = table.iloc[start : start + _LINES_AT_ONCE]
+        comma, end = (np.full(len(part), mark) for mark in (b",", b"\n"))
+        pieces = [piece for _, column in part.items() for piece in (*_pieces(column), comma)]
+        letters = np.hstack([piece.view(np.uint8).reshape(len(part), -1) for piece in (*pieces[:-1], end)])
+        stream.write(letters[letters != 0].tobytes().decode(errors="surrogatepass"))  # zeros are padding
+
+
+def _pieces(column: pd.Series) -> list[np.ndarray]:
+    """Arrays of bytes that spell the column when they are put side by side."""
+    if column.dtype == np.float64:
+        values, known = column.to_numpy(), column.notna().to_numpy()
+        sizes = np.abs(np.where(known, values, 0))
+        if sizes.max() < 1e12 and (sizes.round(3) == sizes).all():
+            wholes, fractions = np.divmod((1000 * sizes).round().astype(np.int64), 1000)
+            codes, distinct = pd.factorize(wholes)
+            return [
+                np.where(known & np.signbit(values), b"-", b""),
+                _looked_up(map(str, distinct.tolist()), np.where(known, codes, -1)),
+                _FRACTIONS[np.where(known, fractions, -1)],
+            ]
+    codes, distinct = pd.factorize(column)
+    texts = distinct.astype(str).tolist()
+    if column.dtype.kind not in "biufM":
+        texts = [_quoted("'" * bool(re.match(FORMULA_START, text)) + text) for text in texts]
+    return [_looked_up(texts, codes)]
+
+
+def _looked_up(texts: Iterable[str], codes: np.ndarray) -> np.ndarray:
+    """The code −1 is an empty value."""
+    return np.array([*(text.encode(errors="surrogatepass") for text in texts), b""])[codes]
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n]', text) else text

@@ -1,0 +1,146 @@
+"""Several days: the typical one, the worst ones, how reliable a trip is, and what changed."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.results.fields import Fields
+from mhe_traffic.results.main_line import MainLine
+from mhe_traffic.results.performance import delay, queue_length, travel_time
+from mhe_traffic.traffic.terms import DAY_S, time_of_day
+
+DAYS_OF_KIND = {"weekday": "weekdays", "weekend": "weekends", "day": "all days"}
+_PEAKS_S = ((6 * 3600, 9 * 3600), (16 * 3600, 19 * 3600))  # those of the FHWA's Urban Congestion Report
+_MEASURES = [
+    "trips",
+    "mean_s",
+    "median_s",
+    "p95_s",
+    "travel_time_index",
+    "planning_time_index",
+    "buffer_index",
+]
+
+
+class Calendar:
+    """The `day` of each of `time_s`, its `second` of that day, and that day's `kind`."""
+
+    def __init__(self, result: Fields, time_s: Array) -> None:
+        terms = result.terms()
+        self.day, self.second = np.divmod(terms.wall_s(time_s).round(3), DAY_S)
+        if terms.clock is None:
+            self.kind = np.full(len(time_s), "day")
+        else:
+            self.kind = np.where(pd.to_datetime(self.day, unit="D").dayofweek < 5, "weekday", "weekend")
+
+    @classmethod
+    def of_rows(cls, result: Fields) -> Calendar:
+        return cls(result, result.time_s - result.every_s / 2)
+
+    def kinds(self, chosen: Mask) -> dict[str, Mask]:
+        return {str(kind): chosen & (self.kind == kind) for kind in np.unique(self.kind[chosen])}
+
+
+def days(result: Fields, *, below_km_h: float | None = None) -> pd.DataFrame:
+    """One line per `day`, ranked by its `delay_veh_h` below `below_km_h`. Only observed time counts.
+
+    Each has its `kind`, `observed_s`, `travelled_veh_km`, `longest_trip_s` and `longest_m` of queue.
+    """
+    calendar, terms, trips = Calendar.of_rows(result), result.terms(), travel_time(result)
+    rows = delay(result, below_km_h=below_km_h).assign(
+        kind=calendar.kind,
+        start_s=result.edges_s[:-1],
+        observed_s=result.every_s,
+        trip_s=trips["travel_time_s"].where(trips["observed"]),
+        longest_m=queue_length(result)["longest_m"],
+    )
+    table = (
+        rows[rows["observed"]]
+        .groupby(calendar.day[rows["observed"]])
+        .agg(
+            kind=("kind", "first"),
+            start_s=("start_s", "min"),
+            end_s=("time_s", "max"),
+            observed_s=("observed_s", "sum"),
+            delay_veh_h=("delay_veh_h", "sum"),
+            travelled_veh_km=("travelled_veh_km", "sum"),
+            longest_trip_s=("trip_s", "max"),
+            longest_m=("longest_m", "max"),
+        )
+    )
+    numbers = table.index.astype(int)
+    table.insert(0, "day", numbers + 1 if terms.clock is None else pd.to_datetime(numbers, unit="D").date)
+    return table.sort_values("delay_veh_h", ascending=False, kind="stable", ignore_index=True)
+
+
+def reliability(result: Fields, every_s: float | None = None) -> pd.DataFrame:
+    """The FHWA's measures of the observed trips, one line per `kind` of day and `period` of departure.
+
+    The periods are the whole day and its peaks (with no clock, its slowest hour), or else each `every_s`
+    of the day. `travel_time_index` is `mean_s` and `planning_time_index` is `p95_s`, both over the trip at
+    the free speed. `buffer_index` is (`p95_s` − `mean_s`) / `mean_s`.
+    """
+    if every_s is not None and not 1 <= every_s <= DAY_S:
+        raise InputError(f"every_s must lie within 1 to {DAY_S:,} s, not {every_s:g}")
+    trips, free_s = travel_time(result), MainLine.of(result).free_trip_s
+    calendar, trips_s = Calendar(result, trips["time_s"].to_numpy()), trips["travel_time_s"].to_numpy()
+    lines = []
+    for kind, chosen in calendar.kinds(trips["observed"].to_numpy() & np.isfinite(trips_s)).items():
+        if every_s is not None:
+            periods_s = [(start, min(start + every_s, DAY_S)) for start in np.arange(0, DAY_S, every_s)]
+        elif result.readings.clock is not None:
+            periods_s = [*_PEAKS_S, (0, DAY_S)]
+        else:
+            hour = pd.Series(trips_s[chosen]).groupby(calendar.second[chosen] // 3600).mean().idxmax()
+            periods_s = [(3600 * hour, 3600 * (hour + 1)), (0, DAY_S)]
+        for start_s, end_s in periods_s:
+            own_s = trips_s[chosen & (start_s <= calendar.second) & (calendar.second < end_s)]
+            if len(own_s):
+                mean_s, (median_s, p95_s) = own_s.mean(), np.quantile(own_s, [0.5, 0.95])
+                indices = mean_s / free_s, p95_s / free_s, (p95_s - mean_s) / mean_s
+                period = f"{time_of_day(start_s)} to {time_of_day(end_s)}"
+                lines.append((kind, period, start_s, len(own_s), mean_s, median_s, p95_s, *indices))
+    return pd.DataFrame(lines, columns=["kind", "period", "period_start_s", *_MEASURES])
+
+
+def slot_s(result: Fields, shortest_s: float) -> float:
+    """A length for times of day: a whole number of rows, so that each holds some."""
+    return min(float(np.ceil(shortest_s / result.every_s - 1e-9) * result.every_s), DAY_S)
+
+
+def typical_speeds_km_h(result: Fields, every_s: float) -> dict[str, Array]:
+    """For each kind of day, the median over its days, by `every_s` of the day and by site. NaN is unseen."""
+    calendar, speeds = Calendar.of_rows(result), pd.DataFrame(MainLine.of(result).speed_km_h)
+    slots, typical = (calendar.second // every_s).astype(int), {}
+    for kind, chosen in calendar.kinds(result.observed.rows).items():
+        each_day = speeds[chosen].groupby([slots[chosen], calendar.day[chosen]]).mean()
+        medians = each_day.groupby(level=0).median()
+        typical[kind] = medians.reindex(range(int(np.ceil(DAY_S / every_s)))).to_numpy()
+    return typical
+
+
+def change(before: Fields, after: Fields, below_km_h: float | None = None) -> pd.DataFrame:
+    """Per `kind` of day and `measure`, the daily mean `before` and `after`, and the change's 95 % `margin`.
+
+    Days that were seen for much less time than the others would seem quiet, and are left out.
+    """
+    from scipy.stats import ttest_ind  # slow to import
+
+    both = pd.concat([days(part, below_km_h=below_km_h) for part in (before, after)], keys=[0, 1])
+    both, lines = both[both["observed_s"] >= 0.9 * both["observed_s"].max()], []
+    for kind, own in both.groupby("kind"):
+        for measure in ("delay_veh_h", "travelled_veh_km", "longest_trip_s", "longest_m"):
+            sides = [own.loc[own.index.get_level_values(0) == side, measure].dropna() for side in (0, 1)]
+            margin = np.nan
+            if min(map(len, sides)) > 1:
+                varies = min(np.ptp(side) for side in sides) > 0
+                margin = (
+                    np.ptp(ttest_ind(*sides, equal_var=False).confidence_interval()) / 2 if varies else np.nan
+                )
+            lines.append((kind, measure, *map(len, sides), *(side.mean() for side in sides), margin))
+    return pd.DataFrame(
+        lines, columns=["kind", "measure", "days_before", "days_after", "before", "after", "margin"]
+    )

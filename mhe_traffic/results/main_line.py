@@ -1,0 +1,72 @@
+"""The stretch of the main line that measures and pictures cover."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.results.fields import Fields
+
+
+@dataclass(frozen=True, eq=False)
+class MainLine:
+    """Fields have one row between each two `edges_s` and one column between each two `edges_m`."""
+
+    result: Fields
+    sites: slice
+    edges_m: Array
+
+    @classmethod
+    def of(cls, result: Fields, from_m: float = 0.0, to_m: float | None = None) -> MainLine:
+        """What lies between two places, of the result's own stretch."""
+        from_m, to_m = result.stretch_between(from_m, to_m)
+        edges_m = result.grid.cuts[0].site_edges_m
+        first = edges_m[1:-1].searchsorted(from_m + 1e-6)
+        last = edges_m[1:-1].searchsorted(to_m - 1e-6)
+        return cls(result, slice(first, last + 1), np.r_[from_m, edges_m[first + 1 : last + 1], to_m])
+
+    @property
+    def edges_s(self) -> Array:
+        return self.result.edges_s
+
+    @property
+    def speed_km_h(self) -> Array:
+        return self.result.speed_km_h[:, self.sites]
+
+    @property
+    def free_speed_km_h(self) -> Array:
+        return (self.result.grid.site_weights @ self.result.grid.free_speed_km_h)[self.sites]
+
+    @property
+    def free_trip_s(self) -> float:
+        return float(3.6 * (np.diff(self.edges_m) / self.free_speed_km_h).sum())
+
+    @property
+    def near_a_reading(self) -> Mask:
+        return self.result.observed.near[:, self.sites]
+
+    @property
+    def spent_veh_h(self) -> Array:
+        return self.result.density_veh_km[:, self.sites] * self._km_hours
+
+    @property
+    def travelled_veh_km(self) -> Array:
+        return self.result.flow_veh_h[:, self.sites] * self._km_hours
+
+    def delay_veh_h(self, below_km_h: float | None) -> Array:
+        """The time lost by driving slower than `below_km_h`, by default the free speed."""
+        reference_km_h = checked_speed(below_km_h) or self.free_speed_km_h
+        return self.spent_veh_h * np.maximum(1 - self.speed_km_h / reference_km_h, 0)
+
+    @property
+    def _km_hours(self) -> Array:
+        return self.result.every_s / 3600 * np.diff(self.edges_m) / 1000
+
+
+def checked_speed(below_km_h: float | None) -> float | None:
+    if below_km_h is not None and not 0 < below_km_h < np.inf:
+        raise InputError(f"below_km_h must be positive, not {below_km_h:g}")
+    return below_km_h
