@@ -210,7 +210,8 @@ class Chart {
       this.stroke([[from, y], [to, y]], "white", 2);
     }
     for (const [from, to, place, label] of marks) {
-      const [x, y] = [Math.min(Math.max((from + to) / 2, left + 9), right - 9), place + (place < top + 22 ? 12 : -12)];
+      const aside = place < top + 22 ? 12 : -12; // the number would hide a short bar
+      const [x, y] = [Math.min(Math.max((from + to) / 2, left + 9), right - 9), place + (to - from > 60 && place > top + 9 ? 0 : aside)];
       if (labelled.some((other) => Math.hypot(other[0] - x, other[1] - y) < 19)) continue;
       if (label > 5 && to - from < 8) continue;
       labelled.push([x, y]);

@@ -124,13 +124,10 @@ def _mark_bottlenecks(axes: Axes, result: Fields) -> None:
     table, episodes = find_bottlenecks(result)
     spans = episodes[["head_m", "start_s", "end_s"]].to_numpy(float).T / [[1000], [60], [60]]
     axes.hlines(*spans, color="white", linewidth=2, path_effects=_OUTLINED)
-    high_km = np.dot(axes.get_ylim(), [0.1, 0.9])
     for found in table[:_MOST_NUMBERED].itertuples():
         axes.annotate(
             str(found.rank),
             ((found.start_s + found.end_s) / 120, found.head_m / 1000),
-            (0, -11 if found.head_m / 1000 > high_km else 11),
-            textcoords="offset points",
             ha="center",
             va="center",
             fontsize="small",

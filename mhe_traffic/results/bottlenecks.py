@@ -28,8 +28,8 @@ COLUMNS = [
 # joined to it, below this share of the free speed: on most freeways, the usual 45 mph.
 RECOVERED_SHARE = 2 / 3
 # A head stands if it stays this near for longer than this. Waves run upstream faster, at 15 to 25 km/h.
-_SAME_PLACE_M, _STANDING_S = 500.0, 300.0
-_SAME_EPISODE_S = 1800.0
+_STANDING_M, _STANDING_S = 500.0, 300.0
+_SAME_PLACE_M, _SAME_EPISODE_S = 1000.0, 1800.0
 _EVERYDAY_SHARE = 1 / 3  # of all days, which is about every second working day
 
 
@@ -83,7 +83,7 @@ def _queues(line: MainLine, below_km_h: float | None) -> pd.DataFrame:
 
 def _standing(queues: pd.DataFrame, line: MainLine) -> Mask:
     rows, heads, ends_m = queues["row"].to_numpy(), queues["head"].to_numpy(), line.edges_m[1:]
-    around = ends_m.searchsorted(ends_m[heads] + [[-_SAME_PLACE_M], [_SAME_PLACE_M + 1e-6]])
+    around = ends_m.searchsorted(ends_m[heads] + [[-_STANDING_M], [_STANDING_M + 1e-6]])
     near_a_head = painted(np.array([rows, rows + 1, *around]), line.speed_km_h.shape)
     lasting = np.ones((int(_STANDING_S // line.result.every_s) + 1, 1), dtype=bool)
     return ndimage.binary_opening(near_a_head, lasting)[rows, heads]
@@ -140,7 +140,7 @@ def _episodes(queues: pd.DataFrame, line: MainLine) -> pd.DataFrame:
     )
     for alarm in [] if result.incidents is None else result.incidents.itertuples():
         during = (end_s > alarm.start_s) & ~(start_s > alarm.end_s)
-        episodes["incident"] |= during & (abs(alarm.position_m - head_m) <= 2 * _SAME_PLACE_M)
+        episodes["incident"] |= during & (abs(alarm.position_m - head_m) <= _SAME_PLACE_M)
     return episodes.reset_index(drop=True)
 
 

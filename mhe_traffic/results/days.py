@@ -34,7 +34,7 @@ class Calendar:
         if terms.clock is None:
             self.kind = np.full(len(time_s), "day")
         else:
-            self.kind = np.where(pd.to_datetime(self.day, unit="D").dayofweek < 5, "weekday", "weekend")
+            self.kind = np.where(pd.to_datetime(self.day, unit="D").day_of_week < 5, "weekday", "weekend")
 
     @classmethod
     def of_rows(cls, result: Fields) -> Calendar:

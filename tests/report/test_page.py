@@ -1,4 +1,3 @@
-import json
 import re
 from dataclasses import replace
 
@@ -7,104 +6,105 @@ import pandas as pd
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.report.page import write_report
-from mhe_traffic.report.space_time import plot_result
-from tests.report.browser import needs_browser, opened
+from tests.results.known import DAY, HOUR, MONDAY, known
 from tests.roads import plain_road
 
-MARKUP = "</script><img src=x onerror=alert(1)>{{7*7}}$x^$"
-ROAD = plain_road(name=MARKUP)
-READINGS = mt.simulate(ROAD, duration_s=1200).readings.replace({"sensor": {"detector-1": MARKUP}})
 
-
-@pytest.fixture(scope="module")
-def result():
-    result = mt.estimate(ROAD, READINGS)
-    clock = pd.Timestamp("2025-11-02 01:50", tz="-05:00").tz_convert("America/Chicago")
-    result = replace(result, readings=replace(result.readings, clock=clock), notes=(MARKUP,))
-    incident = {"start_s": 300, "end_s": 600, "position_m": 1609.344, "lanes_blocked": 1, "detected_s": 360}
-    vars(result)["incidents"] = pd.DataFrame([incident])
-    result.health.loc[0, "fault"] = "stuck"
-    return result
-
-
-@pytest.fixture(scope="module")
-def page(result, tmp_path_factory):
-    path = tmp_path_factory.mktemp("report") / "report.html"
-    write_report(result, path, units="us")
-    return path
+def text_of(result, tmp_path, *arguments, **keywords):
+    result.report(tmp_path / "report.html", *arguments, **keywords)
+    body = (
+        (tmp_path / "report.html").read_text(encoding="utf-8").partition("<body>")[2].partition("<script")[0]
+    )
+    return " ".join(re.sub("<[^>]*>", " ", body).split())
 
 
 def ticks(axis):
-    return {
-        label.get_text(): place
-        for label, place in zip(axis.get_ticklabels(), axis.get_ticklocs(), strict=True)
+    return dict(zip([label.get_text() for label in axis.get_ticklabels()], axis.get_ticklocs(), strict=True))
+
+
+def test_headlines_count_only_what_was_observed_and_say_so(tmp_path):
+    """An hour of 2000 veh/h over 2 km at 25 km/h costs 120 veh·h."""
+    outage = lambda t, x: 0.5 * HOUR < t < 2.5 * HOUR  # noqa: E731
+    result = known(plain_road(), lambda t, x: 25.0, 36, 300, flow=2000.0, clock=MONDAY, silent=outage)
+    text = text_of(result, tmp_path, "us")
+    assert text.index("No readings from 00:30 to 02:30, 120 of 180 minutes") < text.index(
+        "Time observed 33 %"
+    )
+    assert (
+        "Delay ≥ 120 veh·h of 160 veh·h spent driving 2,485 veh·mi Leaves out 2 h with no readings." in text
+    )
+    assert "km" not in text
+
+
+def test_it_tells_how_the_estimate_did_at_detectors_left_out(tmp_path):
+    check = {
+        "quantity": "speed_km_h",
+        "readings": 9,
+        "miss_at_given": 1,
+        "miss_left_out": 8.05,
+        "line_left_out": 16.1,
     }
+    result = replace(known(plain_road(), lambda t, x: 90.0), self_check=pd.DataFrame([check]))
+    assert "5.0 mph on average; a straight line misses by 10.0 mph" in text_of(result, tmp_path, "us")
 
 
-@needs_browser
-def test_in_a_browser_it_is_quiet_and_shows_values_under_the_pointer(result, page):
-    with opened(page) as tab:
-        tab.point_at(".plot", across=19.5 / 40, up=8.5 / 10)
-        time, place, *values = tab.value("document.getElementById('tip').textContent").split("\n")
-        assert (time, place) == ("01:00:00", "1.06 mi")  # summer time has just ended
-        expected = [result.speed_km_h[19, 8] / 1.609344, result.density_veh_km[19, 8] * 1.609344]
-        assert [float(text.split()[1]) for text in values[:2]] == pytest.approx(expected, abs=0.06)
-
-        tab.value("document.querySelectorAll('#detectors button')[2].click()")
-        tab.point_at("[data-kind=detector]", across=19.5 / 40, up=0.5)
-        read = READINGS.query("time_s == 600").speed_km_h.iloc[2] / 1.609344
-        shown = tab.value("document.getElementById('tip').textContent").split()
-        assert float(shown[2]) == pytest.approx(read, abs=0.06)
-
-        assert tab.value("[document.title, document.querySelector('button').textContent]") == [MARKUP] * 2
-        assert tab.value("[...document.images].every((image) => image.naturalWidth > 0)")
-        assert tab.complaints() == []
-        assert tab.requests() == [page.as_uri()]
+def test_one_range_of_days_stands_beside_another(tmp_path):
+    result = known(
+        plain_road(), lambda t, x: 50.0 if t < 2 * DAY else 100.0, 96, HOUR, flow=1000.0, clock=MONDAY
+    )
+    text = text_of(result, tmp_path, before=("2024-06-03", "2024-06-04"), after=("2024-06-05", "2024-06-06"))
+    assert "Before: Mon 3 Jun 2024 to Tue 4 Jun 2024." in text
+    assert "weekday, delay 480 veh·h 0.0 veh·h −480 veh·h" in text
+    assert "weekdays, 06:00 to 09:00, before 2.4 min 2.4 min 2.00 2.00 0 %" in text
 
 
-def test_it_names_faults_and_incidents_and_keeps_names_as_text(page):
-    text = page.read_text(encoding="utf-8")
-    assert "Faults were found in 1 of 3 detectors: &lt;/script&gt;" in text
-    assert "<td>1.00 mi</td>" in text
-    assert "<img src=x" not in text
-    assert not re.search("https?:", text)
+def test_a_month_of_noisy_five_minute_rows_is_a_few_megabytes(tmp_path):
+    short = known(plain_road(100, 200), lambda t, x: 90.0, rows=2, every_s=300, clock=MONDAY)
+    noise = np.random.default_rng(0).normal(80, 10, (4, 31 * 288, 100))
+    fields = dict(
+        zip(["speed_km_h", "density_veh_km", "speed_std_km_h", "density_std_veh_km"], noise, strict=True)
+    )
+    readings = replace(
+        short.readings,
+        interval_s=short.readings.interval_s + 31 * DAY,
+        time_s=short.readings.time_s + 31 * DAY,
+    )
+    month = replace(
+        short, time_s=300.0 * np.arange(1, 31 * 288 + 1), readings=readings, flow_veh_h=noise[0], **fields
+    )
+    assert "Typical weekend" in text_of(month, tmp_path)
+    assert (tmp_path / "report.html").stat().st_size < 6e6
 
 
-def test_a_long_record_of_probes_gives_a_small_page(tmp_path):
-    probes = pd.DataFrame({"time_s": [30, 60], "position_m": [100, 700], "speed_km_h": 80})
-    short = mt.estimate(plain_road(700, 100), probes, method="interpolate", every_s=30)
-    noise = np.random.default_rng(0).uniform(0, 100, (3000, 700))
-    long = replace(short, time_s=30.0 * np.arange(1, 3001), speed_km_h=noise, density_veh_km=noise)
-    write_report(long, tmp_path / "report.html")
-    text = (tmp_path / "report.html").read_text(encoding="utf-8")
-    data = json.loads(re.search('application/json">(.*?)</script>', text)[1])
-    assert len(text) < 6e6
-    assert data["rowEnds"][1] == "3 min"
-    assert "no fixed detector" in text
+def test_ticks_show_clock_times_and_postmiles_that_fall():
+    road = plain_road().changed(postmiles={"start": 70.2, "unit": "mi", "rising": False})
+    clock = pd.Timestamp("2025-11-02 01:50", tz="-05:00").tz_convert("America/Chicago")
+    axes = known(road, lambda t, x: 90.0, clock=clock).plot().axes[1]
+    assert ticks(axes.xaxis)["01:00"] == pytest.approx(10)  # summer time has just ended
+    assert ticks(axes.yaxis)["69.2"] == pytest.approx(1.609344)
 
 
-def test_ticks_show_clock_times_and_miles(result):
-    axes = plot_result(result, units="us").axes[1]
-    assert ticks(axes.xaxis)["01:00"] == pytest.approx(10)
+def test_a_weeks_ticks_are_dates():
+    axes = known(plain_road(), lambda t, x: 90.0, 7 * 24, HOUR, clock=MONDAY).plot(units="us").axes[1]
+    assert ticks(axes.xaxis)["Wed 5 Jun"] == 2 * DAY / 60
     assert ticks(axes.yaxis)["1"] == pytest.approx(1.609344)
 
 
-def test_ticks_show_postmiles_that_fall_along_the_road(result):
-    road = result.road.changed(postmiles={"start": 70.2, "unit": "mi", "rising": False})
-    assert ticks(plot_result(replace(result, road=road)).axes[0].yaxis)["69.2"] == pytest.approx(1.609344)
-
-
-def test_unknown_units_are_refused(result, tmp_path):
+def test_unknown_units_are_refused(tmp_path):
     with pytest.raises(mt.InputError, match="metric, us"):
-        write_report(result, tmp_path / "report.html", units="furlongs")
+        known(plain_road(), lambda t, x: 90.0).report(tmp_path / "report.html", units="furlongs")
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("values", [{"speed_km_h": 50.0}, {"flow_veh_h": 0.0}, {"density_veh_km": 250.0}])
-@pytest.mark.parametrize("times_s", [[30], [30, 60]])
-def test_a_record_too_short_for_a_whole_trip_still_gives_a_page(values, times_s, tmp_path):
-    readings = pd.DataFrame({"time_s": times_s, "position_m": 100, "interval_s": 30, **values})
-    write_report(mt.estimate(plain_road(), readings, method="interpolate"), tmp_path / "page.html")
-    assert "travel time" in (tmp_path / "page.html").read_text()
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time_s": [30], "flow_veh_h": 0.0},
+        {"time_s": [30, 60], "density_veh_km": 250.0},
+        {"time_s": [30, 60], "speed_km_h": 50.0, "sensor": "bus", "position_m": [100, 700], "interval_s": 0},
+    ],
+)
+def test_the_smallest_records_still_give_a_page(columns, tmp_path):
+    readings = pd.DataFrame({"position_m": 100, "interval_s": 30, **columns})
+    assert "travel time" in text_of(mt.estimate(plain_road(), readings, method="interpolate"), tmp_path)

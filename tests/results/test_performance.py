@@ -10,21 +10,9 @@ from numpy.testing import assert_allclose
 import mhe_traffic as mt
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.performance import delay, queue_length, travel_time
-from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.readings import COLUMNS, Readings
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from tests.results.known import known
 from tests.roads import plain_road, tangled_road
-
-
-def known(road, speed, rows=40, every_s=30, density=40.0):
-    """A result whose speed is `speed(time_s, position_m)` at the middle of each row and cell."""
-    setup = Setup(road, Settings(every_s=every_s))
-    places_m = setup.grid.site_position_m
-    made = [
-        Row(time_s, density + 0 * places_m, speed(time_s - every_s / 2, places_m) + 0 * places_m)
-        for time_s in every_s * np.arange(1.0, rows + 1)
-    ]
-    return mt.Result.of(setup, Readings.from_frame(pd.DataFrame(columns=COLUMNS)), made)
 
 
 def test_travel_time_adds_up_stretches_of_steady_speed():
@@ -68,8 +56,8 @@ def test_travel_time_matches_driving_in_tiny_steps(seed):
 def test_queues_are_measured_in_all_and_one_by_one():
     jammed = lambda t, x: (t > 30) & ((x < 200) | ((x > 800) & (x < 1400)))  # noqa: E731
     result = known(plain_road(), lambda t, x: np.where(jammed(t, x), 20.0, 90.0), rows=2)
-    assert_allclose(queue_length(result), [[30, 0, 0, np.nan, np.nan], [60, 800, 600, 800, 1400]])
-    assert_allclose(queue_length(result, 900, 1300).iloc[1], [60, 400, 400, 900, 1300])
+    assert_allclose(queue_length(result).iloc[:, :5], [[30, 0, 0, np.nan, np.nan], [60, 800, 600, 800, 1400]])
+    assert_allclose(queue_length(result, 900, 1300).iloc[1, :5].astype(float), [60, 400, 400, 900, 1300])
     assert_allclose(queue_length(result, below_km_h=95).queued_m, 2000)
 
 
