@@ -38,6 +38,7 @@ INTERNAL = {
     "Observation": "of variances_at",
     "Prior": "sized",
     "Problem": "on_pattern diagonal",
+    "Result": "on_stretch sound stretch_m",
 }
 
 

@@ -98,7 +98,7 @@ def estimate(
             exact_model=exact_model,
         ).within(**part)
     say(*account(result, units), *_incident_notes(result, units))
-    if incident_log and not result.layers["reported"].any():
+    if incident_log and not ("reported" in result.layers and result.layers["reported"].any()):
         say(f"No entry of {incident_log} falls within the result.")
     if out:
         result.save(out, out_units)
