@@ -15,7 +15,7 @@ from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import DENSITY, SPEED
 from mhe_traffic.traffic.schemes.ctm import Ctm
 
-PASSING_SPEED_KM_H = 35.0
+CLEAR_S, PASSING_SPEED_KM_H = 50_000.0, 35.0
 _MOST_EASE = 0.25
 
 
@@ -35,7 +35,7 @@ class BlockedCtm(Switching):
         grid: Grid,
         time_step_s: float,
         *,
-        clear_s: float = 50_000.0,
+        clear_s: float = CLEAR_S,
         lasting_s: float = 1800.0,
         rarer: float = 10.0,
         merge: Merge = priority_merge,

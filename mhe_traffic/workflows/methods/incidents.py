@@ -7,8 +7,9 @@ from mhe_traffic.estimators.multimodel.interacting import IMMPF, IMMEnKF
 from mhe_traffic.estimators.multimodel.mmpf import EMMPF, MMPF
 from mhe_traffic.estimators.multimodel.multiple_model import MultipleModelFilter
 from mhe_traffic.io.incident_log import IncidentLog
-from mhe_traffic.traffic.incidents.blocked_ctm import BlockedCtm
+from mhe_traffic.traffic.incidents.blocked_ctm import CLEAR_S, BlockedCtm
 from mhe_traffic.traffic.incidents.filtered import FilteredRoad, RoadFilter
+from mhe_traffic.traffic.incidents.modes import IncidentModes
 from mhe_traffic.traffic.incidents.watcher import Watcher
 from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.readings import Readings
@@ -31,12 +32,25 @@ def filter_method(kind: type[MultipleModelFilter], **model_settings: Any) -> Met
 
     def method(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
         require_model(setup, "ctm")
-        dynamics = BlockedCtm(setup.grid, setup.time_step_s, **model_settings)
+        chain: dict[str, Any] = {"clear_s": _clear_s_for(kind, setup)}
+        dynamics = BlockedCtm(setup.grid, setup.time_step_s, **(chain | model_settings))
         road, settings = FilteredRoad(dynamics), setup.settings
         inner = kind(dynamics, road.noise, road.prior(first), settings.members, seed=settings.seed)
         return road, RoadFilter(dynamics, inner)
 
     return method
+
+
+def _clear_s_for(kind: type[MultipleModelFilter], setup: Setup) -> float:
+    """The MMPF can only find a mode that a particle tries, and the others try every mode at every step.
+
+    So it takes incidents to be common enough that each round of readings meets a new particle per mode.
+    Wang, Fan and Work size their simulated test by the same rule.
+    """
+    if not issubclass(kind, MMPF):
+        return CLEAR_S
+    particles = setup.settings.members or kind.usual_members
+    return min(CLEAR_S, particles * setup.road.reading_interval_s / (len(IncidentModes(setup.grid)) - 1))
 
 
 FILTERS: dict[str, type[MultipleModelFilter]] = {
