@@ -3,13 +3,15 @@
 python benchmarks/incidents.py speed      the filters on the paper's road size, beside the traffic's own pace
 python benchmarks/incidents.py alarms     delay, place and error over five seeds
 python benchmarks/incidents.py quiet      alarms on simulated roads without an incident; needs ../shared
-python benchmarks/incidents.py field      what `mhe` reports on real roads; needs ../shared
+python benchmarks/incidents.py field      the alarms on real roads; needs ../shared
+python benchmarks/incidents.py log        the alarms of two weeks beside a patrol's log; needs ../shared
 """
 
 import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +21,14 @@ import mhe_traffic as mt
 from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.traffic.incidents.alarms import find_incidents
 from mhe_traffic.workflows.methods import METHODS
-from mhe_traffic.workflows.methods.incidents import FILTERS, filter_method
+from mhe_traffic.workflows.methods.incidents import FILTERS, filter_method, watcher_of
+from mhe_traffic.workflows.run.settings import Settings, Setup
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA, CASES = ROOT / "examples" / "data" / "sim-incident", ROOT.parent / "shared" / "cases"
 START_S, END_S, PLACE_M, CELL_M = 1200, 2400, 2078, 585
 MOST_DELAY_S, MOST_CLEARING_ERROR_S = 180, 300
+LOGGED_WITHIN_M, LOGGED_WITHIN_S = 2000, (-900, 2700)
 # The paper's field test: 60 cells, four lanes, steps of 5 s, five ramps of each kind.
 RAMPS = [{"name": f"r{n}", "kind": ("off", "on")[n % 2], "position_m": 900 * (n + 1)} for n in range(10)]
 PAPER_ROAD = {
@@ -68,11 +72,9 @@ def _paper_readings(road: dict) -> pd.DataFrame:
 def alarms() -> Iterator[list[object]]:
     METHODS.update({f"{name}-blind": filter_method(kind, clear_s=np.inf) for name, kind in FILTERS.items()})
     for inflow in (5000, 6000):
-        for method, seeds in (("mhe", range(1)), ("emmpf", range(5)), ("imm-enkf", range(5))):
+        for method in ("mhe", "emmpf", "imm-enkf", "mmpf"):
+            seeds = range(5 if method in FILTERS else 1)
             runs = [_run(inflow, method=method, incidents=True, seed=seed) for seed in seeds]
-            blind = [
-                _run(inflow, method=f"{method}-blind" if method in FILTERS else method, seed=s) for s in seeds
-            ]
             found = pd.concat([table for table, _ in runs])
             yield [
                 inflow,
@@ -82,28 +84,55 @@ def alarms() -> Iterator[list[object]]:
                 _range(found["position_m"] - PLACE_M),
                 _range(found["end_s"] - END_S),
                 np.mean([error for _, error in runs]),
-                np.mean([error for _, error in blind]),
+                _run(inflow, method=f"{method}-blind")[1] if method in FILTERS else "the same",
             ]
 
 
 def quiet() -> Iterator[list[object]]:
-    for case in ("sim-no-incident-6000", "sim-corridor"):
+    for case, seeds in (("sim-no-incident-6000", 5), ("sim-corridor", 1)):
         files = [CASES / case / "measurements.csv", CASES / case / "probes.csv"]
         for name, data in (("with probes", files), ("detectors alone", files[:1])):
-            run = partial(mt.estimate, CASES / case / "road.toml", data, incidents=True)
-            seeds = [len(run(method="emmpf", seed=seed).incidents) for seed in range(2)]
-            yield [case, name, len(run().incidents), ", ".join(map(str, seeds))]
+            run = partial(mt.estimate, CASES / case / "road.toml", data, method="mmpf")
+            by_seed = [len(run(seed=seed).incidents) for seed in range(seeds)]
+            yield [case, name, len(_watched(case, data)), ", ".join(map(str, by_seed))]
 
 
 def field() -> Iterator[list[object]]:
-    for case in sys.argv[2:] or ("i24-nashville-incident", "i24-nashville", "a5-frankfurt"):
-        result = mt.estimate(CASES / case / "road.toml", CASES / case / "measurements.csv", incidents=True)
-        for after_s in (60, 300):
-            table = find_incidents(result.time_s, result.layers, result.grid, after_s)
-            lines = [
-                f"{i.position_m / 1000:.1f} km, {i.start_s:.0f}-{i.end_s:.0f} s" for i in table.itertuples()
-            ]
-            yield [case, after_s, "; ".join(lines) or "none"]
+    for case in sorted(path.name for path in CASES.iterdir() if not path.name.startswith(("sim", "ngsim"))):
+        for name in ("measurements.csv", "history.csv.gz"):
+            if (CASES / case / name).exists():
+                found = _watched(case, CASES / case / name).itertuples()
+                lines = [
+                    f"{i.position_m / 1000:.1f} km, {i.detected_s:.0f} to {i.end_s:.0f} s" for i in found
+                ]
+                yield [case, name, "; ".join(lines) or "none"]
+
+
+def log() -> Iterator[list[object]]:
+    """A log that is a day late tells how often a report meets a queue by chance."""
+    case = CASES / "sr57-orange-incident"
+    days, entries = [case / "history.csv.gz", case / "measurements.csv"], pd.read_csv(case / "patrol_log.csv")
+    stale = entries.assign(time_s=entries["time_s"] + 86_400)
+    for name, given in (("none", None), ("the patrol's", entries), ("a day late", stale)):
+        delays_min = []
+        for alarm in (found := _watched(case.name, days, incident_log=given)).itertuples():
+            near = entries[(entries["position_m"] - alarm.position_m).abs() <= LOGGED_WITHIN_M]
+            delays_s = alarm.detected_s - near["time_s"]
+            delays_min.append(delays_s[delays_s.between(*LOGGED_WITHIN_S)].max() / 60)
+        logged = [f"{delay:.0f}" for delay in delays_min if np.isfinite(delay)]
+        yield [name, len(found), len(logged), ", ".join(logged)]
+
+
+def _watched(case: str, data: Any, **settings: Any) -> pd.DataFrame:
+    """The alarms that `estimate` would give, without the wait for its estimate."""
+    stated = mt.read_road(CASES / case / "road.toml")
+    result = mt.estimate(stated, data, method="interpolate")
+    setup = Setup(result.road, Settings(incidents=True, **settings))
+    watcher = watcher_of(setup, None, result.readings)
+    watcher.take(result.sound)
+    rows = [watcher.layers(time_s, {}) for time_s in result.time_s]
+    layers = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return find_incidents(result.time_s, layers, setup.grid, setup.settings.alarm_after_s)
 
 
 def _run(inflow: int, **settings: object) -> tuple[pd.DataFrame, float]:
@@ -132,8 +161,9 @@ TABLES = {
         alarms,
         ["Inflow", "Method", "Right", "Delay, s", "Place off, m", "End off, s", "Error", "Without incidents"],
     ),
-    "quiet": (quiet, ["Case", "Readings", "Alarms of mhe", "Of emmpf, by seed"]),
-    "field": (field, ["Case", "Alarm after, s", "Alarms"]),
+    "quiet": (quiet, ["Case", "Readings", "Alarms", "Of mmpf, by seed"]),
+    "field": (field, ["Case", "Readings", "Alarms"]),
+    "log": (log, ["Log given", "Alarms", "Of them in the log", "Minutes after the entry"]),
 }
 
 if __name__ == "__main__":

@@ -1,44 +1,47 @@
-"""Table 2 of Wang, Fan and Work (2016): density error, delay of the alarm and run time, by inflow."""
+"""Wang, Fan and Work, table 2: error and delay of the alarm by inflow, with one of three lanes blocked."""
 
-import time
-from pathlib import Path
+import numpy as np
+from studies import Finding, main
+from wang_setup import FILTERS, listed, usual_trial, with_chain
 
-import pandas as pd
-
-import mhe_traffic as mt
-from mhe_traffic.results.metrics import mean_absolute_error
-
-DATA = Path(__file__).parent / "data" / "sim-incident"
-START_S, END_S, PLACE_M, CELL_M = 1200, 2400, 2078, 585
-METHODS = ("emmpf", "imm-enkf", "mmpf", "imm-pf", "mhe")
+INFLOWS = range(1000, 7000, 1000)
 
 
-def run(inflow, road=DATA / "road.toml", **settings):
-    """The result, and its mean absolute error of density in veh/km."""
-    result = mt.estimate(road, pd.read_csv(DATA / f"readings-{inflow}.csv.gz"), **settings)
-    truth = pd.read_csv(DATA / f"truth-{inflow}.csv.gz")
-    return result, mean_absolute_error(result.to_frame(), truth, "density_veh_km")
-
-
-def verdict(incidents):
-    """The delay of the first alarm at the right place and time, and how many others there were."""
-    right = ((incidents["position_m"] - PLACE_M).abs() <= CELL_M) & incidents["detected_s"].between(
-        START_S, END_S
+def findings(seeds):
+    light = [usual_trial(name, 3000, seeds) for name in FILTERS]
+    yield Finding(
+        "Up to 3000 veh/h no filter notices the incident",
+        f"at 3000 veh/h, {sum(np.isfinite(run.delay_s) for run in light)} of 3 do",
+        [np.isnan(run.delay_s) and not run.others for run in light],
     )
-    words = f"{incidents['detected_s'][right].min() - START_S:.0f} s" if right.any() else "not seen"
-    others = len(incidents) - right.any()
-    return f"{words} (+{others})" if others else words
+    heavy = {name: [usual_trial(name, inflow, seeds) for inflow in (4000, 6000)] for name in FILTERS}
+    yield Finding(
+        "From 4000 veh/h every filter finds it within minutes",
+        "at 4000 and 6000 veh/h: "
+        + "; ".join(f"{name} {listed((run.delay_s for run in runs), 0)} s" for name, runs in heavy.items()),
+        [run.delay_s <= 360 for runs in heavy.values() for run in runs],
+    )
+    errors = {name: runs[-1].error for name, runs in heavy.items()}
+    published = with_chain(1e-4, seeds).error
+    yield Finding(
+        "The EMMPF then errs far more than the others",
+        "at 6000 veh/h: "
+        + ", ".join(f"{name} {error:.1f}" for name, error in errors.items())
+        + f" veh/km; emmpf on the paper's chain {published:.1f}",
+        [error > 1.5 * min(errors.values()) for error in (errors["emmpf"], published)],
+    )
+
+
+def draw(figure, seeds):
+    accuracy, delay = figure.subplots(1, 2, sharex=True)
+    for name in (*FILTERS, "imm-pf", "mhe"):
+        runs = [usual_trial(name, inflow, seeds) for inflow in INFLOWS]
+        accuracy.plot(INFLOWS, [run.error for run in runs], "o-", label=name)
+        delay.plot(INFLOWS, [run.delay_s for run in runs], "o-")
+    accuracy.set(xlabel="inflow, veh/h", ylabel="density error, veh/km")
+    delay.set(xlabel="inflow, veh/h", ylabel="delay of the alarm, s", ylim=0)
+    accuracy.legend()
 
 
 if __name__ == "__main__":
-    print("| Inflow, veh/h |", " | ".join(METHODS), "|\n" + "|---" * (1 + len(METHODS)) + "|")
-    seconds = dict.fromkeys(METHODS, 0.0)
-    for inflow in range(1000, 7000, 1000):
-        cells = []
-        for method in METHODS:
-            started = time.process_time()
-            result, error = run(inflow, method=method, incidents=True)
-            seconds[method] += (time.process_time() - started) / 6
-            cells.append(f"{error:.1f}, {verdict(result.incidents)} |")
-        print(f"| {inflow} |", *cells, flush=True)
-    print("| CPU time per hour |", *(f"{spent:.1f} s |" for spent in seconds.values()))
+    main()

@@ -1,42 +1,42 @@
-"""The scalar benchmark (17) of Wang, Fan and Work (2016): a fault that the filters take to be ever rarer."""
+"""Wang, Fan and Work, figure 4: a fault that the filters take to be ever rarer, at usual and at low noise."""
 
-import numpy as np
+from studies import Finding, main
+from wang_setup import FILTERS, USUAL_STD, scalar_error
 
-import mhe_traffic as mt
-
-FILTERS = {"emmpf": mt.EMMPF, "mmpf": mt.MMPF, "imm-pf": mt.IMMPF, "imm-enkf": mt.IMMEnKF}
-STEPS, RUNS, STD = 100, 5, 0.1
+RARITIES, LOW_STD = (0.5, 0.3, 0.1, 0.01, 0.001, 0.0001), 0.001
 
 
-def model_with(fault):
-    return mt.Model(
-        lambda x, u: 0.5 * x + 25 * x / (1 + x**2) + u + fault, lambda x: x**2 / 20, states=1, inputs=1
+def findings(seeds):
+    emmpf, mmpf, enkf = (scalar_error(name, seeds) for name in FILTERS)
+    yield Finding(
+        "The MMPF misses a rare fault, and the EMMPF does not",
+        f"error {mmpf:.2f} against {emmpf:.2f}, at a probability of 0.0001",
+        mmpf > 5 * emmpf,
+    )
+    common = [scalar_error(name, seeds, rarity=0.3) for name in ("emmpf", "mmpf")]
+    yield Finding(
+        "Where faults are taken to be common, the two do alike",
+        "EMMPF {:.2f}, MMPF {:.2f}, at 0.3".format(*common),
+        max(common) < 1.5 * min(common),
+    )
+    yield Finding(
+        "The IMM EnKF errs far more than the EMMPF", f"{enkf:.2f} against {emmpf:.2f}", enkf > 1.5 * emmpf
+    )
+    low_emmpf, low_enkf = (scalar_error(name, seeds, std=LOW_STD) for name in ("emmpf", "imm-enkf"))
+    yield Finding(
+        "At low noise the IMM EnKF improves, and is as good as the EMMPF",
+        f"{low_enkf:.4f} against {low_emmpf:.4f}, with noise of {LOW_STD}",
+        [low_enkf < enkf / 2, low_enkf < 1.5 * low_emmpf],
     )
 
 
-def record(models, rng):
-    """The true states and the steps' readings and inputs. The fault lasts from step 31 to step 60."""
-    state, states, steps = np.ones(1), [], []
-    for n in range(1, STEPS + 1):
-        model, u = models[30 < n <= 60], [8 * np.cos(1.2 * n)]
-        state = model.step(state, u) + STD * rng.standard_normal()
-        states.append(state)
-        steps.append((model.output(state) + STD * rng.standard_normal(), u))
-    return np.array(states), steps
-
-
-def mean_error(kind, models, rarity):
-    switching = mt.SwitchingModel(models, [[1 - rarity, rarity], [rarity, 1 - rarity]])
-    errors = []
-    for run in range(RUNS):
-        states, steps = record(models, np.random.default_rng(1000 + run))
-        estimator = kind(switching, mt.Noise(STD**2, STD**2), mt.Prior([1.0], STD**2), members=100, seed=run)
-        errors.append(np.abs([estimator.step(y, u).state for y, u in steps] - states).mean())
-    return np.mean(errors)
+def draw(figure, seeds):
+    for axes, std in zip(figure.subplots(1, 2), (USUAL_STD, LOW_STD), strict=True):
+        for name in FILTERS:
+            axes.loglog(RARITIES, [scalar_error(name, seeds, r, std=std) for r in RARITIES], "o-", label=name)
+        axes.set(title=f"noise of {std}", xlabel="probability of a fault", ylabel="mean absolute error")
+        axes.legend()
 
 
 if __name__ == "__main__":
-    models = [model_with(0), model_with(5)]
-    print("| Fault probability |", " | ".join(FILTERS), "|\n" + "|---" * (1 + len(FILTERS)) + "|")
-    for rarity in (0.5, 0.3, 0.1, 0.01, 0.001, 0.0001):
-        print(f"| {rarity:g} |", *(f"{mean_error(kind, models, rarity):.2f} |" for kind in FILTERS.values()))
+    main()

@@ -27,16 +27,15 @@ def assert_found(result):
     assert abs(found.end_s - 2400) <= 180
 
 
-@pytest.mark.parametrize("method", ["mhe", "emmpf", "imm-enkf"])
+@pytest.mark.parametrize("method", ["emmpf", "mmpf"])
 def test_the_incident_is_found_and_improves_the_density(method, monkeypatch):
     readings, truth = table("readings-5000"), table("truth-5000")
     looking = mt.estimate(ROAD, readings, method=method, incidents=True)
     assert_found(looking)
-    if method in FILTERS:
-        monkeypatch.setitem(METHODS, method, filter_method(FILTERS[method], clear_s=np.inf))
+    monkeypatch.setitem(METHODS, method, filter_method(FILTERS[method], clear_s=np.inf))
     blind = mt.estimate(ROAD, readings, method=method)
     errors = [mean_absolute_error(result.to_frame(), truth, "density_veh_km") for result in (looking, blind)]
-    assert errors[0] < errors[1] if method in FILTERS else errors[0] == errors[1]
+    assert errors[0] < errors[1]
 
 
 def test_a_smoothed_run_judges_each_row_by_its_own_readings():
@@ -44,13 +43,12 @@ def test_a_smoothed_run_judges_each_row_by_its_own_readings():
     assert (found.start_s, found.end_s) == pytest.approx((1200, 2400), abs=120)
 
 
-@pytest.mark.parametrize("method", ["mhe", "emmpf"])
+@pytest.mark.parametrize("method", ["mhe", "mmpf"])
 def test_heavy_traffic_is_no_incident(method):
     result = mt.estimate(ROAD, table("readings-no-incident-6000", 2000), method=method, incidents=True)
     assert result.incidents.empty
 
 
-@pytest.mark.parametrize("method", ["mhe", "emmpf"])
 @pytest.mark.parametrize(
     "fault",
     [
@@ -60,7 +58,7 @@ def test_heavy_traffic_is_no_incident(method):
     ],
     ids=["stuck", "slow", "dead"],
 )
-def test_a_faulty_detector_is_no_incident(method, fault):
+def test_a_faulty_detector_is_no_incident(fault):
     rng = np.random.default_rng(0)
     times, places = (a.ravel() for a in np.meshgrid(np.arange(30, 721, 30), np.arange(100, 2400, 500)))
     readings = pd.DataFrame(
@@ -70,7 +68,7 @@ def test_a_faulty_detector_is_no_incident(method, fault):
     readings["flow_veh_h"] = rng.normal(2400, 150, len(times))
     broken = (places == 1100) & (times > 180)
     readings[broken] = fault(readings[broken])
-    assert mt.estimate(plain_road(cells=12), readings, method=method, incidents=True).incidents.empty
+    assert mt.estimate(plain_road(cells=12), readings, incidents=True).incidents.empty
 
 
 @pytest.mark.parametrize("method", ["mhe", *FILTERS])

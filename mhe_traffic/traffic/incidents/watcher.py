@@ -47,7 +47,7 @@ class Watcher:
         self, grid: Grid, asked: bool, reported: Reported | None = None, usual: Usual | None = None
     ) -> None:
         self._grid, self._asked, self._reported, self._usual = grid, asked, reported, usual
-        self._places = Places(grid)
+        self._places, self._cells_m = Places(grid), grid.position_m[: grid.n_main]
         self._throughput = Throughput(grid, self._places)
         self._waiting = np.zeros(0, REPORT)
         self._last_sign_s = np.full(len(self._places.cell), -np.inf)
@@ -61,16 +61,18 @@ class Watcher:
     def layers(self, time_s: float, own: dict[str, Array]) -> dict[str, Array]:
         """A method's `own` layers of the next row, with `lanes_suspected` and `lanes_blocked` by cell.
 
-        Where the method has its own suspicion, the readings only confirm it.
+        With a method that has its own suspicion, an incident begins only there, and is as the method sees it.
         """
         if not self._asked:
             return own
         reported_m = self._reported(time_s) if self._reported else np.zeros(0)
+        own_suspicion = own.get("lanes_suspected")
+        allowed_m = self._cells_m if own_suspicion is None else self._cells_m[own_suspicion > 0]
         for tick_s in self._ticks_s(time_s):
-            suspected, blocked = self._judge(tick_s, reported_m)
-        if "lanes_suspected" in own:
-            suspected = own["lanes_suspected"]
-            blocked = suspected * self._cells_near(self._grid.position_m[np.flatnonzero(blocked)])
+            suspected, blocked = self._judge(tick_s, reported_m, allowed_m)
+        if own_suspicion is not None:
+            confirmed = own_suspicion * self._cells_near(self._cells_m[blocked > 0])
+            suspected, blocked = own_suspicion, confirmed if confirmed.any() else blocked
         layers = own | {"lanes_suspected": suspected, "lanes_blocked": blocked}
         return layers | {"reported": self._cells_near(reported_m)} if self._reported else layers
 
@@ -92,7 +94,7 @@ class Watcher:
         earlier_s = (time_s - n * period_s for n in range(rounds, 0, -1))
         return [*(tick_s for tick_s in earlier_s if tick_s > self._places.time_s), time_s]
 
-    def _judge(self, time_s: float, reported_m: Array) -> tuple[Array, Array]:
+    def _judge(self, time_s: float, reported_m: Array, allowed_m: Array) -> tuple[Array, Array]:
         """The lanes that each starved head lacks, and the same for those that are incidents."""
         places, due = self._places, self._waiting["time_s"].searchsorted(time_s + 1e-6)
         standing_m = places.position_m[self._last_sign_s > places.time_s - QUIET_S]
@@ -108,7 +110,7 @@ class Watcher:
                 # With a ramp or a lane reopened, an old incident may pass more, and still hold the queue.
                 eased = places.queue_age_s[head.last] > SUSTAINED_S and head.ahead_share >= _FREE_SHARE
                 goes_on = head.is_near(standing_m) and (starved or reported or eased)
-                if goes_on or self._begins_incident(head, starved, reported):
+                if goes_on or (head.is_near(allowed_m) and self._begins_incident(head, starved, reported)):
                     blocked[cell], self._last_sign_s[head.last] = suspected[cell], time_s
         return suspected, blocked
 
@@ -143,5 +145,5 @@ class Watcher:
         return bool(head.speed_share >= SLOW_SHARE * usual_share)
 
     def _cells_near(self, positions_m: Array) -> Array:
-        apart_m = np.abs(self._grid.position_m[: self._grid.n_main, None] - positions_m)
+        apart_m = np.abs(self._cells_m[:, None] - positions_m)
         return (apart_m <= SAME_PLACE_M).any(axis=1).astype(float)

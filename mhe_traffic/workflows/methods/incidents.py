@@ -17,7 +17,7 @@ from mhe_traffic.workflows.methods.parts import Method, require_model
 from mhe_traffic.workflows.run.settings import Setup
 
 
-def watcher_of(setup: Setup, road_model: RoadModel, first: Readings) -> Watcher:
+def watcher_of(setup: Setup, road_model: RoadModel | None, first: Readings) -> Watcher:
     """A multiple-model filter always looks for incidents, and a log is given for nothing else."""
     log = None
     if setup.settings.incident_log is not None:
