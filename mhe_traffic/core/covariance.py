@@ -97,7 +97,10 @@ class Covariance:
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """`count` errors, one per row."""
-        draws = rng.standard_normal((count, len(self.std)))
+        return self.coloured(rng.standard_normal((count, len(self.std))))
+
+    def coloured(self, draws: Array) -> Array:
+        """Errors from rows of standard normal draws."""
         if self._whitener is not None:
             draws = self._colouring.solve(draws.T).T
         elif self._mixing is not None:

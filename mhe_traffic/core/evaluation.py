@@ -74,6 +74,11 @@ class BatchFunction:
             self._patterns[index] = pattern_of(self.function.sparsity_out(index))
         return self._patterns[index]
 
+    def result_matrix(self, index: int, nonzeros: Array) -> sp.csc_matrix:
+        """One result, from its nonzeros."""
+        pattern = self.result_pattern(index)
+        return sp.csc_matrix((nonzeros, pattern.indices, pattern.indptr), shape=pattern.shape)
+
     def not_finite(self, what: str) -> SolveError:
         """The error for a result that is not finite. `what` is "step", "output" or "slope"."""
         return SolveError(

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
-from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector
+from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.evaluation import PythonFunction
@@ -97,12 +99,40 @@ class ModelNoise:
             return np.ones((len(states), len(self.process.std)))
         return self._factor(states, inputs)
 
+    def process_moments(self, state: Array, inputs: Array) -> tuple[Array, Array]:
+        """The mean and standard deviation of each process noise, once its bounds have cut off its tails."""
+        std = self.process.std * self.process_factors(state[None], inputs)[0]
+        if not self.is_bounded:
+            return np.zeros_like(std), std
+        cut, law = self._cut_off(np.abs(std))
+        mean = np.clip(np.zeros_like(std), self.lower, self.upper)
+        mean[cut], std[cut], std[~cut] = law.mean(), law.std(), 0
+        return mean, std
+
+    def process_errors(self, draws: Array, factors: Array) -> Array:
+        """Process noise within its bounds, from samples of `process`. The two arguments broadcast."""
+        errors = draws * factors
+        if not self.is_bounded:
+            return errors
+        std = np.broadcast_to(np.abs(self.process.std * factors), errors.shape)
+        cut, law = self._cut_off(std)
+        errors[cut] = law.ppf(ndtr(errors[cut] / std[cut]))
+        return np.clip(errors, self.lower, self.upper)
+
+    def _cut_off(self, std: Array) -> tuple[Mask, Any]:
+        """Which noises are free to vary, and their truncated normal law."""
+        from scipy.stats import truncnorm  # slow to import, and only bounds need it
+
+        free = (std > 0) & (self.lower < self.upper)
+        low, high = (np.broadcast_to(bound, std.shape)[free] / std[free] for bound in (self.lower, self.upper))
+        return free, truncnorm(low, high, scale=std[free])
+
     def observation(self, y: ArrayLike | Observation | None) -> Observation:
-        """The readings `y` with their variances and, if they are correlated, their `mixing`."""
-        seen = Observation.of(y, self.measurement_variances)
-        if self.measurement.is_diagonal or isinstance(y, Observation) or not len(seen):
-            return seen
-        return seen.correlated(self.measurement.mixing[seen.outputs])
+        """The readings `y` with this noise's variances and `mixing`, unless they bring their own."""
+        seen, errors = Observation.of(y, self.measurement_variances), self.measurement
+        if isinstance(y, Observation) and y.has_own_variances:
+            return y
+        return seen.under(self.measurement_variances, None if errors.is_diagonal else errors.mixing)
 
     def robust_weights(self, residuals: Array) -> Array:
         """Weights with which least squares has the Huber loss's slope at these standardised residuals."""
@@ -113,6 +143,11 @@ class ModelNoise:
         size = np.abs(residuals)
         inner = np.minimum(size, self.huber)
         return float(inner @ (2 * size - inner))
+
+
+def disturbed_step(model: Model, states: Array, inputs: Array, errors: Array) -> Array:
+    """The next state of each row, with that row's process noise."""
+    return model.step(states, inputs, errors) if model.n_disturbances else model.step(states, inputs) + errors
 
 
 class _Factor:

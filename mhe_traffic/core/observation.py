@@ -31,6 +31,8 @@ class Observation:
     shares: Array
     # One row per reading: the errors over their standard deviations are this times a standard normal.
     mixing: Array | None = field(default=None, init=False, repr=False)
+    # False if they came as plain values, and took their variances from a `Noise`.
+    has_own_variances: bool = field(default=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -59,10 +61,10 @@ class Observation:
     def __len__(self) -> int:
         return len(self.values)
 
-    def correlated(self, mixing: Array) -> Observation:
-        """The same readings with this `mixing`."""
-        twin = copy(self)
-        twin.__dict__["mixing"] = mixing
+    def under(self, variances: Array, mixing: Array | None) -> Observation:
+        """The same readings, with the errors of a `Noise`: one variance and one row of `mixing` per output."""
+        twin, rows = copy(self), None if mixing is None else mixing[self.outputs]
+        vars(twin).update(variances=variances[self.outputs], mixing=rows, has_own_variances=False)
         return twin
 
     def variances_at(self, predicted: Array) -> Array:

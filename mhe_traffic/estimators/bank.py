@@ -36,9 +36,12 @@ class Bank(ABC):
     def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, Any]]:
         """For each mode and its row of `states`, the next state and its dense or sparse slope."""
 
-    def outputs(self, modes: Indices, states: Array, which: Indices) -> Iterator[tuple[Array, Array]]:
-        """For each mode and its row of `states`, some outputs and their slopes in rows."""
-        return tangents(self.model, states, which)
+    def outputs(self, modes: Indices, states: Array, which: Indices, *inputs: Array) -> Iterator[tuple[Array, Array]]:
+        """For each mode and its row of `states`, some outputs and their slopes in rows.
+
+        It is given the step's input only if the output depends on it.
+        """
+        return tangents(self.model, states, which, *inputs)
 
     def learn(self, state: Array) -> None:  # noqa: B027
         """Take note of a step's estimate."""
@@ -66,19 +69,18 @@ class ModelBank(Bank):
         for mode, state in zip(modes, states, strict=True):
             yield self.models[mode].step(state, inputs), self.models[mode].linearize(state, inputs).A
 
-    def outputs(self, modes: Indices, states: Array, which: Indices) -> Iterator[tuple[Array, Array]]:
+    def outputs(self, modes: Indices, states: Array, which: Indices, *inputs: Array) -> Iterator[tuple[Array, Array]]:
         for mode, state in zip(modes, states, strict=True):
-            yield from tangents(self.models[mode], state[None], which)
+            yield from tangents(self.models[mode], state[None], which, *inputs)
 
 
-def tangents(model: Model, states: Array, which: Indices) -> Iterator[tuple[Array, Array]]:
+def tangents(model: Model, states: Array, which: Indices, *inputs: Array) -> Iterator[tuple[Array, Array]]:
     """At each row of `states`, some outputs and their slopes in rows."""
-    pattern = model.output_jacobian.result_pattern(1).copy()
-    pattern.data = np.arange(pattern.nnz) + 1.0
-    read = pattern[which].tocoo()
-    kept = read.data.astype(int) - 1
-    for state in states:
-        (values,), (entries,) = model.output_jacobian(state[None])
-        slopes = np.zeros(read.shape)
-        slopes[read.row, read.col] = entries[kept]
+    pattern = model.output_jacobian.result_pattern(1)
+    read, entries = np.nonzero(which[:, None] == pattern.indices)
+    columns = pattern.indptr.searchsorted(entries, side="right") - 1
+    given = (u[None].repeat(len(states), axis=0) for u in inputs)
+    for values, nonzeros in zip(*model.output_jacobian(states, *given), strict=True):
+        slopes = np.zeros((len(which), model.n_states))
+        slopes[read, columns] = nonzeros[entries]
         yield values[which], slopes

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array, Indices, as_numbers
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
+from mhe_traffic.core.noise import ModelNoise, Noise, disturbed_step
 
 
 class MarkovChain:
@@ -85,12 +86,25 @@ class Switching(ABC):
     def output(self, states: Array, modes: Indices, which: Indices) -> Array:
         """The outputs numbered `which` of each row, in that row's mode."""
 
+    def disturbed(self, states: Array, modes: Indices, inputs: Array, errors: Array) -> Array:
+        """`step` with each row's process noise."""
+        return self.step(states, modes, inputs) + errors
+
+    def output_under(self, states: Array, modes: Indices, which: Indices, inputs: Array) -> Array:
+        """`output`, which may depend on the input."""
+        return self.output(states, modes, which)
+
 
 class SwitchingModel(Switching):
-    """One `Model` per mode. `transitions[i, j]` is the probability that model j follows model i."""
+    """A model that jumps between modes by a Markov chain.
+
+    Args:
+        models: one `Model` per mode, all of the same sizes. The first one's bounds and angles hold for all.
+        transitions: [i, j] is the probability that model j follows model i.
+    """
 
     def __init__(self, models: Sequence[Model], transitions: Any) -> None:
-        if len({(model.n_states, model.n_inputs, model.n_outputs) for model in models}) != 1:
+        if len({(m.n_states, m.n_inputs, m.n_disturbances, m.n_outputs) for m in models}) != 1:
             raise InputError("give one model per mode, all with the same states, inputs and outputs")
         super().__init__(models[0], transitions)
         if self.chain.n_modes != len(models):
@@ -98,13 +112,41 @@ class SwitchingModel(Switching):
         self.models = tuple(models)
 
     def step(self, states: Array, modes: Indices, inputs: Array) -> Array:
+        size = self.normal.n_disturbances or self.normal.n_states
+        return self.disturbed(states, modes, inputs, np.zeros((len(states), size)))
+
+    def disturbed(self, states: Array, modes: Indices, inputs: Array, errors: Array) -> Array:
         following = np.empty_like(states)
         for mode in np.unique(modes):
-            following[modes == mode] = self.models[mode].step(states[modes == mode], inputs)
+            rows = modes == mode
+            following[rows] = disturbed_step(self.models[mode], states[rows], inputs, errors[rows])
         return following
 
     def output(self, states: Array, modes: Indices, which: Indices) -> Array:
+        return self.output_under(states, modes, which, None)
+
+    def output_under(self, states: Array, modes: Indices, which: Indices, inputs: Array | None) -> Array:
         outputs = np.empty((len(states), len(which)))
         for mode in np.unique(modes):
-            outputs[modes == mode] = self.models[mode].output(states[modes == mode])[:, which]
+            outputs[modes == mode] = self.models[mode].output(states[modes == mode], inputs)[:, which]
         return outputs
+
+
+class ModeNoises(ModelNoise):
+    """One `Noise` for all modes, or one for each. It serves as the first one's `ModelNoise` too."""
+
+    def __init__(self, noise: Noise | Sequence[Noise], model: Model, n_modes: int) -> None:
+        first, *others = noise if isinstance(noise, list | tuple) and noise else [noise]
+        if others and len(others) + 1 != n_modes:
+            raise InputError(f"give one Noise, or one for each of {n_modes} modes; there are {len(others) + 1}")
+        super().__init__(first, model)  # type: ignore[arg-type]
+        self._others = [ModelNoise(other, model) for other in others]
+
+    def of(self, mode: Any) -> ModelNoise:
+        return self._others[mode - 1] if self._others and mode else self
+
+    def groups(self, modes: Indices) -> list[tuple[ModelNoise, Any]]:
+        """Each noise, with an index of the rows of `modes` that have it."""
+        if not self._others:
+            return [(self, slice(None))]
+        return [(self.of(mode), modes == mode) for mode in np.unique(modes)]

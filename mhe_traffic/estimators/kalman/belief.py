@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.estimators.kalman.filter import Surprise
 from mhe_traffic.estimators.kalman.gaussian import condition
 
 # From the numbers that a stage keeps of its slope, the dense or sparse matrix.
@@ -69,6 +70,9 @@ class Belief(NamedTuple):
     def covariance(self) -> Array:
         return self.stages[-1].covariance
 
+    def last_covariance(self) -> Array:
+        return self.covariance.copy()
+
     def covariance_of(self, row: int) -> Array:
         """Given all readings so far."""
         later = self.explained[row][:, self.read_rows > row % len(self.means)]
@@ -108,13 +112,13 @@ class Belief(NamedTuple):
             cross[row + 1] = inherited + stages[row + 1].predicted @ whole[row + 1]
         return cross - self.explained @ (self.explained.mT @ slopes).sum(axis=0)
 
-    def conditioned(self, innovation: Innovation) -> tuple[Belief, float]:
-        """Given more readings, and their log-likelihood."""
+    def conditioned(self, innovation: Innovation) -> tuple[Belief, Surprise]:
+        """Given more readings."""
         value, spread, _, cross = innovation
-        mean, covariance, log_likelihood = condition(self.mean, self.covariance, cross[-1], spread, value)
+        mean, covariance, surprise = condition(self.mean, self.covariance, cross[-1], spread, value)
         stages = (*self.stages[:-1], self.stages[-1]._replace(covariance=covariance))
         if len(stages) == 1:
-            return Belief(mean[None], stages, self.explained, self.read_rows, innovation), log_likelihood
+            return Belief(mean[None], stages, self.explained, self.read_rows, innovation), surprise
         whiten = solve_triangular(
             np.linalg.cholesky(spread), np.eye(len(value)), lower=True, check_finite=False
         )
@@ -122,7 +126,7 @@ class Belief(NamedTuple):
         means = np.concatenate([self.means[:-1] + explained[:-1] @ (whiten @ value), mean[None]])
         explained = np.concatenate([self.explained, explained], axis=2)
         read_rows = np.concatenate([self.read_rows, np.full(len(value), len(stages) - 1)])
-        return Belief(means, stages, explained, read_rows, innovation), log_likelihood
+        return Belief(means, stages, explained, read_rows, innovation), surprise
 
     def arrays(self) -> dict[str, np.ndarray]:
         of_stages = {

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import count
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,7 @@ from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memo
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate, Spread
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.core.noise import ModelNoise, Noise, Prior, disturbed_step
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Reading, Step
 from mhe_traffic.estimators.kalman.ensemble import (
@@ -22,18 +23,22 @@ from mhe_traffic.estimators.kalman.ensemble import (
     sample_covariance,
     update_members,
 )
-from mhe_traffic.estimators.kalman.filter import Filter, finite, robust_variances, span_weights
+from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Filter, Surprise, finite, input_of
+from mhe_traffic.estimators.kalman.readings import around, error_root, robust_variances, span_weights
 
 _WORKING_COPIES = 4
 
 
 class EnKF(Filter[Array]):
-    """Sends its members through the model in one call, perturbs the readings, and projects each member onto
-    the bounds. Its belief has the shape (steps, members, states).
+    """The ensemble Kalman filter: it sends many states through the model at once, and perturbs the readings.
+
+    Each member is clipped to the bounds.
 
     Args:
         window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It grows
             by itself to the longest span that was read.
+        members: how many states.
+        seed: of the random numbers. The same seed gives the same estimates.
         inflation: widens the ensemble by this factor at every step.
         positions: where each state lies, for localisation. An output lies where its states do.
         radius: a reading moves no state that is further away than this.
@@ -66,33 +71,33 @@ class EnKF(Filter[Array]):
         self._localisation = None if positions is None else _Localisation(model, positions, radius)
         self.rng = np.random.default_rng(seed)
         mean, covariance = prior.sized(model)
+        # (steps, members, states)
         self.belief = model.clip(mean + deviations(covariance.sample(self.members, self.rng)))[None]
 
-    def predict(self, belief: Array, inputs: Array) -> Array:
-        members = belief[-1]
-        following = finite(self.model.step(members, inputs), "step")
-        errors = self.noise.process.sample(self.members, self.rng) * self.noise.process_factors(members)
-        following += deviations(errors)
+    def _predict(self, belief: Array, inputs: Array, noise: ModelNoise) -> Array:
+        members, model = belief[-1], self.model
+        draws = deviations(noise.process.sample(self.members, self.rng))
+        errors = noise.process_errors(draws, noise.process_factors(members, inputs))
+        following = finite(disturbed_step(model, members, inputs, errors), "step", model)
         if self.inflation > 1:
             following += (self.inflation - 1) * deviations(following)
-        return np.concatenate([belief, self.model.clip(following)[None]])
+        return np.concatenate([belief, model.clip(following)[None]])
 
-    def update(self, belief: Array, observation: Observation) -> tuple[Array, float]:
+    def _update(self, belief: Array, observation: Observation, inputs: Array, noise: ModelNoise) -> tuple[Array, Surprise]:
         if not len(observation):
-            return belief, 0.0
-        weights = span_weights(observation, len(belief))
-        spanned = self.model.output(belief[-len(weights) :].reshape(-1, self.model.n_states))
-        by_step = spanned[:, observation.outputs].reshape(len(weights), self.members, -1)
-        outputs = finite((weights[:, None] * by_step).sum(axis=0), "output")
-        taper = self._taper(observation.outputs, len(belief))
-        spread = taper.readings * sample_covariance(outputs, outputs)
-        variances = robust_variances(self.noise, observation, outputs.mean(axis=0), spread)
-        moved, log_likelihood = update_members(
-            belief, outputs, observation.values, variances, self.rng, taper
-        )
-        return self.model.clip(moved), float(log_likelihood)
+            return belief, NO_SURPRISE
+        weights, which = span_weights(observation, len(belief)), observation.outputs
+        outputs = np.zeros((self.members, len(which)))
+        for row in range(-len(weights), 0):
+            read = finite(self.model.output(belief[row], input_of(inputs, row))[:, which], "output", self.model)
+            outputs += weights[row] * around(read, observation.values, self.model.is_angle[which])
+        taper = self._taper(which, len(belief))
+        spread = (taper.readings if taper else 1) * sample_covariance(outputs, outputs)
+        errors = error_root(observation, robust_variances(noise, observation, outputs.mean(axis=0), spread))
+        moved, surprise = update_members(belief, outputs, observation, errors, self.rng, taper)
+        return self.model.clip(moved), surprise
 
-    def latest(self, belief: Array, rows: int) -> Array:
+    def _latest(self, belief: Array, rows: int) -> Array:
         return belief[-rows:]
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
@@ -100,38 +105,46 @@ class EnKF(Filter[Array]):
         reach = min(np.inf if lag is None else lag + 1, np.ceil(self._radius_steps))
         self._check_memory(1 if reach == np.inf else int(reach))
         done = self.last_step
-        for (y, u), taken in zip(steps, count(1)):
-            self._advance(y, u, int(min(reach, taken)))
+        for taken, (y, u, *noise) in enumerate(steps, 1):
+            self._advance(y, u, *noise, rows=int(min(reach, taken)))
             if taken >= reach:
                 done += 1
                 yield self._final(done)
         for step in range(done + 1, self.last_step + 1):
             yield self._final(step)
 
-    def _advance(self, y: Reading, u: ArrayLike | None, rows: int = 1) -> None:
+    def _advance(self, y: Reading, u: ArrayLike | None, noise: Any = None, rows: int = 1) -> dict[str, Any]:
         draws = self.rng.bit_generator.state
         try:
-            super()._advance(y, u, rows)
-        except Exception:
+            return super()._advance(y, u, noise, rows)
+        except BaseException:
             self.rng.bit_generator.state = draws
             raise
 
-    def _taper(self, outputs: Indices, rows: int) -> Taper:
-        taper = Taper() if self._localisation is None else self._localisation.taper(outputs)
+    def _taper(self, outputs: Indices, rows: int) -> Taper | None:
+        taper = None if self._localisation is None else self._localisation.taper(outputs)
         if self._radius_steps == np.inf:
             return taper
-        by_age = gaspari_cohn(np.arange(rows)[::-1] / self._radius_steps)
+        by_age, taper = gaspari_cohn(np.arange(rows)[::-1] / self._radius_steps), taper or Taper()
         return taper._replace(states=by_age[:, None, None] * taper.states)
 
-    def _estimate(self, belief: Array, step: int) -> Estimate:
-        return Estimate(step, belief.mean(axis=1), lambda row: self._spread(belief[row]))
+    def _estimate(self, belief: Array, inputs: Array, fields: dict[str, Any]) -> Estimate:
+        def spread(row: int) -> Spread:
+            return self._spread(belief[row], input_of(inputs, range(-len(belief), 0)[row]))
+
+        covariance = partial(sample_covariance, belief[-1], belief[-1])
+        return Estimate(self.last_step, belief.mean(axis=1), spread, covariance_of=covariance, **fields)
 
     def _final(self, step: int) -> Estimate:
-        members = self.belief[step - self.last_step - 1]
-        return Estimate(step, members.mean(axis=0)[None], [self._spread(members)].__getitem__)
+        row = step - self.last_step - 1
+        members = self.belief[row]
+        spread = self._spread(members, input_of(self._inputs, row))
+        return Estimate(step, members.mean(axis=0)[None], [spread].__getitem__)
 
-    def _spread(self, members: Array) -> Spread:
-        return Spread(members.std(axis=0, ddof=1), self.model.output(members).std(axis=0, ddof=1))
+    def _spread(self, members: Array, inputs: Array) -> Spread:
+        outputs = self.model.output(members, inputs)
+        outputs = around(outputs, outputs[0], self.model.is_angle)
+        return Spread(members.std(axis=0, ddof=1), outputs.std(axis=0, ddof=1))
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {"members": self.belief, "generator": np.array(json.dumps(self.rng.bit_generator.state))}

@@ -8,6 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.observation import Observation
+from mhe_traffic.estimators.kalman.filter import Surprise
+from mhe_traffic.estimators.kalman.gaussian import gaussian_fit
+from mhe_traffic.estimators.kalman.readings import innovation_covariance
+from mhe_traffic.estimators.kalman.triangle import ROUNDING
 
 
 class Taper(NamedTuple):
@@ -15,9 +20,6 @@ class Taper(NamedTuple):
 
     states: Array | float = 1.0
     readings: Array | float = 1.0
-
-
-NO_TAPER = Taper()
 
 
 def deviations(members: Array) -> Array:
@@ -33,29 +35,42 @@ def sample_covariance(first: Array, second: Array) -> Array:
 def update_members(
     members: Array,
     outputs: Array,
-    values: Array,
-    variances: Array,
+    observation: Observation,
+    errors: Array,
     rng: np.random.Generator,
-    taper: Taper = NO_TAPER,
-) -> tuple[Array, Array]:
-    """The members given the readings, not clipped, and the readings' log-likelihood under each ensemble.
+    taper: Taper | None = None,
+) -> tuple[Array, Surprise]:
+    """The members given the readings, not clipped, and what each ensemble makes of the readings.
 
     Args:
         members: (..., members, states).
         outputs: (..., members, readings): what each member expects the sensors to read.
-        values: (readings,): what they read.
-        variances: (..., readings): of their errors.
+        errors: (..., readings, sources): a root of the covariance of the readings' errors.
     """
-    count = len(values)
-    spread = taper.readings * sample_covariance(outputs, outputs)
-    root = np.linalg.cholesky(spread + variances[..., None] * np.eye(count))
-    whiten = np.linalg.inv(root)
-    errors = deviations(rng.standard_normal(outputs.shape)) * np.sqrt(variances)[..., None, :]
-    surprises = (values + errors - outputs) @ whiten.mT
-    moved = members + (surprises @ whiten) @ (taper.states * sample_covariance(outputs, members))
-    misfit = np.square(surprises.mean(axis=-2)).sum(axis=-1)
-    log_determinant = 2 * np.log(root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
-    return moved, -(misfit + log_determinant + count * np.log(2 * np.pi)) / 2
+    misses, is_accurate = observation.values - outputs, True
+    if taper is None:
+        root = _innovation_root(observation.values, outputs, errors)
+        whiten = np.linalg.inv(root)
+        gain = sample_covariance(deviations(outputs) @ whiten.mT, members)
+    else:
+        spread = taper.readings * sample_covariance(outputs, outputs)
+        covariance, is_accurate = innovation_covariance(observation, np.vecdot(errors, errors), spread)
+        root = np.linalg.cholesky(covariance)
+        whiten = np.linalg.inv(root)
+        gain = whiten @ (taper.states * sample_covariance(outputs, members))
+    draws = deviations(rng.standard_normal((*outputs.shape[:-1], errors.shape[-1])))
+    whitened = (misses + draws @ errors.mT) @ whiten.mT
+    squares, log_likelihood = gaussian_fit(root, whitened.mean(axis=-2))
+    return members + whitened @ gain, Surprise(misses.mean(axis=-2), squares, log_likelihood, is_accurate)
+
+
+def _innovation_root(values: Array, outputs: Array, errors: Array) -> Array:
+    """Lower triangular, and found without squaring, so that a very wide ensemble loses nothing."""
+    apart = deviations(outputs) / np.sqrt(outputs.shape[-2] - 1)
+    rounding = ROUNDING * (np.abs(outputs).max(axis=-2, keepdims=True) + np.abs(values))
+    floor = np.where(rounding > 0, rounding, 1.0) * np.eye(len(values))
+    errors = np.broadcast_to(errors, (*outputs.shape[:-2], *errors.shape[-2:]))
+    return np.linalg.qr(np.concatenate([apart, errors.mT, floor], axis=-2), mode="r").mT  # type: ignore[attr-defined]
 
 
 def gaspari_cohn(distance: Array) -> Array:

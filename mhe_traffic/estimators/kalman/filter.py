@@ -1,25 +1,68 @@
 """What the Kalman filters share: a belief about the latest steps, which is predicted and then updated."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.core.errors import ConvergenceWarning, InputError, SolveError
 from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.core.innovations import new_watch, warn_of_innovations, watch_alarms
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise
 from mhe_traffic.core.observation import Observation
+from mhe_traffic.core.status import Status
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Estimator, Reading
 
 B = TypeVar("B")
-_REWEIGHTINGS, _SETTLED = 30, 1e-3
-# A reading that takes more than this off a variance leaves only rounding error, which may be negative.
-_GREATEST_SHRINKAGE = 1e11
+
+
+class Surprise(NamedTuple):
+    """What a step's readings made of the prediction; or, with a leading axis, of several predictions.
+
+    Attributes:
+        innovations: one per reading.
+        squares: eᵀS⁻¹e of the innovations e, whose covariance is S.
+        is_accurate: false if a reading had to count as noisier than it is, to keep clear of rounding.
+    """
+
+    innovations: Array
+    squares: Any
+    log_likelihood: Any
+    is_accurate: bool = True
+
+    def fields(self, observation: Observation, outputs: int) -> dict[str, Any]:
+        """As an `Estimate` takes them."""
+        innovations = self.innovations
+        if not observation.has_own_variances:
+            innovations = np.full(outputs, np.nan)
+            innovations[observation.outputs] = self.innovations
+        return {
+            "status": Status.SOLVED if self.is_accurate else Status.INACCURATE,
+            "cost": float(self.squares),
+            "innovations": innovations,
+            "log_likelihood_of": float(self.log_likelihood),
+        }
+
+    def report(self, watch: Array, step: int) -> None:
+        """Warn of what the user should know."""
+        if watch_alarms(watch, float(self.squares), len(self.innovations)):
+            warn_of_innovations(step)
+        if not self.is_accurate:
+            warnings.warn(
+                "a reading is so much surer than its prediction that a covariance matrix cannot hold both, "
+                "and counts as noisier than it is. Narrow the prior, or use EKF or UKF with square_root=True",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+
+NO_SURPRISE = Surprise(np.empty(0), 0.0, 0.0)
 
 
 class Filter(Estimator, Generic[B]):
@@ -27,42 +70,58 @@ class Filter(Estimator, Generic[B]):
 
     belief: B
 
-    def __init__(self, model: Model, noise: Noise, window: int) -> None:
+    def __init__(self, model: Model, noise: Any, window: int) -> None:
         if window < 1 or window != int(window):
             raise InputError(f"the window must be a whole number of steps, at least 1, not {window}")
-        self.model, self.noise, self.window = model, ModelNoise(noise, model), int(window)
+        self.model, self.window = checked_model(model, type(self).__name__), int(window)
+        self.noise = self._checked(noise)
         self.last_step = 0
+        # Of the latest steps, oldest first, for outputs that depend on them.
+        self._inputs = np.zeros((1, model.n_inputs))
+        self._watch = new_watch()
 
-    def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
-        self._advance(y, u)
-        return self._estimate(self.belief, self.last_step)
+    def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
+        fields = self._advance(y, u, noise)
+        return self._estimate(self.belief, self._inputs, fields)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that the filter remembers. One that is built alike and given this goes on bit for bit."""
-        return {"last_step": np.array(self.last_step), "window": np.array(self.window), **self._arrays()}
+        counts = {"last_step": np.array(self.last_step), "window": np.array(self.window)}
+        return {name: array.copy() for name, array in {**counts, "inputs": self._inputs, **self._arrays()}.items()}
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         try:
             last_step, window = int(snapshot["last_step"]), int(snapshot["window"])
+            # Snapshots of version 0.1 have no inputs, and their outputs needed none.
+            inputs = np.array(snapshot.get("inputs", np.zeros((1, self.model.n_inputs))), dtype=float)
+            if inputs.shape[1:] != (self.model.n_inputs,):
+                raise ValueError(f"it is of a model without {self.model.n_inputs} inputs")
             self._take_arrays(snapshot)
         except (KeyError, ValueError) as error:
             raise InputError(f"the snapshot does not fit this {type(self).__name__}: {error}") from None
-        self.last_step, self.window = last_step, window
+        self.last_step, self.window, self._inputs, self._watch = last_step, window, inputs, new_watch()
 
-    @abstractmethod
     def predict(self, belief: B, inputs: Array) -> B:
         """`belief` with one more row: the next step, before its readings."""
+        return self._predict(belief, inputs, self.noise)
+
+    def update(self, belief: B, observation: Observation) -> tuple[B, Surprise]:
+        """`belief` given the readings of its last step."""
+        return self._update(belief, observation, self._inputs, self.noise)
 
     @abstractmethod
-    def update(self, belief: B, observation: Observation) -> tuple[B, float]:
-        """`belief` given the readings of its last step, and their log-likelihood."""
+    def _predict(self, belief: B, inputs: Array, noise: ModelNoise) -> B: ...
 
     @abstractmethod
-    def latest(self, belief: B, rows: int) -> B:
+    def _update(self, belief: B, observation: Observation, inputs: Array, noise: ModelNoise) -> tuple[B, Surprise]:
+        """`inputs` has a row for each of the latest steps."""
+
+    @abstractmethod
+    def _latest(self, belief: B, rows: int) -> B:
         """`belief` without what lies before its last `rows` rows."""
 
     @abstractmethod
-    def _estimate(self, belief: B, step: int) -> Estimate: ...
+    def _estimate(self, belief: B, inputs: Array, fields: dict[str, Any]) -> Estimate: ...
 
     @abstractmethod
     def _arrays(self) -> dict[str, np.ndarray]: ...
@@ -70,50 +129,45 @@ class Filter(Estimator, Generic[B]):
     @abstractmethod
     def _take_arrays(self, arrays: Mapping[str, np.ndarray]) -> None: ...
 
-    def _advance(self, y: Reading, u: ArrayLike | None, rows: int = 1) -> None:
-        """Take a step and keep at least `rows` rows."""
-        observation = Observation.of(y, self.noise.measurement_variances)
-        inputs, step = self.model.as_input(u), self.last_step + 1
+    def _checked(self, noise: Any) -> ModelNoise:
+        return ModelNoise(noise, self.model)
+
+    def _advance(self, y: Reading, u: ArrayLike | None, noise: Any = None, rows: int = 1) -> dict[str, Any]:
+        """Take a step and keep at least `rows` rows. Returns the fields of its `Estimate`."""
+        checked, step = self.noise if noise is None else self._checked(noise), self.last_step + 1
+        observation = checked.observation(y)
         window = max(self.window, int(observation.spans.max(initial=1)))
+        rows = min(max(window, rows), step)
+        inputs = np.concatenate([self._inputs, self.model.as_input(u)[None]])[-rows:]
         try:
             with one_blas_thread():
-                predicted = self.predict(self.belief, inputs)
-                belief = self.latest(predicted, min(max(window, rows), step))
-                if len(observation):
-                    belief = self.update(belief, observation)[0]
+                predicted = self._latest(self._predict(self.belief, inputs[-1], checked), rows)
+                belief, surprise = self._update(predicted, observation, inputs, checked)
         except SolveError as error:
             raise SolveError(error.reason, step) from None
         except np.linalg.LinAlgError:
             reason = "the covariance is singular; look for variances many orders of magnitude apart"
             raise SolveError(reason, step) from None
-        self.belief, self.window, self.last_step = belief, window, step
+        surprise.report(self._watch, step)
+        self.belief, self.window, self.last_step, self._inputs = belief, window, step, inputs
+        return surprise.fields(observation, self.model.n_outputs)
 
 
-def finite(values: Array, what: str) -> Array:
-    if not np.isfinite(values).all():
+def checked_model(model: Any, estimator: str) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"{estimator} needs a Model, not a {type(model).__name__}")
+    return model
+
+
+def finite(values: Array, what: str, model: Model | None = None) -> Array:
+    """`what` is "step", "output" or "slope"."""
+    if np.isfinite(values).all():
+        return values
+    if model is None:
         raise SolveError(f"the model's {what} is not finite; check its bounds")
-    return values
+    raise (model.outputs if what == "output" else model.steps).not_finite(what)
 
 
-def span_weights(observation: Observation, rows: int) -> Array:
-    """The weight of each of the last rows in each reading's mean. Rows that no reading spans are left out."""
-    spans = np.minimum(observation.spans, rows)
-    return (np.arange(spans.max(), 0, -1)[:, None] <= spans) / spans
-
-
-def robust_variances(noise: ModelNoise, observation: Observation, expected: Array, spread: Array) -> Array:
-    """The variances with which a Kalman update lands on the optimum of the Huber loss.
-
-    `expected` and `spread` are the mean and covariance of what the sensors would read if they had no error.
-    """
-    variances = widened = np.maximum(
-        observation.variances_at(expected), spread.diagonal() / _GREATEST_SHRINKAGE
-    )
-    if noise.huber == np.inf:
-        return variances
-    for _ in range(_REWEIGHTINGS):
-        misses = widened * np.linalg.solve(spread + np.diag(widened), observation.values - expected)
-        before, widened = widened, variances / noise.robust_weights(misses / np.sqrt(variances))
-        if np.abs(widened / before - 1).max() < _SETTLED:
-            break
-    return widened
+def input_of(inputs: Array, row: int) -> Array:
+    """For a row counted from the end. An old snapshot may hold more steps than inputs."""
+    return inputs[max(row, -len(inputs))]

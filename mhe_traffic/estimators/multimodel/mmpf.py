@@ -3,12 +3,21 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.multimodel.multiple_model import Cloud, MultipleModelFilter, even
+from mhe_traffic.estimators.kalman.filter import Surprise
+from mhe_traffic.estimators.multimodel.multiple_model import Cloud, Given, MultipleModelFilter, even
 
 
 class MMPF(MultipleModelFilter):
-    """Each particle draws its own mode. Exact in the limit, but a rare mode needs very many particles."""
+    """The multiple-model particle filter: each particle draws its own mode.
+
+    It is exact in the limit, but a rare mode needs very many particles.
+
+    Args:
+        noise: one for all modes, or a list with one for each.
+        members: how many particles; by default 2,500.
+        seed: of the random numbers. The same seed gives the same estimates.
+        mode_probabilities: at step 0. By default the model starts in mode 0.
+    """
 
     usual_members = 2500
 
@@ -16,29 +25,32 @@ class MMPF(MultipleModelFilter):
         modes = self.rng.choice(len(mode_probabilities), self.members, p=mode_probabilities)
         return Cloud(states, modes, even(self.members))
 
-    def _following(self, cloud: Cloud, observation: Observation, inputs: Array) -> Cloud:
+    def _following(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
         parents = self._resampled(cloud)
         modes = self.model.chain.following(cloud.modes[parents], self.rng.random(self.members))
-        states = self._advanced(cloud.states, parents, modes, inputs, self._errors())
-        return self._weighed(Cloud(states, modes, even(self.members)), observation)
+        states = self._advanced(cloud.states, parents, modes, given, self._draws())
+        return self._weighed(Cloud(states, modes, even(self.members)), given)
 
 
 class EMMPF(MultipleModelFilter):
-    """One sample per mode picks the most likely mode; then all particles advance in that one."""
+    """The efficient multiple-model particle filter: all particles advance in the one most likely mode.
+
+    One sample per mode picks that mode. The arguments are those of `MMPF`, with 500 members by default.
+    """
 
     usual_members = 500
 
     def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
         return Cloud(states, np.full(self.members, mode_probabilities.argmax()), even(self.members))
 
-    def _following(self, cloud: Cloud, observation: Observation, inputs: Array) -> Cloud:
-        modes = np.full(self.members, self._likeliest_mode(cloud, observation, inputs))
-        states = self._advanced(cloud.states, self._resampled(cloud), modes, inputs, self._errors())
-        return self._weighed(Cloud(states, modes, even(self.members)), observation)
+    def _following(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+        modes = np.full(self.members, self._likeliest_mode(cloud, given))
+        states = self._advanced(cloud.states, self._resampled(cloud), modes, given, self._draws())
+        return self._weighed(Cloud(states, modes, even(self.members)), given)
 
-    def _likeliest_mode(self, cloud: Cloud, observation: Observation, inputs: Array) -> int:
+    def _likeliest_mode(self, cloud: Cloud, given: Given) -> int:
         modes, probabilities = self.model.chain.successors(int(cloud.modes[0]))
         mean = (np.exp(cloud.log_weights) @ cloud.states)[None]
-        states = self._advanced(mean, np.zeros_like(modes), modes, inputs, np.zeros_like(mean))
-        scouts = self._weighed(Cloud(states, modes, np.log(probabilities)), observation)
+        states = self._advanced(mean, np.zeros_like(modes), modes, given, np.zeros((1, len(self.noise.process.std))))
+        scouts, _ = self._weighed(Cloud(states, modes, np.log(probabilities)), given)
         return int(modes[scouts.log_weights.argmax()])

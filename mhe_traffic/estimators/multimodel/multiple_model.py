@@ -2,9 +2,9 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate, Spread
-from mhe_traffic.core.noise import ModelNoise, Noise, Prior
+from mhe_traffic.core.innovations import new_watch
+from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
-from mhe_traffic.estimators.kalman.filter import finite
-from mhe_traffic.estimators.switching import Switching, pick
+from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise, finite
+from mhe_traffic.estimators.kalman.readings import around, error_covariance, innovation_covariance, near
+from mhe_traffic.estimators.switching import ModeNoises, Switching, pick
 
 _WORKING_COPIES = 8
 # Samples advance in blocks of about this many values, which stay in the processor's cache.
@@ -32,6 +34,14 @@ class Cloud(NamedTuple):
     states: Array
     modes: Indices
     log_weights: Array
+
+
+class Given(NamedTuple):
+    """All that one step is told."""
+
+    observation: Observation
+    inputs: Array
+    noise: ModeNoises
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +60,9 @@ class MultipleModelFilter(Estimator):
     """Follows the state and the mode of a switching model. A reading counts for its last step alone.
 
     Args:
+        noise: one for all modes, or a list with one for each.
         members: how many samples; in the IMM filters, how many per mode.
+        seed: of the random numbers. The same seed gives the same estimates.
         mode_probabilities: at step 0. By default the model starts in mode 0.
     """
 
@@ -59,7 +71,7 @@ class MultipleModelFilter(Estimator):
     def __init__(
         self,
         model: Switching,
-        noise: Noise,
+        noise: Noise | Sequence[Noise],
         prior: Prior,
         members: int | None = None,
         *,
@@ -73,7 +85,8 @@ class MultipleModelFilter(Estimator):
             raise InputError(f"members must be a whole number, at least 2, not {members}")
         if seed < 0:
             raise InputError("the seed must not be negative")
-        self.model, self.noise, self.members = model, ModelNoise(noise, model.normal), int(members)
+        self.model, self.members, self._watch = model, int(members), new_watch()
+        self.noise = ModeNoises(noise, model.normal, model.chain.n_modes)
         floats = _WORKING_COPIES * self.n_samples * model.normal.n_states
         check_memory(floats, f"a cloud of {self.n_samples:,} samples", "use fewer members, or emmpf")
         self.rng, self.last_step = np.random.default_rng(seed), 0
@@ -85,17 +98,23 @@ class MultipleModelFilter(Estimator):
     def n_samples(self) -> int:
         return self.members
 
-    def step(self, y: Reading = None, u: ArrayLike | None = None) -> ModeEstimate:
-        observation = Observation.of(y, self.noise.measurement_variances)
-        inputs, generator = self.model.normal.as_input(u), self.rng.bit_generator.state
+    def step(
+        self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
+    ) -> ModeEstimate:
+        normal, step, generator = self.model.normal, self.last_step + 1, self.rng.bit_generator.state
+        checked = self.noise if noise is None else ModeNoises(noise, normal, self.model.chain.n_modes)
+        given = Given(checked.observation(y), normal.as_input(u), checked)
         try:
             with one_blas_thread():
-                self.cloud = self._following(self.cloud, observation, inputs)
-        except (SolveError, np.linalg.LinAlgError) as error:
+                cloud, surprise = self._following(self.cloud, given)
+            surprise.report(self._watch, step)
+        except BaseException as error:
             self.rng.bit_generator.state = generator
-            raise SolveError(str(error), self.last_step + 1) from None
-        self.last_step += 1
-        return self._estimate(self.cloud)
+            if isinstance(error, SolveError | np.linalg.LinAlgError):
+                raise SolveError(str(error), step) from None
+            raise
+        self.cloud, self.last_step = cloud, step
+        return self._estimate(cloud, given.inputs, surprise.fields(given.observation, normal.n_outputs))
 
     def snapshot(self) -> Snapshot:
         arrays = {name: np.array(value) for name, value in self.cloud._asdict().items()}
@@ -107,14 +126,14 @@ class MultipleModelFilter(Estimator):
             raise InputError("the snapshot is of another model or another number of members")
         self.cloud = Cloud(*(np.array(snapshot[name]) for name in Cloud._fields))
         self.rng.bit_generator.state = json.loads(str(snapshot["generator"]))
-        self.last_step = int(snapshot["step"])
+        self.last_step, self._watch = int(snapshot["step"]), new_watch()
 
     @abstractmethod
     def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
         """From `members` samples of the prior."""
 
     @abstractmethod
-    def _following(self, cloud: Cloud, observation: Observation, inputs: Array) -> Cloud:
+    def _following(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
         """The cloud of the next step, given its readings."""
 
     def _resampled(self, cloud: Cloud) -> Indices:
@@ -126,52 +145,73 @@ class MultipleModelFilter(Estimator):
         """`members` evenly spaced draws from [0, 1)."""
         return (np.arange(self.members) + self.rng.random()) / self.members
 
-    def _errors(self) -> Array:
-        return self.noise.process.sample(self.members, self.rng)
+    def _draws(self) -> Array:
+        return self.rng.standard_normal((self.members, len(self.noise.process.std)))
 
-    def _advanced(
-        self, states: Array, parents: Indices, modes: Indices, inputs: Array, errors: Array
-    ) -> Array:
-        """One step from each of the rows `parents`. Each run of `len(errors)` rows meets the same errors."""
-        following = np.empty((len(parents), states.shape[1]))
-        block = len(errors) * max(_BLOCK_VALUES // errors.size, 1)
-        for rows in (slice(start, start + block) for start in range(0, len(parents), block)):
+    def _advanced(self, states: Array, parents: Indices, modes: Indices, given: Given, draws: Array) -> Array:
+        """One step from each of the rows `parents`. Each run of `len(draws)` rows meets the same draws."""
+        following, normal = np.empty((len(parents), states.shape[1])), self.model.normal
+        runs = min(max(_BLOCK_VALUES // draws.size, 1), -(-len(parents) // len(draws)))
+        samples = {noise: np.tile(noise.process.coloured(draws), (runs, 1)) for noise, _ in given.noise.groups(modes)}
+        for rows in (slice(start, start + runs * len(draws)) for start in range(0, len(parents), runs * len(draws))):
             before = states[parents[rows]]
-            moved = finite(self.model.step(before, modes[rows], inputs), "step")
-            disturbed = following[rows]
-            factors = self.noise.process_factors(before)
-            np.multiply(factors.reshape(-1, *errors.shape), errors, out=disturbed.reshape(-1, *errors.shape))
-            disturbed += moved
-            disturbed.clip(self.model.normal.lower, self.model.normal.upper, out=disturbed)
+            errors = np.empty((len(before), draws.shape[1]))
+            for noise, own in given.noise.groups(modes[rows]):
+                factors = noise.process_factors(before[own], given.inputs)
+                errors[own] = noise.process_errors(samples[noise][: len(before)][own], factors)
+            moved = finite(self.model.disturbed(before, modes[rows], given.inputs, errors), "step", normal)
+            moved.clip(normal.lower, normal.upper, out=following[rows])
         return following
 
-    def _predicted_readings(self, cloud: Cloud, observation: Observation) -> tuple[Array, Array]:
-        """What each sample expects to be read, and the readings' variances."""
-        predicted = finite(self.model.output(cloud.states, cloud.modes, observation.outputs), "output")
-        return predicted, observation.variances_at(np.exp(cloud.log_weights) @ predicted)
+    def _predicted_readings(self, cloud: Cloud, given: Given) -> Array:
+        """What each sample expects to be read."""
+        outputs = self.model.output_under(cloud.states, cloud.modes, given.observation.outputs, given.inputs)
+        return finite(outputs, "output", self.model.normal)
 
-    def _weighed(self, cloud: Cloud, observation: Observation) -> Cloud:
+    def _weighed(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
         """`cloud` with each weight multiplied by the likelihood of the readings."""
+        observation, weights = given.observation, np.exp(cloud.log_weights)
         if not len(observation):
-            return cloud
-        predicted, variances = self._predicted_readings(cloud, observation)
-        size = np.abs(observation.values - predicted) / np.sqrt(variances)
-        inner = np.minimum(size, self.noise.huber)
-        log_likelihoods = -np.vecdot(inner, size - inner / 2)
-        return cloud._replace(log_weights=normalised(cloud.log_weights + log_likelihoods))
+            return cloud, NO_SURPRISE
+        is_angle = self.model.normal.is_angle[observation.outputs]
+        misses = observation.values - near(self._predicted_readings(cloud, given), observation.values, is_angle)
+        innovations, log_joint = weights @ misses, cloud.log_weights.copy()
+        together = _covariance(misses, weights)
+        for noise, rows in given.noise.groups(cloud.modes):
+            seen = noise.observation(observation)
+            errors = error_covariance(seen, seen.variances_at(observation.values - innovations))
+            log_joint[rows] += _log_likelihoods(misses[rows], errors, noise.huber)
+            together += weights[rows].sum() * errors
+        log_weights, likeliest = normalised(log_joint), log_joint.argmax()
+        squares = innovations @ np.linalg.lstsq(together, innovations)[0]
+        surprise = Surprise(innovations, squares, log_joint[likeliest] - log_weights[likeliest])
+        return cloud._replace(log_weights=log_weights), surprise
 
-    def _estimate(self, cloud: Cloud) -> ModeEstimate:
-        weights = np.exp(cloud.log_weights)
+    def _estimate(self, cloud: Cloud, inputs: Array, fields: dict[str, Any]) -> ModeEstimate:
+        weights, normal = np.exp(cloud.log_weights), self.model.normal
 
         def spread(row: int) -> Spread:
             heavy = weights > _NEGLIGIBLE / len(weights)
             states = cloud.states[heavy]
-            outputs = self.model.output(states, cloud.modes[heavy], np.arange(self.model.normal.n_outputs))
+            outputs = self.model.output_under(states, cloud.modes[heavy], np.arange(normal.n_outputs), inputs)
+            outputs = around(outputs, outputs[0], normal.is_angle)
             return Spread(_std(states, weights[heavy]), _std(outputs, weights[heavy]))
 
-        mean = self.model.normal.clip(weights @ cloud.states)
-        probabilities = np.bincount(cloud.modes, weights, self.model.chain.n_modes).astype(float)
-        return ModeEstimate(self.last_step, mean[None], spread, mode_probabilities=probabilities)
+        def covariance() -> Array:
+            heavy = weights > _NEGLIGIBLE / len(weights)
+            return _covariance(cloud.states[heavy], weights[heavy] / weights[heavy].sum())
+
+        mean = normal.clip(weights @ cloud.states)[None]
+        fields["mode_probabilities"] = np.bincount(cloud.modes, weights, self.model.chain.n_modes).astype(float)
+        return ModeEstimate(self.last_step, mean, spread, covariance_of=covariance, **fields)
+
+
+def pooled(log_probabilities: Array, each: Surprise) -> tuple[Array, Surprise]:
+    """The modes' log-probabilities given the readings, and one surprise in place of `each` mode's."""
+    log_joint = log_probabilities + each.log_likelihood
+    revised, innovations = normalised(log_joint), np.exp(log_probabilities) @ each.innovations
+    squares, log_likelihood = np.exp(revised) @ each.squares, np.logaddexp.reduce(log_joint)
+    return revised, Surprise(innovations, squares, log_likelihood, bool(np.all(each.is_accurate)))
 
 
 def normalised(log_weights: Array) -> Array:
@@ -199,3 +239,19 @@ def checked_probabilities(probabilities: ArrayLike | None, n_modes: int) -> Arra
 def _std(values: Array, weights: Array) -> Array:
     mean = np.average(values, axis=0, weights=weights)
     return np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
+
+
+def _covariance(values: Array, weights: Array) -> Array:
+    apart = (values - weights @ values) * np.sqrt(weights)[:, None]
+    return apart.T @ apart
+
+
+def _log_likelihoods(misses: Array, covariance: Array, huber: float) -> Array:
+    """Of each row. Beyond `huber` standard deviations, the tails are exponential."""
+    try:
+        root = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        raise InputError("no particle can meet an exact reading; give the readings noise, or use IMM") from None
+    size = np.abs(misses @ np.linalg.inv(root).T)
+    inner = np.minimum(size, huber)
+    return -np.vecdot(inner, size - inner / 2) - np.log(root.diagonal() * np.sqrt(2 * np.pi)).sum()

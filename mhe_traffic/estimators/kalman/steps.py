@@ -1,0 +1,137 @@
+"""The compiled steps of a square-root Kalman filter, and a whole record of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.compiled import inner_kernel, kernel
+from mhe_traffic.core.innovations import watch_alarms, wrapped
+from mhe_traffic.estimators.kalman.transform import Map, clipped, transform
+from mhe_traffic.estimators.kalman.triangle import ROUNDING, condition, length_of, paste, square_at, triangularise
+
+# A row of a record's table holds these, then the state, its standard deviations and the innovations.
+COST, LOG_LIKELIHOOD, ALARM, STATE = range(4)
+
+
+class Process(NamedTuple):
+    """The mean and lower triangular root of the process noise: of w, or else added to the next state."""
+
+    mean: Array
+    root: Array
+    is_added: bool
+
+
+class Plan(NamedTuple):
+    """A model and its noise. The readings' errors have independent `stds`, and a root on shared sources."""
+
+    step: Map
+    output: Map
+    bounds: Array
+    process: Process
+    stds: Array
+    shared: Array
+
+
+@kernel
+def predict(
+    step: Map, bounds: Array, process: Process, mean: Array, root: Array, inputs: Array, kept: int
+) -> tuple[Array, Array]:
+    """The mean and root of the next state, followed by the first `kept` of the present quantities.
+
+    The present state is the first of those. Roots are square and lower triangular. The mean is not clipped.
+    """
+    size, before = bounds.shape[1], len(mean)
+    disturbances = 0 if process.is_added else len(process.mean)
+    start = np.zeros((size + disturbances, size + disturbances))
+    paste(square_at(root, 0, size), start, 0, 0)
+    paste(square_at(process.root, 0, disturbances), start, size, size)
+    following, moved, bends = transform(step, bounds, mean[:size], inputs, process.mean[:disturbances], start)
+
+    # Sources: the present ones, the disturbances, the bends, and by turns the added noise and the rounding.
+    first_added = before + disturbances + bends.shape[1]
+    joint, means = np.zeros((size + kept, first_added + 2 * size)), np.empty(size + kept)
+    paste(bends, joint, 0, before + disturbances)
+    paste(root[:kept], joint, size, 0)
+    for i in range(size):
+        for c in range(size + disturbances):
+            joint[i, c if c < size else before - size + c] = moved[i, c]
+        means[i] = following[i]
+        if process.is_added:
+            means[i] += process.mean[i]
+            for c in range(i + 1):
+                joint[i, first_added + 2 * c] = process.root[i, c]
+        joint[i, first_added + 2 * i + 1] = ROUNDING * (length_of(joint, i) + abs(means[i]))
+    for i in range(kept):
+        means[size + i] = mean[i]
+    triangularise(joint)
+    return means, square_at(joint, 0, size + kept)
+
+
+@kernel
+def follow(
+    plan: Plan, mean: Array, root: Array, ys: Array, us: Array, table: Array, roots: Array, watch: Array
+) -> tuple[int, Array, Array]:
+    """Take a step for each row of `table` and fill it in, as each of `roots` if there are any.
+
+    `ys` and `us` are flat. Returns how many steps were taken, and the mean and root after them: it stops
+    before a step in which something is not finite.
+    """
+    size, outputs, inputs = len(mean), len(plan.stds), len(us) // len(table)
+    for k in range(len(table)):
+        y, u, row = ys[k * outputs : (k + 1) * outputs], us[k * inputs : (k + 1) * inputs], table[k]
+        ahead, spread = predict(plan.step, plan.bounds, plan.process, mean, root, u, np.int64(0))
+        is_sound = _is_finite(u) and _clip(ahead, plan.bounds)
+        ahead, spread, count = _update(plan, ahead, spread, y, u, row)
+        is_sound = is_sound and _clip(ahead, plan.bounds) and math.isfinite(row[COST])
+        for i in range(size):
+            row[STATE + i], row[STATE + size + i] = ahead[i], length_of(spread, i)
+        if not (is_sound and _is_finite(row[STATE + size : STATE + 2 * size])):
+            return k, mean, root
+        mean, root = ahead, spread
+        row[ALARM] = watch_alarms(watch, row[COST], count)
+        if len(roots):
+            paste(root, roots[k], 0, 0)
+    return len(table), mean, root
+
+
+@inner_kernel(inline="always")
+def _update(plan: Plan, mean: Array, root: Array, y: Array, u: Array, row: Array) -> tuple[Array, Array, int]:
+    innovations, count = row[STATE + 2 * len(mean) :], 0
+    row[COST] = row[LOG_LIKELIHOOD] = 0.0
+    for i in range(len(y)):
+        innovations[i] = np.nan
+        count += not math.isnan(y[i])
+    if count:
+        expected, all_moved, bends = transform(plan.output, plan.bounds, mean, u, u[:0], root)
+        values, misses, stds = np.empty(count), np.empty(count), np.empty(count)
+        moved, own, j = np.zeros((count, len(mean))), np.zeros((count, bends.shape[1] + plan.shared.shape[1])), 0
+        for i in range(len(y)):
+            if not math.isnan(y[i]):
+                miss = y[i] - expected[i]
+                innovations[i] = misses[j] = wrapped(miss) if plan.output.is_angle[i] else miss
+                values[j], stds[j] = y[i], plan.stds[i]
+                paste(all_moved[i : i + 1], moved, j, 0)
+                paste(bends[i : i + 1], own, j, 0)
+                paste(plan.shared[i : i + 1], own, j, bends.shape[1])
+                j += 1
+        mean, root, row[COST], row[LOG_LIKELIHOOD] = condition(mean, root, values, misses, moved, own, stds)
+    return mean, root, count
+
+
+@inner_kernel(_nrt=False)
+def _clip(state: Array, bounds: Array) -> bool:
+    """In place. Returns whether it was finite before."""
+    was_finite = _is_finite(state)
+    for i in range(len(state)):
+        state[i] = clipped(state[i], bounds[0, i], bounds[1, i])
+    return was_finite
+
+
+@inner_kernel(_nrt=False)
+def _is_finite(values: Array) -> bool:
+    finite = True
+    for value in values:
+        finite &= math.isfinite(value)
+    return finite

@@ -1,0 +1,134 @@
+"""A Gaussian as a mean and a root: each quantity, a row, is a sum of independent sources, the columns.
+
+Rotating the sources changes nothing, and no variance is ever found by subtraction. So variances of 0 and of
+1e12 can stand side by side.
+"""
+
+import math
+
+import numpy as np
+from numba import uint64
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.compiled import VECTOR_SUMS, inner_kernel, kernel
+
+# The share of its size by which any value counts as uncertain: some fifty roundings. Without it, an exact
+# reading of what is known already would divide one rounding error by another.
+ROUNDING = 1e-14
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@kernel(fastmath=VECTOR_SUMS, _nrt=False)
+def triangularise(root: Array) -> None:
+    """Rotate the sources, in place, until row i depends on the first i + 1 alone.
+
+    Householder reflections, each on its row's largest entry, which keeps small sources accurate beside large
+    ones (Powell and Reid 1969). Zeros at a row's end cost nothing.
+    """
+    rows, sources = root.shape
+    for j in range(min(rows, sources)):
+        largest, end = j, j
+        for c in range(j, sources):
+            if root[j, c] != 0:
+                end = c + 1
+                if not abs(root[j, c]) <= abs(root[j, largest]):
+                    largest = c
+        if end <= j + 1:
+            continue
+        for i in range(j, rows):
+            root[i, j], root[i, largest] = root[i, largest], root[i, j]
+        span, pivot, squares = range(uint64(j), uint64(end)), root[j, j], 0.0
+        for c in span:
+            root[j, c] /= pivot
+            squares += root[j, c] ** 2
+        length = math.sqrt(squares)
+        root[j, j] += length
+        weight = 1 / (squares + length)
+        for i in range(j + 1, rows):
+            along = 0.0
+            for c in span:
+                along += root[i, c] * root[j, c]
+            along *= weight
+            for c in span:
+                root[i, c] -= along * root[j, c]
+        for c in span:
+            root[j, c] = 0.0
+        root[j, j] = -pivot * length
+
+
+@kernel
+def condition(
+    mean: Array, root: Array, values: Array, misses: Array, moved: Array, own: Array, stds: Array
+) -> tuple[Array, Array, float, float]:
+    """The mean and root given some readings; their squared whitened misses, and their log-likelihood.
+
+    Args:
+        values: what was read. It lies `misses` above what was expected.
+        moved: how each reading depends on the leading sources of `root`.
+        own: how it depends on further sources, which only the readings share.
+        stds: of each reading's independent error.
+    """
+    count, size = len(misses), len(mean)
+    shared = size + own.shape[1]
+    joint = np.zeros((count + size, shared + count))
+    paste(moved, joint, 0, 0)
+    paste(own, joint, 0, size)
+    paste(root, joint, count, 0)
+    for j in range(count):
+        least = ROUNDING * (length_of(joint, j) + abs(values[j]) + abs(misses[j]))
+        joint[j, shared + j] = max(stds[j], least)
+    triangularise(joint)
+
+    whitened, revised, squares, log_likelihood = np.zeros(count), np.empty(size), 0.0, 0.0
+    for j in range(count):
+        if joint[j, j] != 0:  # or else it reads a zero that was known
+            whitened[j] = (misses[j] - _explained(joint, j, whitened)) / joint[j, j]
+            squares += whitened[j] ** 2
+            log_likelihood -= math.log(abs(joint[j, j])) + _LOG_TWO_PI / 2
+    for i in range(size):
+        revised[i] = mean[i] + _explained(joint, count + i, whitened)
+    return revised, square_at(joint, count, size), squares, log_likelihood - squares / 2
+
+
+@inner_kernel(_nrt=False)
+def _explained(joint: Array, row: int, whitened: Array) -> float:
+    total = 0.0
+    for c in range(len(whitened)):
+        total += joint[row, c] * whitened[c]
+    return total
+
+
+@inner_kernel(fastmath=VECTOR_SUMS, _nrt=False)
+def length_of(root: Array, row: int) -> float:
+    """The standard deviation of one quantity."""
+    squares = 0.0
+    for c in range(root.shape[1]):
+        squares += root[row, c] ** 2
+    return math.sqrt(squares)
+
+
+@inner_kernel(_nrt=False)
+def paste(block: Array, whole: Array, top: int, left: int) -> None:
+    """As an assignment to a slice, which takes Numba seconds to compile."""
+    for i in range(block.shape[0]):
+        for c in range(block.shape[1]):
+            whole[uint64(top + i), uint64(left + c)] = block[i, c]
+
+
+@inner_kernel
+def square_at(triangle: Array, start: int, size: int) -> Array:
+    """A copy of a block on the diagonal."""
+    block = np.zeros((size, size))
+    for i in range(size):
+        for c in range(i + 1):
+            block[i, c] = triangle[uint64(start + i), uint64(start + c)]
+    return block
+
+
+def triangle_of(root: Array) -> Array:
+    """Square and lower triangular, with the same covariance."""
+    rows = len(root)
+    work = np.zeros((rows, max(root.shape)))
+    work[:, : root.shape[1]] = root
+    triangularise(work)
+    return work[:, :rows].copy()
