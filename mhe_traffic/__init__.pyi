@@ -55,3 +55,4 @@ from .workflows.result import Result as Result
 from .workflows.sensors import sensors as sensors
 from .workflows.simulate import simulate as simulate
 from .workflows.stream import stream as stream
+from .estimators.noise_fit import fit_noise as fit_noise

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.compiled import usable_cores
-from mhe_traffic.core.errors import SolveError
+from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.tape import Tape, array_at, calling_back, run_tape, tape_of
 
 _INSTRUCTIONS_PER_THREAD = 2_000_000  # about a millisecond, beside which starting a thread is little
@@ -57,6 +57,8 @@ class BatchFunction:
     def __call__(self, *arguments: Array) -> list[Array]:
         """Further arguments than the function takes are ignored. A failed integration is a `SolveError`."""
         rows, taken = len(arguments[0]), arguments[: len(self._argument_sizes)]
+        if len(taken) < len(self._argument_sizes):
+            raise InputError("the model's output depends on the input, which is not given here")
         for index, (argument, size) in enumerate(zip(taken, self._argument_sizes, strict=True)):
             if argument.shape != (rows, size):
                 raise ValueError(f"argument {index} has shape {argument.shape}, not {(rows, size)}")

@@ -124,7 +124,9 @@ class ModelNoise:
         from scipy.stats import truncnorm  # slow to import, and only bounds need it
 
         free = (std > 0) & (self.lower < self.upper)
-        low, high = (np.broadcast_to(bound, std.shape)[free] / std[free] for bound in (self.lower, self.upper))
+        low, high = (
+            np.broadcast_to(bound, std.shape)[free] / std[free] for bound in (self.lower, self.upper)
+        )
         return free, truncnorm(low, high, scale=std[free])
 
     def observation(self, y: ArrayLike | Observation | None) -> Observation:

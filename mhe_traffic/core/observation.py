@@ -62,7 +62,7 @@ class Observation:
         return len(self.values)
 
     def under(self, variances: Array, mixing: Array | None) -> Observation:
-        """The same readings, with the errors of a `Noise`: one variance and one row of `mixing` per output."""
+        """The same readings, with the errors of a `Noise`: a variance and a row of `mixing` per output."""
         twin, rows = copy(self), None if mixing is None else mixing[self.outputs]
         vars(twin).update(variances=variances[self.outputs], mixing=rows, has_own_variances=False)
         return twin

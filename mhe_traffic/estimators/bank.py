@@ -36,7 +36,9 @@ class Bank(ABC):
     def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, Any]]:
         """For each mode and its row of `states`, the next state and its dense or sparse slope."""
 
-    def outputs(self, modes: Indices, states: Array, which: Indices, *inputs: Array) -> Iterator[tuple[Array, Array]]:
+    def outputs(
+        self, modes: Indices, states: Array, which: Indices, *inputs: Array
+    ) -> Iterator[tuple[Array, Array]]:
         """For each mode and its row of `states`, some outputs and their slopes in rows.
 
         It is given the step's input only if the output depends on it.
@@ -69,7 +71,9 @@ class ModelBank(Bank):
         for mode, state in zip(modes, states, strict=True):
             yield self.models[mode].step(state, inputs), self.models[mode].linearize(state, inputs).A
 
-    def outputs(self, modes: Indices, states: Array, which: Indices, *inputs: Array) -> Iterator[tuple[Array, Array]]:
+    def outputs(
+        self, modes: Indices, states: Array, which: Indices, *inputs: Array
+    ) -> Iterator[tuple[Array, Array]]:
         for mode, state in zip(modes, states, strict=True):
             yield from tangents(self.models[mode], state[None], which, *inputs)
 

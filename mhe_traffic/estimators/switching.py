@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array, Indices, as_numbers
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.noise import ModelNoise, Noise, disturbed_step
+from mhe_traffic.core.noise import ModelNoise, disturbed_step
 
 
 class MarkovChain:
@@ -135,11 +135,13 @@ class SwitchingModel(Switching):
 class ModeNoises(ModelNoise):
     """One `Noise` for all modes, or one for each. It serves as the first one's `ModelNoise` too."""
 
-    def __init__(self, noise: Noise | Sequence[Noise], model: Model, n_modes: int) -> None:
+    def __init__(self, noise: Any, model: Model, n_modes: int) -> None:
         first, *others = noise if isinstance(noise, list | tuple) and noise else [noise]
         if others and len(others) + 1 != n_modes:
-            raise InputError(f"give one Noise, or one for each of {n_modes} modes; there are {len(others) + 1}")
-        super().__init__(first, model)  # type: ignore[arg-type]
+            raise InputError(
+                f"give one Noise, or one for each of {n_modes} modes; there are {len(others) + 1}"
+            )
+        super().__init__(first, model)
         self._others = [ModelNoise(other, model) for other in others]
 
     def of(self, mode: Any) -> ModelNoise:

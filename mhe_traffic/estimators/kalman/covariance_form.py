@@ -42,7 +42,9 @@ class CovarianceForm(ABC):
     def predict(self, belief: Belief, inputs: Array, noise: ModelNoise) -> Belief:
         shift, std = noise.process_moments(belief.mean, inputs)
         if self.model.n_disturbances:
-            mean, slope, covariance = self._propagate(belief, inputs, shift, std[:, None] * noise.process.mixing)
+            mean, slope, covariance = self._propagate(
+                belief, inputs, shift, std[:, None] * noise.process.mixing
+            )
         else:
             mean, slope, covariance = self._propagate(belief, inputs, _NOTHING, np.empty((0, 0)))
             mean += shift
@@ -61,8 +63,12 @@ class CovarianceForm(ABC):
         spread = finite((slopes.mT @ cross).sum(axis=0) + left_out, "output", self.model)
         variances = robust_variances(noise, observation, expected, spread)
         spread, is_accurate = innovation_covariance(observation, variances, spread)
-        revised, surprise = belief.conditioned(Innovation(observation.values - expected, spread, slopes, cross))
-        return revised._replace(means=self.model.clip(revised.means)), surprise._replace(is_accurate=is_accurate)
+        revised, surprise = belief.conditioned(
+            Innovation(observation.values - expected, spread, slopes, cross)
+        )
+        return revised._replace(means=self.model.clip(revised.means)), surprise._replace(
+            is_accurate=is_accurate
+        )
 
     def spread(self, belief: Belief, inputs: Array, row: int) -> Spread:
         """Of one of the belief's rows."""
@@ -74,11 +80,17 @@ class CovarianceForm(ABC):
     ) -> list[tuple[Array, None, Spread]]:
         """The mean and spread of the first `due` steps given all. Their covariances are too large to keep."""
         means = self.model.clip(smoothed_means(steps, last, self._as_matrix))
-        backwards = zip(reversed(range(len(steps))), smoothed_covariances(steps, self._as_matrix), strict=True)
-        return [(means[k], None, self._spread(means[k], found, inputs[k])) for k, found in backwards if k < due][::-1]
+        backwards = zip(
+            reversed(range(len(steps))), smoothed_covariances(steps, self._as_matrix), strict=True
+        )
+        return [
+            (means[k], None, self._spread(means[k], found, inputs[k])) for k, found in backwards if k < due
+        ][::-1]
 
     @abstractmethod
-    def _propagate(self, belief: Belief, inputs: Array, disturbance: Array, root: Array) -> tuple[Array, Array, Array]:
+    def _propagate(
+        self, belief: Belief, inputs: Array, disturbance: Array, root: Array
+    ) -> tuple[Array, Array, Array]:
         """The next mean, the numbers of the step's slope, and the next covariance without added noise."""
 
     @abstractmethod
@@ -101,7 +113,9 @@ class CovarianceForm(ABC):
         last = self._last_outputs(belief, inputs[-1], which)
         expected, slopes = np.zeros(len(which)), np.zeros((*belief.means.shape, len(which)))
         for row in range(-len(weights), 0):
-            step = last if row == -1 else self._tangent_outputs(belief.means[row], input_of(inputs, row), which)
+            step = (
+                last if row == -1 else self._tangent_outputs(belief.means[row], input_of(inputs, row), which)
+            )
             expected += weights[row] * near(step.mean, observation.values, self.model.is_angle[which])
             slopes[row] = weights[row] * step.slopes
         left_out = last.left_out * (weights[-1] * weights[-1:].T)
@@ -110,7 +124,11 @@ class CovarianceForm(ABC):
     def _spread(self, mean: Array, covariance: Array, inputs: Array) -> Spread:
         slopes = self._output_tangent(mean, inputs)[1].tocsr()
         first, second = pairs_within(np.diff(slopes.indptr))
-        terms = slopes.data[first] * slopes.data[second] * covariance[slopes.indices[first], slopes.indices[second]]
+        terms = (
+            slopes.data[first]
+            * slopes.data[second]
+            * covariance[slopes.indices[first], slopes.indices[second]]
+        )
         outputs = sums_at(slopes.tocoo().row[first], terms, slopes.shape[0])
         return Spread(*(np.sqrt(np.maximum(part, 0)) for part in (covariance.diagonal(), outputs)))
 
@@ -118,7 +136,9 @@ class CovarianceForm(ABC):
 class TangentCovariance(CovarianceForm):
     """Of the extended filter."""
 
-    def _propagate(self, belief: Belief, inputs: Array, disturbance: Array, root: Array) -> tuple[Array, Array, Array]:
+    def _propagate(
+        self, belief: Belief, inputs: Array, disturbance: Array, root: Array
+    ) -> tuple[Array, Array, Array]:
         jacobian = self.model.disturbance_jacobian
         (following,), (entries,), (channels,) = jacobian(belief.mean[None], inputs[None], disturbance[None])
         covariance = propagated(self._as_matrix(entries), belief.covariance)
@@ -134,9 +154,13 @@ class TangentCovariance(CovarianceForm):
 class UnscentedCovariance(CovarianceForm):
     """Of the unscented filter."""
 
-    def _propagate(self, belief: Belief, inputs: Array, disturbance: Array, root: Array) -> tuple[Array, Array, Array]:
+    def _propagate(
+        self, belief: Belief, inputs: Array, disturbance: Array, root: Array
+    ) -> tuple[Array, Array, Array]:
         size, own = self.model.n_states, square_root(belief.covariance)
-        following, moved, bends = self._transform(self.maps.step, belief, inputs, disturbance, block_diag(own, root))
+        following, moved, bends = self._transform(
+            self.maps.step, belief, inputs, disturbance, block_diag(own, root)
+        )
         return following, _slopes(own, moved[:, :size]).T, moved @ moved.T + bends @ bends.T
 
     def _as_matrix(self, slope: Array) -> Array:
@@ -144,11 +168,17 @@ class UnscentedCovariance(CovarianceForm):
 
     def _last_outputs(self, belief: Belief, inputs: Array, outputs: Indices) -> LinearOutputs:
         root = square_root(belief.covariance)
-        mean, moved, bends = (part[outputs] for part in self._transform(self.maps.output, belief, inputs, _NOTHING, root))
+        mean, moved, bends = (
+            part[outputs] for part in self._transform(self.maps.output, belief, inputs, _NOTHING, root)
+        )
         return LinearOutputs(mean, _slopes(root, moved), bends @ bends.T)
 
-    def _transform(self, function: Map, belief: Belief, inputs: Array, disturbance: Array, root: Array) -> Any:
-        return transform(function, self.maps.bounds, belief.mean.copy(), inputs, disturbance, np.ascontiguousarray(root))
+    def _transform(
+        self, function: Map, belief: Belief, inputs: Array, disturbance: Array, root: Array
+    ) -> Any:
+        return transform(
+            function, self.maps.bounds, belief.mean.copy(), inputs, disturbance, np.ascontiguousarray(root)
+        )
 
 
 def _slopes(root: Array, moved: Array) -> Array:

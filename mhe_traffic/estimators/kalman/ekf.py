@@ -16,7 +16,7 @@ class EKF(KalmanFilter):
     Args:
         window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It grows
             by itself to the longest span that was read.
-        constraints: on each step's state. The estimate is moved onto them, as little as its covariance allows.
+        constraints: on each step's state. The estimate is moved onto them by the most likely way.
         square_root: whether to keep a root of the covariance, which is exact for any variances but slow on
             large models. By default it does so up to 128 states in the window.
     """

@@ -83,13 +83,17 @@ class EnKF(Filter[Array]):
             following += (self.inflation - 1) * deviations(following)
         return np.concatenate([belief, model.clip(following)[None]])
 
-    def _update(self, belief: Array, observation: Observation, inputs: Array, noise: ModelNoise) -> tuple[Array, Surprise]:
+    def _update(
+        self, belief: Array, observation: Observation, inputs: Array, noise: ModelNoise
+    ) -> tuple[Array, Surprise]:
         if not len(observation):
             return belief, NO_SURPRISE
         weights, which = span_weights(observation, len(belief)), observation.outputs
         outputs = np.zeros((self.members, len(which)))
         for row in range(-len(weights), 0):
-            read = finite(self.model.output(belief[row], input_of(inputs, row))[:, which], "output", self.model)
+            read = finite(
+                self.model.output(belief[row], input_of(inputs, row))[:, which], "output", self.model
+            )
             outputs += weights[row] * around(read, observation.values, self.model.is_angle[which])
         taper = self._taper(which, len(belief))
         spread = (taper.readings if taper else 1) * sample_covariance(outputs, outputs)
@@ -105,8 +109,8 @@ class EnKF(Filter[Array]):
         reach = min(np.inf if lag is None else lag + 1, np.ceil(self._radius_steps))
         self._check_memory(1 if reach == np.inf else int(reach))
         done = self.last_step
-        for taken, (y, u, *noise) in enumerate(steps, 1):
-            self._advance(y, u, *noise, rows=int(min(reach, taken)))
+        for taken, (y, u) in enumerate(steps, 1):
+            self._advance(y, u, rows=int(min(reach, taken)))
             if taken >= reach:
                 done += 1
                 yield self._final(done)

@@ -6,6 +6,7 @@ Members lie along the second-last axis. Axes before it, such as models or steps,
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.observation import Observation
@@ -55,7 +56,7 @@ def update_members(
     else:
         spread = taper.readings * sample_covariance(outputs, outputs)
         covariance, is_accurate = innovation_covariance(observation, np.vecdot(errors, errors), spread)
-        root = np.linalg.cholesky(covariance)
+        root = cholesky(covariance, lower=True)
         whiten = np.linalg.inv(root)
         gain = whiten @ (taper.states * sample_covariance(outputs, members))
     draws = deviations(rng.standard_normal((*outputs.shape[:-1], errors.shape[-1])))

@@ -87,7 +87,9 @@ class Filter(Estimator, Generic[B]):
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that the filter remembers. One that is built alike and given this goes on bit for bit."""
         counts = {"last_step": np.array(self.last_step), "window": np.array(self.window)}
-        return {name: array.copy() for name, array in {**counts, "inputs": self._inputs, **self._arrays()}.items()}
+        return {
+            name: array.copy() for name, array in {**counts, "inputs": self._inputs, **self._arrays()}.items()
+        }
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         try:
@@ -113,7 +115,9 @@ class Filter(Estimator, Generic[B]):
     def _predict(self, belief: B, inputs: Array, noise: ModelNoise) -> B: ...
 
     @abstractmethod
-    def _update(self, belief: B, observation: Observation, inputs: Array, noise: ModelNoise) -> tuple[B, Surprise]:
+    def _update(
+        self, belief: B, observation: Observation, inputs: Array, noise: ModelNoise
+    ) -> tuple[B, Surprise]:
         """`inputs` has a row for each of the latest steps."""
 
     @abstractmethod

@@ -40,7 +40,13 @@ class KalmanFilter(Filter[Any]):
     """Its belief is a `RootBelief` or a `Belief`, and each is worked on by its own form."""
 
     def __init__(
-        self, maps: Maps, noise: Noise, prior: Prior, window: int, constraints: Constraints, square_root: bool | None
+        self,
+        maps: Maps,
+        noise: Noise,
+        prior: Prior,
+        window: int,
+        constraints: Constraints,
+        square_root: bool | None,
     ) -> None:
         model = maps.model
         super().__init__(model, noise, window)
@@ -48,7 +54,7 @@ class KalmanFilter(Filter[Any]):
         if rows and square_root is False:
             raise InputError("a filter holds constraints in square-root form only; leave square_root out")
         self._square_root = True if rows else square_root
-        self._roots = SquareRootForm(maps, rows and Projection(rows, model))
+        self._roots = SquareRootForm(maps, Projection(rows, model) if rows else None)
         self._covariances = (UnscentedCovariance if maps.reach else TangentCovariance)(maps)
         mean, covariance = prior.sized(model)
         self._check_memory(window, "use the ensemble filter or MHE", self._suits_roots(window))
@@ -64,7 +70,10 @@ class KalmanFilter(Filter[Any]):
         if plan is None or noise is not None or type(y) not in _PLAIN:
             return super().step(y, u, noise)
         try:
-            readings, inputs = np.array(y, float, ndmin=1), _NO_INPUTS if u is None else np.array(u, float, ndmin=1)
+            readings, inputs = (
+                np.array(y, float, ndmin=1),
+                _NO_INPUTS if u is None else np.array(u, float, ndmin=1),
+            )
         except (TypeError, ValueError):
             return super().step(y, u)
         if readings.shape != plan.stds.shape or inputs.shape != (self.model.n_inputs,):
@@ -97,7 +106,11 @@ class KalmanFilter(Filter[Any]):
         inputs = np.empty((steps, 0)) if us is None else as_record(us, "us")
         shapes = [getattr(part, "shape", None) for part in (readings, inputs)]
         check_memory(covariances * 2 * steps * size**2, "keeping every covariance", "run a part at a time")
-        if not self._plan or noises is not None or shapes != [(steps, model.n_outputs), (steps, model.n_inputs)]:
+        if (
+            not self._plan
+            or noises is not None
+            or shapes != [(steps, model.n_outputs), (steps, model.n_inputs)]
+        ):
             return super().run(readings, us if us is None else inputs, noises, covariances=covariances)
         table = np.empty((steps, STATE + 2 * size + model.n_outputs))
         roots, first = np.empty((steps * covariances, size, size)), self.last_step
@@ -105,7 +118,9 @@ class KalmanFilter(Filter[Any]):
             part = slice(done, done + max(_STATES_PER_CALL // size, 1))
             if not self._follow(readings[part].ravel(), inputs[part].ravel(), table[part], roots[part]):
                 super().step(readings[done], inputs[done])  # which names what is wrong
-                raise SolveError("the estimate is not finite; look for a reading that is far too large", first + done + 1)
+                raise SolveError(
+                    "the estimate is not finite; look for a reading that is far too large", first + done + 1
+                )
         for step in np.flatnonzero(table[:, ALARM]):
             warn_of_innovations(first + int(step) + 1)
         states, std, innovations = np.split(table[:, STATE:], [size, 2 * size], axis=1)
@@ -115,8 +130,8 @@ class KalmanFilter(Filter[Any]):
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
         self._check_memory(_LAGS_PER_SWEEP * (lag or 0), "smooth with MHE, or use a shorter lag")
         pending: list[tuple[Any, Array, dict[str, Any]]] = []
-        for number, (y, u, *noise) in enumerate(steps, 1):
-            fields, kept = self._advance_keeping(y, u, *noise, number=number)
+        for number, (y, u) in enumerate(steps, 1):
+            fields, kept = self._advance_keeping(y, u, number)
             pending.append((kept, self._inputs[-1], fields))
             if lag is not None and len(pending) >= _LAGS_PER_SWEEP * lag:
                 yield from self._swept(pending, len(pending) - lag)
@@ -134,7 +149,9 @@ class KalmanFilter(Filter[Any]):
     def _follow(self, ys: Array, us: Array, table: Array, roots: Array) -> int:
         """Take steps in compiled code until `table` is full or one is not finite. Returns how many."""
         before, inputs = self.belief, self.model.n_inputs
-        done, mean, root = follow(self._plan, before.joint_mean, before.root, ys, us, table, roots, self._watch)
+        done, mean, root = follow(
+            self._plan, before.joint_mean, before.root, ys, us, table, roots, self._watch
+        )
         if done:
             self.belief = RootBelief(mean, root, before.size)
             self.last_step += done
@@ -155,7 +172,11 @@ class KalmanFilter(Filter[Any]):
     def _advance(self, y: Reading, u: ArrayLike | None, noise: Any = None, rows: int = 1) -> dict[str, Any]:
         before = self.belief
         span = int(y.spans.max(initial=1)) if isinstance(y, Observation) else 1
-        if span > self.window and isinstance(before, RootBelief) and not (before.sources or self._suits_roots(span)):
+        if (
+            span > self.window
+            and isinstance(before, RootBelief)
+            and not (before.sources or self._suits_roots(span))
+        ):
             self.belief = Belief.of(before.mean, before.covariance)
         try:
             fields = super()._advance(y, u, noise, rows)
@@ -166,15 +187,15 @@ class KalmanFilter(Filter[Any]):
             self._plan = None
         return fields
 
-    def _advance_keeping(self, y: Reading, u: ArrayLike | None, noise: Any = None, *, number: int) -> Any:
+    def _advance_keeping(self, y: Reading, u: ArrayLike | None, number: int) -> Any:
         """The fields of the step's estimate, and what the smoother keeps of it."""
         if isinstance(self.belief, Belief):
-            fields, belief = self._advance(y, u, noise), self.belief
+            fields, belief = self._advance(y, u), self.belief
             covers = number % len(belief.means) == 0
             return fields, Filtered(belief.stages[-1], belief.innovation, belief if covers else None)
         self.belief = self.belief.with_sources()
         try:
-            return self._advance(y, u, noise), self.belief
+            return self._advance(y, u), self.belief
         finally:
             self.belief = self.belief.without_sources()
 
@@ -188,7 +209,13 @@ class KalmanFilter(Filter[Any]):
                 steps = self._roots.smoothed(kept, inputs)[:due]
         first = self.last_step - len(pending) + 1
         return [
-            Estimate(first + k, mean[None], [spread].__getitem__, covariance_of=getattr(matrix, "copy", None), **fields[k])
+            Estimate(
+                first + k,
+                mean[None],
+                [spread].__getitem__,
+                covariance_of=getattr(matrix, "copy", None),
+                **fields[k],
+            )
             for k, (mean, matrix, spread) in enumerate(steps)
         ]
 
@@ -196,12 +223,18 @@ class KalmanFilter(Filter[Any]):
         return self._roots if isinstance(belief, RootBelief) else self._covariances
 
     def _suits_roots(self, window: int) -> bool:
-        return window * self.model.n_states <= MOST_ROOT_STATES if self._square_root is None else self._square_root
+        return (
+            window * self.model.n_states <= MOST_ROOT_STATES
+            if self._square_root is None
+            else self._square_root
+        )
 
     def _predict(self, belief: Any, inputs: Array, noise: ModelNoise) -> Any:
         return self._form(belief).predict(belief, inputs, noise)
 
-    def _update(self, belief: Any, observation: Observation, inputs: Array, noise: ModelNoise) -> tuple[Any, Surprise]:
+    def _update(
+        self, belief: Any, observation: Observation, inputs: Array, noise: ModelNoise
+    ) -> tuple[Any, Surprise]:
         return self._form(belief).update(belief, observation, inputs, noise)
 
     def _latest(self, belief: Any, rows: int) -> Any:
@@ -209,7 +242,9 @@ class KalmanFilter(Filter[Any]):
 
     def _estimate(self, belief: Any, inputs: Array, fields: dict[str, Any]) -> Estimate:
         spread = partial(self._form(belief).spread, belief, inputs)
-        return Estimate(self.last_step, belief.means.copy(), spread, covariance_of=belief.last_covariance, **fields)
+        return Estimate(
+            self.last_step, belief.means.copy(), spread, covariance_of=belief.last_covariance, **fields
+        )
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return self.belief.arrays()
@@ -222,12 +257,18 @@ class KalmanFilter(Filter[Any]):
         belief = (RootBelief if "root" in arrays else Belief).from_arrays(arrays)
         if belief.mean.shape != (self.model.n_states,):
             raise ValueError(f"it has {belief.mean.size} states, not {self.model.n_states}")
-        if isinstance(belief, Belief) and (self._square_root or (len(belief.means) == 1 and self._suits_roots(int(arrays["window"])))):
-            belief = RootBelief(belief.mean.copy(), np.ascontiguousarray(square_root(belief.covariance)), len(belief.mean))
+        if isinstance(belief, Belief) and (
+            self._square_root or (len(belief.means) == 1 and self._suits_roots(int(arrays["window"])))
+        ):
+            belief = RootBelief(
+                belief.mean.copy(), np.ascontiguousarray(square_root(belief.covariance)), len(belief.mean)
+            )
         self.belief = belief
 
     def _check_memory(self, steps: int, cure: str, are_joint: bool = False) -> None:
         size = self.model.n_states
         what = f"{type(self).__name__} with {size:,} states and a memory of {steps:,} steps"
-        matrices = _WORKING_MATRICES * steps**2 if are_joint else _MATRICES_PER_STEP * steps + _WORKING_MATRICES
+        matrices = (
+            _WORKING_MATRICES * steps**2 if are_joint else _MATRICES_PER_STEP * steps + _WORKING_MATRICES
+        )
         check_memory(matrices * size**2, what, cure)

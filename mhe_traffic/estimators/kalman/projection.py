@@ -25,7 +25,9 @@ class Projection:
         mean = mean + root[:, :size] @ self._move(mean[:size], root[:size, :size], inputs, rows.std >= 0)
         if (equal := rows.lower == rows.upper).any():
             moved, zeros = self._tangent(mean[:size], inputs)[1][equal] @ root[:size], np.zeros(equal.sum())
-            root = condition(mean, root, rows.lower[equal], zeros, moved, moved[:, :0].copy(), rows.std[equal])[1]
+            root = condition(
+                mean, root, rows.lower[equal], zeros, moved, moved[:, :0].copy(), rows.std[equal]
+            )[1]
         return mean, root
 
     def held(self, state: Array, root: Array, inputs: Array) -> Array:
@@ -62,8 +64,8 @@ class Projection:
                 return move
         names = [*np.array(rows.names)[used], *(f"the bounds of {name}" for name in model.state_names)]
         raise SolveError(
-            f"{names[missed.argmax()]} cannot be met. It may conflict with another constraint, or with a state "
-            "that has no uncertainty left; give it a std to make it soft"
+            f"{names[missed.argmax()]} cannot be met. It may conflict with another constraint, or with a "
+            "state that has no uncertainty left; give it a std to make it soft"
         )
 
     def _tangent(self, state: Array, inputs: Array) -> tuple[Array, Array]:

@@ -33,11 +33,15 @@ def error_root(observation: Observation, variances: Array) -> Array:
 def error_covariance(observation: Observation, variances: Array) -> Array:
     """Of the readings' errors, for one set of `variances` or one per row."""
     std, mixing = np.sqrt(variances), observation.mixing
-    return std[..., None] * std[..., None, :] * (np.eye(len(observation)) if mixing is None else mixing @ mixing.T)
+    return (
+        std[..., None]
+        * std[..., None, :]
+        * (np.eye(len(observation)) if mixing is None else mixing @ mixing.T)
+    )
 
 
 def resolvable_variances(observation: Observation, variances: Array, spread: Array) -> tuple[Array, bool]:
-    """What to add to each reading's variance for a covariance matrix to resolve it, and whether that is little.
+    """What a covariance matrix needs added to each reading's variance, and whether that is little.
 
     `spread` is the covariance of what the sensors would read if they had no error.
     """

@@ -64,7 +64,7 @@ class RootBelief(NamedTuple):
         return self._replace(joint_mean=self.joint_mean[which], root=root)
 
     def with_sources(self) -> RootBelief:
-        """With its own sources as further quantities, so that the next step tells how they follow from its."""
+        """With its sources as further quantities, so that the next step tells how they follow from its own."""
         count = len(self.root)
         root = np.block([[self.root, np.zeros((count, count))], [np.eye(count), np.zeros((count, count))]])
         return RootBelief(np.r_[self.joint_mean, np.zeros(count)], root, self.size, count)
@@ -141,7 +141,9 @@ class SquareRootForm:
         row = range(-len(belief.means), 0)[row]
         return self._spread(belief.means[row], belief.root_of(row), input_of(inputs, row))
 
-    def smoothed(self, beliefs: Sequence[RootBelief], inputs: Sequence[Array]) -> list[tuple[Array, Array, Spread]]:
+    def smoothed(
+        self, beliefs: Sequence[RootBelief], inputs: Sequence[Array]
+    ) -> list[tuple[Array, Array, Spread]]:
         """The mean, covariance and spread of each step given all, from beliefs that hold earlier sources.
 
         The pass of Rauch, Tung and Striebel, on the sources in place of the states: it inverts nothing.
@@ -152,17 +154,26 @@ class SquareRootForm:
             count = len(shift)
             own = belief.root[: belief.size, :count]
             mean, state_root = belief.mean + own @ shift, triangle_of(own @ root)
-            mean = self.model.clip(self._projection.held(mean, state_root, given) if self._projection else mean)
+            mean = self.model.clip(
+                self._projection.held(mean, state_root, given) if self._projection else mean
+            )
             steps.append((mean, state_root @ state_root.T, self._spread(mean, state_root, given)))
             through, apart = belief.root[count:, :count], belief.root[count:, count:]
-            shift, root = belief.joint_mean[count:] + through @ shift, triangle_of(np.c_[through @ root, apart])
+            shift, root = (
+                belief.joint_mean[count:] + through @ shift,
+                triangle_of(np.c_[through @ root, apart]),
+            )
         return steps[::-1]
 
     def _outputs(self, mean: Array, inputs: Array, root: Array) -> tuple[Array, Array, Array]:
         return transform(self.maps.output, self.maps.bounds, mean.copy(), inputs, _NOTHING, root)
 
     def _spread(self, mean: Array, root: Array, inputs: Array) -> Spread:
-        outputs = self.model.linearize(mean, inputs).C @ root if self.maps.reach else self._outputs(mean, inputs, root)[1]
+        outputs = (
+            self.model.linearize(mean, inputs).C @ root
+            if self.maps.reach
+            else self._outputs(mean, inputs, root)[1]
+        )
         return Spread(np.sqrt(np.vecdot(root, root)), np.sqrt(np.vecdot(outputs, outputs)))
 
 

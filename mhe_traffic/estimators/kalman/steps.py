@@ -9,7 +9,14 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.compiled import inner_kernel, kernel
 from mhe_traffic.core.innovations import watch_alarms, wrapped
 from mhe_traffic.estimators.kalman.transform import Map, clipped, transform
-from mhe_traffic.estimators.kalman.triangle import ROUNDING, condition, length_of, paste, square_at, triangularise
+from mhe_traffic.estimators.kalman.triangle import (
+    ROUNDING,
+    condition,
+    length_of,
+    paste,
+    square_at,
+    triangularise,
+)
 
 # A row of a record's table holds these, then the state, its standard deviations and the innovations.
 COST, LOG_LIKELIHOOD, ALARM, STATE = range(4)
@@ -106,7 +113,11 @@ def _update(plan: Plan, mean: Array, root: Array, y: Array, u: Array, row: Array
     if count:
         expected, all_moved, bends = transform(plan.output, plan.bounds, mean, u, u[:0], root)
         values, misses, stds = np.empty(count), np.empty(count), np.empty(count)
-        moved, own, j = np.zeros((count, len(mean))), np.zeros((count, bends.shape[1] + plan.shared.shape[1])), 0
+        moved, own, j = (
+            np.zeros((count, len(mean))),
+            np.zeros((count, bends.shape[1] + plan.shared.shape[1])),
+            0,
+        )
         for i in range(len(y)):
             if not math.isnan(y[i]):
                 miss = y[i] - expected[i]

@@ -71,7 +71,9 @@ def transform(
         for i in range(len(inputs)):
             points[point, size + i] = inputs[i]
         for i in range(len(disturbance)):
-            points[point, size + len(inputs) + i] = disturbance[i] + sign * function.reach * root[size + i, source]
+            points[point, size + len(inputs) + i] = (
+                disturbance[i] + sign * function.reach * root[size + i, source]
+            )
     results = np.zeros((len(points), result_width(function.tape)))
     run_tape(function.tape, points, results)
 

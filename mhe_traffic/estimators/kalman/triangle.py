@@ -15,7 +15,7 @@ from mhe_traffic.core.compiled import VECTOR_SUMS, inner_kernel, kernel
 # The share of its size by which any value counts as uncertain: some fifty roundings. Without it, an exact
 # reading of what is known already would divide one rounding error by another.
 ROUNDING = 1e-14
-_LOG_TWO_PI = math.log(2 * math.pi)
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 @kernel(fastmath=VECTOR_SUMS, _nrt=False)
@@ -76,15 +76,15 @@ def condition(
     paste(root, joint, count, 0)
     for j in range(count):
         least = ROUNDING * (length_of(joint, j) + abs(values[j]) + abs(misses[j]))
-        joint[j, shared + j] = max(stds[j], least)
+        # An exact zero that was known tells nothing, and with this spread its likelihood is 1.
+        joint[j, shared + j] = max(stds[j], least) if least or stds[j] else 1 / _ROOT_TWO_PI
     triangularise(joint)
 
     whitened, revised, squares, log_likelihood = np.zeros(count), np.empty(size), 0.0, 0.0
     for j in range(count):
-        if joint[j, j] != 0:  # or else it reads a zero that was known
-            whitened[j] = (misses[j] - _explained(joint, j, whitened)) / joint[j, j]
-            squares += whitened[j] ** 2
-            log_likelihood -= math.log(abs(joint[j, j])) + _LOG_TWO_PI / 2
+        whitened[j] = (misses[j] - _explained(joint, j, whitened)) / joint[j, j]
+        squares += whitened[j] ** 2
+        log_likelihood -= math.log(abs(joint[j, j]) * _ROOT_TWO_PI)
     for i in range(size):
         revised[i] = mean[i] + _explained(joint, count + i, whitened)
     return revised, square_at(joint, count, size), squares, log_likelihood - squares / 2

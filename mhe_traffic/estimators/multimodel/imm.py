@@ -19,7 +19,12 @@ from mhe_traffic.estimators.kalman.kalman import MOST_ROOT_STATES
 from mhe_traffic.estimators.kalman.readings import near, robust_variances, span_weights
 from mhe_traffic.estimators.multimodel.members import CovarianceMembers, RootMembers
 from mhe_traffic.estimators.multimodel.mixture import Mixture
-from mhe_traffic.estimators.multimodel.multiple_model import ModeEstimate, checked_probabilities, normalised, pooled
+from mhe_traffic.estimators.multimodel.multiple_model import (
+    ModeEstimate,
+    checked_probabilities,
+    normalised,
+    pooled,
+)
 from mhe_traffic.estimators.switching import ModeNoises, SwitchingModel
 
 _MATRICES_PER_MODE = 6
@@ -93,7 +98,9 @@ class IMM(Filter[Mixture]):
         finite(means, "step", self.model)
         return self._combined(belief.trajectory, modes, log_probabilities, means, spreads)
 
-    def _update(self, belief: Mixture, observation: Observation, inputs: Array, noise: Any) -> tuple[Mixture, Surprise]:
+    def _update(
+        self, belief: Mixture, observation: Observation, inputs: Array, noise: Any
+    ) -> tuple[Mixture, Surprise]:
         if not len(observation):
             return belief, NO_SURPRISE
         lag, expected, widening = self._lag_and_widening(belief, observation, inputs, noise)
@@ -131,7 +138,9 @@ class IMM(Filter[Mixture]):
         means, spreads = map(np.array, zip(*mixes, strict=True))
         return log_probabilities, means, spreads
 
-    def _combined(self, earlier: Array, modes: Indices, log_weights: Array, means: Array, spreads: Array) -> Mixture:
+    def _combined(
+        self, earlier: Array, modes: Indices, log_weights: Array, means: Array, spreads: Array
+    ) -> Mixture:
         log_probabilities, means = normalised(log_weights), self.model.clip(means)
         mean, spread = self._members.merged(np.exp(log_probabilities), means, spreads)
         trajectory = np.concatenate([earlier, self.model.clip(mean)[None]])
@@ -146,18 +155,26 @@ class IMM(Filter[Mixture]):
         self, belief: Mixture, observation: Observation, inputs: Array, noise: ModeNoises
     ) -> tuple[Array, Array, Array]:
         """By how much each reading's span should differ from its last step, what it should read, and the
-        Huber loss's factor on its variance. All modes get the same, or their likelihoods could not be compared.
+        Huber loss's factor on its variance. All modes get the same, so that their likelihoods compare.
         """
         weights, which = span_weights(observation, len(belief.trajectory)), observation.outputs
         likeliest, expected = belief.modes[[belief.log_probabilities.argmax()]], np.zeros(len(which))
         for row in range(-len(weights), 0):
-            ((outputs, slopes),) = self._outputs(likeliest, belief.trajectory[[row]], which, input_of(inputs, row))
-            outputs = near(finite(outputs, "output", self.model), observation.values, self.model.is_angle[which])
+            ((outputs, slopes),) = self._outputs(
+                likeliest, belief.trajectory[[row]], which, input_of(inputs, row)
+            )
+            outputs = near(
+                finite(outputs, "output", self.model), observation.values, self.model.is_angle[which]
+            )
             expected += weights[row] * outputs
         own = noise.of(likeliest[0])
         seen, spread = own.observation(observation), finite(slopes @ belief.covariance @ slopes.T, "output")
         plain, robust = seen.variances_at(expected), robust_variances(own, seen, expected, spread)
-        return expected - outputs, expected, np.divide(robust, plain, out=np.ones_like(plain), where=plain > 0)
+        return (
+            expected - outputs,
+            expected,
+            np.divide(robust, plain, out=np.ones_like(plain), where=plain > 0),
+        )
 
     def _estimate(self, belief: Mixture, inputs: Array, fields: dict[str, Any]) -> BankEstimate:
         probabilities, covariance = np.exp(belief.log_probabilities), belief.covariance
@@ -180,7 +197,11 @@ class IMM(Filter[Mixture]):
 
     def _take_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:
         members = self._members
-        spreads = arrays[members.key] if members.key in arrays else list(map(members.of_matrix, arrays["covariances"]))
+        spreads = (
+            arrays[members.key]
+            if members.key in arrays
+            else list(map(members.of_matrix, arrays["covariances"]))
+        )
         belief = Mixture(*(np.array(arrays[name]) for name in Mixture._fields[:-1]), np.array(spreads))  # type: ignore[call-arg]
         if belief.mean.shape != (self.model.n_states,):
             raise ValueError(f"it has {belief.mean.size} states, not {self.model.n_states}")

@@ -5,10 +5,16 @@ from abc import abstractmethod
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.estimators.kalman.ensemble import update_members
 from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise
 from mhe_traffic.estimators.kalman.readings import around, error_root
-from mhe_traffic.estimators.kalman.ensemble import update_members
-from mhe_traffic.estimators.multimodel.multiple_model import Cloud, Given, MultipleModelFilter, normalised, pooled
+from mhe_traffic.estimators.multimodel.multiple_model import (
+    Cloud,
+    Given,
+    MultipleModelFilter,
+    normalised,
+    pooled,
+)
 from mhe_traffic.estimators.switching import pick
 
 
@@ -81,11 +87,17 @@ class IMMEnKF(InteractingFilter):
 
     def _updated(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
         observation, normal, n_modes = given.observation, self.model.normal, self.model.chain.n_modes
-        by_mode, log_probabilities = (n_modes, self.members, -1), normalised(cloud.log_weights[:: self.members])
+        by_mode, log_probabilities = (
+            (n_modes, self.members, -1),
+            normalised(cloud.log_weights[:: self.members]),
+        )
         outputs = self._predicted_readings(cloud, given).reshape(by_mode)
         outputs = around(outputs, observation.values, normal.is_angle[observation.outputs])
         means, spreads = outputs.mean(axis=1), outputs.var(axis=1, ddof=1)
-        groups = [(noise, noise.observation(observation), modes) for noise, modes in given.noise.groups(np.arange(n_modes))]
+        groups = [
+            (noise, noise.observation(observation), modes)
+            for noise, modes in given.noise.groups(np.arange(n_modes))
+        ]
         is_correlated = any(seen.mixing is not None for _, seen, _ in groups)
         errors = np.zeros((*means.shape, normal.n_outputs if is_correlated else len(observation)))
         for noise, seen, modes in groups:

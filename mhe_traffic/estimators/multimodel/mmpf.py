@@ -51,6 +51,8 @@ class EMMPF(MultipleModelFilter):
     def _likeliest_mode(self, cloud: Cloud, given: Given) -> int:
         modes, probabilities = self.model.chain.successors(int(cloud.modes[0]))
         mean = (np.exp(cloud.log_weights) @ cloud.states)[None]
-        states = self._advanced(mean, np.zeros_like(modes), modes, given, np.zeros((1, len(self.noise.process.std))))
+        states = self._advanced(
+            mean, np.zeros_like(modes), modes, given, np.zeros((1, len(self.noise.process.std)))
+        )
         scouts, _ = self._weighed(Cloud(states, modes, np.log(probabilities)), given)
         return int(modes[scouts.log_weights.argmax()])

@@ -18,7 +18,7 @@ from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
 from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise, finite
-from mhe_traffic.estimators.kalman.readings import around, error_covariance, innovation_covariance, near
+from mhe_traffic.estimators.kalman.readings import around, error_covariance, near
 from mhe_traffic.estimators.switching import ModeNoises, Switching, pick
 
 _WORKING_COPIES = 8
@@ -152,8 +152,12 @@ class MultipleModelFilter(Estimator):
         """One step from each of the rows `parents`. Each run of `len(draws)` rows meets the same draws."""
         following, normal = np.empty((len(parents), states.shape[1])), self.model.normal
         runs = min(max(_BLOCK_VALUES // draws.size, 1), -(-len(parents) // len(draws)))
-        samples = {noise: np.tile(noise.process.coloured(draws), (runs, 1)) for noise, _ in given.noise.groups(modes)}
-        for rows in (slice(start, start + runs * len(draws)) for start in range(0, len(parents), runs * len(draws))):
+        samples = {
+            noise: np.tile(noise.process.coloured(draws), (runs, 1)) for noise, _ in given.noise.groups(modes)
+        }
+        for rows in (
+            slice(start, start + runs * len(draws)) for start in range(0, len(parents), runs * len(draws))
+        ):
             before = states[parents[rows]]
             errors = np.empty((len(before), draws.shape[1]))
             for noise, own in given.noise.groups(modes[rows]):
@@ -174,7 +178,9 @@ class MultipleModelFilter(Estimator):
         if not len(observation):
             return cloud, NO_SURPRISE
         is_angle = self.model.normal.is_angle[observation.outputs]
-        misses = observation.values - near(self._predicted_readings(cloud, given), observation.values, is_angle)
+        misses = observation.values - near(
+            self._predicted_readings(cloud, given), observation.values, is_angle
+        )
         innovations, log_joint = weights @ misses, cloud.log_weights.copy()
         together = _covariance(misses, weights)
         for noise, rows in given.noise.groups(cloud.modes):
@@ -202,7 +208,9 @@ class MultipleModelFilter(Estimator):
             return _covariance(cloud.states[heavy], weights[heavy] / weights[heavy].sum())
 
         mean = normal.clip(weights @ cloud.states)[None]
-        fields["mode_probabilities"] = np.bincount(cloud.modes, weights, self.model.chain.n_modes).astype(float)
+        fields["mode_probabilities"] = np.bincount(cloud.modes, weights, self.model.chain.n_modes).astype(
+            float
+        )
         return ModeEstimate(self.last_step, mean, spread, covariance_of=covariance, **fields)
 
 
@@ -251,7 +259,9 @@ def _log_likelihoods(misses: Array, covariance: Array, huber: float) -> Array:
     try:
         root = np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
-        raise InputError("no particle can meet an exact reading; give the readings noise, or use IMM") from None
+        raise InputError(
+            "no particle can meet an exact reading; give the readings noise, or use IMM"
+        ) from None
     size = np.abs(misses @ np.linalg.inv(root).T)
     inner = np.minimum(size, huber)
     return -np.vecdot(inner, size - inner / 2) - np.log(root.diagonal() * np.sqrt(2 * np.pi)).sum()

@@ -16,9 +16,17 @@ from mhe_traffic.estimators.kalman.ensemble import gaspari_cohn, update_members
 from tests.linear_gaussian import LinearSystem, stds
 
 # Each with its tolerance. A mean of 20,000 members is off by about 0.01 standard deviations.
-FILTERS = {"ekf": (mt.EKF, 1e-8), "ukf": (mt.UKF, 1e-8), "enkf": (partial(mt.EnKF, members=20_000), 0.06)}
+EXACT = {
+    "ekf": mt.EKF,
+    "ukf": mt.UKF,
+    "ekf on covariances": partial(mt.EKF, square_root=False),
+    "ukf on covariances": partial(mt.UKF, square_root=False),
+}
+FILTERS = {name: (Filter, 1e-8) for name, Filter in EXACT.items()} | {"enkf": (partial(mt.EnKF, members=20_000), 0.06)}
 every_filter = pytest.mark.parametrize(("Filter", "tolerance"), FILTERS.values(), ids=FILTERS)
-small_filters = pytest.mark.parametrize("Filter", [mt.EKF, mt.UKF, mt.EnKF])
+small_filters = pytest.mark.parametrize("Filter", [*EXACT.values(), mt.EnKF], ids=[*EXACT, "enkf"])
+# Several tests feed readings that the model could not have made.
+pytestmark = pytest.mark.filterwarnings("ignore::mhe_traffic.InnovationWarning")
 
 
 @every_filter
@@ -105,7 +113,7 @@ def check_means_over_spans(Filter, tolerance, seed, window):
     assert_allclose([last.spread(row).states for row in range(window)], spreads[-window:], atol=tolerance)
 
 
-@given(st.sampled_from([mt.EKF, mt.UKF]), st.integers(0, 1000), st.integers(1, 6))
+@given(st.sampled_from(list(EXACT.values())), st.integers(0, 1000), st.integers(1, 6))
 def test_means_over_overlapping_spans_are_exact(Filter, seed, window):
     check_means_over_spans(Filter, 1e-7, seed, window)
 
@@ -114,7 +122,7 @@ def test_the_ensemble_takes_means_over_spans():
     check_means_over_spans(*FILTERS["enkf"], 0, 4)
 
 
-@pytest.mark.parametrize("Filter", [mt.EKF, mt.UKF])
+@pytest.mark.parametrize("Filter", EXACT.values(), ids=EXACT)
 def test_smoothed_means_are_exact_for_spans_that_overlap(Filter):
     system = LinearSystem.random(3)
     record = spanning_record(system, 30, 3, 4)
@@ -171,12 +179,13 @@ def pendulum(**settings):
     return mt.Model(step, lambda x: [ca.sin(x[0]), x[0] * x[1]], states=2, **settings)
 
 
-def test_the_unscented_filter_equals_filterpy_on_a_nonlinear_model():
+@pytest.mark.parametrize("square_root", [True, False])
+def test_the_unscented_filter_equals_filterpy_on_a_nonlinear_model(square_root):
     kalman = pytest.importorskip("filterpy.kalman")
     model, points = pendulum(), kalman.MerweScaledSigmaPoints(2, alpha=0.5, beta=2.0, kappa=1.0)
     peer = kalman.UnscentedKalmanFilter(2, 2, 1, model.output, lambda x, _: model.step(x), points)
     peer.x, peer.P, peer.Q, peer.R = np.array([1.0, 0.0]), 0.3 * np.eye(2), 0.02 * np.eye(2), 0.1 * np.eye(2)
-    ours = mt.UKF(model, mt.Noise(0.02, 0.1), mt.Prior(peer.x, 0.3), alpha=0.5, kappa=1.0)
+    ours = mt.UKF(model, mt.Noise(0.02, 0.1), mt.Prior(peer.x, 0.3), alpha=0.5, kappa=1.0, square_root=square_root)
     for y in np.random.default_rng(0).normal(0, 0.5, (20, 2)):
         peer.predict()
         peer.sigmas_f = points.sigma_points(peer.x, peer.P)  # or its update leaves out the process noise
@@ -265,10 +274,11 @@ def test_log_likelihoods_equal_the_gaussian_density():
     system, rng = LinearSystem.random(5), np.random.default_rng(0)
     running, y = mt.EKF(*system.parts()), np.array([0.3, -1.0])
     wanted = multivariate_normal(system.C @ system.mean, system.C @ system.P @ system.C.T + np.diag(system.R))
-    assert_allclose(running.update(running.belief, mt.Observation([0, 1], y, system.R))[1], wanted.logpdf(y))
+    assert_allclose(running.update(running.belief, mt.Observation([0, 1], y, system.R))[1].log_likelihood, wanted.logpdf(y))
 
     models = rng.standard_normal((3, 50, 4))
-    found = update_members(models, models @ system.C.T, y, system.R, rng)[1]
+    seen, errors = mt.Observation([0, 1], y, system.R), np.diag(system.R**0.5)
+    found = update_members(models, models @ system.C.T, seen, errors, rng)[1].log_likelihood
     for outputs, log_likelihood in zip(models @ system.C.T, found, strict=True):
         wanted = multivariate_normal(outputs.mean(axis=0), np.cov(outputs.T) + np.diag(system.R))
         assert_allclose(log_likelihood, wanted.logpdf(y))

@@ -1,0 +1,150 @@
+"""Noise levels that make a record most likely."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import ConvergenceWarning, InnovationWarning, InputError, SolveError
+from mhe_traffic.core.model import Model
+from mhe_traffic.core.noise import ModelNoise, Noise, Prior
+from mhe_traffic.estimators.estimator import Estimator, Reading, as_record
+from mhe_traffic.estimators.kalman.ekf import EKF
+
+_PARTS = ("process", "measurement")
+# A level is the log of a factor on a variance. The likelihood is flat where one is far too small, so besides
+# following the slope the search tries leaps.
+_LEAPS = np.log(10) * np.array([-8, -4, -2, -1, 1, 2, 4, 8, 12])
+_WIDEST, _NUDGE = np.log(1e24), 1e-4
+_ROUNDS, _SETTLED = 10, 1e-3  # of the log-likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFit:
+    """What `fit_noise` found.
+
+    Attributes:
+        noise: the most likely one.
+        log_likelihood: of the record under it.
+        process_error: each fitted variance's standard error, as a share of that variance. Near 1 or above,
+            the record does not tell it. Zero where it was not fitted.
+        measurement_error: likewise.
+        converged: false if the search was still climbing when it stopped.
+    """
+
+    noise: Noise
+    log_likelihood: float
+    process_error: Array
+    measurement_error: Array
+    converged: bool
+
+
+class _Part(NamedTuple):
+    """The process or the measurement noise. `levels[i, j]` is 1 if level j scales variance i."""
+
+    given: Any
+    levels: Array
+
+    def scaled(self, levels: Array) -> Array:
+        factors = np.exp(self.levels @ levels)
+        if np.ndim(self.given) == 2:
+            return self.given * np.sqrt(np.outer(factors, factors))
+        return self.given * (factors if np.ndim(self.given) else factors[0])
+
+
+def fit_noise(
+    model: Model,
+    noise: Noise,
+    prior: Prior,
+    ys: ArrayLike | Sequence[Reading],
+    us: ArrayLike | None = None,
+    *,
+    fit: str | Sequence[str] = _PARTS,
+    estimator: Callable[[Model, Noise, Prior], Estimator] = EKF,
+) -> NoiseFit:
+    """Fit the noise levels to a record by maximum likelihood.
+
+    Args:
+        noise: the first guess, which also gives the form. One number stays one number for all, a list is
+            fitted entry by entry, and a matrix keeps its correlations. A zero stays zero.
+        ys: (steps, outputs), and `us` (steps, inputs), as `run` takes them.
+        fit: "process" or "measurement", to keep the other as it is.
+        estimator: whose likelihood counts, such as `UKF` for a strongly curved model.
+    """
+    readings, inputs = as_record(ys, "ys"), None if us is None else as_record(us, "us")
+    parts = _parts(noise, model, [fit] if isinstance(fit, str) else fit)
+
+    def noise_at(levels: Array) -> Noise:
+        return replace(noise, **{name: part.scaled(levels) for name, part in parts.items()})
+
+    def log_likelihoods(levels: Array) -> Array:
+        return estimator(model, noise_at(levels), prior).run(readings, inputs).log_likelihoods
+
+    def cost(levels: Array) -> float:
+        try:
+            return -float(log_likelihoods(levels).sum())
+        except SolveError:
+            return np.inf
+
+    levels = np.zeros(parts["process"].levels.shape[1])
+    with warnings.catch_warnings(), np.errstate(invalid="ignore"):
+        warnings.simplefilter("ignore", InnovationWarning)  # of course the trials' are too large
+        start = log_likelihoods(levels)
+        if np.isnan(start).any():
+            raise InputError("this estimator gives no likelihood; use EKF or UKF")
+        if np.count_nonzero(start) <= len(levels):
+            raise InputError(f"{len(levels)} noise levels need more steps with readings than {np.count_nonzero(start)}")
+        levels, converged = _climb(cost, levels)
+        errors = _standard_errors(log_likelihoods, levels)
+    if not converged:
+        warnings.warn("fit_noise stopped short of the most likely levels; start it again from its result", ConvergenceWarning, 2)
+    process_error, measurement_error = (parts[name].levels @ errors for name in _PARTS)
+    return NoiseFit(noise_at(levels), float(log_likelihoods(levels).sum()), process_error, measurement_error, converged)
+
+
+def _parts(noise: Noise, model: Model, fitted: Sequence[str]) -> dict[str, _Part]:
+    if not set(fitted) <= set(_PARTS):
+        raise InputError(f"fit must name {' or '.join(_PARTS)}, or both")
+    checked, givens, blocks = ModelNoise(noise, model), [], []
+    for name in _PARTS:
+        covariance, given = getattr(checked, name), getattr(noise, name)
+        is_shared = np.isscalar(given)
+        free = (covariance.std > 0) & (name in fitted)
+        variances = covariance.std**2 if covariance.is_diagonal else covariance.matrix()
+        givens.append(given if is_shared else variances)
+        blocks.append(np.ones((len(free), int(free.any()))) if is_shared else np.eye(len(free))[:, free])
+    levels = np.split(block_diag(*blocks), [len(blocks[0])])
+    if not levels[0].shape[1]:
+        raise InputError("there is nothing to fit: a variance of zero stays zero")
+    return dict(zip(_PARTS, map(_Part, givens, levels), strict=True))
+
+
+def _climb(cost: Callable[[Array], float], levels: Array) -> tuple[Array, bool]:
+    least = cost(levels)
+    for _ in range(_ROUNDS):
+        before = least
+        for direction in (np.ones(len(levels)), *np.eye(len(levels))):
+            for trial in np.clip(levels + _LEAPS[:, None] * direction, -_WIDEST, _WIDEST):
+                if (found := cost(trial)) < least - _SETTLED:
+                    levels, least = trial, found
+        bounds = [(-_WIDEST, _WIDEST)] * len(levels)
+        best = minimize(cost, levels, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6, "ftol": 1e-11})
+        if best.fun < least:
+            levels, least = best.x, best.fun
+        if before - least < _SETTLED:
+            return levels, True
+    return levels, False
+
+
+def _standard_errors(log_likelihoods: Callable[[Array], Array], levels: Array) -> Array:
+    """From the outer product of the steps' scores (Berndt, Hall, Hall and Hausman 1974)."""
+    nudges = _NUDGE * np.eye(len(levels))
+    scores = np.array([log_likelihoods(levels + d) - log_likelihoods(levels - d) for d in nudges]) / (2 * _NUDGE)
+    # A level of which the record says nothing is as uncertain as the search is wide.
+    return np.sqrt(np.linalg.inv(scores @ scores.T + np.eye(len(levels)) / _WIDEST**2).diagonal())
