@@ -1,11 +1,15 @@
-"""Our Kalman filters against FilterPy's, on the 24-state road of Vishnoi et al. (2022) and a longer one.
+"""Our Kalman filters against FilterPy's: on a pendulum, and on ARZ roads as in Vishnoi et al. (2022).
 
-FilterPy calls the model once per point, so its time depends on how. It gets three ways to call the same
-functions: as CasADi's manual does, through our `Model`, and through bare preallocated buffers.
+FilterPy calls the model once per point, so it gets the quickest calls that Python has: the pendulum written
+with `math`, Jacobians included, and the roads through bare CasADi buffers. Both sides are built before the
+clock starts, take turns, and keep their best of the same number of tries.
 """
 
+import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,92 +20,134 @@ import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.state_space.boundaries import UNKNOWN
 
-STEPS, MEMBERS, REPEATS = 30, 100, 5
+MEMBERS, TRIES = 100, 7
 POWER = {"kind": "power", "free_speed_km_h": 102, "jam_density_veh_km": 115}
-Calls = Callable[[mt.Model], tuple[Callable[..., Array], Callable[..., Array]]]
 RAMPS = [("off", 200), ("on", 400), ("off", 700)]
+Call = Callable[..., Any]
 
 
+@dataclass
 class Case:
-    """Free traffic, with density and speed read in every second cell."""
+    """The four calls are FilterPy's. The EKF's `linear_step` gives the next state and the slope together."""
 
-    def __init__(self, cells: int) -> None:
-        section = {"length_m": 100 * cells, "lanes": 3, "cells": cells}
-        ramps = [{"name": f"r{at}", "kind": kind, "position_m": at, "length_m": 100} for kind, at in RAMPS]
-        road = mt.ARZ({"section": [section], "ramp": ramps, "diagram": POWER}, 1.0)
-        grid, rng = road.grid, np.random.default_rng(0)
-        full, x = road, ca.SX.sym("x", road.n_states)
-        read = np.r_[0 : grid.n_cells : 2, grid.n_cells : 2 * grid.n_cells : 2].tolist()
-        u = np.full(full.n_inputs, UNKNOWN)
-        step = ca.Function("step", [x], [full.step_function(x, u)])
-        self.model = mt.Model(step, lambda x: full.output_function(x)[read], lower=0, upper=full.upper)
-        self.start = road.state(0.15 * grid.jam_density_veh_km, 0.95 * grid.free_speed_km_h)
-        self.process, self.reading = (0.002 * full.upper) ** 2, (0.01 * road.output_scale[read]) ** 2
-        state, self.readings = self.start, []
-        for _ in range(STEPS):
-            state = self.model.step(state)
-            self.readings.append(self.model.output(state) + rng.normal(0, np.sqrt(self.reading)))
+    model: mt.Model
+    start: Array
+    process: Array
+    reading: Array
+    steps: int
+    step: Call
+    output: Call
+    linear_step: Call
+    output_slope: Call
 
-    def ours(self, method: str, **settings: float) -> Array:
+    def __post_init__(self) -> None:
+        rng, states = np.random.default_rng(0), [self.start]
+        for _ in range(self.steps):
+            states.append(self.model.step(states[-1]))
+        self.ys = rng.normal(self.model.output(states[1:]), np.sqrt(self.reading))
+
+    def ours(self, method: str, whole: bool = False) -> Callable[[], Array]:
         parts = self.model, mt.Noise(self.process, self.reading), mt.Prior(self.start, self.process)
-        running = getattr(mt, method)(*parts, **settings)
-        return np.array([running.step(y).state for y in self.readings])
+        running = getattr(mt, method)(*parts, **({"members": MEMBERS} if method == "EnKF" else {}))
+        return lambda: running.run(self.ys).states if whole else [running.step(y).state for y in self.ys]
 
-    def peer(self, method: str, calls: Calls) -> Array:
-        size, outputs = self.model.n_states, self.model.n_outputs
-        step, output = calls(self.model)
-        if method == "UKF":
-            points = kalman.MerweScaledSigmaPoints(size, alpha=0.1, beta=2.0, kappa=-4.0)
-            running = kalman.UnscentedKalmanFilter(size, outputs, 1.0, output, step, points)
-            running.x, running.P = self.start, np.diag(self.process)
+    def peer(self, method: str) -> Callable[[], list[Array]]:
+        size, outputs, spread = self.model.n_states, self.model.n_outputs, np.diag(self.process)
+        if method == "EKF":
+            running = Extended(size, outputs)
+            running.linear_step, arguments = self.linear_step, (self.output_slope, self.output)
+        elif method == "UKF":
+            points = kalman.MerweScaledSigmaPoints(size, alpha=min(1, np.sqrt(3 / size)), beta=2.0, kappa=0.0)
+            running, arguments = (
+                kalman.UnscentedKalmanFilter(size, outputs, 1.0, self.output, self.step, points),
+                (),
+            )
         else:
             running = kalman.EnsembleKalmanFilter(
-                self.start, np.diag(self.process), outputs, 1.0, MEMBERS, output, step
+                self.start, spread, outputs, 1.0, MEMBERS, self.output, self.step
             )
-        running.Q, running.R, states = np.diag(self.process), np.diag(self.reading), []
-        for y in self.readings:
+            arguments = ()
+        running.x, running.P, running.Q, running.R = self.start, spread, spread, np.diag(self.reading)
+
+        def state_after(y: Array) -> Array:
             running.predict()
-            running.update(y)
-            states.append(running.x.copy())
-        return np.array(states)
+            running.update(y, *arguments)
+            return running.x
+
+        return lambda: [state_after(y) for y in self.ys]
 
 
-def buffered(function: ca.Function) -> Callable[..., Array]:
-    argument, result = np.empty(function.nnz_in(0)), np.empty(function.nnz_out(0))
+class Extended(kalman.ExtendedKalmanFilter):
+    def predict_x(self, u: float = 0) -> None:
+        self.x, self.F = self.linear_step(self.x)
+
+
+def pendulum() -> Case:
+    def step(x: Any, _time_step: float = 0.0) -> Array:
+        return np.array([x[0] + 0.05 * x[1], 0.99 * x[1] - 0.4 * math.sin(x[0])])
+
+    def linear_step(x: Array) -> tuple[Array, Array]:
+        return step(x), np.array([[1, 0.05], [-0.4 * math.cos(x[0]), 0.99]])
+
+    model = mt.Model(
+        lambda x: [x[0] + 0.05 * x[1], 0.99 * x[1] - 0.4 * ca.sin(x[0])], lambda x: ca.sin(x[0]), states=2
+    )
+    output, slope = lambda x: np.array([math.sin(x[0])]), lambda x: np.array([[math.cos(x[0]), 0]])
+    return Case(
+        model, np.array([0.5, 0]), np.full(2, 1e-4), np.array([0.01]), 200, step, output, linear_step, slope
+    )
+
+
+def road(cells: int, steps: int) -> Case:
+    """Free traffic, with density and speed read in every second cell."""
+    section = {"length_m": 100 * cells, "lanes": 3, "cells": cells}
+    ramps = [{"name": f"r{at}", "kind": kind, "position_m": at, "length_m": 100} for kind, at in RAMPS]
+    arz = mt.ARZ({"section": [section], "ramp": ramps, "diagram": POWER}, 1.0)
+    grid, x = arz.grid, ca.SX.sym("x", arz.n_states)
+    read = np.r_[0 : grid.n_cells : 2, grid.n_cells : 2 * grid.n_cells : 2].tolist()
+    step = ca.Function("step", [x], [arz.step_function(x, np.full(arz.n_inputs, UNKNOWN))])
+    model = mt.Model(step, lambda x: arz.output_function(x)[read], lower=0, upper=arz.upper)
+    start = arz.state(0.15 * grid.jam_density_veh_km, 0.95 * grid.free_speed_km_h)
+    variances = (0.002 * arz.upper) ** 2, (0.01 * arz.output_scale[read]) ** 2
+    following, measured = model.step_function(x, []), model.output_function(x)
+    calls = [following], [measured], [following, ca.jacobian(following, x)], [ca.jacobian(measured, x)]
+    return Case(model, start, *variances, steps, *map(partial(buffered, x), calls))
+
+
+def buffered(x: ca.SX, values: list[ca.SX]) -> Call:
+    function = ca.Function("call", [x], [ca.densify(value).T for value in values], {"cse": True})
+    argument, results = np.empty(x.numel()), [np.empty(value.shape).squeeze() for value in values]
     buffer, evaluate = function.buffer()
     buffer.set_arg(0, argument.data)
-    buffer.set_res(0, result.data)
+    for index, result in enumerate(results):
+        buffer.set_res(index, result.data)
 
-    def call(x: Array, _time_step: float = 0.0, _kept_alive: object = buffer) -> Array:
-        argument[:] = x
+    def call(state: Array, _time_step: float = 0.0, _kept_alive: object = buffer) -> Any:
+        argument[:] = state
         evaluate()
-        return result.copy()
+        return results[0].copy() if len(results) == 1 else (results[0].copy(), results[1])
 
     return call
 
 
-CALLS: dict[str, Calls] = {
-    "CasADi calls": lambda model: (
-        lambda x, _: model.step_function(x, []).full().ravel(),
-        lambda x: model.output_function(x).full().ravel(),
-    ),
-    "`Model`": lambda model: (lambda x, _: model.step(x), model.output),
-    "bare buffers": lambda model: (buffered(model.step_function), buffered(model.output_function)),
-}
-
-
 def lines() -> Iterator[tuple[object, ...]]:
-    for case in (Case(9), Case(47)):
-        for method, settings in (("UKF", {"alpha": 0.1, "kappa": -4}), ("EnKF", {"members": MEMBERS})):
-            runs = [
-                partial(case.ours, method, **settings),
-                *(partial(case.peer, method, c) for c in CALLS.values()),
-            ]
-            ours, *peers = np.min([[cpu_seconds(run) for run in runs] for _ in range(REPEATS)], axis=0)
-            gap = np.abs((runs[0]() - runs[-1]()) / case.model.upper).mean()
-            yield method, case.model.n_states, 1000 * ours / STEPS, *(peers / ours), f"{gap:.2%}"
+    for case in pendulum(), road(9, 50), road(47, 10):
+        for method in "EKF", "UKF", "EnKF":
+            makers = partial(case.ours, method), partial(case.ours, method, True), partial(case.peer, method)
+            gap = np.abs(np.subtract(makers[1]()(), makers[2]()()) / np.sqrt(case.process)).mean()
+            ours, whole, peer = np.min(
+                [[cpu_seconds(make()) for make in makers] for _ in range(TRIES)], axis=0
+            )
+            yield (
+                method,
+                case.model.n_states,
+                1e6 * ours / case.steps,
+                peer / ours,
+                peer / whole,
+                f"{gap:.1g}",
+            )
 
 
 if __name__ == "__main__":
-    ratios = [f"FilterPy / ours, {name}" for name in CALLS]
-    print_table(["Filter", "States", "Ours, ms per step", *ratios, "Estimates differ by"], lines())
+    header = ["Filter", "States", "Our step, µs", "FilterPy / `step`", "FilterPy / `run`"]
+    print_table([*header, "Estimates differ by, prior std"], lines())

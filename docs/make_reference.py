@@ -33,7 +33,7 @@ TOPICS = {
 # Members that serve other parts of the package. They are no promise to users, so the page leaves them out.
 INTERNAL = {
     "Constraint": "stack clip squares norms",
-    "Filter": "predict update latest spread",
+    "Filter": "predict update",
     "Model": "step_jacobian input_jacobian output_jacobian as_input",
     "Observation": "of variances_at",
     "Prior": "sized",

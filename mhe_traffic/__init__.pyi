@@ -27,6 +27,7 @@ from .estimators.multimodel.interacting import IMMPF as IMMPF
 from .estimators.multimodel.interacting import IMMEnKF as IMMEnKF
 from .estimators.multimodel.mmpf import EMMPF as EMMPF
 from .estimators.multimodel.mmpf import MMPF as MMPF
+from .estimators.noise_fit import fit_noise as fit_noise
 from .estimators.switching import SwitchingModel as SwitchingModel
 from .horizon.builder import HorizonBuilder as HorizonBuilder
 from .io.readings_file import read_readings as read_readings
@@ -55,4 +56,3 @@ from .workflows.result import Result as Result
 from .workflows.sensors import sensors as sensors
 from .workflows.simulate import simulate as simulate
 from .workflows.stream import stream as stream
-from .estimators.noise_fit import fit_noise as fit_noise

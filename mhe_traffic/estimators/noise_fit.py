@@ -81,7 +81,8 @@ def fit_noise(
     parts = _parts(noise, model, [fit] if isinstance(fit, str) else fit)
 
     def noise_at(levels: Array) -> Noise:
-        return replace(noise, **{name: part.scaled(levels) for name, part in parts.items()})
+        process, measurement = (part.scaled(levels) for part in parts.values())
+        return replace(noise, process=process, measurement=measurement)
 
     def log_likelihoods(levels: Array) -> Array:
         return estimator(model, noise_at(levels), prior).run(readings, inputs).log_likelihoods
@@ -99,13 +100,21 @@ def fit_noise(
         if np.isnan(start).any():
             raise InputError("this estimator gives no likelihood; use EKF or UKF")
         if np.count_nonzero(start) <= len(levels):
-            raise InputError(f"{len(levels)} noise levels need more steps with readings than {np.count_nonzero(start)}")
+            raise InputError(
+                f"{len(levels)} noise levels need more steps with readings than {np.count_nonzero(start)}"
+            )
         levels, converged = _climb(cost, levels)
         errors = _standard_errors(log_likelihoods, levels)
     if not converged:
-        warnings.warn("fit_noise stopped short of the most likely levels; start it again from its result", ConvergenceWarning, 2)
+        warnings.warn(
+            "fit_noise stopped short of the most likely levels; start it again from its result",
+            ConvergenceWarning,
+            2,
+        )
     process_error, measurement_error = (parts[name].levels @ errors for name in _PARTS)
-    return NoiseFit(noise_at(levels), float(log_likelihoods(levels).sum()), process_error, measurement_error, converged)
+    return NoiseFit(
+        noise_at(levels), float(log_likelihoods(levels).sum()), process_error, measurement_error, converged
+    )
 
 
 def _parts(noise: Noise, model: Model, fitted: Sequence[str]) -> dict[str, _Part]:
@@ -145,6 +154,8 @@ def _climb(cost: Callable[[Array], float], levels: Array) -> tuple[Array, bool]:
 def _standard_errors(log_likelihoods: Callable[[Array], Array], levels: Array) -> Array:
     """From the outer product of the steps' scores (Berndt, Hall, Hall and Hausman 1974)."""
     nudges = _NUDGE * np.eye(len(levels))
-    scores = np.array([log_likelihoods(levels + d) - log_likelihoods(levels - d) for d in nudges]) / (2 * _NUDGE)
+    scores = np.array([log_likelihoods(levels + d) - log_likelihoods(levels - d) for d in nudges]) / (
+        2 * _NUDGE
+    )
     # A level of which the record says nothing is as uncertain as the search is wide.
     return np.sqrt(np.linalg.inv(scores @ scores.T + np.eye(len(levels)) / _WIDEST**2).diagonal())

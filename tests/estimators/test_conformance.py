@@ -26,7 +26,6 @@ class TestClassicMHE(mt.EstimatorConformance):
 
 class TestEKF(mt.EstimatorConformance):
     estimator = mt.EKF
-    lacks = ("constraints", *NOT_YET)
 
 
 class TestUKF(TestEKF):
@@ -35,6 +34,7 @@ class TestUKF(TestEKF):
 
 class TestEnKF(TestEKF):
     estimator = partial(mt.EnKF, members=1000)
+    lacks = ("constraints",)
     tolerance = 0.3
 
 
@@ -42,7 +42,7 @@ class TestIMM(mt.EstimatorConformance):
     """Two modes that are alike are one model."""
 
     estimator = mt.IMM
-    lacks = ("constraints", "smoothing", *NOT_YET)
+    lacks = ("constraints", "smoothing")
 
     def new_estimator(self, model, noise, prior):
         return super().new_estimator(

@@ -50,7 +50,7 @@ def update_members(
     """
     misses, is_accurate = observation.values - outputs, True
     if taper is None:
-        root = _innovation_root(observation.values, outputs, errors)
+        root = _innovation_root(outputs, errors)
         whiten = np.linalg.inv(root)
         gain = sample_covariance(deviations(outputs) @ whiten.mT, members)
     else:
@@ -65,11 +65,11 @@ def update_members(
     return members + whitened @ gain, Surprise(misses.mean(axis=-2), squares, log_likelihood, is_accurate)
 
 
-def _innovation_root(values: Array, outputs: Array, errors: Array) -> Array:
+def _innovation_root(outputs: Array, errors: Array) -> Array:
     """Lower triangular, and found without squaring, so that a very wide ensemble loses nothing."""
     apart = deviations(outputs) / np.sqrt(outputs.shape[-2] - 1)
-    rounding = ROUNDING * (np.abs(outputs).max(axis=-2, keepdims=True) + np.abs(values))
-    floor = np.where(rounding > 0, rounding, 1.0) * np.eye(len(values))
+    rounding = ROUNDING * np.abs(outputs).max(axis=-2, keepdims=True)
+    floor = np.where(rounding > 0, rounding, 1.0) * np.eye(outputs.shape[-1])
     errors = np.broadcast_to(errors, (*outputs.shape[:-2], *errors.shape[-2:]))
     return np.linalg.qr(np.concatenate([apart, errors.mT, floor], axis=-2), mode="r").mT  # type: ignore[attr-defined]
 

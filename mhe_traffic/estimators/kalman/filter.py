@@ -147,6 +147,8 @@ class Filter(Estimator, Generic[B]):
             with one_blas_thread():
                 predicted = self._latest(self._predict(self.belief, inputs[-1], checked), rows)
                 belief, surprise = self._update(predicted, observation, inputs, checked)
+            if not np.isfinite(surprise.squares):
+                raise SolveError("the estimate is not finite; look for a reading that is far too large")
         except SolveError as error:
             raise SolveError(error.reason, step) from None
         except np.linalg.LinAlgError:

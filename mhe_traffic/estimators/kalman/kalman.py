@@ -118,9 +118,7 @@ class KalmanFilter(Filter[Any]):
             part = slice(done, done + max(_STATES_PER_CALL // size, 1))
             if not self._follow(readings[part].ravel(), inputs[part].ravel(), table[part], roots[part]):
                 super().step(readings[done], inputs[done])  # which names what is wrong
-                raise SolveError(
-                    "the estimate is not finite; look for a reading that is far too large", first + done + 1
-                )
+                raise SolveError("the covariance has grown beyond all bounds", first + done + 1)
         for step in np.flatnonzero(table[:, ALARM]):
             warn_of_innovations(first + int(step) + 1)
         states, std, innovations = np.split(table[:, STATE:], [size, 2 * size], axis=1)

@@ -64,7 +64,7 @@ class RootBelief(NamedTuple):
         return self._replace(joint_mean=self.joint_mean[which], root=root)
 
     def with_sources(self) -> RootBelief:
-        """With its sources as further quantities, so that the next step tells how they follow from its own."""
+        """With its sources as further quantities, so that the next step tells how they follow."""
         count = len(self.root)
         root = np.block([[self.root, np.zeros((count, count))], [np.eye(count), np.zeros((count, count))]])
         return RootBelief(np.r_[self.joint_mean, np.zeros(count)], root, self.size, count)
@@ -189,5 +189,5 @@ def conditioned(
     own, stds, misses = linear.bends, np.sqrt(variances), observation.values - linear.expected
     if observation.mixing is not None:
         own, stds = np.ascontiguousarray(np.c_[own, stds[:, None] * observation.mixing]), np.zeros_like(stds)
-    mean, root, *numbers = condition(*belief[:2], observation.values, misses, linear.moved, own, stds)
+    mean, root, *numbers = condition(*belief[:2], linear.expected, misses, linear.moved, own, stds)
     return belief._replace(joint_mean=mean, root=root), Surprise(misses, *numbers)

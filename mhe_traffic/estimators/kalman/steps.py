@@ -111,8 +111,8 @@ def _update(plan: Plan, mean: Array, root: Array, y: Array, u: Array, row: Array
         innovations[i] = np.nan
         count += not math.isnan(y[i])
     if count:
-        expected, all_moved, bends = transform(plan.output, plan.bounds, mean, u, u[:0], root)
-        values, misses, stds = np.empty(count), np.empty(count), np.empty(count)
+        outputs, all_moved, bends = transform(plan.output, plan.bounds, mean, u, u[:0], root)
+        expected, misses, stds = np.empty(count), np.empty(count), np.empty(count)
         moved, own, j = (
             np.zeros((count, len(mean))),
             np.zeros((count, bends.shape[1] + plan.shared.shape[1])),
@@ -120,14 +120,14 @@ def _update(plan: Plan, mean: Array, root: Array, y: Array, u: Array, row: Array
         )
         for i in range(len(y)):
             if not math.isnan(y[i]):
-                miss = y[i] - expected[i]
+                miss = y[i] - outputs[i]
                 innovations[i] = misses[j] = wrapped(miss) if plan.output.is_angle[i] else miss
-                values[j], stds[j] = y[i], plan.stds[i]
+                expected[j], stds[j] = outputs[i], plan.stds[i]
                 paste(all_moved[i : i + 1], moved, j, 0)
                 paste(bends[i : i + 1], own, j, 0)
                 paste(plan.shared[i : i + 1], own, j, bends.shape[1])
                 j += 1
-        mean, root, row[COST], row[LOG_LIKELIHOOD] = condition(mean, root, values, misses, moved, own, stds)
+        mean, root, row[COST], row[LOG_LIKELIHOOD] = condition(mean, root, expected, misses, moved, own, stds)
     return mean, root, count
 
 

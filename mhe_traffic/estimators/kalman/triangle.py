@@ -58,12 +58,12 @@ def triangularise(root: Array) -> None:
 
 @kernel
 def condition(
-    mean: Array, root: Array, values: Array, misses: Array, moved: Array, own: Array, stds: Array
+    mean: Array, root: Array, expected: Array, misses: Array, moved: Array, own: Array, stds: Array
 ) -> tuple[Array, Array, float, float]:
     """The mean and root given some readings; their squared whitened misses, and their log-likelihood.
 
     Args:
-        values: what was read. It lies `misses` above what was expected.
+        expected: what the sensors should read. They read `misses` more.
         moved: how each reading depends on the leading sources of `root`.
         own: how it depends on further sources, which only the readings share.
         stds: of each reading's independent error.
@@ -75,7 +75,7 @@ def condition(
     paste(own, joint, 0, size)
     paste(root, joint, count, 0)
     for j in range(count):
-        least = ROUNDING * (length_of(joint, j) + abs(values[j]) + abs(misses[j]))
+        least = ROUNDING * (length_of(joint, j) + abs(expected[j]))
         # An exact zero that was known tells nothing, and with this spread its likelihood is 1.
         joint[j, shared + j] = max(stds[j], least) if least or stds[j] else 1 / _ROOT_TWO_PI
     triangularise(joint)

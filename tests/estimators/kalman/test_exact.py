@@ -50,8 +50,7 @@ def test_smoothers_give_the_exact_answer(seed):
 @given(seeds)
 def test_likelihoods_and_covariances_are_exact(seed):
     problem = HardProblem.random(seed, steps=4, measurement=STDS[2:])
-    if np.linalg.matrix_rank(problem.R / np.outer(stds(problem.R), stds(problem.R))) < len(problem.R):
-        problem.R += np.diag(problem.R.diagonal() + 1)  # a density needs every direction
+    problem.R += np.diag(problem.R.diagonal() + 2.0**-20)  # a density needs every direction
     parts, (_, covariances, log_likelihoods) = problem.parts(), problem.filtered()
     size = stds(covariances) + 1e3 * problem.tolerance(covariances)
     for Filter in FILTERS.values():
@@ -68,7 +67,10 @@ def diffuse():
 
 def test_an_ensemble_takes_a_diffuse_prior():
     problem = diffuse()
-    found, (means, covariances, _) = mt.EnKF(*problem.parts(), members=4000).run(problem.ys), problem.filtered()
+    found, (means, covariances, _) = (
+        mt.EnKF(*problem.parts(), members=4000).run(problem.ys),
+        problem.filtered(),
+    )
     assert (np.abs(found.states - means) < 0.1 * stds(covariances)).all()
     assert_allclose(found.std, stds(covariances), rtol=0.05)
 

@@ -22,7 +22,9 @@ EXACT = {
     "ekf on covariances": partial(mt.EKF, square_root=False),
     "ukf on covariances": partial(mt.UKF, square_root=False),
 }
-FILTERS = {name: (Filter, 1e-8) for name, Filter in EXACT.items()} | {"enkf": (partial(mt.EnKF, members=20_000), 0.06)}
+FILTERS = {name: (Filter, 1e-8) for name, Filter in EXACT.items()} | {
+    "enkf": (partial(mt.EnKF, members=20_000), 0.06)
+}
 every_filter = pytest.mark.parametrize(("Filter", "tolerance"), FILTERS.values(), ids=FILTERS)
 small_filters = pytest.mark.parametrize("Filter", [*EXACT.values(), mt.EnKF], ids=[*EXACT, "enkf"])
 # Several tests feed readings that the model could not have made.
@@ -185,7 +187,9 @@ def test_the_unscented_filter_equals_filterpy_on_a_nonlinear_model(square_root):
     model, points = pendulum(), kalman.MerweScaledSigmaPoints(2, alpha=0.5, beta=2.0, kappa=1.0)
     peer = kalman.UnscentedKalmanFilter(2, 2, 1, model.output, lambda x, _: model.step(x), points)
     peer.x, peer.P, peer.Q, peer.R = np.array([1.0, 0.0]), 0.3 * np.eye(2), 0.02 * np.eye(2), 0.1 * np.eye(2)
-    ours = mt.UKF(model, mt.Noise(0.02, 0.1), mt.Prior(peer.x, 0.3), alpha=0.5, kappa=1.0, square_root=square_root)
+    ours = mt.UKF(
+        model, mt.Noise(0.02, 0.1), mt.Prior(peer.x, 0.3), alpha=0.5, kappa=1.0, square_root=square_root
+    )
     for y in np.random.default_rng(0).normal(0, 0.5, (20, 2)):
         peer.predict()
         peer.sigmas_f = points.sigma_points(peer.x, peer.P)  # or its update leaves out the process noise
@@ -274,7 +278,10 @@ def test_log_likelihoods_equal_the_gaussian_density():
     system, rng = LinearSystem.random(5), np.random.default_rng(0)
     running, y = mt.EKF(*system.parts()), np.array([0.3, -1.0])
     wanted = multivariate_normal(system.C @ system.mean, system.C @ system.P @ system.C.T + np.diag(system.R))
-    assert_allclose(running.update(running.belief, mt.Observation([0, 1], y, system.R))[1].log_likelihood, wanted.logpdf(y))
+    assert_allclose(
+        running.update(running.belief, mt.Observation([0, 1], y, system.R))[1].log_likelihood,
+        wanted.logpdf(y),
+    )
 
     models = rng.standard_normal((3, 50, 4))
     seen, errors = mt.Observation([0, 1], y, system.R), np.diag(system.R**0.5)
