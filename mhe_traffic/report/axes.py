@@ -33,7 +33,11 @@ class TimeAxis:
     def title(self) -> str:
         if self._terms.clock is not None:
             return f"clock time, {self.dates()}"
-        return "days and hours from the record's start" if self._terms.several_days else "time (h:min)"
+        return (
+            "days and hours from the record's start"
+            if self._terms.several_days
+            else "hours and minutes from 0 s"
+        )
 
     def dates(self) -> str:
         """Of a record with a clock."""

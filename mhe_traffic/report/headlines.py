@@ -37,7 +37,12 @@ def trust(result: Fields, terms: Terms, fit: DetectorFit) -> list[Headline]:
 
 
 def findings(
-    result: Fields, terms: Terms, trips: pd.DataFrame, queues: pd.DataFrame, delays: pd.DataFrame
+    result: Fields,
+    terms: Terms,
+    trips: pd.DataFrame,
+    queues: pd.DataFrame,
+    delays: pd.DataFrame,
+    delay_below: str,
 ) -> list[Headline]:
     """From the observed rows alone."""
     trips, queues, delays = (
@@ -48,21 +53,30 @@ def findings(
     trip = Headline("Longest travel time", "–", "no whole trip was observed")
     if len(trips):
         worst, free = trips.loc[trips["travel_time_s"].idxmax()], minutes(MainLine.of(result).free_trip_s)
-        detail = f"leaving {terms.time(worst.time_s)}; {free} at the free speed"
+        detail = f"leaving at {terms.time(worst.time_s)}; {free} at the free speed"
         trip = Headline(trip.name, at_least + minutes(worst.travel_time_s), detail)
     queue = Headline("Longest unbroken queue", "none seen" if doubt else "none", "")
     if queues["longest_m"].any():
         worst = queues.loc[queues["longest_m"].idxmax()]
-        detail = f"{terms.time(worst.time_s)}, with its head at {terms.place(worst.head_m)}"
+        detail = f"at {terms.time(worst.time_s)}, with its head at {terms.place(worst.head_m)}"
         queue = Headline(queue.name, at_least + units.length.text(worst.longest_m), detail)
     spent, travelled = vehicle_hours(delays["spent_veh_h"].sum()), delays["travelled_veh_km"].sum()
     delay = Headline(
         "Delay",
         at_least * result.observed.counted + vehicle_hours(delays["delay_veh_h"].sum()),
-        f"of {spent} spent driving {units.travel.text(travelled)}",
+        f"below {delay_below}; of {spent} spent driving {units.travel.text(travelled)}",
         doubt + ("" if result.observed.counted else " A guess: no reading counts vehicles."),
     )
     return [trip._replace(doubt=doubt), queue._replace(doubt=doubt), delay]
+
+
+def worst_bottleneck(table: pd.DataFrame, terms: Terms) -> Headline:
+    if table.empty:
+        return Headline("Worst bottleneck", "none seen", "")
+    worst = next(table.itertuples())
+    days = f", on {worst.days} of {worst.observed_days} days" if worst.observed_days > 1 else ""
+    cost = "≥ " * (not worst.seen_whole) + vehicle_hours(worst.delay_veh_h)
+    return Headline("Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{cost} of delay{days}")
 
 
 def _unseen(result: Fields) -> str:

@@ -83,6 +83,7 @@ def _parts(
         line.edges_m[[0, -1]],
     )
     free_km_h = 3.6 * (to_m - from_m) / line.free_trip_s
+    delay_below = speed.text(below_km_h or free_km_h)
     return {
         "result": result,
         "period": _period(result, terms),
@@ -90,11 +91,14 @@ def _parts(
         "trust": headlines.trust(result, terms, fit),
         "cautions": [text for text in notes if isinstance(text, Caution)],
         "notes": [text for text in notes if not isinstance(text, Caution)],
-        "findings": headlines.findings(result, terms, *measures),
+        "findings": [
+            *headlines.findings(result, terms, *measures, delay_below),
+            headlines.worst_bottleneck(found.table, terms),
+        ],
         "sight": terms.units.length.text(SIGHT_M, 1),
         "queued_below": speed.text(QUEUED_SHARE * free_km_h),
         "slow_below": speed.text(RECOVERED_SHARE * free_km_h),
-        "delay_below": speed.text(below_km_h) if below_km_h else f"the free speed, {speed.text(free_km_h)}",
+        "delay_below": delay_below + ("" if below_km_h else ", the free speed"),
         "free_trip": minutes(line.free_trip_s),
         "gaps": tables.gaps(),
         "bottlenecks": tables.bottlenecks(found.table),
@@ -113,7 +117,7 @@ def _parts(
 def _period(result: Fields, terms: Terms) -> str:
     span_s = result.edges_s[[0, -1]]
     if terms.clock is None:
-        return " to ".join(terms.times(span_s))
+        return " to ".join(terms.times(span_s)) + ", with no clock"
     hours = " to ".join(text.rpartition(" ")[2] for text in terms.times(span_s))
     return TimeAxis(terms, *span_s).dates() + ("" if hours == "00:00 to 00:00" else f", {hours}")
 

@@ -30,6 +30,7 @@ RECOVERED_SHARE = 2 / 3
 # A head stands if it stays this near for longer than this. Waves run upstream faster, at 15 to 25 km/h.
 _STANDING_M, _STANDING_S = 500.0, 300.0
 _SAME_PLACE_M, _SAME_EPISODE_S = 1000.0, 1800.0
+_ALONG_A_ROW = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
 _EVERYDAY_SHARE = 1 / 3  # of all days, which is about every second working day
 
 
@@ -71,14 +72,25 @@ def find_bottlenecks(result: Fields, below_km_h: float | None = None) -> Bottlen
 def _queues(line: MainLine, below_km_h: float | None) -> pd.DataFrame:
     """One line per queue and observed row, with the sites of its `tail` and `head`."""
     speed, free = line.speed_km_h, line.free_speed_km_h
-    slow = (speed < RECOVERED_SHARE * free) & line.result.observed.rows[:, None]
-    jams = ndimage.binary_propagation(slow & is_queued(speed, free), mask=slow)
+    queued, slow = (
+        cells & line.result.observed.rows[:, None]
+        for cells in (is_queued(speed, free), speed < RECOVERED_SHARE * free)
+    )
+    # A short fast stretch before more queued traffic is more often one detector's error than a bottleneck.
+    slow |= _just_between(slow, ndimage.binary_propagation(queued, _ALONG_A_ROW, slow), line.edges_m)
+    jams = ndimage.binary_propagation(queued, mask=slow)
     rows, sites = np.nonzero(jams)
-    runs = ndimage.label(jams, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])[0][jams]
+    runs = ndimage.label(jams, _ALONG_A_ROW)[0][jams]
     cells = pd.DataFrame({"row": rows, "site": sites, "delay_veh_h": line.delay_veh_h(below_km_h)[jams]})
     return cells.groupby(runs - 1).agg(
         row=("row", "first"), tail=("site", "min"), head=("site", "max"), delay_veh_h=("delay_veh_h", "sum")
     )
+
+
+def _just_between(behind: Mask, ahead: Mask, edges_m: Array) -> Mask:
+    behind_m = np.maximum.accumulate(np.where(behind, edges_m[1:], -np.inf), axis=1)
+    ahead_m = np.minimum.accumulate(np.where(ahead, edges_m[:-1], np.inf)[:, ::-1], axis=1)[:, ::-1]
+    return ahead_m - behind_m < _SAME_PLACE_M
 
 
 def _standing(queues: pd.DataFrame, line: MainLine) -> Mask:

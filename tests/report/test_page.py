@@ -31,7 +31,8 @@ def test_headlines_count_only_what_was_observed_and_say_so(tmp_path):
         "Time observed 33 %"
     )
     assert (
-        "Delay ≥ 120 veh·h of 160 veh·h spent driving 2,485 veh·mi Leaves out 2 h with no readings." in text
+        "Delay ≥ 120 veh·h below 62 mph; of 160 veh·h spent driving 2,485 veh·mi Leaves out 2 h with no readings."
+        in text
     )
     assert "km" not in text
 

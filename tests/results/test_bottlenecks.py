@@ -45,6 +45,15 @@ def test_waves_belong_to_the_bottleneck_that_sent_them():
     assert found.delay_veh_h == pytest.approx(result.delay().delay_veh_h.sum())
 
 
+def test_one_detector_that_misses_a_queue_does_not_split_it():
+    (found,) = (
+        traffic(lambda t, x: queue(t, x, 0, 900, 2000, 7000) & (abs(x - 4000) > 300))
+        .bottlenecks()
+        .itertuples()
+    )
+    assert (found.head_m, found.longest_m) == (7000, 5000)
+
+
 def test_a_passing_wave_and_merely_slow_traffic_are_no_bottlenecks():
     assert traffic(lambda t, x: abs(x - (10_000 - 5 * t)) < 300, rows=70).bottlenecks().empty
     assert known(ROAD, lambda t, x: np.where(x < 5000, 60.0, 100.0)).bottlenecks().empty

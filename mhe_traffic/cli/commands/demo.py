@@ -1,6 +1,9 @@
 """`mhe-traffic demo`."""
 
 from pathlib import Path
+from typing import Annotated
+
+from typer import Option
 
 from mhe_traffic.cli import options
 from mhe_traffic.cli.console import progress_bar, say
@@ -8,7 +11,12 @@ from mhe_traffic.cli.console import progress_bar, say
 DEMO_DATA = Path(__file__).parents[2] / "demo_data"
 
 
-def demo(plot: options.Plot = Path("mhe-traffic-demo.png")) -> None:
+def demo(
+    plot: options.Plot = Path("mhe-traffic-demo.png"),
+    report: Annotated[Path, Option(metavar="FILE", help="Write the report here.")] = Path(
+        "mhe-traffic-demo.html"
+    ),
+) -> None:
     """Estimate a bundled simulated road, and compare with interpolation."""
     import pandas as pd
 
@@ -17,7 +25,7 @@ def demo(plot: options.Plot = Path("mhe-traffic-demo.png")) -> None:
     from mhe_traffic.results.metrics import mean_absolute_error
     from mhe_traffic.workflows.estimate import estimate
 
-    check_outputs([plot], [])
+    check_outputs([plot, report], [])
     check_picture_name(plot)
     inputs = DEMO_DATA / "road.toml", DEMO_DATA / "detectors.csv"
     with progress_bar("Estimating") as progress:
@@ -31,4 +39,5 @@ def demo(plot: options.Plot = Path("mhe-traffic-demo.png")) -> None:
         )
         print(f"{result.settings.method:<20}{density:>18.1f}{speed:>14.1f}")
     results[-1].plot(plot)
-    say(f"Wrote {plot}")
+    results[-1].report(report)
+    say(f"Wrote {plot}", f"Wrote {report}")
