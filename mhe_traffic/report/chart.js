@@ -163,8 +163,9 @@ class Chart {
       const unseen = seen?.map((values) => meanOf(values, first, last) < 0.5);
       cells.forEach((cell, y) => {
         const colour = colours[Math.round(shares[cell] * (colours.length - 1))] ?? UNKNOWN;
-        const pale = unseen?.[cell] && (x + y) % 7 === 0 ? 0.7 : 0, at = 4 * (y * image.width + x);
-        for (let part = 0; part < 3; part++) image.data[at + part] = colour[part] + pale * (255 - colour[part]);
+        const striped = unseen?.[cell] && (x + y) % 7 === 0, at = 4 * (y * image.width + x);
+        const stripe = colour[1] > 140 ? 110 : 220; // dark on light colours, and light on dark ones
+        for (let part = 0; part < 3; part++) image.data[at + part] = striped ? (colour[part] + 2 * stripe) / 3 : colour[part];
         image.data[at + 3] = 255;
       });
     }

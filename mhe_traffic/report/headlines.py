@@ -14,6 +14,7 @@ from mhe_traffic.results.observed import SIGHT_M
 from mhe_traffic.traffic.terms import Terms, duration
 
 _MOST_NAMED = 3
+_MOST_OF_THE_ROAD = 0.9
 
 
 class Headline(NamedTuple):
@@ -48,18 +49,18 @@ def findings(
     trips, queues, delays = (
         table[table["observed"]].dropna(subset=table.columns[1]) for table in (trips, queues, delays)
     )
-    units, doubt = terms.units, _unseen(result)
-    at_least = "≥ " if doubt else ""
+    units, (at_least, doubt) = terms.units, _unseen(result)
     trip = Headline("Longest travel time", "–", "no whole trip was observed")
     if len(trips):
         worst, free = trips.loc[trips["travel_time_s"].idxmax()], minutes(MainLine.of(result).free_trip_s)
         detail = f"leaving at {terms.time(worst.time_s)}; {free} at the free speed"
         trip = Headline(trip.name, at_least + minutes(worst.travel_time_s), detail)
-    queue = Headline("Longest unbroken queue", "none seen" if doubt else "none", "")
+    queue = Headline("Longest unbroken queue", "none seen", "")
     if queues["longest_m"].any():
         worst = queues.loc[queues["longest_m"].idxmax()]
         detail = f"at {terms.time(worst.time_s)}, with its head at {terms.place(worst.head_m)}"
-        queue = Headline(queue.name, at_least + units.length.text(worst.longest_m), detail)
+        runs_out = "≥ " * (worst.tail_m <= result.stretch_between()[0] + 1e-6)
+        queue = Headline(queue.name, (at_least or runs_out) + units.length.text(worst.longest_m), detail)
     spent, travelled = vehicle_hours(delays["spent_veh_h"].sum()), delays["travelled_veh_km"].sum()
     delay = Headline(
         "Delay",
@@ -70,22 +71,25 @@ def findings(
     return [trip._replace(doubt=doubt), queue._replace(doubt=doubt), delay]
 
 
-def worst_bottleneck(table: pd.DataFrame, terms: Terms) -> Headline:
+def worst_bottleneck(result: Fields, terms: Terms, table: pd.DataFrame) -> Headline:
     if table.empty:
         return Headline("Worst bottleneck", "none seen", "")
     worst = next(table.itertuples())
     days = f", on {worst.days} of {worst.observed_days} days" if worst.observed_days > 1 else ""
     cost = "≥ " * (not worst.seen_whole) + vehicle_hours(worst.delay_veh_h)
-    return Headline("Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{cost} of delay{days}")
+    beyond = "or beyond the end; " * (worst.head_m >= result.stretch_between()[1])
+    return Headline("Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{beyond}{cost} of delay{days}")
 
 
-def _unseen(result: Fields) -> str:
+def _unseen(result: Fields) -> tuple[str, str]:
+    """A sign for figures that leave something out, and what may have been missed."""
     missed_s, (from_m, to_m) = np.diff(result.observed.gaps_s).sum(), result.stretch_between()
     if missed_s > NEGLIGIBLE_SHARE * np.ptp(result.edges_s):
-        return f"Leaves out {duration(missed_s)} with no readings."
-    spots = result.observed.blind_spots()
-    lost = ((spots[:, 2] < to_m) & (spots[:, 3] > from_m)).any()
-    return "Part of the road lost its detectors for a time." if lost else ""
+        return "≥ ", f"Leaves out {duration(missed_s)} with no readings."
+    spots, road = result.observed.blind_spots(), shares_observed(result)[1]
+    if ((spots[:, 2] < to_m) & (spots[:, 3] > from_m)).any():
+        return "", "Part of the road lost its detectors for a time."
+    return "", f"Only {percent(road)} of the road was in sight." * (road < _MOST_OF_THE_ROAD)
 
 
 def _faults(result: Fields, fit: DetectorFit) -> Headline:

@@ -93,7 +93,7 @@ def _parts(
         "notes": [text for text in notes if not isinstance(text, Caution)],
         "findings": [
             *headlines.findings(result, terms, *measures, delay_below),
-            headlines.worst_bottleneck(found.table, terms),
+            headlines.worst_bottleneck(result, terms, found.table),
         ],
         "sight": terms.units.length.text(SIGHT_M, 1),
         "queued_below": speed.text(QUEUED_SHARE * free_km_h),

@@ -30,11 +30,13 @@ def test_headlines_count_only_what_was_observed_and_say_so(tmp_path):
     assert text.index("No readings from 00:30 to 02:30, 120 of 180 minutes") < text.index(
         "Time observed 33 %"
     )
-    assert (
-        "Delay ≥ 120 veh·h below 62 mph; of 160 veh·h spent driving 2,485 veh·mi Leaves out 2 h with no readings."
-        in text
-    )
+    assert "Delay ≥ 120 veh·h below 62 mph; of 160 veh·h spent driving 2,485 veh·mi Leaves out 2 h" in text
     assert "km" not in text
+
+
+def test_a_road_that_is_mostly_out_of_sight_is_not_called_free_of_queues(tmp_path):
+    result = known(plain_road(50, 200), lambda t, x: 90.0, silent=lambda t, x: 1000 < x < 9000)
+    assert "queue none seen Only 32 % of the road was in sight." in text_of(result, tmp_path)
 
 
 def test_it_tells_how_the_estimate_did_at_detectors_left_out(tmp_path):
