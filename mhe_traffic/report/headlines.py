@@ -59,7 +59,7 @@ def findings(
     if queues["longest_m"].any():
         worst = queues.loc[queues["longest_m"].idxmax()]
         detail = f"at {terms.time(worst.time_s)}, with its head at {terms.place(worst.head_m)}"
-        runs_out = "≥ " * (worst.tail_m <= result.stretch_between()[0] + 1e-6)
+        runs_out = "≥ " if worst.tail_m <= result.stretch_between()[0] + 1e-6 else ""
         queue = Headline(queue.name, (at_least or runs_out) + units.length.text(worst.longest_m), detail)
     spent, travelled = vehicle_hours(delays["spent_veh_h"].sum()), delays["travelled_veh_km"].sum()
     delay = Headline(
@@ -77,7 +77,7 @@ def worst_bottleneck(result: Fields, terms: Terms, table: pd.DataFrame) -> Headl
     worst = next(table.itertuples())
     days = f", on {worst.days} of {worst.observed_days} days" if worst.observed_days > 1 else ""
     cost = "≥ " * (not worst.seen_whole) + vehicle_hours(worst.delay_veh_h)
-    beyond = "or beyond the end; " * (worst.head_m >= result.stretch_between()[1])
+    beyond = "or beyond the end; " if worst.head_m >= result.stretch_between()[1] else ""
     return Headline("Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{beyond}{cost} of delay{days}")
 
 
@@ -89,7 +89,7 @@ def _unseen(result: Fields) -> tuple[str, str]:
     spots, road = result.observed.blind_spots(), shares_observed(result)[1]
     if ((spots[:, 2] < to_m) & (spots[:, 3] > from_m)).any():
         return "", "Part of the road lost its detectors for a time."
-    return "", f"Only {percent(road)} of the road was in sight." * (road < _MOST_OF_THE_ROAD)
+    return "", f"Only {percent(road)} of the road was in sight." if road < _MOST_OF_THE_ROAD else ""
 
 
 def _faults(result: Fields, fit: DetectorFit) -> Headline:
