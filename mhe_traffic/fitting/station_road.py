@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.fitting.travel_direction import postmiles_rise
 from mhe_traffic.io.bytes.toml_file import checked
-from mhe_traffic.io.records.placing import corridors
+from mhe_traffic.io.records.corridors import PICK_WITH_FLAGS, check_one_corridor, corridors
 from mhe_traffic.io.records.records import Records, listed, some_of
 from mhe_traffic.io.records.sources import Sources
 from mhe_traffic.io.tables.values import name_key
@@ -18,33 +18,42 @@ from mhe_traffic.traffic.road.places import POSTMILE_M
 from mhe_traffic.traffic.road.road import MAIN, Road
 
 _LANE_VEH_H, _USUAL_LANES = 2200.0, 3
-_AROUND_ONE_STATION_M = 500.0
+_AROUND_ONE_STATION_M, _WIDE_GAP_M = 500.0, 3000.0
+_COLUMNS = ["sensor", "link", "position_m", "marker_m", "length_m", "freeway", "direction", "lanes"]
+_COLUMNS += ["parts", "busiest", "moving"]
 
 
 def road_of_stations(
     found: Sources, rising: bool | None, between: tuple[float, float] | None
 ) -> tuple[Road, list[str]]:
     """From the first station of the main line to the last, and notes on what to check."""
-    files, places = [*found.records, *filter(None, [found.stations])], _places(found)
+    files, places = [*found.records, *([found.stations.records] if found.stations else [])], _places(found)
     marked = [records for records in files if records.table["marker_m"].notna().any()]
     column, unit_m = ("marker_m", POSTMILE_M[marked[0].postmile_unit]) if marked else ("position_m", 1.0)
+    nowhere = places[places[column].isna() & (places["link"] == MAIN) & ~places["moving"]]["sensor"].tolist()
     places = places.dropna(subset=column)
     if between:
         places = places[(places[column] / unit_m).round(6).between(min(between), max(between))]
     main = places[places["link"] == MAIN]
     if main.empty:
         raise InputError(_no_places(files, between))
-    check_one_corridor(places)
+    check_one_corridor(places, files, PICK_WITH_FLAGS)
 
-    notes: list[str] = []
-    low_m, high_m = main[column].agg(["min", "max"])
+    notes = [f"Left out, as nothing says where they are: {some_of(nowhere)}."] if nowhere else []
+    reach_m = main["length_m"].fillna(0) / 2
+    low_m, high_m = (main[column] - reach_m).min(), (main[column] + reach_m).max()
     if high_m - low_m < 1:
         low_m, high_m = max(low_m - _AROUND_ONE_STATION_M, 0), high_m + _AROUND_ONE_STATION_M
     if rising is None:
         rising = _is_rising(files, column, main[column].nunique(), notes)
+    elif marked and (shown := postmiles_rise(files, column)) and shown[0] != rising:
+        notes.append(
+            Caution(f"Postmiles seem to {'fall' if rising else 'rise'} with the traffic, {shown[1]}.")
+        )
     if not marked and (main["moving"].any() or low_m <= high_m - low_m):
         low_m = 0.0  # positions that already count from the road's start stay as they are
-    start_m, length_m = low_m if rising else high_m, float(np.ceil(10 * (high_m - low_m)) / 10)
+    rounded = np.round if reach_m.any() else np.ceil  # a station at the very end must lie on the road
+    start_m, length_m = low_m if rising else high_m, float(rounded(10 * (high_m - low_m)) / 10)
     places = places.assign(along_m=(places[column] - start_m).abs().round(1))
     places = places[places[column].between(low_m, high_m)].sort_values(["along_m", "sensor"])
     stations = places[~places["moving"]]
@@ -59,12 +68,21 @@ def road_of_stations(
     counted = stations if len(stations) else places
     keys["section"] = _sections(counted[counted["link"] == MAIN], length_m, notes)
     keys["ramp"], keys["sensor"] = _ramps_and_sensors(stations, column, unit_m, notes)
-    return checked(Road, keys, "the drafted road"), notes
+    return checked(Road, keys, "the drafted road"), [*notes, *_gaps(stations)]
 
 
-def check_one_corridor(table: pd.DataFrame) -> None:
-    if len(found := corridors(table)) > 1:
-        raise InputError(f"the files cover {some_of(found, 12)}; pick one with --freeway and --direction")
+def _gaps(stations: pd.DataFrame) -> list[str]:
+    segments = stations[stations["length_m"] > 0]
+    gaps_m = segments["along_m"].diff() - segments["length_m"].rolling(2).mean()
+    if not (gaps_m > 1).any():
+        return []
+    widest = segments["sensor"][gaps_m.idxmax()]
+    text = f"The list lacks {gaps_m.sum() / 1000:.3g} km between its segments, the most before {widest}."
+    return [
+        Caution(f"{text} Keep to one stretch with --between, in metres.")
+        if gaps_m.max() > _WIDE_GAP_M
+        else text
+    ]
 
 
 def _is_rising(files: list[Records], column: str, places: int, notes: list[str]) -> bool:
@@ -88,53 +106,52 @@ def _name(places: pd.DataFrame, files: list[Records]) -> str:
 
 
 def _places(found: Sources) -> pd.DataFrame:
-    """A row for each station, and two for the ends of what vehicles cover."""
+    """A row for each station, and two for the ends of what vehicles cover. `link` is the station's kind."""
     parts, heard = [], set[str]()
     for records in found.records:
         table = records.table[records.table["edge"] == ""]
         moving = records.moving | (table.groupby("sensor")["position_m"].transform("nunique") > 1)
-        stations = table[~moving].groupby("sensor", sort=False)
-        first = stations[["link", "position_m", "marker_m", "freeway", "direction"]].first()
+        fixed = table[~moving].assign(link=table["link"].mask(table["kind"] != MAIN, table["kind"]))
+        stations = fixed.groupby(["sensor", "link", "freeway", "direction"], sort=False)
+        first = stations[["position_m", "marker_m", "length_m"]].first()
         busiest = stations["flow_veh_h"].quantile(0.98) * (not records.per_lane)
         parts.append(first.assign(lanes=stations["lanes"].max(), busiest=busiest, moving=False).reset_index())
         vehicles = table[moving & (table["link"] == MAIN)].groupby(["freeway", "direction"])
         ends = [vehicles[["position_m", "marker_m"]].agg(end).reset_index() for end in ("min", "max")]
         parts += [end.assign(link=MAIN, sensor="", lanes=table["lanes"].max(), moving=True) for end in ends]
-        heard |= set(map(name_key, first.index))
+        heard |= set(map(name_key, fixed["sensor"].unique()))
     if found.stations:
-        stations = found.stations.table
-        if heard and len(corridors(stations)) > 1:
-            own = stations[stations.index.isin(heard)]
+        stations = found.stations.records.table
+        if len(own := stations[stations.index.isin(heard)]):
             stations = stations.merge(own[["freeway", "direction"]].drop_duplicates())
         parts.insert(0, stations.assign(moving=False))
-    columns = [
-        "sensor",
-        "link",
-        "position_m",
-        "marker_m",
-        "freeway",
-        "direction",
-        "lanes",
-        "busiest",
-        "moving",
-    ]
     places = pd.concat(
-        [part.reindex(columns=columns) for part in parts if len(part)] or [pd.DataFrame(columns=columns)]
+        [part.reindex(columns=_COLUMNS) for part in parts if len(part)] or [pd.DataFrame(columns=_COLUMNS)],
+        ignore_index=True,
+    ).astype({"moving": bool, "length_m": float})
+    # One file may know a station's place, and another its lanes. Its main line counts before its other lanes.
+    stations = places[~places["moving"]].sort_values("link", key=lambda link: link != MAIN, kind="stable")
+    stations = stations.groupby(
+        [stations["sensor"].map(name_key).rename("key"), "link", "direction"], sort=False
     )
-    places = places.astype({"moving": bool}).reset_index(drop=True)
-    return places[places["moving"] | ~places["sensor"].map(name_key).duplicated()]
+    stations = stations.first().reset_index()
+    stations = stations[stations["link"] == stations.groupby("key")["link"].transform("first")]
+    return pd.concat([stations, places[places["moving"]]], ignore_index=True)
 
 
 def _sections(stations: pd.DataFrame, length_m: float, notes: list[str]) -> list[dict[str, Any]]:
-    """The number of lanes changes midway between stations."""
+    """The number of lanes changes midway between stations, or where segments meet."""
     counted = stations.dropna(subset="lanes").groupby("along_m")["lanes"].max()
     if counted.empty:
         busiest = stations["busiest"].max()
         lanes = int(np.clip(np.ceil(busiest / _LANE_VEH_H), 2, 8)) if busiest > 0 else _USUAL_LANES
-        notes.append(f"The files do not say how many lanes there are. {lanes} is a guess: correct it.")
+        notes.append(
+            Caution(f"The files do not say how many lanes there are. {lanes} is a guess: correct it.")
+        )
         return [{"length_m": length_m, "lanes": lanes}]
     along_m = counted.index.to_numpy(float)
-    edges_m = np.r_[0, (along_m[1:] + along_m[:-1]) / 2, length_m].round(1)
+    reach_m = stations.groupby("along_m")["length_m"].max()[along_m].fillna(0).to_numpy() / 2
+    edges_m = np.r_[0, ((along_m - reach_m)[1:] + (along_m + reach_m)[:-1]) / 2, length_m].round(1)
     return [
         {"length_m": round(float(sum(piece_m for _, piece_m in run)), 1), "lanes": int(lanes)}
         for lanes, run in groupby(zip(counted, np.diff(edges_m), strict=True), key=lambda piece: piece[0])
@@ -147,16 +164,20 @@ def _ramps_and_sensors(
     ramps, sensors, others = [], [], []
     for station in stations.to_dict("records"):
         name, lanes = station["sensor"], {"lanes": int(station["lanes"])} if station["lanes"] > 0 else {}
+        own = lanes | (
+            {"parts": station["parts"]} if isinstance(station["parts"], tuple) and station["parts"] else {}
+        )
+        own |= {"length_m": round(station["length_m"], 3)} if station["length_m"] > 0 else {}
         if station["link"] in ("on", "off"):
             link = f"{station['link']} {name}"
             ramps.append({"name": link, "kind": station["link"], "position_m": station["along_m"], **lanes})
-            sensors.append({"name": name, "link": link, **lanes})
+            sensors.append({"name": name, "link": link, **own})
         elif station["link"] != MAIN:
             others.append(f"{name} ({station['link']})")
         elif column == "marker_m":
-            sensors.append({"name": name, "postmile": round(station[column] / unit_m, 6), **lanes})
+            sensors.append({"name": name, "postmile": round(station[column] / unit_m, 6), **own})
         else:
-            sensors.append({"name": name, "position_m": station["along_m"], **lanes})
+            sensors.append({"name": name, "position_m": station["along_m"], **own})
     if others:
         notes.append(
             f"Left out, as neither main line nor a ramp that is known to join or leave: {some_of(others)}."

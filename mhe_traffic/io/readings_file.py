@@ -15,11 +15,17 @@ __all__ = ["Source", "read_readings"]
 
 
 def read_readings(sources: Paths | Readings, road: PathLike | Mapping[str, Any] | Road) -> Readings:
-    """What one or more files, folders or tables tell of `road`. The account of the read is in `notes`."""
+    """The readings that files in any known format hold of a road, with the account of the read in `notes`.
+
+    Args:
+        sources: a file, a folder or a `DataFrame`, or a list of them.
+        road: places the sensors, and says in `[data]` what the files do not.
+    """
     if isinstance(sources, Readings):
         return sources
     road = read_road(road)
     found = open_sources(sources, road.data, road)
     gathered = gather(found, road)
     check_no_stray_time(gathered, found)
-    return replace(Readings.from_frame(gathered.table[list(COLUMNS)], gathered.clock), notes=gathered.notes)
+    table = gathered.table[[*COLUMNS, "length_m", "stalled"]]
+    return replace(Readings.from_frame(table, gathered.clock), notes=gathered.notes)

@@ -7,7 +7,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.records.gathering import gather
 from mhe_traffic.io.records.sources import Paths, open_sources
-from mhe_traffic.io.records.trajectories import edie_field
+from mhe_traffic.io.records.trajectories import edie_field, is_watched
 from mhe_traffic.io.tables.clock import seconds_between
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.road import Road
@@ -43,4 +43,5 @@ def field_of(reports: pd.DataFrame, cell_m: float, every_s: float, road: Road | 
         seen = (edges_m[1:] >= rows["position_m"].min()) & (edges_m[:-1] <= rows["position_m"].max())
         field = edie_field(rows, edges_m, every_s)
         fields.append(field[seen[field["cell"] - 1]].assign(link=link))
-    return pd.concat(fields).sort_values("time_s", kind="stable")[FIELD_COLUMNS]
+    table = pd.concat(fields).sort_values("time_s", kind="stable")
+    return table.loc[is_watched(reports, table["time_s"], every_s), FIELD_COLUMNS]

@@ -41,8 +41,8 @@ SILENT_S, _SHORT_MEMORY_S, _LONG_MEMORY_S = 600.0, 600.0, 7200.0
 _GROSS_FACTOR, _MILD_FACTOR, _SPEED_FACTOR = 1.5, 1.25, 1.22
 _ENOUGH_VEHICLES, _LONG_RUN_S, _SAME_TIME_SHARE = 250.0, 1800.0, 0.75
 _LIGHT_VEH_H, _NIGHT_VEH_H, _BUSY_VEH_H = 1300.0, 600.0, 300.0
-_STUCK_READINGS, _STUCK_S, _STALLED_READINGS = 15, 300.0, 3
-_FURTHEST_NEIGHBOUR_M = 5000.0
+_STUCK_READINGS, _STUCK_S, STALLED_READINGS = 15, 300.0, 3
+_FURTHEST_NEIGHBOUR_M, _SURELY_SEEN_VEHICLES = 5000.0, 30.0
 # What a listed ramp or lane change between two detectors may do to the flow.
 _JUNCTION_FACTOR = 1.3
 # With neighbours on one side only, a step in the level may as well be the road's.
@@ -73,6 +73,8 @@ def follow(
         time_s = reports[start, 3]
         if end < len(numbers) and reports[end, 3] == time_s:
             continue
+        if _is_blackout(records, numbers[start:end], reports[start:end]):
+            wild[start:end] = True
         for entry in range(start, end):
             _hear(records[numbers[entry]], reports[entry], wild[entry], stalled[entry])
         if time_s >= judged_s + _JUDGED_EVERY_S:
@@ -82,6 +84,20 @@ def follow(
             _set_aside(records[numbers[entry]], reports[entry], wild[entry])
         start = end
     return judged_s
+
+
+@njit(cache=True)
+def _is_blackout(records: Any, numbers: Indices, reports: Array) -> bool:
+    """Every detector falls from busy to nothing at once. A road empties from one end, so the feed is down."""
+    detectors, vehicles = 0, 0.0
+    for entry in range(len(numbers)):
+        own, report = records[numbers[entry]], reports[entry]
+        if own.main:
+            busy = own.accepted[FLOW] > _BUSY_VEH_H * own.lanes and report[3] - own.last_s <= 3 * report[4]
+            if not (busy and np.fmax(report[FLOW], report[DENSITY]) == 0 and math.isnan(report[SPEED])):
+                return False
+            detectors, vehicles = detectors + 1, vehicles + own.accepted[FLOW] * report[4] / 3600
+    return detectors > 1 and vehicles > _SURELY_SEEN_VEHICLES
 
 
 @njit(cache=True)
@@ -124,7 +140,7 @@ def _added(total: float, seconds: float, kept: float, value: float, interval_s: 
 
 @njit(cache=True)
 def _set_aside(own: Any, report: Array, wild: Mask) -> None:
-    no_speed = own.fault >= Fault.STUCK or own.stalled >= _STALLED_READINGS
+    no_speed = own.fault >= Fault.STUCK or own.stalled >= STALLED_READINGS
     report[SPEED] *= own.speed_factor
     lost = False
     for q in range(3):
@@ -163,7 +179,7 @@ def _judge(records: Any, along: Indices, stretch: Indices, time_s: float) -> Non
             fault = _fault_beside(own, records[a], records[b], slack, slack_a, slack_b)
         own.fault = fault.value
         # A speed that stays at zero is stuck, but leaves the counts to be judged on their own.
-        named = max(own.fault, Fault.STUCK.value) if own.stalled >= _STALLED_READINGS else own.fault
+        named = max(own.fault, Fault.STUCK.value) if own.stalled >= STALLED_READINGS else own.fault
         if named > own.worst:
             own.worst, own.since_s = named, time_s
 

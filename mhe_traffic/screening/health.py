@@ -8,11 +8,12 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import Caution
-from mhe_traffic.screening.faults import RECORD, follow
-from mhe_traffic.screening.wild_values import impossible, stalled, undercounted
+from mhe_traffic.screening.faults import RECORD, STALLED_READINGS, Fault, follow
+from mhe_traffic.screening.wild_values import impossible, no_data, stalled, undercounted
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import FLOW, SPEED, Readings, saw_no_vehicle
 from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.terms import note
 
 _WORDS = ["", "silent", "biased in speed", "biased in count", "lane-short", "stuck", "dead"]
 MAX_DETECTORS = 20_000
@@ -41,8 +42,10 @@ class HealthMonitor:
     def screen(self, readings: Readings) -> Readings:
         """`readings`, in time order, with NaN for each value that is set aside."""
         values, lanes = readings.values.copy(), self._grid.stated_lanes(readings)
+        values[readings.stalled, SPEED] = 0.0
         values[saw_no_vehicle(*values.T), SPEED] = np.nan
         wild = impossible(values, lanes, readings.interval_s)
+        wild[:, SPEED] |= no_data(readings)
         wild[:, FLOW] |= undercounted(readings, lanes)
         watched = np.flatnonzero(~readings.probe & (readings.interval_s > 0))
         numbers = self._enrol(readings[watched], lanes[watched])
@@ -67,6 +70,13 @@ class HealthMonitor:
             set_aside=records["set_aside"],
         )
         return table[~records["moves"]].sort_values(["link", "position_m"], ignore_index=True)
+
+    def faults_now(self) -> dict[str, str]:
+        """The detectors that are faulty at present, each with its fault in words."""
+        records = self._records
+        faults = np.maximum(records["fault"], Fault.STUCK * (records["stalled"] >= STALLED_READINGS))
+        faults[records["moves"]] = Fault.NONE
+        return {sensor: _WORDS[faults[n]] for (sensor, _), n in self._numbers.items() if faults[n]}
 
     def snapshot(self) -> dict[str, np.ndarray]:
         names = np.array(list(self._numbers), dtype=str).reshape(-1, 2)
@@ -96,15 +106,18 @@ class HealthMonitor:
 def health_notes(table: pd.DataFrame) -> tuple[str, ...]:
     """What `HealthMonitor.table` says, in words."""
     faulty, sound = table[table["fault"] != ""], table[table["fault"] == ""]
-    named = ", ".join(
-        f"{row.sensor} ({row.fault} at {row.since_s:.10g} s"
-        + (f"; {row.set_aside} of {row.readings} readings set aside)" if row.set_aside else ")")
+    lost = [
+        f"; {row.set_aside} of {row.readings} readings set aside" if row.set_aside else ""
         for row in faulty.itertuples()
-    )
-    notes = [f"Faulty detectors, left out while their faults last: {named}."] if named else []
+    ]
+    named = [
+        note("{} ({} since {:time}{})", row.sensor, row.fault, row.since_s, count)
+        for row, count in zip(faulty.itertuples(), lost, strict=True)
+    ]
+    notes = [note("Faulty detectors, left out while their faults last: {}.", named)] if named else []
     if wild := int(sound["set_aside"].sum()):
         total = table["readings"].sum()
-        note = f"Readings with a wild value or too few vehicles for a queue, set aside: {wild} of {total}."
+        text = f"Readings with a wild value or too few vehicles for a queue, set aside: {wild} of {total}."
         cure = "That is many: check the road's lanes, and speed_unit, flow_unit and occupancy_unit in [data]."
-        notes.append(Caution(f"{note} {cure}") if wild > _MANY * total else note)
+        notes.append(Caution(f"{text} {cure}") if wild > _MANY * total else text)
     return tuple(notes)

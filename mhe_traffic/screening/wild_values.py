@@ -7,7 +7,14 @@ import numpy as np
 from numba import njit
 
 from mhe_traffic.core.arrays import Array, Mask
-from mhe_traffic.traffic.readings import CRAWLING_KM_H, DENSITY, FLOW, SPEED, Readings
+from mhe_traffic.traffic.readings import (
+    CRAWLING_KM_H,
+    DENSITY,
+    FLOW,
+    SHORTEST_DETECTOR_PERIOD_S,
+    SPEED,
+    Readings,
+)
 from mhe_traffic.traffic.road.road import MAIN
 
 # Density, speed and flow; per lane where that applies.
@@ -42,6 +49,13 @@ def stalled(values: Array, lanes: Array) -> Mask:
         (speed == 0) & (flow > 0) & ~(density > _DENSE_VEH_KM * lanes)
     )
     return np.asarray((speed < _STANDING_KM_H) & passing)
+
+
+def no_data(readings: Readings) -> Mask:
+    """A detector's mean speed is exactly 0, and nothing else shows that traffic stands."""
+    density, speed, flow = readings.values.T
+    averaged = ~readings.probe & (readings.interval_s >= SHORTEST_DETECTOR_PERIOD_S)
+    return np.asarray(averaged & (speed == 0) & np.isnan(density) & np.isnan(flow))
 
 
 def undercounted(readings: Readings, lanes: Array) -> Mask:

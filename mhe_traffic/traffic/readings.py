@@ -18,7 +18,7 @@ QUANTITIES = ("density_veh_km", "speed_km_h", "flow_veh_h")
 COLUMNS = ("time_s", "sensor", "link", "position_m", "interval_s", *QUANTITIES)
 # Below these, dividing the flow by the speed or the density magnifies its error beyond use.
 _SLOWEST_KM_H, _THINNEST_VEH_KM = 3.0, 1.0
-_SHORTEST_DETECTOR_PERIOD_S = 10.0
+SHORTEST_DETECTOR_PERIOD_S = 10.0
 DETECTOR_KEYS = ["link", "position_m", "sensor"]
 # A sensor moves if it was somewhere else within this time. A live feed must remember as much.
 MOVE_MEMORY_S = 600.0
@@ -37,6 +37,7 @@ class Readings:
         clock: the clock time at `time_s` = 0, if it is known.
         notes: what a reader assumed or set aside.
         length_m: of the segment around `position_m` over which a report is a mean; 0 for a point.
+        stalled: the reports whose speed of 0 a reader has set aside, because vehicles were counted.
     """
 
     time_s: Array
@@ -49,10 +50,12 @@ class Readings:
     clock: pd.Timestamp | None = None
     notes: tuple[str, ...] = ()
     length_m: Array = field(default_factory=lambda: np.zeros(0))
+    stalled: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
     def __post_init__(self) -> None:
-        if not len(self.length_m):
-            object.__setattr__(self, "length_m", np.zeros(len(self)))
+        for name in ("length_m", "stalled"):
+            if not len(given := getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(self), given.dtype))
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, clock: pd.Timestamp | None = None) -> Readings:
@@ -68,6 +71,7 @@ class Readings:
             probe=np.zeros(len(table), dtype=bool),
             clock=clock,
             length_m=np.nan_to_num(table["length_m"].to_numpy(float)) if "length_m" in table else np.zeros(0),
+            stalled=np.asarray(table.get("stalled", [])) == 1,
         )
         return replace(readings, probe=_is_probe(readings))
 
@@ -139,6 +143,6 @@ def _is_probe(readings: Readings) -> Mask:
         before = now.groupby(sensors).shift()
         elsewhere_s = before["s"].where((now["m"] - before["m"]).abs() > MOVE_M).groupby(sensors).ffill()
         unknown = ~(now["s"] - before["s"] <= MOVE_MEMORY_S)
-        brief = (speed_only & (readings.interval_s < _SHORTEST_DETECTOR_PERIOD_S))[entries]
+        brief = (speed_only & (readings.interval_s < SHORTEST_DETECTOR_PERIOD_S))[entries]
         probe[entries] = (now["s"] - elsewhere_s <= MOVE_MEMORY_S) | (unknown & brief)
     return probe

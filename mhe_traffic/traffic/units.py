@@ -5,6 +5,8 @@ import unicodedata
 from typing import NamedTuple
 
 MILE_M, FOOT_M = 1609.344, 0.3048
+# What turns occupancy into density: a car and the loop that sees it.
+USUAL_VEHICLE_LENGTH_M = 6.5
 
 
 class Unit(NamedTuple):

@@ -11,13 +11,12 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.fitting.station_road import check_one_corridor
 from mhe_traffic.fitting.travel_direction import postmiles_rise
 from mhe_traffic.io.output import write_table
+from mhe_traffic.io.records.corridors import PICK_WITH_FLAGS, check_one_corridor, several_corridors
 from mhe_traffic.io.records.gathering import gather
-from mhe_traffic.io.records.placing import corridors
 from mhe_traffic.io.records.sources import Paths, Sources, open_sources
-from mhe_traffic.io.records.trajectories import edie_field
+from mhe_traffic.io.records.trajectories import edie_field, is_watched
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.sumo.road import find_route, road_along
 from mhe_traffic.io.tables.clock import clock_times
@@ -84,12 +83,13 @@ def convert(
     gathered = gather(found, on_road)
     table, notes = gathered.table, list(gathered.notes)
     table, more_columns = (table, []) if on_road else _without_a_road(table, found, notes)
+    more_columns += ["length_m"] if table["length_m"].any() else []
 
     moving = table["interval_s"] == 0
     if field or len(detectors_m) or probe_share is not None or every_s:
         if not moving.any():
             raise InputError("probes, detectors and fields are made from trajectories, and there are none")
-        check_one_corridor(table[moving])
+        check_one_corridor(table[moving], found.records, PICK_WITH_FLAGS)
     if field:
         table = field_of(_located(table[moving]), cell_m, every_s or _FIELD_PERIOD_S, on_road)
     else:
@@ -112,7 +112,7 @@ def convert(
 def _without_a_road(table: pd.DataFrame, found: Sources, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """Postmiles go along in a column of their own, so that any road can place the rows later."""
     table = table.assign(position_m=table["position_m"].where(table["edge"] == ""))
-    several = len(corridors(table)) > 1
+    several = several_corridors(table, DataKeys())
     more_columns = ["freeway", "direction"] if several else []
     marked = [records for records in found.records if records.table["marker_m"].notna().any()]
     if not marked:
@@ -120,7 +120,7 @@ def _without_a_road(table: pd.DataFrame, found: Sources, notes: list[str]) -> tu
     unit, marker_m = marked[0].postmile_unit, table["marker_m"]
     table[f"postmile_{unit}"] = marker_m / POSTMILE_M[unit]
     if not several and table["position_m"].isna().all():
-        rising, why = postmiles_rise(marked, "marker_m") or (True, "as nothing shows otherwise")
+        rising, why = postmiles_rise(marked, "marker_m") or (True, "as a guess")
         start_m = min(marker_m.min(), 0) if rising else marker_m.max()
         table["position_m"] = (marker_m - start_m).abs()
         way = "rising" if rising else "falling"
@@ -152,6 +152,7 @@ def _detector(reports: pd.DataFrame, at_m: float, every_s: float) -> pd.DataFram
         )
     edges_m = np.clip([at_m - _DETECTOR_M / 2, at_m + _DETECTOR_M / 2], low_m, high_m)
     counted = edie_field(reports, edges_m, every_s)
+    counted = counted[is_watched(reports, counted["time_s"], every_s)]
     return counted.assign(sensor=f"detector {at_m:g}", link=MAIN, position_m=at_m, interval_s=every_s)
 
 

@@ -1,20 +1,26 @@
 """A first road file, from a station list, from the positions in the readings, or from SUMO's network."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.station_road import road_of_stations
 from mhe_traffic.io.bytes.toml_file import checked
+from mhe_traffic.io.records.gathering import joined, with_parts_summed
+from mhe_traffic.io.records.lanes import without_repeats
 from mhe_traffic.io.records.placing import fitting_vehicle_length_m
+from mhe_traffic.io.records.records import Account, Records
 from mhe_traffic.io.records.sources import Paths, open_sources
 from mhe_traffic.io.road_file import write_road
 from mhe_traffic.io.sumo.road import find_route, road_along
+from mhe_traffic.io.tables.table_times import in_usual_zone
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
+
+_VEHICLE_M = 3.0, 15.0  # another length would only hide a wrong unit
 
 
 @dataclass(frozen=True)
@@ -54,9 +60,13 @@ def draft(
         road, notes = road_along(found.network, edges), [f"The route runs from {edges[0]} to {edges[-1]}."]
     else:
         road, notes = road_of_stations(found, rising, between)
-    lengths_m = [fitting_vehicle_length_m(records.table) for records in found.records]
-    if data_keys.vehicle_length_m is None and np.isfinite(lengths_m).any():
-        data_keys = data_keys.changed(vehicle_length_m=round(float(np.nanmedian(lengths_m)), 1))
+    if not data_keys.time_zone and found.stations:
+        data_keys = in_usual_zone(
+            data_keys, found.stations.records.table["zone"], found.stations.records.account
+        )
+    length_m = _vehicle_length_m(found.records)
+    if data_keys.vehicle_length_m is None and _VEHICLE_M[0] <= length_m <= _VEHICLE_M[1]:
+        data_keys = data_keys.changed(vehicle_length_m=round(length_m, 1))
         notes.append(
             f"Vehicles of {data_keys.vehicle_length_m:g} m make the occupancies agree with flow and speed."
         )
@@ -65,7 +75,20 @@ def draft(
         f"Drafted {road.length_m / 1000:.3g} km. Lanes: {', '.join(map(str, lanes))}. "
         f"Ramps: {len(road.ramps)}. Stations: {len(road.sensors)}."
     )
-    return Draft(road.changed(data=data_keys), (summary, *notes, *found.notes))
+    remarks = {remark: None for records in found.records for remark in records.account.remarks}
+    return Draft(road.changed(data=data_keys), (summary, *notes, *found.notes, *remarks))
+
+
+def _vehicle_length_m(files: list[Records]) -> float:
+    """Of the files together, since each may hold one quantity or one lane."""
+    files = [records for records in files if len(records.table) and not records.moving]
+    if not any(records.table["occupancy"].notna().any() for records in files):
+        return math.nan
+    try:
+        table = with_parts_summed(joined(files, [records.table for records in files])[0], files)
+        return fitting_vehicle_length_m(without_repeats(table, Account("the files")))
+    except InputError:  # files that do not fit together are for `estimate` to refuse
+        return math.nan
 
 
 def picking(

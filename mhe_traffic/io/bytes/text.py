@@ -25,8 +25,11 @@ OR_CODE_PAGE = "mhe_traffic.windows_1252"
 codecs.register_error(OR_CODE_PAGE, _as_windows_1252)
 
 
-def encoding_of(start: bytes) -> str:
-    """The encoding of a file that begins with `start`. Decode with `errors=OR_CODE_PAGE`."""
+def encoding_of(start: bytes, code_page: str | None = None) -> str:
+    """The encoding of a file that begins with `start`. Decode with `errors=OR_CODE_PAGE`.
+
+    `code_page` is for files that are not evidently Unicode, so that one road can serve both kinds.
+    """
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -35,12 +38,20 @@ def encoding_of(start: bytes) -> str:
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
         return "utf-16-be"
-    return "utf-8-sig"
+    return code_page if code_page and (start.isascii() or not is_utf_8(start)) else "utf-8-sig"
 
 
-def decode(content: bytes) -> str:
+def is_utf_8(start: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def decode(content: bytes, code_page: str | None = None) -> str:
     """With every kind of line end as a newline."""
-    text = content.decode(encoding_of(content), errors=OR_CODE_PAGE)
+    text = content.decode(encoding_of(content, code_page), errors=OR_CODE_PAGE)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a")
 
 

@@ -55,9 +55,9 @@ class File:
             yield io.BufferedReader(_Measured(stream, self), _START_BYTES)
 
     @contextmanager
-    def text(self) -> Iterator[TextIO]:
+    def text(self, code_page: str | None = None) -> Iterator[TextIO]:
         with self.unpacked() as stream:
-            yield io.TextIOWrapper(stream, encoding_of(self.start), OR_CODE_PAGE)
+            yield io.TextIOWrapper(stream, encoding_of(self.start, code_page), OR_CODE_PAGE)
 
     def check_size(self, unpacked_bytes: int, limit: int) -> None:
         if unpacked_bytes > limit:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
@@ -11,7 +12,6 @@ from mhe_traffic.io.live import tidy
 from mhe_traffic.io.records.placing import Gazetteer
 from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables.sheets import separator_of, split_line
-from mhe_traffic.io.tables.stamps import stamp_of
 from mhe_traffic.io.tables.table_times import tidy_clock
 from mhe_traffic.io.tables.values import BadValue, name_key, name_of, number_of
 from mhe_traffic.traffic.readings import COLUMNS, QUANTITIES
@@ -95,7 +95,7 @@ class TidyLines:
 
     def _set_clock(self, time_s: float, text: str, line: int) -> None:
         try:
-            self.clock = tidy_clock(time_s, stamp_of(text), self._places.road.data.zone)
+            self.clock = tidy_clock(np.array([time_s]), pd.Series([text]), self._places.road.data)
         except BadValue as error:
             raise self._account.fault(line, "time", text, str(error)) from None
 

@@ -17,6 +17,11 @@ def speed_km_h(row: Mapping[str, Any]) -> Any:
     return np.where((speed == NO_SPEED[0]) | (speed == NO_SPEED[1]) | empty, np.nan, speed)
 
 
+def length_m(row: Mapping[str, Any]) -> Any:
+    """That of a segment. Beside an instant report it is the vehicle's own."""
+    return np.where(np.greater(row["interval_s"], 0), row["length_m"], np.nan)
+
+
 def faults(row: Mapping[str, Any]) -> Iterator[tuple[Any, str, str]]:
     """For each rule: where it is broken, the column, and the cure."""
     yield np.isnan(row["time_s"]), "time_s", "every reading needs one"

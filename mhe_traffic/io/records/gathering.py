@@ -1,4 +1,4 @@
-"""Joins the records of several files on one clock, and gives the account of the read."""
+"""Joins the records of several files on one clock and one road."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.records.lanes import without_repeats
-from mhe_traffic.io.records.placing import for_all_lanes, placed
+from mhe_traffic.io.records.account import account_of, unheard
+from mhe_traffic.io.records.corridors import on_one_corridor
+from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
+from mhe_traffic.io.records.placing import as_quantities, placed
+from mhe_traffic.io.records.plausibility import doubts
 from mhe_traffic.io.records.records import Account, Records, listed, some_of
 from mhe_traffic.io.records.sources import Sources
 from mhe_traffic.io.sumo.road import find_route, road_along
-from mhe_traffic.io.tables.clock import clock_times, seconds_between, since_1970_s
+from mhe_traffic.io.tables.clock import seconds_between, since_1970_s
 from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.stamps import DAY_S
 from mhe_traffic.traffic.road.road import Road
@@ -34,27 +37,45 @@ def gather(found: Sources, road: Road | None) -> Gathered:
     """With a road, only what lies on it."""
     if road and found.network.edges and not road.edges:
         road = _with_network(road, found)
-    tables = [
-        for_all_lanes(placed(records, road) if road else records.table, records, road)
-        if len(records.table)
-        else records.table
-        for records in found.records
-    ]
-    filled = [number for number, table in enumerate(tables) if len(table)]
-    if not filled:
+    files = found.records
+    tables = [placed(records, road) if road and len(records.table) else records.table for records in files]
+    if not any(map(len, tables)):
         raise InputError(_nothing(found))
-    clock, shifts_s = _common_clock([found.records[number] for number in filled])
+    table, clock = joined(files, tables)
+    if road:
+        table = on_one_corridor(table, files)
+    table = with_parts_summed(table, files)
+    table = pd.concat([as_quantities(rows, files[number], road) for number, rows in table.groupby("file")])
+    if table.empty:
+        raise InputError(_nothing(found))
+    notes, between = account_of(files, table, clock), Account("the files together")
+    if table["file"].nunique() > 1:
+        table = without_repeats(table, between)
+    if between.set_aside:
+        notes.append(f"Set aside between files: {listed(between.set_aside)}.")
+    return Gathered(
+        table, clock, (*notes, *found.notes, *unheard(files, table, road), *doubts(files, table, road))
+    )
+
+
+def joined(files: list[Records], tables: list[pd.DataFrame]) -> tuple[pd.DataFrame, pd.Timestamp | None]:
+    """The files' tables on one clock, with the number of each row's file."""
+    filled = [number for number, table in enumerate(tables) if len(table)]
+    clock, shifts_s = _common_clock([files[number] for number in filled])
     parts = [
         tables[number].assign(time_s=(tables[number]["time_s"] + shift_s).round(6), file=number)
         for number, shift_s in zip(filled, shifts_s, strict=True)
     ]
-    table, between = pd.concat(parts, ignore_index=True), Account("the files together")
-    if len(parts) > 1:
-        table = without_repeats(table, between)
-    notes = [*_account(found.records, table, clock), *found.notes]
-    if between.set_aside:
-        notes.append(f"Set aside between files: {listed(between.set_aside)}.")
-    return Gathered(table, clock, tuple(notes))
+    return pd.concat(parts, ignore_index=True), clock
+
+
+def with_parts_summed(table: pd.DataFrame, files: list[Records]) -> pd.DataFrame:
+    """The detectors of one station may each have a file of their own."""
+    is_part = table["lane"] != ""
+    if not is_part.any():
+        return table
+    account = files[table["file"][is_part].iloc[0]].account
+    return summed_over_lanes(pd.concat([table[~is_part], without_repeats(table[is_part], account)]), account)
 
 
 def check_no_stray_time(gathered: Gathered, found: Sources) -> None:
@@ -102,41 +123,6 @@ def _common_clock(files: list[Records]) -> tuple[pd.Timestamp | None, list[float
     return clock, [0.0 if r.clock is None else seconds_between(clock, r.clock) for r in files]
 
 
-def _account(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | None) -> list[str]:
-    """A few lines for each format, however many files it came in."""
-    lines = []
-    for name in dict.fromkeys(records.format.name for records in files):
-        numbers = [number for number, records in enumerate(files) if records.format.name == name]
-        accounts, rows = [files[number].account for number in numbers], table[table["file"].isin(numbers)]
-        who = "vehicle" if files[numbers[0]].moving else "sensor"
-        amount = f"{_counted(len(rows), 'reading')} of {_counted(rows['sensor'].nunique(), who)}"
-        lines.append(
-            f"Read {some_of([a.name for a in accounts], 2)} as {name}: {amount}{_span(rows, clock)}."
-        )
-        details = {
-            "Taken": "; ".join({text: None for account in accounts for text in account.assumed}),
-            "Values": listed(sum((account.changed for account in accounts), Counter())),
-            "Rows set aside": listed(sum((account.set_aside for account in accounts), Counter())),
-        }
-        lines += [f"  {what}: {text}." for what, text in details.items() if text]
-    return lines
-
-
-def _span(rows: pd.DataFrame, clock: pd.Timestamp | None) -> str:
-    if rows.empty:
-        return ""
-    ends_s, period_s = rows["time_s"].agg(["min", "max"]).to_numpy(), rows["interval_s"].median()
-    if clock is None or abs(ends_s).max() > 2e9:
-        first, last = (f"{end_s:.10g} s" for end_s in ends_s)
-    else:
-        first, last = (time[:19].replace("T", " ") for time in clock_times(clock, ends_s))
-    return (f", every {period_s:g} s" if period_s else "") + f", from {first} to {last}"
-
-
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
-
-
 def _nothing(found: Sources) -> str:
     if not found.records:
         places = found.stations or found.network.edges or found.network.loops
@@ -145,5 +131,7 @@ def _nothing(found: Sources) -> str:
         )
     set_aside = sum((records.account.set_aside for records in found.records), Counter[str]())
     why = f"; rows set aside: {listed(set_aside)}" if set_aside else ""
+    if lost := sum((records.account.lost for records in found.records), Counter[str]()):
+        why += f". To keep them, {lost.most_common(1)[0][0].rpartition('; ')[2]}"
     names = some_of([records.account.name for records in found.records], 3)
     return f"{names} holds no reading of density, speed or flow{why}"

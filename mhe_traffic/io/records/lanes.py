@@ -1,11 +1,14 @@
 """From the rows of single lanes, perhaps repeated, to one row for each station and time."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.records.records import MEASURED, Account
+from mhe_traffic.io.tables.values import each_distinct, name_key
 
 _STATION = ["sensor", "link", "position_m", "marker_m", "freeway", "direction"]
 _REPORT = [*_STATION, "time_s", "interval_s"]
@@ -72,7 +75,19 @@ def summed_over_lanes(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     density = _lane_density(lanes, report)
     vehicles = total(density)
     sums["speed_km_h"] = total(density * speed) / np.where(vehicles > 0, vehicles, np.nan)
+    sums["stalled"] = np.where((total(lanes["stalled"].to_numpy()) > 0) & (vehicles == 0), 1.0, np.nan)
     return pd.concat([table[is_total], stations.assign(lanes=count, **sums)], ignore_index=True)
+
+
+def as_parts(table: pd.DataFrame, stations: Mapping[str, tuple[str, float]]) -> pd.DataFrame:
+    """Detectors become lanes of their stations. For each one's `name_key`, that station's name and lanes."""
+    if not stations:
+        return table
+    name, lanes = each_distinct(table["sensor"], lambda n: stations.get(name_key(n), ("", 0)), object).T
+    is_part = (name != "") & (table["lane"] == "").to_numpy()
+    own = {"sensor": name, "lane": table["sensor"], "lanes": lanes.astype(float)}
+    own |= {"position_m": np.nan, "marker_m": np.nan}
+    return table.assign(**{column: table[column].mask(is_part, values) for column, values in own.items()})
 
 
 def _lane_density(lanes: pd.DataFrame, report: np.ndarray) -> Array:

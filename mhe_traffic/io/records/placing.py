@@ -8,17 +8,18 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.records.lanes import summed_over_lanes
-from mhe_traffic.io.records.records import MEASURED, Account, Records, some_of
+from mhe_traffic.io.records.lanes import as_parts
+from mhe_traffic.io.records.records import Records, some_of
 from mhe_traffic.io.records.trajectories import is_oncoming
 from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.values import each_distinct, name_key
+from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.places import POSTMILE_M
 from mhe_traffic.traffic.road.road import END_SLACK_M, MAIN, Road
+from mhe_traffic.traffic.units import USUAL_VEHICLE_LENGTH_M
 
-# A car and the loop that sees it.
-USUAL_VEHICLE_LENGTH_M = 6.5
 _FLOWING_KM_H, _ENOUGH = 60.0, 30
+_ELSEWHERE_M = 50.0
 
 
 class Gazetteer:
@@ -28,7 +29,11 @@ class Gazetteer:
         self.road = road
         self.links = {name_key(link): link for link in road.links}
         self.sensors = {name_key(sensor.name): sensor for sensor in road.sensors}
-        self.parts = {name_key(part): sensor.name for sensor in road.sensors for part in sensor.parts or ()}
+        self.parts = {
+            name_key(part): (sensor.name, float(sensor.lanes or len(sensor.parts or ())))
+            for sensor in road.sensors
+            for part in sensor.parts or ()
+        }
 
     def at_marker_m(self, marker_m: Any) -> Any:
         """On a road without postmiles, markers count from its start."""
@@ -44,26 +49,21 @@ class Gazetteer:
 
 
 def placed(records: Records, road: Road) -> pd.DataFrame:
-    """The rows that lie on `road`, each with its link and position."""
+    """The rows that lie on `road`, each with its link and position, and whether the road `named` it."""
     places, account = Gazetteer(road), records.account
-    table = _parts_summed(records.table, places, account)
+    table = as_parts(records.table, places.parts)
     table = table.assign(
         link=each_distinct(table["link"], lambda k: places.links.get(name_key(k), k), object)
     )
-    table = _on_edges(table, road)
-    stated = pd.DataFrame(
-        [(s.link, max(road.position_of(s), 0), s.lanes or np.nan) for s in places.sensors.values()],
-        index=list(places.sensors),
-        columns=["link", "position_m", "lanes"],
+    table = _as_named(_on_edges(table, road), places, records)
+    apart = (table["kind"] != MAIN) & ~table["link"].isin(road.links)
+    kinds = some_of(sorted(table["kind"][apart].unique()))
+    table = account.drop_rows(table, apart, f"not on the main line ({kinds})")
+    by_marker = (
+        table["marker_m"].notna() & ~table["named"] & (table["position_m"].isna() | bool(road.postmiles))
     )
-    stated = stated.reindex(each_distinct(table["sensor"], name_key, object)).set_axis(table.index)
-    named = stated["link"].notna() & (table["edge"] == "") & (not records.moving)
-    by_marker = table["marker_m"].notna() & ~named & (table["position_m"].isna() | bool(road.postmiles))
     _check_markers(table[by_marker], places, records)
     table.loc[by_marker, "position_m"] = places.at_marker_m(table["marker_m"][by_marker]).round(3)
-    if named.any():
-        table.loc[named, ["link", "position_m"]] = stated.loc[named, ["link", "position_m"]]
-        table["lanes"] = table["lanes"].fillna(stated["lanes"])
 
     lost = table["position_m"].isna()
     if lost.all() and len(table):
@@ -71,23 +71,29 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
     if records.format is TIDY:
         for faulty, column, cure in places.faults(table["link"], table["position_m"].where(~by_marker)):
             account.refuse(table, faulty & ~lost, column, cure)
+    # A road that names sensors of this file has picked them, so that the others are no loss.
+    picked = table["named"].any() or (table["edge"] != "").any()
     who = "" if records.moving else f" ({some_of(table['sensor'][lost].unique().tolist(), 3)})"
-    table = account.drop_rows(table, lost, f"with no place on this road{who}")
+    cure = "" if picked else "add a [[sensor]] for each to the road"
+    table = account.drop_rows(table, lost, f"with no place on this road{who}", cure)
     table = account.drop_rows(table, ~table["link"].isin(road.links), "on other links")
     off = (table["link"] == MAIN) & ~table["position_m"].between(-END_SLACK_M, road.length_m + END_SLACK_M)
-    table = account.drop_rows(table, off, "beyond the road's ends")
+    cure = "" if picked else "check position_unit in [data], and the road's length and [postmiles]"
+    table = account.drop_rows(table, off, "beyond the road's ends", cure)
     if records.moving:
-        table = account.drop_rows(table, is_oncoming(table), "of vehicles that drive the other way")
+        cure = "check rising in the road's [postmiles]"
+        table = account.drop_rows(table, is_oncoming(table), "of vehicles that drive the other way", cure)
     return table.assign(position_m=table["position_m"].clip(lower=0))
 
 
-def for_all_lanes(table: pd.DataFrame, records: Records, road: Road | None) -> pd.DataFrame:
-    """With densities from occupancies, and with what was given per lane multiplied out."""
+def as_quantities(table: pd.DataFrame, records: Records, road: Road | None) -> pd.DataFrame:
+    """With densities from occupancies, speeds from travel times, and values per lane multiplied out."""
     account = records.account
     occupied = table["occupancy"].notna() & table["density_veh_km"].isna()
-    if not (occupied.any() or records.per_lane):
+    timed = table["travel_time_s"].notna() & table["speed_km_h"].isna()
+    if not (occupied.any() or timed.any() or records.per_lane):
         return table
-    lanes = table["lanes"] if road is None else table["lanes"].fillna(_lanes_at(table, road))
+    lanes = table["lanes"] if road is None else table["lanes"].fillna(lanes_at(table, road))
     if records.per_lane and lanes.isna().any():
         raise InputError(f"{account.name} has values per lane, but not the number of lanes; give a road")
     table = table.assign(lanes=lanes, **{name: table[name] * lanes for name in records.per_lane})
@@ -102,7 +108,16 @@ def for_all_lanes(table: pd.DataFrame, records: Records, road: Road | None) -> p
         )
         density = table["density_veh_km"].fillna(1000 * table["occupancy"] * lanes / length_m)
         table = table.assign(density_veh_km=density)
-    return account.drop_rows(table, table[MEASURED[:3]].isna().all(axis=1), "that measure nothing")
+    if timed.any():
+        if table["length_m"].isna().all() and table[list(QUANTITIES)].isna().all(axis=None):
+            raise InputError(
+                f"{account.name} has travel times, but no lengths; give the list of segments too"
+            )
+        account.assume("speeds from travel times and lengths")
+        table = table.assign(
+            speed_km_h=table["speed_km_h"].fillna(3.6 * table["length_m"] / table["travel_time_s"])
+        )
+    return account.drop_rows(table, table[list(QUANTITIES)].isna().all(axis=1), "that measure nothing")
 
 
 def fitting_vehicle_length_m(table: pd.DataFrame) -> float:
@@ -114,23 +129,32 @@ def fitting_vehicle_length_m(table: pd.DataFrame) -> float:
     return float(lengths_m.median()) if lengths_m.count() >= _ENOUGH else np.nan
 
 
-def corridors(table: pd.DataFrame) -> list[str]:
-    """The freeways and directions that the rows name."""
-    pairs = table[["freeway", "direction"]].drop_duplicates()
-    return sorted(
-        {f"{freeway} {direction}".strip().upper() for freeway, direction in pairs.to_numpy()} - {""}
+def _as_named(table: pd.DataFrame, places: Gazetteer, records: Records) -> pd.DataFrame:
+    """What the road says of a sensor counts before what the file does."""
+    road = places.road
+    stated = pd.DataFrame(
+        [(s.link, max(road.position_of(s), 0), s.lanes, s.length_m) for s in places.sensors.values()],
+        index=list(places.sensors),
+        columns=["link", "position_m", "lanes", "length_m"],
+    ).astype(dict.fromkeys(["position_m", "lanes", "length_m"], float))
+    if stated.empty or records.moving:
+        return table.assign(named=False)
+    stated = stated.reindex(each_distinct(table["sensor"], name_key, object)).set_axis(table.index)
+    named = stated["link"].notna() & (table["edge"] == "")
+    if records.format.of_parts:  # a detector may have the number of some station
+        named &= table["lane"] != ""
+    if (apart := table["kind"] != MAIN).any():  # a station's other lanes may report under its name
+        named &= ~(apart & table["sensor"].isin(table["sensor"][~apart].unique()))
+    own_m = places.at_marker_m(table["marker_m"]) if road.postmiles else np.nan
+    moved = named & (stated["link"] == MAIN) & ((own_m - stated["position_m"]).abs() > _ELSEWHERE_M)
+    if moved.any():
+        who = some_of(table["sensor"][moved].unique().tolist())
+        records.account.assume(f"the road's postmiles, which are not the file's, for {who}")
+    return table.assign(
+        named=named,
+        **{name: table[name].mask(named, stated[name]) for name in ("link", "position_m")},
+        **{name: table[name].fillna(stated[name].where(named)) for name in ("lanes", "length_m")},
     )
-
-
-def _parts_summed(table: pd.DataFrame, places: Gazetteer, account: Account) -> pd.DataFrame:
-    station = each_distinct(table["sensor"], lambda name: places.parts.get(name_key(name), ""), object)
-    is_part = station != ""
-    if not is_part.any():
-        return table
-    stated = {sensor.name: sensor.lanes or len(sensor.parts or ()) for sensor in places.road.sensors}
-    parts = table[is_part].assign(sensor=station[is_part], lane=table["sensor"][is_part], position_m=np.nan)
-    parts = parts.assign(lanes=parts["sensor"].map(stated).astype(float), marker_m=np.nan)
-    return summed_over_lanes(pd.concat([table[~is_part], parts], ignore_index=True), account)
 
 
 def _on_edges(table: pd.DataFrame, road: Road) -> pd.DataFrame:
@@ -157,11 +181,6 @@ def _check_markers(table: pd.DataFrame, places: Gazetteer, records: Records) -> 
         return
     position_m = places.at_marker_m(table["marker_m"])
     on_road = position_m.between(-END_SLACK_M, road.length_m + END_SLACK_M)
-    if len(found := corridors(table[on_road])) > 1:
-        raise InputError(
-            f"{account.name} covers {some_of(found)}; pick one in [data], "
-            'as in where = { freeway = "5", direction = "N" }'
-        )
     if road.postmiles is None:
         if on_road.mean() < (0.5 if records.moving else 1):
             low, high = table["marker_m"].agg(["min", "max"]) / POSTMILE_M[records.postmile_unit]
@@ -173,14 +192,14 @@ def _check_markers(table: pd.DataFrame, places: Gazetteer, records: Records) -> 
 
 
 def _nowhere(table: pd.DataFrame, records: Records) -> str:
-    cure = "add a [[sensor]] for each to the road, or give a column of positions or the station list too"
+    cure = "add a [[sensor]] for each to the road, or give a column of positions, or their list too"
     if records.format.name.startswith("SUMO"):
         cure = "give the network and the detectors' definitions too, or draft the road from them"
     who = some_of(table["sensor"].unique().tolist(), 3)
     return f"{records.account.name}: there is no position_m on this road for {who}; {cure}"
 
 
-def _lanes_at(table: pd.DataFrame, road: Road) -> Array:
+def lanes_at(table: pd.DataFrame, road: Road) -> Array:
     ends_m = np.cumsum([section.length_m for section in road.sections])[:-1]
     main = np.array([section.lanes for section in road.sections])[ends_m.searchsorted(table["position_m"])]
     ramps = table["link"].map({ramp.name: ramp.lanes for ramp in road.ramps}).astype(float)

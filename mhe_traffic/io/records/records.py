@@ -8,49 +8,85 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.tables.formats import Format
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import MAIN
 
-MEASURED = [*QUANTITIES, "occupancy"]
+MEASURED = [*QUANTITIES, "occupancy", "travel_time_s"]
 # `marker_m` is a postmile in metres, and `occupancy` the share of the time, as the mean of the lanes.
-_NUMBERS = ["line", "time_s", "interval_s", "position_m", "marker_m", "lanes", *MEASURED]
-_NAMES = ["sensor", "link", "lane", "edge", "trip", "freeway", "direction"]
+# `stalled` is 1 where a speed of 0 was set aside because vehicles were counted.
+_NUMBERS = [
+    "line",
+    "time_s",
+    "interval_s",
+    "position_m",
+    "marker_m",
+    "length_m",
+    "lanes",
+    "stalled",
+    *MEASURED,
+]
+# For each name, what stands where it is not known. `kind` is main, on, off, or the file's word for another.
+_NAMES = dict.fromkeys(["sensor", "lane", "edge", "trip", "freeway", "direction"], "")
+_NAMES |= {"link": MAIN, "kind": MAIN}
 
 
 def record_table(columns: dict[str, Any]) -> pd.DataFrame:
-    """With every column, so that later steps need not ask. A name that is not known is empty."""
+    """With every column, so that later steps need not ask."""
     index = pd.RangeIndex(len(columns["line"]))
     table = {name: pd.Series(columns.get(name, np.nan), index, float) for name in _NUMBERS}
-    for name in _NAMES:
-        nothing = MAIN if name == "link" else ""
-        given = np.broadcast_to(np.asarray(columns.get(name, nothing), dtype=object), len(index))
-        table[name] = pd.Series(np.where(pd.isna(given), nothing, given), index, object)
+    for name, nothing in _NAMES.items():
+        given = np.asarray(columns.get(name), dtype=object)
+        table[name] = pd.Series(np.where(pd.isna(given), nothing, given)[()], index, object)
     return pd.DataFrame(table, copy=False)
 
 
 @dataclass
 class Account:
-    """What the reader of one file assumed, and what it set aside or changed, with the count of each."""
+    """What the reader of one file assumed, and what it set aside or changed, with the count of each.
+
+    Attributes:
+        guessed: the quantities whose unit nothing stated.
+        lost: the rows set aside that the user may have wanted, by what would cure that; and `losers` are
+            their sensors.
+    """
 
     name: str
     assumed: dict[str, None] = field(default_factory=dict)
     set_aside: Counter[str] = field(default_factory=Counter)
     changed: Counter[str] = field(default_factory=Counter)
+    remarks: dict[str, None] = field(default_factory=dict)
+    guessed: set[str] = field(default_factory=set)
+    lost: Counter[str] = field(default_factory=Counter)
+    losers: dict[str, None] = field(default_factory=dict)
 
     def assume(self, text: str) -> None:
         self.assumed[text] = None
+
+    def caution(self, text: str) -> None:
+        self.remarks[Caution(text)] = None
+
+    def overrule(self, key: str, stated: str, heading: str, unit: str) -> None:
+        self.remarks[
+            f'The setting {key} = "{stated}" is passed over for {heading!r}, which is in {unit}.'
+        ] = None
 
     def count_dropped(self, unwanted: Any, reason: str) -> None:
         if count := int(np.sum(unwanted)):
             self.set_aside[reason] += count
 
-    def drop_rows(self, table: pd.DataFrame, unwanted: Any, reason: str) -> pd.DataFrame:
+    def drop_rows(self, table: pd.DataFrame, unwanted: Any, reason: str, cure: str = "") -> pd.DataFrame:
+        """With a `cure`, the rows were not dropped at the user's wish."""
+        if not (unwanted := np.asarray(unwanted)).any():
+            return table
         self.count_dropped(unwanted, reason)
-        return table[~np.asarray(unwanted)] if np.any(unwanted) else table
+        if cure:
+            self.lost[f"{reason}; {cure}"] += int(unwanted.sum())
+            self.losers |= dict.fromkeys(table["sensor"][unwanted].unique())
+        return table[~unwanted]
 
     def count_changed(self, affected: Any, what: str) -> None:
         if count := int(np.sum(affected)):
@@ -79,6 +115,7 @@ class Records:
 
     Attributes:
         per_lane: the quantities that are still those of one lane.
+        headings: of the columns that named the freeway and the direction.
         moving: whether the rows are the reports of vehicles.
     """
 
@@ -90,6 +127,12 @@ class Records:
     postmile_unit: str = "km"
     per_lane: Sequence[str] = ()
     moving: bool = False
+    headings: Sequence[str] = ()
+
+
+def with_a_value(table: pd.DataFrame, account: Account) -> pd.DataFrame:
+    empty = table[MEASURED].isna().all(axis=1)
+    return account.drop_rows(table, empty, "that measure nothing", "check no_value and columns in [data]")
 
 
 def listed(counts: Counter[str]) -> str:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
@@ -12,19 +13,17 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.bytes.unpacking import File, files_in
 from mhe_traffic.io.bytes.xml_file import root_of
+from mhe_traffic.io.records.corridors import is_picked
 from mhe_traffic.io.records.records import Records, some_of
 from mhe_traffic.io.sumo.network import DEFINITIONS, Network
 from mhe_traffic.io.sumo.outputs import OUTPUTS, read_output
-from mhe_traffic.io.tables.header import Header, find_header
+from mhe_traffic.io.tables.formats import TIDY
+from mhe_traffic.io.tables.header import Header, find_header, find_list_header
 from mhe_traffic.io.tables.sheets import NoTable, Sheet, frame_sheet, sheets_of
-from mhe_traffic.io.tables.station_list import (
-    STATION_LIST,
-    find_list_header,
-    read_station_list,
-    with_listed_places,
-)
+from mhe_traffic.io.tables.station_list import StationList, read_station_list, with_listed_places
 from mhe_traffic.io.tables.table_reader import read_table
-from mhe_traffic.io.tables.values import each_distinct, name_key
+from mhe_traffic.io.tables.table_times import in_usual_zone
+from mhe_traffic.io.tables.values import name_key
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
 
@@ -37,40 +36,60 @@ class Sources:
     """`records` has an entry for each file or sheet of readings. The rest says where their sensors are."""
 
     records: list[Records] = field(default_factory=list)
-    stations: Records | None = None
+    stations: StationList | None = None
     network: Network = field(default_factory=Network)
     passed_over: list[str] = field(default_factory=list)
 
     @property
     def notes(self) -> list[str]:
-        return [f"Passed over, as not data: {some_of(self.passed_over)}."] if self.passed_over else []
+        passed = [f"Passed over, as not readings: {some_of(self.passed_over)}."] if self.passed_over else []
+        listed = [*self.stations.records.account.remarks, *self.stations.notes] if self.stations else []
+        return [*dict.fromkeys(listed), *passed]
+
+
+@dataclass
+class _Opened:
+    """What can be read only once all the files are known."""
+
+    tables: list[tuple[Sheet, Header]] = field(default_factory=list)
+    lists: list[tuple[Sheet, Header]] = field(default_factory=list)
+    outputs: list[tuple[File, str]] = field(default_factory=list)
 
 
 def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) -> Sources:
     """With a road that names its sensors, large files are read only for those."""
-    found = Sources()
-    tables: list[tuple[Sheet, Header]] = []
+    found, opened = Sources(), _Opened()
     for source in _listed(sources):
         if isinstance(source, pd.DataFrame):
-            tables += _headers([frame_sheet(source)], data_keys)
+            _open_sheets([frame_sheet(source)], data_keys, opened)
             continue
         for file in files_in(source):
             try:
-                tables += _open(file, data_keys, found)
+                _open(file, data_keys, opened, found.network)
             except NoTable:
                 if not file.among_others:
                     raise
                 found.passed_over.append(Path(file.name).name)
-    lists = [read_station_list(*table) for table in tables if table[1].format is STATION_LIST]
-    wanted = {name_key(n) for s in (road.sensors if road else ()) for n in (s.name, *(s.parts or ()))}
-    if lists:
-        stations = pd.concat([listed.table for listed in lists])
-        found.stations = replace(lists[0], table=stations[~stations.index.duplicated()])
-        wanted |= set(stations.index)
-    for sheet, header in tables:
-        if header.format is not STATION_LIST:
-            records = _picked(read_table(sheet, header, wanted or None))
-            found.records.append(with_listed_places(records, found.stations) if found.stations else records)
+    found.records = [read_output(*output, data_keys, found.network) for output in opened.outputs]
+    found.stations = stations = read_station_list(opened.lists)
+    known = {name_key(n) for s in (road.sensors if road else ()) for n in (s.name, *(s.parts or ()))}
+    wanted = set(known)
+    if stations:
+        listed = stations.records.table
+        # A list's postmiles fit any road. Its positions need not fit a road that places some of them anew.
+        if listed["marker_m"].notna().any() or known.isdisjoint(listed.index):
+            wanted |= {*listed.index, *stations.parts}
+    for sheet, header in _without_results(opened.tables, found):
+        if stations and not header.data_keys.time_zone:
+            zones = stations.records.table["zone"]
+            zones = zones[zones.index.isin(wanted)]
+            header = replace(
+                header, data_keys=in_usual_zone(header.data_keys, zones, stations.records.account)
+            )
+        records = read_table(sheet, header, wanted or None)
+        other = ~is_picked(records.table, records.data_keys)
+        records.table = records.account.drop_rows(records.table, other, "of another freeway or direction")
+        found.records.append(with_listed_places(records, stations, known) if stations else records)
     found.network.watched.update(*(records.table["edge"].unique() for records in found.records))
     return found
 
@@ -86,40 +105,39 @@ def _listed(sources: Paths) -> list[Source]:
     return listed
 
 
-def _open(file: File, data_keys: DataKeys, found: Sources) -> list[tuple[Sheet, Header]]:
+def _open(file: File, data_keys: DataKeys, opened: _Opened, network: Network) -> None:
     root = root_of(file)
     if root is None:
-        return _headers(sheets_of(file), data_keys)
-    if root in OUTPUTS:
-        found.records.append(read_output(file, root, data_keys))
+        _open_sheets(sheets_of(file, data_keys.encoding), data_keys, opened)
+    elif root in OUTPUTS:
+        opened.outputs.append((file, root))
     elif root in DEFINITIONS:
-        found.network.read(file, root)
+        network.read(file, root)
     else:
         raise NoTable(
             f"{file.name} is XML with <{root}>; SUMO's networks, loops, edge and floating-car data are read"
         )
-    return []
 
 
-def _headers(sheets: list[Sheet], data_keys: DataKeys) -> list[tuple[Sheet, Header]]:
-    """The sheets that hold a table. If none does, the first one's fault is raised."""
-    tables, faults = [], []
+def _open_sheets(sheets: list[Sheet], data_keys: DataKeys, opened: _Opened) -> None:
+    """If no sheet holds a table or a list, the first one's fault is raised."""
+    faults = []
     for sheet in sheets:
         try:
-            tables.append((sheet, find_header(sheet, data_keys)))
+            opened.tables.append((sheet, find_header(sheet, data_keys)))
         except NoTable as fault:
             if header := find_list_header(sheet, data_keys):
-                tables.append((sheet, header))
-            faults.append(fault)
-    if not tables:
+                opened.lists.append((sheet, header))
+            else:
+                faults.append(fault)
+    if len(faults) == len(sheets):
         raise faults[0]
-    return tables
 
 
-def _picked(records: Records) -> Records:
-    """Applies `where` to a freeway and a direction that were read from the sensors' names."""
-    for role in ("freeway", "direction"):
-        if wanted := {name_key(value) for value in (records.data_keys.where or {}).get(role, ())}:
-            other = ~pd.Series(each_distinct(records.table[role], name_key, object)).isin({"", *wanted})
-            records.table = records.account.drop_rows(records.table, other, f"with another {role}")
-    return records
+def _without_results(tables: list[tuple[Sheet, Header]], found: Sources) -> list[tuple[Sheet, Header]]:
+    """An estimate that lies among the readings must not be fed back as one of them."""
+    is_result = [h.format is TIDY and "cell" in h.headings and "sensor" not in h.columns for _, h in tables]
+    if all(is_result):
+        return tables
+    found.passed_over += [Path(sheet.name).name for sheet, _ in compress(tables, is_result)]
+    return [table for table, result in zip(tables, is_result, strict=True) if not result]

@@ -1,9 +1,11 @@
 """Vehicles' reports: their trips and speeds, and their field by the definitions of Edie (1963)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.records.records import Account
@@ -11,6 +13,7 @@ from mhe_traffic.io.records.records import Account
 _LONGEST_GAP_S, _FASTEST_M_S = 300.0, 90.0
 _BACKWARDS_M = 30.0  # more than a standing vehicle's position wanders
 _MOST_TWINS = 0.2
+_BREAK_HEADWAYS = 30  # times the median, which random arrivals exceed once in a thousand million
 
 
 def with_speeds(table: pd.DataFrame, account: Account) -> pd.DataFrame:
@@ -40,6 +43,19 @@ def travel_m(table: pd.DataFrame, column: str) -> pd.Series:
 
 def is_oncoming(table: pd.DataFrame) -> pd.Series:
     return travel_m(table, "position_m").reindex(table.index) < -_BACKWARDS_M
+
+
+def is_watched(reports: pd.DataFrame, end_s: Any, every_s: float) -> Mask:
+    """Which intervals lie within a recording. One ends where no vehicle is seen for longer than by chance."""
+    seen_s = np.unique(reports["time_s"])
+    entries_s = np.sort(reports.groupby(["sensor", "trip"])["time_s"].min().to_numpy())
+    if len(entries_s) < 3 or len(seen_s) < 3:
+        return np.ones(len(end_s), dtype=bool)
+    steps_s = np.diff(seen_s)
+    usual_s = max(np.median(steps_s), np.median(np.diff(entries_s)))
+    breaks = np.flatnonzero(steps_s > _BREAK_HEADWAYS * usual_s)
+    ended = seen_s[breaks].searchsorted(np.asarray(end_s) - 1e-6)
+    return np.asarray(ended == seen_s[breaks + 1].searchsorted(np.asarray(end_s) - every_s + 1e-6))
 
 
 def edie_field(reports: pd.DataFrame, edges_m: Array, every_s: float) -> pd.DataFrame:

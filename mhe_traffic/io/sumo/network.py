@@ -31,6 +31,7 @@ class Loop(NamedTuple):
     name: str
     lane: str
     position_m: float
+    length_m: float = 0.0
 
 
 class Network:
@@ -69,7 +70,8 @@ class Network:
 
     def _visit_definitions(self, element: Element) -> None:
         if element.tag in ("inductionLoop", "e1Detector"):
-            self.loops.append(Loop(element.text("id"), element.text("lane"), element.number("pos")))
+            place = element.text("lane"), element.number("pos"), element.number("length", 0.0)
+            self.loops.append(Loop(element.text("id"), *place))
             self.watched.add(edge_of(element.text("lane")))
         elif element.tag in ("edgeData", "laneData"):
             self.watched.update(element.get("edges").split())

@@ -4,16 +4,19 @@ import math
 from collections import defaultdict
 from typing import Any
 
+import pandas as pd
+
 from mhe_traffic.io.bytes.unpacking import File
 from mhe_traffic.io.bytes.xml_file import Element, read_elements
 from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
 from mhe_traffic.io.records.records import Account, Records, record_table
-from mhe_traffic.io.sumo.network import edge_of
-from mhe_traffic.io.tables.clock import in_zone
+from mhe_traffic.io.sumo.network import Network, edge_of
 from mhe_traffic.io.tables.formats import Format
+from mhe_traffic.io.tables.table_times import stated_clock
 from mhe_traffic.traffic.road.data_keys import DataKeys
 
 _CAR_M = 5.0  # SUMO's default
+_SHORTEST_LOOP_M, _ENOUGH_READINGS = 0.5, 10  # less is the readings' own scatter
 
 
 class _Output:
@@ -46,6 +49,9 @@ class _Output:
             self.columns[name].append(value)
         self.account.check_rows(len(self.columns["line"]))
 
+    def table(self, network: Network) -> pd.DataFrame:
+        return record_table({"line": [], **self.columns})
+
 
 class _Loops(_Output):
     name = "SUMO induction loops"
@@ -56,20 +62,58 @@ class _Loops(_Output):
             raise element.fault("this is not an induction loop's output; use inductionLoop or edgeData")
         speed_m_s = element.number("harmonicMeanSpeed", element.number("speed", -1.0))
         length_m = element.number("length", -1.0)
-        self.account.assume("density from occupancy and the vehicles' own lengths")
+        self.account.assume("density from occupancy and the lengths of vehicles and loops")
         self.add(
             element,
             sensor=element.text("id"),
             flow_veh_h=_or_nothing(element.number("flow")),
             speed_km_h=3.6 * _or_nothing(speed_m_s),
-            density_veh_km=10
-            * _or_nothing(element.number("occupancy", -1.0))
-            / (length_m if length_m > 0 else _CAR_M),
+            occupancy=_or_nothing(element.number("occupancy", -1.0)) / 100,
+            length_m=length_m if length_m > 0 else _CAR_M,
         )
+
+    def table(self, network: Network) -> pd.DataFrame:
+        """A vehicle occupies a loop over its own length and the loop's."""
+        table = super().table(network)
+        # Without the loops' definitions, their own readings tell how long they are.
+        shown_m = 1000 * table["occupancy"] * table["speed_km_h"] / table["flow_veh_h"] - table["length_m"]
+        by_loop = shown_m.where(table["flow_veh_h"] > 0).groupby(table["sensor"])
+        shown_m = by_loop.transform("median").round(1).where(by_loop.transform("count") >= _ENOUGH_READINGS)
+        defined_m = table["sensor"].map({loop.name: loop.length_m for loop in network.loops}).astype(float)
+        loop_m = defined_m.fillna(shown_m.where(shown_m >= _SHORTEST_LOOP_M, 0.0))
+        density = 1000 * table["occupancy"] / (table["length_m"] + loop_m)
+        return table.assign(density_veh_km=density, occupancy=math.nan, length_m=math.nan)
 
 
 class _Means(_Output):
     name = "SUMO edge data"
+
+    def __init__(self, account: Account) -> None:
+        super().__init__(account)
+        self._intervals: list[tuple[str, float, float]] = []
+
+    def on_interval(self, element: Element) -> None:
+        super().on_interval(element)
+        self._intervals.append((element.get("id"), self.time_s, self.interval_s))
+
+    def table(self, network: Network) -> pd.DataFrame:
+        """With `excludeEmpty`, SUMO leaves out the lanes and edges that no vehicle used."""
+        table, when, where = (
+            super().table(network),
+            ["trip", "time_s", "interval_s"],
+            ["sensor", "edge", "lane"],
+        )
+        places, intervals = (
+            table.drop_duplicates(["trip", *where]),
+            pd.DataFrame(self._intervals, columns=when),
+        )
+        self.account.check_rows(places["trip"].map(intervals["trip"].value_counts()).sum())
+        empty = places.drop(columns=when[1:]).merge(intervals.astype(table[when].dtypes))
+        empty = empty.assign(density_veh_km=0.0, speed_km_h=math.nan, flow_veh_h=0.0)
+        whole = pd.concat([table, empty], ignore_index=True)
+        whole = whole[(whole.index < len(table)) | ~whole.duplicated([*when, *where])]
+        self.account.count_changed(len(whole) - len(table), "omitted lanes or edges read as empty")
+        return whole.assign(trip="")
 
     def on_edge(self, element: Element) -> None:
         if element.get("sampledSeconds") or element.get("density") or element.get("speed"):
@@ -88,6 +132,7 @@ class _Means(_Output):
             sensor=edge,
             edge=edge,
             lane=lane,
+            trip=self._intervals[-1][0] if self._intervals else "",  # which output this is, until `table`
             density_veh_km=density,
             speed_km_h=speed,
             flow_veh_h=flow,
@@ -114,11 +159,11 @@ class _FloatingCars(_Output):
 OUTPUTS = {"detector": _Loops, "meandata": _Means, "netstats": _Means, "fcd-export": _FloatingCars}
 
 
-def read_output(file: File, root: str, stated: DataKeys) -> Records:
+def read_output(file: File, root: str, stated: DataKeys, network: Network) -> Records:
     output = OUTPUTS[root](account := Account(file.name))
     read_elements(file, output.visit)
-    table = without_repeats(record_table({"line": [], **output.columns}), account)
-    clock = in_zone(stated.time_zero, stated.zone) if stated.time_zero else None
+    table = without_repeats(output.table(network), account)
+    clock = stated_clock(stated)
     known = Format(output.name, DataKeys())
     return Records(summed_over_lanes(table, account), account, known, stated, clock, moving=output.moving)
 

@@ -1,9 +1,10 @@
 """The rows below a header: picks the wanted ones as they are read, and hands out their columns."""
 
 import re
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,18 @@ from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables import values as typed
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.headings import LABELS, STAMPS, Column
+from mhe_traffic.io.tables.labels import is_same, role_of_values
 from mhe_traffic.io.tables.sheets import Request, Sheet
 from mhe_traffic.io.tables.values import BadValue, each_distinct, name_key, text_of
 from mhe_traffic.traffic.units import Unit, unit_named, unit_names
 
+_FEW_VALUES = 12
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|average|mean|gesamt|totaal|notes?|source)\b")
 
 
 @dataclass(frozen=True)
 class Body:
-    """`frame` has the columns that the header gave a role, and is indexed by line."""
+    """`frame` is indexed by line. It has the columns with a role, and the others that hold few values."""
 
     header: Header
     frame: pd.DataFrame
@@ -52,15 +55,33 @@ class Body:
             self.frame[column.number] = [text.removesuffix("%") for text in texts]
         return signed
 
+    def also(self, heading: str) -> Array:
+        """The numbers under one of the format's further headings; NaN if it is not there."""
+        number = self.header.number_of(heading)
+        return np.full(len(self.frame), np.nan) if number is None else self.numbers(Column(number, heading))
+
     def unit(self, kind: str, column: Column, otherwise: Unit | None = None) -> Unit:
-        """The unit in the heading, or in the settings, or that which the name implies."""
-        stated = unit_named(kind, getattr(self.header.data_keys, f"{kind}_unit"))
-        if unit := column.unit or stated or column.implied or otherwise:
-            return unit
-        raise InputError(
-            f"{self.account.name}: the unit of {column.heading!r} cannot be known; "
-            f"set {kind}_unit in the road's [data], or with --set, to one of {unit_names(kind)}"
+        """The unit in the heading, or in the settings, or that which the name implies.
+
+        A road may serve several kinds of file, so its setting overrules a heading only in `columns`.
+        """
+        key = f"{kind}_unit"
+        usual, stated = (
+            unit_named(kind, getattr(keys, key)) for keys in (self.header.data_keys, self.header.stated)
         )
+        if column in self.header.columns.get("postmile", []) and column.implied:
+            # The setting is meant for a position, if there is one or it is no unit of postmiles.
+            for_position = self.column("position") or (usual and usual.name in ("m", "ft"))
+            usual = None if for_position else usual
+        unit = (usual if column.named and usual is stated else None) or column.unit or usual
+        if not (unit := unit or column.implied or otherwise):
+            raise InputError(
+                f"{self.account.name}: the unit of {column.heading!r} cannot be known; "
+                f"set {key} in the road's [data], or with --set, to one of {unit_names(kind)}"
+            )
+        if stated and stated is not unit:
+            self.account.overrule(key, stated.name, column.heading, unit.name)
+        return unit
 
     def refuse(self, faulty: Mask, column: Column, cure: str) -> None:
         if faulty.any():
@@ -80,15 +101,18 @@ class Body:
 
 def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] | None) -> Body:
     """With `sensors`, a set of `name_key`s, only the rows of these."""
-    filters = {
-        number: ({name_key(value) for value in values}, f"with another {name}")
+    filters: dict[int, tuple[Callable[[Any], bool], str]] = {
+        number: (partial(_is_among, name.lower(), values), f"with another {name}")
         for name, values in (header.data_keys.where or {}).items()
         if (number := header.number_of(name)) is not None
     }
     if sensors is not None and "sensor" in header.columns:
-        filters.setdefault(header.columns["sensor"][0].number, (set(sensors), "of sensors not on this road"))
+        wanted = (lambda name: name_key(name) in sensors), "of sensors not on this road"
+        filters.setdefault(header.columns["sensor"][0].number, wanted)
     used = {column.number for columns in header.columns.values() for column in columns}
-    used |= {n for _, flag in header.format.voided_by if (n := header.number_of(flag)) is not None}
+    further = (*header.format.also, *(flag for _, flag in header.format.voided_by))
+    used |= {number for heading in further if (number := header.number_of(heading)) is not None}
+    spare = set() if header.is_known else {number for number, h in enumerate(header.headings) if h} - used
     as_text = {c.number for role in LABELS for c in header.columns.get(role, [])} | set(filters)
     as_text |= {
         c.number for role in STAMPS for c in header.columns.get(role, []) if not (c.unit or c.implied)
@@ -100,12 +124,34 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
         if (furniture := _is_furniture(chunk, header)).any():
             chunk = chunk[~furniture]
         _check_widths(chunk, sheet, width)
-        for number, (wanted, reason) in filters.items():
-            chunk = _only(chunk, number, wanted, reason, account)
-        kept.append(chunk[sorted(used)])
+        for number, (is_wanted, reason) in filters.items():
+            chunk = account.drop_rows(chunk, ~each_distinct(chunk[number], is_wanted, bool), reason)
+        spare = {number for number in spare if len(set(typed.names(chunk[number]))) <= _FEW_VALUES}
+        kept.append(chunk[sorted(used | spare)])
         account.check_rows(count := count + len(chunk))
-    frame = pd.concat(kept) if kept else pd.DataFrame(columns=sorted(used))
-    return Body(header, frame, decimal, account)
+    frame = pd.concat(kept, join="inner") if kept else pd.DataFrame(columns=sorted(used | spare))
+    body = Body(header, frame, decimal, account)
+    _give_roles_by_values(body, spare, set(filters))
+    return body
+
+
+def _is_among(role: str, values: Sequence[str], value: Any) -> bool:
+    if role in ("freeway", "direction"):
+        return any(is_same(role, typed.name_of(value), wanted) for wanted in values)
+    return name_key(value) in map(name_key, values)
+
+
+def _give_roles_by_values(body: Body, spare: Set[int], picked: Set[int]) -> None:
+    """Directions and kinds of lane are known by their words, whatever the heading."""
+    columns = body.header.columns
+    # A "carriageway" may be either.
+    for number in sorted({*spare, *(column.number for column in columns.get("direction", []))}):
+        heading = body.header.headings[number]
+        role = role_of_values(set(typed.names(body.frame[number])) - {None}, heading)
+        if role == "kind" and number not in spare:
+            del columns["direction"]
+        if role and not (role == "kind" and number in picked and body.frame[number].nunique() == 1):
+            columns.setdefault(role, [Column(number, heading)])
 
 
 def _check_widths(chunk: pd.DataFrame, sheet: Sheet, width: int) -> None:
@@ -118,17 +164,10 @@ def _check_widths(chunk: pd.DataFrame, sheet: Sheet, width: int) -> None:
             )
 
 
-def _only(chunk: pd.DataFrame, number: int, wanted: Set[str], reason: str, account: Account) -> pd.DataFrame:
-    return account.drop_rows(
-        chunk, each_distinct(chunk[number], lambda c: name_key(c) not in wanted, bool), reason
-    )
-
-
 def _is_furniture(chunk: pd.DataFrame, header: Header) -> Mask:
     """Empty rows, comments, totals and the header said again. None of them has a digit for a time."""
-    stamp = next(
-        header.columns[role][0] for role in (*STAMPS, "position", "postmile") if role in header.columns
-    )
+    roles = (*STAMPS, "position", "postmile", "length", "sensor", "freeway")
+    stamp = next(header.columns[role][0] for role in roles if role in header.columns)
     furniture = np.zeros(len(chunk), dtype=bool)
     if pd.api.types.is_numeric_dtype(chunk[stamp.number]) or chunk[stamp.number].dtype.kind == "M":
         doubtful = chunk[stamp.number].isna().to_numpy()

@@ -1,6 +1,6 @@
 """From the time on a wall clock to seconds that always run forward, through both clock changes."""
 
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,10 @@ def in_zone(moment: datetime, zone: tzinfo | None) -> pd.Timestamp:
     if zone is None:
         return stamp
     return stamp.tz_convert(zone) if stamp.tz else stamp.tz_localize(zone, True, "shift_forward")
+
+
+def fixed_zone(offset_s: float) -> tzinfo:
+    return timezone(timedelta(seconds=float(offset_s))) if offset_s else UTC
 
 
 def since_1970_s(moment: pd.Timestamp) -> float:

@@ -14,11 +14,16 @@ class Format:
         data_keys: only what the usual headings leave unsaid.
         row: for a file without a header, a pattern for a row's cells joined by `|`.
         headings: what such a file's columns would be called.
-        in_title: patterns for the text above the header. Their named groups act as columns.
+        in_title: patterns for the text above and beside the table, and the file's path.
+            Their named groups act as columns.
         in_name: likewise, for a sensor's name; its `postmile` is in tenths of a kilometre.
-        main_links: the values of the link column that mean the main line.
-        voided_by: for a measure, the heading of a flag that marks it as wrong.
+        ignored: headings that look usual, but mean something else.
+        also: headings of further columns that a reader asks for by name.
+        voided_by: for a quantity, the heading of a flag that marks it as wrong.
         fully_observed: what the `observed` column holds when nothing was imputed.
+        lane_points_s: the column of lanes counts each lane once for every so many seconds.
+        arithmetic: a station's own speed is the mean over vehicles that pass, so its lanes' are better.
+        of_parts: each sensor is one lane of a station.
         rising: whether the postmiles rise with the traffic, if nothing else tells.
     """
 
@@ -29,9 +34,13 @@ class Format:
     headings: tuple[str, ...] = ()
     in_title: tuple[str, ...] = ()
     in_name: str = ""
-    main_links: tuple[str, ...] = ()
+    ignored: tuple[str, ...] = ()
+    also: tuple[str, ...] = ()
     voided_by: tuple[tuple[str, str], ...] = ()
     fully_observed: float = 100.0
+    lane_points_s: float | None = None
+    arithmetic: bool = False
+    of_parts: bool = False
     rising: bool | None = None
 
 
@@ -43,19 +52,18 @@ def _per_lane(*headings: str) -> tuple[str, ...]:
     return tuple(heading and f"Lane {lane} {heading}" for lane in range(1, 9) for heading in headings)
 
 
-PEMS_MAIN_LINKS = ("ML", "CH")
 _PEMS = {"speed_unit": "mph", "flow_unit": "count", "day_first": False, "time_zone": "America/Los_Angeles"}
 _PEMS_STAMP = r"[^|]*\d[-/. ]\w+[-/. ]\d[^|]*"
-_PEMS_STATION = ("Time", "Station", "", "Freeway", "Direction", "Link", "", "", "% Observed")
+_PEMS_STATION = ("Time", "Station", "", "Freeway", "Direction", "Kind", "", "", "% Observed")
 
 
 def _pems_summary(name: str, interval_s: float | None, more_cells: str, lanes: tuple[str, ...]) -> Format:
     return Format(
         name,
-        _keys(_PEMS, occupancy_unit="share", stamp="start", interval_s=interval_s),
+        _keys(_PEMS, columns={"kind": "Kind"}, occupancy_unit="share", stamp="start", interval_s=interval_s),
         row=rf"{_PEMS_STAMP}\|\d+\|\d+\|\d+\|[NSEW]\|[A-Z]{{2}}(\|[^|]*){{{more_cells}}}",
         headings=(*_PEMS_STATION, "Flow", "Occupancy", "Speed", *lanes),
-        main_links=PEMS_MAIN_LINKS,
+        arithmetic=True,
     )
 
 
@@ -78,10 +86,34 @@ _ENGLAND = {"flow_unit": "count", "day_first": True, "time_zone": "Europe/London
 # M25/4915A is the marker post 4915 on carriageway A. Other letters than A and B are slip roads.
 _MARKER_POST = r"(?P<freeway>[AM]\d+\w*)/(?P<postmile>\d{4})(?:(?P<rising>A)|(?P<falling>B))"
 
-TIDY = Format("tidy readings", _keys(columns={"time": "time_s", "date": "time"}))
-ANY_TABLE = Format("a table", _keys())
+_DATE = r"(?P<date>\d+[-./ ]\w+[-./ ]\d+)"
+_PEMS_SEGMENT = r"Segment Name\W+(?P<freeway>[A-Z]*\d+)-(?P<direction>[NSEW])\b"
+
+TIDY = Format(
+    "tidy readings",
+    _keys(columns={"time": "time_s", "date": "time", "length": "length_m"}, position_unit="m"),
+)
+ANY_TABLE = Format(
+    "a table",
+    _keys(),
+    in_title=(
+        rf"(?m)^\W*(?:(?:start|survey|count) )?(?:date|day|datum)\W+{_DATE}\D*(?:00:00(?::00)?)?\s*$",
+        r"(?P<date>(?:19|20)\d\d[-_][01]\d[-_][0-3]\d)[^/\\\n]*\Z",
+    ),
+)
+STATION_LIST = Format("a station list", _keys(columns={"freeway": "Road|Road Name|Roadway|Route"}))
+ENDS = ("start_latitude", "start_longitude", "end_latitude", "end_longitude")
+_SEGMENTS = {"length": "miles", "freeway": "road|road-name", "direction": "direction|bearing"}
+_SEGMENTS |= {"lanes": "thrulanes_unidir|thrulanes"}
+_OF_SEGMENTS = (*ENDS, "faciltype")
+LISTS = [
+    Format(
+        "a list of segments", _keys(columns=_SEGMENTS, position_unit="mi"), ("miles", mark), also=_OF_SEGMENTS
+    )
+    for mark in ("road_order", "end_latitude")
+]
 FORMATS = [
-    _pems_summary("PeMS 5-minute stations", 300, "46,47", _per_lane("", "Flow", "", "", "")),
+    _pems_summary("PeMS 5-minute stations", 300, "46,47", _per_lane("", "Flow", "", "Speed", "")),
     _pems_summary("PeMS hourly stations", 3600, "36,37", ("",) * 6 + _per_lane("Flow", "", "")),
     _pems_summary("PeMS stations", None, "6,", ()),
     Format(
@@ -91,10 +123,41 @@ FORMATS = [
         headings=("Time", "Station", *_per_lane("Flow", "Occupancy", "Speed")),
     ),
     Format(
+        "PeMS contour export",
+        _keys(_PEMS, occupancy_unit="share", stamp="start"),
+        marks=("Postmile (Abs)", "VDS", "# Lane Points"),
+        in_title=(rf"Start Date\W+{_DATE}", _PEMS_SEGMENT),
+    ),
+    Format(
         "PeMS web export",
         _keys(_PEMS, columns={"time": "5 Minutes|15 Minutes|Hour"}, occupancy_unit="%", stamp="start"),
         marks=("# Lane Points",),
-        in_title=(r"(?:VDS\s+|station_id=)(?P<sensor>\d+)",),
+        in_title=(r"(?:VDS\s+|station_id=)(?P<sensor>\d+)", r"[/\\](?P<sensor>\d{6,7})[/\\][^/\\]*\Z"),
+        lane_points_s=300,
+        arithmetic=True,
+    ),
+    Format(
+        "PORTAL lane readings",
+        _keys(speed_unit="mph", occupancy_unit="%", day_first=False, time_zone="America/Los_Angeles"),
+        marks=("detectorid", "starttime", "volume", "speed", "occupancy", "dqflags"),
+        of_parts=True,
+    ),
+    *(
+        Format(
+            "INRIX or NPMRDS segments",
+            _keys(
+                columns={**_SEGMENTS, "observed": "confidence_score"},
+                position_unit="mi",
+                speed_unit="mph",
+                stamp="start",
+                day_first=False,
+            ),
+            marks=(segment, "measurement_tstamp"),
+            ignored=("average_speed",),  # that of earlier weeks
+            also=_OF_SEGMENTS,
+            fully_observed=30,  # 20 is partly the usual speed, and 10 only the speed of a free road
+        )
+        for segment in ("tmc_code", "xd_id")
     ),
     Format(
         "I-24 radars",

@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.tables.formats import ANY_TABLE, FORMATS, TIDY, Format
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES, STAMPS, Column, Columns, columns_of
+from mhe_traffic.io.tables.formats import ANY_TABLE, FORMATS, LISTS, STATION_LIST, TIDY, Format
+from mhe_traffic.io.tables.headings import QUANTITY_ROLES, STAMPS, Column, Columns, columns_of, spellings
 from mhe_traffic.io.tables.sheets import NoTable, Sheet
 from mhe_traffic.io.tables.values import name_of
 from mhe_traffic.traffic.readings import QUANTITIES
@@ -21,14 +22,20 @@ _FOR_ANY_TABLE = {"columns", "per_lane", *(f"{kind}_unit" for kind in UNITS)}
 
 @dataclass(frozen=True)
 class Header:
-    """`data_keys` is the format's together with the user's, and `first` counts the rows above the data."""
+    """`data_keys` are the format's with those `stated`, and `first` counts the rows above the data."""
 
     format: Format
     data_keys: DataKeys
+    stated: DataKeys
     headings: list[str]
     columns: Columns
     first: int
     title: str
+
+    @property
+    def is_known(self) -> bool:
+        """An agency's format, in which no column holds a surprise."""
+        return self.format not in (ANY_TABLE, TIDY, STATION_LIST)
 
     def number_of(self, name: str) -> int | None:
         """The column with this heading, or else with this role."""
@@ -44,9 +51,9 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     sheet = _with_index_named(sheet)
     rows = rows_above_data(sheet.top)
     for line, row in enumerate(rows):
-        spelt, joined = set(map(squashed, row)), "|".join(name_of(cell) or "" for cell in row)
+        joined = "|".join(name_of(cell) or "" for cell in row)
         for known in FORMATS:
-            if known.marks and spelt >= set(map(squashed, known.marks)):
+            if _is_marked(row, known):
                 return _timed(
                     sheet, header_at(sheet, known, stated, _spread(row, sheet.top[line + 1 :]), line + 1)
                 )
@@ -66,9 +73,37 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     best = _timed(sheet, max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), h.first)))
     if _is_tidy(best):
         return header_at(sheet, TIDY, stated, best.headings, best.first)
-    if _has(best, QUANTITY_ROLES) or (_has(best, ("vehicle",)) and _has(best, ("position", "postmile"))):
+    if _has(best, (*QUANTITY_ROLES, "travel_time")) or (
+        _has(best, ("vehicle",)) and _has(best, ("position", "postmile"))
+    ):
         return best
     return _with_station_columns(sheet, best)
+
+
+def find_list_header(sheet: Sheet, stated: DataKeys) -> Header | None:
+    """A list has neither times nor measurements. It tells of sensors, or of the freeways that those name."""
+    for line, row in enumerate(rows_above_data(sheet.top)):
+        if any(cell[:1].isalpha() for cell in row):
+            known = next((known for known in LISTS if _is_marked(row, known)), STATION_LIST)
+            header = header_at(sheet, known, stated, row, line + 1)
+            roles = set(header.columns)
+            of_sensors = "sensor" in roles and roles & {"position", "postmile", "length", "part"}
+            if (of_sensors or roles >= {"freeway", "freeway_name"}) and not roles & {
+                *STAMPS,
+                *QUANTITY_ROLES,
+            }:
+                unit = known.data_keys.position_unit or stated.position_unit
+                return replace(header, data_keys=header.data_keys.changed(position_unit=unit))
+    return None
+
+
+def _is_marked(row: list[str], known: Format) -> bool:
+    return bool(known.marks) and set(map(squashed, known.marks)) <= _spelt(tuple(row))
+
+
+@lru_cache(maxsize=16)
+def _spelt(row: tuple[str, ...]) -> set[str]:
+    return {spelt for heading in row for spelt in spellings(heading)}
 
 
 def _is_tidy(header: Header) -> bool:
@@ -155,21 +190,23 @@ def header_at(sheet: Sheet, known: Format, stated: DataKeys, headings: list[str]
     where = {**(known.data_keys.where or {}), **(stated.where or {})}
     data_keys = known.data_keys.model_copy(update={**own, "where": where})
     named: dict[str, str] = {str(role): text for role, text in (data_keys.columns or {}).items()}
-    title = "\n".join([*(" ".join(row) for row in sheet.top[:first]), sheet.about])
-    return Header(known, data_keys, headings, columns_of(headings, named), first, title)
+    title = "\n".join([*(" ".join(row) for row in sheet.top[:first]), sheet.about, sheet.name])
+    ignored = set(map(squashed, known.ignored))
+    columns = columns_of(["" if squashed(heading) in ignored else heading for heading in headings], named)
+    return Header(known, data_keys, stated, headings, columns, first, title)
 
 
 def _with_station_columns(sheet: Sheet, header: Header) -> Header:
     """Every other column is a station, if the file's name, its title or the settings say what they hold."""
     taken = {column.number for role in (*STAMPS, "interval") for column in header.columns.get(role, [])}
-    measures = {role: None for role in QUANTITY_ROLES if getattr(header.data_keys, f"{role}_unit")}
+    with_units = {role: None for role in QUANTITY_ROLES if getattr(header.data_keys, f"{role}_unit")}
     told = {
         role: columns[0].unit or columns[0].implied
         for text in (sheet.label, *(cell for row in sheet.top[: header.first - 1] for cell in row))
         for role, columns in columns_of([text], {}).items()
         if role in QUANTITY_ROLES
     }
-    chosen = told or measures
+    chosen = told or with_units
     if len(chosen) != 1 or _has(header, ("sensor", "position", "postmile", "lane")):
         cure = 'speed = "..."; or speed = "{sensor}" if each station has a column'
         raise NoTable(_no_column(sheet, header, "flow, speed, density or occupancy", cure))

@@ -9,16 +9,32 @@ from mhe_traffic.traffic.units import UNITS, Unit, squashed, unit_named
 
 QUANTITY_ROLES = ("flow", "speed", "density", "occupancy")
 STAMPS = ("time", "date", "start", "end")
-LABELS = ("sensor", "vehicle", "trip", "link", "lane", "freeway", "direction")
+LABELS = (
+    "sensor",
+    "vehicle",
+    "trip",
+    "link",
+    "lane",
+    "freeway",
+    "freeway_name",
+    "direction",
+    "kind",
+    "part",
+    "zone",
+)
 
 _ID = "(?:id|name|no|nr|number|code)"
 _CLOCK = "(?:time|timestamp|datetime)"
-_MEAN = "(?:avg|average|mean|agg|total|measured|traffic|vehicle)?"
+_MEAN = "(?:radar|loop)?(?:avg|average|mean|agg|total|measured|traffic|vehicles?)?"
+_STAMP = "(?:local|utc|sample|measurement)?(?:timestamp|tstamp|datetime|dateandtime|time)"
+_ZONE = "(?:utc|gmt)(?:\\d.*)?|(?:pacific|mountain|central|eastern)(?:time.*)?|[pmce][sd]?t|ces?t|local"
+_DETECTOR = f"(?:detector|det|loop|radar){_ID}?"
+_FREEWAY = "(?:freeway|fwy|highway|motorway)"
 # For each role its usual headings, squashed, best first; and the unit that each implies.
 _USUAL: dict[str, dict[str, str | None]] = {
     "time": {
         "unix(?:time)?(?:stamp)?|epoch(?:time)?|(?:time|timestamp)(?:unix|epoch)": "s",
-        "(?:local|utc|sample|measurement)?(?:timestamp|datetime|dateandtime|time)(?:utc|local)?": None,
+        f"{_STAMP}(?:{_ZONE})?": None,
         "t|timeofday|zeit|uhrzeit|zeitstempel|tijd|heure|hora": None,
         "seconds": "s",
         "minutes?": "min",
@@ -27,16 +43,19 @@ _USUAL: dict[str, dict[str, str | None]] = {
     "date": {"(?:local|report)?(?:date|day|datum|fecha)": None},
     "start": {f"(?:interval|period|time)?(?:start|begin){_CLOCK}?": None},
     "end": {f"(?:interval|period|time)?end{_CLOCK}?": None},
-    "interval": {"interval|period|duration": None},
+    "interval": {"(?:time)?(?:interval|period)|duration": None},
     "sensor": {
         f"(?:sensor|station|site|vds|pems){_ID}?": None,
-        f"(?:detector|det|loop|radar){_ID}?|location{_ID}|messstelle": None,
+        f"{_DETECTOR}|location{_ID}|messstelle|(?:tmc|xd|segment){_ID}?": None,
         "id": None,
         "name|location": None,
     },
+    "part": {_DETECTOR: None},  # beside a column of stations
     "vehicle": {f"(?:vehicle|veh|probe|car|track){_ID}?": None},
     "trip": {f"(?:trip|journey){_ID}?": None},
     "link": {"link": None},
+    "length": {"(?:segment|tmc)length": None},
+    "order": {"roadorder": None},
     "position": {"position|pos|x|offset|chainage|location": None, "distance|dist": None},
     "postmile": {
         "(?:abs|absolute)(?:pm|postmile)|postmileabs": "mi",
@@ -45,7 +64,7 @@ _USUAL: dict[str, dict[str, str | None]] = {
         "hectomet(?:er|re)|hmp": "hm",
     },
     "lane": {f"lane{_ID}?|laneindex|fahrstreifen|spur|rijstrook": None},
-    "lanes": {"(?:n|num|numberof|total)?lanes|lanecount": None},
+    "lanes": {"(?:n|no|nr|num|number|total|thru|through)?(?:of)?lanes|lanecount|lanepoints": None},
     "flow": {
         f"{_MEAN}(?:flow|flowrate|intensity|q)": None,
         f"{_MEAN}(?:volume|vol|counts?|vehicles|vehcount|nveh)": "count",
@@ -57,22 +76,30 @@ _USUAL: dict[str, dict[str, str | None]] = {
     },
     "density": {f"{_MEAN}(?:density|k|rho|dichte)": None},
     "occupancy": {f"{_MEAN}(?:occupancy|occ|belegung)": None},
-    "observed": {"(?:pct|percent)observed|observed(?:pct|percent)": None},
-    "freeway": {"freeway|fwy|highway|motorway": None},
-    "direction": {"direction|dir|directionoftravel": None},
+    "observed": {"(?:pct|percent|x)observed|observed(?:pct|percent)": None},
+    "travel_time": {"traveltime": None},
+    "freeway": {f"{_FREEWAY}(?:id|no|nr|number)?": None, f"{_FREEWAY}name": None},
+    "freeway_name": {f"{_FREEWAY}name": None},
+    "direction": {
+        "(?:travel|short)?(?:direction|dir)|directionoftravel|(?:fahrt)?richtung|richting|sens|sentido": None,
+        "carriageway|bound": None,
+    },
+    "zone": {"timezonename": None},
 }
 UNIT_KINDS = {
-    **dict.fromkeys(("time", "start", "end", "interval"), "time"),
-    **dict.fromkeys(("position", "postmile"), "position"),
-    **{measure: measure for measure in QUANTITY_ROLES},
+    **dict.fromkeys(("time", "start", "end", "interval", "travel_time"), "time"),
+    **dict.fromkeys(("position", "postmile", "length"), "position"),
+    **{role: role for role in QUANTITY_ROLES},
 }
 _WORD = re.compile(r"[^\W\d_]+|\d+|%")
 _LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*(\d{1,2})")
 _MOST_WORDS = 12
+# What R and MATLAB put before a heading that begins with no letter, or make of a byte-order mark.
+_MADE_A_NAME = re.compile(r"^(?:X\.U\.FEFF\.|ï\.+|[Xx](?=\d)|X(?=\.)|x(?=_[A-Z]))")
 
 
 class Column(NamedTuple):
-    """`unit` is what the heading states, and `implied` what its name suggests."""
+    """`unit` is what the heading states, and `implied` what its name suggests. `named` is by `columns`."""
 
     number: int
     heading: str
@@ -81,9 +108,15 @@ class Column(NamedTuple):
     per_lane: bool = False
     lane: int | None = None
     sensor: str | None = None
+    named: bool = False
 
 
 Columns = dict[str, list[Column]]
+
+
+def spellings(heading: str) -> list[str]:
+    """`squashed`, and also as it was before R or MATLAB made a variable's name of it."""
+    return list(dict.fromkeys(map(squashed, (heading, _MADE_A_NAME.sub("", heading)))))
 
 
 def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
@@ -102,6 +135,8 @@ def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
         if "{" not in text and role not in columns:
             take(role, _plain(free, role, {re.escape(squashed(text)): None}))
     named = set(columns)
+    for role in named:
+        columns[role] = [column._replace(named=True) for column in columns[role]]
     for role, usual in _USUAL.items():
         if role not in columns:
             take(role, _plain(free, role, usual))
@@ -124,7 +159,9 @@ def _plain(free: dict[int, str], role: str, patterns: Mapping[str, str | None]) 
     """The one best column. Among equals, that is the first that states its unit."""
     for pattern, implied in patterns.items():
         found = [
-            _column(number, text, squashed(text), role, pattern, implied) for number, text in free.items()
+            _column(number, text, spelt, role, pattern, implied)
+            for number, text in free.items()
+            for spelt in spellings(text)
         ]
         # A location without a unit is a name.
         found = [

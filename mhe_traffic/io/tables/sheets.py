@@ -3,25 +3,25 @@
 import csv
 import io
 import re
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.bytes.text import decode
+from mhe_traffic.io.bytes.text import decode, encoding_of, is_utf_8
 from mhe_traffic.io.bytes.unpacking import File
+from mhe_traffic.io.bytes.workbooks import grids_of
 from mhe_traffic.io.output import need_parquet
 from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables.values import decimal_mark, text_of
 
-_TOP_ROWS, _SHEET_ROWS = 200, 2**20
+_TOP_ROWS = 200
 _CELLS_AT_A_TIME = 2_000_000
 # Commas also stand inside numbers and titles, so they count for less.
 _SEPARATORS = {"\t": 2, ";": 2, "|": 2, ",": 1}
@@ -59,14 +59,12 @@ class Sheet:
     spaced: bool = False  # so that an empty cell cannot be seen, and would shift the others
 
 
-def sheets_of(file: File) -> list[Sheet]:
-    if file.start.startswith(b"PK\x03\x04"):
-        return _workbook_sheets(file)
+def sheets_of(file: File, code_page: str | None = None) -> list[Sheet]:
+    if grids := grids_of(file, code_page):
+        return _workbook_sheets(file, grids)
     if file.start.startswith(b"PAR1"):
         return [_parquet_sheet(file)]
-    if file.start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{file.name} is an old or locked Excel workbook; save it as .xlsx or .csv")
-    return [_text_sheet(file)]
+    return [_text_sheet(file, code_page)]
 
 
 def frame_sheet(frame: pd.DataFrame, name: str = "the table", label: str = "sensor") -> Sheet:
@@ -98,8 +96,8 @@ def split_line(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def _text_sheet(file: File) -> Sheet:
-    text = decode(file.start)
+def _text_sheet(file: File, code_page: str | None) -> Sheet:
+    text = decode(file.start, code_page)
     if "\0" in text:
         raise NoTable(f"{file.name} is not a table: it holds neither text, a workbook nor Parquet")
     lines = text.split("\n")
@@ -107,16 +105,18 @@ def _text_sheet(file: File) -> Sheet:
     top = [split_line(line, separator) for line in lines[:_TOP_ROWS]]
     later = [split_line(line, separator) for line in lines[_TOP_ROWS:-1:10]]
     cells = chain.from_iterable(row for row in top + later if row and not row[0].startswith("#"))
-    body = partial(_text_rows, file, separator)
+    body = partial(_text_rows, file, code_page, separator)
     return Sheet(
         file.name, _label(file), top, body, decimal_mark(cells, separator), spaced=separator == _SPACES
     )
 
 
-def _text_rows(file: File, separator: str, request: Request) -> Iterator[pd.DataFrame]:
+def _text_rows(file: File, code_page: str | None, separator: str, request: Request) -> Iterator[pd.DataFrame]:
     # One column more than the header has shows up the rows that are too long.
     columns = range(request.width + 1)
-    with file.text() as stream:
+    if encoding_of(file.start, code_page) == "utf-8-sig" and not is_utf_8(file.start):
+        request.account.assume("text in Windows-1252 (else set encoding)")
+    with file.text(code_page) as stream:
         skipped = sum(1 for _ in islice(iter(stream.readline, ""), request.first))
         whole_lines = _WholeLines(stream, separator)
         try:
@@ -169,17 +169,7 @@ def _parser_fault(message: str, skipped: int) -> str:
     return f" is not a table: {' '.join(message.split())}"
 
 
-def _workbook_sheets(file: File) -> list[Sheet]:
-    import openpyxl  # reads its XML through defusedxml
-
-    grids = {}
-    try:
-        with file.stored() as stream, warnings.catch_warnings(action="ignore"):
-            for page in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
-                page.reset_dimensions()  # some programs state them wrongly
-                grids[page.title] = _grid(islice(page.iter_rows(values_only=True), _SHEET_ROWS))
-    except Exception as error:  # a damaged workbook fails in a dozen ways, none of them openpyxl's own
-        raise InputError(f"{file.name} cannot be read as an Excel workbook: {error}") from None
+def _workbook_sheets(file: File, grids: dict[str, pd.DataFrame]) -> list[Sheet]:
     tops = {title: _as_text(grid.head(_TOP_ROWS)) for title, grid in grids.items() if len(grid)}
     if not tops:
         raise NoTable(f"{file.name} is empty: it holds no reading")
@@ -192,19 +182,6 @@ def _workbook_sheets(file: File) -> list[Sheet]:
             Sheet(name, label, top, partial(_rows_of, grids[title]), decimal_mark(typed, ""), about)
         )
     return sheets
-
-
-def _grid(cells: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
-    """Without the empty cells to the right and below, which a sheet has wherever it was once formatted."""
-    rows: list[tuple[Any, ...]] = []
-    width = height = 0
-    for row in cells:
-        filled = [number for number, cell in enumerate(row, start=1) if cell is not None]
-        rows.append(row[: filled[-1]] if filled else ())
-        width, height = max(width, len(rows[-1])), len(rows) if filled else height
-        if width * height > limits.MAX_SHEET_CELLS:
-            raise InputError(f"a sheet spans more than the limit of {limits.MAX_SHEET_CELLS:,} cells")
-    return pd.DataFrame(rows[:height], index=range(1, height + 1), dtype=object)
 
 
 def _parquet_sheet(file: File) -> Sheet:

@@ -1,22 +1,24 @@
-"""Dates and times of day, however they are spelt, as seconds on the clock since 1970."""
+"""Columns of dates and times of day, each in one format, as seconds on the clock since 1970."""
 
 import re
-import warnings
-from datetime import date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from functools import lru_cache
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.io.tables.clock import fixed_zone
 from mhe_traffic.io.tables.values import BadValue, each_distinct, is_blank, text_of
+from mhe_traffic.traffic.units import squashed
 
 DAY_S = 86_400.0
 _NAN = float("nan")
-_EPOCH = date(1970, 1, 1).toordinal()
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONE_CITIES = {"eastern": "New_York", "central": "Chicago", "mountain": "Denver", "pacific": "Los_Angeles"}
 _TIME_OF_DAY = re.compile(
     r"(?P<date>.*?)(?:^|(?<=\d)t|[\s,_]+)"
     r"(?P<hour>\d{1,3})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))\s*"
@@ -24,45 +26,103 @@ _TIME_OF_DAY = re.compile(
     r"(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
     re.ASCII,
 )
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/. ])\s*(\d{1,2})\2\s*(\d{1,4})\.?", re.ASCII)
+_CLOCK = r"\d\d?[:.]\d\d(?::\d\d)?(?:\s*[ap]\.?m\.?)?"
+_SPAN = re.compile(
+    rf"(?P<date>.*[\st]|)(?P<start>{_CLOCK})\s*(?:[-–—/]|to|bis)\s*(?P<later>.*[\st]|)(?P<end>{_CLOCK})"
+)
+_NUMERIC_DATE = re.compile(r"\d{1,4}([-/. ])\s*\d{1,2}\1\s*\d{1,4}\.?", re.ASCII)
 _COMPACT = re.compile(
     r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?([0-2]\d)([0-5]\d)([0-5]\d)?(z?))?", re.ASCII
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+# Of dates as `_plain_date` leaves them. Nobody puts the month first with points.
+_DATE_FORMATS = [
+    f"{start}{year}" for start in ("%d-%m-", "%m-%d-", "%d.%m.", "%d-%b-", "%b-%d-") for year in ("%Y", "%y")
+]
+_DATE_FORMATS = ["%Y-%m-%d", "%Y-%b-%d", *_DATE_FORMATS]
 
 
-class Stamp(NamedTuple):
-    """A date has two readings, which are the same unless its order is open. NaN is "not stated"."""
+class Stamps(NamedTuple):
+    """NaN is "not stated". `order` says whether the day or the month came first, if that was open."""
 
-    day_first_s: Any = _NAN
-    month_first_s: Any = _NAN
-    of_day_s: Any = _NAN
-    utc_offset_s: Any = _NAN
-
-
-def stamps_of(cells: pd.Series) -> Stamp:
-    """With an array in each field."""
-    if pd.api.types.is_datetime64_any_dtype(cells):
-        wall, utc = (_seconds(t) for t in (cells.dt.tz_localize(None), pd.to_datetime(cells, utc=True)))
-        day_s = wall // DAY_S * DAY_S
-        return Stamp(day_s, day_s, wall - day_s, (wall - utc).round() if cells.dt.tz else wall * _NAN)
-    return Stamp(*each_distinct(cells, stamp_of, float).T)
+    day_s: Array
+    of_day_s: Array
+    utc_offset_s: Array
+    order: str = ""
 
 
-def stamp_of(cell: Any) -> Stamp:
-    if isinstance(cell, timedelta):
-        return Stamp(of_day_s=cell.total_seconds())
-    if isinstance(cell, datetime) and cell.year <= 1900:  # a spreadsheet's time of day
-        cell = cell.time()
-    text = cell.isoformat() if isinstance(cell, date | time) else text_of(cell)
+def stamps_of(column: pd.Series, day_first: bool | None = None, usually: bool | None = None) -> Stamps:
+    """The dates are in the one format that fits them all. If two do, `day_first` decides, or `usually`."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        wall, utc = (_seconds(t) for t in (column.dt.tz_localize(None), pd.to_datetime(column, utc=True)))
+        return Stamps(
+            wall // DAY_S * DAY_S, wall % DAY_S, (wall - utc).round() if column.dt.tz else wall * _NAN
+        )
+    numbers: dict[str, int] = {}
+
+    def parts(stamp: Any) -> tuple[float, float, float]:
+        day, of_day_s, offset_s = _pieces(stamp)
+        return numbers.setdefault(day, len(numbers)), of_day_s, offset_s
+
+    number, of_day_s, offset_s = each_distinct(column, parts, float).T
+    days_s, order = _days_s(list(numbers), column.index, number, day_first, usually)
+    return Stamps(days_s[number.astype(int)], of_day_s, offset_s, order)
+
+
+def split_spans(column: pd.Series) -> tuple[pd.Series, pd.Series] | None:
+    """The starts and the ends, if the column holds intervals such as 07:00-07:15."""
+    spans = {}
+    for text in column.dropna().unique():
+        spelt = re.sub(r"^(\d\d)(\d\d) ?- ?(\d\d)(\d\d)$", r"\1:\2-\3:\4", text_of(text).lower())
+        if not (found := _SPAN.fullmatch(spelt)):
+            return None
+        spans[text] = found
+    starts = {text: found["date"] + _with_half(found["start"], found["end"]) for text, found in spans.items()}
+    ends = {text: (found["later"] or found["date"]) + found["end"] for text, found in spans.items()}
+    start_s, end_s = (stamps_of(column.map(texts), usually=True).of_day_s for texts in (starts, ends))
+    # 07:00-08:00 may also be a time and its zone. Then the end stays, while an interval keeps its length.
+    lengths, offsets = (pd.Series(values).nunique() for values in ((end_s - start_s) % DAY_S, end_s))
+    like_a_zone = any(found["date"] for found in spans.values()) and not np.nansum(end_s % 1800)
+    like_a_zone &= all(found.string[found.end("start") :].startswith("-") for found in spans.values())
+    if not spans or (
+        offsets <= min(lengths, 2) and like_a_zone and not any(f["later"] for f in spans.values())
+    ):
+        return None
+    return column.map(starts), column.map(ends)
+
+
+def zone_in(heading: str) -> tzinfo | None:
+    """The zone that a heading names. Without its sign, as MATLAB leaves it, UTC_06_00 says nothing."""
+    if found := re.search(f"({'|'.join(_ZONE_CITIES)})(?:time|$)", squashed(heading)):
+        return ZoneInfo(f"America/{_ZONE_CITIES[found[1]]}")
+    if found := re.search(r"(?i)(?:utc|gmt)\s*([-+])(\d\d?):?(\d\d)?", heading):
+        return fixed_zone(float(f"{found[1]}{3600 * int(found[2]) + 60 * int(found[3] or 0)}"))
+    return UTC if re.search(r"(?:utc|gmt)(?!\d)", squashed(heading)) else None
+
+
+def _with_half(start: str, end: str) -> str:
+    """11:45-12:00 pm starts in the morning."""
+    if "m" in start or "m" not in end:
+        return start
+    first, last = (int(re.split(r"\D", text)[0]) % 12 for text in (start, end))
+    return f"{start} {'pm' if ('p' in end) == (first <= last) else 'am'}"
+
+
+def _pieces(stamp: Any) -> tuple[str, float, float]:
+    """The date as text, the time of day, and the offset from UTC."""
+    if isinstance(stamp, timedelta):
+        return "", stamp.total_seconds(), _NAN
+    if isinstance(stamp, datetime) and stamp.year <= 1900:  # a spreadsheet's time of day
+        stamp = stamp.time()
+    text = stamp.isoformat() if isinstance(stamp, date | time) else text_of(stamp)
     if is_blank(text):
-        return Stamp()
+        return "", _NAN, _NAN
     text = _WEEKDAY.sub("", text.lower().removeprefix("'"))
     if found := _COMPACT.fullmatch(text.removesuffix(".0")):
         text = "{}-{}-{} {}:{}:{}".format(*found.groups("00")) + (found[7] or "")
     found = None if _NUMERIC_DATE.fullmatch(text) else _TIME_OF_DAY.fullmatch(text)
     if not found:
-        return Stamp(*_days_s(text))
+        return _plain_date(text), _NAN, _NAN
     hour, minute = int(found["hour"]), int(found["minute"] or 0)
     second = float((found["second"] or "0").replace(",", "."))
     if minute > 59 or second >= 61 or hour > (12 if found["half"] else 24 if found["date"] else 999):
@@ -75,75 +135,48 @@ def stamp_of(cell: Any) -> Stamp:
         if minutes > 14 * 60:
             raise BadValue("there is no such time zone")
         offset_s = float(f"{found['sign']}{60 * minutes}")
-    days_s = _days_s(found["date"]) if found["date"] else (_NAN, _NAN)
-    return Stamp(*days_s, 3600 * hour + 60 * minute + second, offset_s)
-
-
-def dates_s(stamps: Stamp, lines: pd.Index, stated: bool | None, usual: bool | None) -> Array:
-    """The dates in the one order that fits them all; or else in that `stated`, or `usual` in the format."""
-    readings = {True: stamps.day_first_s, False: stamps.month_first_s}
-    dated = np.isfinite(readings[True]) | np.isfinite(readings[False])
-    unfit = {day_first: dated & np.isnan(days_s) for day_first, days_s in readings.items()}
-    fitting = [day_first for day_first in readings if not unfit[day_first].any()]
-    open_order = np.abs(readings[True] - readings[False]) > 0
-    if not fitting:
-        faulty, cure = (
-            min(unfit.values(), key=np.sum),
-            "the other dates have day and month the other way round",
-        )
-    elif len(fitting) == 1 or not open_order.any():
-        return readings[fitting[0]]
-    elif stated is not None:
-        return readings[stated]
-    elif usual is not None:
-        # A spreadsheet may have turned them round, which spreads a week over seven months.
-        span_s = {order: np.nanmax(days_s) - np.nanmin(days_s) for order, days_s in readings.items()}
-        return readings[usual if span_s[usual] <= 20 * span_s[not usual] else not usual]
-    else:
-        faulty = open_order
-        cure = "the day or the month may come first; set day_first = true or false in [data]"
-    error = BadValue(cure)
-    error.row = lines[faulty.argmax()]
-    raise error
+    return found["date"] and _plain_date(found["date"]), 3600 * hour + 60 * minute + second, offset_s
 
 
 @lru_cache(maxsize=4096)
-def _days_s(text: str) -> tuple[float, float]:
-    """A date read with the day first, and with the month first."""
-    if found := _NUMERIC_DATE.fullmatch(text):
-        first, second, last = int(found[1]), int(found[3]), int(found[4])
-        year = last if len(found[4]) > 2 else last + (2000 if last < 70 else 1900)
-        if len(found[1]) == 4:
-            orders = [(first, second, last)] * 2
-        else:  # nobody puts the month first with points
-            orders = [
-                (year, second, first),
-                (year, second, first) if found[2] == "." else (year, first, second),
-            ]
-        day_first_s, month_first_s = (_day_s(*order) for order in orders)
-    else:
-        day_first_s = month_first_s = _day_in_words_s(text)
-    if np.isnan(day_first_s) and np.isnan(month_first_s):
-        raise BadValue("it must be a date and a time, such as 2024-07-09 06:00:30")
-    return day_first_s, month_first_s
+def _plain_date(text: str) -> str:
+    """With dashes between its parts, and a month's name in three letters."""
+    parts = [number or name[:3] for number, name in re.findall(r"(\d+)(?:st|nd|rd|th)?|([^\W\d]+)", text)]
+    return ("." if re.match(r"\d\d?\.\s*\d", text) else "-").join(parts) or text
 
 
-def _day_in_words_s(text: str) -> float:
-    if not (re.search(r"[a-z]{3}", text) and len(re.findall(r"\d+", text)) == 2):
-        return _NAN
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            day = pd.Timestamp(text)
-    except (ValueError, OverflowError):
-        return _NAN
-    return _day_s(day.year, day.month, day.day)
+def _days_s(
+    dates: list[str], lines: pd.Index, number: Array, day_first: bool | None, usually: bool | None
+) -> tuple[Array, str]:
+    """`dates` are the different ones, and `number` is that of each line's."""
 
+    def fault(faulty: Mask, cure: str) -> BadValue:
+        error = BadValue(cure)
+        error.row = lines[(number == faulty.argmax()).argmax()]
+        return error
 
-def _day_s(year: int, month: int, day: int) -> float:
-    try:
-        return (date(year, month, day).toordinal() - _EPOCH) * DAY_S if 1900 <= year <= 2200 else _NAN
-    except ValueError:
-        return _NAN
+    texts, dated = pd.Series(dates, dtype=object), np.array(dates) != ""
+    read = {form: _seconds(pd.to_datetime(texts, format=form, errors="coerce")) for form in _DATE_FORMATS}
+    unfit = {form: dated & np.isnan(days_s) for form, days_s in read.items()}
+    fitting = [form for form in read if not unfit[form].any()]
+    if not fitting:
+        best = min(unfit, key=lambda form: unfit[form].sum())
+        if np.all(list(unfit.values()), axis=0)[unfit[best].argmax()]:
+            raise fault(unfit[best], "it must be a date and a time, such as 2024-07-09 06:00:30")
+        raise fault(
+            unfit[best], f"the other dates are written like {date(2024, 7, 31):{best}}; keep to one form"
+        )
+    if len(fitting) > 1 and (differ := np.abs(read[fitting[0]] - read[fitting[1]]) > 0).any():
+        if day_first is None and usually is not None:
+            # A spreadsheet may have turned them round, which spreads a week over seven months.
+            span_s = [np.ptp(read[form][dated]) for form in fitting]
+            day_first = usually == (span_s[not usually] <= 20 * span_s[usually])
+        if day_first is None:
+            raise fault(
+                differ, "the day or the month may come first; set day_first = true or false in [data]"
+            )
+        fitting = fitting[not day_first :]
+    return read[fitting[0]], {"%d-%m": "day", "%m-%d": "month"}.get(fitting[0][:5], "")
 
 
 def _seconds(times: pd.Series) -> Array:

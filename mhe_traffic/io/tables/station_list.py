@@ -1,69 +1,150 @@
-"""Lists of stations, such as that of PeMS: where each one is, on which freeway, and with how many lanes."""
+"""Lists of stations, of their detectors, of segments and of freeways, joined into one."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.io.records.records import Account, Records, record_table
+from mhe_traffic.io.records.corridors import is_picked
+from mhe_traffic.io.records.lanes import as_parts
+from mhe_traffic.io.records.records import Account, Records, record_table, some_of
 from mhe_traffic.io.tables.body import read_body
-from mhe_traffic.io.tables.formats import PEMS_MAIN_LINKS, Format
-from mhe_traffic.io.tables.header import Header, header_at, rows_above_data
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES, STAMPS, columns_of
+from mhe_traffic.io.tables.header import Header
+from mhe_traffic.io.tables.labels import kind_of
 from mhe_traffic.io.tables.sheets import Sheet
-from mhe_traffic.io.tables.table_places import read_places
+from mhe_traffic.io.tables.table_places import link_of, read_places, tell_of_unused_columns
 from mhe_traffic.io.tables.values import each_distinct, name_key
-from mhe_traffic.traffic.road.data_keys import DataKeys
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.units import squashed
+from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 
-STATION_LIST = Format("a station list", DataKeys(columns={"link": "Type|Lane Type|Kind"}))
-_KINDS = {
-    **dict.fromkeys(["", MAIN, "mainline", *map(squashed, PEMS_MAIN_LINKS)], MAIN),
-    **dict.fromkeys(["or", "on", "onramp"], "on"),
-    **dict.fromkeys(["fr", "off", "offramp"], "off"),
-}
+_PLACES = ["position_m", "marker_m"]
+_SAME_PLACE_M = 10.0
 
 
-def find_list_header(sheet: Sheet, stated: DataKeys) -> Header | None:
-    """A list names sensors and their places, and has neither times nor measurements."""
-    for line, row in enumerate(rows_above_data(sheet.top)):
-        roles = set(columns_of(row, {})) if any(cell[:1].isalpha() for cell in row) else set()
-        if "sensor" in roles and roles & {"position", "postmile"} and not roles & {*STAMPS, *QUANTITY_ROLES}:
-            header = header_at(sheet, STATION_LIST, stated, row, line + 1)
-            return replace(header, data_keys=header.data_keys.changed(position_unit=stated.position_unit))
-    return None
+@dataclass(frozen=True)
+class StationList:
+    """What all the lists say.
+
+    Attributes:
+        records: one row for each picked station that has a place, indexed by `name_key`, with the further
+            columns `zone` and `parts`, the names of its detectors.
+        others: the `name_key`s of the stations and detectors on the freeways that were not picked.
+    """
+
+    records: Records
+    others: set[str]
+    notes: list[str]
+
+    @property
+    def parts(self) -> dict[str, tuple[str, float]]:
+        stations = self.records.table[["sensor", "lanes", "parts"]].to_numpy()
+        return {name_key(part): (name, lanes) for name, lanes, parts in stations for part in parts}
 
 
-def read_station_list(sheet: Sheet, header: Header) -> Records:
-    """One row for each station. Its `link` is `main`, `on`, `off`, or another kind as the list spells it."""
+def read_station_list(lists: Sequence[tuple[Sheet, Header]]) -> StationList | None:
+    """Where two lists tell of one station, the first counts and the second fills its gaps."""
+    files = [_read(*table) for table in lists]
+    of_sensors = [records for records, (_, h) in zip(files, lists, strict=True) if "sensor" in h.columns]
+    if not of_sensors:
+        return None
+    table = pd.concat([records.table for records in of_sensors], ignore_index=True)
+    for records, (_, header) in zip(files, lists, strict=True):
+        if "sensor" not in header.columns:
+            table = _with_freeways(table, records.table)
+    table = table.assign(key=each_distinct(table["sensor"], name_key, object))
+    by_station = table.replace("", None).groupby("key", sort=False)
+    stations = by_station.first().fillna(
+        {"freeway": "", "direction": "", "freeway_name": "", "lane": "", "edge": ""}
+    )
+    stations = stations.assign(parts=_parts(table, stations))
+    stations = stations.assign(lanes=stations["lanes"].fillna(stations["parts"].map(len).replace(0, np.nan)))
+
+    picked = is_picked(stations, lists[0][1].stated)
+    others = {name_key(n) for key, parts in stations["parts"][~picked].items() for n in (key, *parts)}
+    stations = stations[picked]
+    stations = stations.assign(freeway=stations["freeway_name"].replace("", None).fillna(stations["freeway"]))
+    nowhere = stations[_PLACES].isna().all(axis=1)
+    notes = [remark for records in files for remark in records.account.remarks]
+    if nowhere.any():
+        notes.append(
+            f"Left out, as the list gives no postmile: {some_of(list(stations['sensor'][nowhere]))}."
+        )
+    unit = next((r.postmile_unit for r in of_sensors if r.table["marker_m"].notna().any()), "km")
+    notes += _placed_twice(table[table["key"].isin(stations.index)], unit)
+    return StationList(replace(of_sensors[0], table=stations[~nowhere], postmile_unit=unit), others, notes)
+
+
+def with_listed_places(records: Records, stations: StationList, known: set[str]) -> Records:
+    """`records` with what the list says of its sensors, except of those that a road has made `known`."""
+    table = records.table
+    if records.moving or table.empty:
+        return records
+    others = stations.others - known - stations.parts.keys()
+    elsewhere = each_distinct(table["sensor"], lambda n: name_key(n) in others, bool)
+    table = records.account.drop_rows(table, elsewhere, "of another freeway or direction")
+    table = as_parts(table, {key: station for key, station in stations.parts.items() if key not in known})
+    keys = each_distinct(table["sensor"], name_key, object)
+    if records.format.of_parts:  # a detector may have the number of some station
+        keys[table["lane"] == ""] = ""
+    listed = stations.records.table.reindex(keys).set_axis(table.index)
+    found, main = listed["kind"].notna(), listed["kind"] == MAIN
+    filled = {name: table[name].fillna(listed[name].where(main)) for name in (*_PLACES, "length_m")}
+    filled |= {
+        name: listed[name].where(found & (listed[name] != ""), table[name])
+        for name in ("freeway", "direction")
+    }
+    kind = table["kind"].mask(found & (table["link"] == MAIN), listed["kind"]).to_numpy(object)
+    filled |= {"kind": kind, "link": link_of(table["link"], kind, kind, table["sensor"].to_numpy(object))}
+    table = table.assign(**filled, lanes=table["lanes"].fillna(listed["lanes"]))
+    unit = stations.records.postmile_unit if listed["marker_m"].notna().any() else records.postmile_unit
+    return replace(records, table=table, postmile_unit=unit)
+
+
+def _read(sheet: Sheet, header: Header) -> Records:
+    # The freeway is picked later, when every list has had its say on it.
+    where = {
+        k: v for k, v in (header.data_keys.where or {}).items() if k.lower() not in ("freeway", "direction")
+    }
+    header = replace(header, data_keys=header.data_keys.changed(where=where))
     records = Records(record_table({"line": []}), Account(sheet.name), header.format, header.data_keys)
     body = read_body(sheet, header, records.account, None)
-    table = record_table(read_places(body, {}, sheet.label, records))
-    kinds = each_distinct(table["link"], lambda kind: _KINDS.get(squashed(kind), kind), object)
-    keys = each_distinct(table["sensor"], name_key, object)
-    table = table.assign(link=kinds).set_axis(keys)
-    records.table = table[~table.index.duplicated() & table[["position_m", "marker_m"]].notna().any(axis=1)]
+    rows = read_places(body, {}, sheet.label, records)
+    tell_of_unused_columns(body, rows)
+    table = record_table(rows).assign(**{name: rows[name] for name in ("part", "zone", "freeway_name")})
+    if rows["kind"] is None:
+        table["kind"] = each_distinct(table["link"], kind_of, object)
+    records.table = table.assign(link=table["kind"])
     return records
 
 
-def with_listed_places(records: Records, stations: Records) -> Records:
-    """`records` with what the list says of its sensors. A ramp's station has no place on the main line."""
-    table = records.table
-    listed = stations.table.reindex(each_distinct(table["sensor"], name_key, object)).set_axis(table.index)
-    known, main = listed["link"].notna(), listed["link"] == MAIN
-    if records.moving or not known.any():
-        return records
-    filled: dict[str, pd.Series] = {
-        name: table[name].fillna(listed[name].where(main)) for name in ("position_m", "marker_m")
-    }
-    filled |= {
-        name: listed[name].where(known & (listed[name] != ""), table[name])
-        for name in ("freeway", "direction")
-    }
-    off_main = known & ~main & (table["link"] == MAIN)
-    filled["link"] = np.where(
-        off_main, listed["link"].astype(object).fillna("") + " " + table["sensor"], table["link"]
+def _with_freeways(table: pd.DataFrame, freeways: pd.DataFrame) -> pd.DataFrame:
+    """Where stations give only a freeway's number, a list of its own has the name and the direction."""
+    listed = (
+        freeways.drop_duplicates("freeway")
+        .set_index("freeway")
+        .reindex(table["freeway"])
+        .set_axis(table.index)
     )
-    table = table.assign(**filled, lanes=table["lanes"].fillna(listed["lanes"]))
-    return replace(records, table=table, postmile_unit=stations.postmile_unit)
+    direction = table["direction"].mask(table["direction"] == "", listed["direction"].fillna(""))
+    return table.assign(
+        direction=direction, freeway_name=table["freeway_name"].fillna(listed["freeway_name"])
+    )
+
+
+def _parts(table: pd.DataFrame, stations: pd.DataFrame) -> pd.Series:
+    own = table[table["part"].notna() & (table["kind"] == table["key"].map(stations["kind"]))]
+    parts = own.drop_duplicates("part").groupby("key")["part"].agg(tuple).to_dict()
+    return pd.Series([parts.get(key, ()) for key in stations.index], stations.index, object)
+
+
+def _placed_twice(table: pd.DataFrame, unit: str) -> list[str]:
+    table = table.assign(at_m=table["marker_m"].fillna(table["position_m"])).dropna(subset="at_m")
+    taken_m = table.groupby("key")["at_m"].transform("first")
+    twice = table.assign(taken_m=taken_m)[(table["at_m"] - taken_m).abs() > _SAME_PLACE_M].drop_duplicates(
+        "key"
+    )
+    unit, unit_m = (unit, POSTMILE_M[unit]) if table["marker_m"].notna().any() else ("m", 1.0)
+    told = [
+        f"{s.sensor} at {s.taken_m / unit_m:g} {unit}, not {s.at_m / unit_m:g}" for s in twice.itertuples()
+    ]
+    return [f"The lists place some stations twice, and the first is taken: {some_of(told)}."] if told else []

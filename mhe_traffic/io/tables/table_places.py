@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.io.records.records import Records
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.io.records.records import Records, record_table, some_of
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.headings import LABELS
-from mhe_traffic.io.tables.values import each_distinct, name_of, number_of
+from mhe_traffic.io.tables.labels import direction_of, freeway_and_direction, kind_of
+from mhe_traffic.io.tables.segments import centres_m
+from mhe_traffic.io.tables.values import each_distinct, name_of, names, number_of
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
-from mhe_traffic.traffic.units import unit_named
+from mhe_traffic.traffic.units import squashed, unit_named
 
+_ONE_WAY = 1  # the type of facility, as the Highway Performance Monitoring System numbers them
+_OUR_OWN = ("cell", "density_std_veh_km", "speed_std_km_h", "filled")
 _ALL_LANES = re.compile(r"(?i)all.*|total.*|sum|gesamt")
 
 
@@ -35,22 +40,56 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
                 body.account.assume(f"positions in {unit.name}")
     if "postmile" in title and (stated := unit_named("position", known.data_keys.position_unit)):
         rows["marker_m"] = np.full(count, number_of(title["postmile"].replace(",", "."), ".") * stated.worth)
-    lanes = body.column("lanes")
-    rows["lanes"] = body.numbers(lanes) if lanes else np.full(count, float(title.get("lanes", "nan")))
-    rows["lanes"][~(rows["lanes"] > 0)] = np.nan
+    rows["lanes"] = _lanes(body, title)
 
     vehicle = rows.pop("vehicle")
     rows["sensor"] = _sensor_names(
         rows["sensor"] if vehicle is None else vehicle, rows, title, label, records
     )
+    rows |= _corridor(rows, title)
+    records.headings = [column.heading for role in ("freeway", "direction") if (column := body.column(role))]
     if known.in_name:
         rows |= _place_in_name(rows["sensor"], known.in_name)
-    if known.main_links:
-        links = pd.Series(rows["link"], dtype=object).fillna("").str.upper()
-        rows["link"] = np.where(links.isin(known.main_links), MAIN, links + " " + rows["sensor"])
+    if rows["kind"] is not None:
+        words, rows["kind"] = rows["kind"], each_distinct(pd.Series(rows["kind"]), kind_of, object)
+        rows["link"] = link_of(rows["link"], rows["kind"], words, rows["sensor"])
     if rows["lane"] is not None:
         rows["lane"] = each_distinct(pd.Series(rows["lane"]), _lane_name, object)
+    if length := body.column("length"):
+        rows["length_m"] = body.numbers(length) * body.unit("position", length).worth
+        body.refuse(rows["length_m"] < 0, length, "it cannot be negative")
+        if not {"position_m", "marker_m"} & set(rows):
+            rows["position_m"] = centres_m(body, rows)
     return rows
+
+
+def link_of(link: Any, kind: Any, word: Any, sensor: Any) -> Any:
+    """A sensor that is not on the main line has a link of its own, until a road says which that is."""
+    link = np.where(pd.isna(link), MAIN, link) if link is not None else np.full(len(kind), MAIN, dtype=object)
+    apart = (kind != MAIN) & (link == MAIN)
+    link[apart] = word[apart] + " " + sensor[apart]
+    return link
+
+
+def _lanes(body: Body, title: dict[str, str]) -> Array:
+    column = body.column("lanes")
+    lanes = body.numbers(column) if column else np.full(len(body.frame), float(title.get("lanes", "nan")))
+    if column and squashed(column.heading) == "thrulanes":
+        lanes = np.where(body.also("faciltype") == _ONE_WAY, lanes, np.ceil(lanes / 2))
+        body.account.assume("thrulanes counts both directions, except on one-way roads")
+    return np.where(lanes > 0, lanes, np.nan)
+
+
+def _corridor(rows: dict[str, Any], title: dict[str, str]) -> dict[str, Any]:
+    """The freeway and the direction, each in one spelling."""
+    if rows["freeway"] is None and rows["direction"] is None:
+        return {role: title.get(role) for role in ("freeway", "direction")}
+    freeways, directions = (
+        pd.Series(rows[role], range(len(rows["line"])), object) for role in ("freeway", "direction")
+    )
+    freeway, in_name = each_distinct(freeways, freeway_and_direction, object).T
+    direction = each_distinct(directions, direction_of, object)
+    return {"freeway": freeway, "direction": np.where(direction == "", in_name, direction)}
 
 
 def _sensor_names(
@@ -84,3 +123,34 @@ def _place_in_name(sensors: Any, pattern: str) -> dict[str, Any]:
 
 def _lane_name(cell: str | None) -> str | None:
     return None if cell is None or _ALL_LANES.fullmatch(cell) else cell.casefold()
+
+
+def tell_of_unused_columns(body: Body, rows: dict[str, Any]) -> None:
+    """A misspelt heading must not pass in silence, nor a column that tells two carriageways apart."""
+    header = body.header
+    used = {column.number for columns in header.columns.values() for column in columns}
+    used |= {n for name in header.data_keys.where or {} if (n := header.number_of(name)) is not None}
+    unused = {n: h for n, h in enumerate(header.headings) if h and n not in used and h not in _OUR_OWN}
+    if header.is_known or not unused:
+        return
+    body.account.assume(f"columns not used: {some_of(list(unused.values()))}")
+    stations = record_table(rows)
+    stations = stations.assign(at_m=stations["marker_m"].fillna(stations["position_m"]))
+    for number in unused.keys() & set(body.frame):
+        main = stations.assign(value=names(body.frame[number]))[stations["link"] == MAIN]
+        if values := _side_by_side(main[["freeway", "direction", "sensor", "at_m", "value"]].dropna()):
+            body.account.caution(
+                f"{body.account.name}: {unused[number]!r} sorts the stations of one stretch into "
+                f"{some_of(values)}. If those are directions or kinds of lane, keep one in [data], as in "
+                f'where = {{ "{unused[number]}" = "{values[0]}" }}; if not, list them all there.'
+            )
+
+
+def _side_by_side(stations: pd.DataFrame) -> list[str]:
+    """The values, if each station has one and they take turns all along the road."""
+    stations = stations.drop_duplicates().sort_values(["freeway", "direction", "at_m"])
+    counts = stations["value"].value_counts()
+    if stations["sensor"].duplicated().any() or len(counts) not in (2, 3) or counts.iloc[1] < 2:
+        return []
+    turns = (stations["value"] != stations["value"].shift()).sum() - 1
+    return sorted(counts.index) if turns > max(len(stations) / 3, len(counts)) else []

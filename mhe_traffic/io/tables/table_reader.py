@@ -11,17 +11,16 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.io.live import tidy
 from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
-from mhe_traffic.io.records.records import MEASURED, Account, Records, record_table, some_of
+from mhe_traffic.io.records.records import MEASURED, Account, Records, record_table, with_a_value
 from mhe_traffic.io.records.trajectories import with_speeds
 from mhe_traffic.io.tables.body import Body, read_body
-from mhe_traffic.io.tables.formats import ANY_TABLE, TIDY
+from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES
-from mhe_traffic.io.tables.quantities import NAMES, drop_false_values, measure
+from mhe_traffic.io.tables.quantities import NAMES, drop_false_values, read_quantities, travel_times_s
 from mhe_traffic.io.tables.sheets import Sheet
-from mhe_traffic.io.tables.table_places import read_places
-from mhe_traffic.io.tables.table_times import read_times
-from mhe_traffic.io.tables.values import name_of
+from mhe_traffic.io.tables.table_places import read_places, tell_of_unused_columns
+from mhe_traffic.io.tables.table_times import read_times, with_its_zone
+from mhe_traffic.io.tables.values import name_key, name_of
 
 _LEAST_OBSERVED = 0.5
 _BUSY_LANE_SHARE = 0.05  # of all reports; ramps and shoulders have less
@@ -31,12 +30,13 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
     """With `sensors`, a table that does not say where its stations are is read only for those."""
     account = Account(sheet.name)
     unplaced = header.format is not TIDY and not header.format.in_name
-    unplaced &= not {"position", "postmile"} & set(header.columns)
+    unplaced &= not {"position", "postmile", "order"} & set(header.columns)
     body = read_body(sheet, header, account, sensors if unplaced else None)
     records = Records(record_table({"line": []}), account, header.format, header.data_keys)
     if body.frame.empty:
         return records
-    title = _title_values(header)
+    body, title = with_its_zone(body), _title_values(header)
+    records.data_keys = body.header.data_keys
     rows = read_places(body, title, sheet.label, records)
     records.moving = header.format is not TIDY and _is_moving(body, rows)
     if records.moving:
@@ -44,11 +44,10 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
         if rows["lane"] is not None:
             rows["lanes"][:] = (pd.Series(rows["lane"]).value_counts(normalize=True) > _BUSY_LANE_SHARE).sum()
         rows |= {"sensor": rows["sensor"] if named else sheet.label, "direction": None, "lane": None}
-    series = pd.DataFrame({"sensor": rows["sensor"], "lane": rows["lane"]}, index=body.frame.index)
-    series = series.groupby(["sensor", "lane"], dropna=False, sort=False).ngroup().to_numpy()
-    rows["time_s"], rows["interval_s"], records.clock = read_times(
-        body, series, title.get("date"), records.moving
-    )
+    tell_of_unused_columns(body, rows)
+    _read_clock(body, rows, title, records)
+    if sensors:
+        _restore_station_names(header, sensors)
 
     table = measured_rows(body, rows, records)
     if header.format is TIDY:
@@ -58,9 +57,33 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
         table = _observed(body, table)
     table = without_repeats(table, account)
     table = with_speeds(table, account) if records.moving else summed_over_lanes(table, account)
-    records.table = account.drop_rows(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
-    _tell_unused(body)
+    records.table = with_a_value(table, account)
     return records
+
+
+def _read_clock(body: Body, rows: dict[str, Any], title: dict[str, str], records: Records) -> None:
+    """Adds the times to `rows`, and what can be told only with them."""
+    names = [name for name in ("sensor", "direction", "link", "lane", "part") if rows[name] is not None]
+    table = pd.DataFrame({name: rows[name] for name in names}, body.frame.index, dtype=object)
+    series = table.groupby(names, dropna=False, sort=False).ngroup().to_numpy()
+    rows["time_s"], rows["interval_s"], records.clock = read_times(
+        body, series, title.get("date"), records.moving
+    )
+    if rows["lane"] is None and rows["part"] is not None:
+        places = {name: rows.get(name) for name in ("time_s", "position_m", "marker_m")}
+        if table.drop(columns="part").assign(**places).duplicated().any():
+            rows["lane"] = rows["part"]  # the detectors of one station are its lanes
+    if period_s := body.header.format.lane_points_s:
+        rows["lanes"] = np.ceil(rows["lanes"] / np.maximum(rows["interval_s"] / period_s, 1))
+
+
+def _restore_station_names(header: Header, sensors: Set[str]) -> None:
+    """R and MATLAB put an X before a station's number."""
+    for columns in header.columns.values():
+        for index, column in enumerate(columns):
+            if column.sensor and name_key(column.sensor) not in sensors:
+                bare = re.sub(r"^[Xx](?=\d)", "", column.sensor)
+                columns[index] = column._replace(sensor=bare) if name_key(bare) in sensors else column
 
 
 def _title_values(header: Header) -> dict[str, str]:
@@ -96,28 +119,17 @@ def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
     share = shares.reindex(table["line"].astype(int)).to_numpy()
     share = np.where(table[MEASURED].isna().all(axis=1), np.nan, share)
     body.account.count_changed((share >= least) & (share < 1), "partly imputed rows kept")
-    return body.account.drop_rows(table, share < least, f"imputed (under {least:.0%} observed)")
+    reason, cure = f"imputed (under {least:.0%} observed)", "set least_observed = 0 in [data]"
+    return body.account.drop_rows(table, share < least, reason, cure)
 
 
 def _checked_tidy(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     speed = tidy.speed_km_h(table)
     account.count_changed(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
-    table = table.assign(speed_km_h=speed)
-    table = account.drop_rows(table, table[MEASURED].isna().all(axis=1), "that measure nothing")
+    table = with_a_value(table.assign(speed_km_h=speed, length_m=tidy.length_m(table)), account)
     for faulty, name, cure in tidy.faults(table):
         account.refuse(table, faulty, name, cure)
     return table
-
-
-def _tell_unused(body: Body) -> None:
-    """A misspelt heading must not pass in silence."""
-    header = body.header
-    used = {column.number for columns in header.columns.values() for column in columns}
-    used |= {header.number_of(name) or 0 for name in header.data_keys.where or {}}
-    ours = ("cell", "density_std_veh_km", "speed_std_km_h")
-    unused = [h for number, h in enumerate(header.headings) if h and number not in used and h not in ours]
-    if unused and header.format in (ANY_TABLE, TIDY):
-        body.account.assume(f"columns not used: {some_of(unused)}")
 
 
 _Lanes = dict[int | None, dict[str, Array]]  # the station's own totals stand under None
@@ -126,20 +138,21 @@ _Lanes = dict[int | None, dict[str, Array]]  # the station's own totals stand un
 def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.DataFrame:
     """A `record_table`. `rows` holds the times and places, which all of a row's columns share."""
     stations: dict[str | None, _Lanes] = defaultdict(lambda: defaultdict(dict))
-    for role in QUANTITY_ROLES:
+    for role, arrays in read_quantities(body, rows["interval_s"]).items():
         columns = body.header.columns.get(role, [])
-        for column, values in zip(columns, measure(body, role, columns, rows["interval_s"]), strict=True):
+        for column, values in zip(columns, arrays, strict=True):
             stations[name_of(column.sensor)][column.lane].setdefault(NAMES[role], values)
         if role in ("flow", "density") and any(c.per_lane or body.header.data_keys.per_lane for c in columns):
             records.per_lane = (*records.per_lane, NAMES[role])
     if rows["lane"] is not None or any(set(lanes) - {None} for lanes in stations.values()):
         records.per_lane = ()
 
-    shared = {**rows, **dict.fromkeys(MEASURED, np.nan)}
+    shared = {name: values for name, values in rows.items() if values is not None}
+    shared |= {**dict.fromkeys(MEASURED, np.nan), "lane": rows["lane"], "travel_time_s": travel_times_s(body)}
     parts = [
         ({**shared, **({"sensor": sensor} if sensor else {}), **own}, kept)
         for sensor, lanes in (stations or {None: {}}).items()
-        for own, kept in _station_parts(lanes, rows["lanes"])
+        for own, kept in _station_parts(lanes, rows["lanes"], body.header.format.arithmetic)
     ]
     body.account.check_rows(sum(int(kept.sum()) for _, kept in parts))
     table = {
@@ -147,11 +160,13 @@ def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.Data
         for name in shared
     }
     if body.header.format is not TIDY:
-        drop_false_values(table, body)
+        drop_false_values(table, body, records.moving)
     return record_table(table)
 
 
-def _station_parts(lanes: _Lanes, stated_lanes: Array) -> Iterator[tuple[dict[str, Any], Mask]]:
+def _station_parts(
+    lanes: _Lanes, stated_lanes: Array, arithmetic: bool
+) -> Iterator[tuple[dict[str, Any], Mask]]:
     """The station's totals if they tell all that its lanes do, or else its lanes; each with its rows."""
     totals = lanes.pop(None, {})
     numbered = [(str(lane), lanes[lane]) for lane in sorted(lanes, key=lambda lane: lane or 0)]
@@ -161,6 +176,8 @@ def _station_parts(lanes: _Lanes, stated_lanes: Array) -> Iterator[tuple[dict[st
         count[np.isfinite(list(values.values())).any(axis=0)] = number
     if all(set(values) <= set(totals) for values in lanes.values()):
         known_lanes = np.where(np.isnan(stated_lanes) & (count > 0), count, stated_lanes)
+        if arithmetic and lanes and all({"flow_veh_h", "speed_km_h"} <= set(lane) for lane in lanes.values()):
+            totals["speed_km_h"] = _harmonic_km_h(list(lanes.values()), totals["speed_km_h"])
         yield {**totals, "lanes": known_lanes}, np.ones(len(count), dtype=bool)
         return
     count = np.maximum(count, 1)
@@ -171,3 +188,10 @@ def _station_parts(lanes: _Lanes, stated_lanes: Array) -> Iterator[tuple[dict[st
     }
     for number, (lane, values) in enumerate(numbered, start=1):
         yield {**spread, **values, "lane": lane}, count >= number
+
+
+def _harmonic_km_h(lanes: list[dict[str, Array]], otherwise: Array) -> Array:
+    """The mean over the vehicles on the road, where every lane that counted some has a speed."""
+    flow, speed = (np.array([lane[name] for lane in lanes]) for name in ("flow_veh_h", "speed_km_h"))
+    density = np.where(flow > 0, flow / np.where(speed > 0, speed, np.nan), 0.0).sum(axis=0)
+    return np.divide(np.nansum(flow, axis=0), density, out=otherwise.copy(), where=density > 0)

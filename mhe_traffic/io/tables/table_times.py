@@ -1,6 +1,7 @@
 """The times of a table's rows: where each interval ends, how long it is, and on which clock."""
 
-from datetime import UTC, timedelta, timezone, tzinfo
+from dataclasses import replace
+from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +9,20 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.bytes.toml_file import checked
+from mhe_traffic.io.records.records import Account, some_of
 from mhe_traffic.io.tables import values as typed
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.clock import in_zone, midnight_before, since_1970_s, utc_offsets_s
+from mhe_traffic.io.tables.clock import fixed_zone, in_zone, midnight_before, since_1970_s, utc_offsets_s
 from mhe_traffic.io.tables.formats import ANY_TABLE, TIDY
 from mhe_traffic.io.tables.headings import Column
-from mhe_traffic.io.tables.stamps import DAY_S, Stamp, dates_s, stamp_of, stamps_of
+from mhe_traffic.io.tables.stamps import DAY_S, split_spans, stamps_of, zone_in
+from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.units import squashed, unit_named
 
 _UNIX_YEARS_S = 6e8, 4.2e9  # from 1989 to 2103
 _SPREADSHEET_DAYS, _SPREADSHEET_1970 = (32_000, 74_000), 25_569
-_LONGEST_S = 1e10
+_LONGEST_S, _FURTHEST_DATE_S = 1e10, 7e9
 
 
 class Times(NamedTuple):
@@ -42,6 +46,7 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
     if body.header.format is TIDY:
         return _tidy_times(body)
     data_keys = body.header.data_keys
+    _split_spans(body)
     role = next(role for role in ("start", "end", "time", "date") if body.column(role))
     moments = _moments(body, role, series, title_date)
     interval_s = np.zeros(len(series)) if moving else _intervals_s(body, role, moments, series, title_date)
@@ -54,11 +59,7 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
         sure = data_keys.stamp or role == stamp or body.header.format is not ANY_TABLE
         where = {"start": "start", "end": "end", "inside": "lie inside"}[stamp]
         body.account.assume(f"stamps {where} their intervals" + ("" if sure else " (if not, set stamp)"))
-    clock = (
-        in_zone(data_keys.time_zero, moments.zone or body.header.data_keys.zone)
-        if data_keys.time_zero
-        else None
-    )
+    clock = stated_clock(data_keys, moments.zone)
     if not moments.dated or np.isnan(end_s).all():
         return Times(end_s.round(6), interval_s, clock)
     if moments.zone is None:
@@ -68,59 +69,102 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
     return Times((end_s - since_1970_s(clock)).round(4), interval_s, clock)
 
 
-def tidy_clock(time_s: float, stamp: Stamp, zone: tzinfo | None) -> pd.Timestamp | None:
-    """The clock time at zero, from one row's `time_s` and `time`."""
-    if stamp.day_first_s != stamp.month_first_s or abs(time_s) > _UNIX_YEARS_S[1]:
+def with_its_zone(body: Body) -> Body:
+    """A column of time zones counts where no setting names one."""
+    zones = body.names("zone")
+    if zones is None or body.header.data_keys.time_zone:
+        return body
+    data_keys = in_usual_zone(body.header.data_keys, pd.Series(zones), body.account)
+    return replace(body, header=replace(body.header, data_keys=data_keys))
+
+
+def in_usual_zone(data_keys: DataKeys, zones: pd.Series, account: Account) -> DataKeys:
+    if not (found := zones.value_counts().index.tolist()):
+        return data_keys
+    if len(found) > 1:
+        account.caution(f"{account.name} spans the zones {some_of(found)}, but all is read as in {found[0]}.")
+    return checked(DataKeys, {**data_keys.given(), "time_zone": found[0]}, account.name)
+
+
+def stated_clock(data_keys: DataKeys, zone: tzinfo | None = None) -> pd.Timestamp | None:
+    return in_zone(data_keys.time_zero, zone or data_keys.zone) if data_keys.time_zero else None
+
+
+def tidy_clock(time_s: Array, times: pd.Series, data_keys: DataKeys) -> pd.Timestamp | None:
+    """The clock time at zero, from the first of some rows' `time_s` and `time`."""
+    day_s, of_day_s, offset_s = (values[0] for values in stamps_of(times, data_keys.day_first)[:3])
+    if np.isnan(day_s) or abs(time_s[0]) > _UNIX_YEARS_S[1] or abs(day_s) > _FURTHEST_DATE_S:
         return None
-    wall = pd.Timestamp(round(1000 * (stamp.day_first_s + np.nan_to_num(stamp.of_day_s))), unit="ms")
-    moment = wall if np.isnan(stamp.utc_offset_s) else wall.tz_localize(_fixed_zone(stamp.utc_offset_s))
-    return in_zone(moment, zone) - pd.Timedelta(round(1000 * time_s), unit="ms")
+    wall = pd.Timestamp(round(1000 * (day_s + np.nan_to_num(of_day_s))), unit="ms")
+    moment = wall if np.isnan(offset_s) else wall.tz_localize(fixed_zone(offset_s))
+    return in_zone(moment, data_keys.zone) - pd.Timedelta(round(1000 * time_s[0]), unit="ms")
 
 
 def _tidy_times(body: Body) -> Times:
     time, interval, date = (body.column(role) for role in ("time", "interval", "date"))
     assert time
-    time_s = body.numbers(time)
+    time_s, clock = body.numbers(time), None
     interval_s = np.nan_to_num(body.numbers(interval)) if interval else np.zeros(len(time_s))
-    data_keys = body.header.data_keys
-    clock = in_zone(data_keys.time_zero, body.header.data_keys.zone) if data_keys.time_zero else None
-    if date is None or squashed(date.heading) != "time":
-        return Times(time_s, interval_s, clock)
-    known = np.flatnonzero(np.isfinite(time_s) & body.frame[date.number].notna().to_numpy())
-    ends = known[[time_s[known].argmin(), time_s[known].argmax()]] if len(known) else known
-    with body.faults_named(date):
-        stamps = stamps_of(body.frame[date.number].iloc[ends])
-        days_s = dates_s(stamps, body.frame.index[ends], data_keys.day_first, None)
-    if not len(ends) or np.isnan(days_s[0]):
-        return Times(time_s, interval_s, clock)
-    first = Stamp(days_s[0], days_s[0], stamps.of_day_s[0], stamps.utc_offset_s[0])
-    return Times(time_s, interval_s, tidy_clock(time_s[ends[0]], first, body.header.data_keys.zone))
+    if date and squashed(date.heading) == "time":
+        known = np.flatnonzero(np.isfinite(time_s) & body.frame[date.number].notna().to_numpy())
+        if len(known):
+            ends = known[[time_s[known].argmin(), time_s[known].argmax()]]
+            with body.faults_named(date):
+                clock = tidy_clock(time_s[ends], body.frame[date.number].iloc[ends], body.header.data_keys)
+    return Times(time_s, interval_s, clock or stated_clock(body.header.data_keys))
+
+
+def _split_spans(body: Body) -> None:
+    """A column of intervals becomes one of starts and one of ends."""
+    for role in ("time", "start", "interval", "date"):
+        if column := body.column(role):
+            with body.faults_named(column):
+                pieces = split_spans(body.frame[column.number])
+            if pieces:
+                del body.header.columns[role]
+                for number, side in enumerate(("start", "end")):
+                    body.frame[-1 - number] = pieces[number]
+                    body.header.columns[side] = [Column(-1 - number, column.heading)]
+                return
 
 
 def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> _Moments:
     column, date = body.column(role), body.column("date")
     assert column
-    beside_date = role != "date" and bool(date or title_date)
+    # Plain numbers may count from anywhere, so only an agency's own title dates them.
+    undated = body.header.format is ANY_TABLE and (
+        body.header.data_keys.time_zero or _is_numeric(body, column)
+    )
+    beside_date = role != "date" and bool(date or (title_date and not undated))
     day_s, of_day_s, offset_s = _parts(body, column, beside_date)
-    if np.isnan(day_s).all() and beside_date:
-        day_s = _parts(body, date, False)[0] // DAY_S * DAY_S if date else _title_day_s(body, title_date)
+    if np.isnan(day_s).all() and beside_date and date:
+        day_s = _parts(body, date, False)[0] // DAY_S * DAY_S
+    elif np.isnan(day_s).all() and beside_date:
+        day_s, of_day_s = _title_day_s(body, title_date), _past_midnight(of_day_s, series)
     if np.isnan(day_s).all():
         body.refuse(np.isnan(of_day_s), column, "every reading needs a time")
-        return _Moments(of_day_s if _is_numeric(body, column) else _past_midnight(of_day_s, series), False)
+        if _is_numeric(body, column):
+            return _Moments(of_day_s, False)
+        if not body.header.data_keys.time_zero:
+            body.account.assume("times without a date (else set time_zero)")
+        return _Moments(_past_midnight(of_day_s, series), False)
     body.refuse(np.isnan(day_s + np.zeros(len(series))), date or column, "every reading needs a date")
     if beside_date:
         body.refuse(np.isnan(of_day_s), column, "every reading needs a time")
     wall_s = day_s + np.nan_to_num(of_day_s)
     zone: tzinfo | None = body.header.data_keys.zone
-    body.refuse(np.abs(wall_s) > 7e9, column, "that is centuries away")
-    if "utc" in squashed(column.heading):
-        offset_s = np.nan_to_num(offset_s)
+    body.refuse(np.abs(wall_s) > _FURTHEST_DATE_S, column, "that is centuries away")
+    if written := zone_in(column.heading):
+        offset_s, zone = (
+            np.where(np.isnan(offset_s), utc_offsets_s(wall_s, written, series), offset_s),
+            zone or written,
+        )
     local = np.isnan(offset_s)
     if zone is None and local.all():
         return _Moments(wall_s, True)
     if zone is None:
         body.refuse(local, column, "other rows state their zone; set time_zone in [data]")
-        zone = _fixed_zone(offset_s[wall_s.argmin()])
+        zone = fixed_zone(offset_s[wall_s.argmin()])
     elif local.any():
         offset_s = np.where(local, utc_offsets_s(wall_s, zone, series), offset_s)
     body.account.assume(f"times in {zone}")
@@ -129,17 +173,19 @@ def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> 
 
 def _parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array, Array]:
     """The date, the time of day and the offset from UTC, each in seconds or NaN."""
-    data_keys = body.header.data_keys
     if _is_numeric(body, column):
         return _numeric_parts(body, column, beside_date)
-    own_order = None if body.header.format.data_keys.day_first == data_keys.day_first else data_keys.day_first
     with body.faults_named(column):
-        stamps = stamps_of(body.frame[column.number])
-        day_s = dates_s(stamps, body.frame.index, own_order, body.header.format.data_keys.day_first)
-    if (np.abs(stamps.day_first_s - stamps.month_first_s) > 0).any():
-        day_first = np.array_equal(day_s, stamps.day_first_s, equal_nan=True)
-        body.account.assume(f"dates with the {'day' if day_first else 'month'} first")
-    return day_s, stamps.of_day_s, stamps.utc_offset_s
+        stamps = stamps_of(body.frame[column.number], *_date_order(body))
+    if stamps.order:
+        body.account.assume(f"dates with the {stamps.order} first")
+    return stamps[:3]
+
+
+def _date_order(body: Body) -> tuple[bool | None, bool | None]:
+    """Whether the day comes first: as the user says, and as is usual in the format."""
+    stated, usual = body.header.stated.day_first, body.header.format.data_keys.day_first
+    return None if stated == usual else stated, usual
 
 
 def _is_numeric(body: Body, column: Column) -> bool:
@@ -179,9 +225,14 @@ def _numeric_parts(body: Body, column: Column, beside_date: bool) -> tuple[Array
 
 def _title_day_s(body: Body, text: str | None) -> Array:
     try:
-        return np.array(stamp_of(text).day_first_s)
+        day_s = stamps_of(pd.Series([text]), *_date_order(body)).day_s
     except typed.BadValue as error:
-        raise InputError(f"{body.account.name}: the date in the title is {text!r}; {error}") from None
+        if body.header.format is not ANY_TABLE:
+            raise InputError(f"{body.account.name}: the date in the title is {text!r}; {error}") from None
+        body.account.caution(f"{body.account.name}: the date {text!r} in its title is not used: {error}.")
+        return np.array([np.nan])
+    body.account.assume("the date from the title or the name")
+    return day_s
 
 
 def _past_midnight(of_day_s: Array, series: Indices) -> Array:
@@ -204,6 +255,10 @@ def _intervals_s(body: Body, role: str, moments: _Moments, series: Indices, titl
         ends = _moments(body, "end", series, title_date)
         interval_s = np.nan_to_num(ends.seconds - moments.seconds).round(3)
         interval_s += interval_s % 60 == 59  # ends such as 07:14:59
+        if (interval_s % 300 == 240).all() and (
+            _usual_steps_s(moments.seconds, series) == interval_s + 60
+        ).all():
+            interval_s += 60  # and such as 07:14
         # Midnight, or a change of the clocks, may fall between the two.
         usual_s = float(np.median(interval_s))
         interval_s[np.isin(np.abs(interval_s - usual_s), (3600, DAY_S)) | (interval_s == 0)] = usual_s
@@ -231,7 +286,3 @@ def _usual_steps_s(seconds: Array, series: Indices) -> Array:
     )
     usual_s = counts.groupby("s")["rows"].sum().idxmax()
     return own["s"][clear].reindex(series).fillna(usual_s).to_numpy(float)
-
-
-def _fixed_zone(offset_s: float) -> tzinfo:
-    return timezone(timedelta(seconds=float(offset_s))) if offset_s else UTC

@@ -13,6 +13,7 @@ from mhe_traffic.traffic.units import unit_named, unit_names
 Role = Literal[
     "time", "date", "start", "end", "interval", "sensor", "vehicle", "trip", "link", "position", "postmile",
     "lane", "lanes", "flow", "speed", "density", "occupancy", "observed", "freeway", "direction",
+    "kind", "part", "length", "order", "travel_time",
 ]  # fmt: skip
 
 
@@ -38,6 +39,7 @@ class DataKeys(Table):
     per_lane: bool | None = None
     no_value: Annotated[tuple[float, ...], BeforeValidator(_listed)] | None = None
     decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
     interval_s: float | None = Key(default=None, ge=0, le=86_400)
     stamp: Annotated[Literal["start", "end", "inside"], ANY_CASE] | None = None
     day_first: bool | None = None
@@ -56,6 +58,17 @@ class DataKeys(Table):
         if text is not None and unit is None:
             raise ValueError(f"there is no unit {text!r}; choose from {unit_names(kind)}")
         return unit.name if unit else None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            b"a\0\0\0".decode(name or "utf-8", "replace")
+        except (LookupError, ValueError):
+            raise ValueError(
+                f'there is no encoding {name!r}; name one like "cp1250" or "shift_jis"'
+            ) from None
+        return name
 
     @property
     def zone(self) -> ZoneInfo | None:

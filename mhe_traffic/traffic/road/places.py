@@ -34,7 +34,11 @@ class Postmiles(Table):
 
 
 class Sensor(Table):
-    """A station, placed by its name. `parts` are the names of its lanes, where each reports on its own."""
+    """A station, placed by its name.
+
+    `parts` are the names of its lanes, where each reports on its own. With `length_m` it is a segment
+    around its place, and reports the mean over that.
+    """
 
     name: Name
     link: Name = MAIN
@@ -42,6 +46,7 @@ class Sensor(Table):
     postmile: float | None = None
     lanes: int | None = Key(default=None, gt=0, le=30)
     parts: Names | None = None
+    length_m: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _check_place(self) -> Self:

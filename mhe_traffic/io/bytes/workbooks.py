@@ -1,0 +1,93 @@
+"""Excel's workbooks, old and new, as grids of the values that their sheets show."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from itertools import islice
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.bytes.unpacking import File
+
+_SHEET_ROWS = 2**20
+_Pages: TypeAlias = Iterator[tuple[str, Iterable[list[Any]]]]
+
+
+def grids_of(file: File, code_page: str | None) -> dict[str, pd.DataFrame] | None:
+    """Each sheet by its title, indexed by line; or None if the file is no workbook."""
+    if file.start.startswith(b"PK\x03\x04"):
+        pages = _new_pages(file)
+    elif file.start.startswith(b"\xd0\xcf\x11\xe0"):
+        pages = _old_pages(file, code_page)
+    else:
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return {title: _grid(rows) for title, rows in pages}
+    except Exception as error:  # a damaged workbook fails in a dozen ways, none of them the library's own
+        reason = " ".join(str(error).split())
+        raise InputError(
+            f"{file.name} cannot be read as an Excel workbook ({reason}); save it again, without a password"
+        ) from None
+
+
+def _new_pages(file: File) -> _Pages:
+    import openpyxl  # reads its XML through defusedxml
+
+    with file.stored() as stream:
+        for page in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
+            page.reset_dimensions()  # some programs state them wrongly
+            rows = islice(page.iter_rows(), _SHEET_ROWS)
+            yield page.title, ([_shown(cell.value, cell.number_format) for cell in row] for row in rows)
+
+
+def _old_pages(file: File, code_page: str | None) -> _Pages:
+    import xlrd
+
+    file.check_size(file.stored_bytes, limits.MAX_HELD_BYTES)
+    with file.stored() as stream:
+        book = xlrd.open_workbook(
+            file_contents=stream.read(),
+            formatting_info=True,
+            encoding_override=code_page,
+            logfile=io.StringIO(),
+        )
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode if cell.value >= 1 else 0)
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            number = int(cell.value) if cell.value.is_integer() else cell.value
+            return _shown(number, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
+        return None if cell.ctype == xlrd.XL_CELL_ERROR or cell.value == "" else cell.value
+
+    for page in book.sheets():
+        yield page.name, ([value(cell) for cell in row] for row in page.get_rows())
+
+
+def _shown(value: Any, number_format: str | None) -> Any:
+    """What is shown as 13 % is stored as 0.13."""
+    return f"{100 * value:.12g}%" if _in_per_cent(number_format) and isinstance(value, int | float) else value
+
+
+@lru_cache(maxsize=256)
+def _in_per_cent(number_format: str | None) -> bool:
+    return "%" in re.sub(r'"[^"]*"|\\.', "", number_format or "")  # a quoted sign is only printed
+
+
+def _grid(values: Iterable[list[Any]]) -> pd.DataFrame:
+    """Without the empty cells to the right and below, which a sheet has wherever it was once formatted."""
+    rows: list[list[Any]] = []
+    width = height = 0
+    for row in values:
+        filled = [number for number, cell in enumerate(row, start=1) if cell is not None]
+        rows.append(row[: filled[-1]] if filled else [])
+        width, height = max(width, len(rows[-1])), len(rows) if filled else height
+        if width * height > limits.MAX_SHEET_CELLS:
+            raise InputError(f"a sheet spans more than the limit of {limits.MAX_SHEET_CELLS:,} cells")
+    return pd.DataFrame(rows[:height], index=range(1, height + 1), dtype=object)

@@ -1,0 +1,83 @@
+"""Keeps to one freeway in one direction: as the user picked it, or as the road's sensors show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Mask
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.records.records import Records, some_of
+from mhe_traffic.io.tables.labels import is_same
+from mhe_traffic.io.tables.values import each_distinct
+from mhe_traffic.traffic.road.data_keys import DataKeys
+from mhe_traffic.traffic.road.places import MAIN
+
+PICK_WITH_FLAGS = "with --freeway and --direction"
+_ROLES = ("freeway", "direction")
+
+
+def corridors(table: pd.DataFrame) -> list[str]:
+    """The freeways and directions that the rows name."""
+    pairs = table[list(_ROLES)].drop_duplicates()
+    return sorted(
+        {f"{freeway} {direction}".strip().upper() for freeway, direction in pairs.to_numpy()} - {""}
+    )
+
+
+def is_picked(table: pd.DataFrame, data_keys: DataKeys) -> Mask:
+    """The rows that `where` keeps. A row that names no freeway or direction is kept."""
+    picked = np.ones(len(table), dtype=bool)
+    for role, wanted in (data_keys.where or {}).items():
+        if role in _ROLES:
+            by_name = (
+                role == "freeway" and "freeway_name" in table and _among(role, table["freeway_name"], wanted)
+            )
+            picked &= _among(role, table[role], wanted) | (table[role] == "").to_numpy() | by_name
+    return picked
+
+
+def several_corridors(table: pd.DataFrame, data_keys: DataKeys) -> bool:
+    """Whether the rows name several freeways or directions, unless the user has listed them all."""
+    for role in _ROLES:
+        names = sorted(set(table[role].unique()) - {""}, key=len, reverse=True)
+        listed = len((data_keys.where or {}).get(role, ())) > 1
+        if not listed and not all(is_same(role, names[0], name) for name in names):
+            return True
+    return False
+
+
+def check_one_corridor(table: pd.DataFrame, files: Sequence[Records], cure: str) -> None:
+    if several_corridors(table, files[0].data_keys):
+        headings = ", ".join({heading: None for records in files for heading in records.headings})
+        whose = f"{files[0].account.name} covers" if len(files) == 1 else "the files cover"
+        by = f" (by {headings})" if headings else ""
+        raise InputError(f"{whose} {some_of(corridors(table), 12)}; pick one{by} {cure}")
+
+
+def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFrame:
+    """Of rows that are placed on a road, those on the corridor of the sensors that the road has `named`."""
+    if not several_corridors(table[table["link"] == MAIN], files[0].data_keys):
+        return table
+    named = table[table["named"] & (table["link"] == MAIN)]
+    for role in _ROLES:
+        if own := list(set(named[role].unique()) - {""}):
+            other = ~(_among(role, table[role], own) | (table[role] == "") | (table["link"] != MAIN))
+            for number, unwanted in other.groupby(table["file"]):
+                files[number].account.count_dropped(unwanted, f"with another {role} than the road's sensors")
+            table = table[~other]
+    # A road's own sensors may follow it round a bend or onto another freeway, but each has one direction.
+    both_ways = named[named["direction"] != ""].groupby("sensor")["direction"].nunique().gt(1).any()
+    if both_ways or not corridors(named):
+        main = table[table["link"] == MAIN]
+        cure = 'in [data], as in where = { freeway = "5", direction = "N" }'
+        check_one_corridor(main, [files[number] for number in main["file"].unique()], cure)
+    elif any({*pair} <= set(named["direction"]) for pair in ("NS", "EW", ("rising", "falling"))):
+        files[named["file"].iloc[0]].account.caution(
+            f"The road's sensors cover {some_of(corridors(named))}; remove those of the other direction."
+        )
+    return table
+
+
+def _among(role: str, names: pd.Series, wanted: Sequence[str]) -> Mask:
+    return each_distinct(names, lambda name: any(is_same(role, name, each) for each in wanted), bool)

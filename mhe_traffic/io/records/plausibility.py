@@ -1,0 +1,125 @@
+"""Checks what was read against physics, which shows a wrong unit whether it was stated or guessed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.io.records.account import by_format
+from mhe_traffic.io.records.placing import lanes_at
+from mhe_traffic.io.records.records import Records, some_of
+from mhe_traffic.io.tables.labels import RISING
+from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.terms import caution, note
+
+# The speed of free traffic: on any road, and where the unit is only a guess.
+_FREE_KM_H, _GUESSED_FREE_KM_H = (70.0, 150.0), (80.0, 135.0)
+_LANE_VEH_H = 40.0, 2700.0  # at the busiest time
+_WHOLE_DAY_S = 12 * 3600  # a record so long has both free and busy traffic
+_FLOWING_KM_H, _ENOUGH = 30.0, 3
+# By what factor two measurements of one thing may differ. A density from occupancy is rough.
+_SPEEDS_AGREE, _DENSITIES_AGREE = 1.25, 2.0
+_LONGEST_STEP_S = 120.0
+
+
+def doubts(files: list[Records], table: pd.DataFrame, road: Road | None) -> list[str]:
+    """Cautions, each with the setting to change."""
+    found: list[str] = []
+    for numbers in by_format(files).values():
+        rows = table[table["file"].isin(numbers) & (table["link"] == MAIN)]
+        if len(rows) < _ENOUGH:
+            continue
+        guessed = set().union(*(files[number].account.guessed for number in numbers))
+        checks = [*_of_speeds(rows, "speed" in guessed), *_of_driven_speeds(rows, files[numbers[0]].moving)]
+        checks += [*_of_flows(rows, road), *_of_densities(rows), *_of_direction(rows, road)]
+        who = some_of([files[number].account.name for number in numbers], 2)
+        found += [caution("{}: {}", who, check) for check in checks]
+    return [*found, *(_of_lanes(table, road) if road else ())]
+
+
+def _of_speeds(rows: pd.DataFrame, guessed: bool) -> Iterator[str]:
+    slowest, fastest = _GUESSED_FREE_KM_H if guessed else _FREE_KM_H
+    usual, top = rows["speed_km_h"].quantile([0.75, 0.98])
+    if usual > fastest:
+        yield note("speeds of {:speed} are common, which is too fast for a highway; check speed_unit.", usual)
+    elif top < slowest and (guessed or _is_long(rows)):
+        yield note("speeds hardly pass {:speed}. Unless it is all one queue, check speed_unit.", top)
+
+
+def _of_driven_speeds(rows: pd.DataFrame, moving: bool) -> Iterator[str]:
+    """A vehicle's positions, and a segment's travel time, give a speed of their own."""
+    speed, driven, by = rows["speed_km_h"], 3.6 * rows["length_m"] / rows["travel_time_s"], "travel times"
+    if not moving:
+        rows = rows[rows["interval_s"] == 0]
+    if len(rows):
+        rows = rows.assign(at_m=rows["position_m"].fillna(rows["marker_m"])).sort_values(
+            "time_s", kind="stable"
+        )
+        steps = rows.groupby(["sensor", "trip"])[["time_s", "at_m", "speed_km_h"]].diff()
+        driven = (
+            3.6 * steps["at_m"].abs() / steps["time_s"].where(steps["time_s"].between(1e-3, _LONGEST_STEP_S))
+        )
+        speed, by = rows["speed_km_h"] - steps["speed_km_h"] / 2, "positions"
+    ratio = (speed / driven)[driven > 5]
+    if ratio.count() >= _ENOUGH and not _agree(ratio.median(), _SPEEDS_AGREE):
+        yield note(
+            "the speeds are about {:speed}, but the {} give {:speed}. Check speed_unit, position_unit and "
+            "time_unit; a setting overrules a heading if `columns` names that heading.",
+            speed[ratio.index].median(),
+            by,
+            driven[ratio.index].median(),
+        )
+
+
+def _of_flows(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
+    lanes = rows["lanes"] if road is None else lanes_at(rows, road)
+    flow = rows["flow_veh_h"]
+    chance = 2 * np.sqrt(flow * 3600 / rows["interval_s"].where(rows["interval_s"] > 0))
+    busiest = (flow / lanes).groupby(rows["sensor"]).quantile(0.95)
+    too_many = ((flow - chance) / lanes).groupby(rows["sensor"]).quantile(0.95) > _LANE_VEH_H[1]
+    if too_many.any():
+        yield note(
+            "up to {:flow} a lane at {}, which is more than a lane carries; check the road's lanes, "
+            "flow_unit and interval_s.",
+            busiest[too_many].max(),
+            some_of(list(busiest.index[too_many])),
+        )
+    elif 0 < busiest.max() < _LANE_VEH_H[0] and _is_long(rows):
+        yield note("at most {:flow} a lane; check flow_unit and per_lane.", busiest.max())
+
+
+def _of_densities(rows: pd.DataFrame) -> Iterator[str]:
+    flowing = rows[
+        (rows["speed_km_h"] > _FLOWING_KM_H) & (rows["flow_veh_h"] > 0) & (rows["density_veh_km"] > 0)
+    ]
+    ratio = (flowing["density_veh_km"] * flowing["speed_km_h"] / flowing["flow_veh_h"]).median()
+    if len(flowing) >= _ENOUGH and not _agree(ratio, _DENSITIES_AGREE):
+        own = "occupancy_unit, vehicle_length_m" if flowing["occupancy"].notna().any() else "density_unit"
+        yield f"density is {ratio:.3g} times flow over speed; check {own}, flow_unit, per_lane and the lanes."
+    elif len(flowing) < _ENOUGH and (usual := rows["occupancy"].median()) > 0.4:
+        yield f"the loops are usually {usual:.0%} occupied. Unless it is all one queue, check occupancy_unit."
+
+
+def _of_direction(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
+    if road and road.postmiles and road.postmiles.unit == "mi" and "rising" not in road.postmiles.given():
+        directions = set(rows["direction"].unique()) - {""}
+        if directions and not any(RISING.get(direction, True) for direction in directions):
+            yield f"postmiles usually fall in the direction {min(directions)}; set rising in [postmiles]."
+
+
+def _of_lanes(table: pd.DataFrame, road: Road) -> Iterator[str]:
+    stations = table[table["lanes"].notna() & (table["link"] == MAIN) & (table["interval_s"] > 0)]
+    stations = stations.sort_values("lanes").drop_duplicates("sensor", keep="last")
+    stations = (
+        stations.assign(stated=lanes_at(stations, road)).query("lanes != stated").sort_values("position_m")
+    )
+    if told := [f"{s.sensor} ({s.lanes:g}, not {s.stated:g})" for s in stations.itertuples()]:
+        yield f"The files give other lanes than the road at {some_of(told)}."
+
+
+def _agree(ratio: float, factor: float) -> bool:
+    return 1 / factor < ratio < factor
+
+
+def _is_long(rows: pd.DataFrame) -> bool:
+    return bool(rows["time_s"].nunique() * rows["interval_s"].median() >= _WHOLE_DAY_S)

@@ -1,0 +1,70 @@
+"""The words with which files name directions, freeways and kinds of lane, and what each one means."""
+
+import re
+from collections.abc import Collection
+
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.units import squashed
+
+_COMPASS = {"N": "north|nord|noord|norte", "S": "south|sud|sued|zuid|sur", "E": "east|ost|oost|est|este"}
+_COMPASS |= {"W": "west|ouest|oeste"}
+_DIRECTIONS = {letter: f"{letter.lower()}b?|(?:{words})(?:bound)?" for letter, words in _COMPASS.items()}
+_DIRECTIONS |= {"rising": "rising|increasing|ascending", "falling": "falling|decreasing|descending"}
+_OTHER_DIRECTIONS = "(?:in|out)bound|[io]b|(?:anti|counter)?clockwise|c?cw|positive|negative|[ns][ew]b?"
+# American postmiles rise to the north and to the east.
+RISING = {"N": True, "E": True, "rising": True, "S": False, "W": False, "falling": False}
+
+_KINDS = {
+    MAIN: "ml|ch|main(?:line|lanes?|carriageway)?|gp|general(?:purpose)?(?:lanes?)?|conventionalhighway"
+    "|hauptfahrbahn|hoofdrijbaan",
+    "on": "or|on(?:ramp)?|(?:entry|entrance)(?:ramp|sliproad)?",
+    "off": "fr|off(?:ramp)?|exit(?:ramp|sliproad)?",
+}
+_OTHER_KINDS = (
+    r"hv|ho[vt]\w*|(?:express|managed|toll|bus|reversible)(?:lanes?)?|ff|fwyfwy|cd|coll\w*|connect\w+"
+    r"|ramp|slip(?:road)?|frontage\w*"
+)
+_WITH_DIRECTION = re.compile(r"(.*\d)[-_ ]*([NSEW])B?", re.IGNORECASE)
+
+
+def direction_of(text: str | None) -> str:
+    """N, S, E, W, rising or falling, however it is spelt; or else the text itself."""
+    return _meaning(_DIRECTIONS, text) or text or ""
+
+
+def kind_of(text: str | None) -> str:
+    """main, on or off, however it is spelt; or else the text itself."""
+    return _meaning(_KINDS, text) or text or MAIN
+
+
+def freeway_and_direction(text: str | None) -> tuple[str, str]:
+    """I5-N is the freeway I5 in the direction N."""
+    found = _WITH_DIRECTION.fullmatch(text or "")
+    return (found[1], found[2].upper()) if found else (text or "", "")
+
+
+def is_same(role: str, a: str | None, b: str | None) -> bool:
+    """Whether two freeways or directions are one. I-5, I5 and 5 are."""
+    if role == "direction":
+        return squashed(direction_of(a)) == squashed(direction_of(b))
+    names = [squashed(freeway_and_direction(text)[0]) for text in (a, b)]
+    numbers = [re.sub(r"^[a-z]*0*", "", name) for name in names]
+    return names[0] == names[1] or (numbers[0] == numbers[1] and any(name.isdecimal() for name in names))
+
+
+def role_of_values(values: Collection[str], heading: str) -> str | None:
+    """Whether a column with these distinct values tells the direction or the kind of lane."""
+    spelt = set(map(squashed, values))
+    ways = {direction_of(value) for value in values}
+    if spelt and all(way in _DIRECTIONS or re.fullmatch(_OTHER_DIRECTIONS, squashed(way)) for way in ways):
+        # A lone N may as well mean "no".
+        worded = min(map(len, spelt)) > 1 or ways >= {"N", "S"} or ways >= {"E", "W"}
+        return "direction" if worded else None
+    kinds = [kind_of(value) for value in values]
+    known = sum(kind in _KINDS or bool(re.fullmatch(_OTHER_KINDS, squashed(kind))) for kind in kinds)
+    says_so = re.search("type|kind", heading, re.IGNORECASE)
+    return "kind" if (known and says_so) or (MAIN in kinds and 2 * known >= len(kinds)) else None
+
+
+def _meaning(patterns: dict[str, str], text: str | None) -> str | None:
+    return next((word for word, usual in patterns.items() if re.fullmatch(usual, squashed(text or ""))), None)
