@@ -1,5 +1,6 @@
 """A road from the places of its stations, or of the vehicles that drove it."""
 
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,8 @@ def road_of_stations(
     found: Sources, rising: bool | None, between: tuple[float, float] | None
 ) -> tuple[Road, list[str]]:
     """From the first station of the main line to the last, and notes on what to check."""
-    files, places = [*found.records, *([found.stations.records] if found.stations else [])], _places(found)
+    lists = [_where_heard(found.stations.records, found.records)] if found.stations else []
+    files, places = [*found.records, *lists], _places(found.records, lists)
     marked = [records for records in files if records.table["marker_m"].notna().any()]
     column, unit_m = ("marker_m", POSTMILE_M[marked[0].postmile_unit]) if marked else ("position_m", 1.0)
     nowhere = places[places[column].isna() & (places["link"] == MAIN) & ~places["moving"]]["sensor"].tolist()
@@ -68,6 +70,9 @@ def road_of_stations(
     counted = stations if len(stations) else places
     keys["section"] = _sections(counted[counted["link"] == MAIN], length_m, notes)
     keys["ramp"], keys["sensor"] = _ramps_and_sensors(stations, column, unit_m, notes)
+    kept = {name for records in files for name in records.table["sensor"].unique()}
+    if lost := {name: None for records in files for name in records.account.losers if name not in kept}:
+        notes.append(f"Left out, as all their rows are imputed or empty: {some_of(list(lost), 12)}.")
     return checked(Road, keys, "the drafted road"), [*notes, *_gaps(stations)]
 
 
@@ -105,10 +110,17 @@ def _name(places: pd.DataFrame, files: list[Records]) -> str:
     return (corridors(places) or [Path(files[0].account.name).name.split(".")[0]])[0]
 
 
-def _places(found: Sources) -> pd.DataFrame:
+def _where_heard(stations: Records, files: list[Records]) -> Records:
+    """A list without the freeways of which the files have no reading."""
+    heard = {name_key(name) for records in files for name in records.table["sensor"].unique()}
+    own = stations.table.loc[stations.table.index.isin(heard), ["freeway", "direction"]].drop_duplicates()
+    return replace(stations, table=stations.table.merge(own)) if len(own) else stations
+
+
+def _places(files: list[Records], lists: list[Records]) -> pd.DataFrame:
     """A row for each station, and two for the ends of what vehicles cover. `link` is the station's kind."""
-    parts, heard = [], set[str]()
-    for records in found.records:
+    parts = [records.table.assign(moving=False) for records in lists]
+    for records in files:
         table = records.table[records.table["edge"] == ""]
         moving = records.moving | (table.groupby("sensor")["position_m"].transform("nunique") > 1)
         fixed = table[~moving].assign(link=table["link"].mask(table["kind"] != MAIN, table["kind"]))
@@ -119,12 +131,6 @@ def _places(found: Sources) -> pd.DataFrame:
         vehicles = table[moving & (table["link"] == MAIN)].groupby(["freeway", "direction"])
         ends = [vehicles[["position_m", "marker_m"]].agg(end).reset_index() for end in ("min", "max")]
         parts += [end.assign(link=MAIN, sensor="", lanes=table["lanes"].max(), moving=True) for end in ends]
-        heard |= set(map(name_key, fixed["sensor"].unique()))
-    if found.stations:
-        stations = found.stations.records.table
-        if len(own := stations[stations.index.isin(heard)]):
-            stations = stations.merge(own[["freeway", "direction"]].drop_duplicates())
-        parts.insert(0, stations.assign(moving=False))
     places = pd.concat(
         [part.reindex(columns=_COLUMNS) for part in parts if len(part)] or [pd.DataFrame(columns=_COLUMNS)],
         ignore_index=True,

@@ -9,7 +9,7 @@ from mhe_traffic.io.records.records import Records
 from mhe_traffic.io.records.trajectories import travel_m
 from mhe_traffic.io.tables.labels import RISING
 
-_WAVE_M_S, _QUEUED_KM_H = 5.0, 60.0
+_WAVE_M_S, _QUEUED_KM_H, _SHORTEST_LAG_S = 5.0, 60.0, 20.0
 _CLEAR = 5.0  # standard errors
 
 
@@ -39,6 +39,8 @@ def _upstream_lead(table: pd.DataFrame, column: str) -> float:
     votes = [np.zeros(0)]
     for low, high in pairwise(stations):
         lag_s = (high[column].iloc[0] - low[column].iloc[0]) / _WAVE_M_S
+        if lag_s < _SHORTEST_LAG_S:  # the same vehicles pass both, and carry their own speeds forward
+            continue
         shifted = (np.interp(low["time_s"] + s, high["time_s"], high["speed_km_h"]) for s in (-lag_s, lag_s))
         speeds = np.array([low["speed_km_h"], *shifted])
         queued = speeds.max(axis=0) < _QUEUED_KM_H

@@ -78,7 +78,7 @@ class Stream(Iterator[pd.DataFrame]):
             self._log = IncidentLog.of(settings.incident_log, road)
             settings = replace(settings, incident_log=self._log)
         self._road, self._settings, self._path, self._note = road, settings, path, note
-        self._feed, self._backlog = Feed(road), Backlog()
+        self._feed, self._backlog = Feed(road, note), Backlog()
         self._live: LiveTracker | None = None
         self._bulletin: Bulletin | None = None
         self._resumed_at_s, self._unsaved, self.tally = -math.inf, False, Tally(note)
@@ -185,7 +185,7 @@ class Stream(Iterator[pd.DataFrame]):
 
     def _can_start(self, complete: bool) -> bool:
         """A road that leaves something out waits for the detectors' first round, to be fitted to it."""
-        now_s, readings = self._backlog.now_s, as_readings(self._backlog.lines())
+        now_s, readings = self._backlog.now_s, self._backlog.readings()
         if now_s == -math.inf:
             return False
         past = readings[readings.time_s <= now_s if complete else readings.time_s < now_s]
@@ -196,7 +196,7 @@ class Stream(Iterator[pd.DataFrame]):
     def _start(self, now_s: float) -> LiveTracker:
         strays = self._backlog.keep_between(now_s - MAX_GAP_S, now_s + MAX_GAP_S)
         self.tally.withdraw(strays, "malformed", "one of the first readings is over a week from the others")
-        readings = as_readings(self._backlog.lines())
+        readings = self._backlog.readings()
         road = quick_fit(self._road, readings)
         for note in what_was_fitted(self._road, road):
             self._note(
@@ -234,7 +234,7 @@ class Stream(Iterator[pd.DataFrame]):
             raise InputError(f"{self._path} is a checkpoint with other settings ({used}); use those, {cure}")
         moment, zone = facts.get("clock", (None, None))
         clock = moment and (pd.Timestamp(moment).tz_convert(zone) if zone else pd.Timestamp(moment))
-        self._feed = Feed(self._road, facts["header"], clock)
+        self._feed = Feed(self._road, self._note, facts["header"], clock)
         self._backlog.restore(facts)
         self._resumed_at_s = self._backlog.now_s
         if "fitted_road" in facts:

@@ -152,3 +152,55 @@ PEMS_WEB = workbook(
     ],
     About=[["Report Parameters"], [None, "Segment Name", "Mainline VDS 700123 - ELM"]],
 )
+
+
+def contour(quantity, value, day="06/18/2024"):
+    rows = [[t, 20 + n, f"R{n}", 990001 + n, value, 4 + n, 100] for t in ("17:00", "17:05") for n in range(2)]
+    headings = [
+        "Time",
+        "Postmile (Abs)",
+        "Postmile (CA)",
+        "VDS",
+        f"Agg{quantity}",
+        "# Lane Points",
+        "% Observed",
+    ]
+    about = [
+        ["Report generated", "01/02/2025 10:00"],
+        ["Segment Name", "I777-S"],
+        ["Start Date", f"{day} 00:00"],
+    ]
+    return workbook(Data=[headings, *rows], About=about)
+
+
+PORTAL = {
+    "highways": "highwayid,shortdirection,direction,highwayname\n8,N,NORTH,I-777\n9,S,SOUTH,I-777\n",
+    "stations": "stationid,highwayid,milepost,numberlanes\n71,8,5,2\n72,8,6,2\n81,9,5.5,1\n",
+    "detectors": "detectorid,highwayid,milepost,lanenumber,stationid\n701,8,5,1,71\n702,8,5,2,71\n"
+    "703,8,6,1,72\n704,8,6,2,72\n801,9,5.5,1,81\n",
+    "loops": "detectorid,starttime,volume,speed,occupancy,status,dqflags\n"
+    + "".join(
+        f"{detector},6/18/2024 7:00:{second},{values},2,0\n"
+        for detector, values in {
+            701: "6,60,6",
+            702: "3,30,7",
+            703: "5,60,5",
+            704: "5,60,5",
+            801: "1,9,9",
+            71: "2,20,9",
+        }.items()
+        for second in ("00", "20")
+    ),
+}
+# The third segment starts 0.01 degrees, or 1112 m, beyond the second's end.
+TMC_LIST = """tmc,road,direction,start_latitude,start_longitude,end_latitude,end_longitude,miles,road_order,timezone_name,type,faciltype,thrulanes
+999+00003,I-777,NORTHBOUND,40.0317,-105,40.0389,-105,0.5,4,America/Denver,P1,2,6
+999P00001,I-777,NORTHBOUND,40,-105,40.0145,-105,1.0,1,America/Denver,P1,2,4
+999+00002,I-777,NORTHBOUND,40.0145,-105,40.0217,-105,0.5,2,America/Denver,P1,1,3
+999-00001,I-777,SOUTHBOUND,40.0145,-105,40,-105,1.0,1,America/Denver,P1,2,4
+"""
+TMC_TIMES = "tmc_code,measurement_tstamp,average_speed,travel_time_minutes\n" + "".join(
+    f"{tmc},2024-06-04 07:{minute}:00,58,1\n"
+    for tmc in ("999P00001", "999+00002", "999+00003", "999-00001")
+    for minute in ("00", "05")
+)

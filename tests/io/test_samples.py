@@ -36,6 +36,10 @@ def harmonic(*lanes):
             556,
             harmonic((4, 136), (172, 114.7), (380, 100.77)),
         ),
+        ("ndw-export", 8, "RWS01_MONIBAS_0131hrr0132ra", "2019-10-15T14:15", 3492, 101.096),
+        ("pems-timeseries-xlsx", 2, "1202132", "2022-01-22T00:05", 1356, MPH * 68.2),
+        ("portal-fhwa", 9, "1045", "2011-09-15T00:10:20", 360, MPH * harmonic((1, 49), (1, 63))),
+        ("vermac-work-zone", 1, "SB3", "2014-06-26T00:05", 360, MPH * 69.3495),
     ],
 )
 def test_detector_files(name, sensors, sensor, time, flow_veh_h, speed_km_h):
@@ -54,6 +58,14 @@ def test_trajectories(name, vehicles, vehicle, position_m, speed_km_h):
     row = table[table.sensor == vehicle].sort_values("position_m").iloc[0]
     assert (len(table), table.sensor.nunique()) == (4000, vehicles)
     assert (row.position_m, row.speed_km_h) == pytest.approx((position_m, speed_km_h), abs=0.005)
+
+
+def test_the_contours():
+    table = convert(RAW / "pems-contour-xlsx", least_observed=0).table
+    row = table[table.sensor == "1201735"].iloc[0]
+    assert (len(table), row.time, row.postmile_mi) == (2904, "2019-04-01T10:05:00-07:00", 14.94)
+    expected = 88.8 * 4 / 6.5, 62.7 * MPH, 5100
+    assert (row.density_veh_km, row.speed_km_h, row.flow_veh_h) == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_station_list():

@@ -139,3 +139,26 @@ def test_a_slow_speed_stays_and_a_count_too_low_for_it_goes(flow, kept):
     after = screened(table)[0][queued].iloc[1:]
     assert (after[SPEED] == 20).all()
     assert (after[FLOW].notna() == kept).all()
+
+
+def test_zeros_from_every_detector_at_once_are_an_outage():
+    table = light_traffic()
+    down = table.time_s.between(900, 1500)
+    table.loc[down, list(QUANTITIES)] = 0.0
+    assert_array_equal(screened(table)[0][list(QUANTITIES)].isna().all(axis=1), down)
+
+
+def test_a_mean_speed_of_zero_with_nothing_beside_it_is_no_standstill():
+    table = light_traffic().assign(**{DENSITY: np.nan, FLOW: np.nan})
+    table.loc[table.time_s.between(900, 1500), SPEED] = 0.0
+    assert screened(table)[0][SPEED].min() > 80
+
+
+def test_a_fault_is_present_only_while_it_lasts():
+    table = light_traffic()
+    table.loc[table.eval("sensor == 'd3' and time_s <= 600"), SPEED] = 0.0
+    readings, monitor, present = Readings.from_frame(table), HealthMonitor(GRID), []
+    for part in (readings.time_s <= 600, readings.time_s > 600):
+        monitor.screen(readings[part])
+        present.append(monitor.faults_now())
+    assert present == [{"d3": "stuck"}, {}]

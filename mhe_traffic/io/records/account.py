@@ -9,6 +9,7 @@ from mhe_traffic.io.records.records import Records, listed, some_of
 from mhe_traffic.io.tables.clock import clock_times
 from mhe_traffic.io.tables.values import name_key
 from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.terms import note
 
 _REPORT = ["sensor", "link", "time_s"]
 
@@ -22,7 +23,13 @@ def account_of(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | 
         reports = len(rows) if len(numbers) == 1 else len(rows[_REPORT].drop_duplicates())
         amount = f"{_counted(reports, 'reading')} of {_counted(rows['sensor'].nunique(), who)}"
         lines.append(
-            f"Read {some_of([a.name for a in accounts], 2)} as {name}: {amount}{_span(rows, clock)}."
+            note(
+                "Read {} as {}: {}{}.",
+                some_of([a.name for a in accounts], 2),
+                name,
+                amount,
+                _span(rows, clock),
+            )
         )
         details = {
             "Taken": "; ".join({text: None for account in accounts for text in account.assumed}),
@@ -66,11 +73,11 @@ def _span(rows: pd.DataFrame, clock: pd.Timestamp | None) -> str:
     if rows.empty:
         return ""
     ends_s, period_s = rows["time_s"].agg(["min", "max"]).to_numpy(), rows["interval_s"].median()
+    every = f", every {period_s:g} s" if period_s else ""
     if clock is None or abs(ends_s).max() > 2e9:
-        first, last = (f"{end_s:.10g} s" for end_s in ends_s)
-    else:
-        first, last = (time[:19].replace("T", " ") for time in clock_times(clock, ends_s))
-    return (f", every {period_s:g} s" if period_s else "") + f", from {first} to {last}"
+        return note("{}, from {:time} to {:time}", every, *map(float, ends_s))
+    first, last = (time[:19].replace("T", " ") for time in clock_times(clock, ends_s))
+    return f"{every}, from {first} to {last}"
 
 
 def _counted(count: int, thing: str) -> str:

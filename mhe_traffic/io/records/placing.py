@@ -83,7 +83,7 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
     if records.moving:
         cure = "check rising in the road's [postmiles]"
         table = account.drop_rows(table, is_oncoming(table), "of vehicles that drive the other way", cure)
-    return table.assign(position_m=table["position_m"].clip(lower=0))
+    return table.assign(position_m=table["position_m"].clip(lower=0).abs())
 
 
 def as_quantities(table: pd.DataFrame, records: Records, road: Road | None) -> pd.DataFrame:
@@ -141,8 +141,6 @@ def _as_named(table: pd.DataFrame, places: Gazetteer, records: Records) -> pd.Da
         return table.assign(named=False)
     stated = stated.reindex(each_distinct(table["sensor"], name_key, object)).set_axis(table.index)
     named = stated["link"].notna() & (table["edge"] == "")
-    if records.format.of_parts:  # a detector may have the number of some station
-        named &= table["lane"] != ""
     if (apart := table["kind"] != MAIN).any():  # a station's other lanes may report under its name
         named &= ~(apart & table["sensor"].isin(table["sensor"][~apart].unique()))
     own_m = places.at_marker_m(table["marker_m"]) if road.postmiles else np.nan

@@ -73,9 +73,10 @@ def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) 
     found.records = [read_output(*output, data_keys, found.network) for output in opened.outputs]
     found.stations = stations = read_station_list(opened.lists)
     known = {name_key(n) for s in (road.sensors if road else ()) for n in (s.name, *(s.parts or ()))}
-    wanted = set(known)
+    wanted, wholes = set(known), {name_key(s.name) for s in (road.sensors if road else ()) if s.parts}
     if stations:
         listed = stations.records.table
+        wholes |= {name_key(name) for name, _ in stations.parts.values()}
         # A list's postmiles fit any road. Its positions need not fit a road that places some of them anew.
         if listed["marker_m"].notna().any() or known.isdisjoint(listed.index):
             wanted |= {*listed.index, *stations.parts}
@@ -86,7 +87,8 @@ def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) 
             header = replace(
                 header, data_keys=in_usual_zone(header.data_keys, zones, stations.records.account)
             )
-        records = read_table(sheet, header, wanted or None)
+        # A lane's detector may have the number of some station.
+        records = read_table(sheet, header, (wanted - wholes if header.format.of_parts else wanted) or None)
         other = ~is_picked(records.table, records.data_keys)
         records.table = records.account.drop_rows(records.table, other, "of another freeway or direction")
         found.records.append(with_listed_places(records, stations, known) if stations else records)

@@ -22,7 +22,7 @@ from mhe_traffic.io.tables.sheets import Request, Sheet
 from mhe_traffic.io.tables.values import BadValue, each_distinct, name_key, text_of
 from mhe_traffic.traffic.units import Unit, unit_named, unit_names
 
-_FEW_VALUES = 12
+FEW_VALUES = 12
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|average|mean|gesamt|totaal|notes?|source)\b")
 
 
@@ -99,13 +99,18 @@ class Body:
         return self.account.fault(line, column.heading, "" if pd.isna(cell) is True else cell, cure)
 
 
-def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] | None) -> Body:
-    """With `sensors`, a set of `name_key`s, only the rows of these."""
-    filters: dict[int, tuple[Callable[[Any], bool], str]] = {
+def filters_of(header: Header) -> dict[int, tuple[Callable[[Any], bool], str]]:
+    """For each column that `where` picks by: whether a value is wanted, and the reason for the others."""
+    return {
         number: (partial(_is_among, name.lower(), values), f"with another {name}")
         for name, values in (header.data_keys.where or {}).items()
         if (number := header.number_of(name)) is not None
     }
+
+
+def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] | None) -> Body:
+    """With `sensors`, a set of `name_key`s, only the rows of these."""
+    filters = filters_of(header)
     if sensors is not None and "sensor" in header.columns:
         wanted = (lambda name: name_key(name) in sensors), "of sensors not on this road"
         filters.setdefault(header.columns["sensor"][0].number, wanted)
@@ -126,7 +131,7 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
         _check_widths(chunk, sheet, width)
         for number, (is_wanted, reason) in filters.items():
             chunk = account.drop_rows(chunk, ~each_distinct(chunk[number], is_wanted, bool), reason)
-        spare = {number for number in spare if len(set(typed.names(chunk[number]))) <= _FEW_VALUES}
+        spare = {number for number in spare if len(set(typed.names(chunk[number]))) <= FEW_VALUES}
         kept.append(chunk[sorted(used | spare)])
         account.check_rows(count := count + len(chunk))
     frame = pd.concat(kept, join="inner") if kept else pd.DataFrame(columns=sorted(used | spare))

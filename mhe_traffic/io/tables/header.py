@@ -18,6 +18,14 @@ from mhe_traffic.traffic.units import UNITS, squashed, unit_named
 
 # A road may serve several kinds of file. These keys are for the tables that have no rules of their own.
 _FOR_ANY_TABLE = {"columns", "per_lane", *(f"{kind}_unit" for kind in UNITS)}
+_TIDY_HEADINGS = dict(zip(("density", "speed", "flow"), QUANTITIES, strict=True))
+_TIDY_HEADINGS |= {
+    "time": "time_s",
+    "date": "time",
+    "interval": "interval_s",
+    "position": "position_m",
+    "occupancy": "",
+}
 
 
 @dataclass(frozen=True)
@@ -106,13 +114,20 @@ def _spelt(row: tuple[str, ...]) -> set[str]:
     return {spelt for heading in row for spelt in spellings(heading)}
 
 
+def is_tidy(role: str, column: Column) -> bool:
+    """Whether the heading is the tidy form's own, where that has one for this role."""
+    return role not in _TIDY_HEADINGS or squashed(column.heading) == squashed(_TIDY_HEADINGS[role])
+
+
 def _is_tidy(header: Header) -> bool:
     spelt = set(map(squashed, header.headings))
     ours = all(
-        squashed(column.heading) in map(squashed, ("position_m", *QUANTITIES))
-        for role in (*QUANTITY_ROLES, "position", "lane")
-        for column in header.columns.get(role, [])
+        is_tidy(role, column)
+        for role, columns in header.columns.items()
+        for column in columns
+        if role not in STAMPS
     )
+    ours &= "lane" not in header.columns
     # An estimate or a truth has cells instead of intervals.
     return ours and "times" in spelt and bool(spelt & {"intervals", "cell"}) and _has(header, QUANTITY_ROLES)
 

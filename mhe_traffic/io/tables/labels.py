@@ -24,6 +24,7 @@ _OTHER_KINDS = (
     r"hv|ho[vt]\w*|(?:express|managed|toll|bus|reversible)(?:lanes?)?|ff|fwyfwy|cd|coll\w*|connect\w+"
     r"|ramp|slip(?:road)?|frontage\w*"
 )
+_ALL_LANES = re.compile(r"(?i)all.*|total.*|sum|gesamt")
 _WITH_DIRECTION = re.compile(r"(.*\d)[-_ ]*([NSEW])B?", re.IGNORECASE)
 
 
@@ -35,6 +36,11 @@ def direction_of(text: str | None) -> str:
 def kind_of(text: str | None) -> str:
     """main, on or off, however it is spelt; or else the text itself."""
     return _meaning(_KINDS, text) or text or MAIN
+
+
+def lane_name(text: str | None) -> str | None:
+    """None for a row that holds all the lanes."""
+    return None if text is None or _ALL_LANES.fullmatch(text) else text.casefold()
 
 
 def freeway_and_direction(text: str | None) -> tuple[str, str]:

@@ -176,6 +176,8 @@ def _days_s(
                 differ, "the day or the month may come first; set day_first = true or false in [data]"
             )
         fitting = fitting[not day_first :]
+    elif len(fitting) > 1:
+        return read[fitting[0]], ""
     return read[fitting[0]], {"%d-%m": "day", "%m-%d": "month"}.get(fitting[0][:5], "")
 
 

@@ -84,8 +84,6 @@ def with_listed_places(records: Records, stations: StationList, known: set[str])
     table = records.account.drop_rows(table, elsewhere, "of another freeway or direction")
     table = as_parts(table, {key: station for key, station in stations.parts.items() if key not in known})
     keys = each_distinct(table["sensor"], name_key, object)
-    if records.format.of_parts:  # a detector may have the number of some station
-        keys[table["lane"] == ""] = ""
     listed = stations.records.table.reindex(keys).set_axis(table.index)
     found, main = listed["kind"].notna(), listed["kind"] == MAIN
     filled = {name: table[name].fillna(listed[name].where(main)) for name in (*_PLACES, "length_m")}

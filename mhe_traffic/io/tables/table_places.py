@@ -11,7 +11,7 @@ from mhe_traffic.io.records.records import Records, record_table, some_of
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.headings import LABELS
-from mhe_traffic.io.tables.labels import direction_of, freeway_and_direction, kind_of
+from mhe_traffic.io.tables.labels import direction_of, freeway_and_direction, kind_of, lane_name
 from mhe_traffic.io.tables.segments import centres_m
 from mhe_traffic.io.tables.values import each_distinct, name_of, names, number_of
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
@@ -19,7 +19,6 @@ from mhe_traffic.traffic.units import squashed, unit_named
 
 _ONE_WAY = 1  # the type of facility, as the Highway Performance Monitoring System numbers them
 _OUR_OWN = ("cell", "density_std_veh_km", "speed_std_km_h", "filled")
-_ALL_LANES = re.compile(r"(?i)all.*|total.*|sum|gesamt")
 
 
 def read_places(body: Body, title: dict[str, str], label: str, records: Records) -> dict[str, Any]:
@@ -54,7 +53,7 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
         words, rows["kind"] = rows["kind"], each_distinct(pd.Series(rows["kind"]), kind_of, object)
         rows["link"] = link_of(rows["link"], rows["kind"], words, rows["sensor"])
     if rows["lane"] is not None:
-        rows["lane"] = each_distinct(pd.Series(rows["lane"]), _lane_name, object)
+        rows["lane"] = each_distinct(pd.Series(rows["lane"]), lane_name, object)
     if length := body.column("length"):
         rows["length_m"] = body.numbers(length) * body.unit("position", length).worth
         body.refuse(rows["length_m"] < 0, length, "it cannot be negative")
@@ -119,10 +118,6 @@ def _place_in_name(sensors: Any, pattern: str) -> dict[str, Any]:
             [parts["rising"].notna(), parts["falling"].notna()], ["rising", "falling"], ""
         ),
     }
-
-
-def _lane_name(cell: str | None) -> str | None:
-    return None if cell is None or _ALL_LANES.fullmatch(cell) else cell.casefold()
 
 
 def tell_of_unused_columns(body: Body, rows: dict[str, Any]) -> None:

@@ -2,20 +2,40 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from mhe_traffic.io.live.feed import Report
-from mhe_traffic.traffic.readings import COLUMNS, QUANTITIES, Readings
+from mhe_traffic.io.records.lanes import summed_over_lanes
+from mhe_traffic.io.records.records import Account, record_table
+from mhe_traffic.traffic.readings import COLUMNS, MOVE_M, MOVE_MEMORY_S, QUANTITIES, Readings
 
-_KEY = COLUMNS[: -len(QUANTITIES)]
+_KEY = (*COLUMNS[: -len(QUANTITIES)], "lane")
+_LINE = (*COLUMNS, "length_m", "lane", "lanes")
+_AT = {name: number for number, name in enumerate(_LINE)}
+_LEFT_OUT = [math.nan, "", math.nan]
 _USUAL_LEAP_S = 60.0
 
+Line: TypeAlias = list[Any]
 
-def as_readings(lines: Iterable[list[Any]]) -> Readings:
-    """From lists in the order of the tidy columns."""
-    return Readings.from_frame(pd.DataFrame(lines, columns=COLUMNS))
+
+def as_readings(lines: Iterable[Line]) -> Readings:
+    """From lists in the order of the tidy columns. The lanes of a station are summed as in a file."""
+    table = pd.DataFrame(map(_whole, lines), columns=_LINE)
+    if (table["lane"] != "").any():
+        table = summed_over_lanes(record_table({"line": table.index, **table}), Account("the feed"))
+    return Readings.from_frame(table)
+
+
+def _whole(line: Line) -> Line:
+    """Stored lines may end after the tidy columns."""
+    return [*line, *_LEFT_OUT[len(line) - len(COLUMNS) :]]
+
+
+def _key(line: Line) -> tuple[Any, ...]:
+    return tuple(line[_AT[name]] for name in _KEY)
 
 
 class Backlog:
@@ -23,11 +43,12 @@ class Backlog:
 
     def __init__(self) -> None:
         self.now_s = -math.inf
-        self._values: dict[tuple[Any, ...], list[float]] = {}
+        self._lines: dict[tuple[Any, ...], Line] = {}
+        self._trails: dict[str, list[Line]] = {}  # each sensor's last places before those lines
         self._leap: list[Any] | None = None
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._lines)
 
     @property
     def last_s(self) -> float:
@@ -47,31 +68,50 @@ class Backlog:
 
     def add(self, report: Report) -> bool:
         """Whether it is news. As in a file, a repeated reading only fills what the first left empty."""
-        values = self._values.setdefault(tuple(report[name] for name in _KEY), [math.nan] * len(QUANTITIES))
-        news = False
-        for index, name in enumerate(QUANTITIES):
-            if math.isnan(values[index]) and not math.isnan(report[name]):
-                values[index], news = report[name], True
-        return news
+        new = [report[name] for name in _LINE]
+        line = self._lines.setdefault(_key(new), new)
+        gaps = [n for n in map(_AT.__getitem__, QUANTITIES) if math.isnan(line[n]) and not math.isnan(new[n])]
+        for number in gaps:
+            line[number] = new[number]
+        return line is new or bool(gaps)
 
     def times_s(self) -> list[float]:
-        return [key[0] for key in self._values]
+        return [key[0] for key in self._lines]
 
-    def lines(self) -> list[list[Any]]:
-        return [[*key, *values] for key, values in self._values.items()]
+    def lines(self) -> list[Line]:
+        return list(self._lines.values())
+
+    def readings(self) -> Readings:
+        """With the same probes as in the whole record, since it is remembered which sensors have moved."""
+        trails = [line for trail in self._trails.values() for line in trail]
+        readings = as_readings([*trails, *self.lines()])
+        return readings[readings.time_s > max(line[0] for line in trails)] if trails else readings
 
     def keep_between(self, after_s: float, until_s: float = math.inf) -> int:
         """Forget the other readings, and return how many they were."""
         count = len(self)
-        self._values = {key: values for key, values in self._values.items() if after_s < key[0] <= until_s}
+        self._add_to_trails(sorted((line for line in self.lines() if line[0] <= after_s), key=itemgetter(0)))
+        self._trails = {name: t for name, t in self._trails.items() if t[-1][0] >= after_s - MOVE_MEMORY_S}
+        self._lines = {key: line for key, line in self._lines.items() if after_s < key[0] <= until_s}
         return count - len(self)
 
     def facts(self) -> dict[str, Any]:
-        return {"now_s": self.now_s, "leap": self._leap, "readings": self.lines()}
+        trails = [line for trail in self._trails.values() for line in trail]
+        return {"now_s": self.now_s, "leap": self._leap, "readings": self.lines(), "trails": trails}
 
     def restore(self, facts: Mapping[str, Any]) -> None:
         self.now_s, self._leap = facts["now_s"], facts["leap"]
-        self._values = {tuple(line[: len(_KEY)]): line[len(_KEY) :] for line in facts["readings"]}
+        self._lines = {_key(line): line for line in map(_whole, facts["readings"])}
+        self._add_to_trails(facts.get("trails", ()))
+
+    def _add_to_trails(self, lines: Iterable[Line]) -> None:
+        """A trail is a sensor's last line, and its last one from another place. A counter needs none."""
+        place = _AT["position_m"]
+        for line in lines:
+            if math.isnan(line[_AT["flow_veh_h"]]) and line[_AT["interval_s"]] > 0:
+                trail = self._trails.get(line[_AT["sensor"]], [])
+                moved = trail and abs(trail[-1][place] - line[place]) > MOVE_M
+                self._trails[line[_AT["sensor"]]] = [*(trail[-1:] if moved else trail[:-1]), line]
 
 
 _WORDS = {

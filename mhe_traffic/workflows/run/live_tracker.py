@@ -88,7 +88,7 @@ class LiveTracker:
         return self._written_step + self.setup.steps_per_row
 
     def _row_at(self, row_step: int) -> Row:
-        readings = as_readings(self._backlog.lines())
+        readings = self._backlog.readings()
         if not self._snapshots:
             self._start(readings)
         elif self._tracker.last_step not in self._snapshots:
