@@ -1,5 +1,6 @@
 """How far a result can be trusted, in words. The report opens with this, and the command prints it."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
 
@@ -57,7 +58,7 @@ def shares_observed(result: Fields) -> tuple[float, float]:
     return float(1 - np.diff(observed.gaps_s).sum() / np.ptp(result.edges_s)), float(road)
 
 
-def self_check_notes(result: Fields) -> list[str]:
+def _self_check_notes(result: Fields) -> list[str]:
     """One sentence, if detectors were left out to test the method."""
     table = result.self_check
     if table is None or table["miss_left_out"].isna().all():
@@ -73,11 +74,11 @@ def account(result: Fields, units: str = "metric") -> list[str]:
     """All notes in the user's terms, cautions first."""
     time, road = map(percent, shares_observed(result))
     seen = note("Observed: {} of the time, and then {} of the road within {:length}.", time, road, SIGHT_M)
-    return in_order([seen, *self_check_notes(result), *result.notes], result, units)
+    return cautions_first(map(result.terms(units).told, [seen, *_self_check_notes(result), *result.notes]))
 
 
-def in_order(notes: list[str], result: Fields, units: str) -> list[str]:
-    return sorted(map(result.terms(units).told, notes), key=lambda text: not isinstance(text, Caution))
+def cautions_first(notes: Iterable[str]) -> list[str]:
+    return sorted(notes, key=lambda text: not isinstance(text, Caution))
 
 
 def percent(share: float) -> str:

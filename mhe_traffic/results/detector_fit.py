@@ -10,7 +10,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.traffic.observe import step_of
-from mhe_traffic.traffic.readings import DENSITY, DETECTOR_KEYS, SPEED
+from mhe_traffic.traffic.readings import DENSITY, SPEED
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +35,9 @@ class DetectorFit:
         readings, (start_s, end_s) = result.readings, result.edges_s[[0, -1]]
         kept = (readings.time_s > start_s) & (readings.time_s <= end_s + 1e-6)
         readings = readings[kept & readings.fixed & result.on_stretch(readings.link, readings.position_m)]
-        keys = pd.DataFrame({name: getattr(readings, name) for name in DETECTOR_KEYS})
-        detectors = keys.drop_duplicates().sort_values(DETECTOR_KEYS, ignore_index=True)
-        numbers, count, length = (
-            keys.groupby(DETECTOR_KEYS).ngroup().to_numpy(),
-            len(detectors),
-            len(result.time_s),
-        )
+        detectors, numbers = readings.detectors()
+        readings, numbers = readings[numbers >= 0], numbers[numbers >= 0]
+        count, length = len(detectors), len(result.time_s)
         sites = np.zeros(count, dtype=np.intp)
         sites[numbers] = result.grid.sites_of(readings)
         estimated = np.array([result.density_veh_km[:, sites].T, result.speed_km_h[:, sites].T])

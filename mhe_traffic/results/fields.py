@@ -44,11 +44,11 @@ class Fields:
     grid: Grid
     readings: Readings
     every_s: float  # a row describes this many seconds, ending at its time
-    time_s: Array
+    time_s: Array  # the end of each row
     density_veh_km: Array  # all lanes together
-    speed_km_h: Array
-    density_std_veh_km: Array | None = None  # None if the method has no standard deviations
-    speed_std_km_h: Array | None = None  # likewise
+    speed_km_h: Array  # the mean over all lanes
+    density_std_veh_km: Array | None = None  # standard deviations, or None if the method has none
+    speed_std_km_h: Array | None = None  # standard deviations, or None
     layers: dict[str, Array] = field(default_factory=dict)  # what else the method tells, one row per time
     health: pd.DataFrame | None = None  # one line per detector, with its `fault` if it has one
     notes: tuple[str, ...] = ()  # what was fitted, assumed or found, in words

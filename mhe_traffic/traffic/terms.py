@@ -97,7 +97,7 @@ class Terms:
     @property
     def several_days(self) -> bool:
         """Whether a time of day alone could be ambiguous."""
-        return self.record_s is None or self.record_s[1] - self.record_s[0] > DAY_S
+        return self.record_s is None or bool(self.record_s[1] - self.record_s[0] > DAY_S)
 
     def moment(self, time_s: float) -> pd.Timestamp:
         return self.clock + pd.Timedelta(seconds=round(float(time_s), 3))

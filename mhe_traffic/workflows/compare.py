@@ -59,10 +59,15 @@ def compare(
     progress: Progress = lambda share: None,
     **settings: Any,
 ) -> Comparison:
-    """Each method's error and time per step. The other keywords are those of `estimate`.
+    """Several methods on the same readings, with each one's error and time per step.
 
-    Without a `truth`, the detectors named in `leave_out` are hidden from the methods and from the fit, and
-    serve as the truth. By default they are every second one between the first and the last.
+    Args:
+        road, data: as for `estimate`, whose other keywords go to every method.
+        truth: a table like an estimate file, readings of other detectors, or trajectories.
+        leave_out: without a truth, these detectors are hidden from the methods and from the fit, and serve
+            as one. By default they are every second one between the first and the last.
+
+    It returns the errors as `table`, one line per method, the `results` by method, and `plot(path)`.
     """
     names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if not names or "method" in settings:

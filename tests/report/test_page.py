@@ -4,6 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import mhe_traffic as mt
 from tests.results.known import DAY, HOUR, MONDAY, known
@@ -111,3 +113,25 @@ def test_unknown_units_are_refused(tmp_path):
 def test_the_smallest_records_still_give_a_page(columns, tmp_path):
     readings = pd.DataFrame({"position_m": 100, "interval_s": 30, **columns})
     assert "travel time" in text_of(mt.estimate(plain_road(), readings, method="interpolate"), tmp_path)
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10_000))
+def test_any_part_of_any_traffic_gives_a_page_whose_figures_add_up(tmp_path_factory, seed):
+    rng = np.random.default_rng(seed)
+    every_s, blocks = rng.choice([7, 300, 3600, 20_000]), rng.uniform(0, 120, (10, 5))
+    result = known(
+        plain_road(20, 250),
+        lambda t, x: blocks[int(t / every_s / 4), x.astype(int) // 1000],
+        every_s=every_s,
+        clock=MONDAY if seed % 2 else None,
+        silent=lambda t, x: blocks[int(t / every_s / 4), 0] > 80 and t > every_s,
+    )
+    start_s, from_m = rng.uniform(0, 0.7) * result.time_s[-1], rng.uniform(0, 4000)
+    part = result.within(
+        start_s * (start_s < result.readings.time_s[-1]), None, from_m, from_m + rng.uniform(1, 1000)
+    )
+    delay_veh_h = part.delay().query("observed").delay_veh_h.sum()
+    assert part.days().delay_veh_h.sum() == pytest.approx(delay_veh_h)
+    assert part.bottlenecks().delay_veh_h.sum() <= delay_veh_h + 1e-9
+    assert not re.search(r"\b(nan|inf|None)\b", text_of(part, tmp_path_factory.mktemp("page")))

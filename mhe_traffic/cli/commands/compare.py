@@ -46,6 +46,7 @@ def compare(
     import pandas as pd
 
     from mhe_traffic.io.output import check_outputs, write_table
+    from mhe_traffic.results.account import cautions_first
     from mhe_traffic.workflows.compare import USUAL_METHODS
     from mhe_traffic.workflows.compare import compare as run
 
@@ -71,7 +72,7 @@ def compare(
             members=members,
         )
     against = truth or f"the detectors left out: {', '.join(found.left_out)}"
-    say(*found.notes, f"Errors on the main line, against {against}")
+    say(*cautions_first(found.notes), f"Errors on the main line, against {against}")
     headings = pd.MultiIndex.from_tuples([_HEADINGS[column] for column in found.table])
     shown = found.table.set_axis(headings, axis=1).rename_axis(None)
     print(shown.to_string(float_format="{:.2f}".format, na_rep="-", col_space=8))
