@@ -32,10 +32,11 @@ TOPICS = {
 
 # Members that serve other parts of the package. They are no promise to users, so the page leaves them out.
 INTERNAL = {
-    "Constraint": "stack clip squares norms",
+    "Constraint": "stack row_names clip squares norms",
     "Filter": "predict update",
-    "Model": "step_jacobian input_jacobian output_jacobian as_input",
-    "Observation": "of variances_at",
+    "Model": "step_jacobian input_jacobian output_jacobian disturbance_jacobian steps outputs as_input "
+    "warn_if_stiff",
+    "Observation": "of under variances_at",
     "Prior": "sized",
     "Problem": "on_pattern diagonal",
     "Result": "on_stretch sound stretch_m",

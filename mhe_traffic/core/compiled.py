@@ -42,6 +42,16 @@ def inner_kernel(function: Callable[..., Any] | None = None, **options: Any) -> 
     return kernel(function, no_cpython_wrapper=True, **options)
 
 
+def for_types_of(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """A way into a kernel that skips the look at its arguments' types, which takes 5 µs for nested tuples.
+
+    Later arguments must have exactly the types and layouts of these.
+    """
+    if not isinstance(function, Dispatcher):
+        return function
+    return function.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+
+
 def usable_cores() -> int:
     """Of this process. Workers that share a machine are told their part by OMP_NUM_THREADS."""
     allowed = os.environ.get("OMP_NUM_THREADS", "")

@@ -6,9 +6,10 @@ from typing import Any
 
 import casadi as ca
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import InputError, MheTrafficError
 
 Formula = Callable[..., Any]
+_ON_SYMBOLS = "It must return its values, and be written with x[0], A @ x, ca.if_else and ca.fmax"
 
 
 def takes(formula: Formula, count: int) -> bool:
@@ -66,13 +67,29 @@ def symbols_for(sizes: list[Any], *formulas: Formula | None) -> tuple[Any, Any, 
 
 
 def function_of(name: str, arguments: list[Any], result: Any) -> ca.Function:
-    return ca.Function(name, arguments, [result], {"cse": True})
+    function = ca.Function(name, arguments, [result], {"cse": True, "allow_free": True})
+    if function.has_free():
+        raise InputError(
+            f"{name} holds symbols of its own, {function.get_free()}; make them states or inputs"
+        )
+    return function
 
 
 def _first_that_fits(formula: Formula, what: str, symbols: dict[str, Any], choices: list[list[Any]]) -> Any:
-    for arguments in choices:
-        if takes(formula, len(arguments)):
-            value = formula(*arguments)
-            column = ca.vertcat(*value) if isinstance(value, list | tuple) else value
-            return ca.densify(ca.vec(type(arguments[0])(column)))
-    raise InputError(f"{what} must take ({', '.join(symbols)}), or the first of these")
+    arguments = next((choice for choice in choices if takes(formula, len(choice))), None)
+    if isinstance(formula, ca.Function) and formula.n_in() <= len(symbols):
+        arguments = list(symbols.values())[: formula.n_in()]
+    if arguments is None:
+        present = ", ".join(name for name, symbol in symbols.items() if symbol.numel())
+        raise InputError(
+            f"{what} must take ({present}); for it to take u or w, pass inputs= or disturbances="
+        )
+    try:
+        value = formula(*arguments)
+        column = ca.vertcat(*value) if isinstance(value, list | tuple) else value
+        return ca.densify(ca.vec(type(arguments[0])(column)))
+    except MheTrafficError:
+        raise
+    except Exception as error:
+        told = str(error).strip().rpartition("\n")[2].strip()[-200:]
+        raise InputError(f"{what} failed on CasADi's symbols ({told}). {_ON_SYMBOLS}") from error

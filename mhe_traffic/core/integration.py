@@ -1,18 +1,52 @@
 """Turns differential equations, with or without algebraic ones, into a model's step."""
 
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import as_finite_vector, as_numbers
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
+from mhe_traffic.core.errors import ConvergenceWarning, InputError
 from mhe_traffic.core.formulas import Formula, call_with_fewest, call_with_most
 
 _QUIET = {"show_eval_warnings": False}
 # Tight, because an estimator compares costs that differ in their late digits.
 _SUNDIALS = {"abstol": 1e-12, "reltol": 1e-10, "disable_internal_warnings": True, **_QUIET}
+# Runge-Kutta steps of order 4 blow up where an eigenvalue times their length passes about this.
+_STABLE, _MOST_CHECKED_STATES = 2.8, 200
 _INTEGRATORS = ("rk4", "cvodes", "idas", "collocation")
+
+
+@dataclass
+class StepChecks:
+    """What can go wrong with an integration and still give numbers.
+
+    Attributes:
+        length: of a step, from u, if it is uneven.
+        stiffness: from (x, u, w), the derivative's slope times the length of one explicit substep.
+    """
+
+    length: ca.Function | None = None
+    stiffness: ca.Function | None = None
+
+    def check_input(self, u: Array) -> None:
+        if self.length is not None and not float(self.length(u)) >= 0:
+            raise InputError(f"u = {u} gives a negative time step")
+
+    def warn_if_stiff(self, x: Array, u: Array) -> bool:
+        slope = np.empty((0, 0)) if self.stiffness is None else self.stiffness(x, u, 0).full()
+        quickest = np.abs(np.linalg.eigvals(slope)).max(initial=0) if np.isfinite(slope).all() else 0
+        if quickest > _STABLE:
+            warnings.warn(
+                f"the model is too quick for its Runge-Kutta steps, which are unstable near the prior; take "
+                f'at least {np.ceil(quickest):.0f} times the substeps, or integrator="cvodes"',
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return quickest > _STABLE
 
 
 class Equations:
@@ -24,6 +58,7 @@ class Equations:
         algebraic: Formula | None,
         guess: ArrayLike | None,
         symbols: tuple[Any, ...],
+        time_step: float | Formula,
     ) -> None:
         if (algebraic is None) != (guess is None):
             raise InputError("a DAE needs both `algebraic` and `algebraic_guess`, with one value per unknown")
@@ -40,26 +75,23 @@ class Equations:
             raise InputError(f"algebraic returns {self._balance.numel()} values for {z.numel()} unknowns")
         if ca.sprank(ca.jacobian(self._balance, z).sparsity()) < z.numel():
             raise InputError("the algebraic equations do not determine z; reduce the DAE to index 1")
+        self._length = _length_of(time_step, u)
+        self.checks = StepChecks(ca.Function("length", [u], [self._length]) if callable(time_step) else None)
+        self._z_size = np.where(self._guess == 0, 1.0, np.abs(self._guess))
 
-    def step(
-        self, time_step: float | Formula, substeps: int, integrator: str | None, options: dict[str, Any]
-    ) -> ca.Function:
+    def step(self, substeps: int, integrator: str | None, options: dict[str, Any], scale: Any) -> ca.Function:
         """Of (x, u, w). The input and the disturbance are held through the step."""
-        if not (callable(time_step) or time_step > 0) or substeps < 1:
+        if substeps < 1:
             raise InputError("time_step and substeps must be positive")
         integrator = integrator or ("idas" if self._z.numel() else "rk4")
         if integrator not in _INTEGRATORS:
             raise InputError(f"there is no integrator {integrator!r}; choose from {', '.join(_INTEGRATORS)}")
         if self._z.numel() and integrator in ("rk4", "cvodes"):
             raise InputError(f"{integrator} cannot take algebraic equations; use idas or collocation")
-        u = self._symbols[1]
-        if callable(time_step) and not u.numel():
-            raise InputError("a time_step that is a function of u needs inputs, as in inputs=1")
-        length = call_with_most(time_step, "time_step", u=u) if callable(time_step) else time_step
         if integrator == "rk4":
-            return self._runge_kutta(length / substeps, substeps)
+            return self._runge_kutta(substeps)
         usual = {"number_of_finite_elements": substeps} if integrator == "collocation" else _SUNDIALS
-        return self._implicit(integrator, length, {**usual, **options})
+        return self._implicit(integrator, {**usual, **options}, scale)
 
     def output(self, output: Formula | None) -> Formula | None:
         """As a formula of (x, u), with z solved for."""
@@ -71,8 +103,10 @@ class Equations:
         z = self._solved(x, u) if ca.depends_on(value, self._z) else self._guess
         return ca.Function("output", [x, u], [given(x, z, u)])
 
-    def _runge_kutta(self, h: Any, substeps: int) -> ca.Function:
-        x, u, w = self._symbols
+    def _runge_kutta(self, substeps: int) -> ca.Function:
+        (x, u, w), h = self._symbols, self._length / substeps
+        if x.numel() <= _MOST_CHECKED_STATES:
+            self.checks.stiffness = ca.Function("stiffness", [x, u, w], [h * ca.jacobian(self._rate, x)])
         rate, following = ca.Function("rate", [x, u, w], [self._rate]), x
         for _ in range(substeps):
             k1 = rate(following, u, w)
@@ -82,24 +116,61 @@ class Equations:
             following = following + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
         return ca.Function("step", [x, u, w], [following])
 
-    def _implicit(self, integrator: str, length: Any, options: dict[str, Any]) -> ca.Function:
-        """Time is counted in steps, so that a step's length can be an input."""
-        x, u, w = self._symbols
+    def _implicit(self, integrator: str, options: dict[str, Any], scale: Any) -> ca.Function:
+        """Time is counted in steps, so that a step's length can be an input.
+
+        Each unknown and each algebraic equation is counted in its own size, so that tolerances have no units.
+        """
+        (x, u, w), z = self._symbols, self._z
+        sizes, pulls = type(x).sym("sizes", x.numel()), type(x).sym("pulls", z.numel())
+        both = ca.Function("both", [x, z, u, w], [self._length * self._rate, self._balance])
+        pull = ca.Function(
+            "pull", [x, z, u], [ca.densify(ca.fabs(ca.jacobian(self._balance, z)) @ self._z_size)]
+        )
+        rate, balance = both(sizes * x, self._z_size * z, u, w)
         system = {
             "x": x,
-            "z": self._z,
-            "p": ca.vertcat(u, w),
-            "ode": length * self._rate,
-            "alg": self._balance,
+            "z": z,
+            "p": ca.vertcat(sizes, pulls, u, w),
+            "ode": rate / sizes,
+            "alg": balance / pulls,
         }
         flow = ca.integrator("flow", integrator, system, 0, 1, options)
+
         x, u, w = self._matrix_symbols()
-        start = self._solved(x, u) if self._z.numel() else self._guess
-        return ca.Function("step", [x, u, w], [flow(x0=x, z0=start, p=ca.vertcat(u, w))["xf"]])
+        start = self._solved(x, u) if z.numel() else self._guess
+        found = _power_of_two(ca.fmax(ca.fabs(x), ca.fmin(ca.norm_inf(x), 1)))
+        sizes = found if scale is None else ca.DM(as_finite_vector(scale, x.numel(), "scale"))
+        given = ca.vertcat(sizes, _power_of_two(pull(x, start, u)), u, w)
+        following = sizes * flow(x0=x / sizes, z0=start / self._z_size, p=given)["xf"]
+        return ca.Function("step", [x, u, w], [following])
 
     def _solved(self, x: Any, u: Any) -> Any:
-        balance = ca.Function("balance", [self._z, *self._symbols[:2]], [self._balance])
-        return ca.rootfinder("unknowns", "newton", balance, _QUIET)(self._guess, x, u)
+        """Newton's method stops by its step, since a residual has units. One more step follows."""
+        z, given = self._z, list(self._symbols[:2])
+        residual = ca.substitute(self._balance, z, self._z_size * z)
+        newton = ca.Function("newton", [z, *given], [residual, ca.jacobian(residual, z)])
+        options = {"abstol": 0, "abstolStep": 1e-9, "max_iter": 100, "error_on_fail": True, **_QUIET}
+        finder = ca.rootfinder("unknowns", "newton", ca.Function("balance", [z, *given], [residual]), options)
+        found = finder(self._guess / self._z_size, x, u)
+        residual, slope = newton(found, x, u)
+        return self._z_size * (found - ca.solve(slope, residual, "qr"))
 
     def _matrix_symbols(self) -> list[Any]:
         return [ca.MX.sym(name, symbol.numel()) for name, symbol in zip("xuw", self._symbols, strict=True)]
+
+
+def _length_of(time_step: float | Formula, u: Any) -> Any:
+    if not callable(time_step):
+        if not time_step > 0:
+            raise InputError("time_step and substeps must be positive")
+        return time_step
+    if not u.numel():
+        raise InputError("a time_step that is a function of u needs inputs, as in inputs=1")
+    length = call_with_most(time_step, "time_step", u=u)
+    return ca.if_else(length >= 0, length, ca.log(length))  # NaN, so that compiled steps stop too
+
+
+def _power_of_two(sizes: Any) -> Any:
+    """Near each size, or 1 for none. It has no slope, and dividing by it rounds nothing."""
+    return 2 ** ca.floor(ca.log(sizes + (sizes == 0)) / np.log(2))

@@ -21,7 +21,7 @@ from mhe_traffic.core.formulas import (
     sizes_of,
     symbols_for,
 )
-from mhe_traffic.core.integration import Equations
+from mhe_traffic.core.integration import Equations, StepChecks
 from mhe_traffic.core.linearization import Linearization
 
 Labels = Sequence[str] | None
@@ -91,7 +91,7 @@ class Model:
             raise InputError("scale must be positive")
         if not 0 <= parameters <= self.n_states:
             raise InputError(f"parameters must lie between 0 and the {self.n_states} states")
-        self.n_parameters = parameters
+        self.n_parameters, self._checks = parameters, StepChecks()
         self.is_angle = _marked(angles, self.n_outputs)
         self.state_names, self.state_units = _labels(state_names, state_units, self.n_states, "state", "x")
         self.input_names, self.input_units = _labels(input_names, input_units, self.n_inputs, "input", "u")
@@ -122,11 +122,12 @@ class Model:
             time_step: a number; or, for uneven steps, a function of u such as `lambda u: u[0]`.
             substeps: into how many parts "rk4" and "collocation" cut a step.
             integrator: "rk4", the default, is Runge-Kutta of order 4. For stiff equations take CasADi's
-                "cvodes", "idas" or "collocation". A DAE's default is "idas".
+                "cvodes", "idas" or "collocation". A DAE's default is "idas". The first two keep errors
+                within 1e-10 of each state plus 1e-12 of its `scale`, so pass that if sizes differ widely.
             integrator_options: for CasADi's integrator, such as `{"reltol": 1e-8}`.
             algebraic: makes it a DAE of index 1, with 0 = algebraic(x, z, u). The derivative and the output
                 then take z after x too.
-            algebraic_guess: one value for each of z, from which Newton's method finds it.
+            algebraic_guess: one value for each of z, of about its size. Newton's method starts there.
         """
         if algebraic is None:
             sizes = sizes_of(derivative, states, inputs, disturbances)
@@ -134,9 +135,15 @@ class Model:
             sizes = sizes_of(derivative, states, None, inputs, disturbances)
             del sizes[1]  # z
         symbols = symbols_for(sizes, derivative, algebraic, output if algebraic else None)
-        equations = Equations(derivative, algebraic, algebraic_guess, symbols)
-        step = equations.step(time_step, substeps, integrator, integrator_options or {})
-        return cls(step, equations.output(output), **settings)
+        equations = Equations(derivative, algebraic, algebraic_guess, symbols, time_step)
+        step = equations.step(substeps, integrator, integrator_options or {}, settings.get("scale"))
+        model = cls(step, equations.output(output), **settings)
+        model._checks = equations.checks
+        return model
+
+    def __repr__(self) -> str:
+        sizes = self.n_states, self.n_inputs, self.n_disturbances, self.n_outputs
+        return "{}(states={}, inputs={}, disturbances={}, outputs={})".format(type(self).__name__, *sizes)
 
     def step(self, x: ArrayLike, u: ArrayLike | None = None, w: ArrayLike | None = None) -> Array:
         """The next state, not clipped. `x` is one state, or one per row; all rows may share `u` or `w`."""
@@ -191,7 +198,15 @@ class Model:
         """One step's input, checked."""
         if u is None and self.n_inputs:
             raise InputError(f"the model has {self.n_inputs} inputs; pass u")
-        return np.empty(0) if u is None else as_finite_vector(u, self.n_inputs, "u")
+        inputs = np.empty(0) if u is None else as_finite_vector(u, self.n_inputs, "u")
+        self._checks.check_input(inputs)
+        return inputs
+
+    def warn_if_stiff(self, x: Array) -> None:
+        """At x, and a step later: a reaction may be quick only once it has begun."""
+        u = np.zeros(self.n_inputs)
+        if self._checks.stiffness is not None and not self._checks.warn_if_stiff(x, u):
+            self._checks.warn_if_stiff(self.clip(self.step_function(x, u).full().ravel()), u)
 
     def _state_rows(self, x: ArrayLike) -> Array:
         states = as_numbers(x, "x")
@@ -201,7 +216,9 @@ class Model:
 
     def _rows(self, x: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
         states = self._state_rows(x)
-        return states, _per_row(self.as_input(u) if u is None else u, len(states), self.n_inputs, "u")
+        if u is not None and np.shape(u) == (len(states), self.n_inputs):
+            return states, as_numbers(u, "u")
+        return states, self.as_input(u)[None].repeat(len(states), axis=0)
 
 
 def _per_row(value: ArrayLike, rows: int, size: int, name: str) -> Array:

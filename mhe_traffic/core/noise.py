@@ -63,7 +63,9 @@ class Prior:
     def sized(self, model: Model) -> tuple[Array, Covariance]:
         """The mean and covariance, checked against the model."""
         covariance = Covariance.of(self.covariance, model.n_states, "the prior's covariance")
-        return as_finite_vector(self.mean, model.n_states, "the prior's mean"), covariance
+        mean = as_finite_vector(self.mean, model.n_states, "the prior's mean")
+        model.warn_if_stiff(model.clip(mean))
+        return mean, covariance
 
 
 class ModelNoise:

@@ -1,4 +1,4 @@
-"""A CasADi function as a list of instructions, which one kernel runs for many rows at once.
+"""Runs a function's list of instructions, its tape, for many rows at once.
 
 A tape is one array, so that any kernel can take it, and every model shares the same compiled code. Its first
 row is a heading. Each other row is (operation, target, first operand, second operand). A tape without
@@ -25,49 +25,6 @@ Callback = Callable[[int, int, int, int, int], None]
 
 _SLOTS, _ARGUMENTS, _RESULTS, _CALLBACK = range(4)  # of the heading
 _LANES = 64
-
-_NAMES = """INPUT OUTPUT CONST ADD SUB MUL DIV NEG SQ TWICE INV IF_ELSE_ZERO LT LE FMIN FMAX SQRT
-EQ NE NOT AND OR ASSIGN FABS SIGN COPYSIGN FLOOR CEIL FMOD POW CONSTPOW EXP EXPM1 LOG LOG1P HYPOT ERF
-SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ASINH ACOSH ATANH"""
-_OPERATIONS = {getattr(ca, f"OP_{name}") for name in _NAMES.split()}
-
-
-def tape_of(function: ca.Function) -> Tape | None:
-    """None if the function holds more than arithmetic, such as an integrator or a table."""
-    if not function.is_a("SXFunction"):
-        try:
-            function = function.expand()
-        except RuntimeError:
-            return None
-    count = function.n_instructions()
-    operations = list(map(function.instruction_id, range(count)))
-    if not (count and _OPERATIONS.issuperset(operations)):
-        return None
-    arguments = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
-    results = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
-    # Each of CasADi's slots becomes two that take turns: a loop that writes where it reads gets no lanes.
-    slots = list(range(0, 2 * function.sz_w(), 2))
-    words, constants = [2 * len(slots), arguments[-1], results[-1], 0], []
-    sources_of, targets_of = function.instruction_input, function.instruction_output
-    for k, operation in enumerate(operations):
-        targets = targets_of(k)
-        if operation == ca.OP_OUTPUT:
-            words += operation, results[targets[0]] + targets[1], slots[sources_of(k)[0]], 0
-            continue
-        first = second = 0
-        if operation == ca.OP_CONST:
-            constants.append(function.instruction_constant(k))
-        elif operation == ca.OP_INPUT:
-            argument, entry = sources_of(k)
-            first = arguments[argument] + entry
-        else:
-            sources = sources_of(k)
-            first, second = slots[sources[0]], slots[sources[-1]]
-        slots[targets[0]] ^= 1
-        words += operation, slots[targets[0]], first, second
-    tape = np.array(words, dtype=np.int64).reshape(-1, 4)
-    tape[1:].view(float)[tape[1:, 0] == ca.OP_CONST, 2] = constants
-    return tape
 
 
 def calling_back(callback: Callback, arguments: int, results: int) -> Tape:
@@ -121,21 +78,29 @@ def run_tape_in(tape: Tape, work: Array, arguments: Array, results: Array) -> No
 
 @inner_kernel(_nrt=False)
 def _run_row(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
-    constants = tape.view(np.float64)
-    for k in range(1, len(tape)):
-        operation, target, a, b = tape[k, 0], uint64(tape[k, 1]), uint64(tape[k, 2]), uint64(tape[k, 3])
+    """The commonest operations have loops of their own, since they come in runs."""
+    constants, k, end = tape.view(np.float64), uint64(1), uint64(len(tape))
+    while k < end:
+        operation = tape[k, 0]
         if operation == ca.OP_MUL:
-            work[target] = work[a] * work[b]
+            while k < end and tape[k, 0] == ca.OP_MUL:
+                work[uint64(tape[k, 1])] = work[uint64(tape[k, 2])] * work[uint64(tape[k, 3])]
+                k += uint64(1)
         elif operation == ca.OP_ADD:
-            work[target] = work[a] + work[b]
-        elif operation == ca.OP_CONST:
-            work[target] = constants[k, 2]
-        elif operation == ca.OP_INPUT:
-            work[target] = arguments[a]
-        elif operation == ca.OP_OUTPUT:
-            results[target] = work[a]
+            while k < end and tape[k, 0] == ca.OP_ADD:
+                work[uint64(tape[k, 1])] = work[uint64(tape[k, 2])] + work[uint64(tape[k, 3])]
+                k += uint64(1)
         else:
-            work[target] = _apply(operation, work[a], work[b])
+            target, a, b = uint64(tape[k, 1]), uint64(tape[k, 2]), uint64(tape[k, 3])
+            if operation == ca.OP_CONST:
+                work[target] = constants[k, 2]
+            elif operation == ca.OP_INPUT:
+                work[target] = arguments[a]
+            elif operation == ca.OP_OUTPUT:
+                results[target] = work[a]
+            else:
+                work[target] = _apply(operation, work[a], work[b])
+            k += uint64(1)
 
 
 @inner_kernel(_nrt=False)

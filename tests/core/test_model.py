@@ -48,9 +48,23 @@ def test_a_casadi_function_tells_its_own_sizes(symbol):
     assert_allclose(model.linearize([1, 2], [3]).A.toarray(), 3 * np.eye(2))
 
 
+def test_a_model_can_be_built_from_another_ones_functions():
+    plain = mt.Model(lambda x: 2 * x, lambda x: x**2, states=1, state_names=["level"], state_units=["m"])
+    again = mt.Model(plain.step_function, plain.output_function)
+    assert (again.step([3]), again.output([3])) == (6, 9)
+    assert (plain.state_names, plain.state_units, again.state_names) == (("level",), ("m",), ("x0",))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: mt.Model(lambda x, u: x + u, states=1), "pass inputs="),
+        (lambda: mt.Model(lambda x: max(x, 0), states=1), "ca.fmax"),
+        (lambda: mt.Model(lambda x: x * ca.SX.sym("k"), states=1), "symbols of its own"),
+        (lambda: mt.Model(lambda x: x, states=1, disturbances=1), "use w"),
+        (lambda: mt.Model(lambda x: x, states=1, angles=[1]), "from 0 to 0"),
+        (lambda: mt.Model(lambda x: x, states=2, state_names=["a"]), "expected 2"),
+        (lambda: Covariance.of([[0, 1], [1, 1]], 2, "Q"), "no covariance"),
         (lambda: mt.Model(lambda x: x), "how many states"),
         (lambda: mt.Model(lambda x: x[0], states=2), "returns 1 values"),
         (lambda: mt.Model(lambda x: x, states=2, lower=1, upper=0), "not below"),

@@ -1,6 +1,6 @@
 """The Kalman filter for any way of linearising, in the form that suits the model's size."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, check_memory
+from mhe_traffic.core.compiled import for_types_of
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate, Estimates
@@ -62,12 +63,12 @@ class KalmanFilter(Filter[Any]):
             self.belief = RootBelief(model.clip(mean), covariance.root(), model.n_states)
         else:
             self.belief = Belief.of(model.clip(mean), covariance.matrix())
+        self._compiled: Callable[..., Any] | None = None
         self._is_plain = not rows and noise.process_factor is None and noise.huber == np.inf
         self._plan = self._planned()
 
     def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
-        size, plan = self.model.n_states, self._plan
-        if plan is None or noise is not None or type(y) not in _PLAIN:
+        if self._plan is None or noise is not None or type(y) not in _PLAIN:
             return super().step(y, u, noise)
         try:
             readings, inputs = (
@@ -76,10 +77,10 @@ class KalmanFilter(Filter[Any]):
             )
         except (TypeError, ValueError):
             return super().step(y, u)
-        if readings.shape != plan.stds.shape or inputs.shape != (self.model.n_inputs,):
-            return super().step(y, u)
-        table = np.empty((1, STATE + 2 * size + len(readings)))
-        if not self._follow(readings, inputs, table, _NO_ROOTS):
+        model = self.model
+        size, table = model.n_states, np.empty((1, STATE + 2 * model.n_states + model.n_outputs))
+        fits = readings.shape == (model.n_outputs,) and inputs.shape == (model.n_inputs,)
+        if not (fits and self._follow(readings, inputs, table, _NO_ROOTS)):
             return super().step(y, u)  # which names what is wrong
         if table.item(ALARM):
             warn_of_innovations(self.last_step)
@@ -138,7 +139,7 @@ class KalmanFilter(Filter[Any]):
             yield from self._swept(pending, len(pending))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_plan": None}  # its tapes may hold addresses
+        return {**self.__dict__, "_plan": None, "_compiled": None}  # its tapes may hold addresses
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _watch=state["_watch"].copy())
@@ -147,9 +148,10 @@ class KalmanFilter(Filter[Any]):
     def _follow(self, ys: Array, us: Array, table: Array, roots: Array) -> int:
         """Take steps in compiled code until `table` is full or one is not finite. Returns how many."""
         before, inputs = self.belief, self.model.n_inputs
-        done, mean, root = follow(
-            self._plan, before.joint_mean, before.root, ys, us, table, roots, self._watch
-        )
+        arguments = self._plan, before.joint_mean, before.root, ys, us, table, roots, self._watch
+        if self._compiled is None:
+            self._compiled = for_types_of(follow, *arguments)
+        done, mean, root = self._compiled(*arguments)
         if done:
             self.belief = RootBelief(mean, root, before.size)
             self.last_step += done

@@ -8,8 +8,8 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.state_constraints import StateConstraints
 from mhe_traffic.estimators.kalman.triangle import condition
 
-# A strongly curved constraint can keep the nearest point from settling. The later rounds seek any that holds.
-_NEAREST_ROUNDS, _ROUNDS = 20, 60
+# Should the nearest point not settle, the later rounds seek any that is allowed.
+_NEAREST_ROUNDS, _ROUNDS, _SETTLED = 60, 90, 1e-7
 _HELD = 1e-9  # of the size of a row's terms
 
 
@@ -39,7 +39,7 @@ class Projection:
         rows, model = self._constraints, self._model
         lower, upper = np.r_[rows.lower[used], model.lower], np.r_[rows.upper[used], model.upper]
         softness = np.r_[rows.std[used], np.zeros(len(start))]
-        move, anchor = np.zeros(len(start)), np.zeros(len(start))
+        move, last_change, share, is_near = np.zeros(len(start)), np.zeros(len(start)), 1.0, False
         for done in range(_ROUNDS):
             state = start + root @ move
             within = model.clip(state)
@@ -48,20 +48,23 @@ class Projection:
             slopes = np.r_[slopes[used], np.eye(len(start))]
             slack = _HELD * (np.abs(slopes) @ np.abs(state) + np.abs(values)) + np.finfo(float).tiny
             missed = (softness == 0) & (np.maximum(lower - values, values - upper) > slack)
-            if done >= _NEAREST_ROUNDS:
-                if not missed.any():
-                    return move
-                anchor = move
-            moved = slopes @ root
+            is_near = is_near or done >= _NEAREST_ROUNDS
+            if is_near and not missed.any():
+                return move
+            anchor, moved = move * is_near, slopes @ root
             values += moved @ (anchor - move)
             # A hard row gives way by far less than its slack, so that rounding alone makes no conflict.
             giving = np.c_[moved, np.diag(softness)]
             step = _least_distance(giving, lower - values - slack / 100, upper - values + slack / 100)
             if step is None:
                 break
-            before, move = move, anchor + step[: len(start)]
-            if not missed.any() and np.abs(move - before).max() < 1e-6:
-                return move
+            change = anchor + step[: len(start)] - move
+            is_near = is_near or np.abs(change).max() < _SETTLED
+            # Tangents overshoot a curved constraint. Aitken's rule tells by how much, from the last two.
+            turn = change - last_change
+            if done and not is_near and turn.any():
+                share = np.clip(-share * (last_change @ turn) / (turn @ turn), 1e-3, 1.0)
+            move, last_change = move + (1.0 if is_near else share) * change, change
         names = [*np.array(rows.names)[used], *(f"the bounds of {name}" for name in model.state_names)]
         raise SolveError(
             f"{names[missed.argmax()]} cannot be met. It may conflict with another constraint, or with a "

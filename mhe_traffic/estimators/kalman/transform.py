@@ -50,7 +50,13 @@ class Maps:
             slopes = function.result_pattern(result).tocoo()
             places.append(np.c_[slopes.row, slopes.col + before])
             before += slopes.shape[1]
-        return Map(function.tape, np.concatenate(places), is_angle, self.reach, self._shift_weight)
+        return Map(
+            function.tape,
+            np.ascontiguousarray(np.concatenate(places)),
+            is_angle,
+            self.reach,
+            self._shift_weight,
+        )
 
 
 @kernel

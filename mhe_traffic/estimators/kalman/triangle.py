@@ -44,13 +44,30 @@ def triangularise(root: Array) -> None:
         length = math.sqrt(squares)
         root[j, j] += length
         weight = 1 / (squares + length)
-        for i in range(j + 1, rows):
-            along = 0.0
+        # Four rows at a time share the loops' overhead and the loads of row j.
+        alone = j + 1 + (rows - j - 1) % 4
+        for i in range(j + 1, alone):
+            p = 0.0
             for c in span:
-                along += root[i, c] * root[j, c]
-            along *= weight
+                p += root[i, c] * root[j, c]
             for c in span:
-                root[i, c] -= along * root[j, c]
+                root[i, c] -= weight * p * root[j, c]
+        for i in range(alone, rows, 4):
+            p = q = r = s = 0.0
+            for c in span:
+                v = root[j, c]
+                p, q, r, s = (
+                    p + root[i, c] * v,
+                    q + root[i + 1, c] * v,
+                    r + root[i + 2, c] * v,
+                    s + root[i + 3, c] * v,
+                )
+            for c in span:
+                v = weight * root[j, c]
+                root[i, c] -= p * v
+                root[i + 1, c] -= q * v
+                root[i + 2, c] -= r * v
+                root[i + 3, c] -= s * v
         for c in span:
             root[j, c] = 0.0
         root[j, j] = -pivot * length

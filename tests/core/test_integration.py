@@ -1,0 +1,90 @@
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import mhe_traffic as mt
+
+FILTERS = mt.EKF, mt.UKF, mt.EnKF
+
+
+def robertson(x):
+    slow, quick = 0.04 * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+    return [-slow, slow - quick, quick]
+
+
+@pytest.mark.parametrize("integrator", ["cvodes", "idas"])
+def test_a_stiff_reaction_follows_an_independent_integrator(integrator):
+    right = solve_ivp(lambda t, x: robertson(x), (0, 1), [1, 0, 0], "Radau", rtol=1e-9, atol=1e-13).y[:, -1]
+    model = mt.Model.continuous(robertson, states=3, time_step=1, integrator=integrator)
+    assert_allclose(model.step([1, 0, 0]), right, rtol=1e-6)
+
+
+def test_explicit_steps_that_are_unstable_warn():
+    with pytest.warns(mt.ConvergenceWarning, match="cvodes"):
+        mt.EKF(mt.Model.continuous(robertson, states=3, time_step=0.01), mt.Noise(0), mt.Prior([1, 0, 0], 0))
+
+
+@pytest.mark.parametrize("unit", [1e-13, 1, 1e9])
+@pytest.mark.parametrize("integrator", ["idas", "collocation"])
+def test_a_dae_has_its_closed_form_in_any_units(integrator, unit):
+    model = mt.Model.continuous(
+        lambda x, z, u: -z,
+        lambda x, z, u: z,
+        algebraic=lambda x, z, u: unit * ((z / unit) ** 3 - (u * x / unit) ** 3),  # z = u x
+        algebraic_guess=[unit],
+        states=1,
+        inputs=1,
+        time_step=0.5,
+        substeps=10,
+        integrator=integrator,
+    )
+    linear = model.linearize([2 * unit], [3.0])
+    assert_allclose(model.step([2 * unit], [3.0]), 2 * unit * np.exp(-1.5), rtol=1e-7)
+    assert_allclose(model.output([2 * unit], [3.0]), 6 * unit, rtol=1e-12)
+    assert_allclose([linear.A[0, 0], linear.C[0, 0]], [np.exp(-1.5), 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("integrator", ["rk4", "cvodes"])
+def test_uneven_steps_and_a_disturbance_in_the_derivative(integrator):
+    model = mt.Model.continuous(
+        lambda x, u, w: w - x,
+        states=1,
+        inputs=1,
+        disturbances=1,
+        time_step=lambda u: u[0],
+        substeps=40,
+        integrator=integrator,
+    )
+    ekf, mean, variance = mt.EKF(model, mt.Noise(4.0, 1.0), mt.Prior(1.0, 1.0)), 1.0, 1.0
+    for length in 0.1, 2.0, 0.0:
+        mean, variance = mean * np.exp(-length), variance * np.exp(-2 * length) + 4 * np.expm1(-length) ** 2
+        estimate = ekf.step([np.nan], [length])
+        assert_allclose([estimate.state[0], estimate.std[0] ** 2], [mean, variance], rtol=1e-6)
+    with pytest.raises(mt.InputError, match="negative time step"):
+        ekf.step([0.0], [-1.0])
+
+
+@pytest.mark.parametrize("Filter", FILTERS)
+def test_a_failed_integration_says_what_to_try(Filter):
+    model = mt.Model.continuous(lambda x: x**2, states=1, time_step=1, integrator="cvodes")  # blows up at 0.2
+    settings = {"members": 2} if Filter is mt.EnKF else {}
+    with pytest.raises(mt.SolveError, match=r"step 1: .*shorten the time step"):
+        Filter(model, mt.Noise(0.01), mt.Prior(5.0, 0.01), **settings).step([1.0])
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"integrator": "euler"}, "choose from"),
+        ({"algebraic": lambda x, z: z}, "both"),
+        ({"algebraic": lambda x, z: x, "algebraic_guess": [0]}, "index 1"),
+        ({"algebraic": lambda x, z: z - x, "algebraic_guess": [0], "integrator": "rk4"}, "use idas"),
+        ({"time_step": lambda u: u}, "needs inputs"),
+        ({"time_step": 0}, "positive"),
+    ],
+)
+def test_mistakes_are_named(settings, words):
+    with pytest.raises(mt.InputError, match=words):
+        mt.Model.continuous(lambda x: ca.sin(x), states=1, **{"time_step": 1, **settings})
