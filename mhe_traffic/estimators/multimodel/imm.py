@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import cho_solve
 
 from mhe_traffic.core.arrays import Array, Indices, check_memory
 from mhe_traffic.core.errors import InputError
@@ -14,11 +15,14 @@ from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.bank import Bank, ModelBank
 from mhe_traffic.estimators.estimator import Reading
+from mhe_traffic.estimators.kalman.belief import Belief, Innovation, Stage
+from mhe_traffic.estimators.kalman.covariance_form import LinearOutputs
 from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Filter, Surprise, finite, input_of
+from mhe_traffic.estimators.kalman.gaussian import square_root
 from mhe_traffic.estimators.kalman.kalman import MOST_ROOT_STATES
-from mhe_traffic.estimators.kalman.readings import near, robust_variances, span_weights
+from mhe_traffic.estimators.kalman.readings import innovation_covariance, near, robust_variances, span_weights
 from mhe_traffic.estimators.multimodel.members import CovarianceMembers, RootMembers
-from mhe_traffic.estimators.multimodel.mixture import Mixture
+from mhe_traffic.estimators.multimodel.mixture import Mixture, ending_with, mean_slope
 from mhe_traffic.estimators.multimodel.multiple_model import (
     ModeEstimate,
     checked_probabilities,
@@ -41,7 +45,7 @@ class IMM(Filter[Mixture]):
     """The interacting multiple model filter: one extended Kalman filter per mode.
 
     Each starts every step from a mix of those that may lead to it. A reading that spans several steps is
-    compared with the mean of their estimates, and moves them all alike.
+    their mean. The modes share one view of the earlier steps, which is exact if there is only one mode.
 
     Args:
         model: a `SwitchingModel`, or a `Bank` that chooses the modes anew at each step.
@@ -76,7 +80,9 @@ class IMM(Filter[Mixture]):
         mean, covariance = prior.sized(self.model)
         means, spreads = self.model.clip(mean)[None], self._members.first(covariance)[None]
         members = means.repeat(count, axis=0), spreads.repeat(count, axis=0)
-        self.belief = Mixture(means, covariance.matrix(), np.arange(count), log_probabilities, *members)
+        self.belief = Mixture(
+            Belief.of(means[0], covariance.matrix()), np.arange(count), log_probabilities, *members
+        )
 
     def step(
         self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
@@ -96,32 +102,55 @@ class IMM(Filter[Mixture]):
         for member, found in enumerate(self._members.predicted(modes, starts[0], starts[1], inputs, noise)):
             means[member], spreads[member] = found
         finite(means, "step", self.model)
-        return self._combined(belief.trajectory, modes, log_probabilities, means, spreads)
+        log_probabilities, means = normalised(log_probabilities), self.model.clip(means)
+        slope = np.empty(0)
+        if self.window > 1:
+            steps = self.bank.steps(modes, np.broadcast_to(starts[0], means.shape), inputs)
+            slope = mean_slope(np.exp(log_probabilities), (slope for _, slope in steps))
+        overall = belief.extended(*self._merged(log_probabilities, means, spreads), slope)
+        return Mixture(overall, modes, log_probabilities, means, spreads)
 
     def _update(
         self, belief: Mixture, observation: Observation, inputs: Array, noise: Any
     ) -> tuple[Mixture, Surprise]:
         if not len(observation):
             return belief, NO_SURPRISE
-        lag, expected, widening = self._lag_and_widening(belief, observation, inputs, noise)
+        expected, exact, last = self._overall_readings(belief, observation, inputs)
+        lag = _given_the_last_step(belief, expected, exact, last) if observation.spans.max() > 1 else None
+        # All modes get the same factor from the Huber loss, so that their likelihoods compare.
+        likeliest = noise.of(belief.modes[belief.log_probabilities.argmax()])
+        seen = likeliest.observation(observation)
+        plain, robust = (
+            seen.variances_at(expected),
+            robust_variances(likeliest, seen, expected, exact.covariance),
+        )
+        widening = np.divide(robust, plain, out=np.ones_like(plain), where=plain > 0)
+        overall = belief.overall
+        if len(overall.means) > 1:
+            together, _ = innovation_covariance(seen, robust, exact.covariance)
+            overall, _ = overall.conditioned(exact._replace(covariance=together))
+            overall = overall._replace(means=self.model.clip(overall.means))
+
         means, spreads, surprises = np.empty_like(belief.means), np.empty_like(belief.covariances), []
         tangents = self._outputs(belief.modes, belief.means, observation.outputs, inputs[-1])
-        for member, (outputs, slopes) in enumerate(tangents):
+        for member, (mean, (outputs, slopes)) in enumerate(zip(belief.means, tangents, strict=True)):
             seen = noise.of(belief.modes[member]).observation(observation)
-            outputs = near(finite(outputs, "output") + lag, seen.values, self.model.is_angle[seen.outputs])
-            before = belief.means[member], belief.covariances[member]
+            read = LinearOutputs(self._near(outputs, observation), slopes.T)
+            if lag is not None:
+                shift = lag.mean + (mean - belief.mean) @ lag.slopes
+                read = LinearOutputs(read.mean + shift, read.slopes + lag.slopes, lag.left_out)
             means[member], spreads[member], surprise = self._members.conditioned(
-                *before, outputs, slopes, seen, widening * seen.variances_at(expected)
+                mean, belief.covariances[member], read, seen, widening * seen.variances_at(expected)
             )
             surprises.append(surprise)
         each = Surprise(*map(np.array, zip(*surprises, strict=True)))  # type: ignore[arg-type]
         log_probabilities, surprise = pooled(belief.log_probabilities, each)
-        updated = self._combined(belief.trajectory[:0], belief.modes, log_probabilities, means, spreads)
-        earlier = self.model.clip(belief.trajectory[:-1] + updated.mean - belief.mean)
-        return updated._replace(trajectory=np.concatenate([earlier, updated.trajectory])), surprise
+        means = self.model.clip(means)
+        overall = ending_with(overall, *self._merged(log_probabilities, means, spreads))
+        return Mixture(overall, belief.modes, log_probabilities, means, spreads), surprise
 
     def _latest(self, belief: Mixture, rows: int) -> Mixture:
-        return belief._replace(trajectory=belief.trajectory[-rows:])
+        return belief._replace(overall=belief.overall.latest(rows))
 
     def _mixed(self, belief: Mixture, log_transitions: Array) -> tuple[Array, Array, Array]:
         """The next modes' log-probabilities, and the present mean and spread given that each follows.
@@ -138,43 +167,33 @@ class IMM(Filter[Mixture]):
         means, spreads = map(np.array, zip(*mixes, strict=True))
         return log_probabilities, means, spreads
 
-    def _combined(
-        self, earlier: Array, modes: Indices, log_weights: Array, means: Array, spreads: Array
-    ) -> Mixture:
-        log_probabilities, means = normalised(log_weights), self.model.clip(means)
+    def _merged(self, log_probabilities: Array, means: Array, spreads: Array) -> tuple[Array, Array]:
         mean, spread = self._members.merged(np.exp(log_probabilities), means, spreads)
-        trajectory = np.concatenate([earlier, self.model.clip(mean)[None]])
-        covariance = finite(self._members.matrix(spread), "slope", self.model)
-        return Mixture(trajectory, covariance, modes, log_probabilities, means, spreads)
+        return self.model.clip(mean), finite(self._members.matrix(spread), "slope", self.model)
 
     def _outputs(self, modes: Indices, states: Array, which: Indices, inputs: Array) -> Any:
         takes_input = any(model.output_takes_input for model in self._models)
         return self.bank.outputs(modes, states, which, *[inputs][:takes_input])
 
-    def _lag_and_widening(
-        self, belief: Mixture, observation: Observation, inputs: Array, noise: ModeNoises
-    ) -> tuple[Array, Array, Array]:
-        """By how much each reading's span should differ from its last step, what it should read, and the
-        Huber loss's factor on its variance. All modes get the same, so that their likelihoods compare.
-        """
+    def _near(self, outputs: Array, observation: Observation) -> Array:
+        is_angle = self.model.is_angle[observation.outputs]
+        return near(finite(outputs, "output", self.model), observation.values, is_angle)
+
+    def _overall_readings(
+        self, belief: Mixture, observation: Observation, inputs: Array
+    ) -> tuple[Array, Innovation, LinearOutputs]:
+        """By the likeliest mode: the expected readings, their innovation, and the last step's outputs."""
         weights, which = span_weights(observation, len(belief.trajectory)), observation.outputs
         likeliest, expected = belief.modes[[belief.log_probabilities.argmax()]], np.zeros(len(which))
+        slopes = np.zeros((*belief.trajectory.shape, len(which)))
         for row in range(-len(weights), 0):
-            ((outputs, slopes),) = self._outputs(
+            ((outputs, tangent),) = self._outputs(
                 likeliest, belief.trajectory[[row]], which, input_of(inputs, row)
             )
-            outputs = near(
-                finite(outputs, "output", self.model), observation.values, self.model.is_angle[which]
-            )
-            expected += weights[row] * outputs
-        own = noise.of(likeliest[0])
-        seen, spread = own.observation(observation), finite(slopes @ belief.covariance @ slopes.T, "output")
-        plain, robust = seen.variances_at(expected), robust_variances(own, seen, expected, spread)
-        return (
-            expected - outputs,
-            expected,
-            np.divide(robust, plain, out=np.ones_like(plain), where=plain > 0),
-        )
+            step = LinearOutputs(self._near(outputs, observation), finite(tangent.T, "output"))
+            expected += weights[row] * step.mean
+            slopes[row] = weights[row] * step.slopes
+        return expected, belief.innovation(observation.values - expected, slopes), step
 
     def _estimate(self, belief: Mixture, inputs: Array, fields: dict[str, Any]) -> BankEstimate:
         probabilities, covariance = np.exp(belief.log_probabilities), belief.covariance
@@ -191,7 +210,8 @@ class IMM(Filter[Mixture]):
 
     def _arrays(self) -> dict[str, np.ndarray]:
         kept = self.belief._asdict()
-        spreads = kept.pop("covariances")
+        spreads, overall = kept.pop("covariances"), kept.pop("overall")
+        kept |= {f"overall_{name}": array for name, array in overall.arrays().items()}
         kept[self._members.key] = spreads if self.bank.has_memory else np.empty(0)
         return {**kept, **{f"bank_{name}": array for name, array in self.bank.snapshot().items()}}
 
@@ -202,8 +222,29 @@ class IMM(Filter[Mixture]):
             if members.key in arrays
             else list(map(members.of_matrix, arrays["covariances"]))
         )
-        belief = Mixture(*(np.array(arrays[name]) for name in Mixture._fields[:-1]), np.array(spreads))  # type: ignore[call-arg]
+        each: Any = (np.array(arrays[name]) for name in ("modes", "log_probabilities", "means"))
+        belief = Mixture._make([_overall_from(arrays), *each, np.array(spreads)])
         if belief.mean.shape != (self.model.n_states,):
             raise ValueError(f"it has {belief.mean.size} states, not {self.model.n_states}")
         self.bank.restore({name: arrays[f"bank_{name}"] for name in self.bank.snapshot()})
         self.belief = belief
+
+
+def _given_the_last_step(
+    belief: Mixture, expected: Array, exact: Innovation, last: LinearOutputs
+) -> LinearOutputs:
+    """How means over several steps differ from the last step's outputs, as a function of its state."""
+    slopes = cho_solve((square_root(belief.covariance), True), exact.cross[-1])
+    variances, directions = np.linalg.eigh(exact.covariance - exact.cross[-1].T @ slopes)
+    left_out = directions * np.maximum(variances, 0) @ directions.T
+    return LinearOutputs(expected - last.mean, slopes - last.slopes, left_out)
+
+
+def _overall_from(arrays: Mapping[str, np.ndarray]) -> Belief:
+    if "trajectory" not in arrays:
+        own = {name.removeprefix("overall_"): np.array(arrays[name]) for name in arrays if "overall_" in name}
+        return Belief.from_arrays(own)
+    # Version 0.1 kept only the means of the earlier steps.
+    means, covariance = np.array(arrays["trajectory"]), np.array(arrays["covariance"])
+    stages = (Stage(np.empty(0), covariance, covariance),) * len(means)
+    return Belief(means, stages, np.empty((*means.shape, 0)), np.empty(0, dtype=np.intp))

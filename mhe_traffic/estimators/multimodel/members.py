@@ -9,6 +9,7 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.bank import Bank, ModelBank
+from mhe_traffic.estimators.kalman.covariance_form import LinearOutputs
 from mhe_traffic.estimators.kalman.filter import Surprise, finite
 from mhe_traffic.estimators.kalman.gaussian import add_noise, condition, propagated, square_root
 from mhe_traffic.estimators.kalman.readings import innovation_covariance
@@ -58,11 +59,12 @@ class CovarianceMembers:
             yield mean + shift, covariance
 
     def conditioned(
-        self, mean: Array, spread: Array, expected: Array, slopes: Array, seen: Observation, variances: Array
+        self, mean: Array, spread: Array, read: LinearOutputs, seen: Observation, variances: Array
     ) -> tuple[Array, Array, Surprise]:
-        cross = spread @ slopes.T
-        together, is_accurate = innovation_covariance(seen, variances, finite(slopes @ cross, "output"))
-        mean, spread, surprise = condition(mean, spread, cross, together, seen.values - expected)
+        cross = spread @ read.slopes
+        together = finite(read.slopes.T @ cross + read.left_out, "output")
+        together, is_accurate = innovation_covariance(seen, variances, together)
+        mean, spread, surprise = condition(mean, spread, cross, together, seen.values - read.mean)
         return mean, spread, surprise._replace(is_accurate=is_accurate)
 
 
@@ -97,8 +99,11 @@ class RootMembers(CovarianceMembers):
             yield predict(maps.step, self._maps[0].bounds, process, start, root, inputs, 0)
 
     def conditioned(
-        self, mean: Array, spread: Array, expected: Array, slopes: Array, seen: Observation, variances: Array
+        self, mean: Array, spread: Array, read: LinearOutputs, seen: Observation, variances: Array
     ) -> tuple[Array, Array, Surprise]:
-        linear = LinearReadings(expected, finite(slopes @ spread, "output"), np.empty((len(seen), 0)))
+        left_out = (
+            square_root(np.asarray(read.left_out)) if np.any(read.left_out) else np.empty((len(seen), 0))
+        )
+        linear = LinearReadings(read.mean, finite(read.slopes.T @ spread, "output"), left_out)
         belief, surprise = conditioned(RootBelief(mean, spread, len(mean)), seen, linear, variances)
         return belief.mean, belief.root, surprise

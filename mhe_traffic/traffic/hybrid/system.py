@@ -39,5 +39,6 @@ class HybridSystem:
     def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, sp.csc_matrix]]:
         """For each mode and its row of `states`, the next state and its slope."""
         held = np.c_[np.broadcast_to(inputs, (len(modes), len(inputs))), modes]
-        along = self._held.linearize(states, held)
-        return ((following, along[row].A) for row, following in enumerate(self._held.step(states, held)))
+        jacobian = self._held.disturbance_jacobian
+        following, entries, _ = jacobian(states, held, np.empty((len(modes), 0)))
+        return zip(following, (jacobian.result_matrix(1, row) for row in entries), strict=True)

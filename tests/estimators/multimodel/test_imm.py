@@ -88,3 +88,23 @@ def test_a_failed_step_leaves_the_filter_as_it_was_and_a_snapshot_resumes_it():
 def test_a_plain_model_is_refused():
     with pytest.raises(mt.InputError, match="SwitchingModel"):
         mt.IMM(*LinearSystem.random(0).parts())
+
+
+@pytest.mark.parametrize("size", [2, 130], ids=["roots", "covariances"])
+def test_with_equal_modes_means_over_steps_count_as_in_the_ekf(size):
+    rng, eye = np.random.default_rng(0), np.eye(size)
+    slope = 0.7 * eye + 0.25 * np.roll(eye, 1, axis=0)
+    model, given = mt.Model(lambda x: slope @ x, states=size), (mt.Noise(0.5), mt.Prior(1.0, 2.0))
+    switching = mt.SwitchingModel([model, model], transitions=[[0.9, 0.1], [0.3, 0.7]])
+    imm, resumed, ekf = (
+        *(mt.IMM(switching, *given, window=4) for _ in range(2)),
+        mt.EKF(model, *given, window=4),
+    )
+    for step in range(1, 13):
+        y = mt.Observation([0, 1], rng.normal(size=2), 0.1, spans=[4, 1]) if step % 3 == 0 else None
+        resumed.restore(imm.snapshot())
+        ours, again, exact = imm.step(y), resumed.step(y), ekf.step(y)
+        assert_allclose(ours.trajectory, exact.trajectory, atol=1e-7)
+        assert_allclose(ours.std, exact.std, atol=1e-7)
+        assert_allclose(ours.log_likelihood, exact.log_likelihood, atol=1e-7)
+        assert (again.trajectory == ours.trajectory).all()
