@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe_traffic.approximation.observability import gramian
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.state_space.arz import ARZ
 from mhe_traffic.traffic.readings import DENSITY, SPEED
@@ -36,12 +36,14 @@ class Uncertainty(NamedTuple):
 class Planner:
     """Judges layouts in traffic whose `density` and `speed` have a row per `every_s` and a column per site.
 
-    Detectors read both at the end of each row.
+    Detectors read both at the end of each row. `probed` tells where vehicles report too: it has the rows,
+    then density and speed, then the sites.
     """
 
-    def __init__(self, road: Road, density: Array, speed: Array, every_s: float) -> None:
+    def __init__(self, road: Road, density: Array, speed: Array, every_s: float, probed: Mask) -> None:
         self._arz = arz = ARZ(road)
         self._grid = grid = arz.grid
+        self._probed = probed.reshape(len(probed), -1)
         self._period = max(round(every_s / arz.time_step_s), 1)
         to_cells = grid.site_weights.multiply(1 / grid.site_weights.sum(axis=0).clip(1e-9)).tocsc()
         self._states = arz.clip(arz.state(density @ to_cells, speed @ to_cells))
@@ -66,24 +68,21 @@ class Planner:
 
     def uncertainty(self, sites: Indices) -> Uncertainty:
         """What a Kalman filter with detectors at `sites` would not know. It needs no readings to tell."""
-        arz, grid, read = self._arz, self._grid, self._read_at(sites)
+        arz, grid = self._arz, self._grid
         noise, main = ModelNoise(arz.noise, arz), np.tile(grid.site_link == MAIN, 2)
         process, errors = noise.process.matrix(), noise.measurement_variances[: len(main)]
         covariance, variances, gains = arz.prior().sized(arz)[1].matrix(), [], []
-        for state in self._states:
+        fixed = np.isin(range(len(main)), self._read_at(sites))
+        probe_errors = errors + np.repeat([0, arz.road.noise.probe_speed_km_h**2], grid.n_sites)
+        for state, probed in zip(self._states, self._probed, strict=True):
             linear = arz.linearize(state)
             for _ in range(self._period):
-                covariance = linear.A @ (linear.A @ covariance).T + process
-                # Unseen, a linearised error can grow without end. A real one stays within the bounds.
-                kept = np.minimum(arz.upper / 2 / np.sqrt(covariance.diagonal()), 1)
-                covariance *= kept * kept[:, None]
-            slopes = linear.C[: len(main)]
+                covariance = _bounded(linear.A @ (linear.A @ covariance).T + process, arz.upper)
+            slopes, read = linear.C[: len(main)], np.flatnonzero(fixed | probed)
             cross = (slopes[read] @ covariance).T
-            spread = slopes[read] @ cross + np.diag(errors[read])
+            spread = slopes[read] @ cross + np.diag(np.where(fixed, errors, probe_errors)[read])
             covariance = covariance - cross @ np.linalg.solve(spread, cross.T)
-            between = slopes @ (slopes @ covariance).T
-            kept = np.minimum(arz.output_scale[: len(main)] / 2 / np.sqrt(between.diagonal() + 1e-12), 1)
-            between *= kept * kept[:, None]
+            between = _bounded(slopes @ (slopes @ covariance).T, arz.output_scale[: len(main)])
             variances.append(between.diagonal().reshape(2, -1).copy())
             gains.append(
                 _variance_taken_off(between[main], between, errors).reshape(2, -1, grid.n_sites).sum(1)
@@ -109,6 +108,12 @@ class Planner:
     def _read_at(self, sites: Indices) -> Indices:
         """The outputs that detectors at `sites` read."""
         return np.r_[sites, self._grid.n_sites + sites].astype(np.intp)
+
+
+def _bounded(covariance: Array, ranges: Array) -> Array:
+    """Unseen, a linearised error can grow without end. A real one stays within half its range."""
+    kept = ranges / np.maximum(2 * np.sqrt(np.abs(covariance.diagonal())), ranges)
+    return covariance * kept * kept[:, None]
 
 
 def _variance_taken_off(targets: Array, between: Array, errors: Array) -> Array:

@@ -16,7 +16,7 @@ from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.io.readings_file import Source
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import COLUMNS, Readings
+from mhe_traffic.traffic.readings import COLUMNS, DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.workflows.estimate import Progress, estimate
 from mhe_traffic.workflows.placement import Planner, Uncertainty
@@ -133,8 +133,11 @@ def sensors(
         raise InputError(f"cannot add {add} detectors; {len(free)} candidate cells have none yet")
 
     rows = _busiest(result)
+    probed = _probed(result)[rows]
     with one_blas_thread():
-        planner = Planner(result.road, result.density_veh_km[rows], result.speed_km_h[rows], result.every_s)
+        planner = Planner(
+            result.road, result.density_veh_km[rows], result.speed_km_h[rows], result.every_s, probed
+        )
         chosen, stages = planner.propose(sites, free.tolist(), int(add), progress)
         cells = result.cells.assign(
             detector=np.isin(range(grid.n_sites), sites), seen_share=planner.seen_share(sites)
@@ -166,6 +169,16 @@ def _busiest(result: Result) -> Indices:
     return np.convolve(result.speed_km_h.mean(axis=1), np.ones(count), "valid").argmin() + np.arange(count)
 
 
+def _probed(result: Result) -> Mask:
+    """For each row, density and speed, and each site: whether a probe vehicle reported it."""
+    probes = result.readings[~result.readings.fixed]
+    rows = result.time_s[:-1].searchsorted(probes.time_s)
+    probed = np.zeros((len(result.time_s), 2, result.grid.n_sites), dtype=bool)
+    reports, quantities = np.nonzero(np.isfinite(probes.values[:, [DENSITY, SPEED]]))
+    probed[rows[reports], quantities, result.grid.sites_of(probes)[reports]] = True
+    return probed
+
+
 def _stds(uncertainty: Uncertainty) -> dict[str, Array]:
     return {
         "density_std_veh_km": uncertainty.density_std_veh_km,
@@ -181,5 +194,5 @@ def _notes(result: Result, rows: Indices, *, simulated: bool) -> tuple[str, ...]
         start_s, end_s = result.time_s[rows[[0, -1]]]
         notes.append(f"Looked at the slowest part of the record, from {start_s:.10g} s to {end_s:.10g} s.")
     if result.readings.probe.any():
-        notes.append("Probe vehicles helped to estimate the traffic, but do not count as detectors.")
+        notes.append("Probe vehicles count for the standard deviations and the proposals, but not for sight.")
     return tuple(notes)

@@ -44,13 +44,24 @@ def test_proposals_fill_the_gap_and_keep_to_the_candidates():
     assert mt.sensors(ROAD, readings, add=1, candidates=[100, "exit"]).proposed["link"].tolist() == ["exit"]
 
 
+@pytest.mark.parametrize(("start_m", "proposed_m"), [(100, 1500), (1100, 500)])
+def test_a_proposal_goes_where_no_vehicles_report(start_m, proposed_m):
+    cars = steady(start_m + 200 * np.arange(5), 20, 100)
+    cars["sensor"] = "car" + ((cars["position_m"] // 200 - cars["time_s"] // 30) % 5).astype(str)
+    readings = pd.concat([steady([100, 900, 1900], 20, 100), cars.assign(interval_s=0)])
+    survey = mt.sensors(plain_road(), readings, add=1, candidates=[500, 1500])
+    assert survey.proposed["position_m"].tolist() == [proposed_m]
+
+
 def test_the_spread_of_an_unseen_jam_stays_physical():
     survey = mt.sensors(ROOT / "models" / "three-ramps.toml", detectors=[50, 450])
     assert survey.cells["speed_std_km_h"].max() < 0.7 * survey.grid.free_speed_km_h.max()
 
 
 def test_a_sites_gain_is_what_a_detector_there_takes_off_the_variance():
-    planner = Planner(plain_road(), np.full((1, 10), 30.0), np.full((1, 10), 90.0), 18)
+    planner = Planner(
+        plain_road(), np.full((1, 10), 30.0), np.full((1, 10), 90.0), 18, np.zeros((1, 2, 10), bool)
+    )
     before, after = planner.uncertainty(np.array([1])), planner.uncertainty(np.array([1, 6]))
     left = [np.sum(new**2) / np.sum(old**2) for new, old in zip(after[:2], before[:2], strict=True)]
     assert_allclose(before.gain[6], 1 - np.mean(left))
