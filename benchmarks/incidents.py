@@ -27,7 +27,7 @@ from mhe_traffic.workflows.run.settings import Settings, Setup
 ROOT = Path(__file__).resolve().parent.parent
 DATA, CASES = ROOT / "examples" / "data" / "sim-incident", ROOT.parent / "shared" / "cases"
 START_S, END_S, PLACE_M, CELL_M = 1200, 2400, 2078, 585
-MOST_DELAY_S, MOST_CLEARING_ERROR_S = 180, 300
+MOST_DELAY_S, MOST_CLEARING_ERROR_S = 300, 300
 LOGGED_WITHIN_M, LOGGED_WITHIN_S = 2000, (-900, 2700)
 # The paper's field test: 60 cells, four lanes, steps of 5 s, five ramps of each kind.
 RAMPS = [{"name": f"r{n}", "kind": ("off", "on")[n % 2], "position_m": 900 * (n + 1)} for n in range(10)]

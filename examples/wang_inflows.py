@@ -39,7 +39,9 @@ def draw(figure, seeds):
         accuracy.plot(INFLOWS, [run.error for run in runs], "o-", label=name)
         delay.plot(INFLOWS, [run.delay_s for run in runs], "o-")
     accuracy.set(xlabel="inflow, veh/h", ylabel="density error, veh/km")
-    delay.set(xlabel="inflow, veh/h", ylabel="delay of the alarm, s", ylim=0)
+    delay.set(
+        xlabel="inflow, veh/h", ylabel="delay of the alarm, s", ylim=0, title="all wait for the same readings"
+    )
     accuracy.legend()
 
 

@@ -178,7 +178,7 @@ class Stream(Iterator[pd.DataFrame]):
             self._log.clock = self._feed.clock
             self._log.refresh(self._note)
         for row in live.rows_until(step):
-            self._bulletin.take(row, _faults(live))
+            self._bulletin.take(row, live.health.faults_now())
             yield Result.of(live.setup, replace(_NO_READINGS, clock=self._feed.clock), [row]).to_frame()
             self._unsaved = True
             self.save()
@@ -246,8 +246,3 @@ class Stream(Iterator[pd.DataFrame]):
 
 def _binding(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in _FREE_SETTINGS}
-
-
-def _faults(live: LiveTracker) -> dict[str, str]:
-    faulty = live.health.table().query("fault != ''")
-    return dict(zip(faulty["sensor"], faulty["fault"], strict=True))

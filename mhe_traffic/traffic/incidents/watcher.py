@@ -5,6 +5,7 @@ too, but by degrees, and a faulty detector can look like one. So an incident nee
 """
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -90,13 +91,13 @@ class Watcher:
     def _ticks_s(self, time_s: float) -> list[float]:
         """However seldom rows come, each round of readings is judged by itself."""
         period_s = self._grid.road.reading_interval_s
-        rounds = math.floor((time_s - self._waiting["time_s"].min(initial=time_s)) / period_s + 1e-6)
+        rounds = math.floor((time_s - self._waiting["time_s"][:1].min(initial=time_s)) / period_s + 1e-6)
         earlier_s = (time_s - n * period_s for n in range(rounds, 0, -1))
         return [*(tick_s for tick_s in earlier_s if tick_s > self._places.time_s), time_s]
 
     def _judge(self, time_s: float, reported_m: Array, allowed_m: Array) -> tuple[Array, Array]:
         """The lanes that each starved head lacks, and the same for those that are incidents."""
-        places, due = self._places, self._waiting["time_s"].searchsorted(time_s + 1e-6)
+        places, due = self._places, bisect(self._waiting["time_s"], time_s + 1e-6)
         standing_m = places.position_m[self._last_sign_s > places.time_s - QUIET_S]
         places.advance(time_s, self._waiting[:due], unhindered=not len(standing_m))
         self._waiting = self._waiting[due:]
