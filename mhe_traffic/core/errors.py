@@ -1,7 +1,10 @@
 """The errors that the package raises on purpose, and the notes that warn."""
 
+import inspect
 import shlex
+from itertools import takewhile
 from pathlib import Path
+from traceback import walk_stack
 
 
 class MheTrafficError(Exception):
@@ -39,3 +42,9 @@ def install_hint(extra: str) -> str:
     if (checkout / "pyproject.toml").is_file():
         return f"pip install {shlex.quote(f'{checkout}[{extra}]')}"
     return f"pip install '.[{extra}]' in your checkout of mhe-traffic"
+
+
+def outside_level() -> int:
+    """The `stacklevel` with which the caller's warning points at the user's own line."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe()))
+    return len(list(takewhile(lambda name: name.startswith("mhe_traffic."), modules)))

@@ -90,7 +90,7 @@ class BatchFunction:
         cure = (
             "it holds a NaN, as math.sin leaves of a symbol; use ca.sin and its like"
             if holds_nan
-            else "check its bounds"
+            else "check its bounds, and keep them off a point such as 0 for sqrt or log"
         )
         return SolveError(f"the model's {what} is not finite; {cure}")
 

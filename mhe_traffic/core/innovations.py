@@ -5,13 +5,15 @@ import warnings
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.compiled import kernel
-from mhe_traffic.core.errors import InnovationWarning
+from mhe_traffic.core.errors import InnovationWarning, outside_level
 
 # A cumulative sum (Page 1954) of each step's mean squared innovation, in units of its variance. Where the
 # noise is as stated it alarms about once in a million steps. The cap keeps a few wild readings from doing so.
 _TOLERATED, _CAP, _ALARM = 2.5, 10.0, 30.0
+_AT_ONCE = 1e4  # a hundred standard deviations: no estimate survives that
+NO_ALARM, ALL_OUTPUTS = -2, -1
 
 
 @kernel
@@ -20,9 +22,9 @@ def wrapped(angle: float) -> float:
     return angle - math.tau * ((angle + math.pi) // math.tau)
 
 
-def new_watch() -> Array:
-    """What `watch_alarms` remembers: the sum so far, and whether this spell has had its alarm."""
-    return np.zeros(2)
+def new_watch(outputs: int = 0) -> Array:
+    """For all outputs together, then for each: the sum so far, and whether this spell has had its alarm."""
+    return np.zeros(2 + 2 * outputs)
 
 
 @kernel(_nrt=False)
@@ -32,17 +34,33 @@ def watch_alarms(watch: Array, squares: float, count: int) -> bool:
     `squares` is eᵀS⁻¹e of the step's `count` innovations e, whose covariance is S.
     """
     if count:
-        watch[0] = min(max(watch[0] + min(squares / count, _CAP) - _TOLERATED, 0.0), _ALARM)
+        excess = _ALARM if squares > _AT_ONCE * count else min(squares / count, _CAP) - _TOLERATED
+        watch[0] = min(max(watch[0] + excess, 0.0), _ALARM)
     alarms = watch[0] == _ALARM and not watch[1]
     watch[1] = 1.0 if alarms or (watch[1] and watch[0]) else 0.0
     return alarms
 
 
-def warn_of_innovations(step: int) -> None:
+@kernel(_nrt=False)
+def first_alarm(watch: Array, squares: float, count: int, whitened: Array, outputs: Indices) -> int:
+    """As `watch_alarms`, and for each of `outputs` by its whitened innovation, lest many good ones hide it.
+
+    Returns the output that alarms, `ALL_OUTPUTS` or `NO_ALARM`.
+    """
+    found = ALL_OUTPUTS if watch_alarms(watch, squares, count) else NO_ALARM
+    for j in range(len(whitened)):
+        own = watch[2 + 2 * outputs[j] :]
+        if watch_alarms(own, min(whitened[j] ** 2, _CAP), np.int64(1)) and not watch[1]:
+            found = outputs[j]
+    return found
+
+
+def warn_of_innovations(step: int, output: str = "") -> None:
+    whose = f" of {output}" if output else ""
     warnings.warn(
-        f"step {step}: the latest readings miss the predictions by far more than the noise allows, so the "
-        "estimate is worse than its standard deviations say. Check the model and the prior, or raise the "
+        f"step {step}: the latest readings{whose} miss the predictions by far more than the noise allows, so "
+        "the estimate is worse than its standard deviations say. Check the model and the prior, or raise the "
         "noise levels; fit_noise finds them from a record",
         InnovationWarning,
-        stacklevel=3,
+        stacklevel=outside_level(),
     )

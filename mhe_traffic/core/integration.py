@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
-from mhe_traffic.core.errors import ConvergenceWarning, InputError
+from mhe_traffic.core.errors import ConvergenceWarning, InputError, outside_level
 from mhe_traffic.core.formulas import Formula, call_with_fewest, call_with_most
 
 _QUIET = {"show_eval_warnings": False}
@@ -44,7 +44,7 @@ class StepChecks:
                 f"the model is too quick for its Runge-Kutta steps, which are unstable near the prior; take "
                 f'at least {np.ceil(quickest):.0f} times the substeps, or integrator="cvodes"',
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=outside_level(),
             )
         return quickest > _STABLE
 

@@ -43,6 +43,7 @@ def _listed(function: ca.Function, operations: list[int]) -> Tape:
     arguments = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
     results = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
     words: list[int] = []
+    sources: tuple[int, ...]
     constants, sources_of, targets_of = [], function.instruction_input, function.instruction_output
     for k, operation in enumerate(operations):
         targets, sources = targets_of(k), (0,) if operation == ca.OP_CONST else sources_of(k)

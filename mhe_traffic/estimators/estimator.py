@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,10 @@ class Estimator(ABC):
         for name, column in zip(("us", "noises"), columns[1:], strict=False):
             if len(column) != len(readings):
                 raise InputError(f"ys has {len(readings)} steps and {name} has {len(column)}")
-        rows = [_row(self.step(*given), given[0], covariances) for given in zip(*columns, strict=True)]
+        rows = []
+        for number, given in enumerate(zip(*columns, strict=True)):
+            with naming_row(number):
+                rows.append(_row(self.step(*given), given[0], covariances))
         return Estimates(*map(_stacked, zip(*rows, strict=True)))  # type: ignore[arg-type]
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
@@ -88,6 +92,14 @@ def as_record(values: Any, name: str) -> Any:
     if numbers.ndim == 0 or not len(numbers):
         raise InputError(f"{name} must have one row per step, and at least one")
     return np.ascontiguousarray(numbers.reshape(len(numbers), -1))
+
+
+@contextmanager
+def naming_row(number: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"row {number} of the record: {error}") from None
 
 
 def _row(estimate: Estimate, y: Reading, with_covariance: bool) -> tuple[Any, ...]:

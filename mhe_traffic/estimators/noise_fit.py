@@ -44,6 +44,17 @@ class NoiseFit:
     measurement_error: Array
     converged: bool
 
+    def __repr__(self) -> str:
+        lines = [f"log-likelihood {self.log_likelihood:.2f}" + ("" if self.converged else ", not converged")]
+        for name, errors in zip(_PARTS, (self.process_error, self.measurement_error), strict=True):
+            given = getattr(self.noise, name)
+            variances = np.diag(given) if np.ndim(given) == 2 else np.ravel(given)
+            found = (
+                f"{variance:.3g} ± {error:.0%}" for variance, error in zip(variances, errors, strict=False)
+            )
+            lines.append(f"{name} variance {', '.join(found)}")
+        return f"NoiseFit({'; '.join(lines)})"
+
 
 class _Part(NamedTuple):
     """The process or the measurement noise. `levels[i, j]` is 1 if level j scales variance i."""

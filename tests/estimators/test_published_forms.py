@@ -141,9 +141,26 @@ def test_only_a_lasting_misfit_warns_and_only_once(Filter):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("Filter", [mt.EKF, partial(mt.UKF, square_root=False), mt.EnKF, switching(mt.IMM)])
+def test_one_bad_sensor_among_many_is_named(Filter):
+    model = mt.Model(
+        lambda x: x, lambda x: [x] * 30, states=1, output_names=[f"gauge {i}" for i in range(30)]
+    )
+    ys = np.random.default_rng(0).normal(0, 1, (30, 30))
+    ys[:, 7] *= 5
+    with pytest.warns(mt.InnovationWarning, match="of gauge 7 miss") as caught:
+        Filter(model, mt.Noise(0, 1), mt.Prior(0, 1)).run(ys)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_exact_readings_that_contradict_each_other_warn_at_once():
+    with pytest.warns(mt.InnovationWarning, match="step 2"):
+        mt.EKF(WALK, mt.Noise(0, 0), mt.Prior(0, 1)).run([1, 2])
+
+
 @pytest.mark.parametrize("Filter", [mt.EKF, mt.UKF])
 def test_a_whole_record_is_its_steps(Filter, monkeypatch):
-    monkeypatch.setattr("mhe_traffic.estimators.kalman.kalman._STATES_PER_CALL", 28)
+    monkeypatch.setattr("mhe_traffic.estimators.kalman.whole_steps._STATES_PER_CALL", 28)
     system = LinearSystem.random(0)
     record, whole, stepping = system.record(30), Filter(*system.parts()), Filter(*system.parts())
     found, steps = (
@@ -165,7 +182,7 @@ def test_a_record_stops_before_the_step_that_fails():
     ekf = mt.EKF(model, mt.Noise(0.01), mt.Prior(5.0, 0.01))
     with pytest.raises(mt.SolveError, match="step 3: the model's output"):
         ekf.run([1.6] * 4, [0, 0, -50, 0])
-    with pytest.raises(mt.InputError, match="infinite"):
+    with pytest.raises(mt.InputError, match="row 1 of the record: a reading is infinite"):
         ekf.run([1.6, np.inf], [0, 0])
     with pytest.raises(mt.InputError, match="us has 1"):
         ekf.run([1.6, 1.6], [0])

@@ -4,11 +4,11 @@ from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.estimators.kalman.filter import checked_model
-from mhe_traffic.estimators.kalman.kalman import KalmanFilter
 from mhe_traffic.estimators.kalman.transform import Maps
+from mhe_traffic.estimators.kalman.whole_steps import CompiledKalmanFilter
 
 
-class EKF(KalmanFilter):
+class EKF(CompiledKalmanFilter):
     """The extended Kalman filter: it linearises the model at its mean, with exact sparse Jacobians.
 
     It clips its mean to the model's bounds.

@@ -61,8 +61,9 @@ def update_members(
         gain = whiten @ (taper.states * sample_covariance(outputs, members))
     draws = deviations(rng.standard_normal((*outputs.shape[:-1], errors.shape[-1])))
     whitened = (misses + draws @ errors.mT) @ whiten.mT
-    squares, log_likelihood = gaussian_fit(root, whitened.mean(axis=-2))
-    return members + whitened @ gain, Surprise(misses.mean(axis=-2), squares, log_likelihood, is_accurate)
+    middle = whitened.mean(axis=-2)
+    surprise = Surprise(misses.mean(axis=-2), *gaussian_fit(root, middle), is_accurate, middle)
+    return members + whitened @ gain, surprise
 
 
 def _innovation_root(outputs: Array, errors: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.errors import ConvergenceWarning, InputError, SolveError
+from mhe_traffic.core.errors import ConvergenceWarning, InputError, SolveError, outside_level
 from mhe_traffic.core.estimate import Estimate
-from mhe_traffic.core.innovations import new_watch, warn_of_innovations, watch_alarms
+from mhe_traffic.core.innovations import ALL_OUTPUTS, NO_ALARM, first_alarm, new_watch, warn_of_innovations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise
 from mhe_traffic.core.observation import Observation
@@ -29,12 +29,14 @@ class Surprise(NamedTuple):
         innovations: one per reading.
         squares: eᵀS⁻¹e of the innovations e, whose covariance is S.
         is_accurate: false if a reading had to count as noisier than it is, to keep clear of rounding.
+        whitened: each innovation given those before it, over its standard deviation; if they are at hand.
     """
 
     innovations: Array
     squares: Any
     log_likelihood: Any
     is_accurate: bool = True
+    whitened: Array = np.empty(0)
 
     def fields(self, observation: Observation, outputs: int) -> dict[str, Any]:
         """As an `Estimate` takes them."""
@@ -49,16 +51,18 @@ class Surprise(NamedTuple):
             "log_likelihood_of": float(self.log_likelihood),
         }
 
-    def report(self, watch: Array, step: int) -> None:
-        """Warn of what the user should know."""
-        if watch_alarms(watch, float(self.squares), len(self.innovations)):
-            warn_of_innovations(step)
+    def report(self, watch: Array, step: int, observation: Observation, model: Model) -> None:
+        """Warn of what the user should know. Readings with their own variances are watched as one."""
+        each = self.whitened[:0] if observation.has_own_variances else np.ascontiguousarray(self.whitened)
+        alarm = first_alarm(watch, float(self.squares), len(observation), each, observation.outputs)
+        if alarm != NO_ALARM:
+            warn_of_output(step, alarm, model)
         if not self.is_accurate:
             warnings.warn(
                 "a reading is so much surer than its prediction that a covariance matrix cannot hold both, "
                 "and counts as noisier than it is. Narrow the prior, or use EKF or UKF with square_root=True",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=outside_level(),
             )
 
 
@@ -78,7 +82,7 @@ class Filter(Estimator, Generic[B]):
         self.last_step = 0
         # Of the latest steps, oldest first, for outputs that depend on them.
         self._inputs = np.zeros((1, model.n_inputs))
-        self._watch = new_watch()
+        self._watch = new_watch(model.n_outputs)
 
     def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
         fields = self._advance(y, u, noise)
@@ -101,7 +105,8 @@ class Filter(Estimator, Generic[B]):
             self._take_arrays(snapshot)
         except (KeyError, ValueError) as error:
             raise InputError(f"the snapshot does not fit this {type(self).__name__}: {error}") from None
-        self.last_step, self.window, self._inputs, self._watch = last_step, window, inputs, new_watch()
+        self.last_step, self.window, self._inputs = last_step, window, inputs
+        self._watch = np.zeros_like(self._watch)
 
     def predict(self, belief: B, inputs: Array) -> B:
         """`belief` with one more row: the next step, before its readings."""
@@ -154,9 +159,13 @@ class Filter(Estimator, Generic[B]):
         except np.linalg.LinAlgError:
             reason = "the covariance is singular; look for variances many orders of magnitude apart"
             raise SolveError(reason, step) from None
-        surprise.report(self._watch, step)
+        surprise.report(self._watch, step, observation, self.model)
         self.belief, self.window, self.last_step, self._inputs = belief, window, step, inputs
         return surprise.fields(observation, self.model.n_outputs)
+
+
+def warn_of_output(step: int, alarm: int, model: Model) -> None:
+    warn_of_innovations(step, "" if alarm == ALL_OUTPUTS else model.output_names[alarm])
 
 
 def checked_model(model: Any, estimator: str) -> Model:

@@ -71,7 +71,11 @@ def condition(
     whitened = solve_triangular(root, innovation, lower=True)
     explained = gain @ gain.T
     revised = np.subtract(covariance, explained, out=explained)
-    return mean + gain @ whitened, revised, Surprise(innovation, *gaussian_fit(root, whitened))
+    return (
+        mean + gain @ whitened,
+        revised,
+        Surprise(innovation, *gaussian_fit(root, whitened), whitened=whitened),
+    )
 
 
 def gaussian_fit(root: Array, whitened: Array) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ class Projection:
             # Tangents overshoot a curved constraint. Aitken's rule tells by how much, from the last two.
             turn = change - last_change
             if done and not is_near and turn.any():
-                share = np.clip(-share * (last_change @ turn) / (turn @ turn), 1e-3, 1.0)
+                share = min(max(-share * float(last_change @ turn / (turn @ turn)), 1e-3), 1.0)
             move, last_change = move + (1.0 if is_near else share) * change, change
         names = [*np.array(rows.names)[used], *(f"the bounds of {name}" for name in model.state_names)]
         raise SolveError(

@@ -100,7 +100,7 @@ class SquareRootForm:
     """Its work grows with the cube of the states in a belief, those of earlier steps included."""
 
     def __init__(self, maps: Maps, projection: Projection | None = None) -> None:
-        self.maps, self.model, self._projection = maps, maps.model, projection
+        self.maps, self.model, self.projection = maps, maps.model, projection
 
     def predict(self, belief: RootBelief, inputs: Array, noise: ModelNoise) -> RootBelief:
         """With the next state before the present quantities."""
@@ -117,7 +117,7 @@ class SquareRootForm:
             linear = self.linear_readings(belief, observation, inputs)
             variances = robust_variances(noise, observation, linear.expected, linear.spread)
             belief, surprise = conditioned(belief, observation, linear, variances)
-        mean, root = self._projection(*belief[:2], inputs[-1]) if self._projection else belief[:2]
+        mean, root = self.projection(*belief[:2], inputs[-1]) if self.projection else belief[:2]
         belief = belief._replace(joint_mean=mean.copy(), root=root)
         belief.means[:] = self.model.clip(belief.means)
         return belief, surprise
@@ -154,9 +154,7 @@ class SquareRootForm:
             count = len(shift)
             own = belief.root[: belief.size, :count]
             mean, state_root = belief.mean + own @ shift, triangle_of(own @ root)
-            mean = self.model.clip(
-                self._projection.held(mean, state_root, given) if self._projection else mean
-            )
+            mean = self.model.clip(self.projection.held(mean, state_root, given) if self.projection else mean)
             steps.append((mean, state_root @ state_root.T, self._spread(mean, state_root, given)))
             through, apart = belief.root[count:, :count], belief.root[count:, count:]
             shift, root = (
@@ -189,5 +187,9 @@ def conditioned(
     own, stds, misses = linear.bends, np.sqrt(variances), observation.values - linear.expected
     if observation.mixing is not None:
         own, stds = np.ascontiguousarray(np.c_[own, stds[:, None] * observation.mixing]), np.zeros_like(stds)
-    mean, root, *numbers = condition(*belief[:2], linear.expected, misses, linear.moved, own, stds)
-    return belief._replace(joint_mean=mean, root=root), Surprise(misses, *numbers)
+    mean, root, whitened, squares, log_likelihood = condition(
+        *belief[:2], linear.expected, misses, linear.moved, own, stds
+    )
+    return belief._replace(joint_mean=mean, root=root), Surprise(
+        misses, squares, log_likelihood, whitened=whitened
+    )

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.compiled import inner_kernel, kernel
-from mhe_traffic.core.innovations import watch_alarms, wrapped
+from mhe_traffic.core.innovations import first_alarm, wrapped
 from mhe_traffic.estimators.kalman.transform import Map, clipped, transform
 from mhe_traffic.estimators.kalman.triangle import (
     ROUNDING,
@@ -90,45 +90,46 @@ def follow(
         y, u, row = ys[k * outputs : (k + 1) * outputs], us[k * inputs : (k + 1) * inputs], table[k]
         ahead, spread = predict(plan.step, plan.bounds, plan.process, mean, root, u, np.int64(0))
         is_sound = _is_finite(u) and _clip(ahead, plan.bounds)
-        ahead, spread, count = _update(plan, ahead, spread, y, u, row)
+        ahead, spread, whitened, read = _update(plan, ahead, spread, y, u, row)
         is_sound = is_sound and _clip(ahead, plan.bounds) and math.isfinite(row[COST])
         for i in range(size):
             row[STATE + i], row[STATE + size + i] = ahead[i], length_of(spread, i)
         if not (is_sound and _is_finite(row[STATE + size : STATE + 2 * size])):
             return k, mean, root
         mean, root = ahead, spread
-        row[ALARM] = watch_alarms(watch, row[COST], count)
+        row[ALARM] = first_alarm(watch, row[COST], len(read), whitened, read)
         if len(roots):
             paste(root, roots[k], 0, 0)
     return len(table), mean, root
 
 
 @inner_kernel(inline="always")
-def _update(plan: Plan, mean: Array, root: Array, y: Array, u: Array, row: Array) -> tuple[Array, Array, int]:
-    innovations, count = row[STATE + 2 * len(mean) :], 0
-    row[COST] = row[LOG_LIKELIHOOD] = 0.0
+def _update(
+    plan: Plan, mean: Array, root: Array, y: Array, u: Array, row: Array
+) -> tuple[Array, Array, Array, Indices]:
+    """The mean and root given `y`, the whitened innovations, and which outputs they are of."""
+    innovations, read, count = row[STATE + 2 * len(mean) :], np.empty(len(y), np.int64), 0
     for i in range(len(y)):
-        innovations[i] = np.nan
+        innovations[i], read[count] = np.nan, i
         count += not math.isnan(y[i])
-    if count:
-        outputs, all_moved, bends = transform(plan.output, plan.bounds, mean, u, u[:0], root)
-        expected, misses, stds = np.empty(count), np.empty(count), np.empty(count)
-        moved, own, j = (
-            np.zeros((count, len(mean))),
-            np.zeros((count, bends.shape[1] + plan.shared.shape[1])),
-            0,
-        )
-        for i in range(len(y)):
-            if not math.isnan(y[i]):
-                miss = y[i] - outputs[i]
-                innovations[i] = misses[j] = wrapped(miss) if plan.output.is_angle[i] else miss
-                expected[j], stds[j] = outputs[i], plan.stds[i]
-                paste(all_moved[i : i + 1], moved, j, 0)
-                paste(bends[i : i + 1], own, j, 0)
-                paste(plan.shared[i : i + 1], own, j, bends.shape[1])
-                j += 1
-        mean, root, row[COST], row[LOG_LIKELIHOOD] = condition(mean, root, expected, misses, moved, own, stds)
-    return mean, root, count
+    if not count:
+        row[COST] = row[LOG_LIKELIHOOD] = 0.0
+        return mean, root, y[:0], read[:0]
+    outputs, all_moved, bends = transform(plan.output, plan.bounds, mean, u, u[:0], root)
+    expected, misses, stds = np.empty(count), np.empty(count), np.empty(count)
+    moved, own = np.zeros((count, len(mean))), np.zeros((count, bends.shape[1] + plan.shared.shape[1]))
+    for j in range(count):
+        i = read[j]
+        miss = y[i] - outputs[i]
+        innovations[i] = misses[j] = wrapped(miss) if plan.output.is_angle[i] else miss
+        expected[j], stds[j] = outputs[i], plan.stds[i]
+        paste(all_moved[i : i + 1], moved, j, 0)
+        paste(bends[i : i + 1], own, j, 0)
+        paste(plan.shared[i : i + 1], own, j, bends.shape[1])
+    mean, root, whitened, row[COST], row[LOG_LIKELIHOOD] = condition(
+        mean, root, expected, misses, moved, own, stds
+    )
+    return mean, root, whitened, read[:count]
 
 
 @inner_kernel(_nrt=False)

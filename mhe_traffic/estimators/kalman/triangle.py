@@ -76,8 +76,8 @@ def triangularise(root: Array) -> None:
 @kernel
 def condition(
     mean: Array, root: Array, expected: Array, misses: Array, moved: Array, own: Array, stds: Array
-) -> tuple[Array, Array, float, float]:
-    """The mean and root given some readings; their squared whitened misses, and their log-likelihood.
+) -> tuple[Array, Array, Array, float, float]:
+    """The mean and root given some readings; their whitened misses, sum of squares and log-likelihood.
 
     Args:
         expected: what the sensors should read. They read `misses` more.
@@ -104,7 +104,7 @@ def condition(
         log_likelihood -= math.log(abs(joint[j, j]) * _ROOT_TWO_PI)
     for i in range(size):
         revised[i] = mean[i] + _explained(joint, count + i, whitened)
-    return revised, square_at(joint, count, size), squares, log_likelihood - squares / 2
+    return revised, square_at(joint, count, size), whitened, squares, log_likelihood - squares / 2
 
 
 @inner_kernel(_nrt=False)

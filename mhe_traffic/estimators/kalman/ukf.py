@@ -7,11 +7,11 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.estimators.kalman.filter import checked_model
-from mhe_traffic.estimators.kalman.kalman import KalmanFilter
 from mhe_traffic.estimators.kalman.transform import Maps
+from mhe_traffic.estimators.kalman.whole_steps import CompiledKalmanFilter
 
 
-class UKF(KalmanFilter):
+class UKF(CompiledKalmanFilter):
     """The unscented Kalman filter: it sends two sigma points per state and disturbance through the model.
 
     The points lie `alpha` √(n + `kappa`) standard deviations from the mean, for n states, and are clipped to

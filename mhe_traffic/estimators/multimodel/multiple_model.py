@@ -85,7 +85,7 @@ class MultipleModelFilter(Estimator):
             raise InputError(f"members must be a whole number, at least 2, not {members}")
         if seed < 0:
             raise InputError("the seed must not be negative")
-        self.model, self.members, self._watch = model, int(members), new_watch()
+        self.model, self.members, self._watch = model, int(members), new_watch(model.normal.n_outputs)
         self.noise = ModeNoises(noise, model.normal, model.chain.n_modes)
         floats = _WORKING_COPIES * self.n_samples * model.normal.n_states
         check_memory(floats, f"a cloud of {self.n_samples:,} samples", "use fewer members, or emmpf")
@@ -107,7 +107,7 @@ class MultipleModelFilter(Estimator):
         try:
             with one_blas_thread():
                 cloud, surprise = self._following(self.cloud, given)
-            surprise.report(self._watch, step)
+            surprise.report(self._watch, step, given.observation, normal)
         except BaseException as error:
             self.rng.bit_generator.state = generator
             if isinstance(error, SolveError | np.linalg.LinAlgError):
@@ -126,7 +126,7 @@ class MultipleModelFilter(Estimator):
             raise InputError("the snapshot is of another model or another number of members")
         self.cloud = Cloud(*(np.array(snapshot[name]) for name in Cloud._fields))
         self.rng.bit_generator.state = json.loads(str(snapshot["generator"]))
-        self.last_step, self._watch = int(snapshot["step"]), new_watch()
+        self.last_step, self._watch = int(snapshot["step"]), np.zeros_like(self._watch)
 
     @abstractmethod
     def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
@@ -219,7 +219,8 @@ def pooled(log_probabilities: Array, each: Surprise) -> tuple[Array, Surprise]:
     log_joint = log_probabilities + each.log_likelihood
     revised, innovations = normalised(log_joint), np.exp(log_probabilities) @ each.innovations
     squares, log_likelihood = np.exp(revised) @ each.squares, np.logaddexp.reduce(log_joint)
-    return revised, Surprise(innovations, squares, log_likelihood, bool(np.all(each.is_accurate)))
+    whitened = np.sqrt(np.exp(revised) @ each.whitened**2)
+    return revised, Surprise(innovations, squares, log_likelihood, bool(np.all(each.is_accurate)), whitened)
 
 
 def normalised(log_weights: Array) -> Array:
