@@ -43,16 +43,15 @@ def _listed(function: ca.Function, operations: list[int]) -> Tape:
     arguments = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
     results = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
     words: list[int] = []
-    sources: tuple[int, ...]
     constants, sources_of, targets_of = [], function.instruction_input, function.instruction_output
     for k, operation in enumerate(operations):
-        targets, sources = targets_of(k), (0,) if operation == ca.OP_CONST else sources_of(k)
+        targets, sources = targets_of(k), [0] if operation == ca.OP_CONST else sources_of(k)
         if operation == ca.OP_CONST:
             constants.append(function.instruction_constant(k))
         elif operation == ca.OP_INPUT:
-            sources = (arguments[sources[0]] + sources[1],)
+            sources = [arguments[sources[0]] + sources[1]]
         elif operation == ca.OP_OUTPUT:
-            targets = (results[targets[0]] + targets[1],)
+            targets = [results[targets[0]] + targets[1]]
         words += operation, targets[0], sources[0], sources[-1]
     listed = np.array(words, dtype=np.int64).reshape(-1, 4)
     listed.view(float)[listed[:, 0] == ca.OP_CONST, 2] = constants

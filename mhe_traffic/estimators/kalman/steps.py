@@ -11,6 +11,7 @@ from mhe_traffic.core.innovations import first_alarm, wrapped
 from mhe_traffic.estimators.kalman.transform import Map, clipped, transform
 from mhe_traffic.estimators.kalman.triangle import (
     ROUNDING,
+    ZERO,
     condition,
     length_of,
     paste,
@@ -52,15 +53,15 @@ def predict(
     size, before = bounds.shape[1], len(mean)
     disturbances = 0 if process.is_added else len(process.mean)
     start = np.zeros((size + disturbances, size + disturbances))
-    paste(square_at(root, 0, size), start, 0, 0)
-    paste(square_at(process.root, 0, disturbances), start, size, size)
+    paste(square_at(root, ZERO, size), start, ZERO, ZERO)
+    paste(square_at(process.root, ZERO, disturbances), start, size, size)
     following, moved, bends = transform(step, bounds, mean[:size], inputs, process.mean[:disturbances], start)
 
     # Sources: the present ones, the disturbances, the bends, and by turns the added noise and the rounding.
     first_added = before + disturbances + bends.shape[1]
     joint, means = np.zeros((size + kept, first_added + 2 * size)), np.empty(size + kept)
-    paste(bends, joint, 0, before + disturbances)
-    paste(root[:kept], joint, size, 0)
+    paste(bends, joint, ZERO, before + disturbances)
+    paste(root[:kept], joint, size, ZERO)
     for i in range(size):
         for c in range(size + disturbances):
             joint[i, c if c < size else before - size + c] = moved[i, c]
@@ -73,7 +74,7 @@ def predict(
     for i in range(kept):
         means[size + i] = mean[i]
     triangularise(joint)
-    return means, square_at(joint, 0, size + kept)
+    return means, square_at(joint, ZERO, size + kept)
 
 
 @kernel
@@ -88,7 +89,7 @@ def follow(
     size, outputs, inputs = len(mean), len(plan.stds), len(us) // len(table)
     for k in range(len(table)):
         y, u, row = ys[k * outputs : (k + 1) * outputs], us[k * inputs : (k + 1) * inputs], table[k]
-        ahead, spread = predict(plan.step, plan.bounds, plan.process, mean, root, u, np.int64(0))
+        ahead, spread = predict(plan.step, plan.bounds, plan.process, mean, root, u, ZERO)
         is_sound = _is_finite(u) and _clip(ahead, plan.bounds)
         ahead, spread, whitened, read = _update(plan, ahead, spread, y, u, row)
         is_sound = is_sound and _clip(ahead, plan.bounds) and math.isfinite(row[COST])
@@ -99,7 +100,7 @@ def follow(
         mean, root = ahead, spread
         row[ALARM] = first_alarm(watch, row[COST], len(read), whitened, read)
         if len(roots):
-            paste(root, roots[k], 0, 0)
+            paste(root, roots[k], ZERO, ZERO)
     return len(table), mean, root
 
 
@@ -123,8 +124,8 @@ def _update(
         miss = y[i] - outputs[i]
         innovations[i] = misses[j] = wrapped(miss) if plan.output.is_angle[i] else miss
         expected[j], stds[j] = outputs[i], plan.stds[i]
-        paste(all_moved[i : i + 1], moved, j, 0)
-        paste(bends[i : i + 1], own, j, 0)
+        paste(all_moved[i : i + 1], moved, j, ZERO)
+        paste(bends[i : i + 1], own, j, ZERO)
         paste(plan.shared[i : i + 1], own, j, bends.shape[1])
     mean, root, whitened, row[COST], row[LOG_LIKELIHOOD] = condition(
         mean, root, expected, misses, moved, own, stds

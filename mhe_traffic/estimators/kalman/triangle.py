@@ -15,6 +15,7 @@ from mhe_traffic.core.compiled import VECTOR_SUMS, inner_kernel, kernel
 # The share of its size by which any value counts as uncertain: some fifty roundings. Without it, an exact
 # reading of what is known already would divide one rounding error by another.
 ROUNDING = 1e-14
+ZERO = np.int64(0)  # for a plain 0, Numba would compile a kernel once more
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
@@ -88,9 +89,9 @@ def condition(
     count, size = len(misses), len(mean)
     shared = size + own.shape[1]
     joint = np.zeros((count + size, shared + count))
-    paste(moved, joint, 0, 0)
-    paste(own, joint, 0, size)
-    paste(root, joint, count, 0)
+    paste(moved, joint, ZERO, ZERO)
+    paste(own, joint, ZERO, size)
+    paste(root, joint, count, ZERO)
     for j in range(count):
         least = ROUNDING * (length_of(joint, j) + abs(expected[j]))
         # An exact zero that was known tells nothing, and with this spread its likelihood is 1.
