@@ -5,9 +5,9 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
+from mhe_traffic.core.compiled import inner_kernel, kernel
 from mhe_traffic.screening.wild_values import FREE_KM_H, is_spike
 from mhe_traffic.traffic.readings import DENSITY, FLOW, MOVE_M, SPEED
 
@@ -49,7 +49,7 @@ _JUNCTION_FACTOR = 1.3
 _ONE_SIDED_FACTOR = 1.2
 
 
-@njit(cache=True)
+@kernel
 def follow(
     records: Any,
     stretch: Indices,
@@ -86,7 +86,7 @@ def follow(
     return judged_s
 
 
-@njit(cache=True)
+@inner_kernel
 def _is_blackout(records: Any, numbers: Indices, reports: Array) -> bool:
     """Every detector falls from busy to nothing at once. A road empties from one end, so the feed is down."""
     detectors, vehicles = 0, 0.0
@@ -100,7 +100,7 @@ def _is_blackout(records: Any, numbers: Indices, reports: Array) -> bool:
     return detectors > 1 and vehicles > _SURELY_SEEN_VEHICLES
 
 
-@njit(cache=True)
+@inner_kernel
 def _hear(own: Any, report: Array, wild: Mask, stalled: bool) -> None:
     time_s, interval_s, position_m = report[3], report[4], report[5]
     own.moves |= abs(position_m - own.position_m) > MOVE_M
@@ -130,7 +130,7 @@ def _hear(own: Any, report: Array, wild: Mask, stalled: bool) -> None:
     own.last_s, own.interval_s = time_s, interval_s
 
 
-@njit(cache=True)
+@inner_kernel
 def _added(total: float, seconds: float, kept: float, value: float, interval_s: float) -> tuple[float, float]:
     kept = min(kept, 1.0)
     if math.isnan(value):
@@ -138,7 +138,7 @@ def _added(total: float, seconds: float, kept: float, value: float, interval_s: 
     return kept * total + value * interval_s, kept * seconds + interval_s
 
 
-@njit(cache=True)
+@inner_kernel
 def _set_aside(own: Any, report: Array, wild: Mask) -> None:
     no_speed = own.fault >= Fault.STUCK or own.stalled >= STALLED_READINGS
     report[SPEED] *= own.speed_factor
@@ -151,7 +151,7 @@ def _set_aside(own: Any, report: Array, wild: Mask) -> None:
     own.set_aside += lost
 
 
-@njit(cache=True)
+@inner_kernel
 def _judge(records: Any, along: Indices, stretch: Indices, time_s: float) -> None:
     """Each main-line detector beside the nearest sound one on each side, or at an end the next two."""
     sound = [
@@ -184,12 +184,12 @@ def _judge(records: Any, along: Indices, stretch: Indices, time_s: float) -> Non
             own.worst, own.since_s = named, time_s
 
 
-@njit(cache=True)
+@inner_kernel
 def _is_heard(own: Any, time_s: float) -> bool:
     return bool(time_s - own.last_s <= max(SILENT_S, 3 * own.interval_s) and not own.moves)
 
 
-@njit(cache=True)
+@inner_kernel
 def _fault_beside(own: Any, a: Any, b: Any, slack: float, slack_a: float, slack_b: float) -> Fault:
     """`slack` is the factor that the road itself may put between speeds; the other two, between flows."""
     if max(abs(a.position_m - own.position_m), abs(b.position_m - own.position_m)) > _FURTHEST_NEIGHBOUR_M:
@@ -217,7 +217,7 @@ def _fault_beside(own: Any, a: Any, b: Any, slack: float, slack_a: float, slack_
     return Fault.BIASED_SPEED if fault == Fault.NONE and own.speed_factor != 1 else fault
 
 
-@njit(cache=True)
+@inner_kernel
 def _miscount(sums: Any, seconds: Any, slacks: Any, lanes: float, factor: float) -> Fault:
     """From the mean flows of a detector and its two neighbours, if those are of much the same time."""
     if not min(seconds) > _SAME_TIME_SHARE * max(seconds):
@@ -233,7 +233,7 @@ def _miscount(sums: Any, seconds: Any, slacks: Any, lanes: float, factor: float)
     return Fault.BIASED_COUNT if flow > factor * most else Fault.NONE
 
 
-@njit(cache=True)
+@inner_kernel
 def _is_frozen(own: Any, a: Any, b: Any) -> bool:
     """A value stays exactly the same while the traffic evidently does not."""
     for q in range(3):
@@ -243,7 +243,7 @@ def _is_frozen(own: Any, a: Any, b: Any) -> bool:
     return False
 
 
-@njit(cache=True)
+@inner_kernel
 def _is_dead(own: Any, a: Any, b: Any) -> bool:
     """It sees nothing, several times over, while traffic passes on both sides."""
     repeats = max(own.repeats[DENSITY], own.repeats[FLOW])

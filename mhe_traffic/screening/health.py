@@ -88,19 +88,21 @@ class HealthMonitor:
 
     def _enrol(self, readings: Readings, lanes: Array) -> Indices:
         """Each reading's detector, or −1 once there are too many to watch."""
-        known, keys = len(self._numbers), list(zip(readings.sensor, readings.link, strict=True))
-        for key in dict.fromkeys(keys):
+        sensors, links = (pd.factorize(names)[0] for names in (readings.sensor, readings.link))
+        pairs = pd.factorize(sensors * len(readings) + links)[0]
+        first = np.unique(pairs, return_index=True)[1]
+        known, keys = len(self._numbers), list(zip(readings.sensor[first], readings.link[first], strict=True))
+        for key in keys:
             if len(self._numbers) < MAX_DETECTORS:
                 self._numbers.setdefault(key, len(self._numbers))
         numbers = np.array([self._numbers.get(key, -1) for key in keys], dtype=np.intp)
         if len(self._numbers) > known:
-            fresh = np.flatnonzero(numbers >= known)
-            first = fresh[np.unique(numbers[fresh], return_index=True)[1]]
+            first = first[numbers >= known]
             new = np.zeros(len(first), RECORD)
             new["position_m"], new["lanes"] = readings.position_m[first], lanes[first]
             new["main"], new["last_s"], new["speed_factor"] = readings.link[first] == MAIN, -np.inf, 1.0
             self._records = np.concatenate([self._records, new])
-        return numbers
+        return numbers[pairs]
 
 
 def health_notes(table: pd.DataFrame) -> tuple[str, ...]:

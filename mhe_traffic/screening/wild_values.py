@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.compiled import inner_kernel
 from mhe_traffic.traffic.readings import (
     CRAWLING_KM_H,
     DENSITY,
@@ -66,7 +66,7 @@ def undercounted(readings: Readings, lanes: Array) -> Mask:
     return np.asarray(too_few & np.isnan(density) & (readings.link == MAIN))
 
 
-@njit(cache=True)
+@inner_kernel
 def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> bool:
     """The value is far from the last accepted one and from the last one, so a jump that lasts is believed."""
     lanes, accepted = detector.lanes, detector.accepted
@@ -94,12 +94,12 @@ def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> 
     )
 
 
-@njit(cache=True)
+@inner_kernel
 def _flow(values: Array) -> float:
     return float(values[DENSITY] * values[SPEED] if math.isnan(values[FLOW]) else values[FLOW])
 
 
-@njit(cache=True)
+@inner_kernel
 def _mismatch(values: Array, lanes: float) -> float:
     few_veh_h = 100 * lanes
     return math.log((values[DENSITY] * values[SPEED] + few_veh_h) / (values[FLOW] + few_veh_h))

@@ -99,4 +99,9 @@ def _lane_density(lanes: pd.DataFrame, report: np.ndarray) -> Array:
 
 def _groups(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
     """A number for each row, counting the groups in the order in which they first appear."""
-    return table.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
+    numbers = np.zeros(len(table), dtype=np.intp)
+    for key in keys:
+        codes, distinct = pd.factorize(table[key].to_numpy())
+        if len(distinct) > 1 or codes.any():
+            numbers = pd.factorize(numbers * (len(distinct) + 1) + codes)[0]
+    return numbers

@@ -72,11 +72,13 @@ def _of_driven_speeds(rows: pd.DataFrame, moving: bool) -> Iterator[str]:
 
 
 def _of_flows(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
+    if (flow := rows["flow_veh_h"]).isna().all():
+        return
     lanes = rows["lanes"] if road is None else lanes_at(rows, road)
-    flow = rows["flow_veh_h"]
     chance = 2 * np.sqrt(flow * 3600 / rows["interval_s"].where(rows["interval_s"] > 0))
-    busiest = (flow / lanes).groupby(rows["sensor"]).quantile(0.95)
-    too_many = ((flow - chance) / lanes).groupby(rows["sensor"]).quantile(0.95) > _LANE_VEH_H[1]
+    per_lane = pd.DataFrame({"read": flow / lanes, "surely": (flow - chance) / lanes})
+    busiest, surely = (column for _, column in per_lane.groupby(rows["sensor"]).quantile(0.95).items())
+    too_many = surely > _LANE_VEH_H[1]
     if too_many.any():
         yield note(
             "up to {:flow} a lane at {}, which is more than a lane carries; check the road's lanes, "
@@ -108,12 +110,14 @@ def _of_direction(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
 
 
 def _of_lanes(table: pd.DataFrame, road: Road) -> Iterator[str]:
-    stations = table[table["lanes"].notna() & (table["link"] == MAIN) & (table["interval_s"] > 0)]
-    stations = stations.sort_values("lanes").drop_duplicates("sensor", keep="last")
-    stations = (
-        stations.assign(stated=lanes_at(stations, road)).query("lanes != stated").sort_values("position_m")
-    )
-    if told := [f"{s.sensor} ({s.lanes:g}, not {s.stated:g})" for s in stations.itertuples()]:
+    counted = table["lanes"].notna() & (table["link"] == MAIN) & (table["interval_s"] > 0)
+    if not counted.any():
+        return
+    stations = table[counted].sort_values("lanes").drop_duplicates("sensor", keep="last")
+    stations = stations.assign(stated=lanes_at(stations, road)).sort_values("position_m")
+    if told := [
+        f"{s.sensor} ({s.lanes:g}, not {s.stated:g})" for s in stations.itertuples() if s.lanes != s.stated
+    ]:
         yield f"The files give other lanes than the road at {some_of(told)}."
 
 

@@ -37,7 +37,7 @@ _NAMES |= {"link": MAIN, "kind": MAIN}
 def record_table(columns: dict[str, Any]) -> pd.DataFrame:
     """With every column, so that later steps need not ask."""
     index = pd.RangeIndex(len(columns["line"]))
-    table = {name: pd.Series(columns.get(name, np.nan), index, float) for name in _NUMBERS}
+    table: dict[str, Any] = {name: np.full(len(index), columns.get(name, np.nan), float) for name in _NUMBERS}
     for name, nothing in _NAMES.items():
         given = np.asarray(columns.get(name), dtype=object)
         table[name] = pd.Series(np.where(pd.isna(given), nothing, given)[()], index, object)

@@ -15,6 +15,7 @@ from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables import values as typed
+from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.headings import LABELS, STAMPS, Column
 from mhe_traffic.io.tables.labels import is_same, role_of_values
@@ -119,9 +120,8 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
     used |= {number for heading in further if (number := header.number_of(heading)) is not None}
     spare = set() if header.is_known else {number for number, h in enumerate(header.headings) if h} - used
     as_text = {c.number for role in LABELS for c in header.columns.get(role, [])} | set(filters)
-    as_text |= {
-        c.number for role in STAMPS for c in header.columns.get(role, []) if not (c.unit or c.implied)
-    }
+    stamps = ("date",) if header.format is TIDY else STAMPS
+    as_text |= {c.number for r in stamps for c in header.columns.get(r, []) if not (c.unit or c.implied)}
     decimal, width = header.data_keys.decimal or sheet.decimal, len(header.headings)
 
     kept, count = [], 0

@@ -94,6 +94,7 @@ UNIT_KINDS = {
 _WORD = re.compile(r"[^\W\d_]+|\d+|%")
 _LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*(\d{1,2})")
 _MOST_WORDS = 12
+_compiled = lru_cache(maxsize=1024)(re.compile)
 # What R and MATLAB put before a heading that begins with no letter, or make of a byte-order mark.
 _MADE_A_NAME = re.compile(r"^(?:X\.U\.FEFF\.|ï\.+|[Xx](?=\d)|X(?=\.)|x(?=_[A-Z]))")
 
@@ -114,9 +115,10 @@ class Column(NamedTuple):
 Columns = dict[str, list[Column]]
 
 
-def spellings(heading: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def spellings(heading: str) -> tuple[str, ...]:
     """`squashed`, and also as it was before R or MATLAB made a variable's name of it."""
-    return list(dict.fromkeys(map(squashed, (heading, _MADE_A_NAME.sub("", heading)))))
+    return tuple(dict.fromkeys(map(squashed, (heading, _MADE_A_NAME.sub("", heading)))))
 
 
 def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
@@ -203,7 +205,9 @@ def _splits(heading: str) -> list[tuple[str, str]]:
 
 
 def _column(number: int, heading: str, text: str, role: str, name: str, implied: str | None) -> Column | None:
-    found = re.match(name, text) and _pattern(role, name).fullmatch(text)  # the whole is slow to compile
+    found = _compiled(name).match(text) and _pattern(role, name).fullmatch(
+        text
+    )  # the whole is slow to compile
     if not found:
         return None
     kind = UNIT_KINDS.get(role)

@@ -34,9 +34,9 @@ class BadValue(ValueError):
 
 def text_of(cell: Any) -> str:
     if isinstance(cell, str):
-        return (
-            (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).translate(_TYPOGRAPHY).strip()
-        )
+        if cell.isascii() and "\x1a" not in cell:
+            return cell.strip()
+        return unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip()
     return "" if pd.isna(cell) is True else str(cell)
 
 
