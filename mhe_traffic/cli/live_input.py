@@ -34,7 +34,9 @@ class LiveInput:
         for number, handler in zip(_SIGNALS, self._handlers, strict=True):
             signal.signal(number, handler)
 
-    def pieces(self, before_waiting: Callable[[], None]) -> Iterator[str | None]:
+    def pieces(
+        self, before_waiting: Callable[[], None], code_page: str | None = None
+    ) -> Iterator[str | None]:
         """Whole lines as soon as they are there, and None after `wait_s` of silence."""
         decoder, unfinished, wait_s = None, "", None
         while True:
@@ -45,7 +47,7 @@ class LiveInput:
                 yield None
                 continue
             if decoder is None:
-                characters = codecs.getincrementaldecoder(encoding_of(chunk))(OR_CODE_PAGE)
+                characters = codecs.getincrementaldecoder(encoding_of(chunk, code_page))(OR_CODE_PAGE)
                 decoder = io.IncrementalNewlineDecoder(characters, translate=True)
             text = unfinished + decoder.decode(chunk, final=not chunk)
             if not chunk:

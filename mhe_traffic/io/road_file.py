@@ -14,7 +14,7 @@ from mhe_traffic.traffic.road.table import plain_key
 
 
 def read_road(source: PathLike | Mapping[str, Any] | Road) -> Road:
-    """From a road file, or from the same keys in a dictionary."""
+    """The checked `Road` of a road file in TOML, or of the same keys in a dictionary."""
     if isinstance(source, Road):
         return source
     if isinstance(source, Mapping):
@@ -26,7 +26,10 @@ def read_road(source: PathLike | Mapping[str, Any] | Road) -> Road:
 
 
 def write_road(road: Road, path: PathLike, *, defaults: bool = True) -> None:
-    """With every value stated. Without `defaults`, what `road` left out stays out, to be fitted later."""
+    """Writes `road` as a road file, whole or not at all, with every value stated.
+
+    Without `defaults`, what `road` left out stays out, to be fitted later.
+    """
     with whole_file(path) as scratch:
         scratch.write_text(road_as_toml(road, defaults=defaults), encoding="utf-8")
 

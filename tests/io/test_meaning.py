@@ -84,7 +84,10 @@ def test_unknown_words_that_split_one_stretch_are_asked_about():
         both("nach", "Köln", "Bonn")
     )
     assert cautions(both("nach", "Köln", "Bonn"), where={"nach": "Köln"}) == ""
-    assert cautions(stations().assign(county=["x", "x", "y"] * 4, checked="N")) == ""
+    assert (
+        cautions(stations().assign(county=["x", "x", "y"] * 4, checked="N", zone="EST", vehicle_type="HV"))
+        == ""
+    )
 
 
 def test_the_detectors_of_a_station_are_its_lanes():

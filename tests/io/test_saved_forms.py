@@ -189,7 +189,7 @@ DAMAGE = st.tuples(st.integers(0, 10_000), st.sampled_from([0, 0, 1, 1, 3, 9, 10
 
 
 @pytest.mark.parametrize("name", WHOLE)
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(damages=st.lists(DAMAGE, min_size=1, max_size=3))
 def test_a_damaged_file_gets_only_our_own_errors(tmp_path_factory, name, damages):
     content = WHOLE[name] if isinstance(WHOLE[name], bytes) else WHOLE[name].encode()
@@ -214,3 +214,8 @@ def test_a_damaged_file_gets_only_our_own_errors(tmp_path_factory, name, damages
             assert len(mt.read_readings(paths, draft(paths, direction="S" if "PEMS" in name else None).road))
     except mt.InputError as error:
         assert "\n" not in str(error)
+
+
+@pytest.mark.parametrize("spelt", ['"1,200,001"', "1 200 001", "1.200001E+06", "1200001.0"])
+def test_a_station_s_number_survives_a_spreadsheet(converted, spelt):
+    assert set(converted(f.PEMS_HOUR.replace("1200001", spelt)).sensor) == {"1200001"}

@@ -37,13 +37,15 @@ def stream(
 
     with LiveInput(wait) as source:
         from mhe_traffic.io.output import check_outputs, write_csv, write_table
+        from mhe_traffic.io.road_file import read_road
         from mhe_traffic.workflows.stream import Stream
         from mhe_traffic.workflows.stream import stream as run
 
         check_outputs([checkpoint, incidents], filter(None, [road, incident_log]))
+        stated = read_road(road)
         tables: Stream = run(
-            road,
-            source.pieces(before_waiting=lambda: tables.save()),
+            stated,
+            source.pieces(before_waiting=lambda: tables.save(), code_page=stated.data.encoding),
             checkpoint=checkpoint,
             note=say,
             method=method,

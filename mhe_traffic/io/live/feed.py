@@ -114,7 +114,12 @@ class TidyLines:
             name_of(given.get("sensor")) or name_of(unnamed) or "sensor",
             name_of(given.get("link")) or MAIN,
         )
-        row |= {"sensor": name, "link": places.links.get(name_key(link), link), "lane": "", "lanes": math.nan}
+        row |= {
+            "sensor": name,
+            "link": places.links.get(MAIN if squashed(link) == MAIN else name_key(link), link),
+            "lane": "",
+            "lanes": math.nan,
+        }
         if lane := lane_name(name_of(given.get("lane"))):
             self._lanes[name].add(lane)
             row |= {"lane": lane, "lanes": float(len(self._lanes[name]))}

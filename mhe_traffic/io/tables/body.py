@@ -24,6 +24,7 @@ from mhe_traffic.io.tables.values import BadValue, each_distinct, name_key, text
 from mhe_traffic.traffic.units import Unit, unit_named, unit_names
 
 FEW_VALUES = 12
+_ASIDE = re.compile(r"(?i)# |(grand )?total$")
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|average|mean|gesamt|totaal|notes?|source)\b")
 
 
@@ -149,6 +150,8 @@ def _is_among(role: str, values: Sequence[str], value: Any) -> bool:
 def _give_roles_by_values(body: Body, spare: Set[int], picked: Set[int]) -> None:
     """Directions and kinds of lane are known by their words, whatever the heading."""
     columns = body.header.columns
+    if "vehicle" in columns:  # its type is its own, and its positions show its direction
+        return
     # A "carriageway" may be either.
     for number in sorted({*spare, *(column.number for column in columns.get("direction", []))}):
         heading = body.header.headings[number]
@@ -179,7 +182,7 @@ def _is_furniture(chunk: pd.DataFrame, header: Header) -> Mask:
     else:
         doubtful = each_distinct(chunk[stamp.number], lambda cell: not text_of(cell)[:1].isdigit(), bool)
     if not pd.api.types.is_numeric_dtype(chunk[0]) and stamp.number:
-        doubtful = doubtful | each_distinct(chunk[0], lambda cell: text_of(cell).startswith("# "), bool)
+        doubtful = doubtful | each_distinct(chunk[0], lambda cell: bool(_ASIDE.match(text_of(cell))), bool)
     rows = chunk[doubtful]
     filled = rows.notna().any(axis=1).to_numpy()
     furniture[doubtful] = ~filled

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.units import squashed
 
-_COMPASS = {"N": "north|nord|noord|norte", "S": "south|sud|sued|zuid|sur", "E": "east|ost|oost|est|este"}
+_COMPASS = {"N": "north|nord|noord|norte", "S": "south|sud|sued|zuid|sur", "E": "east|ost|oost|este"}
 _COMPASS |= {"W": "west|ouest|oeste"}
 _DIRECTIONS = {letter: f"{letter.lower()}b?|(?:{words})(?:bound)?" for letter, words in _COMPASS.items()}
 _DIRECTIONS |= {"rising": "rising|increasing|ascending", "falling": "falling|decreasing|descending"}
@@ -21,7 +21,7 @@ _KINDS = {
     "off": "fr|off(?:ramp)?|exit(?:ramp|sliproad)?",
 }
 _OTHER_KINDS = (
-    r"hv|ho[vt]\w*|(?:express|managed|toll|bus|reversible)(?:lanes?)?|ff|fwyfwy|cd|coll\w*|connect\w+"
+    r"hv|ho[vt]\w*|(?:express|managed|reversible|tolllane|buslane)(?:lanes?|s)?|ff|fwyfwy|cd|coll\w*|connect\w+"
     r"|ramp|slip(?:road)?|frontage\w*"
 )
 _ALL_LANES = re.compile(r"(?i)all.*|total.*|sum|gesamt")
@@ -69,7 +69,8 @@ def role_of_values(values: Collection[str], heading: str) -> str | None:
     kinds = [kind_of(value) for value in values]
     known = sum(kind in _KINDS or bool(re.fullmatch(_OTHER_KINDS, squashed(kind))) for kind in kinds)
     says_so = re.search("type|kind", heading, re.IGNORECASE)
-    return "kind" if (known and says_so) or (MAIN in kinds and 2 * known >= len(kinds)) else None
+    fits = (says_so or 2 * known >= len(kinds)) if MAIN in kinds else (says_so and 0 < known == len(kinds))
+    return "kind" if fits and "veh" not in heading.lower() else None
 
 
 def _meaning(patterns: dict[str, str], text: str | None) -> str | None:

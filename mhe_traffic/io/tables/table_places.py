@@ -49,6 +49,10 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
     records.headings = [column.heading for role in ("freeway", "direction") if (column := body.column(role))]
     if known.in_name:
         rows |= _place_in_name(rows["sensor"], known.in_name)
+    if rows["link"] is not None:
+        rows["link"] = each_distinct(
+            pd.Series(rows["link"]), lambda k: MAIN if squashed(k) == MAIN else k, object
+        )
     if rows["kind"] is not None:
         words, rows["kind"] = rows["kind"], each_distinct(pd.Series(rows["kind"]), kind_of, object)
         rows["link"] = link_of(rows["link"], rows["kind"], words, rows["sensor"])

@@ -178,7 +178,7 @@ def _parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array,
     with body.faults_named(column):
         stamps = stamps_of(body.frame[column.number], *_date_order(body))
     if stamps.order:
-        body.account.assume(f"dates with the {stamps.order} first")
+        body.account.assume(f"dates with the {stamps.order} first (if not, set day_first)")
     return stamps[:3]
 
 

@@ -47,6 +47,13 @@ def is_blank(text: str) -> bool:
 def name_of(cell: Any) -> str | None:
     """A name that a spreadsheet took for a number, or shielded with an apostrophe, comes back the same."""
     text = re.sub(f"^'(?={FORMULA_START})", "", text_of(cell))
+    if (
+        re.fullmatch(r"\d[.,]\d+E\+\d\d?|\dE\+\d\d?", text)
+        and (number := float(text.replace(",", "."))).is_integer()
+    ):
+        return f"{number:.0f}"
+    if re.fullmatch(r"[1-9]\d{0,2}([,. ])\d{3}(\1\d{3})+", text):
+        return re.sub(r"\D", "", text)
     if re.fullmatch(r"\d+[.,]\d+", text):
         text = text.replace(",", ".").removesuffix(".0")
     return text or None
@@ -54,7 +61,7 @@ def name_of(cell: Any) -> str | None:
 
 def name_key(cell: Any) -> str:
     """What two spellings of one name have in common."""
-    return (name_of(cell) or "").casefold()
+    return re.sub(r"^([1-9]\d{2})[. ](\d{3})$", r"\1\2", name_of(cell) or "").casefold()
 
 
 def number_of(cell: Any, decimal: str | None) -> float:

@@ -57,7 +57,10 @@ class Ramp(Table):
 
 
 class Road(Table):
-    """One direction of one highway. Estimation fits what was not stated, see `calibrate`."""
+    """One direction of one highway, as its road file describes it; `read_road` makes one.
+
+    Lengths are in metres, and the diagram is per lane. Estimation fits what was not stated: see `calibrate`.
+    """
 
     format_version: int = FORMAT_VERSION
     name: str = Key(default="road", coerce_numbers_to_str=True)
