@@ -1,15 +1,38 @@
 """Arguments and options that several commands share."""
 
+import re
+import shlex
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.traffic.units import unit_named
 
-RoadFile = Annotated[Path, Argument(metavar="ROAD", help="The road file (TOML).")]
-DataFiles = Annotated[list[Path], Argument(metavar="DATA...", help="Files of readings.")]
+_DATA_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".gz", ".zip", ".xml")
+
+
+def _road_file(path: Path) -> Path:
+    if path.suffix.lower() in _DATA_ENDINGS or path.is_dir():
+        cure = f"mhe-traffic draft {shlex.quote(str(path))} --out road.toml"
+        raise InputError(f"the first argument is a road file, not readings; make one with: {cure}")
+    return path
+
+
+def _seconds(text: str) -> float:
+    """300, or with a unit, as in 5min."""
+    number, name = re.split(r"(?<=[\d.]) ?(?=[a-z]+$)|$", text.lower())[:2]
+    if unit := unit_named("time", name or "s"):
+        with suppress(ValueError):
+            return float(number) * unit.worth
+    raise BadParameter(f"{text!r} is no length of time; give seconds, or write 5min or 1h")
+
+
+RoadFile = Annotated[Path, Argument(metavar="ROAD", help="The road file (TOML).", callback=_road_file)]
+DataFiles = Annotated[list[Path], Argument(metavar="DATA", help="Files of readings.")]
 _METHODS = (
     "mhe, mhe-classic, ekf, ukf, enkf, hybrid-ekf, imm, rimm1, rimm2, rimm3, mmpf, imm-pf, imm-enkf, emmpf, "
     "interpolate or asm."
@@ -21,12 +44,17 @@ Solver = Annotated[
 ]
 Horizon = Annotated[int | None, Option(metavar="STEPS", help="The length of MHE's window.")]
 Smooth = Annotated[bool, Option("--smooth", help="Let each row rest on later readings too.")]
-Every = Annotated[float | None, Option(metavar="SECONDS", help="Time between rows. [default: the readings']")]
+Every = Annotated[
+    float | None,
+    Option(
+        metavar="SECONDS", parser=_seconds, help="Time between rows: 300 or 5min. [default: the readings']"
+    ),
+]
 Seed = Annotated[int, Option(metavar="N", help="For random draws.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a picture (.png, .svg or .pdf).")]
 
 
-Files = Annotated[list[Path], Argument(metavar="FILE...", help="Files or folders in any known format.")]
+Files = Annotated[list[Path], Argument(metavar="FILE", help="Files or folders in any known format.")]
 Freeway = Annotated[str | None, Option(metavar="NAME", help="Keep to this freeway.")]
 Direction = Annotated[
     str | None, Option(metavar="NAME", help="Keep to this direction, as the files spell it.")

@@ -14,6 +14,7 @@ from mhe_traffic.io.bytes.toml_file import checked
 from mhe_traffic.io.records.corridors import PICK_WITH_FLAGS, check_one_corridor, corridors
 from mhe_traffic.io.records.records import Records, listed, some_of
 from mhe_traffic.io.records.sources import Sources
+from mhe_traffic.io.tables.station_list import SAME_PLACE_M
 from mhe_traffic.io.tables.values import name_key
 from mhe_traffic.traffic.road.places import POSTMILE_M
 from mhe_traffic.traffic.road.road import MAIN, Road
@@ -73,7 +74,20 @@ def road_of_stations(
     kept = {name for records in files for name in records.table["sensor"].unique()}
     if lost := {name: None for records in files for name in records.account.losers if name not in kept}:
         notes.append(f"Left out, as all their rows are imputed or empty: {some_of(list(lost), 12)}.")
-    return checked(Road, keys, "the drafted road"), [*notes, *_gaps(stations)]
+    return checked(Road, keys, "the drafted road"), [*notes, *_gaps(stations), *_moved(found.records)]
+
+
+def _moved(files: list[Records]) -> list[str]:
+    marked = [r.table[["sensor", "direction", "marker_m"]].drop_duplicates() for r in files if not r.moving]
+    if not marked:
+        return []
+    places = pd.concat(marked).groupby(["sensor", "direction"])["marker_m"]
+    names = [name for (name, _), apart_m in (places.max() - places.min()).items() if apart_m > SAME_PLACE_M]
+    return (
+        [f"The readings give several postmiles, and the first is taken, for {some_of(names)}."]
+        if names
+        else []
+    )
 
 
 def _gaps(stations: pd.DataFrame) -> list[str]:

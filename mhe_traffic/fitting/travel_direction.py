@@ -7,7 +7,7 @@ import pandas as pd
 
 from mhe_traffic.io.records.records import Records
 from mhe_traffic.io.records.trajectories import travel_m
-from mhe_traffic.io.tables.labels import RISING
+from mhe_traffic.io.tables.labels import RISING, direction_of
 
 _WAVE_M_S, _QUEUED_KM_H, _SHORTEST_LAG_S = 5.0, 60.0, 20.0
 _CLEAR = 5.0  # standard errors
@@ -21,6 +21,8 @@ def postmiles_rise(files: list[Records], column: str) -> tuple[bool, str] | None
         return bool(driven_m > 0), "as the vehicles drive"
     table = pd.concat([records.table for records in files], ignore_index=True).dropna(subset=column)
     directions = set(table["direction"].unique()) - {""}
+    picked = (files[0].data_keys.where or {}).get("direction", ())
+    directions = directions or set(map(direction_of, picked))
     named = RISING.get(min(directions)) if len(directions) == 1 else None
     if abs(lead := _upstream_lead(table, column)) > _CLEAR:
         return (lead > 0, "as the waves in its queues show") if named in (None, lead > 0) else None

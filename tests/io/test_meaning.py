@@ -135,7 +135,7 @@ def test_a_probe_s_positions_check_its_speed_and_a_setting_that_loses_is_told():
     )
     notes = " ".join(mt.convert(table, speed_unit="m/s").notes)
     assert "positions give 108 km/h" in notes
-    assert "speed_unit = \"m/s\" is passed over for 'speed_mph'" in notes
+    assert "speed_unit = \"m/s\" is passed over where 'speed_mph' is in mph" in notes
     cured = mt.convert(table, speed_unit="m/s", columns={"speed": "speed_mph"})
     assert (set(cured.table.speed_km_h), "positions give" in " ".join(cured.notes)) == ({108}, False)
 
@@ -222,3 +222,36 @@ def test_a_queue_without_waves_does_not_tell_the_direction(seed, interval_s):
     speed = np.where(step > 8 * (3 - station), 30, 105) + np.random.default_rng(seed).normal(0, 3, len(step))
     with pytest.raises(mt.InputError, match="give --rising or --falling"):
         mt.draft(pd.DataFrame({"time_s": interval_s * step, "km": 11 + 0.8 * station, "speed": speed}))
+
+
+def test_directions_within_names_count():
+    table = both("way", "I-5 NB", "I-5 SB")
+    for told in (table, table.assign(station=table.station.str[1] + " " + table.way, way=None)):
+        with pytest.raises(mt.InputError, match="covers N, S; pick one"):
+            mt.read_readings(told, ROAD)
+
+
+@pytest.mark.parametrize(
+    ("data", "said"),
+    [
+        ({"stamp": "end"}, 'stamp = "end" is passed over'),
+        ({"interval_s": 60}, "interval_s = 60.0 is passed over"),
+        ({"per_lane": False}, "per_lane = false is passed over"),
+        ({"where": {"wey": 1}}, "No file has the column of where.wey"),
+        ({"columns": {"speed": "V58"}}, "No file has the column of columns.speed"),
+    ],
+)
+def test_a_setting_without_effect_is_told(data, said):
+    table = stations(interval_min=5, flow_vph_per_lane=900, V85=70, way=1)
+    assert said in " ".join(mt.read_readings(table, {**ROAD, "data": data}).notes)
+
+
+def test_a_lane_of_another_kind_is_no_silent_lane():
+    kinds = enumerate(["HOV", "GP", "GP"])
+    table = pd.concat([stations(volume=100, lanes=3, lane=lane, type=kind) for lane, kind in kinds])
+    assert set(mt.read_readings(table, ROAD).values[:, 2]) == {2400}
+
+
+def test_readings_that_move_a_station_are_told_of():
+    table = stations(volume=100, milepost=[20, 21, 22] * 3 + [20, 21.3, 22])
+    assert "the first is taken, for a1." in " ".join(mt.draft(table, direction="N").notes)

@@ -8,7 +8,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.records.records import Records, some_of
-from mhe_traffic.io.tables.labels import is_same
+from mhe_traffic.io.tables.labels import are_opposite, is_same
 from mhe_traffic.io.tables.values import each_distinct
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import MAIN
@@ -72,7 +72,7 @@ def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFra
         main = table[table["link"] == MAIN]
         cure = 'in [data], as in where = { freeway = "5", direction = "N" }'
         check_one_corridor(main, [files[number] for number in main["file"].unique()], cure)
-    elif any({*pair} <= set(named["direction"]) for pair in ("NS", "EW", ("rising", "falling"))):
+    elif are_opposite(set(named["direction"])):
         files[named["file"].iloc[0]].account.caution(
             f"The road's sensors cover {some_of(corridors(named))}; remove those of the other direction."
         )

@@ -16,9 +16,9 @@ from mhe_traffic.traffic.terms import caution, note
 _FREE_KM_H, _GUESSED_FREE_KM_H = (70.0, 150.0), (80.0, 135.0)
 _LANE_VEH_H = 40.0, 2700.0  # at the busiest time
 _WHOLE_DAY_S = 12 * 3600  # a record so long has both free and busy traffic
-_FLOWING_KM_H, _ENOUGH = 30.0, 3
+_MOVING_KM_H, _ENOUGH = 20.0, 3
 # By what factor two measurements of one thing may differ. A density from occupancy is rough.
-_SPEEDS_AGREE, _DENSITIES_AGREE = 1.25, 2.0
+_SPEEDS_AGREE, _DENSITIES_AGREE, _OCCUPANCIES_AGREE = 1.25, 1.5, 2.0
 _LONGEST_STEP_S = 120.0
 
 
@@ -91,13 +91,14 @@ def _of_flows(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
 
 
 def _of_densities(rows: pd.DataFrame) -> Iterator[str]:
-    flowing = rows[
-        (rows["speed_km_h"] > _FLOWING_KM_H) & (rows["flow_veh_h"] > 0) & (rows["density_veh_km"] > 0)
-    ]
+    # Detectors keep this identity best in their fastest traffic.
+    fast = rows["speed_km_h"] >= max(rows["speed_km_h"].median(), _MOVING_KM_H)
+    flowing = rows[fast & (rows["flow_veh_h"] > 0) & (rows["density_veh_km"] > 0)]
+    rough = flowing["occupancy"].notna().any()
     ratio = (flowing["density_veh_km"] * flowing["speed_km_h"] / flowing["flow_veh_h"]).median()
-    if len(flowing) >= _ENOUGH and not _agree(ratio, _DENSITIES_AGREE):
-        own = "occupancy_unit, vehicle_length_m" if flowing["occupancy"].notna().any() else "density_unit"
-        yield f"density is {ratio:.3g} times flow over speed; check {own}, flow_unit, per_lane and the lanes."
+    if len(flowing) >= _ENOUGH and not _agree(ratio, _OCCUPANCIES_AGREE if rough else _DENSITIES_AGREE):
+        own = "occupancy_unit, vehicle_length_m" if rough else "density_unit"
+        yield f"density is {ratio:.3g} times flow over speed; check {own}, speed_unit, flow_unit, per_lane."
     elif len(flowing) < _ENOUGH and (usual := rows["occupancy"].median()) > 0.4:
         yield f"the loops are usually {usual:.0%} occupied. Unless it is all one queue, check occupancy_unit."
 

@@ -1,5 +1,6 @@
 """One file's rows in our units, on their way to the tidy form, and the account of how they were read."""
 
+import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -69,10 +70,8 @@ class Account:
     def caution(self, text: str) -> None:
         self.remarks[Caution(text)] = None
 
-    def overrule(self, key: str, stated: str, heading: str, unit: str) -> None:
-        self.remarks[
-            f'The setting {key} = "{stated}" is passed over for {heading!r}, which is in {unit}.'
-        ] = None
+    def overrule(self, key: str, stated: object, why: str) -> None:
+        self.remarks[f"The setting {key} = {json.dumps(stated)} is passed over where {why}."] = None
 
     def count_dropped(self, unwanted: Any, reason: str) -> None:
         if count := int(np.sum(unwanted)):

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, cast
 
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.bytes.unpacking import File, files_in
 from mhe_traffic.io.bytes.xml_file import root_of
@@ -17,8 +17,9 @@ from mhe_traffic.io.records.corridors import is_picked
 from mhe_traffic.io.records.records import Records, some_of
 from mhe_traffic.io.sumo.network import DEFINITIONS, Network
 from mhe_traffic.io.sumo.outputs import OUTPUTS, read_output
-from mhe_traffic.io.tables.formats import TIDY
+from mhe_traffic.io.tables.formats import ANY_TABLE, TIDY
 from mhe_traffic.io.tables.header import Header, find_header, find_list_header
+from mhe_traffic.io.tables.headings import spellings
 from mhe_traffic.io.tables.sheets import NoTable, Sheet, frame_sheet, sheets_of
 from mhe_traffic.io.tables.station_list import StationList, read_station_list, with_listed_places
 from mhe_traffic.io.tables.table_reader import read_table
@@ -26,6 +27,7 @@ from mhe_traffic.io.tables.table_times import in_usual_zone
 from mhe_traffic.io.tables.values import name_key
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.units import squashed
 
 Source: TypeAlias = PathLike | pd.DataFrame
 Paths: TypeAlias = Source | Sequence[Source]
@@ -39,12 +41,16 @@ class Sources:
     stations: StationList | None = None
     network: Network = field(default_factory=Network)
     passed_over: list[str] = field(default_factory=list)
+    unmatched: list[str] = field(default_factory=list)
 
     @property
     def notes(self) -> list[str]:
         passed = [f"Passed over, as not readings: {some_of(self.passed_over)}."] if self.passed_over else []
         listed = [*self.stations.records.account.remarks, *self.stations.notes] if self.stations else []
-        return [*dict.fromkeys(listed), *passed]
+        misspelt = [
+            Caution(f"No file has the column of {key}; check its spelling.") for key in self.unmatched
+        ]
+        return [*dict.fromkeys(listed), *passed, *misspelt]
 
 
 @dataclass
@@ -92,6 +98,9 @@ def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) 
         other = ~is_picked(records.table, records.data_keys)
         records.table = records.account.drop_rows(records.table, other, "of another freeway or direction")
         found.records.append(with_listed_places(records, stations, known) if stations else records)
+    found.unmatched = _unmatched(
+        data_keys, [header for _, header in opened.tables + opened.lists], bool(known)
+    )
     found.network.watched.update(*(records.table["edge"].unique() for records in found.records))
     return found
 
@@ -134,6 +143,25 @@ def _open_sheets(sheets: list[Sheet], data_keys: DataKeys, opened: _Opened) -> N
                 faults.append(fault)
     if len(faults) == len(sheets):
         raise faults[0]
+
+
+def _unmatched(data_keys: DataKeys, headers: list[Header], placed: bool) -> list[str]:
+    """The settings that name a column which no table has. With `placed` sensors, `where` need not."""
+    own = [header for header in headers if header.format is ANY_TABLE]
+    keys = [
+        f'columns.{role} = "{heading}"'
+        for role, heading in (data_keys.columns or {}).items()
+        if own and "{" not in heading and not any(_has_heading(header, role, heading) for header in own)
+    ]
+    picks = (
+        [] if placed or not own else [n for n in data_keys.where or {} if n not in ("freeway", "direction")]
+    )
+    return keys + [f"where.{name}" for name in picks if all(h.number_of(name) is None for h in headers)]
+
+
+def _has_heading(header: Header, role: str, names: str) -> bool:
+    spelt = tuple(map(squashed, names.split("|")))
+    return any(s.startswith(spelt) for c in header.columns.get(role, []) for s in spellings(c.heading))
 
 
 def _without_results(tables: list[tuple[Sheet, Header]], found: Sources) -> list[tuple[Sheet, Header]]:

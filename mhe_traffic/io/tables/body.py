@@ -21,7 +21,7 @@ from mhe_traffic.io.tables.headings import LABELS, STAMPS, Column
 from mhe_traffic.io.tables.labels import is_same, role_of_values
 from mhe_traffic.io.tables.sheets import Request, Sheet
 from mhe_traffic.io.tables.values import BadValue, each_distinct, name_key, text_of
-from mhe_traffic.traffic.units import Unit, unit_named, unit_names
+from mhe_traffic.traffic.units import Unit, squashed, unit_named, unit_names
 
 FEW_VALUES = 12
 _ASIDE = re.compile(r"(?i)# |(grand )?total$")
@@ -75,14 +75,15 @@ class Body:
             # The setting is meant for a position, if there is one or it is no unit of postmiles.
             for_position = self.column("position") or (usual and usual.name in ("m", "ft"))
             usual = None if for_position else usual
-        unit = (usual if column.named and usual is stated else None) or column.unit or usual
+        named = "|".join((self.header.stated.columns or {}).values()).split("|")
+        unit = (stated if squashed(column.heading) in map(squashed, named) else None) or column.unit or usual
         if not (unit := unit or column.implied or otherwise):
             raise InputError(
                 f"{self.account.name}: the unit of {column.heading!r} cannot be known; "
                 f"set {key} in the road's [data], or with --set, to one of {unit_names(kind)}"
             )
         if stated and stated is not unit:
-            self.account.overrule(key, stated.name, column.heading, unit.name)
+            self.account.overrule(key, stated.name, f"{column.heading!r} is in {unit.name}")
         return unit
 
     def refuse(self, faulty: Mask, column: Column, cure: str) -> None:

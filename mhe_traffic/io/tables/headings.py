@@ -64,7 +64,10 @@ _USUAL: dict[str, dict[str, str | None]] = {
         "hectomet(?:er|re)|hmp": "hm",
     },
     "lane": {f"lane{_ID}?|laneindex|fahrstreifen|spur|rijstrook": None},
-    "lanes": {"(?:n|no|nr|num|number|total|thru|through)?(?:of)?lanes|lanecount|lanepoints": None},
+    "lanes": {
+        "(?:n|no|nr|num|number|total|thru|through)?(?:of)?lanes|lanes?(?:count|cnt|points|total)"
+        "|lanes(?:n|no|num)|anzahl(?:fahr)?(?:spuren|streifen)": None
+    },
     "flow": {
         f"{_MEAN}(?:flow|flowrate|intensity|q)": None,
         f"{_MEAN}(?:volume|vol|counts?|vehicles|vehcount|nveh)": "count",
@@ -92,7 +95,7 @@ UNIT_KINDS = {
     **{role: role for role in QUANTITY_ROLES},
 }
 _WORD = re.compile(r"[^\W\d_]+|\d+|%")
-_LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*(\d{1,2})")
+_LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*([01]?\d)")  # V85 is no lane
 _MOST_WORDS = 12
 _compiled = lru_cache(maxsize=1024)(re.compile)
 # What R and MATLAB put before a heading that begins with no letter, or make of a byte-order mark.
@@ -100,7 +103,7 @@ _MADE_A_NAME = re.compile(r"^(?:X\.U\.FEFF\.|ï\.+|[Xx](?=\d)|X(?=\.)|x(?=_[A-Z]
 
 
 class Column(NamedTuple):
-    """`unit` is what the heading states, and `implied` what its name suggests. `named` is by `columns`."""
+    """`unit` is what the heading states, and `implied` what its name suggests."""
 
     number: int
     heading: str
@@ -109,7 +112,6 @@ class Column(NamedTuple):
     per_lane: bool = False
     lane: int | None = None
     sensor: str | None = None
-    named: bool = False
 
 
 Columns = dict[str, list[Column]]
@@ -137,8 +139,6 @@ def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
         if "{" not in text and role not in columns:
             take(role, _plain(free, role, {re.escape(squashed(text)): None}))
     named = set(columns)
-    for role in named:
-        columns[role] = [column._replace(named=True) for column in columns[role]]
     for role, usual in _USUAL.items():
         if role not in columns:
             take(role, _plain(free, role, usual))

@@ -25,12 +25,24 @@ _OTHER_KINDS = (
     r"|ramp|slip(?:road)?|frontage\w*"
 )
 _ALL_LANES = re.compile(r"(?i)all.*|total.*|sum|gesamt")
+_WITHIN_A_NAME = re.compile(r"(?<![A-Za-z])([NSEW]B|(?i:(?:north|south|east|west)bound))(?![A-Za-z])")
 _WITH_DIRECTION = re.compile(r"(.*\d)[-_ ]*([NSEW])B?", re.IGNORECASE)
 
 
 def direction_of(text: str | None) -> str:
     """N, S, E, W, rising or falling, however it is spelt; or else the text itself."""
-    return _meaning(_DIRECTIONS, text) or text or ""
+    within = _WITHIN_A_NAME.findall(text or "")
+    return _meaning(_DIRECTIONS, within[-1] if within else text) or text or ""
+
+
+def directions_in(names: Collection[str]) -> dict[str, str]:
+    """For names such as Oak NB and Oak SB, each one's direction; or nothing, unless two are opposite."""
+    ways = {name: direction_of(name) if _WITHIN_A_NAME.search(name) else "" for name in names}
+    return ways if are_opposite(set(ways.values())) else {}
+
+
+def are_opposite(directions: set[str]) -> bool:
+    return any({*pair} <= directions for pair in ("NS", "EW", ("rising", "falling")))
 
 
 def kind_of(text: str | None) -> str:
@@ -64,7 +76,7 @@ def role_of_values(values: Collection[str], heading: str) -> str | None:
     ways = {direction_of(value) for value in values}
     if spelt and all(way in _DIRECTIONS or re.fullmatch(_OTHER_DIRECTIONS, squashed(way)) for way in ways):
         # A lone N may as well mean "no".
-        worded = min(map(len, spelt)) > 1 or ways >= {"N", "S"} or ways >= {"E", "W"}
+        worded = min(map(len, spelt)) > 1 or are_opposite(ways)
         return "direction" if worded else None
     kinds = [kind_of(value) for value in values]
     known = sum(kind in _KINDS or bool(re.fullmatch(_OTHER_KINDS, squashed(kind))) for kind in kinds)

@@ -173,7 +173,8 @@ def _days_s(
             day_first = usually == (span_s[not usually] <= 20 * span_s[usually])
         if day_first is None:
             raise fault(
-                differ, "the day or the month may come first; set day_first = true or false in [data]"
+                differ,
+                "the day or the month may come first; set day_first = true or false in [data], or with --set",
             )
         fitting = fitting[not day_first :]
     elif len(fitting) > 1:

@@ -18,7 +18,7 @@ from mhe_traffic.io.tables.values import each_distinct, name_key
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 
 _PLACES = ["position_m", "marker_m"]
-_SAME_PLACE_M = 10.0
+SAME_PLACE_M = 10.0
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def _parts(table: pd.DataFrame, stations: pd.DataFrame) -> pd.Series:
 def _placed_twice(table: pd.DataFrame, unit: str) -> list[str]:
     table = table.assign(at_m=table["marker_m"].fillna(table["position_m"])).dropna(subset="at_m")
     taken_m = table.groupby("key")["at_m"].transform("first")
-    twice = table.assign(taken_m=taken_m)[(table["at_m"] - taken_m).abs() > _SAME_PLACE_M].drop_duplicates(
+    twice = table.assign(taken_m=taken_m)[(table["at_m"] - taken_m).abs() > SAME_PLACE_M].drop_duplicates(
         "key"
     )
     unit, unit_m = (unit, POSTMILE_M[unit]) if table["marker_m"].notna().any() else ("m", 1.0)

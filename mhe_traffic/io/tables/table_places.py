@@ -11,7 +11,13 @@ from mhe_traffic.io.records.records import Records, record_table, some_of
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.headings import LABELS
-from mhe_traffic.io.tables.labels import direction_of, freeway_and_direction, kind_of, lane_name
+from mhe_traffic.io.tables.labels import (
+    direction_of,
+    directions_in,
+    freeway_and_direction,
+    kind_of,
+    lane_name,
+)
 from mhe_traffic.io.tables.segments import centres_m
 from mhe_traffic.io.tables.values import each_distinct, name_of, names, number_of
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
@@ -45,6 +51,12 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
     rows["sensor"] = _sensor_names(
         rows["sensor"] if vehicle is None else vehicle, rows, title, label, records
     )
+    if (
+        rows["direction"] is None
+        and not body.header.is_known
+        and (ways := directions_in(set(rows["sensor"])))
+    ):
+        rows["direction"] = each_distinct(pd.Series(rows["sensor"]), ways.get, object)
     rows |= _corridor(rows, title)
     records.headings = [column.heading for role in ("freeway", "direction") if (column := body.column(role))]
     if known.in_name:

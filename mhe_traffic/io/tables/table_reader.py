@@ -55,6 +55,8 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
     else:
         table = account.drop_rows(table, table["time_s"].isna(), "at a time that the clocks skipped")
         table = _observed(body, table)
+    if rows["kind"] is not None and rows["lane"] is not None:  # a station's lanes are not all of one kind
+        table["lanes"] = table["lanes"].where(table.groupby("sensor")["kind"].transform("nunique") == 1)
     table = without_repeats(table, account)
     table = with_speeds(table, account) if records.moving else summed_over_lanes(table, account)
     records.table = with_a_value(table, account)
@@ -144,6 +146,8 @@ def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.Data
             stations[name_of(column.sensor)][column.lane].setdefault(NAMES[role], values)
         if role in ("flow", "density") and any(c.per_lane or body.header.data_keys.per_lane for c in columns):
             records.per_lane = (*records.per_lane, NAMES[role])
+            if body.header.stated.per_lane is False:
+                body.account.overrule("per_lane", False, f"{columns[0].heading!r} is per lane")
     if rows["lane"] is not None or any(set(lanes) - {None} for lanes in stations.values()):
         records.per_lane = ()
 

@@ -51,6 +51,11 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
     moments = _moments(body, role, series, title_date)
     interval_s = np.zeros(len(series)) if moving else _intervals_s(body, role, moments, series, title_date)
     stamp = role if role in ("start", "end") else data_keys.stamp or "end"
+    stated = body.header.stated
+    if stated.stamp not in (None, stamp):
+        body.account.overrule("stamp", stated.stamp, f"the heading says that it is the {stamp}")
+    if stated.interval_s is not None and not moving and (interval_s != stated.interval_s).any():
+        body.account.overrule("interval_s", stated.interval_s, f"the file has {np.median(interval_s):g} s")
     end_s = moments.seconds
     if interval_s.any():
         if stamp == "inside":
@@ -58,7 +63,9 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
         end_s = end_s + interval_s * (stamp != "end")
         sure = data_keys.stamp or role == stamp or body.header.format is not ANY_TABLE
         where = {"start": "start", "end": "end", "inside": "lie inside"}[stamp]
-        body.account.assume(f"stamps {where} their intervals" + ("" if sure else " (if not, set stamp)"))
+        body.account.assume(
+            f"stamps {where} their intervals" + ("" if sure else ' (if not, set stamp = "start")')
+        )
     clock = stated_clock(data_keys, moments.zone)
     if not moments.dated or np.isnan(end_s).all():
         return Times(end_s.round(6), interval_s, clock)
