@@ -62,15 +62,21 @@ class TidyLines:
 
     def read(self, text: str, line: int) -> Report | None:
         """The row, or None if the line holds no reading of this road."""
-        cells, headings = split_line(text.rstrip("\r\n"), self._separator), self._header.headings
-        if not any(cells) or cells[0].startswith("#") or (cells[0][:1].isalpha() and self._is_header(cells)):
+        values, headings = split_line(text.rstrip("\r\n"), self._separator), self._header.headings
+        if (
+            not any(values)
+            or values[0].startswith("#")
+            or (values[0][:1].isalpha() and self._is_header(values))
+        ):
             return None
-        if len(cells) < len(headings) or any(cells[len(headings) :]):
-            raise InputError(f"{_SOURCE}, line {line}: it has {len(cells)} cells, the header {len(headings)}")
-        if not all(is_wanted(cells[number]) for number, (is_wanted, _) in self._filters.items()):
+        if len(values) < len(headings) or any(values[len(headings) :]):
+            raise InputError(
+                f"{_SOURCE}, line {line}: it has {len(values)} cells, the header {len(headings)}"
+            )
+        if not all(is_wanted(values[number]) for number, (is_wanted, _) in self._filters.items()):
             return None
-        self._give_roles_by_values(cells)
-        given = {_NUMBERS.get(role, role): cells[number] for role, number in self._at.items()}
+        self._give_roles_by_values(values)
+        given = {_NUMBERS.get(role, role): values[number] for role, number in self._at.items()}
         row: Report = {name: self._number(given, name, line) for name in _NUMBERS.values()}
         if math.isnan(row["interval_s"]):
             row["interval_s"] = 0.0 if "interval" in self._at else self._header.data_keys.interval_s or 0.0
@@ -85,13 +91,13 @@ class TidyLines:
             self._set_clock(row["time_s"], given.get("date", ""), line)
         return row
 
-    def _is_header(self, cells: list[str]) -> bool:
-        return list(map(squashed, cells)) == list(map(squashed, self._header.headings))
+    def _is_header(self, values: list[str]) -> bool:
+        return list(map(squashed, values)) == list(map(squashed, self._header.headings))
 
-    def _give_roles_by_values(self, cells: list[str]) -> None:
+    def _give_roles_by_values(self, values: list[str]) -> None:
         for number, seen in self._spare.items():
-            if cells[number] and cells[number] not in seen and len(seen) < FEW_VALUES:
-                seen.add(cells[number])
+            if values[number] and values[number] not in seen and len(seen) < FEW_VALUES:
+                seen.add(values[number])
                 if role := role_of_values(seen, self._header.headings[number]):
                     self._at.setdefault(role, number)
 

@@ -98,8 +98,8 @@ class Body:
             raise self._fault(error.row, column, str(error)) from None
 
     def _fault(self, line: int, column: Column, cure: str) -> InputError:
-        cell = self.frame[column.number][line]
-        return self.account.fault(line, column.heading, "" if pd.isna(cell) is True else cell, cure)
+        value = self.frame[column.number][line]
+        return self.account.fault(line, column.heading, "" if pd.isna(value) is True else value, cure)
 
 
 def filters_of(header: Header) -> dict[int, tuple[Callable[[Any], bool], str]]:
@@ -164,7 +164,7 @@ def _give_roles_by_values(body: Body, spare: Set[int], picked: Set[int]) -> None
 
 
 def _check_widths(chunk: pd.DataFrame, sheet: Sheet, width: int) -> None:
-    too_long = each_distinct(chunk[width], lambda cell: text_of(cell) != "", bool)
+    too_long = each_distinct(chunk[width], lambda value: text_of(value) != "", bool)
     too_short = chunk[width - 1].isna().to_numpy() & sheet.spaced
     for faulty, more in ((too_long, "more"), (too_short, "fewer")):
         if faulty.any():
@@ -181,9 +181,9 @@ def _is_furniture(chunk: pd.DataFrame, header: Header) -> Mask:
     if pd.api.types.is_numeric_dtype(chunk[stamp.number]) or chunk[stamp.number].dtype.kind == "M":
         doubtful = chunk[stamp.number].isna().to_numpy()
     else:
-        doubtful = each_distinct(chunk[stamp.number], lambda cell: not text_of(cell)[:1].isdigit(), bool)
+        doubtful = each_distinct(chunk[stamp.number], lambda value: not text_of(value)[:1].isdigit(), bool)
     if not pd.api.types.is_numeric_dtype(chunk[0]) and stamp.number:
-        doubtful = doubtful | each_distinct(chunk[0], lambda cell: bool(_ASIDE.match(text_of(cell))), bool)
+        doubtful = doubtful | each_distinct(chunk[0], lambda value: bool(_ASIDE.match(text_of(value))), bool)
     rows = chunk[doubtful]
     filled = rows.notna().any(axis=1).to_numpy()
     furniture[doubtful] = ~filled

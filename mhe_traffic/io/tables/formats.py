@@ -12,7 +12,7 @@ class Format:
 
     Attributes:
         data_keys: only what the usual headings leave unsaid.
-        row: for a file without a header, a pattern for a row's cells joined by `|`.
+        row: for a file without a header, a pattern for a row's values joined by `|`.
         headings: what such a file's columns would be called.
         in_title: patterns for the text above and beside the table, and the file's path.
             Their named groups act as columns.
@@ -57,11 +57,11 @@ _PEMS_STAMP = r"[^|]*\d[-/. ]\w+[-/. ]\d[^|]*"
 _PEMS_STATION = ("Time", "Station", "", "Freeway", "Direction", "Kind", "", "", "% Observed")
 
 
-def _pems_summary(name: str, interval_s: float | None, more_cells: str, lanes: tuple[str, ...]) -> Format:
+def _pems_summary(name: str, interval_s: float | None, more_values: str, lanes: tuple[str, ...]) -> Format:
     return Format(
         name,
         _keys(_PEMS, columns={"kind": "Kind"}, occupancy_unit="share", stamp="start", interval_s=interval_s),
-        row=rf"{_PEMS_STAMP}\|\d+\|\d+\|\d+\|[NSEW]\|[A-Z]{{2}}(\|[^|]*){{{more_cells}}}",
+        row=rf"{_PEMS_STAMP}\|\d+\|\d+\|\d+\|[NSEW]\|[A-Z]{{2}}(\|[^|]*){{{more_values}}}",
         headings=(*_PEMS_STATION, "Flow", "Occupancy", "Speed", *lanes),
         arithmetic=True,
     )

@@ -59,7 +59,7 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     sheet = _with_index_named(sheet)
     rows = rows_above_data(sheet.top)
     for line, row in enumerate(rows):
-        joined = "|".join(name_of(cell) or "" for cell in row)
+        joined = "|".join(name_of(value) or "" for value in row)
         for known in FORMATS:
             if _is_marked(row, known):
                 return _timed(
@@ -70,7 +70,7 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     candidates = [
         header_at(sheet, ANY_TABLE, stated, *_with_units(sheet.top, line))
         for line, row in enumerate(rows)
-        if sum(map(bool, row)) > 1 and any(re.search(r"[^\W\d_]", cell) for cell in row)
+        if sum(map(bool, row)) > 1 and any(re.search(r"[^\W\d_]", value) for value in row)
     ]
     if not candidates:
         if not any(map(any, sheet.top)):
@@ -91,7 +91,7 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
 def find_list_header(sheet: Sheet, stated: DataKeys) -> Header | None:
     """A list has neither times nor measurements. It tells of sensors, or of the freeways that those name."""
     for line, row in enumerate(rows_above_data(sheet.top)):
-        if any(cell[:1].isalpha() for cell in row):
+        if any(value[:1].isalpha() for value in row):
             known = next((known for known in LISTS if _is_marked(row, known)), STATION_LIST)
             header = header_at(sheet, known, stated, row, line + 1)
             roles = set(header.columns)
@@ -136,9 +136,9 @@ def rows_above_data(top: list[list[str]]) -> list[list[str]]:
     """The top, as far as the third row in a run of rows that are mostly numbers."""
     run = 0
     for line, row in enumerate(top):
-        cells = list(filter(None, row))
-        numeric = sum(bool(re.fullmatch(r"[-+.,:/\dTZ ]+", cell)) for cell in cells)
-        run = run + 1 if numeric >= max(2, len(cells) / 3) else 0
+        values = list(filter(None, row))
+        numeric = sum(bool(re.fullmatch(r"[-+.,:/\dTZ ]+", value)) for value in values)
+        run = run + 1 if numeric >= max(2, len(values) / 3) else 0
         if run == 3:
             return top[:line]
     return top
@@ -160,7 +160,7 @@ def _timed(sheet: Sheet, header: Header) -> Header:
 
 def _spread(headings: list[str], rows: list[list[str]]) -> list[str]:
     """A spreadsheet makes empty columns of doubled tabs. The headings then belong to the others."""
-    filled = sorted({number for row in rows for number, cell in enumerate(row) if cell})
+    filled = sorted({number for row in rows for number, value in enumerate(row) if value})
     named = list(filter(None, headings))
     if len(filled) != len(named) or headings[: len(named)] != named:
         return headings
@@ -183,9 +183,9 @@ def _without_header(sheet: Sheet, known: Format, stated: DataKeys, first: int) -
 def _with_units(top: list[list[str]], line: int) -> tuple[list[str], int]:
     """The headings at `line`, joined with the row below if that holds their units; and the next line."""
     row, below = top[line], top[line + 1] if line + 1 < len(top) else []
-    if any(re.match(r"[-+]?\d", cell) for cell in below):
+    if any(re.match(r"[-+]?\d", value) for value in below):
         return row, line + 1
-    units = [cell if any(unit_named(kind, cell) for kind in UNITS) else "" for cell in below[: len(row)]]
+    units = [value if any(unit_named(kind, value) for kind in UNITS) else "" for value in below[: len(row)]]
     joined = [
         name if _states_unit(name) else f"{name} {unit}".strip()
         for name, unit in zip_longest(row, units, fillvalue="")
@@ -217,7 +217,7 @@ def _with_station_columns(sheet: Sheet, header: Header) -> Header:
     with_units = {role: None for role in QUANTITY_ROLES if getattr(header.data_keys, f"{role}_unit")}
     told = {
         role: columns[0].unit or columns[0].implied
-        for text in (sheet.label, *(cell for row in sheet.top[: header.first - 1] for cell in row))
+        for text in (sheet.label, *(value for row in sheet.top[: header.first - 1] for value in row))
         for role, columns in columns_of([text], {}).items()
         if role in QUANTITY_ROLES
     }

@@ -1,4 +1,4 @@
-"""Delimited text, workbooks, Parquet files and data frames, all as plain grids of cells."""
+"""Delimited text, workbooks, Parquet files and data frames, all as plain grids of values."""
 
 import csv
 import io
@@ -22,7 +22,7 @@ from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables.values import decimal_mark, text_of
 
 _TOP_ROWS = 200
-_CELLS_AT_A_TIME = 2_000_000
+_VALUES_AT_A_TIME = 2_000_000
 # Commas also stand inside numbers and titles, so they count for less.
 _SEPARATORS = {"\t": 2, ";": 2, "|": 2, ",": 1}
 _SPACES = r"\s+"
@@ -56,7 +56,7 @@ class Sheet:
     body: Callable[[Request], Iterator[pd.DataFrame]]
     decimal: str | None = "."
     about: str = ""
-    spaced: bool = False  # so that an empty cell cannot be seen, and would shift the others
+    spaced: bool = False  # so that an empty value cannot be seen, and would shift the others
 
 
 def sheets_of(file: File, code_page: str | None = None) -> list[Sheet]:
@@ -90,8 +90,8 @@ def separator_of(lines: list[str]) -> str:
 
 def split_line(line: str, separator: str) -> list[str]:
     try:
-        cells = csv.reader([line], delimiter=separator[-1], skipinitialspace=True)
-        return [text_of(cell) for cell in (line.split() if separator == _SPACES else next(cells, []))]
+        values = csv.reader([line], delimiter=separator[-1], skipinitialspace=True)
+        return [text_of(value) for value in (line.split() if separator == _SPACES else next(values, []))]
     except csv.Error:
         return [line]
 
@@ -104,10 +104,10 @@ def _text_sheet(file: File, code_page: str | None) -> Sheet:
     separator = separator_of(lines[:_TOP_ROWS])
     top = [split_line(line, separator) for line in lines[:_TOP_ROWS]]
     later = [split_line(line, separator) for line in lines[_TOP_ROWS:-1:10]]
-    cells = chain.from_iterable(row for row in top + later if row and not row[0].startswith("#"))
+    values = chain.from_iterable(row for row in top + later if row and not row[0].startswith("#"))
     body = partial(_text_rows, file, code_page, separator)
     return Sheet(
-        file.name, _label(file), top, body, decimal_mark(cells, separator), spaced=separator == _SPACES
+        file.name, _label(file), top, body, decimal_mark(values, separator), spaced=separator == _SPACES
     )
 
 
@@ -131,7 +131,7 @@ def _text_rows(file: File, code_page: str | None, separator: str, request: Reque
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=False,
-                chunksize=max(_CELLS_AT_A_TIME // len(columns), 1),
+                chunksize=max(_VALUES_AT_A_TIME // len(columns), 1),
             ):
                 if not isinstance(chunk.index, pd.RangeIndex) and len(chunk):
                     raise InputError(f"{file.name}, line {skipped + 1}: it has more cells than the header")
@@ -177,7 +177,7 @@ def _workbook_sheets(file: File, grids: dict[str, pd.DataFrame]) -> list[Sheet]:
     for title, top in tops.items():
         about = "\n".join(" ".join(row) for other in tops if other != title for row in tops[other][:40])
         name, label = (f"{file.name}, sheet {title!r}", title) if len(tops) > 1 else (file.name, _label(file))
-        typed = (cell for cell in grids[title].head(_TOP_ROWS).to_numpy().ravel() if isinstance(cell, str))
+        typed = (value for value in grids[title].head(_TOP_ROWS).to_numpy().ravel() if isinstance(value, str))
         sheets.append(
             Sheet(name, label, top, partial(_rows_of, grids[title]), decimal_mark(typed, ""), about)
         )
@@ -205,7 +205,7 @@ def _rows_of(grid: pd.DataFrame, request: Request) -> Iterator[pd.DataFrame]:
 
 
 def _as_text(grid: pd.DataFrame) -> list[list[str]]:
-    return [[text_of(cell) for cell in row] for row in grid.to_numpy(object)]
+    return [[text_of(value) for value in row] for row in grid.to_numpy(object)]
 
 
 def _label(file: File) -> str:

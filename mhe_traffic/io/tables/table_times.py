@@ -196,7 +196,7 @@ def _date_order(body: Body) -> tuple[bool | None, bool | None]:
 
 
 def _is_numeric(body: Body, column: Column) -> bool:
-    """Judged by the first cell. 20240709 is a date."""
+    """Judged by the first value. 20240709 is a date."""
     first = next(iter(body.frame[column.number].dropna()), None)
     try:
         number = typed.number_of(first, body.decimal or ".")

@@ -1,4 +1,4 @@
-"""Single cells of a table as names and numbers, however they were typed."""
+"""Single values of a table as names and numbers, however they were typed."""
 
 import math
 import re
@@ -27,26 +27,26 @@ FORMULA_START = r"[=+\-@\t\r]"
 
 
 class BadValue(ValueError):
-    """The text says what the cell should be. `row` is the cell's label in its column."""
+    """The text says what the value should be. `row` is its label in its column."""
 
     row: Any = None
 
 
-def text_of(cell: Any) -> str:
-    if isinstance(cell, str):
-        if cell.isascii() and "\x1a" not in cell:
-            return cell.strip()
-        return unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip()
-    return "" if pd.isna(cell) is True else str(cell)
+def text_of(value: Any) -> str:
+    if isinstance(value, str):
+        if value.isascii() and "\x1a" not in value:
+            return value.strip()
+        return unicodedata.normalize("NFKC", value).translate(_TYPOGRAPHY).strip()
+    return "" if pd.isna(value) is True else str(value)
 
 
 def is_blank(text: str) -> bool:
     return text.lower() in _NOTHING
 
 
-def name_of(cell: Any) -> str | None:
+def name_of(value: Any) -> str | None:
     """A name that a spreadsheet took for a number, or shielded with an apostrophe, comes back the same."""
-    text = re.sub(f"^'(?={FORMULA_START})", "", text_of(cell))
+    text = re.sub(f"^'(?={FORMULA_START})", "", text_of(value))
     if (
         re.fullmatch(r"\d[.,]\d+E\+\d\d?|\dE\+\d\d?", text)
         and (number := float(text.replace(",", "."))).is_integer()
@@ -59,17 +59,17 @@ def name_of(cell: Any) -> str | None:
     return text or None
 
 
-def name_key(cell: Any) -> str:
+def name_key(value: Any) -> str:
     """What two spellings of one name have in common."""
-    return re.sub(r"^([1-9]\d{2})[. ](\d{3})$", r"\1\2", name_of(cell) or "").casefold()
+    return re.sub(r"^([1-9]\d{2})[. ](\d{3})$", r"\1\2", name_of(value) or "").casefold()
 
 
-def number_of(cell: Any, decimal: str | None) -> float:
+def number_of(value: Any, decimal: str | None) -> float:
     """NaN for a blank. `decimal` settles 1,500 and 1.500, which are refused if it is None."""
-    text = text_of(cell).lower().removeprefix("'")
+    text = text_of(value).lower().removeprefix("'")
     if is_blank(text):
         return math.nan
-    if isinstance(cell, str):
+    if isinstance(value, str):
         if (either := _EITHER.fullmatch(text)) and decimal is None:
             raise BadValue(f'that is one of two numbers; set decimal = "{either[1]}" or the other in [data]')
         for mark in [decimal or "."] if either else ".,":
@@ -82,10 +82,10 @@ def number_of(cell: Any, decimal: str | None) -> float:
     return float(text)
 
 
-def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
-    """The mark that the numbers among `cells` show, or None if 1,500 could be read either way."""
+def decimal_mark(values: Iterable[str], separator: str) -> str | None:
+    """The mark that the numbers among `values` show, or None if 1,500 could be read either way."""
     votes, doubts = {".": 0, ",": 0}, set()
-    for text in set(cells):
+    for text in set(values):
         if either := _EITHER.fullmatch(text):
             doubts.add(either[1])
         elif (found := _FRACTION.fullmatch(text)) and not _GROUPED["." if found[1] == "," else ","].fullmatch(
@@ -97,29 +97,29 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
     return None if separator == ";" or (separator != "," and "," in doubts) else "."
 
 
-def each_distinct(cells: pd.Series, convert: Callable[[Any], Any], dtype: Any) -> NDArray[Any]:
-    """`convert` of every cell, called once for each different one."""
+def each_distinct(values: pd.Series, convert: Callable[[Any], Any], dtype: Any) -> NDArray[Any]:
+    """`convert` of every value, called once for each different one."""
     try:
-        codes, distinct = pd.factorize(cells)
-    except TypeError:  # a list in a cell
-        codes, distinct = pd.factorize(cells.map(str))
+        codes, distinct = pd.factorize(values)
+    except TypeError:  # a list as a value
+        codes, distinct = pd.factorize(values.map(str))
     converted = []
     try:
-        for cell in [*distinct.tolist(), None]:  # the code of a blank is -1
-            converted.append(convert(cell))
+        for value in [*distinct.tolist(), None]:  # the code of a blank is -1
+            converted.append(convert(value))
     except BadValue as error:
-        error.row = cells.index[(codes == len(converted)).argmax()]
+        error.row = values.index[(codes == len(converted)).argmax()]
         raise
     return np.array(converted, dtype=dtype)[codes]
 
 
-def names(cells: pd.Series) -> NDArray[np.object_]:
-    return each_distinct(cells, name_of, object)
+def names(values: pd.Series) -> NDArray[np.object_]:
+    return each_distinct(values, name_of, object)
 
 
-def numbers(cells: pd.Series, decimal: str | None) -> Array:
-    if pd.api.types.is_numeric_dtype(cells):
-        values = cells.to_numpy(float, na_value=np.nan, copy=True)
+def numbers(column: pd.Series, decimal: str | None) -> Array:
+    if pd.api.types.is_numeric_dtype(column):
+        values = column.to_numpy(float, na_value=np.nan, copy=True)
         if not (np.abs(values) > _LARGEST).any():
             return values
-    return each_distinct(cells, lambda cell: number_of(cell, decimal), float)
+    return each_distinct(column, lambda value: number_of(value, decimal), float)
