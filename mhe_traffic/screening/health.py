@@ -100,7 +100,9 @@ class HealthMonitor:
             first = first[numbers >= known]
             new = np.zeros(len(first), RECORD)
             new["position_m"], new["lanes"] = readings.position_m[first], lanes[first]
-            new["main"], new["last_s"], new["speed_factor"] = readings.link[first] == MAIN, -np.inf, 1.0
+            new["last_s"], new["speed_factor"] = -np.inf, 1.0
+            # A segment has no instrument of its own, so what sets it apart from its neighbours is the road.
+            new["main"] = (readings.link[first] == MAIN) & (readings.length_m[first] == 0)
             self._records = np.concatenate([self._records, new])
         return numbers[pairs]
 

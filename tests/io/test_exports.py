@@ -198,3 +198,9 @@ def test_the_time_between_two_recordings_is_no_empty_road():
     for made in ({"field": True}, {"detectors_m": [100]}):
         times_s = set(mt.convert(table, every_s=30, **made).table.time_s)
         assert times_s == {30, 60, 90, 120, 3630, 3660, 3690, 3720}
+
+
+def test_a_part_of_the_segments_is_not_mixed_with_the_others(saved):
+    files = [saved(f.TMC_LIST), saved(f.TMC_TIMES)]
+    road = mt.draft(files, direction="N", between=(3000, 5000)).road
+    assert (road.length_m, set(mt.read_readings(files, road).sensor)) == (804.7, {"999+00003"})

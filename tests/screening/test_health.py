@@ -162,3 +162,9 @@ def test_a_fault_is_present_only_while_it_lasts():
         monitor.screen(readings[part])
         present.append(monitor.faults_now())
     assert present == [{"d3": "stuck"}, {}]
+
+
+def test_a_slower_segment_is_not_biased():
+    table = light_traffic().assign(**{DENSITY: np.nan, FLOW: np.nan}, length_m=900)
+    table.loc[table.sensor == "d2", SPEED] *= 0.75
+    assert_array_equal(screened(table)[0][SPEED], table[SPEED])

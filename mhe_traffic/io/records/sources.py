@@ -83,8 +83,8 @@ def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) 
     if stations:
         listed = stations.records.table
         wholes |= {name_key(name) for name, _ in stations.parts.values()}
-        # A list's postmiles fit any road. Its positions need not fit a road that places some of them anew.
-        if listed["marker_m"].notna().any() or known.isdisjoint(listed.index):
+        # Segments count from the list's first, which need not be the first of a road that names some.
+        if listed["length_m"].isna().all() or known.isdisjoint(listed.index):
             wanted |= {*listed.index, *stations.parts}
     for sheet, header in _without_results(opened.tables, found):
         if stations and not header.data_keys.time_zone:
@@ -98,9 +98,8 @@ def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) 
         other = ~is_picked(records.table, records.data_keys)
         records.table = records.account.drop_rows(records.table, other, "of another freeway or direction")
         found.records.append(with_listed_places(records, stations, known) if stations else records)
-    found.unmatched = _unmatched(
-        data_keys, [header for _, header in opened.tables + opened.lists], bool(known)
-    )
+    headers = [header for _, header in opened.tables + opened.lists]
+    found.unmatched = _unmatched(data_keys, headers, placed=bool(known))
     found.network.watched.update(*(records.table["edge"].unique() for records in found.records))
     return found
 
