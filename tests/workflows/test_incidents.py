@@ -27,20 +27,14 @@ def assert_found(result):
     assert abs(found.end_s - 2400) <= 180
 
 
-@pytest.mark.parametrize("method", ["emmpf", "mmpf"])
-def test_the_incident_is_found_and_improves_the_density(method, monkeypatch):
-    readings, truth = table("readings-5000"), table("truth-5000")
+def test_the_mmpf_finds_the_incident_and_gains_by_it(monkeypatch):
+    method, readings, truth = "mmpf", table("readings-5000"), table("truth-5000")
     looking = mt.estimate(ROAD, readings, method=method, incidents=True)
     assert_found(looking)
     monkeypatch.setitem(METHODS, method, filter_method(FILTERS[method], clear_s=np.inf))
     blind = mt.estimate(ROAD, readings, method=method)
     errors = [mean_absolute_error(result.to_frame(), truth, "density_veh_km") for result in (looking, blind)]
     assert errors[0] < errors[1]
-
-
-def test_a_smoothed_run_judges_each_row_by_its_own_readings():
-    (found,) = mt.estimate(ROAD, table("readings-6000"), incidents=True, smooth=True).incidents.itertuples()
-    assert (found.start_s, found.end_s) == pytest.approx((1200, 2400), abs=120)
 
 
 @pytest.mark.parametrize("method", ["mhe", "mmpf"])

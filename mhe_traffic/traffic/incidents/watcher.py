@@ -28,7 +28,7 @@ from mhe_traffic.traffic.readings import Readings
 _FREE_SHARE = 0.8  # of the free speed
 # Of the capacity. When traffic breaks down by itself, this much still gets through.
 _BREAKDOWN_SHARE = 0.85
-_ENOUGH_EVIDENCE = 3
+_ENOUGH_EVIDENCE = 4
 # An everyday queue comes earlier on some days and later on others.
 _AROUND_S = SUSTAINED_S * np.arange(-3, 4)
 
@@ -119,13 +119,13 @@ class Watcher:
         places = self._places
         evidence = [
             starved,
+            head.ahead_share >= _FREE_SHARE,
             places.queue_age_s[head.last] <= SUSTAINED_S,
             places.slow_sensors(head.tail, head.last) > 1,
             places.count_fell[head.counts].any(),
             reported,
         ]
-        free_ahead = head.ahead_share >= _FREE_SHARE
-        return free_ahead and sum(map(bool, evidence)) >= _ENOUGH_EVIDENCE and not self._is_everyday(head)
+        return sum(map(bool, evidence)) >= _ENOUGH_EVIDENCE and not self._is_everyday(head)
 
     def _is_everyday(self, head: Head) -> bool:
         """Whether a queue usually stands here at about this time, and passes little more than this one."""
