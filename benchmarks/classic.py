@@ -22,7 +22,7 @@ from mhe_traffic.core.noise import ModelNoise
 MODELS = Path(__file__).parents[1] / "models"
 HORIZON = 20  # MHE's default
 SEEDS, TUNING_SEEDS = range(20), range(100, 102)
-WIDENINGS = (0.3, 1, 3, 10, 100, 1000)  # of do-mpc's arrival covariance
+ARRIVAL_FACTORS = (0.01, 0.03, 0.1, 0.3, 1, 10)  # on the covariance of do-mpc's arrival cost
 TESTED_STEPS = slice(HORIZON + 9, None, 10)
 FALSE_ALARM = 0.01  # the chance that honest bands fail a problem's test
 
@@ -102,7 +102,7 @@ def tuned_do_mpc(problem: ModuleType) -> Follower:
     usual = (
         guide.run(model.output(truth, inputs), inputs, covariances=True).covariances[HORIZON:].mean(axis=0)
     )
-    peers = [do_mpc_mhe(problem, widening * usual) for widening in WIDENINGS]
+    peers = [do_mpc_mhe(problem, factor * usual) for factor in ARRIVAL_FACTORS]
     return min(peers, key=lambda peer: size_of(errors_of(problem, peer, TUNING_SEEDS)[:, HORIZON:]))
 
 

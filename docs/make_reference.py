@@ -14,6 +14,7 @@ from typer.main import get_command
 
 import mhe_traffic as mt
 from mhe_traffic.cli.app import app
+from mhe_traffic.workflows.run.settings import Settings
 
 INTRODUCTION = """# Reference
 
@@ -42,6 +43,19 @@ INTERNAL = {
     "Result": "on_stretch sound stretch_m",
 }
 
+# Users hold what these return, but never make one, so its class needs no public name.
+RETURNING = (
+    mt.calibrate,
+    mt.compare,
+    mt.sensors,
+    mt.simulate,
+    mt.Model.linearize,
+    mt.HorizonBuilder.build,
+    mt.Estimator.run,
+    mt.fit_noise,
+    mt.load_window,
+)
+
 
 def reference() -> str:
     """The text of the page."""
@@ -56,6 +70,12 @@ def reference() -> str:
     parts = [INTRODUCTION, "\n".join(["| Topic | Names |", "|---|---|", *index]), "## Commands", *_commands()]
     for topic, names in topics.items():
         parts += [f"## {topic}", *(part for name in names for part in _entry(name))]
+    parts.append("## Keywords, and what calls return")
+    parts += ["### The keywords of estimate", _prose(inspect.cleandoc(Settings.__doc__ or ""))]
+    for function in RETURNING:
+        returned = function.__annotations__["return"]
+        returned = function.__globals__[returned] if isinstance(returned, str) else returned
+        parts += [f"### What {function.__qualname__} returns", *_description(returned)]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
@@ -87,6 +107,10 @@ def _entry(name: str) -> Iterator[str]:
     yield f"### mt.{name}"
     if call := _call(name, thing):
         yield "```text\n" + textwrap.fill(call, 116, subsequent_indent="    ") + "\n```"
+    yield from _description(thing)
+
+
+def _description(thing: Any) -> Iterator[str]:
     yield _prose(inspect.cleandoc(thing.__doc__ or ""))
     if inspect.isclass(thing):
         yield "\n".join(_members(thing)).strip()
@@ -129,11 +153,11 @@ def _members(owner: type) -> Iterator[str]:
         yield "One of " + ", ".join(f"`{member.name}`" for member in owner) + "."
         return
     ours = [base for base in owner.__mro__ if base.__module__.startswith("mhe_traffic")]
+    hidden = " ".join(INTERNAL.get(base.__name__, "") for base in ours).split()
     public = next((base for base in ours[1:] if base.__name__ in mt.__all__), None)
     if public:
         yield f"Derived from [`{public.__name__}`](#mt{public.__name__.lower()}).\n"
         ours = [base for base in ours if base not in public.__mro__]
-    hidden = " ".join(INTERNAL.get(base.__name__, "") for base in ours).split()
     lines: dict[str, str] = {}
     for base in ours:
         for name, usage, meaning in _documented(base):
