@@ -1,114 +1,87 @@
-"""A whole step of MHE on the paper's 24-state road at horizon 24, beside do-mpc on the same model.
+"""A whole step of MHE beside do-mpc, HPIPM, FATROP and FilterPy's EKF.
 
-python benchmarks/step.py
+python benchmarks/step.py [road] [pendulum]
+
+All are built before the clock starts, take turns, and keep their best of the same number of tries.
 """
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
-import casadi as ca
 import numpy as np
-from long_roads import PAPER_ROAD
+import step_cases
+from step_cases import Case, Stepper
+from step_peers import do_mpc_mhe, filterpy_ekf, staged_mhe
 from timing import cpu_seconds, print_table
 
-import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.state_space.boundaries import UNKNOWN
 
-HORIZON, STEPS = 24, 100
-SETTLING = HORIZON + 6  # steps that are neither timed nor scored
-READ_SITES = [0, 4, 8, 9, 10, 11]  # three main-line cells and the ramps
-PROCESS_SHARE, READING_SHARE = 0.003, 0.01  # of a state's and of an output's range
+TRIES = 3
 # At the model's kinks IPOPT may not converge in thousands of iterations, so it always gets a limit.
 IPOPT_SETTINGS: dict[str, dict[str, Any]] = {
-    "defaults, up to 50 iterations": {"ipopt.max_iter": 50},
-    "tolerance 0.01, up to 10 iterations": {"ipopt.tol": 1e-2, "ipopt.mu_init": 1e-3, "ipopt.max_iter": 10},
+    "tuned": {"ipopt.tol": 1e-2, "ipopt.mu_init": 1e-3, "ipopt.max_iter": 10},
     "one iteration, never converged": {"ipopt.mu_init": 1e-3, "ipopt.max_iter": 1},
 }
+_LOOSE = {f"res_{part}_max": 1e-3 for part in "gbdm"}
+# The quickest that were found to leave the error as it is.
+STAGED_SETTINGS: dict[str, dict[str, Any]] = {
+    "hpipm": {"hpipm": {"mode": "speed", "mu0": 1.0, **_LOOSE}},
+    "fatrop": {"structure_detection": "manual", "fatrop": {"print_level": 0, "tol": 1e-2, "mu_init": 1e-3}},
+}
 
-Stepper = Callable[[Array, Array], Array]
-
-
-class Experiment:
-    """A queue backs up from the road's end and dissolves. Density and speed are read at every step."""
-
-    def __init__(self) -> None:
-        road, rng = mt.ARZ(PAPER_ROAD, 1.0), np.random.default_rng(0)
-        grid, self.model = road.grid, road
-        self.scale, ghosts = self.model.upper, self.model.n_inputs // 2
-        self.read = np.r_[READ_SITES, np.add(READ_SITES, grid.n_sites)]
-        self.process_std, self.reading_std = PROCESS_SHARE * self.scale, READING_SHARE * road.output_scale
-        self.inputs = np.full((STEPS, 2 * ghosts), UNKNOWN)
-        self.inputs[:, [0, ghosts]] = 75, 90
-        self.inputs[35:75, [1, ghosts + 1]] = 320, 5
-        light = road.state(0.2 * grid.jam_density_veh_km, 0.9 * grid.free_speed_km_h)
-        self.guess, x, states = 1.3 * light, light, []
-        for u in self.inputs:
-            x = self.model.clip(rng.normal(self.model.step(x, u), self.process_std))
-            states.append(x)
-        self.truth = np.array(states)
-        self.readings = np.full((STEPS, self.model.n_outputs), np.nan)
-        self.readings[:, self.read] = rng.normal(self.model.output(self.truth), self.reading_std)[
-            :, self.read
-        ]
-
-    def measure(self, step: Stepper) -> tuple[float, float]:
-        """Milliseconds a step, and the RMS error in percent of the states' ranges."""
-        record, states = list(zip(self.readings, self.inputs, strict=True)), []
-        cpu_seconds(lambda: [step(y, u) for y, u in record[:SETTLING]])
-        seconds = cpu_seconds(lambda: states.extend(step(y, u) for y, u in record[SETTLING:]))
-        errors = (states - self.truth[SETTLING:]) / self.scale
-        return 1e3 * seconds / len(states), 100 * float(np.sqrt(np.mean(errors**2)))
+Follower = Callable[[Array, Array], Array]  # from readings and inputs to states, a row per step
 
 
-def ours(case: Experiment) -> Stepper:
-    noise, prior = (
-        mt.Noise(case.process_std**2, case.reading_std**2),
-        mt.Prior(case.guess, case.scale**2 / 100),
-    )
-    mhe = mt.MHE(case.model, noise, prior, HORIZON)
-    return lambda y, u: mhe.step(y, u).state
+def stepwise(step: Stepper) -> Follower:
+    return lambda ys, us: np.array([step(y, u) for y, u in zip(ys, us, strict=True)])
 
 
-def do_mpc_mhe(case: Experiment, ipopt: dict[str, Any]) -> Stepper:
-    """In scaled states, with the inputs as known parameters, which is its quickest form."""
-    import do_mpc
-
-    model, size, std = do_mpc.model.Model("discrete", "SX"), case.model.n_states, case.reading_std[case.read]
-    x = model.set_variable("_x", "x", (size, 1)) * case.scale
-    u = model.set_variable("_tvp", "inputs", (case.model.n_inputs, 1))
-    model.set_rhs("x", case.model.step_function(x, u) / case.scale, process_noise=True)
-    model.set_meas("y", case.model.output_function(x)[case.read.tolist()] / std)
-    model.setup()
-    mhe = do_mpc.estimator.MHE(model)
-    quiet = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0}
-    mhe.set_param(n_horizon=HORIZON, t_step=1.0, meas_from_data=True, nlpsol_opts=quiet | ipopt)
-    weights = np.eye(size) / PROCESS_SHARE**2
-    mhe.set_default_objective(P_x=weights, P_v=np.eye(len(std)), P_w=weights)
-    mhe.bounds["lower", "_x", "x"], mhe.bounds["upper", "_x", "x"] = 0, 1
-    recent, template = np.tile(case.inputs[0], (HORIZON, 1)), mhe.get_tvp_template()
-    mhe.set_tvp_fun(lambda time: template)
-    mhe.setup()
-    mhe.x0 = case.guess / case.scale
-    mhe.set_initial_guess()
-
-    def step(y: Array, inputs: Array) -> Array:
-        recent[:] = np.r_[recent[1:], [inputs]]
-        template.master = ca.DM(np.r_[recent.ravel(), inputs])
-        return mhe.make_step((y[case.read] / std)[:, None]).ravel() * case.scale
-
-    return step
+def ours(case: Case, whole: bool, **settings: int) -> Follower:
+    mhe = case.mhe(**settings)
+    return (lambda ys, us: mhe.run(ys, us).states) if whole else stepwise(lambda y, u: mhe.step(y, u).state)
 
 
-def rows() -> Iterator[tuple[object, ...]]:
-    case = Experiment()
-    for name, ipopt in IPOPT_SETTINGS.items():
-        theirs = case.measure(do_mpc_mhe(case, ipopt))
-        mine = min(case.measure(ours(case)) for _ in range(3))
-        yield name, theirs[0], mine[0], theirs[0] / mine[0], theirs[1], mine[1]
+def contenders(case: Case) -> dict[str, Callable[[], Follower]]:
+    """The first is what the others are measured by."""
+    peers: dict[str, Callable[[], Stepper]] = {"FilterPy's EKF": partial(filterpy_ekf, case)}
+    if case.model.n_states > 2:
+        peers = {
+            f"do-mpc, {name}": partial(do_mpc_mhe, case, ipopt) for name, ipopt in IPOPT_SETTINGS.items()
+        }
+    peers |= {
+        name.upper(): partial(staged_mhe, case, name, options) for name, options in STAGED_SETTINGS.items()
+    }
+    return {
+        **{name: lambda make=make: stepwise(make()) for name, make in peers.items()},
+        "`step`": partial(ours, case, False),
+        "`step`, one iteration": partial(ours, case, False, iterations=1),
+        "`run`": partial(ours, case, True),
+        "`run`, one iteration": partial(ours, case, True, iterations=1),
+    }
+
+
+def measure(case: Case, follow: Follower) -> tuple[float, float]:
+    """Microseconds a step, and the RMS error in percent of the states' scale."""
+    early, late, states = slice(case.settling), slice(case.settling, None), []
+    cpu_seconds(lambda: follow(case.readings[early], case.inputs[early]))
+    seconds = cpu_seconds(lambda: states.append(follow(case.readings[late], case.inputs[late])))
+    errors = (states[0] - case.truth[late]) / case.scale
+    return 1e6 * seconds / len(errors), 100 * float(np.sqrt(np.mean(errors**2)))
+
+
+def rows(names: list[str]) -> Iterator[tuple[object, ...]]:
+    for name in names:
+        case = getattr(step_cases, name)()
+        makers = contenders(case)
+        best = np.min([[measure(case, make()) for make in makers.values()] for _ in range(TRIES)], axis=0)
+        for who, (time_us, error) in zip(makers, best, strict=True):
+            yield name, who, time_us, best[0, 0] / time_us, error
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # do-mpc's, about its extras and CasADi's
-    print_table(["IPOPT", "do-mpc, ms", "mhe, ms", "Times faster", "do-mpc, error %", "mhe, error %"], rows())
+    header = ["Model", "Estimator", "µs a step", "Times as fast as the first", "Error, %"]
+    print_table(header, rows(sys.argv[1:] or ["road", "pendulum"]))

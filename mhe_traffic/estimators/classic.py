@@ -1,7 +1,6 @@
 """Moving-horizon estimation as published: Algorithm 1 of Vishnoi et al. (2022)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,23 +9,29 @@ from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, as_finite_vector
 from mhe_traffic.core.constraint import Constraints
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Snapshot
+from mhe_traffic.estimators.estimator import Reading, Snapshot
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
-from mhe_traffic.horizon.assembly import WindowProblem
+from mhe_traffic.horizon import record as r
+from mhe_traffic.horizon import work as w
+from mhe_traffic.horizon.linear_step import factorise
 from mhe_traffic.horizon.record import Record
 from mhe_traffic.horizon.weights import Weights
+from mhe_traffic.horizon.window import Window
+from mhe_traffic.horizon.workspace import Workspace
 from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.solver import Solver, checked_solve
 
 
 class ClassicMHE(MovingHorizon):
-    """Solves at every step, with scalar weights on scaled errors. Every reading counts as instant.
+    """Moving-horizon estimation as Vishnoi et al. (2022) published it, with scalar weights on scaled errors.
 
-    A step is linearised once, at its operating point. A window's prior is the model's
-    prediction from the estimate that was given one step before the window starts.
+    It solves at every step, and every reading counts as instant. A step is linearised once, at its
+    operating point. A window's prior is the model's prediction from the estimate that was given one step
+    before the window starts.
 
     Args:
         guess: the state at step 0.
@@ -61,57 +66,101 @@ class ClassicMHE(MovingHorizon):
             prior_weight, reading_weight, 1.0 if model_weight is None else model_weight, output_scale
         )
         noise, prior = weights.as_variances(model, as_finite_vector(guess, model.n_states, "the guess"))
-        self._averaged_rows = slice(-1) if operating_point == "mean" else slice(-2, -1)
+        self._averaged_rows = slice(None) if operating_point == "mean" else slice(-1, None)
         super().__init__(model, noise, prior, horizon, solver, arrival_width=1, constraints=constraints)
         self._exact_model = model_weight is None
-        self._points = self._record.states
+        self._given = self._states(self._workspace.record)  # each row's estimate at its own step
+
+    def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
+        workspace, before = self._workspace, self._workspace.record
+        try:
+            record = self._extended(before, y, self.model.as_input(u))
+            workspace.load(record)
+            self._linearise(workspace)
+            if self._exact_model:
+                states = self._solve_for_first_state(workspace)
+            else:
+                factorise(workspace.work, False)
+                states = workspace.solve()
+        except BaseException as error:
+            workspace.load(before)
+            if isinstance(error, SolveError):
+                raise SolveError(error.reason, before.last_step + 1) from None
+            raise
+        record.table[:, r.VALUES, : self.model.n_states] = states
+        self._given = np.r_[self._given[-record.length :], states[-1:]]
+        return Estimate(record.last_step, states)
 
     def snapshot(self) -> Snapshot:
-        return {**super().snapshot(), "points": self._points.copy()}
+        return {**super().snapshot(), "filtered": self._given.copy()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
+        if "filtered" not in snapshot or ("states" in snapshot) != ("points" in snapshot):
+            raise InputError(
+                "the snapshot has no 'filtered' or 'points'; it is of another method, or damaged"
+            )
         super().restore(snapshot)
-        self._points = np.array(snapshot["points"])
+        self._given = np.array(snapshot["filtered"], dtype=float)
+        if "points" in snapshot:  # as release 0.1 stored them
+            self._workspace.record.table[:, r.POINTS, : self.model.n_states] = snapshot["points"]
 
-    def _built(self) -> WindowProblem:
-        return self.builder.build_at(self._record, self._points[1:], self._points)
+    def _states(self, record: Record, field: int = r.VALUES) -> Array:
+        return record.table[:, field, : self.model.n_states]
 
-    def _update(self, window: Record, observation: Observation) -> Record:
-        variances = self.builder.noise.measurement_variances[observation.outputs]
-        instant = Observation(observation.outputs, observation.values, variances)
-        window = window.with_readings(instant, window.last_step, 1)
-        points = np.concatenate(
-            [self._points, window.states[self._averaged_rows].mean(axis=0, keepdims=True)]
+    def _extended(self, record: Record, y: Reading, u: Array) -> Record:
+        """With one more step, at its operating point, and without the first if that no longer fits."""
+        statement, model, (_, arrival, table, conditions, readings) = self._statement, self.model, record
+        variances = statement.given.measurement_variances
+        seen = Observation.of(y, variances)
+        new = statement.noise.readings(
+            Observation(seen.outputs, seen.values, variances[seen.outputs]), len(table)
         )
-        if window.length > self.horizon:
-            readings = window.readings.select(window.readings.rows > 0)
-            arrival = window.arrival._replace(mean=self.model.step(window.filtered[0], window.inputs[0]))
-            readings = readings._replace(rows=readings.rows - 1)
-            window = replace(window.part(1, window.length, readings), arrival=arrival)
-            points = points[1:]
-        built = self.builder.build_at(window, points[1:], points)
-        if self._exact_model:
-            window = window.with_states(built.layout.unpack(self._solve_for_first_state(built, points)))
-        else:
-            window = window.with_states(built.solve(self.solver))
-        self._points = points
-        return window
+        table, conditions = np.r_[table, table[-1:]], np.r_[conditions, conditions[-1:]]
+        readings = r.joined(readings, new)
+        conditions[-1 if record.last_step else 0 :, : model.n_inputs] = u
+        table[-1, r.POINTS, : statement.moving] = self._states(record)[self._averaged_rows].mean(axis=0)[
+            : statement.moving
+        ]
+        cut = int(len(table) > self.horizon + 1)
+        if cut:
+            arrival, readings = arrival.copy(), readings[readings[:, r.ROW] > 0]
+            arrival[:, r.MEAN] = model.step(self._given[0], conditions[1, : model.n_inputs])[statement.line]
+            readings[:, r.ROW] -= 1
+        parts = {
+            "arrival": arrival,
+            "table": table[cut:],
+            "conditions": conditions[cut:],
+            "readings": readings,
+        }
+        return record.changed(record.first_step + cut, **parts)
 
-    def _solve_for_first_state(self, built: WindowProblem, points: Array) -> Array:
+    def _linearise(self, workspace: Workspace) -> None:
+        """The paper linearises a step at the operating point of the row that it leads to."""
+        work, record, states = workspace.work, workspace.record, self.model.n_states
+        points, slopes = self._states(record, r.POINTS), self._statement.step.result_pattern(1).tocoo()
+        workspace.evaluate(r.POINTS)
+        following, values = self._statement.step(points[1:], record.conditions[1:, : self.model.n_inputs])
+        np.add.at(following.T, slopes.row, (values * (points[:-1] - points[1:])[:, slopes.col]).T)
+        work.evaluated[w.STEPPED, 1 : len(points), : states + slopes.nnz] = np.c_[following, values]
+        workspace.assemble(r.POINTS, is_new=True)
+
+    def _solve_for_first_state(self, workspace: Workspace) -> Array:
         """Section 4.1.5. Later states follow from the first, so only the first can be held in bounds."""
-        window, layout, full, scale = built.window, built.layout, built.problem, self.builder.scale
-        linear = self.model.linearize(points[1:], window.inputs)
-        size = self.model.n_states
+        record, size, scale = workspace.record, self.model.n_states, self._statement.scale
+        inputs = record.conditions[1:, : self.model.n_inputs]
+        window = Window(self.model, *workspace.form.stated(workspace.work)[:2])
+        full, linear = window.problem, self.model.linearize(self._states(record, r.POINTS)[1:], inputs)
+        assert full.layout is not None
         slopes, offsets = [sp.diags(scale, format="csr")], [np.zeros(size)]
-        drive = (linear.B @ window.inputs.ravel()).reshape(-1, size) + linear.c
-        for step in range(window.length):
+        drive = (linear.B @ inputs.ravel()).reshape(-1, size) + linear.c
+        for step in range(record.length):
             block = linear.A[step * size : (step + 1) * size, step * size : (step + 1) * size]
             slopes.append(block @ slopes[-1])
             offsets.append(block @ offsets[-1] + drive[step])
-        rows = np.unique(layout.variables, return_index=True)[1]
+        rows = np.unique(full.layout.variables, return_index=True)[1]
         slope = sp.vstack([sp.diags(1 / scale) @ part for part in slopes], format="csr")[rows]
         offset = (np.array(offsets) / scale).ravel()[rows]
-        first, hessian = layout.variables[0], slope.T @ full.H @ slope
+        first, hessian = full.layout.variables[0], slope.T @ full.H @ slope
         q = slope.T @ full.gradient(offset)
         problem = Problem((hessian + hessian.T) / 2, q, full.lower[first], full.upper[first])
-        return slope @ checked_solve(self.solver, problem, built.start[first]) + offset
+        return window.states(slope @ checked_solve(self.solver, problem, window.start[first]) + offset)

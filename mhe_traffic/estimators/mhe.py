@@ -1,38 +1,58 @@
 """Moving-horizon estimation with covariances, a filtered arrival cost and relinearisation."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import cache
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
 
-from mhe_traffic.core.arrays import Array
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, as_numbers
 from mhe_traffic.core.constraint import Constraints
-from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import Estimate, Spread
+from mhe_traffic.core.errors import ConvergenceWarning, InputError, MheTrafficError, SolveError
+from mhe_traffic.core.estimate import Estimate, Estimates, Spread
+from mhe_traffic.core.innovations import warn_of_innovations
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.estimators.estimator import Step
+from mhe_traffic.core.status import Status
+from mhe_traffic.estimators.estimator import Reading, Step, as_record
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
-from mhe_traffic.horizon.assembly import WindowProblem
-from mhe_traffic.horizon.posterior import Posterior, covariance_of
+from mhe_traffic.horizon import record as r
+from mhe_traffic.horizon import work as w
+from mhe_traffic.horizon.descent import SMALL_STEP
+from mhe_traffic.horizon.posterior import OutputTerms, Posterior, roots_at
 from mhe_traffic.horizon.record import Record
-from mhe_traffic.horizon.sweep import sweep_back
+from mhe_traffic.horizon.step_noise import StepNoise
+from mhe_traffic.horizon.sweep import segment_of, sweep_back
+from mhe_traffic.horizon.work import Settings, Work
 from mhe_traffic.qp.solver import Solver
 
-_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
-_SETTLED = 1e-10  # of a state's scale
+# A window with the whole record is the exact problem. Later, the arrival cost is itself an approximation.
+_WHOLE_RECORD_TOLERANCE = 1e-6
 _LAGS_PER_SWEEP = 4
+_VARIABLES_PER_CALL = 200_000  # in all windows of one compiled call, between which Ctrl-C is heard
+_STATUSES = {
+    w.CONVERGED: Status.SOLVED,
+    w.OUT_OF_ITERATIONS: Status.ITERATION_LIMIT,
+    w.STALLED: Status.INACCURATE,
+}
+_NO_READINGS = np.empty((0, r.EARLIER))
 
 
 class MHE(MovingHorizon):
-    """Solves a window whenever readings arrive, and predicts in between.
+    """Moving-horizon estimation: the states of the last steps that best fit the model and the readings.
+
+    It solves a window whenever readings arrive, and predicts in between.
 
     Args:
         horizon: the most steps in a window. A reading's span is cut to it.
         solver: a name, or a solver object.
-        iterations: the most Gauss-Newton steps per window. One is usually enough, because a step is
-            linearised anew in every window that holds it.
+        iterations: the most Gauss-Newton steps per window. A window that has not converged by then warns,
+            unless this is 1: then each step is improved once in every window that holds it.
+        tolerance: a window has converged when its step is shorter than this many standard deviations. By
+            default 1e-6 while the window holds the whole record, and 0.01 once it slides.
         arrival_width: how many neighbouring states the arrival cost couples. By default it is exact up
             to 64 states and local beyond; `model.n_states` makes it always exact.
         constraints: on each step's state. With them every step is solved, whether it has readings or not.
@@ -46,25 +66,94 @@ class MHE(MovingHorizon):
         horizon: int = 20,
         solver: str | Solver = "banded",
         *,
-        iterations: int = 1,
+        iterations: int = 100,
+        tolerance: float | None = None,
         arrival_width: int | None = None,
         constraints: Constraints = None,
     ) -> None:
         if iterations < 1 or (arrival_width is not None and arrival_width < 1):
             raise InputError("iterations and arrival_width must be at least 1")
+        if tolerance is not None and not tolerance > 0:
+            raise InputError("the tolerance must be positive")
         super().__init__(model, noise, prior, horizon, solver, arrival_width, constraints)
         self.iterations = iterations
-        self.posterior = Posterior(self.builder)
-        self._solved: WindowProblem | None = None
-        self._dropped: Record | None = None
+        self._tolerances = float(tolerance or SMALL_STEP), float(tolerance or _WHOLE_RECORD_TOLERANCE)
+        self._outputs = OutputTerms(model)
+        self._starts, self._results = np.zeros(2, dtype=np.intp), np.zeros((1, w.STATE))
+
+    def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
+        workspace, usual, model = self._workspace, self._statement.noise, self.model
+        own = usual if noise is None else usual.instead(ModelNoise(noise, model))
+        readings, places = self._readings(y, own)
+        if model.n_inputs or u is not None:
+            is_plain = type(u) is np.ndarray and u.shape == (model.n_inputs,) and u.dtype == float
+            own.conditions[: model.n_inputs] = u if is_plain else model.as_input(u)
+        self._starts[1] = len(readings)
+        settings = Settings(int(self.iterations), *self._tolerances, workspace.by_solver)
+        try:
+            record = workspace.advance(
+                settings, own, own.conditions[None], readings, self._starts, self._results
+            )
+        except SolveError as error:
+            raise SolveError(error.reason, workspace.record.last_step + 1) from None
+        result, step = self._results[0].tolist(), record.last_step
+        if result[w.OUTCOME] or result[w.ALARM]:
+            self._warn(result, step)
+        innovations = readings[:, r.INNOVATION].copy()
+        if places is not None:
+            innovations, known = np.full(model.n_outputs, np.nan), innovations
+            innovations[places] = known
+        later = _Later(self, record)
+        return Estimate(
+            step,
+            record.table[:, r.VALUES, : model.n_states].copy(),
+            later.spread,
+            status=_STATUSES[int(result[w.OUTCOME])],
+            iterations=int(result[w.ITERATIONS]),
+            cost=result[w.COST] if result[w.ITERATIONS] else None,
+            innovations=innovations,
+            log_likelihood_of=later.log_likelihood,
+            covariance_of=later.covariance,
+        )
+
+    def run(
+        self,
+        ys: ArrayLike | Sequence[Reading],
+        us: ArrayLike | None = None,
+        noises: Sequence[Noise | None] | None = None,
+        *,
+        covariances: bool = False,
+    ) -> Estimates:
+        model, ys = self.model, as_record(ys, "ys")
+        inputs: Any = np.empty((len(ys), 0)) if us is None else as_record(us, "us")
+        is_plain = all(
+            isinstance(part, np.ndarray) and part.shape == (len(ys), size)
+            for part, size in ((ys, model.n_outputs), (inputs, model.n_inputs))
+        )
+        is_native = (
+            noises is None and self._statement.given.measurement.is_diagonal and not self._workspace.by_solver
+        )
+        if not (is_plain and is_native) or covariances:
+            return super().run(ys, None if us is None else inputs, noises, covariances=covariances)
+        length = max(_VARIABLES_PER_CALL // (self.horizon * model.n_states), 1)
+        parts = [self._run(ys[k : k + length], inputs[k : k + length]) for k in range(0, len(ys), length)]
+        results, innovations = map(np.concatenate, zip(*parts, strict=True))
+        states, std = map(np.ascontiguousarray, np.hsplit(results[:, w.STATE :], 2))
+        iterations = results[:, w.ITERATIONS].astype(int)
+        costs, converged = (
+            np.where(iterations, results[:, w.COST], np.nan),
+            results[:, w.OUTCOME] == w.CONVERGED,
+        )
+        return Estimates(states, std, innovations, results[:, w.SURPRISE] / -2, costs, iterations, converged)
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
         segments: list[Record] = []
-        done = self._record.last_step
+        done = self._workspace.record.last_step
         for y, u in steps:
+            before = self._workspace.record
             now = self.step(y, u).step
-            if self._dropped is not None:
-                segments.append(self._dropped)
+            if (first_step := self._workspace.record.first_step) > before.first_step:
+                segments.append(segment_of(before, first_step))
             if lag is not None and segments and now - segments[0].last_step >= _LAGS_PER_SWEEP * lag:
                 due = sum(segment.last_step <= now - lag for segment in segments)
                 yield from self._swept(segments, done, due)
@@ -72,59 +161,93 @@ class MHE(MovingHorizon):
         yield from self._swept(segments, done, len(segments) + 1)
 
     def _swept(self, segments: list[Record], done: int, count: int) -> list[Estimate]:
-        windows = [window for window in (*segments, self._record) if window.last_step > done]
+        latest = self._workspace.record
+        windows = [window for window in (*segments, latest) if window.last_step > done]
         count -= len(segments) + 1 - len(windows)
-        with one_blas_thread():
-            estimates = sweep_back(self.builder, self.posterior, self.solver, windows)[:count]
-        return [_after(estimate, done) for estimate in estimates]
+        estimates = list(sweep_back(self._spare_with(latest), self._outputs, windows))[::-1]
+        return [_after(estimate, done) for estimate in estimates[: max(count, 0)]]
 
-    def _update(self, window: Record, observation: Observation) -> Record:
-        self._solved = self._dropped = None
-        if len(observation):
-            window = window.with_readings(observation, window.last_step, self.horizon)
-        solving = len(observation) or self.builder.constraints
-        if not solving and window.length < 2 * self.horizon:
-            return window
-        self._dropped, window = self._slide(window)
-        for _ in range(self.iterations if solving else 0):
-            self._solved = self.builder.build(window)
-            before, window = window.states, window.with_states(self._descend(self._solved))
-            if abs((window.states - before) / self.builder.scale).max() < _SETTLED:
-                break
-        return window
+    def _readings(self, y: Reading, noise: StepNoise) -> tuple[Array, Any]:
+        """Their table; and their outputs, if the innovations are to be spread out to one per output."""
+        if y is None:
+            return _NO_READINGS, slice(0)
+        if isinstance(y, Observation) or not noise.given.measurement.is_diagonal:
+            seen = noise.given.observation(y)
+            table = noise.readings(seen) if len(seen) else _NO_READINGS
+            return table, None if seen is y else table[:, r.OUTPUT].astype(np.intp)
+        values = as_numbers(y, "y")
+        if values.shape != (len(noise.plain),):
+            Observation.of(values, noise.given.measurement_variances)  # refuses any other size
+        noise.plain[:, r.VALUE] = values.ravel()
+        return noise.plain, None
 
-    def _slide(self, window: Record) -> tuple[Record | None, Record]:
-        """The steps that no longer fit the horizon, and the rest with an arrival cost in their place."""
-        row = window.cut_row(self.horizon)
-        if row == 0:
-            return None, window
-        dropped, kept = window.split(row)
-        return dropped, replace(kept, arrival=self.posterior.arrival_after(self.builder.build_past(dropped)))
+    def _run(self, ys: Array, us: Array) -> tuple[Array, Array]:
+        """Each step's results and innovations, from one compiled call."""
+        workspace, noise, (steps, outputs) = self._workspace, self._statement.noise, ys.shape
+        readings, conditions = np.tile(noise.plain, (steps, 1)), np.tile(noise.conditions, (steps, 1))
+        readings[:, r.VALUE], conditions[:, : us.shape[1]] = ys.ravel(), us
+        results, first = np.zeros((steps, w.STATE + 2 * self.model.n_states)), workspace.record.last_step + 1
+        settings = Settings(int(self.iterations), *self._tolerances, False, True)
+        try:
+            workspace.advance(settings, noise, conditions, readings, outputs * np.arange(steps + 1), results)
+        except MheTrafficError:
+            for y, u in zip(ys, us, strict=True):  # to stand just before the step at fault, and to name it
+                self.step(y, u)
+            raise
+        is_unfinished = results[:, w.OUTCOME] * (self.iterations > 1) > 0
+        for k in np.flatnonzero(is_unfinished | (results[:, w.ALARM] > 0)):
+            self._warn(results[k], first + k)
+        return results, readings[:, r.INNOVATION].reshape(steps, outputs)
 
-    def _descend(self, built: WindowProblem) -> Array:
-        """Go towards the QP's solution as far as the true cost falls."""
-        states, target = built.window.states, built.solve(self.solver)
-        if built.layout.constraints and not built.layout.constraints.hold(built.start):
-            return target  # the start is no rival
-        cost = self.builder.cost(built)
-        cost += 1e-12 * abs(cost)
-        for length in _STEP_LENGTHS:
-            trial = target if length == 1 else states + length * (target - states)
-            if self.builder.cost(built, trial) <= cost:
-                return trial
-        return states
+    def _warn(self, result: Any, step: int) -> None:
+        if result[w.OUTCOME] and self.iterations > 1:
+            cure = "allow more iterations, or start from a better prior"
+            if result[w.OUTCOME] == w.STALLED:
+                cure = "no shorter step lowers the cost, so the model may have a kink or a jump here"
+            warnings.warn(
+                f"step {step}: the window has not converged in {result[w.ITERATIONS]:.0f} iterations, and "
+                f"its last step was {result[w.STEP_SIZE]:.2g} standard deviations long; {cure}",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        if result[w.ALARM]:
+            warn_of_innovations(step)
 
-    def _estimate(self, window: Record) -> Estimate:
-        solved = self._solved
+    def _factored(self, record: Record) -> Work:
+        """With the factor of that window: the one that solved it, if it is still there."""
+        running = self._workspace
+        if running.record is record and running.work.notes[w.FACTORED_STEP] == record.last_step:
+            return running.work
+        spare = self._spare_with(record)
+        spare.factorise()
+        return spare.work
 
-        @cache
-        def spread() -> Callable[[int], Spread]:
-            with one_blas_thread():
-                built = solved or self.builder.build(self._slide(window)[1])
-                return self.posterior.spread(built, covariance_of(built), states)
 
-        states = window.states[window.cut_row(self.horizon) :]
-        return Estimate(window.last_step, states.copy(), lambda row: spread()(row))
+class _Later:
+    """What an estimate works out only when asked."""
+
+    def __init__(self, mhe: MHE, record: Record) -> None:
+        self._mhe, self._record = mhe, record
+
+    def spread(self, row: int) -> Spread:
+        return self._posterior.spread(row)
+
+    def covariance(self) -> Array:
+        work = self._mhe._factored(self._record)
+        roots = roots_at(
+            work.factor, work.notes[w.SIZE], work.places[self._record.length, : work.terms.states]
+        )
+        return roots @ roots.T
+
+    def log_likelihood(self) -> float:
+        return self._mhe._spare_with(self._record).factorise(newest_last=True) / -2
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        mhe, record = self._mhe, self._record
+        return Posterior(
+            mhe._outputs, mhe._factored(record), record, record.table[:, r.VALUES, : mhe.model.n_states]
+        )
 
 
 def _after(estimate: Estimate, step: int) -> Estimate:

@@ -1,7 +1,7 @@
 """Builds one window with no estimator around it: problem (18) of Vishnoi et al. (2022)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.noise import ModelNoise, Noise, Prior
-from mhe_traffic.core.observation import Observation
-from mhe_traffic.horizon.assembly import Assembler
-from mhe_traffic.horizon.weights import Weights, typical_sizes
+from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.horizon import record as r
+from mhe_traffic.horizon.statement import Statement
+from mhe_traffic.horizon.weights import Weights
 from mhe_traffic.horizon.window import Window
+from mhe_traffic.horizon.workspace import Workspace
+from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 
 
 class HorizonBuilder:
@@ -81,23 +83,27 @@ class HorizonBuilder:
         """
         model = self.model
         noise, prior, scale = self._weighted(prior)
-        mean, covariance = prior.sized(model)
-        assembler = Assembler(model, ModelNoise(noise, model), scale, None, self._constraints)
-        readings = [first_reading, *_steps(ys, "ys")]
-        inputs = [None] * (len(readings) - 1) if us is None else _steps(us, "us")
-        if len(inputs) != len(readings) - 1 or not inputs:
-            raise InputError(f"ys has {len(readings) - 1} rows and us {len(inputs)}; each needs one per step")
-        record = assembler.first_window(mean, covariance)
-        for u in map(model.as_input, inputs):
-            record = record.extended(model.clip(model.step(record.states[-1], u)), u)
-        for row, y in enumerate(readings):
-            observation = Observation.of(y, assembler.noise.measurement_variances)
-            record = replace(record, readings=record.readings.plus(observation, row, max(row, 1)))
-        points = record.states if around is None else _points(around, record.states.shape)
-        record = replace(record, states=model.clip(points))
-        return assembler.build_at(record, points[:-1], points).public(model)
+        steps = [first_reading, *_steps(ys, "ys")]
+        given = [None] * (len(steps) - 1) if us is None else _steps(us, "us")
+        if len(given) != len(steps) - 1 or not given:
+            raise InputError(f"ys has {len(steps) - 1} rows and us {len(given)}; each needs one per step")
+        statement = Statement(model, noise, prior, len(given), constraints=self._constraints, scale=scale)
+        inputs, states = np.array([model.as_input(u) for u in given]), [model.clip(statement.mean)]
+        for u in inputs if around is None else ():
+            states.append(model.clip(model.step(states[-1], u)))
+        points = np.array(states) if around is None else _points(around, (len(steps), model.n_states))
+        tables = (
+            statement.noise.readings(statement.given.observation(y), row) for row, y in enumerate(steps)
+        )
+        readings = reduce(r.joined, tables)
+        readings[:, r.SPAN] = np.minimum(readings[:, r.SPAN], np.maximum(readings[:, r.ROW], 1))
+        record = statement.record(0, statement.first_record().arrival, points, inputs)
+        workspace = Workspace(statement, BandedSolver(), record.changed(0, readings=readings))
+        workspace.evaluate(r.VALUES)
+        workspace.assemble(r.VALUES, is_new=True)
+        return Window(model, *workspace.form.stated(workspace.work)[:2])
 
-    def _weighted(self, prior: Prior | ArrayLike) -> tuple[Noise, Prior, Array]:
+    def _weighted(self, prior: Prior | ArrayLike) -> tuple[Noise, Prior, Array | None]:
         model = self.model
         if self._noise is None:
             mean = prior.mean if isinstance(prior, Prior) else prior
@@ -105,8 +111,7 @@ class HorizonBuilder:
             return *self._weights.as_variances(model, guess), self._weights.scale(model, guess)
         if not isinstance(prior, Prior):
             raise InputError("with a noise, the prior needs a covariance: pass Prior(mean, covariance)")
-        mean, covariance = prior.sized(model)
-        return self._noise, prior, typical_sizes(model, np.maximum(np.abs(mean), covariance.std))
+        return self._noise, prior, None
 
 
 def _steps(rows: Any, name: str) -> list[Any]:

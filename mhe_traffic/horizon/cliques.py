@@ -1,64 +1,68 @@
-"""Keeps the arrival weight local on long models.
+"""Keeps the arrival cost local on long models.
 
 States are lined up so that coupled ones are close, and covered by overlapping runs, the cliques. Of all
 Gaussians with the right covariance inside every clique, the one with most entropy has a banded inverse
-(Dempster 1972). A small model is one clique, and so exact.
+(Dempster 1972): each state is regressed on those before it in its clique.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, Indices, sums_at
-from mhe_traffic.qp.cholesky import BandCholesky, BandInverse
-from mhe_traffic.qp.pattern import Pattern
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.horizon.record import MATRIX
+from mhe_traffic.qp.buffers import buffered
+from mhe_traffic.qp.factor import MARGIN, Factor, add, decompose, dot, invert
 
-_ALWAYS_EXACT = 64  # states
-_NARROWEST = 12
+_CLIQUES_PER_WIDTH = 5
 
 
-class Cliques:
-    """`width` is the number of states in a clique. By default it is what the model's own coupling spans."""
+def clique_members(line: Indices, width: int) -> Indices:
+    """The states of each clique, one clique per row."""
+    starts = np.r_[0 : len(line) - width : max(width // _CLIQUES_PER_WIDTH, 1), len(line) - width]
+    return line[starts[:, None] + np.arange(width)]
 
-    def __init__(self, coupling: Pattern, width: int | None = None) -> None:
-        size = coupling.size
-        if width is None:
-            width = size if size <= _ALWAYS_EXACT else max(coupling.band.half_bandwidth + 1, _NARROWEST)
-        self.width = width = min(width, size)
-        self.ranks = coupling.band.ranks
-        stride = max(width // 5, 1)
-        starts = np.r_[0 : size - width : stride, size - width]
-        self._members = coupling.band.order[starts[:, None] + np.arange(width)]
-        # Clique c shares this many of its first members with the clique before it.
-        self._shared = np.r_[0, width - np.diff(starts)]
-        rows, columns = np.broadcast_arrays(self._members[:, :, None], self._members[:, None, :])
-        self.pattern = Pattern(size, rows.ravel(), columns.ravel(), [coupling.band.order])
-        self.rows, self.columns = self.pattern.indices, self.pattern.columns()
-        self._slots = self.pattern.locate(rows, columns)
 
-    def information(self, covariance: Array) -> Array:
-        """From a covariance's values in `pattern`, the values of the banded inverse."""
-        roots = np.linalg.inv(np.linalg.cholesky(covariance[self._slots]))
-        # Row i of a root regresses member i on those before it; each state is regressed once.
-        roots *= (np.arange(self.width) >= self._shared[:, None])[:, :, None]
-        return sums_at(self._slots.ravel(), (roots.mT @ roots).ravel(), self.pattern.nnz)
+def near_covariances(information: sp.spmatrix, line: Indices, width: int) -> Array | None:
+    """For each state in line, its covariance with itself and those before it. None if there is none."""
+    entries = sp.triu(sp.csr_matrix(information)[line][:, line], format="coo")
+    size, band = len(line), max(width, int((entries.col - entries.row).max(initial=0)) + 1)
+    factor, inverse = Factor.empty(size, band), np.zeros((size, 2 * band + MARGIN))
+    factor.band[entries.row, entries.col - entries.row] = entries.data
+    if not decompose(factor, size, band):
+        return None
+    invert(factor, size, band, inverse)
+    near = inverse[:, band - width : band][:, ::-1]
+    return np.where(np.arange(width) <= np.arange(size)[:, None], near, 0.0)
 
-    def product(self, information: Array, vector: Array) -> Array:
-        """Of a matrix with these values in `pattern`, and a vector."""
-        return np.add.reduceat(information * vector.take(self.rows), self.pattern.indptr[:-1])
 
-    def covariance(self, information: sp.spmatrix) -> Array:
-        """The values in `pattern` of the inverse of any sparse information matrix."""
-        entries = sp.coo_matrix(information)
-        both = Pattern(
-            self.pattern.size,
-            np.r_[entries.row, self.rows],
-            np.r_[entries.col, self.columns],
-            self.pattern.orders,
-        )
-        return BandInverse(BandCholesky(both, both.values_of(entries)))(self.rows, self.columns)
+@buffered
+def regress(arrival: Array, clique: Array) -> bool:
+    """Turn the near covariances in an arrival cost into its regressions. False if they are singular.
 
-    def covariance_of_row(self, inverse: Callable[[Indices, Indices], Array], variables: Indices) -> Array:
-        """The same, out of a window's inverse, for the step whose states are `variables`."""
-        return inverse(variables[self.rows], variables[self.columns])
+    It goes from the last clique to the first, because a clique reads the rows that those before it write.
+    """
+    size, width = len(arrival), arrival.shape[1] - MATRIX
+    stride, start = max(width // _CLIQUES_PER_WIDTH, 1), size - width
+    root, variances, scaled = clique[:width], clique[width], clique[width + 1]
+    while True:
+        for i in range(width):  # L D Lᵀ
+            own, near = root[i], arrival[start + i, MATRIX:]
+            for j in range(i):
+                scaled[j] = near[i - j] - dot(scaled, root[j], j)
+                own[j] = scaled[j] / variances[j]
+            variances[i] = near[0] - dot(scaled, own, i)
+            if not variances[i] > 0:
+                return False
+        before = (start - 1) // stride * stride
+        for i in range(before + width - start if start else 0, width):  # rows of L⁻¹
+            for j in range(i):
+                scaled[j] = -root[i, j]
+            for j in range(i - 1, 0, -1):
+                add(scaled, -scaled[j], root[j], j)
+            near = arrival[start + i, MATRIX:]
+            near[0] = variances[i]
+            for back in range(1, width):
+                near[back] = scaled[i - back] if back <= i else 0.0
+        if start == 0:
+            return True
+        start = before

@@ -1,135 +1,128 @@
-"""The data of one window: where it starts, what was read in it, and the best guess of its states."""
+"""All that a moving-horizon estimator remembers: where its window starts, what was read, and its states."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.observation import Observation, reading_variances
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.qp.buffers import Buffers, inner
 
-_PER_STEP = ("states", "filtered", "inputs")
+# The header. Two numbers watch the innovations, and then come the variances that linearising leaves out.
+FIRST_STEP, LENGTH, READINGS, WATCH, CURVATURE = 0, 1, 2, 3, 5
+# The fields of the table.
+VALUES, POINTS, PUSHES = range(3)
+# The columns of the arrival cost.
+MEAN, MATRIX = 0, 1
+# The columns of a reading. `WHOLE` is its variance with its share, and `EARLIER` starts the weights of the
+# readings before it, nearest first, that make its error independent of theirs.
+ROW, OUTPUT, SPAN, VALUE, VARIANCE, SHARE, HUBER, WHOLE, INNOVATION, EARLIER = range(10)
 
 
-class Arrival(NamedTuple):
-    """All that came before a window, as the cost (x − mean)ᵀ Λ (x − mean) of its first state.
+@dataclass(eq=False)
+class Record(Buffers):
+    """One window, as buffers for kernels or as a copy of the rows in use. Row 0 is the step `FIRST_STEP`.
 
-    `information` holds the values of Λ for the scaled states, in the pattern of `Cliques`.
+    Attributes:
+        arrival: all that came before, with a row for each state in the order of `Terms.line`. The matrix is
+            a lower triangular root of the covariance. In a local one, a row holds its state's variance given
+            the states before it, and then their weights in its error, nearest first.
+        table: (rows, fields, variables). `VALUES` is the estimate, `POINTS` is where the model was last
+            linearised, and `PUSHES` are the forces of the bounds.
+        conditions: for the step into each row: its input, and its noise as `Terms` describes it.
+        readings: each is the mean of an output over the `SPAN` rows that end with its `ROW`.
     """
 
-    mean: Array
-    information: Array
+    header: Array
+    arrival: Array
+    table: Array
+    conditions: Array
+    readings: Array
 
-
-class WindowReadings(NamedTuple):
-    """Reading i is the mean of an output over the `spans[i]` rows that end with `rows[i]`."""
-
-    rows: Indices = np.empty(0, dtype=np.intp)
-    outputs: Indices = np.empty(0, dtype=np.intp)
-    spans: Indices = np.empty(0, dtype=np.intp)
-    values: Array = np.empty(0)
-    variances: Array = np.empty(0)
-    shares: Array = np.empty(0)
-
-    def plus(self, new: Observation, row: int, longest_span: int) -> WindowReadings:
-        spans = np.minimum(new.spans, longest_span)
-        added = np.full(len(new), row), new.outputs, spans, new.values, new.variances, new.shares
-        return self._of(map(np.concatenate, zip(self, added, strict=True)))
-
-    def select(self, chosen: Mask) -> WindowReadings:
-        return self._of(column[chosen] for column in self)
-
-    @classmethod
-    def _of(cls, columns: Iterable[Any]) -> WindowReadings:
-        return cls(*columns)
-
-    def terms(self) -> tuple[Indices, Indices]:
-        """For each term of each mean: the reading that it belongs to, and its row."""
-        readings = np.arange(len(self.rows)).repeat(self.spans)
-        return readings, (self.rows + 1 - self.spans.cumsum())[readings] + np.arange(len(readings))
-
-    def variances_at(self, predicted: Array) -> Array:
-        return reading_variances(self.values, self.variances, self.shares, predicted)
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """Row 0 of `states` is step `first_step`; `inputs[k]` drives the step from row k to row k + 1.
-
-    `filtered` holds each state as it was given at its own step, before later readings revised it.
-    """
-
-    first_step: int
-    arrival: Arrival
-    states: Array
-    filtered: Array
-    inputs: Array
-    readings: WindowReadings
+    @property
+    def first_step(self) -> int:
+        return int(self.header[FIRST_STEP])
 
     @property
     def length(self) -> int:
-        return len(self.inputs)
+        return int(self.header[LENGTH])
 
     @property
     def last_step(self) -> int:
         return self.first_step + self.length
 
-    def arrays(self) -> dict[str, Any]:
-        """Copies of all that it holds, by name."""
-        parts = {name: getattr(self, name) for name in ("first_step", *_PER_STEP)}
-        parts |= {f"arrival_{name}": value for name, value in self.arrival._asdict().items()}
-        parts |= {f"reading_{name}": value for name, value in self.readings._asdict().items()}
-        return {name: np.array(value) for name, value in parts.items()}
+    def changed(self, first_step: int, **arrays: Array) -> "Record":
+        """With other arrays, and a header to match."""
+        record = replace(self, header=self.header.copy(), **arrays)
+        record.header[[FIRST_STEP, LENGTH, READINGS]] = (
+            first_step,
+            len(record.table) - 1,
+            len(record.readings),
+        )
+        return record
 
-    @classmethod
-    def of_arrays(cls, arrays: Mapping[str, Any]) -> Record:
-        arrival = Arrival(*(np.array(arrays[f"arrival_{name}"]) for name in Arrival._fields))
-        readings = WindowReadings(*(np.array(arrays[f"reading_{name}"]) for name in WindowReadings._fields))
-        states, filtered, inputs = (np.array(arrays[name]) for name in _PER_STEP)
-        return cls(int(arrays["first_step"]), arrival, states, filtered, inputs, readings)
 
-    def extended(self, state: Array, u: Array) -> Record:
-        """One step longer."""
-        states, filtered = (np.concatenate([rows, state[None]]) for rows in (self.states, self.filtered))
-        inputs = np.concatenate([self.inputs, u[None]])
-        return Record(self.first_step, self.arrival, states, filtered, inputs, self.readings)
+@inner(forceinline=True)
+def stands_before(reading: Array, row: int) -> bool:
+    """A reading that straddles a row goes to the side that holds its middle."""
+    return 2 * reading[ROW] - reading[SPAN] <= 2 * row
 
-    def with_readings(self, observation: Observation, step: int, longest_span: int) -> Record:
-        """With more readings, taken at a step after the first. Spans are cut to what the window holds."""
-        row = step - self.first_step
-        return replace(self, readings=self.readings.plus(observation, row, min(row, longest_span)))
 
-    def with_states(self, states: Array) -> Record:
-        """With a newer opinion of its states."""
-        filtered = np.concatenate([self.filtered[:-1], states[-1:]])
-        return Record(self.first_step, self.arrival, states, filtered, self.inputs, self.readings)
+@inner
+def is_straddled(record: Record, row: int) -> bool:
+    for i in range(int(record.header[READINGS])):
+        if record.readings[i, ROW] - record.readings[i, SPAN] < row < record.readings[i, ROW]:
+            return True
+    return False
 
-    def part(self, first: int, last: int, readings: WindowReadings) -> Record:
-        """The rows from `first` to `last`, with other readings. The arrival cost is not moved along."""
-        rows = slice(first, last + 1)
-        per_step = self.states[rows], self.filtered[rows], self.inputs[first:last]
-        return Record(self.first_step + first, self.arrival, *per_step, readings)
 
-    def cut_row(self, horizon: int) -> int:
-        """Where to start so as to be `horizon` steps long at most, if possible between readings' spans."""
-        earliest = max(self.length - horizon, 0)
-        rows, spans = self.readings.rows, self.readings.spans
-        for row in range(earliest, earliest + horizon):
-            if row == 0 or not ((rows - spans < row) & (row < rows)).any():
-                return row
-        return earliest
+@inner
+def cut_row(record: Record, horizon: int) -> int:
+    """Where to start so as to be `horizon` steps long at most, if possible between readings' spans."""
+    earliest = int(record.header[LENGTH]) - horizon
+    if earliest <= 0:
+        return 0
+    for row in range(earliest, earliest + horizon):
+        if not is_straddled(record, row):
+            return row
+    return earliest
 
-    def split(self, row: int) -> tuple[Record, Record]:
-        """The windows up to and from `row`. The second still needs its own arrival cost.
 
-        A reading that straddles `row` goes to the side that holds its middle.
-        """
-        early = 2 * self.readings.rows - self.readings.spans <= 2 * row
-        before, after = self.readings.select(early), self.readings.select(~early)
-        beyond = np.maximum(before.rows - row, 0)
-        before = before._replace(rows=before.rows - beyond, spans=before.spans - beyond)
-        after = after._replace(rows=after.rows - row, spans=np.minimum(after.spans, after.rows - row))
-        return self.part(0, row, before), self.part(row, self.length, after)
+@inner
+def drop(record: Record, cut: int) -> None:
+    """Make row `cut` the first. The arrival cost is not moved along."""
+    header, table, conditions, readings = record.header, record.table, record.conditions, record.readings
+    header[FIRST_STEP] += cut
+    header[LENGTH] -= cut
+    for row in range(int(header[LENGTH]) + 1):
+        for field in range(table.shape[1]):
+            copy(table[row + cut, field], table[row, field])
+        copy(conditions[row + cut], conditions[row])
+    kept = 0
+    for i in range(int(header[READINGS])):
+        if not stands_before(readings[i], cut):
+            copy(readings[i], readings[kept])
+            readings[kept, ROW] -= cut
+            readings[kept, SPAN] = min(readings[kept, SPAN], readings[kept, ROW])
+            kept += 1
+    header[READINGS] = kept
+
+
+@inner
+def copy(source: Array, target: Array) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@inner
+def copy_rows(source: Array, target: Array, rows: int) -> None:
+    """Of two tables."""
+    for row in range(rows):
+        for field in range(source.shape[1]):
+            copy(source[row, field], target[row, field])
+
+
+def joined(earlier: Array, later: Array) -> Array:
+    """Two tables of readings as one."""
+    both = np.zeros((len(earlier) + len(later), max(earlier.shape[1], later.shape[1])))
+    both[: len(earlier), : earlier.shape[1]], both[len(earlier) :, : later.shape[1]] = earlier, later
+    return both

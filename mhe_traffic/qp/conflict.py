@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from mhe_traffic.qp.problem import Problem
 
@@ -19,6 +18,8 @@ def conflict_in(problem: Problem) -> str | None:
     rows = problem.constraints
     if rows is None:
         return None
+    from scipy.optimize import linprog  # slow to import, and needed only after a failure
+
     ends = np.r_[rows.upper, -rows.lower]
     finite = np.flatnonzero(np.isfinite(ends))
     sides = sp.vstack([rows.A, -rows.A], format="csr")[finite]

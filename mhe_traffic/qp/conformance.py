@@ -43,7 +43,11 @@ def constrained_problem(seed: int, size: int = 30, decades: float = 1) -> tuple[
 
 
 class SolverConformance:
-    """Derive a class whose name starts with `Test`, and set `solver` to a name or to your solver's class."""
+    """The tests that a solver should pass, for pytest. Derive a class whose name starts with `Test`.
+
+    Attributes:
+        solver: a name, or your solver's class.
+    """
 
     solver: str | type[Solver]
 

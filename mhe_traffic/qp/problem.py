@@ -33,6 +33,7 @@ class Problem:
     upper: Array
     constraints: Constraint | None
     layout: StateLayout | None = None
+    has_minimum = False  # known from how it was built, as a window's is
 
     def __init__(
         self,

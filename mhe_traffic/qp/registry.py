@@ -24,7 +24,7 @@ class BrokenPlugIn(MheTrafficError):
 
 
 def solver_names() -> list[str]:
-    """Of all that are installed. None is loaded for this, so a broken one does no harm."""
+    """The names of all solvers that are installed. None is loaded for this, so a broken one does no harm."""
     return list(dict.fromkeys([*_BUILT_IN, *sorted(entry_points(group=PLUG_IN_GROUP).names)]))
 
 

@@ -12,9 +12,10 @@ from mhe_traffic.qp.window_file import save_window
 
 
 class SavingSolver:
-    """Lets `solver` do the work. A window that fails is saved too, without a solution.
+    """A solver that writes each problem to a window file in `folder`, and lets `solver` do the work.
 
-    The folder is made with the first window, and must not hold windows already.
+    A window that fails is saved too, without a solution. The folder is made with the first window, and
+    must not hold windows already.
     """
 
     def __init__(self, folder: PathLike, solver: str | Solver = "banded") -> None:

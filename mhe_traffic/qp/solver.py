@@ -10,6 +10,7 @@ from mhe_traffic.core.errors import MheTrafficError, SolveError
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.qp.conflict import conflict_in
 from mhe_traffic.qp.problem import Problem, Solution, Status
+from mhe_traffic.qp.recession import is_unbounded
 
 TOLERANCE = 1e-6
 
@@ -23,9 +24,10 @@ _ADVICE = {
 
 @runtime_checkable
 class Solver(Protocol):
-    """A solver may keep a workspace between calls, but its answer must not depend on that.
+    """Anything with a `name` that solves a `Problem`. Pass one wherever a solver's name can go.
 
-    It is given a problem with `constraints` only if it has the attribute `takes_constraints = True`.
+    A solver may keep a workspace between calls, but its answer must not depend on that. It is given a problem
+    with `constraints` only if it has the attribute `takes_constraints = True`.
     """
 
     name: str
@@ -44,16 +46,23 @@ class Verdict(NamedTuple):
     residual: float = np.nan
     iterations: int = 0
     seconds: float = 0.0
+    multipliers: Array | None = None
 
 
 def checked_solve(solver: Solver, problem: Problem, start: Array | None = None) -> Array:
     """A point that is within its bounds and optimal by our own measure, or else a SolveError."""
+    return checked_solution(solver, problem, start)[0]
+
+
+def checked_solution(solver: Solver, problem: Problem, start: Array | None = None) -> tuple[Array, Array]:
+    """The same point, and the multipliers of the constraints."""
     if not np.isfinite(problem.H.data.sum() + problem.q.sum()):
         raise SolveError("the model gave a value or a slope that is not finite; check its bounds")
     verdict = judged_solve(solver, problem, start)
     if verdict.complaint or verdict.z is None:
         raise SolveError(verdict.complaint)
-    return problem.clip(verdict.z)
+    unforced = np.zeros(len(problem.constraints or ()))
+    return problem.clip(verdict.z), unforced if verdict.multipliers is None else verdict.multipliers
 
 
 def judged_solve(solver: Solver, problem: Problem, start: Array | None = None) -> Verdict:
@@ -73,6 +82,8 @@ def judged_solve(solver: Solver, problem: Problem, start: Array | None = None) -
         raise SolveError(f"the solver '{solver.name}' crashed: {error!r}; try another solver") from error
     if holds:
         verdict = Verdict(status, "")
+    elif status == Status.UNBOUNDED or (status == Status.SOLVED and residual <= TOLERANCE):
+        verdict = Verdict(Status.UNBOUNDED, "the problem is unbounded; bound its variables, or add to H")
     elif conflict := conflict_in(problem):
         verdict = Verdict(
             Status.INFEASIBLE, f"the window is infeasible: {conflict}; relax one, or give it a std"
@@ -81,7 +92,7 @@ def judged_solve(solver: Solver, problem: Problem, start: Array | None = None) -
         verdict = _failure(solver, Status.INACCURATE, f"missed the optimum (residual {residual:.1e})")
     else:
         verdict = _failure(solver, status, f"ended with the status '{status}'")
-    return Verdict(verdict.status, verdict.complaint, z, residual, iterations, seconds)
+    return Verdict(verdict.status, verdict.complaint, z, residual, iterations, seconds, solution.multipliers)
 
 
 def claim_of(problem: Problem, solution: Solution) -> tuple[Array | None, float, bool]:
@@ -90,7 +101,8 @@ def claim_of(problem: Problem, solution: Solution) -> tuple[Array | None, float,
         return None, np.nan, False
     z = np.asarray(solution.z, dtype=float)
     residual = problem.residual(z, solution.multipliers)
-    return z, residual, solution.status == Status.SOLVED and residual <= TOLERANCE
+    holds = solution.status == Status.SOLVED and residual <= TOLERANCE
+    return z, residual, holds and not is_unbounded(problem, z, solution.multipliers)
 
 
 def _failure(solver: Solver, status: Status, what: str) -> Verdict:

@@ -9,12 +9,9 @@ import pytest
 
 import mhe_traffic as mt
 
-NOT_YET = ("singular noise", "correlated readings")
-
 
 class TestMHE(mt.EstimatorConformance):
     estimator = partial(mt.MHE, horizon=5)
-    lacks = NOT_YET
 
 
 class TestClassicMHE(mt.EstimatorConformance):

@@ -77,7 +77,7 @@ def test_a_local_arrival_cost_is_close_to_the_exact_one_on_a_long_chain():
     record, mhe = chain.record(40), mt.MHE(*chain.parts(), horizon=3)
     means, covariances = chain.kalman_filter(record)
     misses = np.array([mhe.step(y, u).state for y, u in record]) - means
-    assert mhe.builder.cliques.width < size / 5
+    assert mhe.snapshot()["arrival"].shape[1] < size / 5
     assert np.abs(misses / stds(covariances)).max() < 0.02
 
 

@@ -23,9 +23,9 @@ def test_mhe_finds_the_reactors_pressures_where_the_ekf_goes_negative(seed):
     assert_allclose(estimated[-1], truth[-1], atol=0.15)
 
 
-def test_with_a_horizon_of_one_it_is_the_ekf():
+def test_with_one_step_and_one_iteration_it_is_the_ekf():
     unbounded, prior = mt.Model(MODEL.step_function, MODEL.output_function), mt.Prior([2.8, 1.1], 0.05)
-    ekf, mhe = mt.EKF(unbounded, NOISE, prior), mt.MHE(unbounded, NOISE, prior, horizon=1)
+    ekf, mhe = mt.EKF(unbounded, NOISE, prior), mt.MHE(unbounded, NOISE, prior, horizon=1, iterations=1)
     for y in REACTOR["experiment"](20)[1]:
         assert_allclose(mhe.step(y).state, ekf.step(y).state, atol=1e-9)
 

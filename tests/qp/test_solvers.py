@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -120,3 +122,27 @@ def test_a_broken_plug_in_is_named_and_stops_no_other(target, tmp_path, monkeypa
     with pytest.raises(mt.MheTrafficError, match="plug-in 'broken'"):
         mt.get_solver("broken")
     assert mt.get_solver("projected-gradient").name == "projected-gradient"
+
+
+@pytest.mark.parametrize("slope", [1.0, 1e-4, 1e-9])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_unbounded_problem_is_never_solved(seed, slope):
+    rng = np.random.default_rng(seed)
+    J, way = rng.integers(-3, 4, (5, 6)).astype(float), np.r_[rng.integers(0, 3, 5), 1.0]
+    J[:, -1] = -J[:, :-1] @ way[:-1]
+    rule = mt.Constraint(way, lower=-1) if seed % 2 else None
+    flat = mt.Problem(J.T @ J, J.T @ rng.integers(-3, 4, 5), np.where(way > 0, -5, -np.inf), np.inf, rule)
+    downhill, z = flat.changed(q=flat.q - slope * way), solve(flat)
+    far = SimpleNamespace(name="far", takes_constraints=True, solve=lambda *_: mt.Solution(z + 1e9 * way))
+    for solver in "banded", far:
+        with pytest.raises(mt.SolveError):
+            solve(downhill, solver)
+    solve(downhill.changed(upper=100))
+
+
+@pytest.mark.parametrize("name", ["osqp", "cvxpy:OSQP"])
+def test_ctrl_c_inside_a_solver_is_an_interrupt(name, monkeypatch):
+    caught = SimpleNamespace(info=SimpleNamespace(status_val=10, status="interrupted"))
+    monkeypatch.setattr("osqp.OSQP.solve", lambda *_, **__: caught)
+    with pytest.raises(KeyboardInterrupt):
+        solve(least_squares_problem(0)[0], name)

@@ -85,7 +85,7 @@ class CvxpySolver:
         program = cp.Problem(cp.Minimize(cp.quad_form(move[:size], curvature) + slope @ move), bounds + links)
         try:
             with warnings.catch_warnings(action="ignore"):
-                program.solve(solver=self._backend, warm_start=False, **self._settings)
+                self._run(program)
         except cp.SolverError:
             return Solution(None, Status.FAILED)
         status, iterations = _STATUSES.get(program.status, Status.FAILED), program.solver_stats.num_iters or 0
@@ -94,3 +94,13 @@ class CvxpySolver:
         if links:
             forces = forces + links[0].dual_value * reach / cost_scale / unit[size:]
         return Solution(problem.clip(origin + reach * (unit * move.value)[:size]), status, iterations, forces)
+
+    def _run(self, program: cp.Problem) -> None:
+        """OSQP and SCS catch Ctrl-C themselves, which CVXPY's own `solve` would call a failure."""
+        data, chain, inverse = program.get_problem_data(self._backend, solver_opts=dict(self._settings))
+        raw = chain.solve_via_data(program, data, warm_start=False, solver_opts=dict(self._settings))
+        info = raw.get("info") if isinstance(raw, dict) else getattr(raw, "info", None)
+        status = info.get("status") if isinstance(info, dict) else getattr(info, "status", "")
+        if "interrupted" in str(status).lower():
+            raise KeyboardInterrupt
+        program.unpack_results(raw, chain, inverse)

@@ -20,6 +20,7 @@ _STATUSES = {
     7: Status.ITERATION_LIMIT,
     9: Status.NOT_CONVEX,
 }
+_INTERRUPTED = 10
 
 
 class OsqpSolver:
@@ -59,6 +60,8 @@ class OsqpSolver:
         status = _STATUSES.get(result.info.status_val, Status.FAILED)
         # A failure spoils the workspace.
         self._pattern = pattern if status == Status.SOLVED and A is None else None
+        if result.info.status_val == _INTERRUPTED:  # OSQP catches Ctrl-C itself
+            raise KeyboardInterrupt
         if status != Status.SOLVED:
             return Solution(None, status, result.info.iter)
         multipliers = result.y[len(problem) :] * row_scale / cost_scale

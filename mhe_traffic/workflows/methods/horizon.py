@@ -14,7 +14,9 @@ from mhe_traffic.workflows.run.settings import Setup
 
 def _mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
     road = StatisticalModel(dynamics_of(setup))
-    return road, MHE(road.model, road.noise, road.prior(first), horizon_of(setup), setup.settings.solver)
+    return road, MHE(
+        road.model, road.noise, road.prior(first), horizon_of(setup), setup.settings.solver, iterations=1
+    )
 
 
 def _classic_mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
-from scipy.optimize import nnls
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.qp.cholesky import BandCholesky
@@ -18,6 +17,8 @@ def held_within_bounds(
 
     The forces of the bounds that have been passed so far solve a small non-negative least-squares problem.
     """
+    from scipy.optimize import nnls  # slow to import, and most runs never come here
+
     z, variables, spent = optimum, np.empty(0, dtype=np.intp), 0
     ends, signs, responses = np.empty(0), np.empty(0), np.empty((0, len(optimum)))
     while True:

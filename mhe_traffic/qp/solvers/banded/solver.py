@@ -8,6 +8,7 @@ import numpy as np
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.qp.problem import Problem, Solution, Status
+from mhe_traffic.qp.recession import is_unbounded
 from mhe_traffic.qp.slacks import Slacks
 from mhe_traffic.qp.solvers.banded.active_set import active_set
 from mhe_traffic.qp.solvers.banded.few_bounds import FEW
@@ -21,7 +22,7 @@ _slacks_of = lru_cache(maxsize=1)(Slacks)
 
 
 class BandedSolver:
-    """Its iterations are factorisations."""
+    """Solves a QP on a banded Cholesky factor. `iterations` counts factorisations."""
 
     name = "banded"
     takes_constraints = True
@@ -50,6 +51,8 @@ def _solve_bounded(problem: Problem, start: Array) -> Solution:
     iterations = quick.iterations + sure.iterations
     if sure.z is None:
         return replace(sure, iterations=iterations)
+    if is_unbounded(problem, sure.z, None):
+        return Solution(None, Status.UNBOUNDED, iterations)
     polished = active_set(problem, sure.z, problem.at_bounds(sure.z), _POLISHING_ITERATIONS)
     best = polished if polished.status == Status.SOLVED else sure
     return replace(best, iterations=iterations + polished.iterations)

@@ -1,0 +1,123 @@
+"""What a step of MHE is timed against. Each peer is given the same model, noise, bounds and readings."""
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from step_cases import DAMPING, GRAVITY, TIME_STEP_S, Case, Stepper
+
+from mhe_traffic.core.arrays import Array
+
+
+def do_mpc_mhe(case: Case, ipopt: dict[str, Any]) -> Stepper:
+    """In scaled states, with the inputs as known parameters, which is its quickest form."""
+    import do_mpc
+
+    model, size, std = do_mpc.model.Model("discrete", "SX"), case.model.n_states, case.reading_std[case.read]
+    x = model.set_variable("_x", "x", (size, 1)) * case.scale
+    u = model.set_variable("_tvp", "inputs", (case.model.n_inputs, 1))
+    model.set_rhs("x", case.model.step_function(x, u) / case.scale, process_noise=True)
+    model.set_meas("y", case.model.output_function(x)[case.read.tolist()] / std)
+    model.setup()
+    mhe = do_mpc.estimator.MHE(model)
+    quiet = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0}
+    mhe.set_param(n_horizon=case.horizon, t_step=1.0, meas_from_data=True, nlpsol_opts=quiet | ipopt)
+    weights = np.diag((case.scale / case.process_std) ** 2)
+    mhe.set_default_objective(P_x=weights, P_v=np.eye(len(std)), P_w=weights)
+    mhe.bounds["lower", "_x", "x"] = case.model.lower / case.scale
+    mhe.bounds["upper", "_x", "x"] = case.model.upper / case.scale
+    recent, template = np.tile(case.inputs[0], (case.horizon, 1)), mhe.get_tvp_template()
+    mhe.set_tvp_fun(lambda time: template)
+    mhe.setup()
+    mhe.x0 = case.guess / case.scale
+    mhe.set_initial_guess()
+
+    def step(y: Array, inputs: Array) -> Array:
+        recent[:] = np.r_[recent[1:], [inputs]]
+        template.master = ca.DM(np.r_[recent.ravel(), inputs])
+        return mhe.make_step((y[case.read] / std)[:, None]).ravel() * case.scale
+
+    return step
+
+
+def staged_mhe(case: Case, solver: str, options: dict[str, Any]) -> Stepper:
+    """One Gauss-Newton step a window with a fixed arrival weight, as in acados, by HPIPM or FATROP.
+
+    The whole step is one CasADi function behind a bare buffer. Its variables are the scaled states and each
+    step's standardised noise, in turns. Before the record, the first reading and input are repeated.
+    """
+    model, steps, size, std = case.model, case.horizon, case.model.n_states, case.reading_std[case.read]
+    before, ys, us = (
+        ca.SX.sym("x", size, steps + 1),
+        ca.SX.sym("y", len(std), steps),
+        ca.SX.sym("u", model.n_inputs, steps),
+    )
+    z = ca.SX.sym("z", size, 2 * steps + 1)
+    x, w, noise = z[:, ::2], z[:, 1::2], case.process_std / case.scale
+
+    def following(state: Any, k: int) -> Any:
+        return model.step_function(state * case.scale, us[:, k]) / case.scale
+
+    misses = [
+        model.output_function(x[:, k + 1] * case.scale)[case.read.tolist()] - ys[:, k] for k in range(steps)
+    ]
+    errors = ca.vertcat((x[:, 0] - before[:, 1]) / noise, ca.vec(w), *(miss / std for miss in misses))
+    gaps = ca.vertcat(*(x[:, k + 1] - following(x[:, k], k) - noise * w[:, k] for k in range(steps)))
+    gaps *= -1 if solver == "hpipm" else 1
+    slopes, links = ca.jacobian(errors, z), ca.jacobian(gaps, z)
+    bounds = [
+        np.tile(np.c_[end / case.scale, [sign * np.inf] * size], steps + 1)[:, :-1]
+        for end, sign in ((model.lower, -1), (model.upper, 1))
+    ]
+    start = ca.SX(*z.shape)
+    start[:, ::2] = ca.horzcat(before[:, 1:], following(before[:, -1], steps - 1))
+    start = ca.fmin(ca.fmax(ca.densify(start), bounds[0]), bounds[1])
+    parts = ca.substitute([slopes.T @ slopes, slopes.T @ errors, links, -gaps], [z], [start])
+    linearise = ca.Function("linearise", [before, ys, us], [ca.vec(start), *parts], {"cse": True})
+    stages = {"N": steps, "nx": [size] * (steps + 1), "nu": [size] * steps + [0], "ng": [0] * (steps + 1)}
+    sparsity = {"h": parts[0].sparsity(), "a": links.sparsity()}
+    conic = ca.conic("qp", solver, sparsity, {**stages, "error_on_fail": False, **options})
+
+    symbols = linearise.mx_in()
+    point, H, g, A, gap = linearise(*symbols)
+    lower, upper = (end.ravel(order="F") - point for end in bounds)
+    solved = point + conic(h=H, g=g, a=A, lba=gap, uba=gap, lbx=lower, ubx=upper)["x"]
+    buffer, evaluate = ca.Function("step", symbols, [ca.reshape(solved, *z.shape)[:, ::2]]).buffer()
+    states, answer = np.tile(case.guess / case.scale, (2, steps + 1, 1))
+    readings, inputs = np.tile(case.readings[0, case.read], (steps, 1)), np.tile(case.inputs[0], (steps, 1))
+    for number, array in enumerate((states, readings, inputs)):
+        buffer.set_arg(number, array.data)
+    buffer.set_res(0, answer.data)
+
+    def step(y: Array, u: Array, _alive: object = buffer) -> Array:
+        readings[:-1], readings[-1], inputs[:-1], inputs[-1] = readings[1:], y[case.read], inputs[1:], u
+        evaluate()
+        states[:] = answer
+        return answer[-1] * case.scale
+
+    return step
+
+
+def filterpy_ekf(case: Case) -> Stepper:
+    """For the pendulum, with its step and slopes written out in plain Python."""
+    from filterpy.kalman import ExtendedKalmanFilter
+
+    class Filter(ExtendedKalmanFilter):
+        def predict_x(self, u: Array) -> None:
+            (angle, rate), h = self.x, TIME_STEP_S
+            self.F = np.array([[1, h], [-h * GRAVITY * math.cos(angle), 1 - h * DAMPING]])
+            self.x = np.array(
+                [angle + h * rate, rate + h * (u[0] - GRAVITY * math.sin(angle) - DAMPING * rate)]
+            )
+
+    ekf, slope = Filter(2, 1), np.array([[1.0, 0]])
+    ekf.x, ekf.P = case.guess, np.diag(case.scale**2 / 100)
+    ekf.Q, ekf.R = np.diag(case.process_std**2), np.diag(case.reading_std**2)
+
+    def step(y: Array, u: Array) -> Array:
+        ekf.predict(u)
+        ekf.update(y, lambda x: slope, lambda x: x[:1])
+        return ekf.x
+
+    return step

@@ -1,0 +1,198 @@
+"""Takes steps, from the prediction to the solved window, without returning to Python in between."""
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.innovations import watch_alarms
+from mhe_traffic.core.tape import Tape, run_tape_in
+from mhe_traffic.horizon import record as r
+from mhe_traffic.horizon import work as w
+from mhe_traffic.horizon.arrival import fit_draws, gather_covariance, note_curvature, slide
+from mhe_traffic.horizon.assembly import assemble, evaluate, set_arguments
+from mhe_traffic.horizon.descent import FIRST_TRY, SMALL_STEP, converge
+from mhe_traffic.horizon.linear_step import factorise, take_step
+from mhe_traffic.horizon.record import copy, copy_rows, cut_row
+from mhe_traffic.horizon.work import Settings, Work
+from mhe_traffic.qp.buffers import buffered, inner
+from mhe_traffic.qp.factor import colour, dot, fill, roots_of, whiten
+
+
+@buffered
+def advance(
+    work: Work,
+    settings: Settings,
+    factors: Tape,
+    conditions: Array,
+    readings: Array,
+    starts: Indices,
+    results: Array,
+) -> int:
+    """Take a step for each row of `results`. Returns how many have an estimate.
+
+    Args:
+        factors: from (x, u) to factors on the process noise. A tape without rows stands for none.
+        conditions: a row for each step, as the record has them.
+        readings: those of step k start at `starts[k]`. One that is NaN is left out; the others get their
+            innovations.
+    """
+    terms, record, header = work.terms, work.record, work.record.header
+    for step in range(len(results)):
+        result, new = results[step], readings[starts[step] : starts[step + 1]]
+        fill(result, w.STATE, 0.0)
+        known = int(header[r.READINGS])
+        result[w.OUTCOME] = trouble = _extend(work, factors, conditions[step], new)
+        if trouble:
+            return step
+        count = int(header[r.READINGS]) - known
+        cut = cut_row(record, terms.horizon)
+        if cut:
+            result[w.OUTCOME] = trouble = slide(work, cut)
+            if trouble:
+                return step
+        length, is_solved = int(header[r.LENGTH]), count + len(terms.rules) > 0
+        fit_draws(work, r.VALUES)
+        if is_solved:
+            result[w.OUTCOME] = outcome = _solve(work, settings, result)
+            if outcome >= w.NEEDS_ROOM:
+                return step
+            work.notes[w.FACTORED_STEP] = -1 if settings.weighs_readings else header[r.FIRST_STEP] + length
+            if (
+                length == terms.horizon
+                and settings.iterations > 1
+                and not (terms.is_local or terms.is_affine)
+            ):
+                note_curvature(work)
+        stored = int(header[r.READINGS]) - count
+        for reading in new:
+            reading[r.INNOVATION] = np.nan
+            if not np.isnan(reading[r.VALUE]):
+                reading[r.INNOVATION] = record.readings[stored, r.INNOVATION]
+                stored += 1
+        result[w.ALARM] = watch_alarms(header[r.WATCH :], result[w.SQUARES], count)
+        if len(result) > w.STATE:
+            if not is_solved:
+                refactorise(work, False)
+                result[w.SURPRISE] = 0.0
+            _report(work, length, result[w.STATE :])
+    return len(results)
+
+
+@inner
+def _extend(work: Work, factors: Tape, conditions: Array, new: Array) -> int:
+    """Add a row with the model's prediction, and its readings. Returns any trouble."""
+    terms, record, header = work.terms, work.record, work.record.header
+    row, count, states = int(header[r.LENGTH]) + 1, int(header[r.READINGS]), terms.states
+    if row >= len(record.table) or count + len(new) > len(record.readings):
+        return w.NEEDS_ROOM
+    before, values, lower, upper = (
+        record.table[row - 1, r.VALUES],
+        record.table[row, r.VALUES],
+        terms.limits[0, 1],
+        terms.limits[1, 1],
+    )
+    for j in range(len(values)):
+        values[j] = min(max(0.0, lower[j]), upper[j])
+    for j in range(terms.inputs):
+        if not np.isfinite(conditions[j]):
+            return w.BAD_INPUT
+    copy(conditions, record.conditions[row])
+    if row == 1 and header[r.FIRST_STEP] == 0:  # functions of the input need one at step 0 too
+        copy(conditions, record.conditions[0])
+    set_arguments(terms, work.arguments[0], before, conditions, values)
+    answers = work.evaluated[w.STEPPED, -1:]
+    if len(factors):
+        run_tape_in(factors, work.registers, work.arguments[:1], answers)
+        for j in range(len(terms.mix_starts) - 1):
+            record.conditions[row, terms.inputs + j] *= answers[0, j]
+    run_tape_in(terms.predict, work.registers, work.arguments[:1], answers)
+    for j in range(states):
+        if not np.isfinite(answers[0, j]):
+            return w.STEP_NOT_FINITE
+        values[j] = min(max(answers[0, j], lower[j]), upper[j]) if j < terms.moving else before[j]
+    copy(values, record.table[row, r.POINTS])
+    fill(record.table[row, r.PUSHES], len(values), 0.0)
+    for reading in new:
+        if np.isinf(reading[r.VALUE]):
+            return w.BAD_READING
+        if not np.isnan(reading[r.VALUE]):
+            stored = record.readings[count]
+            fill(stored, len(stored), 0.0)
+            copy(reading, stored)
+            stored[r.ROW], stored[r.SPAN] = row, min(reading[r.SPAN], row, terms.horizon)
+            count += 1
+    header[r.LENGTH], header[r.READINGS] = row, count
+    return w.CONVERGED
+
+
+@inner
+def _solve(work: Work, settings: Settings, results: Array) -> int:
+    """Converge; and until the window slides, try again from inside the bounds that hold its states.
+
+    A poor prior can press a state onto a bound where its slopes vanish, as a concentration's do at zero. That
+    is a local optimum which later readings leave only slowly.
+    """
+    terms, table, spare, vectors = work.terms, work.record.table, work.spares[FIRST_TRY], work.vectors
+    rows, first_outcome, cost, squares, iterations = int(work.record.header[r.LENGTH]) + 1, 0, 0.0, 0.0, 0.0
+    may_retry = settings.iterations > 1 and not (terms.is_local or terms.is_affine or len(terms.rules))
+    for attempt in range(2):
+        outcome = converge(work, settings, attempt == 0, results)
+        if attempt:
+            break
+        if outcome >= w.NEEDS_ROOM or work.record.header[r.FIRST_STEP] or not may_retry:
+            return outcome
+        size = work.notes[w.SIZE]
+        fill(vectors.white, size, 0.0)
+        for row in range(rows):
+            for j in range(terms.states):
+                vectors.white[work.places[row, j]] = table[row, r.PUSHES, j]
+        whiten(work.factor, size, vectors.white)
+        length = np.sqrt(dot(vectors.white, vectors.white, size))
+        if not length:
+            return outcome
+        first_outcome, cost, squares, iterations = (
+            outcome,
+            results[w.COST],
+            results[w.SQUARES],
+            results[w.ITERATIONS],
+        )
+        copy_rows(table, spare, rows)
+        fill(work.factor.targets, size, 0.0)
+        colour(
+            work.factor, size, vectors.white, vectors.move
+        )  # the most that one standard deviation frees it
+        fill(work.bounds.pushes, size, 0.0)
+        take_step(work, 1 / length)
+    results[w.ITERATIONS] += iterations
+    if outcome == w.CONVERGED and results[w.COST] < cost - SMALL_STEP:
+        results[w.SQUARES] = max(squares - cost + results[w.COST], 0.0)
+        return outcome
+    copy_rows(spare, table, rows)
+    results[w.COST], results[w.SQUARES] = cost, squares
+    results[w.SURPRISE] = refactorise(work, settings.weighs_readings)
+    return first_outcome
+
+
+@inner
+def refactorise(work: Work, newest_last: bool) -> float:
+    """Factor the record's window where it was last linearised."""
+    length = int(work.record.header[r.LENGTH])
+    evaluate(work, length, r.POINTS)
+    fit_draws(work, r.POINTS)
+    assemble(work, length, r.POINTS, False, False, newest_last)
+    return factorise(work, newest_last)
+
+
+@inner
+def _report(work: Work, row: int, result: Array) -> None:
+    """A row's state, then its standard deviations."""
+    states, size, covariances = work.terms.states, work.notes[w.SIZE], work.covariances
+    if work.terms.is_local:
+        gather_covariance(work, row, work.record.arrival[:0])
+    else:
+        roots_of(work.factor, size, work.places[row, :states], covariances)
+    for j in range(states):
+        if work.terms.is_local:
+            variance = covariances[work.places[row, j], work.notes[w.WIDTH] - 1]
+        else:
+            variance = dot(covariances[j], covariances[j], size)
+        result[j], result[states + j] = work.record.table[row, r.VALUES, j], np.sqrt(max(variance, 0.0))

@@ -1,0 +1,90 @@
+"""Solves a linearised window within its bounds, checks the answer, and moves the record along it."""
+
+import numpy as np
+
+from mhe_traffic.core.tape import run_tape_in
+from mhe_traffic.horizon import record as r
+from mhe_traffic.horizon import work as w
+from mhe_traffic.horizon.assembly import INSTANT, MEANS, NEWEST
+from mhe_traffic.horizon.work import Work
+from mhe_traffic.qp.bounds import hold_within
+from mhe_traffic.qp.buffers import buffered, inner
+from mhe_traffic.qp.factor import add, by_normal_equations, clear, colour, dot, fill, rotate_in, whiten
+from mhe_traffic.qp.rows import balance
+
+ACCEPTED_ERROR = 0.1  # of a solve, in standard deviations; later iterations and windows refine it
+
+
+@buffered
+def factorise(work: Work, newest_last: bool) -> float:
+    """Returns −2 log likelihood of the newest readings, if they go in last."""
+    size, width, count = work.notes[w.SIZE], work.notes[w.WIDTH], work.notes[w.COUNT]
+    done = work.terms.is_local and by_normal_equations(work.factor, size, width, work.rows, count, NEWEST)
+    if not done:
+        clear(work.factor, size)
+    surprise = 0.0
+    for turn in range(NEWEST if done else INSTANT, (NEWEST if newest_last else MEANS) + 1):
+        surprise = rotate_in(work.factor, work.rows, count, turn, turn == NEWEST)
+    return surprise
+
+
+@buffered
+def solve_rows(work: Work, by_solver: bool) -> float:
+    """Set the move that solves the factored rows within the bounds, and check it against the rows themselves.
+
+    Returns how many standard deviations it may be off, which is infinite if it misses an exact row.
+    """
+    vectors, factor, bounds = work.vectors, work.factor, work.bounds
+    size, count = work.notes[w.SIZE], work.notes[w.COUNT]
+    for attempt in range(1 if by_solver else 0, 2):
+        fill(vectors.white, size, 0.0)
+        add(vectors.white, -1.0, vectors.linear, size)
+        if attempt:
+            run_tape_in(work.outside, work.registers, work.arguments[:1], work.arguments[:1])
+            add(vectors.white, 1.0, bounds.pushes, size)
+        whiten(factor, size, vectors.white)
+        if attempt:  # the solver's forces give its move again, to all digits
+            colour(factor, size, vectors.white, vectors.move)
+            for i in range(size):
+                bounds.sizes[i] = max(bounds.sizes[i], abs(vectors.move[i]))
+        elif not hold_within(factor, size, bounds, vectors.white, vectors.move):
+            continue
+        for i in range(size):
+            vectors.gradient[i] = vectors.linear[i] - bounds.pushes[i]
+        if balance(work.rows, count, vectors.move, bounds.sizes, vectors.gradient):
+            whiten(factor, size, vectors.gradient)
+            error = dot(vectors.gradient, vectors.gradient, size)
+            return np.sqrt(error + _disagreement(work) if attempt else error)
+    return np.inf
+
+
+@inner
+def _disagreement(work: Work) -> float:
+    """The squared distance from the solver's move to ours, in standard deviations or its own resolution."""
+    rows, vectors, total = work.rows, work.vectors, 0.0
+    for row in range(work.notes[w.COUNT]):
+        gap = blur = 0.0
+        for entry in range(rows.starts[row], rows.starts[row + 1]):
+            column, slope = rows.columns[entry], rows.slopes[entry]
+            if not np.isnan(vectors.claimed[column]):
+                gap += slope * (vectors.claimed[column] - vectors.move[column])
+            blur += 1e-4 * abs(slope) * work.bounds.sizes[column]
+        total += gap**2 / (rows.variances[row] + blur**2) if gap and rows.variances[row] else 0.0
+    return total
+
+
+@buffered
+def take_step(work: Work, share: float) -> None:
+    """Go this share of the move from the points. A whole step ends on its bounds exactly."""
+    terms, table, vectors = work.terms, work.record.table, work.vectors
+    for row in range(int(work.record.header[r.LENGTH]) + 1):
+        lower, upper = terms.limits[0, min(row, 1)], terms.limits[1, min(row, 1)]
+        for j in range(len(terms.order)):
+            place = work.places[row, j]
+            value, push = table[row, r.POINTS, j] + share * vectors.move[place], work.bounds.pushes[place]
+            if push != 0 and share == 1:
+                value = lower[j] if push > 0 else upper[j]
+            table[row, r.VALUES, j], table[row, r.PUSHES, j] = min(max(value, lower[j]), upper[j]), push
+    first = work.notes[w.SIZE] - terms.states
+    for j in range(0 if terms.is_local else terms.states):
+        vectors.draws[r.VALUES, j] = vectors.draws[r.POINTS, j] + share * vectors.move[first + j]

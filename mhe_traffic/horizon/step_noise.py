@@ -1,0 +1,118 @@
+"""One step's noise as a record stores it: correlated errors become independent ones by regression."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.model import Model
+from mhe_traffic.core.noise import ModelNoise
+from mhe_traffic.core.observation import Observation, reading_variances
+from mhe_traffic.core.tape import Tape
+from mhe_traffic.horizon import record as r
+
+_EXPLAINED = 1e-14  # an error with less of its variance left follows from those before it
+_NO_TAPE = np.empty((0, 4), dtype=np.int64)
+
+
+def regression(mixing: Array) -> tuple[Array, Array]:
+    """For errors `mixing @ standard normals`: unit lower triangular weights that make them independent.
+
+    Also returns the variance that each then has, which is zero if those before it explain it.
+    """
+    left, weights = mixing.copy(), np.eye(len(mixing))
+    variances, whole = np.zeros(len(mixing)), np.square(mixing).sum(axis=1)
+    for i, own in enumerate(left):
+        if (variance := own @ own) > _EXPLAINED * whole[i]:
+            variances[i], shares = variance, left[i + 1 :] @ own / variance
+            left[i + 1 :] -= np.outer(shares, own)
+            weights[i + 1 :] -= np.outer(shares, weights[i])
+    return weights, variances
+
+
+class StepNoise:
+    """A `ModelNoise` in the form of a step's conditions and readings.
+
+    Args:
+        order: each noise is regressed on those after it. None takes the noise's own sparse whitener.
+        like: the estimator's own noise, whose entries a step's must fit.
+
+    Attributes:
+        starts: `Terms.mix_starts`, and `others` is `Terms.mix_noises`.
+        conditions: with zeros for the input.
+        plain: the readings of all outputs, without their values.
+    """
+
+    def __init__(
+        self, noise: ModelNoise, model: Model, order: Indices | None, like: "StepNoise | None" = None
+    ) -> None:
+        self.given, self._order, self._model, process = noise, order, model, noise.process
+        size = len(process.std)
+        if order is None:
+            weights = sp.csr_matrix(process.whitener)
+            left = weights.diagonal() ** -2.0
+            weights = sp.csr_matrix(sp.diags(1 / weights.diagonal()) @ weights)
+        else:
+            weights, left = np.eye(size), np.ones(size)
+            if not process.is_diagonal:
+                backwards = order[::-1]
+                weights[np.ix_(backwards, backwards)], left[backwards] = regression(process.mixing[backwards])
+        self.starts, self.others = (like.starts, like.others) if like else _entries(weights, order)
+        mix = np.ravel(weights[np.arange(size).repeat(np.diff(self.starts)), self.others]).copy()
+        if order is None and np.count_nonzero(mix) < weights.count_nonzero():
+            raise InputError(
+                "with a local arrival cost, a step's noise may correlate only what the estimator's does"
+            )
+        mix[self.starts[:-1]] = left
+        self.conditions = np.r_[np.zeros(model.n_inputs), process.std, mix]
+        outputs = np.arange(model.n_outputs)
+        self.plain = self.readings(Observation(outputs, np.zeros(len(outputs)), noise.measurement_variances))
+
+    @property
+    def factors(self) -> Tape:
+        """From (x, u) to the factors on the process noise. Without any, it has no rows."""
+        tape = self.given.factor_tape
+        return _NO_TAPE if tape is None else tape
+
+    def instead(self, noise: ModelNoise) -> "StepNoise":
+        """Another noise, for one step of the same estimator."""
+        for name in ("lower", "upper", "penalty"):
+            if not np.array_equal(getattr(noise, name), getattr(self.given, name)):
+                raise InputError(f"a step's own noise must have the same `{name}` as the estimator's")
+        return StepNoise(noise, self._model, self._order, self)
+
+    def readings(self, seen: Observation, row: int = 0) -> Array:
+        """The rows of `Record.readings`."""
+        count = len(seen)
+        table = np.zeros((count, r.EARLIER + (0 if seen.mixing is None else count - 1)))
+        columns = table.T
+        columns[r.ROW], columns[r.OUTPUT], columns[r.SPAN], columns[r.VALUE] = (
+            row,
+            seen.outputs,
+            seen.spans,
+            seen.values,
+        )
+        columns[r.VARIANCE], columns[r.SHARE], columns[r.HUBER] = (
+            seen.variances,
+            seen.shares,
+            self.given.huber,
+        )
+        if seen.mixing is not None:
+            order = np.argsort(
+                -seen.variances, kind="stable"
+            )  # or the rounding of a small error is magnified
+            table[:] = table[order]
+            weights, columns[r.VARIANCE] = regression((np.sqrt(seen.variances)[:, None] * seen.mixing)[order])
+            for back in range(1, count):
+                columns[r.EARLIER + back - 1, back:] = weights.diagonal(-back)
+        columns[r.WHOLE] = reading_variances(*columns[[r.VALUE, r.VARIANCE, r.SHARE, r.VALUE]])
+        return table
+
+
+def _entries(weights: Array | sp.csr_matrix, order: Indices | None) -> tuple[Indices, Indices]:
+    """Each noise, and then those that it may be regressed on."""
+    if order is None:
+        rows, columns = weights.nonzero()
+    else:
+        rows, columns = order[np.array(np.triu_indices(len(order)))]
+    return np.r_[0, np.bincount(rows).cumsum()], columns[np.lexsort((rows != columns, rows))]

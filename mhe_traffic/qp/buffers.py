@@ -1,0 +1,124 @@
+"""Groups of kept arrays that kernels take by reference.
+
+Numba passes a tuple by value, nine words for each array. With a window's sixty arrays that takes minutes to
+compile and microseconds to call. A `Buffers` is one pointer, and a kernel loads only the fields that it uses.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
+
+from mhe_traffic.core.compiled import VECTOR_SUMS, kernel
+
+
+def buffered(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """A kernel on kept buffers. It allocates nothing, and so counts no references."""
+    if function is None:
+        return partial(buffered, **options)
+    compiled = kernel(function, _nrt=False, fastmath=VECTOR_SUMS, **options)
+    if hasattr(compiled, "get_call_template"):  # or it would compile again for each constant that it is given
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
+    return compiled
+
+
+inner = partial(buffered, no_cpython_wrapper=True)  # for one that Python never calls
+
+
+@dataclass(eq=False)
+class Buffers:
+    """The base of dataclasses that hold arrays, whole numbers, truth values and other `Buffers`.
+
+    Once a kernel has seen one, its arrays may be written to, but no field may be replaced.
+    """
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, field.name) for field in fields(self))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(self)  # without the addresses
+
+    @cached_property
+    def address(self) -> int:
+        self._words = np.array([word for value in self for word in _words_of(value)], dtype=np.intp)
+        return int(self._words.ctypes.data)
+
+    @cached_property
+    def _numba_type_(self) -> types.Type:
+        return _Type(tuple((field.name, numba.typeof(getattr(self, field.name))) for field in fields(self)))
+
+
+def _words_of(value: Any) -> list[int]:
+    if isinstance(value, np.ndarray):
+        return [value.size, value.ctypes.data, *value.shape, *value.strides]
+    return [value.address if isinstance(value, Buffers) else int(value)]
+
+
+class _Type(types.Type):
+    def __init__(self, members: tuple[tuple[str, Any], ...]) -> None:
+        super().__init__(f"Buffers({', '.join(f'{name}: {kind}' for name, kind in members)})")
+        self.kinds, self.offsets, offset = dict(members), {}, 0
+        for name, kind in members:
+            self.offsets[name] = offset
+            offset += 2 + 2 * kind.ndim if isinstance(kind, types.Array) else 1
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
+        return "Buffers", ()  # short, since Numba numbers its symbols anyway
+
+
+register_model(_Type)(models.OpaqueModel)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Type
+
+    def generic_resolve(self, buffers: _Type, name: str) -> Any:
+        return buffers.kinds.get(name)
+
+
+@unbox(_Type)
+def _unbox(_: _Type, value: Any, call: Any) -> NativeValue:
+    address = call.pyapi.object_getattr_string(value, "address")
+    failed = cgutils.is_null(call.builder, address)
+    pointer = cgutils.alloca_once(call.builder, cgutils.voidptr_t)
+    with cgutils.if_likely(call.builder, call.builder.not_(failed)):
+        call.builder.store(call.pyapi.long_as_voidptr(address), pointer)
+        call.pyapi.decref(address)
+    return NativeValue(call.builder.load(pointer), is_error=failed)
+
+
+@lower_getattr_generic(_Type)
+def _field(context: Any, builder: Any, buffers: _Type, pointer: Any, name: str) -> Any:
+    kind, words = buffers.kinds[name], builder.bitcast(pointer, cgutils.intp_t.as_pointer())
+
+    def word(number: int, into: Any = cgutils.intp_t) -> Any:
+        place = builder.gep(words, [cgutils.intp_t(buffers.offsets[name] + number)])
+        loaded = builder.load(builder.bitcast(place, into.as_pointer()))
+        loaded.set_metadata("invariant.load", builder.module.add_metadata([]))  # lets it leave a loop
+        return loaded
+
+    native = context.get_value_type(kind)
+    if isinstance(kind, types.Boolean):
+        return cgutils.is_true(builder, word(0))
+    if not isinstance(kind, types.Array):
+        return word(0, native)
+    model, array = context.data_model_manager[kind], native(None)
+    parts = {
+        "nitems": word(0),
+        "itemsize": cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype))),
+        "data": word(1, context.get_data_type(kind.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, [word(2 + axis) for axis in range(kind.ndim)]),
+        "strides": cgutils.pack_array(builder, [word(2 + kind.ndim + axis) for axis in range(kind.ndim)]),
+    }
+    for part, value in parts.items():
+        array = model.set(builder, array, value, part)
+    return array

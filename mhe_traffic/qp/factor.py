@@ -1,0 +1,248 @@
+"""The banded factor of a least-squares problem: U move = targets + e, with independent errors e.
+
+U is unit upper triangular, and the variance of an error may be zero. So U⁻¹ √variances is a square root of
+the solution's covariance. There are two ways to the same factor: rotations take any variances, and the
+normal equations take a quarter of the work.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.qp.buffers import Buffers, buffered, inner
+from mhe_traffic.qp.lanes import LANES, load, repeated, store
+from mhe_traffic.qp.rows import Rows
+
+# A variance above this tells nothing, and one above its root is scaled back, so that no product overflows.
+_VAGUE = 1e100
+# Normal equations lose as many digits as their pivots cancel.
+_MOST_CANCELLATION = 1e-9
+_BLOCK = 4 * LANES
+MARGIN = _BLOCK + LANES  # after each row of a band, for the lanes that run over its end
+
+
+@dataclass(eq=False)
+class Factor(Buffers):
+    """Buffers, of which the first rows are in use.
+
+    Attributes:
+        band: row i holds U[i, i], U[i, i + 1] and so on, and then zeros.
+        reaches: the column after the last one that each row of U uses.
+        row: room for one row. It is all zeros between calls.
+    """
+
+    band: Array
+    reaches: Indices
+    variances: Array
+    targets: Array
+    row: Array
+
+    @classmethod
+    def empty(cls, size: int, width: int) -> "Factor":
+        return cls(np.zeros((size, width + MARGIN)), np.zeros(size, np.intp), *np.zeros((3, size + LANES)))
+
+    def first(self, size: int) -> "Factor":
+        """A copy of the first rows, to solve with."""
+        return Factor(*(part[:size].copy() for part in self))
+
+
+@buffered
+def clear(factor: Factor, size: int) -> None:
+    for i in range(size):
+        factor.variances[i], factor.reaches[i], factor.targets[i] = np.inf, i + 1, 0.0
+        for j in range(0, factor.band.shape[1] - LANES, LANES):
+            store(factor.band[i], j, repeated(0.0))
+
+
+@buffered
+def rotate_in(factor: Factor, rows: Rows, count: int, turn: int, weigh: bool) -> float:
+    """Add one turn's rows by Givens rotations without square roots (Gentleman 1973), written for variances.
+
+    With `weigh`, returns −2 log of the density that the rows which were there give to the new ones.
+    """
+    band, reaches, variances, targets = factor.band, factor.reaches, factor.variances, factor.targets
+    work = factor.row
+    surprise = 0.0
+    for row in range(count):
+        if rows.turns[row] != turn:
+            continue
+        i, reach = len(work), 0
+        for entry in range(rows.starts[row], rows.starts[row + 1]):
+            column = rows.columns[entry]
+            work[column] += rows.slopes[entry]
+            i, reach = min(i, column), max(reach, column + 1)
+        target, variance = -rows.misses[row], rows.variances[row]
+        while i < reach:
+            lead, own = work[i], variances[i]
+            if lead * lead * _VAGUE > variance:
+                # Lanes keep to the same columns from pivot to pivot, or each load would wait for two stores.
+                first, offset = i - i % LANES, i * (band.shape[1] - 1)
+                if own == np.inf:
+                    gain = 1 / lead
+                    for column in range(first, reach, LANES):
+                        store(band, offset + column, load(work, column) * repeated(gain))
+                        store(work, column, repeated(0.0))
+                    band[i, 0], reaches[i] = 1.0, reach
+                    variances[i], targets[i] = variance * gain * gain, target * gain
+                    break
+                reaches[i] = reach = max(reach, reaches[i])
+                total = variance + lead * lead * own
+                gain = 1 / total if total > 1 / _VAGUE**2 else 0.0
+                keep, take = variance * gain if gain else 1.0, lead * own * gain
+                for column in range(first, reach, LANES):
+                    held, coming = load(band, offset + column), load(work, column)
+                    store(band, offset + column, repeated(keep) * held + repeated(take) * coming)
+                    store(work, column, coming - repeated(lead) * held)
+                targets[i], target = keep * targets[i] + take * target, target - lead * targets[i]
+                band[i, 0], variances[i], variance = 1.0, own * keep, total
+                if variance * variance > _VAGUE:
+                    shrink = 1 / np.sqrt(variance)
+                    for column in range(first, reach, LANES):
+                        store(work, column, load(work, column) * repeated(shrink))
+                    surprise += np.log(variance)
+                    target, variance = target * shrink, 1.0
+            elif lead != 0:
+                work[i] = 0.0
+            i += 1
+        if weigh and variance > 0:
+            surprise += target * target / variance + np.log(2 * np.pi * variance)
+    return surprise
+
+
+@buffered
+def by_normal_equations(factor: Factor, size: int, width: int, rows: Rows, count: int, turns: int) -> bool:
+    """The factor of the first turns' rows, by Cholesky's method. False if that cannot be trusted."""
+    band, targets, columns, slopes = factor.band, factor.targets, rows.columns, rows.slopes
+    for i in range(size):
+        targets[i] = 0.0
+        fill(band[i], width + MARGIN, 0.0)
+    for row in range(count):
+        if rows.turns[row] >= turns:
+            continue
+        if rows.variances[row] == 0:
+            return False
+        first, weight = np.uintp(rows.starts[row]), 1 / rows.variances[row]
+        for entry in range(first, np.uintp(rows.starts[row + 1])):
+            column, weighted = columns[entry], weight * slopes[entry]
+            if weighted == 0:  # as half of the slopes are, in a model with kinks
+                continue
+            targets[column] -= weighted * rows.misses[row]
+            band[column, 0] += weighted * slopes[entry]
+            for other in range(first, entry):
+                upper, gap = np.uintp(min(column, columns[other])), np.uintp(abs(columns[other] - column))
+                band[upper, gap] += weighted * slopes[other] * (1.0 if gap else 2.0)
+    return decompose(factor, size, width)
+
+
+@buffered
+def decompose(factor: Factor, size: int, width: int) -> bool:
+    """From normal equations in `band` and `targets`, with zeros beyond the width, to their factor."""
+    band, reaches, variances, targets = factor.band, factor.reaches, factor.variances, factor.targets
+    weights, skew = factor.row, band.shape[1] - 1
+    for i in range(size):
+        own, diagonal, target, count = band[i], band[i, 0], targets[i], min(width - 1, i)
+        for k in range(count):
+            weights[k] = band[i - 1 - k, k + 1] * variances[i - 1 - k]
+            target -= weights[k] * targets[i - 1 - k]
+        for j in range(0, width, _BLOCK):
+            _subtract_rows(own, j, band, (i - 1) * skew + i + j, -skew, weights, min(count, width - 1 - j))
+        if not own[0] > _MOST_CANCELLATION * abs(diagonal):
+            fill(weights, count, 0.0)
+            return False
+        variances[i], gain = own[0], 1 / own[0]  # the pivot, until all rows are done
+        targets[i], reaches[i] = target * gain, min(i + width, size)
+        for j in range(0, width, LANES):
+            store(own, j, load(own, j) * repeated(gain))
+        own[0] = 1.0
+    for i in range(size):
+        variances[i], weights[i] = 1 / variances[i], 0.0
+    return True
+
+
+@inner
+def _subtract_rows(
+    own: Array, j: int, rows: Array, first: int, stride: int, weights: Array, count: int
+) -> None:
+    """From the block of `own` at j, weighted blocks of `rows` at first, first + stride and so on."""
+    a, b, c, d = load(own, j), load(own, j + 4), load(own, j + 8), load(own, j + 12)
+    for k in range(count):
+        weight, at = repeated(weights[k]), first + k * stride
+        a, b = a - weight * load(rows, at), b - weight * load(rows, at + 4)
+        c, d = c - weight * load(rows, at + 8), d - weight * load(rows, at + 12)
+    store(own, j, a)
+    store(own, j + 4, b)
+    store(own, j + 8, c)
+    store(own, j + 12, d)
+
+
+@buffered
+def whiten(factor: Factor, size: int, vector: Array) -> None:
+    """vector ← √variances U⁻ᵀ vector. Its squared length is then the variance of vector · move."""
+    for i in range(size):
+        value = vector[i]
+        if value != 0:
+            pivot_row, later = factor.band[i, 1:], vector[i + 1 :]
+            for j in range(factor.reaches[i] - i - 1):
+                later[j] -= pivot_row[j] * value
+            vector[i] = value * np.sqrt(factor.variances[i])
+
+
+@buffered
+def colour(factor: Factor, size: int, white: Array, move: Array) -> None:
+    """move ← U⁻¹ (targets + √variances white). With `white` zero, that is the solution."""
+    for i in range(size - 1, -1, -1):
+        pivot_row, later, total = factor.band[i, 1:], move[i + 1 :], 0.0
+        for j in range(factor.reaches[i] - i - 1):
+            total += pivot_row[j] * later[j]
+        move[i] = factor.targets[i] - total
+        if white[i] != 0:
+            move[i] += np.sqrt(factor.variances[i]) * white[i]
+
+
+@buffered
+def roots_of(factor: Factor, size: int, variables: Indices, roots: Array) -> None:
+    """A row for each of these variables, such that the rows' products are their covariances."""
+    for row in range(len(variables)):
+        fill(roots[row], size, 0.0)
+        roots[row, variables[row]] = 1.0
+        whiten(factor, size, roots[row])
+
+
+@buffered
+def invert(factor: Factor, size: int, width: int, inverse: Array) -> None:
+    """The covariance within the band (Takahashi et al. 1973): (i, j) goes to [i, width − 1 + j − i].
+
+    Its rows need room for twice the width, and the margin.
+    """
+    middle, skew = width - 1, inverse.shape[1] - 1
+    for i in range(size - 1, -1, -1):
+        count, used = min(middle, size - 1 - i), factor.reaches[i] - i - 1
+        pivot_row, own = factor.band[i, 1:], inverse[i, width:]
+        fill(own, count + _BLOCK, 0.0)
+        for j in range(0, count, _BLOCK):
+            _subtract_rows(own, j, inverse, (i + 1) * (skew + 1) + middle + j, skew, pivot_row, used)
+        fill(own[count:], _BLOCK, 0.0)
+        inverse[i, middle] = factor.variances[i] - dot(pivot_row, own, used)
+        for j in range(count):
+            inverse[i + j + 1, middle - j - 1] = own[j]
+
+
+@inner
+def fill(vector: Array, size: int, value: float) -> None:
+    for i in range(size):
+        vector[i] = value
+
+
+@inner
+def dot(first: Array, second: Array, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += first[i] * second[i]
+    return total
+
+
+@inner
+def add(vector: Array, weight: float, other: Array, size: int) -> None:
+    for i in range(size):
+        vector[i] += weight * other[i]
