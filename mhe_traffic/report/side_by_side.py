@@ -9,27 +9,30 @@ from mhe_traffic.report.space_time import draw_field
 from mhe_traffic.results.scores import Scores
 
 _QUANTITIES = (
-    ("speed_km_h", "speed_mae_km_h", SPEED_COLOURS, "speed", "km/h"),
-    ("density_veh_km", "density_mae_veh_km", DENSITY_COLOURS, "density", "veh/km"),
+    ("speed_km_h", "speed_mae_km_h", SPEED_COLOURS, "speed"),
+    ("density_veh_km", "density_mae_veh_km", DENSITY_COLOURS, "density"),
 )
 
 
-def plot_comparison(comparison: Scores, path: PathLike | None = None) -> Figure:
+def plot_comparison(comparison: Scores, path: PathLike | None = None, units: str = "metric") -> Figure:
     results, first = comparison.results, next(iter(comparison.results.values()))
     figure = new_figure(first.road.name, 11, 1.4 + 2.2 * (1 + len(results)))
     panels = figure.subplots(1 + len(results), len(_QUANTITIES), sharex=True, sharey=True)
-    for column, (field, error, colours, name, unit) in zip(panels.T, _QUANTITIES, strict=True):
-        shown = {"detectors left out" if comparison.left_out else "truth": getattr(comparison, field)}
+    for column, (field, error, colours, name) in zip(panels.T, _QUANTITIES, strict=True):
+        unit = getattr(first.terms(units).units, name)
+        shown = {
+            "detectors left out" if comparison.left_out else "truth": unit.of(getattr(comparison, field))
+        }
         for method, result in results.items():
-            missed = comparison.table.loc[method, error]
-            shown[f"{method}: mean error {missed:.1f} {unit}" if np.isfinite(missed) else method] = getattr(
-                result, field
-            )
+            title = f"{method}: mean error {unit.text(comparison.table.loc[method, error], 1)}"
+            shown[title] = unit.of(getattr(result, field))
         top = max(float(np.nanquantile(list(shown.values()), 0.998)), 1.0)
         for axes, (title, values) in zip(column, shown.items(), strict=True):
-            image = draw_field(axes, first, values, colours, top)
+            image = draw_field(axes, first, values, colours, top, units)
             axes.set_title(title, fontsize="medium")
             axes.set_facecolor("0.85")
             axes.yaxis.label.set_fontsize("small")
-        figure.colorbar(image, ax=column, location="bottom", label=f"{name} ({unit})", aspect=40, pad=0.01)
+        figure.colorbar(
+            image, ax=column, location="bottom", label=f"{name} ({unit.name})", aspect=40, pad=0.01
+        )
     return saved(figure, path)

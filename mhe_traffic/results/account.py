@@ -73,7 +73,8 @@ def _self_check_notes(result: Fields) -> list[str]:
 def account(result: Fields, units: str = "metric") -> list[str]:
     """All notes in the user's terms, cautions first."""
     time, road = map(percent, shares_observed(result))
-    seen = note("Observed: {} of the time, and then {} of the road within {:length}.", time, road, SIGHT_M)
+    text = "Readings cover {} of the time. While they do, {} of the road is within {:length.1} of one."
+    seen = note(text, time, road, SIGHT_M)
     return cautions_first(map(result.terms(units).told, [seen, *_self_check_notes(result), *result.notes]))
 
 

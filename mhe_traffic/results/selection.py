@@ -13,6 +13,7 @@ from mhe_traffic.traffic.units import unit_named
 When = float | str | date
 _AMOUNT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]*)")
 _DAY_AND_TIME = re.compile(r"(?:(\d{4}-\d\d?-\d\d?)|day\s*(\d+))?[ t]*(?:(\d\d?):([0-5]\d)(?::([0-5]\d))?)?")
+_TWELVE_HOURS = re.compile(r"(?<![\d:-])(1[0-2]|0?[1-9])(:[\d:]+)? ?([ap])\.?m\.?$")
 
 
 def span_s(terms: Terms, start: When | None, end: When | None) -> tuple[float, float]:
@@ -35,7 +36,7 @@ def _time_s(terms: Terms, when: When, *, ending: bool) -> float:
         return float(when)
     if getattr(when, "tzinfo", None) and terms.clock is not None:
         return seconds_between(terms.clock, pd.Timestamp(when))
-    text, dated = str(when).strip().lower(), terms.clock is not None
+    text, dated = _TWELVE_HOURS.sub(_in_24_hours, str(when).strip().lower()), terms.clock is not None
     amount = _AMOUNT.fullmatch(text)
     # Beside a clock, a bare 7 could be seven o'clock.
     if amount and (unit := unit_named("time", amount[2] or (None if dated else "s"))):
@@ -62,6 +63,10 @@ def _time_s(terms: Terms, when: When, *, ending: bool) -> float:
     )
     # In a record that passes midnight, a time of day that is over by its start means the next day.
     return last_s if first_s < terms.record_s[0] + ending and last_s <= terms.record_s[1] else first_s
+
+
+def _in_24_hours(found: re.Match[str]) -> str:
+    return f"{int(found[1]) % 12 + 12 * (found[3] == 'p')}{found[2] or ':00'}"
 
 
 def position_m(terms: Terms, marks: pd.DataFrame, place: str, length_m: float) -> float:

@@ -42,11 +42,11 @@ class Comparison(Scores):
 
     results: dict[str, Result]
 
-    def plot(self, path: PathLike | None = None) -> Figure:
+    def plot(self, path: PathLike | None = None, units: str = "metric") -> Figure:
         """What is known beside each method's estimate. With a `path`, the picture is saved."""
         from mhe_traffic.report.side_by_side import plot_comparison
 
-        return plot_comparison(self, path)
+        return plot_comparison(self, path, units)
 
 
 def compare(

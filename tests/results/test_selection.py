@@ -22,6 +22,7 @@ NO_CLOCK = Terms(record_s=(-1000, 5 * DAY))
         (WEEK, date(2024, 6, 4), " 2024-06-04T7:30 ", (DAY, DAY + 7.5 * HOUR)),
         (WEEK, pd.Timestamp("2024-06-03 06:00", tz="UTC"), "600min", (8 * HOUR, 10 * HOUR)),
         (NIGHT, "23:00", "01:00", (23 * HOUR, 25 * HOUR)),
+        (NIGHT, "11pm", "12:30 AM", (23 * HOUR, 24.5 * HOUR)),
         (NIGHT, "21:00", None, (21 * HOUR, 30 * HOUR)),
         (NO_CLOCK, "day 2", "Day 2", (DAY - 1000, 2 * DAY - 1000)),
         (NO_CLOCK, "-500", 7200, (-500, 7200)),

@@ -9,10 +9,10 @@ from mhe_traffic.cli import options
 from mhe_traffic.cli.console import progress_bar, say
 
 _HEADINGS = {
-    "density_rmse_veh_km": ("density, veh/km", "RMSE"),
-    "density_mae_veh_km": ("density, veh/km", "MAE"),
-    "speed_rmse_km_h": ("speed, km/h", "RMSE"),
-    "speed_mae_km_h": ("speed, km/h", "MAE"),
+    "density_rmse_veh_km": ("density", "RMSE"),
+    "density_mae_veh_km": ("density", "MAE"),
+    "speed_rmse_km_h": ("speed", "RMSE"),
+    "speed_mae_km_h": ("speed", "MAE"),
     "nrmse": ("", "NRMSE"),
     "srmse": ("", "SRMSE"),
     "ms_per_step": ("", "ms/step"),
@@ -41,15 +41,18 @@ def compare(
     seed: options.Seed = 0,
     members: Annotated[int | None, Option(metavar="N", help="The size of an ensemble.")] = None,
     plot: options.Plot = None,
+    units: Annotated[str, Option(metavar="NAME", help="metric or us, for all but --out.")] = "metric",
 ) -> None:
     """Score several methods on the same readings."""
     import pandas as pd
 
     from mhe_traffic.io.output import check_outputs, write_table
     from mhe_traffic.results.account import cautions_first
+    from mhe_traffic.traffic.terms import units_named
     from mhe_traffic.workflows.compare import USUAL_METHODS
     from mhe_traffic.workflows.compare import compare as run
 
+    shown_units = units_named(units)
     check_outputs([out, plot], [road, *data, *([truth] if truth else [])])
     if plot:
         from mhe_traffic.report.figures import check_picture_name
@@ -72,12 +75,17 @@ def compare(
             members=members,
         )
     against = truth or f"the detectors left out: {', '.join(found.left_out)}"
-    say(*cautions_first(found.notes), f"Errors on the main line, against {against}")
-    headings = pd.MultiIndex.from_tuples([_HEADINGS[column] for column in found.table])
-    shown = found.table.set_axis(headings, axis=1).rename_axis(None)
-    print(shown.to_string(float_format="{:.2f}".format, na_rep="-", col_space=8))
+    notes = map(next(iter(found.results.values())).terms(units).told, found.notes)
+    say(*cautions_first(notes), f"Errors on the main line, against {against}")
+    shown = {}
+    for column, errors in found.table.rename_axis(None).items():
+        quantity, error = _HEADINGS[column]
+        unit = getattr(shown_units, quantity, None)
+        shown[f"{quantity} {error}", unit.name if unit else ""] = unit.of(errors) if unit else errors
+    with pd.option_context("display.multi_sparse", False):
+        print(pd.DataFrame(shown).to_string(float_format="{:.2f}".format, na_rep="-", col_space=8))
     if out:
         write_table(found.table.round(3).reset_index(), out)
     if plot:
-        found.plot(plot)
+        found.plot(plot, units)
     say(*(f"Wrote {path}" for path in (out, plot) if path))
