@@ -20,7 +20,7 @@ import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.state_space.boundaries import UNKNOWN
 
-MEMBERS, TRIES = 100, 7
+MEMBERS, TRIES = 100, 9
 POWER = {"kind": "power", "free_speed_km_h": 102, "jam_density_veh_km": 115}
 RAMPS = [("off", 200), ("on", 400), ("off", 700)]
 Call = Callable[..., Any]

@@ -26,7 +26,7 @@ class Projection:
         if (equal := rows.lower == rows.upper).any():
             moved, zeros = self._tangent(mean[:size], inputs)[1][equal] @ root[:size], np.zeros(equal.sum())
             root = condition(
-                mean, root, rows.lower[equal], zeros, moved, moved[:, :0].copy(), rows.std[equal]
+                mean, root, rows.lower[equal], zeros, moved, moved[:, :0].copy(), rows.std[equal], True
             )[1]
         return mean, root
 

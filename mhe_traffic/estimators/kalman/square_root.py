@@ -23,8 +23,9 @@ _NOTHING = np.empty(0)
 
 
 class RootBelief(NamedTuple):
-    """A Gaussian over the states of the latest steps, newest first, with a lower triangular root.
+    """A Gaussian over the states of the latest steps, newest first, with a square root.
 
+    The states of the latest k steps depend on the first k · `size` sources alone.
     While smoothing, its last `sources` quantities are the sources of the step before.
     """
 
@@ -188,7 +189,7 @@ def conditioned(
     if observation.mixing is not None:
         own, stds = np.ascontiguousarray(np.c_[own, stds[:, None] * observation.mixing]), np.zeros_like(stds)
     mean, root, whitened, squares, log_likelihood = condition(
-        *belief[:2], linear.expected, misses, linear.moved, own, stds
+        *belief[:2], linear.expected, misses, linear.moved, own, stds, True
     )
     return belief._replace(joint_mean=mean, root=root), Surprise(
         misses, squares, log_likelihood, whitened=whitened

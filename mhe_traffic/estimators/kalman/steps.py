@@ -48,33 +48,37 @@ def predict(
 ) -> tuple[Array, Array]:
     """The mean and root of the next state, followed by the first `kept` of the present quantities.
 
-    The present state is the first of those. Roots are square and lower triangular. The mean is not clipped.
+    The present state is the first of those, and depends on the first sources alone. Roots are square, and the
+    new one is lower triangular. The mean is not clipped.
     """
     size, before = bounds.shape[1], len(mean)
-    disturbances = 0 if process.is_added else len(process.mean)
-    start = np.zeros((size + disturbances, size + disturbances))
-    paste(square_at(root, ZERO, size), start, ZERO, ZERO)
-    paste(square_at(process.root, ZERO, disturbances), start, size, size)
+    disturbances, start = 0 if process.is_added else len(process.mean), root
+    if disturbances or before > size:
+        start = np.zeros((size + disturbances, size + disturbances))
+        paste(square_at(root, ZERO, size), start, ZERO, ZERO)
+        paste(process.root[:disturbances], start, size, size)
     following, moved, bends = transform(step, bounds, mean[:size], inputs, process.mean[:disturbances], start)
 
-    # Sources: the present ones, the disturbances, the bends, and by turns the added noise and the rounding.
+    # Sources: the present ones, the disturbances, the bends, the added noise and the rounding.
     first_added = before + disturbances + bends.shape[1]
-    joint, means = np.zeros((size + kept, first_added + 2 * size)), np.empty(size + kept)
+    first_rounding = first_added + size * process.is_added
+    joint, means = np.zeros((size + kept, first_rounding + size)), np.empty(size + kept)
     paste(bends, joint, ZERO, before + disturbances)
+    paste(process.root[disturbances:], joint, ZERO, first_added)
     paste(root[:kept], joint, size, ZERO)
     for i in range(size):
-        for c in range(size + disturbances):
-            joint[i, c if c < size else before - size + c] = moved[i, c]
-        means[i] = following[i]
-        if process.is_added:
-            means[i] += process.mean[i]
-            for c in range(i + 1):
-                joint[i, first_added + 2 * c] = process.root[i, c]
-        joint[i, first_added + 2 * i + 1] = ROUNDING * (length_of(joint, i) + abs(means[i]))
+        for c in range(size):
+            joint[i, c] = moved[i, c]
+        for c in range(disturbances):
+            joint[i, before + c] = moved[i, size + c]
+        means[i] = following[i] + (process.mean[i] if process.is_added else 0.0)
+        least = ROUNDING * (length_of(joint, i) + abs(means[i]))
+        if not (process.is_added and abs(process.root[i, i]) >= least):
+            joint[i, first_rounding + i] = least
     for i in range(kept):
         means[size + i] = mean[i]
-    triangularise(joint)
-    return means, square_at(joint, ZERO, size + kept)
+    triangularise(joint, len(joint))
+    return means, square_at(joint, ZERO, len(joint))
 
 
 @kernel
@@ -128,7 +132,7 @@ def _update(
         paste(bends[i : i + 1], own, j, ZERO)
         paste(plan.shared[i : i + 1], own, j, bends.shape[1])
     mean, root, whitened, row[COST], row[LOG_LIKELIHOOD] = condition(
-        mean, root, expected, misses, moved, own, stds
+        mean, root, expected, misses, moved, own, stds, plan.output.reach > 0
     )
     return mean, root, whitened, read[:count]
 

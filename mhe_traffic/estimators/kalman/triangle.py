@@ -20,25 +20,25 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 @kernel(fastmath=VECTOR_SUMS, _nrt=False)
-def triangularise(root: Array) -> None:
-    """Rotate the sources, in place, until row i depends on the first i + 1 alone.
+def triangularise(root: Array, leading: int) -> None:
+    """Rotate the sources, in place, until each of the `leading` rows i depends on the first i + 1 alone.
 
     Householder reflections, each on its row's largest entry, which keeps small sources accurate beside large
     ones (Powell and Reid 1969). Zeros at a row's end cost nothing.
     """
     rows, sources = root.shape
-    for j in range(min(rows, sources)):
-        largest, end = j, j
-        for c in range(j, sources):
-            if root[j, c] != 0:
-                end = c + 1
-                if not abs(root[j, c]) <= abs(root[j, largest]):
-                    largest = c
-        if end <= j + 1:
+    for j in range(min(leading, sources)):
+        end = sources
+        while end > j + 1 and root[j, uint64(end - 1)] == 0:
+            end -= 1
+        if end == j + 1:
             continue
+        span, largest, size = range(uint64(j), uint64(end)), uint64(j), 0.0
+        for c in span:
+            largest, size = (c, abs(root[j, c])) if abs(root[j, c]) > size else (largest, size)
         for i in range(j, rows):
             root[i, j], root[i, largest] = root[i, largest], root[i, j]
-        span, pivot, squares = range(uint64(j), uint64(end)), root[j, j], 0.0
+        pivot, squares = root[j, j], 0.0
         for c in span:
             root[j, c] /= pivot
             squares += root[j, c] ** 2
@@ -76,7 +76,14 @@ def triangularise(root: Array) -> None:
 
 @kernel
 def condition(
-    mean: Array, root: Array, expected: Array, misses: Array, moved: Array, own: Array, stds: Array
+    mean: Array,
+    root: Array,
+    expected: Array,
+    misses: Array,
+    moved: Array,
+    own: Array,
+    stds: Array,
+    tidy: bool,
 ) -> tuple[Array, Array, Array, float, float]:
     """The mean and root given some readings; their whitened misses, sum of squares and log-likelihood.
 
@@ -85,6 +92,7 @@ def condition(
         moved: how each reading depends on the leading sources of `root`.
         own: how it depends on further sources, which only the readings share.
         stds: of each reading's independent error.
+        tidy: whether the new root must be triangular, which takes a third longer.
     """
     count, size = len(misses), len(mean)
     shared = size + own.shape[1]
@@ -96,7 +104,7 @@ def condition(
         least = ROUNDING * (length_of(joint, j) + abs(expected[j]))
         # An exact zero that was known tells nothing, and with this spread its likelihood is 1.
         joint[j, shared + j] = max(stds[j], least) if least or stds[j] else 1 / _ROOT_TWO_PI
-    triangularise(joint)
+    triangularise(joint, count + size if tidy or own.shape[1] else count)
 
     whitened, revised, squares, log_likelihood = np.zeros(count), np.empty(size), 0.0, 0.0
     for j in range(count):
@@ -128,18 +136,18 @@ def length_of(root: Array, row: int) -> float:
 @inner_kernel(_nrt=False)
 def paste(block: Array, whole: Array, top: int, left: int) -> None:
     """As an assignment to a slice, which takes Numba seconds to compile."""
-    for i in range(block.shape[0]):
-        for c in range(block.shape[1]):
-            whole[uint64(top + i), uint64(left + c)] = block[i, c]
+    for i in range(uint64(block.shape[0])):
+        for c in range(uint64(block.shape[1])):
+            whole[uint64(top) + i, uint64(left) + c] = block[i, c]
 
 
 @inner_kernel
-def square_at(triangle: Array, start: int, size: int) -> Array:
+def square_at(root: Array, start: int, size: int) -> Array:
     """A copy of a block on the diagonal."""
-    block = np.zeros((size, size))
-    for i in range(size):
-        for c in range(i + 1):
-            block[i, c] = triangle[uint64(start + i), uint64(start + c)]
+    block, first = np.empty((size, size)), uint64(start)
+    for i in range(uint64(size)):
+        for c in range(uint64(size)):
+            block[i, c] = root[first + i, first + c]
     return block
 
 
@@ -148,5 +156,5 @@ def triangle_of(root: Array) -> Array:
     rows = len(root)
     work = np.zeros((rows, max(root.shape)))
     work[:, : root.shape[1]] = root
-    triangularise(work)
+    triangularise(work, rows)
     return work[:, :rows].copy()
