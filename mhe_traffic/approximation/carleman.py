@@ -14,7 +14,9 @@ _FLOATS_PER_PRODUCT = 20
 
 
 class Carleman:
-    """z[k] = `A` z[k−1], where z holds each monomial of x − point once, up to the polynomial's order.
+    """Carleman's linear form of a Taylor polynomial.
+
+    z[k] = `A` z[k−1], where z holds each monomial of x − point once, up to the polynomial's order.
 
     Attributes:
         factors: for each entry of z, the entries of (1, x − point) whose product it is. They are sorted by
