@@ -6,7 +6,7 @@ A study is a script with two functions. `findings(seeds)` yields what it makes o
 
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -14,7 +14,9 @@ from types import ModuleType
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
 
 SEEDS = (1, 2, 3)
 PAPERS = ("vishnoi", "thai_bayen", "wang")
@@ -31,6 +33,12 @@ class Finding:
     @property
     def verdict(self) -> str:
         return "holds" if np.all(self.met) else "partly" if np.any(self.met) else "does not hold"
+
+
+def listed(values: Iterable[float], digits: int = 1) -> str:
+    """Such as "1.0, 2.5 and 4.0"."""
+    *first, last = (f"{value:.{digits}f}" for value in values)
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def names() -> list[str]:

@@ -1,108 +1,169 @@
-"""What the studies of Vishnoi et al. (2022) share: their model, the simulated traffic and the estimators.
+"""What the studies of Vishnoi et al. (2022) share: their road, simulated traffic, estimators and errors.
 
-`docs/studies.md` sets the results beside the paper's.
+Every method is tuned for every case, on seed 0, which no study scores. That takes minutes, so the best levels
+are stored; `python examples/vishnoi_setup.py` finds them anew.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import json
+import warnings
+from collections.abc import Iterable, Sequence
 from functools import cache
+from importlib import import_module
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from studies import Array, names
 
 import mhe_traffic as mt
-from mhe_traffic.core.arrays import Array
-from mhe_traffic.estimators.estimator import Step
-from mhe_traffic.results.metrics import nrmse, srmse
-from mhe_traffic.state_space.boundaries import UNKNOWN
-from mhe_traffic.traffic.diagrams.power import PowerLaw
 
 DATA = Path(__file__).parent / "data"
-DIAGRAM = PowerLaw(free_speed_km_h=102, jam_density_veh_km=115, exponent=1.75)
-ROAD = mt.ARZ(mt.read_road(DATA / "ramps.toml").changed(diagram=DIAGRAM, relaxation_time_s=20), 1.0)
-MODEL = ROAD
+MODEL = mt.ARZ(DATA.parent.parent / "models" / "three-ramps.toml")
 
-# Cells count from 1 as in the paper: nine on the main line, then the ramps.
-OFF_1, ON, OFF_2 = 10, 11, 12
-OUTLETS = (9, OFF_1, OFF_2)
-ALWAYS = (*OUTLETS, ON)
-# By the number of sensors: the main-line cells that have one, besides the last (the paper's figure 3).
-SPREAD = {4: (), 5: (1,), 6: (1, 5), 7: (1, 3, 7), 8: (1, 3, 5, 7), 10: (1, 2, 3, 4, 5, 7), 12: range(1, 9)}
+# Cells count from 1 as in the paper: nine on the main line, then the ramps. These always have a sensor.
+ALWAYS = LAST, OFF_1, ON, OFF_2 = 9, 10, 11, 12
+ENDS = (1, *ALWAYS)
+# By their number, where further sensors stand (the paper's figure 3).
+SPREAD = {1: (1,), 2: (1, 5), 3: (1, 3, 7), 4: (1, 3, 5, 7), 6: (1, 2, 3, 4, 5, 7), 8: tuple(range(1, 9))}
 
-# Standard deviations, as shares of a state's or an output's range: of a step's error and of a reading's.
-# Each is within 7 % of the best in `vishnoi_tuning.py`, for both cases. Classic MHE's are the paper's.
-LEVELS = {
-    "EKF": (0.03, 0.003),
-    "UKF": (0.01, 0.001),
-    "EnKF": (0.01, 0.003),
-    "classic MHE": (0.03, 0.003),
-    "MHE": (0.03, 0.003),
-}
-STEPS = {"free": 200, "jam": 500}
+PAPERS_METHODS = ("EKF", "UKF", "EnKF", "MHE")
+MHE_AT_LAST, LINE = "MHE at the last estimate", "straight line"
+METHODS = (*PAPERS_METHODS, MHE_AT_LAST, LINE)
 
-Cells = Iterable[int] | Callable[[int], Iterable[int]]
+# Standard deviations as shares of a range: of a step's error, and of a reading's or of each output's.
+Levels = tuple[float, Any]
+TRIES: tuple[Levels, ...] = ((0.001, 0.01), (0.003, 0.003), (0.01, 0.003), (0.01, 0.001), (0.03, 0.001))
+STORED = DATA / "vishnoi-tuning.json"
+BEST_TRY: dict[str, int] = json.loads(STORED.read_text(encoding="utf-8"))
 
 
-class Traffic:
-    """One simulated case. Row 0 of `states` is the start, and each later row a step."""
+class Case(NamedTuple):
+    """One experiment.
 
-    def __init__(self, name: str) -> None:
-        table = pd.read_csv(DATA / f"ramps-{name}-truth.csv.gz")
-        wide = table.pivot(index="time_s", columns=["link", "cell"]).iloc[: STEPS[name] + 1]
-        cells = list(zip(ROAD.grid.site_link, ROAD.grid.site_number, strict=True))
-        self.name, self.fields = name, np.stack([wide[q][cells] for q in ("density_veh_km", "speed_km_h")], 1)
-        self.states = np.array([ROAD.state(*np.nan_to_num(fields)) for fields in self.fields])
+    Attributes:
+        traffic: "free" or "jam".
+        fixed: the main-line cells that have a sensor, besides the last.
+        vehicles: how many connected vehicles follow one another along the `route`, a cell in four seconds.
+        noise: of a reading, in veh/km and in km/h.
+        guess_off: by how many of its standard deviations each state's first guess is too high or too low.
+    """
 
-    def record(self, fixed: Cells, noise: float = 1.0, speed_only: Cells = ()) -> list[Step]:
-        """Readings of these cells, which may depend on the step. The inputs are the cells at the road's ends,
-        as read one step before."""
-        read = np.maximum(
-            self.fields + noise * np.random.default_rng(0).standard_normal(self.fields.shape), 0
+    traffic: str
+    fixed: tuple[int, ...] = SPREAD[3]
+    vehicles: int = 0
+    route: tuple[int, ...] = SPREAD[8]
+    noise: float = 1.0
+    guess_off: float = 0.0
+
+    def with_vehicles(self, step: int) -> list[int]:
+        return [self.route[(step // 4 + ahead) % len(self.route)] for ahead in range(self.vehicles)]
+
+
+@cache
+def truth(traffic: str, seed: int) -> Array:
+    """(steps + 1, density or speed, cells). Each seed has its own 200 s of free traffic; the jam is one."""
+    table = pd.read_csv(DATA / f"ramps-{traffic}-truth.csv.gz").pivot(
+        index="time_s", columns=["link", "cell"]
+    )
+    cells = list(zip(MODEL.cells["link"], MODEL.cells["cell"], strict=True))
+    fields = np.stack([table[quantity][cells] for quantity in ("density_veh_km", "speed_km_h")], axis=1)
+    return fields[90 * (seed % 4) :][:201] if traffic == "free" else fields[80:321]
+
+
+def states_of(fields: Array) -> Array:
+    return MODEL.state(*np.nan_to_num(fields).swapaxes(0, 1))
+
+
+def record(case: Case, seed: int) -> tuple[Array, Array]:
+    """Each step's outputs and inputs. The inputs are the cells at the road's ends, as read a step before."""
+    true = truth(case.traffic, seed)
+    read = np.maximum(true + case.noise * np.random.default_rng(seed).standard_normal(true.shape), 0)
+    ys = np.full((len(read) - 1, 3, OFF_2), np.nan)
+    for step, y in enumerate(ys, 1):
+        at = np.array([*ALWAYS, *case.fixed, *case.with_vehicles(step)]) - 1
+        y[:2, at] = read[step][:, at]
+    us = np.nan_to_num(read[:-1, :, np.array(ENDS) - 1], nan=-1)
+    return ys.reshape(len(ys), -1), us.reshape(len(us), -1)
+
+
+def estimator(method: str, model: mt.ARZ | mt.CTM, guess: Array, levels: Levels, seed: int) -> mt.Estimator:
+    """With the paper's settings. MHE is its Algorithm 1."""
+    process, reading = levels
+    if method.startswith("MHE"):
+        return mt.ClassicMHE(
+            model,
+            guess,
+            model_weight=None if method == "MHE with an exact model" else 100 * (reading / process) ** 2,
+            output_scale=model.output_scale,
+            operating_point="last" if method == MHE_AT_LAST else "mean",
         )
-        steps: list[Step] = []
-        for step in range(1, len(read)):
-            y = np.full((3, ROAD.grid.n_cells), np.nan)
-            for cells, quantities in ((fixed, [0, 1]), (speed_only, [1])):
-                at = np.ix_(quantities, [cell - 1 for cell in (cells(step) if callable(cells) else cells)])
-                y[at] = read[step][at]
-            ends = read[step - 1][:, ROAD.grid.ghost_neighbours]
-            steps.append((y.ravel(), np.nan_to_num(ends, nan=UNKNOWN).ravel()))
-        return steps
-
-    def estimator(
-        self,
-        method: str,
-        guess: Array | None = None,
-        levels: tuple[float, float] | None = None,
-        **settings: object,
-    ) -> mt.Estimator:
-        """By default it starts from the true state, with its tuned levels."""
-        guess = MODEL.clip(self.states[0] if guess is None else guess)
-        process, reading = levels or LEVELS[method]
-        if method == "classic MHE":
-            weights = {"model_weight": 100 * (reading / process) ** 2, **settings}
-            return mt.ClassicMHE(MODEL, guess, output_scale=ROAD.output_scale, **weights)
-        noise = mt.Noise((process * MODEL.upper) ** 2, (reading * ROAD.output_scale) ** 2)
-        prior = mt.Prior(guess, 1e-3 * MODEL.upper**2)
-        usual = {"UKF": {"alpha": 0.1, "kappa": -4}}.get(method, {})
-        return getattr(mt, method)(MODEL, noise, prior, **usual, **settings)
-
-    def error(self, estimated: Array, skipped_steps: int = 0) -> float:
-        """NRMSE in free traffic and SRMSE in the jam, as in the paper."""
-        metric = nrmse if self.name == "free" else srmse
-        return metric(estimated[skipped_steps:], self.states[1 + skipped_steps :])
-
-    def errors(self, record: Sequence[Step]) -> dict[str, float]:
-        return {method: self.error(run(self.estimator(method), record)) for method in LEVELS}
+    noise = mt.Noise((process * model.upper) ** 2, np.multiply(reading, model.output_scale) ** 2)
+    settings = {"UKF": {"alpha": 0.1, "kappa": -4}, "EnKF": {"members": 100, "seed": seed}}.get(method, {})
+    return getattr(mt, method)(model, noise, mt.Prior(guess, 1e-3 * model.upper**2), **settings)
 
 
-traffic = cache(Traffic)
+@cache
+def estimates(case: Case, method: str, levels: Levels, seed: int, model: mt.ARZ | mt.CTM) -> Array:
+    """Shaped like the `truth`, without its start."""
+    ys, us = record(case, seed)
+    if method == LINE:
+        return _straight_lines(ys, us)
+    true = model.state(*np.nan_to_num(truth(case.traffic, seed)).swapaxes(0, 1))
+    signs = np.tile(np.random.default_rng(seed).choice([-1, 1], OFF_2), model.n_states // OFF_2)
+    guess = model.clip(true[0] + case.guess_off * signs * true.std(axis=0))
+    with warnings.catch_warnings(action="ignore", category=mt.InnovationWarning):  # the levels are not errors
+        step = estimator(method, model, guess, levels, seed).step
+        states = [step(y, u[: model.n_inputs]).state for y, u in zip(ys, us, strict=True)]
+    return np.stack(model.density_and_speed(states), axis=1)
 
 
-def run(estimator: mt.Estimator, record: Sequence[Step]) -> Array:
-    return np.array([estimator.step(y, u).state for y, u in record])
+def score(case: Case, estimated: Array, seed: int, skipped_steps: int = 0) -> float:
+    """As in the paper, the sum of the states' RMSE: normalised in free traffic, and scaled in the jam."""
+    true = states_of(truth(case.traffic, seed))[1:]
+    rmse = np.sqrt(np.mean((states_of(estimated) - true)[skipped_steps:] ** 2, axis=0))
+    return float((rmse / (true.std(axis=0) if case.traffic == "free" else np.repeat([1, 100], OFF_2))).sum())
 
 
-def show(title: str, lines: Mapping[object, Mapping[str, object]], style: str = "{:.1f}") -> None:
-    table = pd.DataFrame.from_dict(dict(lines), orient="index")
-    print(title, table.to_string(float_format=style.format), sep="\n", end="\n\n", flush=True)
+def tuned(case: Case, method: str, model: mt.ARZ | mt.CTM = MODEL) -> Levels:
+    key = f"{method}, {type(model).__name__} {model.road.diagram.kind}, {tuple(case)}"
+    if method != LINE and key not in BEST_TRY:
+        errors = [score(case, estimates(case, method, levels, 0, model), 0) for levels in TRIES]
+        BEST_TRY[key] = int(np.argmin(errors))
+    return TRIES[BEST_TRY.get(key, 0)]
+
+
+def error(case: Case, method: str, seeds: Sequence[int], levels: Levels | None = None) -> float:
+    """The mean over the seeds, by default with the method's best levels for this case."""
+    levels = levels or tuned(case, method)
+    return float(np.mean([score(case, estimates(case, method, levels, seed, MODEL), seed) for seed in seeds]))
+
+
+def errors(cases: Iterable[Case], seeds: Sequence[int], methods: Sequence[str] = METHODS) -> pd.DataFrame:
+    """One line per case, and one column per method."""
+    return pd.DataFrame([{method: error(case, method, seeds) for method in methods} for case in cases])
+
+
+def plot(axes: Axes, table: pd.DataFrame, title: str, across: str) -> None:
+    table.plot(ax=axes, marker="o", title=title, xlabel=across, style={LINE: "k:"}, ylim=0)
+    axes.set_ylabel("SRMSE" if "jam" in title.lower() else "NRMSE")
+
+
+def _straight_lines(ys: Array, us: Array) -> Array:
+    """Between the step's readings on the main line, of which the inputs tell the first cell's."""
+    fields = ys.reshape(len(ys), 3, -1)[:, :2].copy()
+    fields[..., 0] = np.where(np.isnan(fields[..., 0]), us.reshape(len(us), 2, -1)[..., 0], fields[..., 0])
+    main = pd.DataFrame(fields[..., :LAST].reshape(-1, LAST)).where(lambda table: table >= 0)
+    fields[..., :LAST] = main.interpolate(axis=1, limit_direction="both").to_numpy().reshape(-1, 2, LAST)
+    return fields
+
+
+if __name__ == "__main__":
+    best_try = import_module("vishnoi_setup").BEST_TRY
+    best_try.clear()
+    for study in (import_module(name) for name in names() if name.startswith("vishnoi")):
+        list(study.findings([0]))
+        study.draw(Figure(), [0])
+    STORED.write_text(json.dumps(best_try, indent=0, sort_keys=True) + "\n", encoding="utf-8")
