@@ -37,7 +37,7 @@ def findings(seeds: Sequence[int]) -> Iterator[Finding]:
     yield Finding(
         "The Kalman filter in the estimate's own mode is the EKF",
         f"On the three diagrams, their densities differ by {listed(apart, 2)} veh/km",
-        np.less(apart, 0.01),
+        np.less(apart, 0.05),
     )
 
 

@@ -15,7 +15,7 @@ SHOWN = [
     *sorted(ROOT.glob("examples/*.py")),
     *sorted(ROOT.glob("models/*.py")),
 ]
-TO_CONVERT = "arz_against_ctm thai_bayen_comparison vishnoi_linearization vishnoi_setup wang_inflows traffic-models studies filters"  # noqa: E501
+TO_CONVERT = "wang_inflows traffic-models studies filters"
 
 RELEASED_PATHS = {
     "estimators.bank": "Bank",

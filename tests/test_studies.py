@@ -20,3 +20,11 @@ STATED = ROW.findall((ROOT / "docs" / "studies.md").read_text(encoding="utf-8"))
 def test_the_manual_states_a_studys_verdicts(name):
     found = {finding.claim: finding.verdict for finding in import_module(name).findings(studies.SEEDS[:1])}
     assert found == {claim: verdict for claim, verdict, script in STATED if script == name}
+
+
+def test_the_manual_has_every_study():
+    assert {name for *_, name in STATED} == {name for name in studies.names() if is_in_form(name)}
+
+
+def is_in_form(name):
+    return "def findings(" in (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
