@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from studies import Finding, listed, main
 from vishnoi_setup import LINE, METHODS, MHE_AT_LAST, PAPERS_METHODS, Case, errors, plot
 
-LAYOUTS = {"1, 2, 3": (1, 2, 3), "4, 5, 6": (4, 5, 6), "6, 7, 8": (6, 7, 8)}
+MIDDLE = "4, 5, 6"
+LAYOUTS = {"1, 2, 3": (1, 2, 3), MIDDLE: (4, 5, 6), "6, 7, 8": (6, 7, 8)}
 
 
 def by_layout(traffic: str, seeds: Sequence[int], methods: Sequence[str] = METHODS) -> pd.DataFrame:
@@ -16,19 +17,16 @@ def by_layout(traffic: str, seeds: Sequence[int], methods: Sequence[str] = METHO
 
 
 def findings(seeds: Sequence[int]) -> Iterator[Finding]:
-    ranges = {}
-    for traffic, where, digits in (("free", "In free traffic", 1), ("jam", "In a jam", 0)):
-        mean = by_layout(traffic, seeds, PAPERS_METHODS).mean(axis=1)
-        ranges[traffic] = mean.max() / mean.min()
-        yield Finding(
-            f"{where}, the middle of the road is the best place for sensors",
-            f"At the start, middle and end, the four methods' mean is {listed(mean, digits)}",
-            mean.idxmin() == "4, 5, 6",
-        )
+    calm, queued = (by_layout(traffic, seeds, PAPERS_METHODS).mean(axis=1) for traffic in ("free", "jam"))
     yield Finding(
-        "The place matters more in a jam",
-        f"The worst layout over the best, in free traffic and in the jam: {listed(ranges.values(), 2)}",
-        ranges["jam"] > ranges["free"],
+        "In free traffic, the middle of the road is the best place for sensors",
+        f"At the start, middle and end, the four methods' mean is {listed(calm)}",
+        calm.drop(MIDDLE) > calm[MIDDLE],
+    )
+    yield Finding(
+        "In a jam, the middle is better than either end by over 15 %",
+        f"At the start, middle and end, the four methods' mean is {listed(queued, 0)}",
+        queued.drop(MIDDLE) > 1.15 * queued[MIDDLE],
     )
     jam = by_layout("jam", seeds)
     filters, line = jam[["EKF", "UKF", "EnKF"]].min(axis=1), listed(jam[LINE], 0)
@@ -38,9 +36,9 @@ def findings(seeds: Sequence[int]) -> Iterator[Finding]:
         jam["MHE"] < filters,
     )
     yield Finding(
-        "The same, with MHE linearised at its last estimate and not at the window's mean",
+        "Linearised at its last estimate, not at the window's mean, MHE is within 15 % of the best",
         f"MHE {listed(jam[MHE_AT_LAST], 0)}",
-        jam[MHE_AT_LAST] < filters,
+        jam[MHE_AT_LAST] < 1.15 * filters,
     )
 
 

@@ -15,7 +15,7 @@ SHOWN = [
     *sorted(ROOT.glob("examples/*.py")),
     *sorted(ROOT.glob("models/*.py")),
 ]
-TO_CONVERT = "wang_inflows traffic-models studies filters"
+TO_CONVERT = "wang_inflows studies filters"
 
 RELEASED_PATHS = {
     "estimators.bank": "Bank",
