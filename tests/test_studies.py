@@ -23,8 +23,4 @@ def test_the_manual_states_a_studys_verdicts(name):
 
 
 def test_the_manual_has_every_study():
-    assert {name for *_, name in STATED} == {name for name in studies.names() if is_in_form(name)}
-
-
-def is_in_form(name):
-    return "def findings(" in (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
+    assert {name for *_, name in STATED} == set(studies.names())
