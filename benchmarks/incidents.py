@@ -20,8 +20,7 @@ from timing import cpu_seconds, print_table
 import mhe_traffic as mt
 from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.traffic.incidents.alarms import find_incidents
-from mhe_traffic.workflows.methods import METHODS
-from mhe_traffic.workflows.methods.incidents import FILTERS, filter_method, watcher_of
+from mhe_traffic.workflows.methods.incidents import FILTERS, watcher_of
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -70,7 +69,6 @@ def _paper_readings(road: dict) -> pd.DataFrame:
 
 
 def alarms() -> Iterator[list[object]]:
-    METHODS.update({f"{name}-blind": filter_method(kind, clear_s=np.inf) for name, kind in FILTERS.items()})
     for inflow in (5000, 6000):
         for method in ("mhe", "emmpf", "imm-enkf", "mmpf"):
             seeds = range(5 if method in FILTERS else 1)
@@ -84,7 +82,7 @@ def alarms() -> Iterator[list[object]]:
                 _range(found["position_m"] - PLACE_M),
                 _range(found["end_s"] - END_S),
                 np.mean([error for _, error in runs]),
-                _run(inflow, method=f"{method}-blind")[1] if method in FILTERS else "the same",
+                _run(inflow, method=method, between_incidents_s=np.inf)[1] if method in FILTERS else "",
             ]
 
 

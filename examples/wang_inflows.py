@@ -2,7 +2,7 @@
 
 import numpy as np
 from studies import Finding, main
-from wang_setup import FILTERS, listed, usual_trial, with_chain
+from wang_setup import FILTERS, listed, usual_trial
 
 INFLOWS = range(1000, 7000, 1000)
 
@@ -22,13 +22,10 @@ def findings(seeds):
         [run.delay_s <= 360 for runs in heavy.values() for run in runs],
     )
     errors = {name: runs[-1].error for name, runs in heavy.items()}
-    published = with_chain(1e-4, seeds).error
     yield Finding(
         "The EMMPF then errs far more than the others",
-        "at 6000 veh/h: "
-        + ", ".join(f"{name} {error:.1f}" for name, error in errors.items())
-        + f" veh/km; emmpf on the paper's chain {published:.1f}",
-        [error > 1.5 * min(errors.values()) for error in (errors["emmpf"], published)],
+        "at 6000 veh/h: " + ", ".join(f"{name} {error:.1f}" for name, error in errors.items()) + " veh/km",
+        errors["emmpf"] > 1.5 * min(errors.values()),
     )
 
 

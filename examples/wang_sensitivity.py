@@ -3,7 +3,7 @@
 from functools import cache
 
 from studies import Finding, main
-from wang_setup import ROAD, listed, trial, usual_trial, with_chain
+from wang_setup import ROAD, listed, trial, usual_trial
 
 INFLOW = 6000
 # Factors on the critical and the jam density, and the probability that a mode changes within five seconds.
@@ -20,6 +20,12 @@ def with_diagram(critical, jam, seeds):
     return trial("emmpf", INFLOW, seeds, ROAD.changed(diagram=diagram))
 
 
+@cache
+def with_chain(change, seeds):
+    """As in the paper, an incident starts or ends with this probability in 5 s."""
+    return trial("emmpf", INFLOW, seeds, between_incidents_s=5 / change, incident_lasts_s=5 / change)
+
+
 def findings(seeds):
     usual, runs = usual_trial("emmpf", INFLOW, seeds), [with_diagram(*factors, seeds) for factors in DIAGRAMS]
     yield Finding(
@@ -32,7 +38,7 @@ def findings(seeds):
     yield Finding(
         "The transition probabilities hardly change the error",
         f"{listed(errors)} veh/km at {listed(CHANGES[::2], 5)}",
-        max(errors) < 1.25 * min(errors),
+        max(errors) < 1.1 * min(errors),
     )
     yield Finding(
         "With each of them the incident is found in its place, with no false alarm",

@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 import mhe_traffic as mt
-from mhe_traffic.workflows.methods import METHODS
-from mhe_traffic.workflows.methods.incidents import filter_method
 
 FILTERS = {"emmpf": mt.EMMPF, "mmpf": mt.MMPF, "imm-enkf": mt.IMMEnKF}
 STEPS, USUAL_STD, RAREST = 100, 0.1, 1e-4
@@ -70,16 +68,6 @@ def trial(method, inflow, seeds, road=ROAD, **settings):
 
 
 usual_trial = cache(trial)
-
-
-@cache
-def with_chain(change, seeds):
-    """The EMMPF on the paper's chain, at 6000 veh/h. `change` is the probability of one in five seconds."""
-    METHODS["emmpf-2016"] = filter_method(mt.EMMPF, clear_s=5 / change, lasting_s=5 / change, rarer=1)
-    try:
-        return trial("emmpf-2016", 6000, seeds)
-    finally:
-        del METHODS["emmpf-2016"]
 
 
 def listed(values, decimals=1):

@@ -5,8 +5,7 @@ import pytest
 import mhe_traffic as mt
 from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.traffic.observe import step_of
-from mhe_traffic.workflows.methods import METHODS
-from mhe_traffic.workflows.methods.incidents import FILTERS, filter_method
+from mhe_traffic.workflows.methods.incidents import FILTERS
 from mhe_traffic.workflows.run.settings import Settings, Setup
 from mhe_traffic.workflows.run.tracker import Tracker
 from tests.roads import ROOT, plain_road
@@ -27,12 +26,11 @@ def assert_found(result):
     assert abs(found.end_s - 2400) <= 180
 
 
-def test_the_mmpf_finds_the_incident_and_gains_by_it(monkeypatch):
+def test_the_mmpf_finds_the_incident_and_gains_by_it():
     method, readings, truth = "mmpf", table("readings-5000"), table("truth-5000")
     looking = mt.estimate(ROAD, readings, method=method, incidents=True)
     assert_found(looking)
-    monkeypatch.setitem(METHODS, method, filter_method(FILTERS[method], clear_s=np.inf))
-    blind = mt.estimate(ROAD, readings, method=method)
+    blind = mt.estimate(ROAD, readings, method=method, between_incidents_s=np.inf)
     errors = [mean_absolute_error(result.to_frame(), truth, "density_veh_km") for result in (looking, blind)]
     assert errors[0] < errors[1]
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.estimators.switching import Switching
 from mhe_traffic.traffic import ops
@@ -40,6 +41,8 @@ class BlockedCtm(Switching):
         rarer: float = 10.0,
         merge: Merge = priority_merge,
     ) -> None:
+        if not (clear_s > 0 and lasting_s > 0):
+            raise InputError("the mean times between incidents, and of an incident, must be more than 0 s")
         self.grid, self.time_step_s, self.modes = grid, time_step_s, IncidentModes(grid)
         self._ctm, self._merge, self._splits = Ctm(grid, time_step_s), merge, grid.splits[:, None]
         self._capacity_veh_h, sites = capacity_veh_h(grid), grid.site_weights.tocsr()

@@ -44,14 +44,12 @@ def standing_heads(places: Places) -> Iterator[Head]:
     speed, flow, position_m = places.speed_share, places.flow_veh_h, places.position_m
     read, counted = np.flatnonzero(np.isfinite(speed)), np.flatnonzero(np.isfinite(flow))
     slow, lately_slow = speed[read] < SLOW_SHARE, places.slow_within(QUIET_S)
-    # The last detector may be blind in a queue from beyond: an empty road needs a second one to show it.
-    blind = counted[-1:][flow[counted[-1:]] == 0]
     tails = np.flatnonzero(slow & ~np.r_[False, slow[:-1]])
     for tail, end in zip(tails, np.flatnonzero(slow[:-1] & ~slow[1:]), strict=False):
         last = read[end]
         # Vehicles in the very next place are still gathering speed.
         ahead = _nearby(read[read > last + 1], last)
-        if len(ahead) and ahead[0] not in blind and not lately_slow[last + 2 : ahead[-1] + 1].any():
+        if len(ahead) and not lately_slow[last + 2 : ahead[-1] + 1].any():
             next_queue = read[end + 1 :][slow[end + 1 :]].min(initial=len(speed))
             counts = _nearby(counted[(counted > last) & (counted < next_queue)], last)
             span_m = position_m[last], max(position_m[read[end + 1]] - PLACE_M, position_m[last])

@@ -75,9 +75,7 @@ class Places:
         )
         self._average("flow", reports, reports["flow"], seconds, passed_s)
         self._average("sustained", reports, reports["flow"], seconds, passed_s)
-        # Where nothing passes, the last speed tells an empty road from a standstill.
-        nothing = reports["flow"] == 0
-        places["log_speed"]["fresh_until_s"][at[nothing]] = _fresh_until_s(reports[nothing])
+        self._hold_speeds(reports[(reports["flow"] == 0) & np.isnan(reports["speed"])], unhindered)
         if unhindered:
             faded = places["shown"] * np.exp(-passed_s / _SHOWN_MEMORY_S)
             places["shown"] = np.fmax(faded, self._sustained_veh_h())
@@ -142,6 +140,16 @@ class Places:
         odds = self._places["fall_log_odds"]
         np.add.at(odds, at, gain)
         odds.clip(0, 2 * _SURE_LOG_ODDS, out=odds)  # so that it lets go as fast as it takes hold
+
+    def _hold_speeds(self, empty: np.ndarray, unhindered: bool) -> None:
+        """Where nothing passes, the last speed tells an empty road from a standstill.
+
+        The last detector may have gone blind in a queue from beyond, unless an incident explains it.
+        """
+        at = self.at(empty["position_m"])
+        counting = np.flatnonzero(np.isfinite(self._places["flow"]["value"]))
+        until_s = np.where(unhindered & (at == counting.max(initial=0)), -np.inf, _fresh_until_s(empty))
+        self._places["log_speed"]["fresh_until_s"][at] = until_s
 
     def _average(
         self, name: str, reports: np.ndarray, values: Array, weights: Array, passed_s: float

@@ -32,9 +32,10 @@ def filter_method(kind: type[MultipleModelFilter], **model_settings: Any) -> Met
 
     def method(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
         require_model(setup, "ctm")
-        chain: dict[str, Any] = {"clear_s": _clear_s_for(kind, setup)}
+        settings = setup.settings
+        chain: dict[str, Any] = {"clear_s": _clear_s_for(kind, setup), "lasting_s": settings.incident_lasts_s}
         dynamics = BlockedCtm(setup.grid, setup.time_step_s, **(chain | model_settings))
-        road, settings = FilteredRoad(dynamics), setup.settings
+        road = FilteredRoad(dynamics)
         inner = kind(dynamics, road.noise, road.prior(first), settings.members, seed=settings.seed)
         return road, RoadFilter(dynamics, inner)
 
@@ -47,6 +48,8 @@ def _clear_s_for(kind: type[MultipleModelFilter], setup: Setup) -> float:
     So it takes incidents to be common enough that each round of readings meets a new particle per mode.
     Wang, Fan and Work size their simulated test by the same rule.
     """
+    if setup.settings.between_incidents_s is not None:
+        return setup.settings.between_incidents_s
     if not issubclass(kind, MMPF):
         return CLEAR_S
     particles = setup.settings.members or kind.usual_members

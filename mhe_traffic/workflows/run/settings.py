@@ -32,6 +32,8 @@ class Settings:
         incidents: look for incidents, which changes no estimate. The multiple-model filters always do.
         incident_log: outside reports, such as a patrol's log, as evidence. It implies `incidents`.
         alarm_after_s: how long the signs of an incident must last. Longer means fewer false alarms.
+        between_incidents_s: the mean time without an incident, as the multiple-model filters expect it.
+        incident_lasts_s: the mean time that they expect one to last.
     """
 
     method: str = "mhe"
@@ -47,6 +49,8 @@ class Settings:
     incidents: bool = False
     incident_log: Source | IncidentLog | None = None
     alarm_after_s: float = 60.0
+    between_incidents_s: float | None = None
+    incident_lasts_s: float = 1800.0
 
     def __post_init__(self) -> None:
         if self.every_s is not None and not 0.01 <= self.every_s < math.inf:
