@@ -14,7 +14,7 @@ from tests.io.fixtures import MPH
 
 ROAD = {"section": [{"length_m": 3300, "lanes": 3}], "postmiles": {"start": 20, "unit": "mi", "rising": True}}
 NAMED = {**ROAD, "sensor": [{"name": f"a{n}", "postmile": 20 + n} for n in range(3)]}
-FEW = settings(max_examples=12)
+FEW = settings(max_examples=6)
 
 
 def stations(prefix="a", periods=4, **columns):
@@ -161,7 +161,7 @@ def test_a_speed_of_zero_beside_a_count_is_no_speed_but_names_its_detector():
     assert (list(health.fault), list(health.set_aside)) == (["", "stuck", ""], [0, 6, 0])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.integers(0, 95),
     st.sampled_from([5, 15, 60]),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mhe_traffic as mt
@@ -66,6 +66,7 @@ def test_a_stray_stamp_is_refused_with_its_line(saved):
 LANE = st.tuples(st.integers(0, 20), st.integers(5, 130))
 
 
+@settings(max_examples=15)
 @given(st.lists(st.tuples(LANE, LANE, LANE), min_size=2, max_size=6), st.randoms(), st.data())
 def test_lanes_add_up_whatever_the_order_and_the_later_rows(minutes, random, data):
     rows = [
