@@ -196,7 +196,7 @@ class MHE(MovingHorizon):
             raise
         is_unfinished = results[:, w.OUTCOME] * (self.iterations > 1) > 0
         for k in np.flatnonzero(is_unfinished | (results[:, w.ALARM] > 0)):
-            self._warn(results[k], first + k)
+            self._warn(results[k], first + int(k))
         return results, readings[:, r.INNOVATION].reshape(steps, outputs)
 
     def _warn(self, result: Any, step: int) -> None:

@@ -12,8 +12,9 @@ from mhe_traffic.horizon.linear_step import factorise
 from mhe_traffic.horizon.record import drop, is_straddled
 from mhe_traffic.horizon.work import Work
 from mhe_traffic.qp.buffers import buffered, inner
-from mhe_traffic.qp.factor import add, colour, dot, fill, invert, roots_of, whiten
+from mhe_traffic.qp.factor import colour, invert, roots_of, whiten
 from mhe_traffic.qp.rows import RESOLUTION
+from mhe_traffic.qp.vectors import add, dot, fill
 
 
 @inner
@@ -42,7 +43,7 @@ def slide(work: Work, cut: int) -> int:
                 vectors.white[work.places[row, j]] += record.table[row, r.PUSHES, j]
             vectors.white[work.places[row, j]] -= terms.penalty[j] / 2 if row else 0.0
     whiten(work.factor, size, vectors.white)
-    colour(work.factor, size, vectors.white, vectors.move)
+    colour(work.factor, size, vectors.white, 1.0, vectors.move)
     for rank, state in enumerate(terms.line):
         record.arrival[rank, r.MEAN] = record.table[cut, r.POINTS, state] + vectors.move[last[state]]
     if not terms.is_local:

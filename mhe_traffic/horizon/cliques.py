@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.horizon.record import MATRIX
 from mhe_traffic.qp.buffers import buffered
-from mhe_traffic.qp.factor import MARGIN, Factor, add, decompose, dot, invert
+from mhe_traffic.qp.factor import MARGIN, Factor, decompose, invert
+from mhe_traffic.qp.vectors import add, dot
 
 _CLIQUES_PER_WIDTH = 5
 

@@ -6,15 +6,16 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.assembly import assemble, evaluate_reads, evaluate_steps
+from mhe_traffic.horizon.kinks import add_kinks, find_kink
 from mhe_traffic.horizon.linear_step import ACCEPTED_ERROR, factorise, solve_rows, take_step
-from mhe_traffic.horizon.record import copy, copy_rows
+from mhe_traffic.horizon.record import copy_rows
 from mhe_traffic.horizon.work import Settings, Work
 from mhe_traffic.qp.buffers import inner
-from mhe_traffic.qp.factor import dot
 from mhe_traffic.qp.rows import RESOLUTION
+from mhe_traffic.qp.vectors import copy, dot
 
 SMALL_STEP = 0.01  # in standard deviations: nothing that matters to an estimate
-_KINK_STEP = 1.0  # a step this short that cannot be taken leaves the window as near a kink as matters
+_BLOCKED_STEP = 0.3  # if a step this short cannot be taken, the window is as near its optimum as matters
 _BOLD_DECREASE = 100.0  # the most that a step may promise, if it is to be taken on trust
 _LEAST_SHARE = 1e-4
 FIRST_TRY, _TRUSTED = range(2)  # of the spare tables
@@ -74,71 +75,66 @@ def converge(work: Work, settings: Settings, is_new: bool, results: Array) -> in
     A step must lower the merit, or it is shortened. But a good step along curved constraints can raise it. So
     a step is taken on trust, and undone only if the next does not make up for it (Chamberlain et al. 1982).
     """
-    terms, record, rows, draws = work.terms, work.record, work.rows, work.vectors.draws
-    length, newest_last = int(record.header[r.LENGTH]), settings.weighs_readings
-    tolerance = settings.tolerance if record.header[r.FIRST_STEP] else settings.first_tolerance
+    terms, header = work.terms, work.record.header
+    length, newest_last = int(header[r.LENGTH]), settings.weighs_readings
+    tolerance = settings.tolerance if header[r.FIRST_STEP] else settings.first_tolerance
     share, merit, decrease, rounding, size, iteration = 1.0, np.inf, 0.0, 0.0, np.inf, 0
-    may_trust, on_trust = True, False
+    may_trust, on_trust, is_blocked = True, False, False
+    work.notes[w.KINKS] = 0
     while True:
         goes_on = iteration < settings.iterations  # or else only the merit is wanted, which needs no slopes
         evaluate_steps(work, terms.step if goes_on else terms.predict, length, r.VALUES)
         evaluate_reads(work, length, r.VALUES)
         trouble = assemble(work, length, r.VALUES, is_new and not iteration, False, newest_last)
+        if is_blocked and not (goes_on and find_kink(work, size, decrease)):
+            return w.STALLED
+        is_blocked = False
         if merit < np.inf:
             results[w.COST] = reached = np.inf if trouble else _merit(work, 0.0)
+            is_bold = decrease >= _BOLD_DECREASE or iteration + 2 >= settings.iterations
             if reached <= merit + rounding - _ENOUGH_DECREASE * share * decrease:
                 on_trust = False
-                if share < _ENOUGH_DECREASE and share * size <= tolerance and size <= _KINK_STEP:
-                    return w.CONVERGED
             elif on_trust:
-                copy_rows(work.spares[_TRUSTED], record.table, length + 1)
-                for row in range(length + 1):
-                    copy(record.table[row, r.POINTS], record.table[row, r.VALUES])
-                copy(draws[-1], draws[r.VALUES])
+                _go_back(work)
                 merit, may_trust, on_trust = np.inf, False, False
                 continue
-            elif (
-                may_trust
-                and not trouble
-                and decrease < _BOLD_DECREASE
-                and iteration + 2 < settings.iterations
-            ):
-                copy_rows(record.table, work.spares[_TRUSTED], length + 1)
-                copy(draws[r.POINTS], draws[-1])
+            elif may_trust and not (trouble or is_bold):
+                copy_rows(work.record.table, work.spares[_TRUSTED], length + 1)
+                copy(work.vectors.draws[r.POINTS], work.vectors.draws[-1])
                 on_trust = True
+            elif share < _LEAST_SHARE or (share < _ENOUGH_DECREASE and share * size < SMALL_STEP):
+                take_step(work, 0.0)
+                results[w.COST], merit, is_blocked = merit, np.inf, True
+                if size <= max(tolerance, _BLOCKED_STEP):
+                    return w.CONVERGED
+                copy(work.rows.slopes[: work.rows.starts[work.notes[w.COUNT]]], work.slopes_beyond)
+                continue
             else:
                 # The least of a parabola through both merits, with the slope that the rows predict.
                 best = share * decrease / (reached - merit + 2 * share * decrease)
-                is_stuck = share < _LEAST_SHARE or (share < _ENOUGH_DECREASE and share * size < SMALL_STEP)
                 share, may_trust = share * (min(max(best, 0.1), 0.5) if reached < np.inf else 0.1), False
-                take_step(work, 0.0 if is_stuck else share)
-                if not is_stuck:
-                    continue
-                results[w.COST] = merit
-                return w.CONVERGED if size <= max(tolerance, _KINK_STEP) else w.STALLED
-        if trouble:
-            return trouble
-        if not goes_on:
-            return w.OUT_OF_ITERATIONS
+                take_step(work, share)
+                continue
+        if trouble or not goes_on:
+            return trouble if trouble else w.OUT_OF_ITERATIONS
 
         iteration += 1
-        for row in range(length + 1):
-            copy(record.table[row, r.VALUES], record.table[row, r.POINTS])
-        copy(draws[r.VALUES], draws[r.POINTS])
+        _settle(work)
+        add_kinks(work)
         results[w.SURPRISE] = factorise(work, newest_last)
         error, before = solve_rows(work, settings.by_solver), size
         size, rounding, is_plain = _measure_step(work)
         if not error <= ACCEPTED_ERROR * max(size, 1.0):
             return w.INACCURATE
         for row in range(work.notes[w.NEWEST] if iteration == 1 else 0):
-            results[w.SQUARES] += rows.misses[row] * rows.forces[row]
+            results[w.SQUARES] += work.rows.misses[row] * work.rows.forces[row]
         if not on_trust:
             _set_caps(work, iteration == 1)
         results[w.ITERATIONS], results[w.COST] = iteration, _merit(work, 1.0)
         results[w.STEP_SIZE] = size = error if terms.is_affine and is_plain else max(size, error)
         take_step(work, 1.0)
         is_last, is_small = iteration == settings.iterations, size <= SMALL_STEP
-        if size <= tolerance or (is_small and is_last):
+        if size <= tolerance or (is_small and (is_last or work.notes[w.KINKS] > 0)):
             return w.CONVERGED
         if terms.is_affine and is_last:
             return w.OUT_OF_ITERATIONS
@@ -152,3 +148,19 @@ def converge(work: Work, settings: Settings, is_new: bool, results: Array) -> in
             if terms.is_affine or (is_small and share == 1 and size < before / 2):
                 merit = np.inf
         share = 1.0
+
+
+@inner
+def _settle(work: Work) -> None:
+    """The values become the points, from which the next step starts."""
+    for row in range(int(work.record.header[r.LENGTH]) + 1):
+        copy(work.record.table[row, r.VALUES], work.record.table[row, r.POINTS])
+    copy(work.vectors.draws[r.VALUES], work.vectors.draws[r.POINTS])
+
+
+@inner
+def _go_back(work: Work) -> None:
+    """To where the step that was taken on trust began."""
+    for row in range(int(work.record.header[r.LENGTH]) + 1):
+        copy(work.spares[_TRUSTED, row, r.POINTS], work.record.table[row, r.VALUES])
+    copy(work.vectors.draws[-1], work.vectors.draws[r.VALUES])

@@ -11,10 +11,11 @@ from mhe_traffic.horizon.arrival import fit_draws, gather_covariance, note_curva
 from mhe_traffic.horizon.assembly import assemble, evaluate, set_arguments
 from mhe_traffic.horizon.descent import FIRST_TRY, SMALL_STEP, converge
 from mhe_traffic.horizon.linear_step import factorise, take_step
-from mhe_traffic.horizon.record import copy, copy_rows, cut_row
+from mhe_traffic.horizon.record import copy_rows, cut_row
 from mhe_traffic.horizon.work import Settings, Work
 from mhe_traffic.qp.buffers import buffered, inner
-from mhe_traffic.qp.factor import colour, dot, fill, roots_of, whiten
+from mhe_traffic.qp.factor import colour, roots_of, whiten
+from mhe_traffic.qp.vectors import copy, dot, fill
 
 
 @buffered
@@ -51,10 +52,17 @@ def advance(
                 return step
         length, is_solved = int(header[r.LENGTH]), count + len(terms.rules) > 0
         fit_draws(work, r.VALUES)
+        is_factored = False
         if is_solved:
-            result[w.OUTCOME] = outcome = _solve(work, settings, result)
-            if outcome >= w.NEEDS_ROOM:
-                return step
+            is_factored = _solve(work, settings, result)
+        if result[w.OUTCOME] >= w.NEEDS_ROOM:
+            return step
+        if not is_factored and (is_solved or len(result) > w.STATE):
+            evaluate(work, length, r.POINTS)
+            fit_draws(work, r.POINTS)
+            assemble(work, length, r.POINTS, False, False, settings.weighs_readings)
+            result[w.SURPRISE] = factorise(work, settings.weighs_readings)
+        if is_solved:
             work.notes[w.FACTORED_STEP] = -1 if settings.weighs_readings else header[r.FIRST_STEP] + length
             if (
                 length == terms.horizon
@@ -70,9 +78,6 @@ def advance(
                 stored += 1
         result[w.ALARM] = watch_alarms(header[r.WATCH :], result[w.SQUARES], count)
         if len(result) > w.STATE:
-            if not is_solved:
-                refactorise(work, False)
-                result[w.SURPRISE] = 0.0
             _report(work, length, result[w.STATE :])
     return len(results)
 
@@ -125,61 +130,48 @@ def _extend(work: Work, factors: Tape, conditions: Array, new: Array) -> int:
 
 
 @inner
-def _solve(work: Work, settings: Settings, results: Array) -> int:
-    """Converge; and until the window slides, try again from inside the bounds that hold its states.
+def _start_inside(work: Work) -> bool:
+    """Move one standard deviation away from the bounds that hold the states. False if none does.
 
     A poor prior can press a state onto a bound where its slopes vanish, as a concentration's do at zero. That
-    is a local optimum which later readings leave only slowly.
+    is a local optimum which later readings leave only slowly, so a second start is worth its cost.
     """
-    terms, table, spare, vectors = work.terms, work.record.table, work.spares[FIRST_TRY], work.vectors
-    rows, first_outcome, cost, squares, iterations = int(work.record.header[r.LENGTH]) + 1, 0, 0.0, 0.0, 0.0
-    may_retry = settings.iterations > 1 and not (terms.is_local or terms.is_affine or len(terms.rules))
-    for attempt in range(2):
-        outcome = converge(work, settings, attempt == 0, results)
-        if attempt:
-            break
-        if outcome >= w.NEEDS_ROOM or work.record.header[r.FIRST_STEP] or not may_retry:
-            return outcome
-        size = work.notes[w.SIZE]
-        fill(vectors.white, size, 0.0)
-        for row in range(rows):
-            for j in range(terms.states):
-                vectors.white[work.places[row, j]] = table[row, r.PUSHES, j]
-        whiten(work.factor, size, vectors.white)
-        length = np.sqrt(dot(vectors.white, vectors.white, size))
-        if not length:
-            return outcome
-        first_outcome, cost, squares, iterations = (
-            outcome,
-            results[w.COST],
-            results[w.SQUARES],
-            results[w.ITERATIONS],
-        )
-        copy_rows(table, spare, rows)
-        fill(work.factor.targets, size, 0.0)
-        colour(
-            work.factor, size, vectors.white, vectors.move
-        )  # the most that one standard deviation frees it
+    table, white, size = work.record.table, work.vectors.white, work.notes[w.SIZE]
+    rows = int(work.record.header[r.LENGTH]) + 1
+    fill(white, size, 0.0)
+    for row in range(rows):
+        for j in range(work.terms.states):
+            white[work.places[row, j]] = table[row, r.PUSHES, j]
+    whiten(work.factor, size, white)
+    length = np.sqrt(dot(white, white, size))
+    if length:
+        copy_rows(table, work.spares[FIRST_TRY], rows)
+        colour(work.factor, size, white, 0.0, work.vectors.move)
         fill(work.bounds.pushes, size, 0.0)
         take_step(work, 1 / length)
+    return length > 0
+
+
+@inner(inline="always")
+def _solve(work: Work, settings: Settings, results: Array) -> bool:
+    """Converge; until the window slides, from a second start too. True if the factor is the result's."""
+    terms, header = work.terms, work.record.header
+    may_retry = not (terms.is_local or terms.is_affine or len(terms.rules) > 0 or header[r.FIRST_STEP] > 0)
+    cost, squares, iterations, outcome = 0.0, 0.0, 0.0, w.CONVERGED
+    for attempt in range(2):
+        outcome = converge(work, settings, attempt == 0, results)
+        if attempt == 0:
+            results[w.OUTCOME] = outcome
+            if not (may_retry and settings.iterations > 1 and outcome < w.NEEDS_ROOM and _start_inside(work)):
+                return work.notes[w.KINKS] == 0
+            cost, squares, iterations = results[w.COST], results[w.SQUARES], results[w.ITERATIONS]
     results[w.ITERATIONS] += iterations
     if outcome == w.CONVERGED and results[w.COST] < cost - SMALL_STEP:
-        results[w.SQUARES] = max(squares - cost + results[w.COST], 0.0)
-        return outcome
-    copy_rows(spare, table, rows)
-    results[w.COST], results[w.SQUARES] = cost, squares
-    results[w.SURPRISE] = refactorise(work, settings.weighs_readings)
-    return first_outcome
-
-
-@inner
-def refactorise(work: Work, newest_last: bool) -> float:
-    """Factor the record's window where it was last linearised."""
-    length = int(work.record.header[r.LENGTH])
-    evaluate(work, length, r.POINTS)
-    fit_draws(work, r.POINTS)
-    assemble(work, length, r.POINTS, False, False, newest_last)
-    return factorise(work, newest_last)
+        results[w.OUTCOME], results[w.SQUARES] = outcome, max(squares - cost + results[w.COST], 0.0)
+    else:
+        copy_rows(work.spares[FIRST_TRY], work.record.table, int(header[r.LENGTH]) + 1)
+        results[w.COST], results[w.SQUARES] = cost, squares
+    return False
 
 
 @inner

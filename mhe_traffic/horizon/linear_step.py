@@ -9,8 +9,9 @@ from mhe_traffic.horizon.assembly import INSTANT, MEANS, NEWEST
 from mhe_traffic.horizon.work import Work
 from mhe_traffic.qp.bounds import hold_within
 from mhe_traffic.qp.buffers import buffered, inner
-from mhe_traffic.qp.factor import add, by_normal_equations, clear, colour, dot, fill, rotate_in, whiten
-from mhe_traffic.qp.rows import balance
+from mhe_traffic.qp.factor import by_normal_equations, clear, colour, rotate_in, whiten
+from mhe_traffic.qp.rows import balance, is_stiff, set_forces
+from mhe_traffic.qp.vectors import add, dot, fill
 
 ACCEPTED_ERROR = 0.1  # of a solve, in standard deviations; later iterations and windows refine it
 
@@ -44,18 +45,41 @@ def solve_rows(work: Work, by_solver: bool) -> float:
             add(vectors.white, 1.0, bounds.pushes, size)
         whiten(factor, size, vectors.white)
         if attempt:  # the solver's forces give its move again, to all digits
-            colour(factor, size, vectors.white, vectors.move)
+            colour(factor, size, vectors.white, 1.0, vectors.move)
             for i in range(size):
                 bounds.sizes[i] = max(bounds.sizes[i], abs(vectors.move[i]))
         elif not hold_within(factor, size, bounds, vectors.white, vectors.move):
             continue
-        for i in range(size):
-            vectors.gradient[i] = vectors.linear[i] - bounds.pushes[i]
-        if balance(work.rows, count, vectors.move, bounds.sizes, vectors.gradient):
-            whiten(factor, size, vectors.gradient)
-            error = dot(vectors.gradient, vectors.gradient, size)
+        are_met, is_blurred = set_forces(work.rows, count, vectors.move, bounds.sizes)
+        if are_met:
+            error = _unbalanced(work)
+            if is_blurred:
+                _sharpen_forces(work)
             return np.sqrt(error + _disagreement(work) if attempt else error)
     return np.inf
+
+
+@inner
+def _unbalanced(work: Work) -> float:
+    """The squared length of what is left of the gradient, which stays there in white coordinates."""
+    gradient, size = work.vectors.gradient, work.notes[w.SIZE]
+    for i in range(size):
+        gradient[i] = work.vectors.linear[i] - work.bounds.pushes[i]
+    balance(work.rows, work.notes[w.COUNT], gradient)
+    whiten(work.factor, size, gradient)
+    return dot(gradient, gradient, size)
+
+
+@inner
+def _sharpen_forces(work: Work) -> None:
+    """The move cannot hold the digits that tell an exact reading's force, but a correction to it can."""
+    rows, excess = work.rows, work.vectors.white
+    colour(work.factor, work.notes[w.SIZE], work.vectors.gradient, 0.0, excess)
+    for row in range(work.notes[w.COUNT]):
+        if is_stiff(rows, row) and rows.variances[row] and not rows.defines[row]:
+            for entry in range(rows.starts[row], rows.starts[row + 1]):
+                rows.forces[row] -= rows.slopes[entry] * excess[rows.columns[entry]] / rows.variances[row]
+    _unbalanced(work)
 
 
 @inner

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, pairs_within
+from mhe_traffic.core.arrays import Array, Indices, pairs_within
 from mhe_traffic.core.estimate import Spread
 from mhe_traffic.core.model import Model
 from mhe_traffic.horizon import work as w
@@ -67,7 +67,7 @@ class Posterior:
         return Spread(np.sqrt(self._variances[row]), np.sqrt(np.maximum(variances, 0)))
 
 
-def roots_at(factor: Factor, size: int, places: Array) -> Array:
+def roots_at(factor: Factor, size: int, places: Indices) -> Array:
     """A row for each of these variables. Times its transpose, it is their covariance."""
     roots = np.zeros((len(places), size))
     roots_of(factor, size, places, roots)

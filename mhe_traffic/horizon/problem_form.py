@@ -1,12 +1,12 @@
 """A linearised window as a `Problem` for any solver, and that solver's answer as forces on the window."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.horizon import record as r
@@ -76,10 +76,7 @@ class ProblemForm:
         free = z - gradient / problem.diagonal / 2
         places = np.zeros(len(z), dtype=np.intp)
         places[variables[is_kept]] = np.flatnonzero(is_kept)
-        pushes[places] = (
-            gradient * (problem.clip(z - 1e-9 * np.sign(gradient)) == problem.clip(free)) / scale / 2
-        )
-        pushes[places] *= problem.clip(free) != free
+        pushes[places] = gradient * (problem.clip(free) != free) / scale / 2
         work.vectors.claimed[:size] = np.where(
             is_kept, (z * scale)[variables] - work.vectors.point[:size], np.nan
         )
@@ -113,7 +110,8 @@ class ProblemForm:
             self._pattern,
             self._pattern.values_of(weighted @ A),
             q * scale - 2 * (weighted @ rows.targets[~is_exact]),
-            *(limits / scale),
+            limits[0] / scale,
+            limits[1] / scale,
             constraints,
             StateLayout(table[:, : terms.states], terms.scale[: terms.states]),
         )
@@ -138,7 +136,7 @@ class ProblemForm:
         return table
 
     @cached_property
-    def _may_share(self) -> Array:
+    def _may_share(self) -> Mask:
         """The parameters that the model leaves as they are. Without noise, each needs one variable only."""
         statement, model = self._statement, self._statement.model
         is_parameter = np.arange(model.n_states) >= model.n_states - model.n_parameters
@@ -175,7 +173,10 @@ class ProblemForm:
             np.full(len(first), -1),
         )
         both = sp.vstack([kept.A, sp.csr_matrix(weights) @ picks], "csr")
-        return _Rows(both, *map(np.concatenate, zip(kept[1:], own, strict=True)))
+        columns_of_both: list[Any] = [
+            np.r_[first, second] for first, second in zip(kept[1:], own, strict=True)
+        ]
+        return _Rows(both, *columns_of_both)
 
     def _constraints(self, exact: _Rows) -> tuple[Constraint | None, Indices]:
         rules, has_slack = self._statement.rules, exact.slacks >= 0

@@ -6,6 +6,7 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.qp.buffers import Buffers, inner
+from mhe_traffic.qp.vectors import copy
 
 # The header. Two numbers watch the innovations, and then come the variances that linearising leaves out.
 FIRST_STEP, LENGTH, READINGS, WATCH, CURVATURE = 0, 1, 2, 3, 5
@@ -105,12 +106,6 @@ def drop(record: Record, cut: int) -> None:
             readings[kept, SPAN] = min(readings[kept, SPAN], readings[kept, ROW])
             kept += 1
     header[READINGS] = kept
-
-
-@inner
-def copy(source: Array, target: Array) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
 
 
 @inner

@@ -69,7 +69,7 @@ class Statement:
             self.line = np.arange(states)
         self.moving = states - model.n_parameters * self.is_local
         # An error is regressed on larger ones, so that their rounding is not magnified.
-        self.noise_order = np.argsort(
+        self.noise_order: Indices = np.argsort(
             process.std / (1 if model.n_disturbances else self.scale), kind="stable"
         )
         if not self.n_noises:

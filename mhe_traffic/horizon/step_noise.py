@@ -57,6 +57,8 @@ class StepNoise:
             if not process.is_diagonal:
                 backwards = order[::-1]
                 weights[np.ix_(backwards, backwards)], left[backwards] = regression(process.mixing[backwards])
+        self.starts: Indices
+        self.others: Indices
         self.starts, self.others = (like.starts, like.others) if like else _entries(weights, order)
         mix = np.ravel(weights[np.arange(size).repeat(np.diff(self.starts)), self.others]).copy()
         if order is None and np.count_nonzero(mix) < weights.count_nonzero():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, sums_at
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.horizon import record as r
@@ -114,7 +114,7 @@ def _solve_locally(workspace: Workspace, later: _Later) -> tuple[Array, _Later]:
     first = count - terms.states
     entries = slice(rows.starts[first], rows.starts[count])
     pulls = rows.slopes[entries] * rows.forces[first:count].repeat(np.diff(rows.starts[first : count + 1]))
-    force = -np.bincount(rows.columns[entries], pulls, size)[work.places[0, : terms.states]]
+    force = -sums_at(rows.columns[entries], pulls, size)[work.places[0, : terms.states]]
 
     if not by_normal_equations(work.factor, size, width, rows, _add_to_last_row(work, later), NEWEST):
         factorise(work, False)  # a difference of local approximations can be indefinite; the spread errs wide

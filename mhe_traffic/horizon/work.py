@@ -14,8 +14,8 @@ from mhe_traffic.qp.factor import Factor
 from mhe_traffic.qp.rows import Rows
 
 # The notes: the size and band of the problem, its rows, and how many of the first are the newest readings.
-# Then the step whose window the factor belongs to, if any, and whether `inverse` is that factor's.
-SIZE, WIDTH, COUNT, NEWEST, FACTORED_STEP, INVERTED = range(6)
+# Then how many kinks are held, the step whose window is factored, and whether `covariances` is its inverse.
+SIZE, WIDTH, COUNT, NEWEST, KINKS, FACTORED_STEP, INVERTED = range(7)
 # The two tables of `evaluated`.
 STEPPED, READ = range(2)
 # The columns of a rule.
@@ -101,6 +101,10 @@ class Losses(Buffers):
     caps: Array
     origins: Indices
 
+    @classmethod
+    def empty(cls, rows: int) -> "Losses":
+        return cls(np.zeros(rows), np.zeros(rows), np.zeros(rows), np.zeros(rows, dtype=np.intp))
+
 
 @dataclass(eq=False)
 class Vectors(Buffers):
@@ -120,6 +124,11 @@ class Vectors(Buffers):
     gradient: Array
     claimed: Array
     draws: Array
+
+    @classmethod
+    def empty(cls, size: int, states: int) -> "Vectors":
+        point, linear, move, white, gradient, claimed = np.zeros((6, size))
+        return cls(point, linear, move, white, gradient, claimed, np.zeros((3, states)))
 
 
 @dataclass(eq=False)
@@ -144,6 +153,8 @@ class Work(Buffers):
     evaluated: Array
     registers: Array
     rows: Rows
+    kinks: Rows
+    slopes_beyond: Array
     losses: Losses
     vectors: Vectors
     factor: Factor

@@ -25,7 +25,7 @@ from mhe_traffic.qp.rows import Rows
 from mhe_traffic.qp.solver import Solver
 from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 
-_FIRST_ROWS = 64
+_FIRST_ROWS, _MOST_KINKS = 64, 40
 # Beyond so many bounds, or so many numbers for their normals, a `Solver` is quicker.
 _MOST_HELD_LOCALLY, _MOST_NORMALS = 100, 8_000_000
 
@@ -189,6 +189,7 @@ class Workspace:
         batches = statement.predict, statement.step, statement.read
         results = max(len(terms.mix_starts), *(batch.function.nnz_out() for batch in batches))
         row_count, entries = self._rows_and_entries()
+        kink_entries = _MOST_KINKS * 4 * (int(np.diff(terms.slope_starts).max()) + 1)
         bounded = int(np.isfinite(terms.limits[:, 1]).any(axis=0).sum()) * room.rows
         most_held = min(bounded, _MOST_HELD_LOCALLY if terms.is_local else _MOST_NORMALS // size)
         self.work = Work(
@@ -206,9 +207,11 @@ class Workspace:
             arguments=np.zeros((lanes, states + terms.inputs + terms.noises)),
             evaluated=np.zeros((2, room.rows + (1 if terms.is_local else states), results)),
             registers=np.zeros(max(work_size(batch.tape, lanes) for batch in batches)),
-            rows=Rows.empty(row_count, entries),
-            losses=Losses(*np.zeros((3, row_count)), np.zeros(row_count, dtype=np.intp)),
-            vectors=Vectors(*np.zeros((6, size)), np.zeros((3, states))),
+            rows=Rows.empty(row_count + _MOST_KINKS, entries + kink_entries),
+            kinks=Rows.empty(_MOST_KINKS, kink_entries),
+            slopes_beyond=np.zeros(entries + kink_entries),
+            losses=Losses.empty(row_count + _MOST_KINKS),
+            vectors=Vectors.empty(size, states),
             factor=Factor.empty(size, width),
             bounds=Bounds.empty(size, most_held),
             covariances=np.zeros((size, 2 * width + MARGIN) if terms.is_local else (states, size)),

@@ -10,8 +10,9 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.qp.buffers import Buffers, buffered, inner
-from mhe_traffic.qp.factor import Factor, add, colour, dot, fill, whiten
+from mhe_traffic.qp.factor import Factor, colour, whiten
 from mhe_traffic.qp.rows import RESOLUTION
+from mhe_traffic.qp.vectors import add, dot, fill
 
 _DEPENDENT = 1e-10  # a normal with less of its length left over lies in the span of the others
 _HARMLESS = 1e3 * RESOLUTION
@@ -55,7 +56,7 @@ def hold_within(factor: Factor, size: int, bounds: Bounds, white: Array, move: A
     fill(pushes, size, 0.0)
     count = 0
     for _ in range(10 * len(held)):
-        colour(factor, size, white, move)
+        colour(factor, size, white, 1.0, move)
         worst, variable, passed = RESOLUTION, -1, 0
         for i in range(size):
             sizes[i] = max(sizes[i], abs(move[i]))

@@ -15,14 +15,14 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
 
-from mhe_traffic.core.compiled import VECTOR_SUMS, kernel
+from mhe_traffic.core.compiled import kernel
 
 
 def buffered(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """A kernel on kept buffers. It allocates nothing, and so counts no references."""
     if function is None:
         return partial(buffered, **options)
-    compiled = kernel(function, _nrt=False, fastmath=VECTOR_SUMS, **options)
+    compiled = kernel(function, _nrt=False, fastmath={"contract"}, **options)
     if hasattr(compiled, "get_call_template"):  # or it would compile again for each constant that it is given
         template = compiled.get_call_template
         compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
@@ -30,6 +30,11 @@ def buffered(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
 
 inner = partial(buffered, no_cpython_wrapper=True)  # for one that Python never calls
+
+
+def leave_loops_alone(builder: Any) -> None:
+    """The kernel's loops are short, or in lanes already. Unrolled, they take longer to compile and to run."""
+    builder.function.attributes.add("optsize")
 
 
 @dataclass(eq=False)
@@ -81,7 +86,7 @@ register_model(_Type)(models.OpaqueModel)
 class _Fields(AttributeTemplate):
     key = _Type
 
-    def generic_resolve(self, buffers: _Type, name: str) -> Any:
+    def generic_resolve(self, buffers: _Type, name: str) -> Any:  # type: ignore[override]
         return buffers.kinds.get(name)
 
 
@@ -98,6 +103,7 @@ def _unbox(_: _Type, value: Any, call: Any) -> NativeValue:
 
 @lower_getattr_generic(_Type)
 def _field(context: Any, builder: Any, buffers: _Type, pointer: Any, name: str) -> Any:
+    leave_loops_alone(builder)
     kind, words = buffers.kinds[name], builder.bitcast(pointer, cgutils.intp_t.as_pointer())
 
     def word(number: int, into: Any = cgutils.intp_t) -> Any:

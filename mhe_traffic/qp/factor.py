@@ -13,6 +13,7 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.qp.buffers import Buffers, buffered, inner
 from mhe_traffic.qp.lanes import LANES, load, repeated, store
 from mhe_traffic.qp.rows import Rows
+from mhe_traffic.qp.vectors import add, dot, fill
 
 # A variance above this tells nothing, and one above its root is scaled back, so that no product overflows.
 _VAGUE = 1e100
@@ -182,20 +183,17 @@ def whiten(factor: Factor, size: int, vector: Array) -> None:
     for i in range(size):
         value = vector[i]
         if value != 0:
-            pivot_row, later = factor.band[i, 1:], vector[i + 1 :]
-            for j in range(factor.reaches[i] - i - 1):
-                later[j] -= pivot_row[j] * value
+            add(vector[i + 1 :], -value, factor.band[i, 1:], factor.reaches[i] - i - 1)
             vector[i] = value * np.sqrt(factor.variances[i])
 
 
 @buffered
-def colour(factor: Factor, size: int, white: Array, move: Array) -> None:
-    """move ← U⁻¹ (targets + √variances white). With `white` zero, that is the solution."""
+def colour(factor: Factor, size: int, white: Array, share: float, move: Array) -> None:
+    """move ← U⁻¹ (share · targets + √variances white). With `white` zero and a share of 1, the solution."""
     for i in range(size - 1, -1, -1):
-        pivot_row, later, total = factor.band[i, 1:], move[i + 1 :], 0.0
-        for j in range(factor.reaches[i] - i - 1):
-            total += pivot_row[j] * later[j]
-        move[i] = factor.targets[i] - total
+        move[i] = share * factor.targets[i] - dot(
+            factor.band[i, 1:], move[i + 1 :], factor.reaches[i] - i - 1
+        )
         if white[i] != 0:
             move[i] += np.sqrt(factor.variances[i]) * white[i]
 
@@ -226,23 +224,3 @@ def invert(factor: Factor, size: int, width: int, inverse: Array) -> None:
         inverse[i, middle] = factor.variances[i] - dot(pivot_row, own, used)
         for j in range(count):
             inverse[i + j + 1, middle - j - 1] = own[j]
-
-
-@inner
-def fill(vector: Array, size: int, value: float) -> None:
-    for i in range(size):
-        vector[i] = value
-
-
-@inner
-def dot(first: Array, second: Array, size: int) -> float:
-    total = 0.0
-    for i in range(size):
-        total += first[i] * second[i]
-    return total
-
-
-@inner
-def add(vector: Array, weight: float, other: Array, size: int) -> None:
-    for i in range(size):
-        vector[i] += weight * other[i]

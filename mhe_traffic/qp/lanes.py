@@ -12,6 +12,7 @@ from numba.core import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.qp.buffers import leave_loops_alone
 
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -30,6 +31,10 @@ def repeated(value: float) -> Array:
     return np.full(LANES, value)
 
 
+def summed(quad: Array) -> float:
+    return float(quad.sum())
+
+
 class _Quad(types.Type):
     pass
 
@@ -39,9 +44,11 @@ register_model(_Quad)(lambda manager, kind: models.PrimitiveModel(manager, kind,
 type_callable(load)(lambda _: lambda array, index: _QUAD)
 type_callable(store)(lambda _: lambda array, index, quad: types.none)
 type_callable(repeated)(lambda _: lambda value: _QUAD)
+type_callable(summed)(lambda _: lambda quad: types.float64)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    leave_loops_alone(builder)
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer())
 
@@ -63,6 +70,12 @@ def _repeated(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
     for lane in range(LANES):
         quad = builder.insert_element(quad, values[0], ir.IntType(32)(lane))
     return quad
+
+
+@lower_builtin(summed, _Quad)
+def _summed(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+    a, b, c, d = (builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in range(LANES))
+    return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
 
 def _define(operation: Any, instruction: str) -> None:

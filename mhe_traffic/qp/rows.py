@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.qp.buffers import Buffers, buffered
+from mhe_traffic.qp.buffers import Buffers, buffered, inner
 
 # Rounding blurs a sum by far less than this share of its terms' sizes.
 RESOLUTION = 1e-12
@@ -46,35 +46,48 @@ class Rows(Buffers):
 
 
 @buffered
-def balance(rows: Rows, count: int, move: Array, sizes: Array, gradient: Array) -> bool:
-    """Set the rows' changes and forces for `move`, and add the forces to half the cost's `gradient`.
+def set_forces(rows: Rows, count: int, move: Array, sizes: Array) -> tuple[bool, bool]:
+    """Set the rows' changes and forces for `move`, and raise their floors to the `sizes` of the variables.
 
-    The floors rise to what the `sizes` of the variables allow. Returns whether the rows without any
-    variance to speak of are met.
+    Returns whether the exact rows are met, and whether a row that measures is stiff.
     """
-    met, stiff = True, False
+    are_met, is_blurred = True, False
     for row in range(count):
-        first, last = np.uintp(rows.starts[row]), np.uintp(rows.starts[row + 1])
         change = size = 0.0
-        for entry in range(first, last):
+        for entry in range(np.uintp(rows.starts[row]), np.uintp(rows.starts[row + 1])):
             slope, column = rows.slopes[entry], np.uintp(rows.columns[entry])
             change, size = change + slope * move[column], size + abs(slope) * sizes[column]
-        rows.changes[row] = change
-        miss, variance = rows.misses[row] + change, rows.variances[row]
-        rows.floors[row] = blur = max(rows.floors[row], RESOLUTION * size)
-        if variance <= blur**2:
-            met &= abs(miss) <= _SURELY_MORE * blur
-        if rows.defines[row] and variance <= (_SURELY_MORE * blur) ** 2:
-            rows.forces[row], stiff = np.nan, True
-        else:
-            rows.forces[row] = force = miss / variance if variance > 0 else 0.0
-            for entry in range(first, last):
-                gradient[np.uintp(rows.columns[entry])] += force * rows.slopes[entry]
-    # The miss of a stiff row is lost in rounding, so its force is what holds the variable that it defines.
-    for row in range(count if stiff else 0):
-        if np.isnan(rows.forces[row]):
-            start = rows.starts[row]
-            rows.forces[row] = force = -gradient[rows.columns[start]] / rows.slopes[start]
-            for entry in range(start, rows.starts[row + 1]):
-                gradient[rows.columns[entry]] += force * rows.slopes[entry]
-    return met
+        miss, variance, floor = (
+            rows.misses[row] + change,
+            rows.variances[row],
+            max(rows.floors[row], RESOLUTION * size),
+        )
+        rows.changes[row], rows.floors[row], rows.forces[row] = (
+            change,
+            floor,
+            miss / variance if variance else 0.0,
+        )
+        if is_stiff(rows, row):
+            are_met &= variance > floor**2 or abs(miss) <= _SURELY_MORE * floor
+            is_blurred |= not rows.defines[row]
+    return are_met, is_blurred
+
+
+@inner(forceinline=True)
+def is_stiff(rows: Rows, row: int) -> bool:
+    """Whether its miss, and so its force, may be lost in rounding."""
+    return rows.variances[row] <= (_SURELY_MORE * rows.floors[row]) ** 2
+
+
+@buffered
+def balance(rows: Rows, count: int, gradient: Array) -> None:
+    """Add the forces to half the cost's `gradient`. A stiff row's is what holds the variable it defines."""
+    for stiff_turn in range(2):
+        for row in range(count):
+            if (rows.defines[row] and is_stiff(rows, row)) == stiff_turn:
+                first = np.uintp(rows.starts[row])
+                if stiff_turn:
+                    rows.forces[row] = -gradient[rows.columns[first]] / rows.slopes[first]
+                force = rows.forces[row]
+                for entry in range(first, np.uintp(rows.starts[row + 1])):
+                    gradient[np.uintp(rows.columns[entry])] += force * rows.slopes[entry]

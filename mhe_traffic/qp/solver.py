@@ -102,7 +102,7 @@ def claim_of(problem: Problem, solution: Solution) -> tuple[Array | None, float,
     z = np.asarray(solution.z, dtype=float)
     residual = problem.residual(z, solution.multipliers)
     holds = solution.status == Status.SOLVED and residual <= TOLERANCE
-    return z, residual, holds and not is_unbounded(problem, z, solution.multipliers)
+    return z, residual, holds and not is_unbounded(problem)
 
 
 def _failure(solver: Solver, status: Status, what: str) -> Verdict:

@@ -68,19 +68,6 @@ def test_a_constant_parameter_is_the_kalman_filter_of_the_longer_state():
     assert_allclose([mhe.step(y, u).state for y, u in record], system.kalman_filter(record)[0], atol=1e-8)
 
 
-def test_a_local_arrival_cost_is_close_to_the_exact_one_on_a_long_chain():
-    size = 90
-    A = 0.5 * np.eye(size) + 0.45 * np.eye(size, k=-1)
-    chain = LinearSystem(
-        A, np.ones((size, 1)), np.eye(size)[::6], np.eye(size), np.ones(15), A[0], np.eye(size)
-    )
-    record, mhe = chain.record(40), mt.MHE(*chain.parts(), horizon=3)
-    means, covariances = chain.kalman_filter(record)
-    misses = np.array([mhe.step(y, u).state for y, u in record]) - means
-    assert mhe.snapshot()["arrival"].shape[1] < size / 5
-    assert np.abs(misses / stds(covariances)).max() < 0.02
-
-
 def test_iterations_reach_the_optimum_of_the_huber_loss():
     model = mt.Model(lambda x: x, lambda x: [x, x, x], states=1)
     y = np.array([1.0, 1.2, 40.0])

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 from mhe_traffic.qp import factor as f
 from mhe_traffic.qp.bounds import Bounds, hold_within
-from mhe_traffic.qp.rows import Rows, balance
+from mhe_traffic.qp.rows import Rows, balance, set_forces
 
 SHAPES = st.integers(1, 70), st.integers(1, 40), st.integers(0, 1000)
 
@@ -38,7 +38,7 @@ def rotated(rows, size, width):
 
 def solution(factor, size):
     move = np.zeros(size)
-    f.colour(factor, size, np.zeros(size), move)
+    f.colour(factor, size, np.zeros(size), 1.0, move)
     return move
 
 
@@ -68,9 +68,10 @@ def test_rows_without_variance_are_constraints_with_multipliers(size, width, see
     rows, gradient = rows_of(J, misses, variances), np.zeros(size)
     move = solution(rotated(rows, size, width), size)
     saddle = np.block([[np.diag(variances), -J], [J.T, np.zeros((size, size))]])
-    assert balance(rows, len(J), move, np.ones(size), gradient)
+    assert set_forces(rows, len(J), move, np.ones(size))[0]
+    balance(rows, len(J), gradient)
     assert_allclose(np.r_[rows.forces, move], np.linalg.solve(saddle, np.r_[misses, 0 * move]), atol=1e-8)
-    assert balance(rows, len(J), move + 1e-3, np.ones(size), gradient) == variances.all()
+    assert set_forces(rows, len(J), move + 1e-3, np.ones(size))[0] == variances.all()
 
 
 def test_the_last_rows_tell_their_likelihood():

@@ -51,7 +51,7 @@ def _solve_bounded(problem: Problem, start: Array) -> Solution:
     iterations = quick.iterations + sure.iterations
     if sure.z is None:
         return replace(sure, iterations=iterations)
-    if is_unbounded(problem, sure.z, None):
+    if is_unbounded(problem):
         return Solution(None, Status.UNBOUNDED, iterations)
     polished = active_set(problem, sure.z, problem.at_bounds(sure.z), _POLISHING_ITERATIONS)
     best = polished if polished.status == Status.SOLVED else sure
