@@ -26,7 +26,7 @@ _WAVE_KM_H, _JAM_VEH_KM, _THINNEST_QUEUE_SHARE = 18.0, 130.0, 0.2
 _DENSE_VEH_KM = 25.0
 # A jump is a change in log(value + offset); the large offset makes speed's nearly linear.
 _OFFSETS = (10.0, 200.0, 600.0)
-# The largest believable jumps, if flow = density × speed contradicts them or cannot be checked.
+# The largest believable jumps, if flow = density × speed blames them, or else.
 _CONTRADICTED_JUMPS, _UNCHECKED_JUMPS = (0.45, 0.09, 0.45), (0.9, 0.2, 1.1)
 _JUMPS_HOLD_FOR_S = 45.0
 # Detectors keep that identity far less well in a queue.
@@ -70,21 +70,19 @@ def undercounted(readings: Readings, lanes: Array) -> Mask:
 def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> bool:
     """The value is far from the last accepted one and from the last one, so a jump that lasts is believed."""
     lanes, accepted = detector.lanes, detector.accepted
-    mismatch = _mismatch(values, lanes)
     # Two standard deviations of a count, as a share: what few vehicles show is lumpy.
     vehicles = np.fmin(_flow(values), _flow(accepted)) * interval_s / 3600
     lumpiness = 0.0 if math.isnan(vehicles) else 2 / math.sqrt(1 + vehicles)
-    if math.isnan(mismatch):
-        allowed = _UNCHECKED_JUMPS[quantity] * (1 + lumpiness)
-    else:
-        slow = min(values[SPEED], accepted[SPEED]) < FREE_KM_H
-        queued = slow and max(values[DENSITY], accepted[DENSITY]) > _DENSE_VEH_KM * lanes
-        tolerance = _QUEUED_CONTRADICTION if queued else _FREE_CONTRADICTION
-        tolerance += 0.0 if quantity == SPEED else lumpiness  # a platoon moves the count, not the speed
-        # A detector that always misses the identity by as much is only poorly calibrated.
-        if abs(mismatch) < tolerance or abs(mismatch - _mismatch(accepted, lanes)) < tolerance:
-            return False
-        allowed = _CONTRADICTED_JUMPS[quantity]
+    slow = min(values[SPEED], accepted[SPEED]) < FREE_KM_H
+    queued = slow and max(values[DENSITY], accepted[DENSITY]) > _DENSE_VEH_KM * lanes
+    tolerance = _QUEUED_CONTRADICTION if queued else _FREE_CONTRADICTION
+    tolerance += 0.0 if quantity == SPEED else lumpiness  # a platoon moves the count, not the speed
+    if _agree(values, accepted, lanes, tolerance):
+        return False
+    mended = values[:3].copy()
+    mended[quantity] = accepted[quantity]
+    to_blame = _agree(mended, accepted, lanes, tolerance)
+    allowed = _CONTRADICTED_JUMPS[quantity] if to_blame else _UNCHECKED_JUMPS[quantity] * (1 + lumpiness)
     allowed *= math.sqrt(max(interval_s / _JUMPS_HOLD_FOR_S, 1.0))
     offset = _OFFSETS[quantity] * (1.0 if quantity == SPEED else lanes * math.sqrt(max(30 / interval_s, 1.0)))
     now = values[quantity] + offset
@@ -97,6 +95,13 @@ def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> 
 @inner_kernel
 def _flow(values: Array) -> float:
     return float(values[DENSITY] * values[SPEED] if math.isnan(values[FLOW]) else values[FLOW])
+
+
+@inner_kernel
+def _agree(values: Array, accepted: Array, lanes: float, tolerance: float) -> bool:
+    """Flow is density × speed. A detector that always misses that by as much is only poorly calibrated."""
+    mismatch = _mismatch(values, lanes)
+    return bool(abs(mismatch) < tolerance or abs(mismatch - _mismatch(accepted, lanes)) < tolerance)
 
 
 @inner_kernel

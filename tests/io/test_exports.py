@@ -93,6 +93,11 @@ def test_segments_lie_end_to_end_and_their_travel_times_become_speeds(saved, ord
         mt.convert(times)
 
 
+def test_a_detector_s_empty_row_does_not_lose_its_station(saved):
+    files = [saved(f.PORTAL["detectors"]), saved(f.PORTAL["loops"].replace("6,60,6", ",,", 1))]
+    assert "701" not in " ".join(mt.draft(files, freeway=8, rising=True).notes + mt.convert(files).notes)
+
+
 def test_a_station_without_a_place_or_with_two_is_named(saved):
     first, second = f.PEMS_LIST.replace("\t11\t", "\t\t"), f.PEMS_LIST.replace("\t11.5\t", "\t11.9\t")
     assert "gives no postmile: 1200002" in " ".join(mt.draft(saved(first), freeway=5).notes)

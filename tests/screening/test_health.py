@@ -168,3 +168,9 @@ def test_a_slower_segment_is_not_biased():
     table = light_traffic().assign(**{DENSITY: np.nan, FLOW: np.nan}, length_m=900)
     table.loc[table.sensor == "d2", SPEED] *= 0.75
     assert_array_equal(screened(table)[0][SPEED], table[SPEED])
+
+
+def test_a_fast_car_at_night_is_not_blamed_for_a_rounded_occupancy():
+    table = light_traffic().assign(**{DENSITY: 3.6, SPEED: 100.0, FLOW: 360.0})
+    table.loc[table.time_s == 600, [DENSITY, SPEED]] = 0.0, 135.0
+    assert screened(table)[0].notna().all(axis=None)

@@ -76,13 +76,14 @@ def read_station_list(lists: Sequence[tuple[Sheet, Header]]) -> StationList | No
 
 def with_listed_places(records: Records, stations: StationList, known: set[str]) -> Records:
     """`records` with what the list says of its sensors, except of those that a road has made `known`."""
-    table = records.table
+    table, account, parts = records.table, records.account, stations.parts
     if records.moving or table.empty:
         return records
-    others = stations.others - known - stations.parts.keys()
+    others = stations.others - known - parts.keys()
     elsewhere = each_distinct(table["sensor"], lambda n: name_key(n) in others, bool)
-    table = records.account.drop_rows(table, elsewhere, "of another freeway or direction")
-    table = as_parts(table, {key: station for key, station in stations.parts.items() if key not in known})
+    table = account.drop_rows(table, elsewhere, "of another freeway or direction")
+    table = as_parts(table, {key: station for key, station in parts.items() if key not in known})
+    account.losers = {parts.get(name_key(name), (name,))[0]: None for name in account.losers}
     keys = each_distinct(table["sensor"], name_key, object)
     listed = stations.records.table.reindex(keys).set_axis(table.index)
     found, main = listed["kind"].notna(), listed["kind"] == MAIN
