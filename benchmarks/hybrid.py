@@ -1,56 +1,41 @@
-"""How the hybrid EKF's prediction grows with the cells, and how fast the reduced IMMs run on 148 cells.
+"""The time of the filters of Thai and Bayen (2015) by the number of cells, as in their figure 8.
 
-python benchmarks/hybrid.py
+They run on `mt.CTM`, through five minutes of a simulated rush hour with a detector at every fifth cell.
 """
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 
-import numpy as np
-from filterpy.kalman import predict as dense_predict
 from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.hybrid.banks import OwnMode
-from mhe_traffic.traffic.hybrid.model import HybridModel
 
-CELLS = [125, 250, 500, 1000, 2000]
-DURATION_S = 1800
+CELLS = (20, 60, 148, 400)
+MOST_CELLS_WITH_ALL_ADJACENT = 148
+STEP_S, STEPS = 5, 60
 
 
-def road_of(cells: int) -> mt.Road:
-    return mt.read_road({"section": [{"length_m": 198 * cells, "lanes": 4, "cells": cells}]})
+def step_ms(cells: int) -> Iterator[float | str]:
+    ctm = mt.CTM({"section": [{"length_m": 198 * cells, "lanes": 4, "cells": cells}]}, STEP_S)
+    day, earlier = (mt.simulate(ctm.road, seed=seed) for seed in (1, 2))
+    readings = day.readings.query("time_s > 600")
+    (ys, us), given = ctm.ys_and_us(readings), (ctm.noise, ctm.prior(readings))
+    history = earlier.truth["density_veh_km"].to_numpy().reshape(-1, cells)
 
+    def timed(build: Callable[[], mt.Estimator]) -> float:
+        def run() -> None:
+            estimator = build()
+            for y, u in zip(ys[:STEPS], us, strict=False):
+                estimator.step(y, u)
 
-def prediction_ms(cells: int) -> tuple[float, float]:
-    """Of the hybrid EKF, and of FilterPy given the same step as a dense matrix."""
-    road = HybridModel(Grid(road_of(cells)), 5.0)
-    density = road.chain.jam_density_veh_km * np.random.default_rng(0).random(cells + 2) ** 2
-    ekf = mt.IMM(OwnMode(road.system), road.noise, mt.Prior(density, 25.0))
-    ekf.step()
-    slope = road.model.linearize(density).A
-    ours = partial(ekf.predict, ekf.belief, np.empty(0))
-    peer = partial(dense_predict, density, ekf.belief.covariance, slope.toarray(), np.eye(cells + 2))
-    return 1e3 * cpu_seconds(ours, 5), 1e3 * cpu_seconds(peer, 3)
+        return 1e3 * cpu_seconds(run, 2) / STEPS
 
-
-def method_rows() -> Iterator[list[object]]:
-    road = road_of(148)
-    readings = mt.simulate(road, duration_s=DURATION_S, noise_share=0.05).readings
-    for method in ("hybrid-ekf", "rimm1", "rimm2", "rimm3", "enkf"):
-        seconds = cpu_seconds(partial(mt.estimate, road, readings, method=method, model="ctm"))
-        yield [method, seconds, DURATION_S / seconds]
-
-
-def main() -> None:
-    times_ms = np.array([prediction_ms(cells) for cells in CELLS])
-    powers = np.polyfit(np.log(CELLS), np.log(times_ms), 1)[0]
-    rows = [[cells, ours, peer, peer / ours] for cells, (ours, peer) in zip(CELLS, times_ms, strict=True)]
-    print_table(["Cells", "Hybrid EKF, ms", "FilterPy, ms", "Ratio"], [*rows, ["fitted power", *powers, ""]])
-    print()
-    print_table(["Method, 148 cells", "CPU time, s", "Faster than the traffic"], method_rows())
+    yield timed(lambda: mt.EnKF(ctm, *given, members=100))
+    for which in ("own", "near", "clustered", "adjacent"):
+        modes = ctm.modes(which, history=history)
+        too_many = which in ("near", "adjacent") and cells > MOST_CELLS_WITH_ALL_ADJACENT
+        yield "" if too_many else timed(lambda modes=modes: mt.IMM(modes, *given))
 
 
 if __name__ == "__main__":
-    main()
+    header = ["Cells", "EnKF of 100, ms a step", "Hybrid EKF", "RIMM2", "RIMM3", "RIMM1"]
+    print_table(header, ([cells, *step_ms(cells)] for cells in CELLS))

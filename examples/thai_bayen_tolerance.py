@@ -48,7 +48,7 @@ def draw(figure: Figure, seeds: Sequence[int]) -> None:
         tolerances, [error("near", seeds, tolerance=b) for b in tolerances], marker="o", label="RIMM2"
     )
     middle.axhline(error("line", seeds), color="k", linestyle=":", label="straight line")
-    middle.set(xlabel="β", ylabel="density error, veh/km", ylim=0)
+    middle.set(xlabel="β", ylabel="density error, veh/km")
     middle.legend()
     right.scatter(*near_critical_and_modes(seeds), alpha=0.2)
     right.set(xlabel="cells near the critical density", ylabel="modes at β = 1")
