@@ -26,6 +26,10 @@ def as_numbers(value: ArrayLike, name: str) -> Array:
     try:
         if isinstance(value, np.ma.MaskedArray):
             return np.ma.filled(value.astype(float), np.nan)
+        if isinstance(value, list | tuple) and np.ma.MaskedArray in map(type, value):
+            return np.array([as_numbers(part, name) for part in value])
+        if hasattr(value, "isna"):  # pandas has a missing value of its own
+            return value.to_numpy(float, copy=True, na_value=np.nan)  # type: ignore[union-attr]
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers: {error}") from None

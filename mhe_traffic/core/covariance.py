@@ -14,7 +14,7 @@ from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
 from mhe_traffic.core.errors import InputError
 
 # Eigenvalues of a correlation matrix, per row: up to the first is rounding, and below the second a mistake.
-_ROUNDING, _NEGATIVE = 4 * np.finfo(float).eps, -1e-9
+_ROUNDING, _NEGATIVE = 4 * np.finfo(float).eps, -1e-7
 
 
 class Covariance:

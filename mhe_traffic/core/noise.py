@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 
 from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector
 from mhe_traffic.core.covariance import Covariance
@@ -116,6 +115,8 @@ class ModelNoise:
         errors = draws * factors
         if not self.is_bounded:
             return errors
+        from scipy.special import ndtr
+
         std = np.broadcast_to(np.abs(self.process.std * factors), errors.shape)
         cut, law = self._cut_off(std)
         errors[cut] = law.ppf(ndtr(errors[cut] / std[cut]))

@@ -53,7 +53,9 @@ class Estimator(ABC):
         """
         readings = as_record(ys, "ys")
         columns: list[Any] = [readings, [None] * len(readings) if us is None else as_record(us, "us")]
-        columns += [] if noises is None else [noises]
+        columns += (
+            [] if noises is None else [[noises] * len(readings) if isinstance(noises, Noise) else noises]
+        )
         for name, column in zip(("us", "noises"), columns[1:], strict=False):
             if len(column) != len(readings):
                 raise InputError(f"ys has {len(readings)} steps and {name} has {len(column)}")

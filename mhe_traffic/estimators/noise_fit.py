@@ -16,6 +16,7 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.estimators.estimator import Estimator, Reading, as_record
 from mhe_traffic.estimators.kalman.ekf import EKF
+from mhe_traffic.estimators.kalman.filter import checked_model
 
 _PARTS = ("process", "measurement")
 # A level is the log of a factor on a variance. The likelihood is flat where one is far too small, so besides
@@ -89,7 +90,7 @@ def fit_noise(
         estimator: whose likelihood counts, such as `UKF` for a strongly curved model.
     """
     readings, inputs = as_record(ys, "ys"), None if us is None else as_record(us, "us")
-    parts = _parts(noise, model, [fit] if isinstance(fit, str) else fit)
+    parts = _parts(noise, checked_model(model, "fit_noise"), [fit] if isinstance(fit, str) else fit)
 
     def noise_at(levels: Array) -> Noise:
         process, measurement = (part.scaled(levels) for part in parts.values())

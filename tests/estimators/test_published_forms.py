@@ -8,6 +8,7 @@ from functools import partial
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal, norm
@@ -192,3 +193,21 @@ def test_a_record_stops_before_the_step_that_fails():
 def test_a_function_from_math_is_named():
     with pytest.raises(mt.SolveError, match=r"use ca\.sin"):
         mt.EKF(mt.Model(lambda x: x + math.sin(x[0]), states=1), mt.Noise(1), mt.Prior(0, 1)).step([0.0])
+
+
+@pytest.mark.parametrize("kind", [mt.MMPF, mt.IMMPF, mt.EMMPF])
+def test_particles_that_a_diffuse_prior_leaves_far_apart_say_so(kind):
+    with pytest.warns(mt.ConvergenceWarning, match="more members"):
+        estimate = switching(kind)(WALK, mt.Noise(1, 1), mt.Prior(0, 1e12)).step([1.0])
+    assert estimate.status == "inaccurate"
+
+
+def test_what_is_hidden_or_missing_is_never_used():
+    model, hidden = mt.Model(lambda x, u: x + u, states=2, inputs=1), np.ma.masked_equal([-9.0], -9)
+    build = partial(mt.EKF, model, mt.Noise(1, 2), mt.Prior(0, 1))
+    assert_allclose(build().step([[1.0], hidden], [0]).state, [0.5, 0], atol=1e-12)
+    assert_allclose(
+        build().run(pd.DataFrame([[1, None]], dtype="Float64"), [0]).states, [[0.5, 0]], atol=1e-12
+    )
+    with pytest.raises(mt.InputError, match="u must be finite"):
+        build().step([1, 1], hidden)

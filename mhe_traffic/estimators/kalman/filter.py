@@ -20,6 +20,10 @@ from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Estimator, Reading
 
 B = TypeVar("B")
+_UNRESOLVED = (
+    "a reading is so much surer than its prediction that a covariance matrix cannot hold both, and counts as "
+    "noisier than it is. Narrow the prior, or use EKF or UKF with square_root=True"
+)
 
 
 class Surprise(NamedTuple):
@@ -28,7 +32,7 @@ class Surprise(NamedTuple):
     Attributes:
         innovations: one per reading.
         squares: eᵀS⁻¹e of the innovations e, whose covariance is S.
-        is_accurate: false if a reading had to count as noisier than it is, to keep clear of rounding.
+        is_accurate: false if the readings were too sure for the filter's way of holding its belief.
         whitened: each innovation given those before it, over its standard deviation; if they are at hand.
     """
 
@@ -51,19 +55,16 @@ class Surprise(NamedTuple):
             "log_likelihood_of": float(self.log_likelihood),
         }
 
-    def report(self, watch: Array, step: int, observation: Observation, model: Model) -> None:
+    def report(
+        self, watch: Array, step: int, observation: Observation, model: Model, doubt: str = _UNRESOLVED
+    ) -> None:
         """Warn of what the user should know. Readings with their own variances are watched as one."""
         each = self.whitened[:0] if observation.has_own_variances else np.ascontiguousarray(self.whitened)
         alarm = first_alarm(watch, float(self.squares), len(observation), each, observation.outputs)
         if alarm != NO_ALARM:
             warn_of_output(step, alarm, model)
         if not self.is_accurate:
-            warnings.warn(
-                "a reading is so much surer than its prediction that a covariance matrix cannot hold both, "
-                "and counts as noisier than it is. Narrow the prior, or use EKF or UKF with square_root=True",
-                ConvergenceWarning,
-                stacklevel=outside_level(),
-            )
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=outside_level())
 
 
 NO_SURPRISE = Surprise(np.empty(0), 0.0, 0.0)

@@ -20,7 +20,8 @@ from mhe_traffic.estimators.kalman.square_root import RootBelief, process_of
 from mhe_traffic.estimators.kalman.steps import ALARM, COST, LOG_LIKELIHOOD, STATE, Plan, follow
 
 _STATES_PER_CALL = 50_000  # of all steps together: Ctrl-C is heard between calls
-_PLAIN = (np.ndarray, list, tuple, float, np.float64)
+_PLAIN = {np.ndarray, list, tuple, int, float, np.float64}
+_PLAIN_OR_NONE = {*_PLAIN, type(None)}
 _NO_INPUTS, _NO_ROOTS = np.empty(0), np.empty((0, 0, 0))
 
 
@@ -28,7 +29,12 @@ class CompiledKalmanFilter(KalmanFilter):
     """Any step that `follow` cannot take goes the general way, by the same kernels, which names its fault."""
 
     def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
-        if noise is not None or type(y) not in _PLAIN or not self._can_follow():
+        if (
+            noise is not None
+            or type(y) not in _PLAIN
+            or type(u) not in _PLAIN_OR_NONE
+            or not self._can_follow()
+        ):
             return super().step(y, u, noise)
         try:
             readings = np.array(y, float, ndmin=1)

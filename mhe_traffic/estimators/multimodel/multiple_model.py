@@ -26,6 +26,13 @@ _WORKING_COPIES = 8
 _BLOCK_VALUES = 80_000
 # A spread leaves out the lightest samples, at most this share of the weight.
 _NEGLIGIBLE = 1e-4
+# A cloud has collapsed if its likeliest sample misses the readings by so many of their standard deviations,
+# and by so many times what the prediction as a whole does.
+_FAR = 5.0
+_COLLAPSED = (
+    "no particle came near the readings, so a few took all the weight and the standard deviations are far too "
+    "small. Use more members, a narrower prior, or IMMEnKF"
+)
 
 
 class Cloud(NamedTuple):
@@ -107,7 +114,7 @@ class MultipleModelFilter(Estimator):
         try:
             with one_blas_thread():
                 cloud, surprise = self._following(self.cloud, given)
-            surprise.report(self._watch, step, given.observation, normal)
+            surprise.report(self._watch, step, given.observation, normal, _COLLAPSED)
         except BaseException as error:
             self.rng.bit_generator.state = generator
             if isinstance(error, SolveError | np.linalg.LinAlgError):
@@ -190,7 +197,12 @@ class MultipleModelFilter(Estimator):
             together += weights[rows].sum() * errors
         log_weights, likeliest = normalised(log_joint), log_joint.argmax()
         squares = innovations @ np.linalg.lstsq(together, innovations)[0]
-        surprise = Surprise(innovations, squares, log_joint[likeliest] - log_weights[likeliest])
+        seen = given.noise.of(cloud.modes[likeliest]).observation(observation)
+        lone_squares = (misses[likeliest] ** 2 / seen.variances_at(observation.values - innovations)).sum()
+        collapsed = lone_squares > _FAR**2 * max(len(seen), squares)
+        surprise = Surprise(
+            innovations, squares, log_joint[likeliest] - log_weights[likeliest], not collapsed
+        )
         return cloud._replace(log_weights=log_weights), surprise
 
     def _estimate(self, cloud: Cloud, inputs: Array, fields: dict[str, Any]) -> ModeEstimate:
