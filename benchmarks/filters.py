@@ -1,8 +1,8 @@
 """Our Kalman filters against FilterPy's: on a pendulum, and on ARZ roads as in Vishnoi et al. (2022).
 
 FilterPy calls the model once per point, so it gets the quickest calls that Python has: the pendulum written
-with `math`, Jacobians included, and the roads through bare CasADi buffers. Both sides are built before the
-clock starts, take turns, and keep their best of the same number of tries.
+with `math`, Jacobians included, and the roads through bare CasADi buffers. Both sides take one step before
+the clock starts. They take turns, and keep their best of the same number of tries.
 """
 
 import math
@@ -49,6 +49,7 @@ class Case:
     def ours(self, method: str, whole: bool = False) -> Callable[[], Array]:
         parts = self.model, mt.Noise(self.process, self.reading), mt.Prior(self.start, self.process)
         running = getattr(mt, method)(*parts, **({"members": MEMBERS} if method == "EnKF" else {}))
+        running.step(self.ys[0])
         return lambda: running.run(self.ys).states if whole else [running.step(y).state for y in self.ys]
 
     def peer(self, method: str) -> Callable[[], list[Array]]:
@@ -74,6 +75,7 @@ class Case:
             running.update(y, *arguments)
             return running.x
 
+        state_after(self.ys[0])
         return lambda: [state_after(y) for y in self.ys]
 
 

@@ -7,7 +7,6 @@ Rotating the sources changes nothing, and no variance is ever found by subtracti
 import math
 
 import numpy as np
-from numba import uint64
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.compiled import VECTOR_SUMS, inner_kernel, kernel
@@ -29,11 +28,11 @@ def triangularise(root: Array, leading: int) -> None:
     rows, sources = root.shape
     for j in range(min(leading, sources)):
         end = sources
-        while end > j + 1 and root[j, uint64(end - 1)] == 0:
+        while end > j + 1 and root[j, np.uint64(end - 1)] == 0:
             end -= 1
         if end == j + 1:
             continue
-        span, largest, size = range(uint64(j), uint64(end)), uint64(j), 0.0
+        span, largest, size = range(np.uint64(j), np.uint64(end)), np.uint64(j), 0.0
         for c in span:
             largest, size = (c, abs(root[j, c])) if abs(root[j, c]) > size else (largest, size)
         for i in range(j, rows):
@@ -136,17 +135,17 @@ def length_of(root: Array, row: int) -> float:
 @inner_kernel(_nrt=False)
 def paste(block: Array, whole: Array, top: int, left: int) -> None:
     """As an assignment to a slice, which takes Numba seconds to compile."""
-    for i in range(uint64(block.shape[0])):
-        for c in range(uint64(block.shape[1])):
-            whole[uint64(top) + i, uint64(left) + c] = block[i, c]
+    for i in range(np.uint64(block.shape[0])):
+        for c in range(np.uint64(block.shape[1])):
+            whole[np.uint64(top) + i, np.uint64(left) + c] = block[i, c]
 
 
 @inner_kernel
 def square_at(root: Array, start: int, size: int) -> Array:
     """A copy of a block on the diagonal."""
-    block, first = np.empty((size, size)), uint64(start)
-    for i in range(uint64(size)):
-        for c in range(uint64(size)):
+    block, first = np.empty((size, size)), np.uint64(start)
+    for i in range(np.uint64(size)):
+        for c in range(np.uint64(size)):
             block[i, c] = root[first + i, first + c]
     return block
 

@@ -30,8 +30,8 @@ _NEGLIGIBLE = 1e-4
 # and by so many times what the prediction as a whole does.
 _FAR = 5.0
 _COLLAPSED = (
-    "no particle came near the readings, so a few took all the weight and the standard deviations are far too "
-    "small. Use more members, a narrower prior, or IMMEnKF"
+    "no particle came near the readings, so a few took all the weight and the standard deviations are far "
+    "too small. Use more members, a narrower prior, or IMMEnKF"
 )
 
 
@@ -199,7 +199,7 @@ class MultipleModelFilter(Estimator):
         squares = innovations @ np.linalg.lstsq(together, innovations)[0]
         seen = given.noise.of(cloud.modes[likeliest]).observation(observation)
         lone_squares = (misses[likeliest] ** 2 / seen.variances_at(observation.values - innovations)).sum()
-        collapsed = lone_squares > _FAR**2 * max(len(seen), squares)
+        collapsed = lone_squares > _FAR**2 * max(len(seen), float(squares))
         surprise = Surprise(
             innovations, squares, log_joint[likeliest] - log_weights[likeliest], not collapsed
         )

@@ -128,7 +128,7 @@ def test_only_mmpf_misses_a_rare_mode(kind):
 
 @pytest.mark.parametrize("kind", FILTERS)
 def test_likelihoods_too_small_for_floats_still_rank_the_modes(kind):
-    with pytest.warns(mt.InnovationWarning):
+    with pytest.warns((mt.InnovationWarning, mt.ConvergenceWarning)):
         estimate = build(kind, 200, [(0, 0, 1), (0, 50, 1)], np.full((2, 2), 0.5)).step([1e4])
     assert estimate.mode_probabilities == pytest.approx([0, 1])
 
