@@ -28,8 +28,8 @@ IPOPT_SETTINGS: dict[str, dict[str, Any]] = {
 _LOOSE = {f"res_{part}_max": 1e-3 for part in "gbdm"}
 # The quickest that were found to leave the error as it is.
 STAGED_SETTINGS: dict[str, dict[str, Any]] = {
-    "hpipm": {"hpipm": {"mode": "speed", "mu0": 1.0, **_LOOSE}},
-    "fatrop": {"structure_detection": "manual", "fatrop": {"print_level": 0, "tol": 1e-2, "mu_init": 1e-3}},
+    "hpipm": {"mode": "speed", "mu0": 1.0, **_LOOSE},
+    "fatrop": {"print_level": 0, "tol": 1e-2, "mu_init": 1e-3},
 }
 
 Follower = Callable[[Array, Array], Array]  # from readings and inputs to states, a row per step

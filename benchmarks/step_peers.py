@@ -41,6 +41,39 @@ def do_mpc_mhe(case: Case, ipopt: dict[str, Any]) -> Stepper:
     return step
 
 
+def staged_solver(
+    solver: str, options: dict[str, Any], cost: ca.Sparsity, links: ca.Sparsity, size: int
+) -> ca.Function:
+    """From (H, g, A, b, lower, upper) to the least of ½ zᵀHz + gᵀz with A z = b, by HPIPM or FATROP.
+
+    z is states and controls in turns, `size` of each, and A z is each next state less what leads to it.
+    """
+    steps, count = links.size1() // size, links.size2()
+    stages = {"N": steps, "nx": [size] * (steps + 1), "nu": [size] * steps + [0], "ng": [0] * (steps + 1)}
+    settings, shapes = {**stages, solver: options, "error_on_fail": False}, (cost, count, links, steps * size)
+    H, g, A, b, lower, upper = symbols = [ca.MX.sym("p", shape) for shape in (*shapes, count, count)]
+    zeros = {"x0": ca.DM.zeros(count), "lam_x0": ca.DM.zeros(count), "lbx": lower, "ubx": upper}
+    if solver == "hpipm":
+        conic = ca.conic("qp", solver, {"h": cost, "a": links}, settings)
+        z = conic(h=H, g=g, a=-A, lba=-b, uba=-b, lam_a0=ca.DM.zeros(steps * size), **zeros)
+        # It writes all its results, whether they are wanted or not.
+        return ca.Function("qp", symbols, [z["x"], z["lam_a"], z["lam_x"], z["cost"]])
+    # FATROP's own interface for QPs prints every matrix, so it gets this one as a nonlinear program.
+    data, x = [ca.SX.sym("p", shape) for shape in shapes], ca.SX.sym("z", count)
+    program = {"x": x, "p": ca.vertcat(*(part.nz[:] for part in data)), "g": data[2] @ x - data[3]}
+    program["f"] = ca.bilin(data[0], x) / 2 + data[1].T @ x
+    settings |= {
+        "structure_detection": "manual",
+        "equality": [True] * (steps * size),
+        "print_time": False,
+        "calc_lam_p": False,
+    }
+    nlp = ca.nlpsol("qp", solver, program, settings)
+    return ca.Function(
+        "qp", symbols, [nlp(p=ca.vertcat(*(part.nz[:] for part in (H, g, A, b))), lbg=0, ubg=0, **zeros)["x"]]
+    )
+
+
 def staged_mhe(case: Case, solver: str, options: dict[str, Any]) -> Stepper:
     """One Gauss-Newton step a window with a fixed arrival weight, as in acados, by HPIPM or FATROP.
 
@@ -64,7 +97,6 @@ def staged_mhe(case: Case, solver: str, options: dict[str, Any]) -> Stepper:
     ]
     errors = ca.vertcat((x[:, 0] - before[:, 1]) / noise, ca.vec(w), *(miss / std for miss in misses))
     gaps = ca.vertcat(*(x[:, k + 1] - following(x[:, k], k) - noise * w[:, k] for k in range(steps)))
-    gaps *= -1 if solver == "hpipm" else 1
     slopes, links = ca.jacobian(errors, z), ca.jacobian(gaps, z)
     bounds = [
         np.tile(np.c_[end / case.scale, [sign * np.inf] * size], steps + 1)[:, :-1]
@@ -75,15 +107,12 @@ def staged_mhe(case: Case, solver: str, options: dict[str, Any]) -> Stepper:
     start = ca.fmin(ca.fmax(ca.densify(start), bounds[0]), bounds[1])
     parts = ca.substitute([slopes.T @ slopes, slopes.T @ errors, links, -gaps], [z], [start])
     linearise = ca.Function("linearise", [before, ys, us], [ca.vec(start), *parts], {"cse": True})
-    stages = {"N": steps, "nx": [size] * (steps + 1), "nu": [size] * steps + [0], "ng": [0] * (steps + 1)}
-    sparsity = {"h": parts[0].sparsity(), "a": links.sparsity()}
-    conic = ca.conic("qp", solver, sparsity, {**stages, "error_on_fail": False, **options})
-
+    qp = staged_solver(solver, options, parts[0].sparsity(), links.sparsity(), size)
     symbols = linearise.mx_in()
     point, H, g, A, gap = linearise(*symbols)
-    lower, upper = (end.ravel(order="F") - point for end in bounds)
-    solved = point + conic(h=H, g=g, a=A, lba=gap, uba=gap, lbx=lower, ubx=upper)["x"]
-    buffer, evaluate = ca.Function("step", symbols, [ca.reshape(solved, *z.shape)[:, ::2]]).buffer()
+    move, *others = qp.call([H, g, A, gap, *(end.ravel(order="F") - point for end in bounds)])
+    solved = point + move
+    buffer, evaluate = ca.Function("step", symbols, [ca.reshape(solved, *z.shape)[:, ::2], *others]).buffer()
     states, answer = np.tile(case.guess / case.scale, (2, steps + 1, 1))
     readings, inputs = np.tile(case.readings[0, case.read], (steps, 1)), np.tile(case.inputs[0], (steps, 1))
     for number, array in enumerate((states, readings, inputs)):

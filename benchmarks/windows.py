@@ -1,4 +1,4 @@
-"""`banded` beside OSQP, PIQP, CVXPY and one bare banded Cholesky, on the windows of a run.
+"""`banded` beside OSQP, PIQP, HPIPM, FATROP, CVXPY and one bare banded Cholesky, on the windows of a run.
 
 python benchmarks/windows.py [CELLS...]
 
@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+import casadi as ca
 import cvxpy as cp
 import numpy as np
 import osqp
@@ -18,6 +19,7 @@ import piqp
 import scipy.sparse as sp
 from long_roads import long_road, readings_of
 from scipy.linalg import cholesky_banded
+from step_peers import staged_solver
 from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
@@ -113,6 +115,29 @@ def with_piqp(case: Case, tolerance: float, *, method: str) -> Run:
     return run
 
 
+def with_stages(case: Case, tolerance: float, *, solver: str) -> Run:
+    """For a window whose steps meet their neighbours only. Each state is the control of the step before."""
+    problem, (rows, size) = case.problem, case.problem.layout.variables.shape
+    own = problem.layout.variables[np.r_[0, np.arange(1, rows).repeat(2)]].ravel()  # x, u, x, u, ..., x
+    block = np.arange(len(own)) // size
+    is_state, entries = block % 2 == 0, sp.coo_matrix(2 * problem.H[own][:, own])
+    in_stage = block[entries.row] // 2 == block[entries.col] // 2
+    # A stage takes its own state's block, and that which couples it to the next.
+    kept = in_stage & (is_state[entries.row] | is_state[entries.col])
+    H = sp.csc_matrix((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
+    controls = np.flatnonzero(~is_state)
+    picks = sp.identity(len(own), format="csr")
+    A, unit = ca.DM(sp.csc_matrix(picks[controls + size] - picks[controls])), 1 / H.diagonal().mean()
+    H = ca.DM(unit * H)
+    options = {"mode": "speed", **{f"res_{part}_max": tolerance for part in "gbdm"}}
+    options = options if solver == "hpipm" else {"print_level": 0, "tol": tolerance, "mu_init": 1e-4}
+    qp, start = staged_solver(solver, options, H.sparsity(), A.sparsity(), size), case.start[own]
+    ends = np.where(is_state, [problem.lower[own] - start, problem.upper[own] - start], [[-np.inf], [np.inf]])
+    slope = unit * problem.gradient(case.start)[own] * is_state
+    given = [H, ca.DM(slope), A, ca.DM.zeros(len(controls)), *map(ca.DM, ends)]
+    return lambda: (start + qp.call(given)[0].full().ravel())[is_state]
+
+
 def with_cvxpy(case: Case, tolerance: float) -> Run:
     problem, H = case.problem, case.problem.H.copy()
     H.eliminate_zeros()
@@ -161,9 +186,15 @@ def row(cells: int, method: str) -> tuple[object, ...]:
         mean_ms(cases, with_banded, 3),
         np.mean([cholesky_ms(case.problem) for case in cases]),
     )
-    times = banded_ms, osqp_ms, piqp_ms, mean_ms(cases[:8], with_cvxpy, 1)
+    # Means over steps and parameters leave no stages, and a long road's stages are too wide.
+    has_stages = method == "mhe-classic" and cells == 9
+    staged = [
+        time_of(partial(with_stages, solver=name)) if has_stages else "" for name in ("hpipm", "fatrop")
+    ]
+    best_ms = min(osqp_ms, piqp_ms, *(staged if has_stages else ()))
+    times = banded_ms, osqp_ms, piqp_ms, *staged, mean_ms(cases[:8], with_cvxpy, 1)
     shape = len(problem), problem.pattern.band.half_bandwidth
-    return method, cells, *shape, *times, min(osqp_ms, piqp_ms) / banded_ms, banded_ms / bare_ms
+    return method, cells, *shape, *times, best_ms / banded_ms, banded_ms / bare_ms
 
 
 def rows(sizes: list[int]) -> Iterator[tuple[object, ...]]:
@@ -171,7 +202,7 @@ def rows(sizes: list[int]) -> Iterator[tuple[object, ...]]:
 
 
 if __name__ == "__main__":
-    times = ["banded, ms", "OSQP", "PIQP", "CVXPY", "Times faster", "Choleskys"]
+    times = ["banded, ms", "OSQP", "PIQP", "HPIPM", "FATROP", "CVXPY", "Times faster", "Choleskys"]
     print_table(
         ["Method", "Cells", "Variables", "Band", *times], rows([*map(int, sys.argv[1:])] or list(RUNS))
     )
