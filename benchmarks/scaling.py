@@ -11,16 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import step_cases
 from long_roads import long_road, readings_of
+from step_cases import Case
 from timing import cpu_seconds, print_table
 
-import mhe_traffic as mt
-from mhe_traffic.estimators.mhe import MHE
-from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.workflows.estimate import estimate
-from mhe_traffic.workflows.run.settings import Settings, Setup
-from mhe_traffic.workflows.run.tracker import Tracker
 
 NASHVILLE = Path(__file__).parent.parent.parent / "shared" / "cases" / "i24-nashville"
 NASHVILLE_S = 4 * 3600
@@ -33,6 +29,8 @@ def _measured(road: Any, readings: Any) -> tuple[float, float, float]:
             return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
+    small = long_road(9, "mhe")
+    estimate(small, readings_of(small, "mhe", 4))  # loads the compiled code
     before_mb = peak_mb()
     return cpu_seconds(lambda: estimate(road, readings)), peak_mb() - before_mb, peak_mb()
 
@@ -50,31 +48,17 @@ def growth(name: str, *sizes: tuple[int, int]) -> Iterator[tuple[object, ...]]:
     yield f"{name}: added MB", small[1], large[1], large[1] / small[1]
 
 
-def errors(road: dict[str, Any], simulation: Any, *, exact: bool) -> list[float]:
-    """The RMS errors of density and speed."""
-    setup = Setup(mt.read_road(road), Settings())
-    readings = mt.read_readings(simulation.readings, setup.road)
-    steps = step_of(readings.time_s, setup.time_step_s)
-    tracker = Tracker(setup, readings[steps == steps[0]])
-    if exact:
-        model, prior = tracker.road_model, tracker.road_model.prior(readings[steps == steps[0]])
-        horizon = tracker.estimator.horizon
-        tracker.estimator = MHE(model.model, model.noise, prior, horizon, arrival_width=model.model.n_states)
-    all_steps = range(tracker.start_step + 1, steps[-1] + 1)
-    rows = [row for step in all_steps for row in tracker.step(readings[steps == step])]
-    table: pd.DataFrame = mt.Result.of(setup, readings, rows).to_frame()
-    columns = ["density_veh_km", "speed_km_h"]
-    return list(np.sqrt(((table[columns] - simulation.truth[columns]) ** 2).mean()))
+def error_percent(case: Case, **settings: int) -> float:
+    states = case.mhe(iterations=1, **settings).run(case.readings, case.inputs).states
+    return 100 * float(np.sqrt(np.mean(((states - case.truth) / case.scale)[case.settling :] ** 2)))
 
 
 def rows() -> Iterator[tuple[object, ...]]:
     yield from growth("99 and 999 cells", (99, 6), (999, 6))
     yield from growth("15 and 150 minutes", (9, 30), (9, 300))
-    road = long_road(36, "mhe")
-    simulation = mt.simulate(road, duration_s=900, detector_spacing_m=900)
-    exact, local = errors(road, simulation, exact=True), errors(road, simulation, exact=False)
-    for name, first, second in zip(("density", "speed"), exact, local, strict=True):
-        yield f"Exact and local arrival: {name} error", first, second, f"{second / first:.3f}"
+    case = step_cases.road(36)
+    exact, local = error_percent(case, arrival_width=case.model.n_states), error_percent(case)
+    yield "Exact and local arrival: error in percent", exact, local, f"{local / exact:.3f}"
     if NASHVILLE.is_dir():
         seconds, _, peak_mb = measured(NASHVILLE / "road.toml", NASHVILLE / "measurements.csv")
         yield "i24-nashville: seconds of work and of traffic", seconds, NASHVILLE_S, NASHVILLE_S / seconds

@@ -25,11 +25,10 @@ IPOPT_SETTINGS: dict[str, dict[str, Any]] = {
     "tuned": {"ipopt.tol": 1e-2, "ipopt.mu_init": 1e-3, "ipopt.max_iter": 10},
     "one iteration, never converged": {"ipopt.mu_init": 1e-3, "ipopt.max_iter": 1},
 }
-_LOOSE = {f"res_{part}_max": 1e-3 for part in "gbdm"}
 # The quickest that were found to leave the error as it is.
 STAGED_SETTINGS: dict[str, dict[str, Any]] = {
-    "hpipm": {"mode": "speed", "mu0": 1.0, **_LOOSE},
-    "fatrop": {"print_level": 0, "tol": 1e-2, "mu_init": 1e-3},
+    "hpipm": {"mode": "speed_abs", "mu0": 1e-2, "iter_max": 1},
+    "fatrop": {"print_level": 0, "tol": 0.1, "mu_init": 1e-4},
 }
 
 Follower = Callable[[Array, Array], Array]  # from readings and inputs to states, a row per step

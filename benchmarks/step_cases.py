@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from long_roads import PAPER_ROAD
+from long_roads import PAPER_CELLS, long_road
 
 import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
@@ -43,10 +43,11 @@ class Case:
         return mt.MHE(self.model, noise, mt.Prior(self.guess, self.scale**2 / 100), self.horizon, **settings)
 
 
-def road() -> Case:
-    """A queue backs up from the road's end and dissolves. Three cells and the ramps are read."""
-    model, sites = mt.ARZ(PAPER_ROAD, 1.0), np.array([0, 4, 8, 9, 10, 11])
+def road(cells: int = PAPER_CELLS) -> Case:
+    """A queue backs up from the road's end and dissolves. Every fourth cell is read, and the ramps."""
+    model = mt.ARZ(long_road(cells, "mhe-classic"), 1.0)
     grid, ghosts = model.grid, model.n_inputs // 2
+    sites = np.r_[0:cells:4, cells : grid.n_cells]
     inputs = np.full((100, 2 * ghosts), UNKNOWN)
     inputs[:, [0, ghosts]] = 75, 90
     inputs[35:75, [1, ghosts + 1]] = 320, 5

@@ -2,17 +2,17 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_numbers
+from mhe_traffic.core.arrays import Array, Indices, as_numbers
 from mhe_traffic.core.constraint import Constraints
-from mhe_traffic.core.errors import ConvergenceWarning, InputError, MheTrafficError, SolveError
+from mhe_traffic.core.errors import ConvergenceWarning, InputError, MheTrafficError, SolveError, outside_level
 from mhe_traffic.core.estimate import Estimate, Estimates, Spread
-from mhe_traffic.core.innovations import warn_of_innovations
+from mhe_traffic.core.innovations import NO_ALARM, warn_of_innovations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
@@ -84,7 +84,7 @@ class MHE(MovingHorizon):
     def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
         workspace, usual, model = self._workspace, self._statement.noise, self.model
         own = usual if noise is None else usual.instead(ModelNoise(noise, model))
-        readings, places = self._readings(y, own)
+        readings, outputs = self._readings(y, own)
         if model.n_inputs or u is not None:
             is_plain = type(u) is np.ndarray and u.shape == (model.n_inputs,) and u.dtype == float
             own.conditions[: model.n_inputs] = u if is_plain else model.as_input(u)
@@ -97,12 +97,10 @@ class MHE(MovingHorizon):
         except SolveError as error:
             raise SolveError(error.reason, workspace.record.last_step + 1) from None
         result, step = self._results[0].tolist(), record.last_step
-        if result[w.OUTCOME] or result[w.ALARM]:
+        if result[w.OUTCOME] or result[w.ALARM] != NO_ALARM:
             self._warn(result, step)
-        innovations = readings[:, r.INNOVATION].copy()
-        if places is not None:
-            innovations, known = np.full(model.n_outputs, np.nan), innovations
-            innovations[places] = known
+        innovations = np.empty(len(readings))
+        innovations[outputs] = readings[:, r.INNOVATION]
         later = _Later(self, record)
         return Estimate(
             step,
@@ -111,7 +109,7 @@ class MHE(MovingHorizon):
             status=_STATUSES[int(result[w.OUTCOME])],
             iterations=int(result[w.ITERATIONS]),
             cost=result[w.COST] if result[w.ITERATIONS] else None,
-            innovations=innovations,
+            innovations=np.full(model.n_outputs, np.nan) if y is None else innovations,
             log_likelihood_of=later.log_likelihood,
             covariance_of=later.covariance,
         )
@@ -130,10 +128,7 @@ class MHE(MovingHorizon):
             isinstance(part, np.ndarray) and part.shape == (len(ys), size)
             for part, size in ((ys, model.n_outputs), (inputs, model.n_inputs))
         )
-        is_native = (
-            noises is None and self._statement.given.measurement.is_diagonal and not self._workspace.by_solver
-        )
-        if not (is_plain and is_native) or covariances:
+        if covariances or noises is not None or self._workspace.by_solver or not is_plain:
             return super().run(ys, None if us is None else inputs, noises, covariances=covariances)
         length = max(_VARIABLES_PER_CALL // (self.horizon * model.n_states), 1)
         parts = [self._run(ys[k : k + length], inputs[k : k + length]) for k in range(0, len(ys), length)]
@@ -167,25 +162,30 @@ class MHE(MovingHorizon):
         estimates = list(sweep_back(self._spare_with(latest), self._outputs, windows))[::-1]
         return [_after(estimate, done) for estimate in estimates[: max(count, 0)]]
 
-    def _readings(self, y: Reading, noise: StepNoise) -> tuple[Array, Any]:
-        """Their table; and their outputs, if the innovations are to be spread out to one per output."""
-        if y is None:
-            return _NO_READINGS, slice(0)
-        if isinstance(y, Observation) or not noise.given.measurement.is_diagonal:
+    def _readings(self, y: Reading, noise: StepNoise) -> tuple[Array, Indices | slice]:
+        """Their table, and where each one's innovation belongs."""
+        if y is None or isinstance(y, Observation):
             seen = noise.given.observation(y)
-            table = noise.readings(seen) if len(seen) else _NO_READINGS
-            return table, None if seen is y else table[:, r.OUTPUT].astype(np.intp)
+            return noise.readings(seen) if len(seen) else _NO_READINGS, slice(None)
         values = as_numbers(y, "y")
-        if values.shape != (len(noise.plain),):
-            Observation.of(values, noise.given.measurement_variances)  # refuses any other size
-        noise.plain[:, r.VALUE] = values.ravel()
-        return noise.plain, None
+        if values.shape != (self.model.n_outputs,):
+            noise.given.observation(values)  # refuses any other size
+        table, outputs = noise.blank(values := values.ravel())
+        table[:, r.VALUE] = values[outputs]
+        return table, outputs
 
     def _run(self, ys: Array, us: Array) -> tuple[Array, Array]:
         """Each step's results and innovations, from one compiled call."""
         workspace, noise, (steps, outputs) = self._workspace, self._statement.noise, ys.shape
-        readings, conditions = np.tile(noise.plain, (steps, 1)), np.tile(noise.conditions, (steps, 1))
-        readings[:, r.VALUE], conditions[:, : us.shape[1]] = ys.ravel(), us
+        patterns, kinds = ys[:1], np.zeros(steps, dtype=np.intp)
+        if not noise.given.measurement.is_diagonal:
+            _, firsts, kinds = np.unique(np.isnan(ys), axis=0, return_index=True, return_inverse=True)
+            patterns = ys[firsts]
+        blanks = reduce(r.joined, [noise.blank(values)[0] for values in patterns])
+        readings = blanks.reshape(len(patterns), outputs, -1)[kinds].reshape(ys.size, -1)
+        places = np.arange(steps).repeat(outputs), readings[:, r.OUTPUT].astype(np.intp)
+        conditions, innovations = np.tile(noise.conditions, (steps, 1)), np.empty_like(ys)
+        readings[:, r.VALUE], conditions[:, : us.shape[1]] = ys[places], us
         results, first = np.zeros((steps, w.STATE + 2 * self.model.n_states)), workspace.record.last_step + 1
         settings = Settings(int(self.iterations), *self._tolerances, False, True)
         try:
@@ -195,9 +195,10 @@ class MHE(MovingHorizon):
                 self.step(y, u)
             raise
         is_unfinished = results[:, w.OUTCOME] * (self.iterations > 1) > 0
-        for k in np.flatnonzero(is_unfinished | (results[:, w.ALARM] > 0)):
+        for k in np.flatnonzero(is_unfinished | (results[:, w.ALARM] != NO_ALARM)):
             self._warn(results[k], first + int(k))
-        return results, readings[:, r.INNOVATION].reshape(steps, outputs)
+        innovations[places] = readings[:, r.INNOVATION]
+        return results, innovations
 
     def _warn(self, result: Any, step: int) -> None:
         if result[w.OUTCOME] and self.iterations > 1:
@@ -208,10 +209,10 @@ class MHE(MovingHorizon):
                 f"step {step}: the window has not converged in {result[w.ITERATIONS]:.0f} iterations, and "
                 f"its last step was {result[w.STEP_SIZE]:.2g} standard deviations long; {cure}",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=outside_level(),
             )
-        if result[w.ALARM]:
-            warn_of_innovations(step)
+        if (alarm := int(result[w.ALARM])) != NO_ALARM:
+            warn_of_innovations(step, self.model.output_names[alarm] if alarm >= 0 else "")
 
     def _factored(self, record: Record) -> Work:
         """With the factor of that window: the one that solved it, if it is still there."""

@@ -200,7 +200,8 @@ def _add_steps(
                 own = j - states * is_noise
                 first, std = terms.mix_starts[own], conditions[own]
                 variance = std * std * conditions[noises + first]
-                for mix in range(first, terms.mix_starts[own + 1]):
+                is_alone = conditions[noises + first] == 1 and not terms.is_local
+                for mix in range(first, first + 1 if is_alone else terms.mix_starts[own + 1]):
                     other, weight = terms.mix_noises[mix], conditions[noises + mix]
                     if mix > first and weight * conditions[other] == 0:
                         continue

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.innovations import watch_alarms
+from mhe_traffic.core.innovations import first_alarm
 from mhe_traffic.core.tape import Tape, run_tape_in
 from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
@@ -76,7 +76,7 @@ def advance(
             if not np.isnan(reading[r.VALUE]):
                 reading[r.INNOVATION] = record.readings[stored, r.INNOVATION]
                 stored += 1
-        result[w.ALARM] = watch_alarms(header[r.WATCH :], result[w.SQUARES], count)
+        result[w.ALARM] = _watch(work, result[w.SQUARES], count)
         if len(result) > w.STATE:
             _report(work, length, result[w.STATE :])
     return len(results)
@@ -172,6 +172,18 @@ def _solve(work: Work, settings: Settings, results: Array) -> bool:
         copy_rows(work.spares[FIRST_TRY], work.record.table, int(header[r.LENGTH]) + 1)
         results[w.COST], results[w.SQUARES] = cost, squares
     return False
+
+
+@inner
+def _watch(work: Work, squares: float, count: int) -> int:
+    """Which output alarms, if any. Each is judged by its miss after the solve, which errs quietly."""
+    record, rows = work.record, work.rows
+    misses, outputs = rows.changes, work.losses.origins  # no longer needed, and so free to use
+    for row in range(count):  # the newest readings' rows come first, and in reverse
+        misses[row] = rows.forces[row] * np.sqrt(work.losses.variances[row])
+        outputs[row] = record.readings[int(record.header[r.READINGS]) - 1 - row, r.OUTPUT]
+    watch = record.header[r.CURVATURE + len(work.terms.slope_starts) - 1 :]
+    return first_alarm(watch, squares, count, misses[:count], outputs)
 
 
 @inner

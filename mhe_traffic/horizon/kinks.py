@@ -24,8 +24,11 @@ def find_kink(work: Work, size: float, decrease: float) -> bool:
         jump = 0.0
         for entry in range(rows.starts[row], rows.starts[row + 1]):
             jump += (beyond[entry] - rows.slopes[entry]) * work.vectors.move[rows.columns[entry]]
-        if abs(jump * rows.forces[row]) > most:
-            most, guilty, crossing = abs(jump * rows.forces[row]), row, jump
+        force = abs(rows.forces[row])
+        if rows.variances[row]:
+            force = max(force, min(abs(rows.misses[row]) / rows.variances[row], work.losses.caps[row]))
+        if abs(jump) * force > most:
+            most, guilty, crossing = abs(jump) * force, row, jump
     if guilty < 0 or known == len(kinks.misses):
         return False
     end = kinks.starts[known]

@@ -33,30 +33,32 @@ def factorise(work: Work, newest_last: bool) -> float:
 def solve_rows(work: Work, by_solver: bool) -> float:
     """Set the move that solves the factored rows within the bounds, and check it against the rows themselves.
 
-    Returns how many standard deviations it may be off, which is infinite if it misses an exact row.
+    A solver's move is checked against that of the factor, which has more digits and is the one that is kept.
+    Returns how many standard deviations either may be off, which is infinite if an exact row is missed.
     """
     vectors, factor, bounds = work.vectors, work.factor, work.bounds
     size, count = work.notes[w.SIZE], work.notes[w.COUNT]
-    for attempt in range(1 if by_solver else 0, 2):
-        fill(vectors.white, size, 0.0)
-        add(vectors.white, -1.0, vectors.linear, size)
-        if attempt:
-            run_tape_in(work.outside, work.registers, work.arguments[:1], work.arguments[:1])
-            add(vectors.white, 1.0, bounds.pushes, size)
+    fill(vectors.white, size, 0.0)
+    add(vectors.white, -1.0, vectors.linear, size)
+    whiten(factor, size, vectors.white)
+    is_held = hold_within(factor, size, bounds, vectors.white, vectors.move)
+    are_met, is_blurred = set_forces(work.rows, count, vectors.move, bounds.sizes)
+    asks_solver = by_solver or not (is_held and are_met)  # which also tells what is in conflict
+    if asks_solver:
+        run_tape_in(work.outside, work.registers, work.arguments[:1], work.arguments[:1])
+    if not is_held:  # the solver's forces stand in for ours
+        for i in range(size):
+            bounds.pushes[i] = vectors.claimed_pushes[i]
+            vectors.white[i] = bounds.pushes[i] - vectors.linear[i]
         whiten(factor, size, vectors.white)
-        if attempt:  # the solver's forces give its move again, to all digits
-            colour(factor, size, vectors.white, 1.0, vectors.move)
-            for i in range(size):
-                bounds.sizes[i] = max(bounds.sizes[i], abs(vectors.move[i]))
-        elif not hold_within(factor, size, bounds, vectors.white, vectors.move):
-            continue
+        colour(factor, size, vectors.white, 1.0, vectors.move)
         are_met, is_blurred = set_forces(work.rows, count, vectors.move, bounds.sizes)
-        if are_met:
-            error = _unbalanced(work)
-            if is_blurred:
-                _sharpen_forces(work)
-            return np.sqrt(error + _disagreement(work) if attempt else error)
-    return np.inf
+    if not are_met:
+        return np.inf
+    error, gap = _unbalanced(work), _disagreement(work) if asks_solver else 0.0
+    if is_blurred:
+        _sharpen_forces(work)
+    return np.sqrt(error + gap if gap > ACCEPTED_ERROR**2 else error)
 
 
 @inner

@@ -63,11 +63,11 @@ class ProblemForm:
         self._pattern: Pattern | None = None
 
     def solve(self, work: Work, solver: Solver) -> None:
-        """Set the window's `claimed` move and its pushes."""
+        """Set the move and the pushes that the solver claims."""
         problem, start, variables, scale, slacks = self.stated(work)
         z, multipliers = checked_solution(solver, problem, start)
         size, is_kept, gradient = len(variables), variables >= 0, problem.gradient(z)
-        pushes = work.bounds.pushes[:size]
+        pushes = work.vectors.claimed_pushes[:size]
         pushes[:] = 0
         if rows := problem.constraints:
             gradient += rows.A.T @ multipliers

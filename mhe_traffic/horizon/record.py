@@ -8,8 +8,9 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.qp.buffers import Buffers, inner
 from mhe_traffic.qp.vectors import copy
 
-# The header. Two numbers watch the innovations, and then come the variances that linearising leaves out.
-FIRST_STEP, LENGTH, READINGS, WATCH, CURVATURE = 0, 1, 2, 3, 5
+# The header. From `CURVATURE` on, it has for each function the variance that linearising leaves out.
+# It ends with the watch on the innovations.
+FIRST_STEP, LENGTH, READINGS, CURVATURE = range(4)
 # The fields of the table.
 VALUES, POINTS, PUSHES = range(3)
 # The columns of the arrival cost.

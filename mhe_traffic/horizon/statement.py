@@ -12,6 +12,7 @@ from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.evaluation import BatchFunction, with_jacobians
 from mhe_traffic.core.formulas import symbols_for
+from mhe_traffic.core.innovations import new_watch
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.state_constraints import StateConstraints
@@ -142,7 +143,7 @@ class Statement:
             conditions[:, : terms.inputs] = np.r_[inputs[:1], inputs]
             stds = conditions[1:, terms.inputs : terms.inputs + len(self.given.process.std)]
             stds *= self.given.process_factors(states[:-1], inputs)
-        header = np.zeros(r.CURVATURE + (0 if self.is_local else self.slopes.shape[0]))
+        header = np.r_[np.zeros(r.CURVATURE + self.slopes.shape[0]), new_watch(self.model.n_outputs)]
         return Record(header, arrival, table, conditions, np.empty((0, r.EARLIER))).changed(first_step)
 
     def arrival(self, mean: Array, covariance: Covariance | sp.spmatrix) -> Array:

@@ -12,6 +12,7 @@ from mhe_traffic.core.tape import Tape
 from mhe_traffic.horizon import record as r
 
 _EXPLAINED = 1e-14  # an error with less of its variance left follows from those before it
+_MOST_BLANKS = 64
 _NO_TAPE = np.empty((0, 4), dtype=np.int64)
 
 
@@ -40,7 +41,6 @@ class StepNoise:
     Attributes:
         starts: `Terms.mix_starts`, and `others` is `Terms.mix_noises`.
         conditions: with zeros for the input.
-        plain: the readings of all outputs, without their values.
     """
 
     def __init__(
@@ -67,8 +67,7 @@ class StepNoise:
             )
         mix[self.starts[:-1]] = left
         self.conditions = np.r_[np.zeros(model.n_inputs), process.std, mix]
-        outputs = np.arange(model.n_outputs)
-        self.plain = self.readings(Observation(outputs, np.zeros(len(outputs)), noise.measurement_variances))
+        self._blanks: dict[bytes, tuple[Array, Indices]] = {}
 
     @property
     def factors(self) -> Tape:
@@ -82,6 +81,18 @@ class StepNoise:
             if not np.array_equal(getattr(noise, name), getattr(self.given, name)):
                 raise InputError(f"a step's own noise must have the same `{name}` as the estimator's")
         return StepNoise(noise, self._model, self._order, self)
+
+    def blank(self, values: Array) -> tuple[Array, Indices]:
+        """A table with a reading of each output, and their order. It suits all values with the same gaps."""
+        gaps = b"" if self.given.measurement.is_diagonal else np.isnan(values).tobytes()
+        if gaps not in self._blanks:
+            if len(self._blanks) == _MOST_BLANKS:
+                self._blanks.clear()
+            is_missing = np.isnan(values) & bool(gaps)
+            read, missing = np.where(is_missing, np.nan, 0), Observation(np.flatnonzero(is_missing), 0, 0)
+            table = r.joined(self.readings(self.given.observation(read)), self.readings(missing))
+            self._blanks[gaps] = table, table[:, r.OUTPUT].astype(np.intp)
+        return self._blanks[gaps]
 
     def readings(self, seen: Observation, row: int = 0) -> Array:
         """The rows of `Record.readings`."""

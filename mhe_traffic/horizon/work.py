@@ -123,12 +123,13 @@ class Vectors(Buffers):
     white: Array
     gradient: Array
     claimed: Array
+    claimed_pushes: Array
     draws: Array
 
     @classmethod
     def empty(cls, size: int, states: int) -> "Vectors":
-        point, linear, move, white, gradient, claimed = np.zeros((6, size))
-        return cls(point, linear, move, white, gradient, claimed, np.zeros((3, states)))
+        point, linear, move, white, gradient, claimed, pushes = np.zeros((7, size))
+        return cls(point, linear, move, white, gradient, claimed, pushes, np.zeros((3, states)))
 
 
 @dataclass(eq=False)
@@ -141,7 +142,7 @@ class Work(Buffers):
         evaluated: (`STEPPED` or `READ`, rows, results of the tape). Its last rows are for probes.
         covariances: a band of the inverse for a local arrival cost, or else a root of one row's covariance.
         clique: room to regress a few states on one another.
-        outside: a tape that has a `Solver` solve the rows. It sets `claimed` and the pushes.
+        outside: a tape that has a `Solver` solve the rows. It sets `claimed` and `claimed_pushes`.
     """
 
     terms: Terms

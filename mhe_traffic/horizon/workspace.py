@@ -47,6 +47,7 @@ class Workspace:
         self._outside = PythonFunction(self._solve_outside, 0, 0)
         rows = min(statement.horizon + 2, _FIRST_ROWS)
         self._room, self.record = _Room(rows, rows), record
+        self._fitting: Array | None = None  # readings for whose spans and correlations there is room
         self._allocate()
         self.load(record)
 
@@ -71,7 +72,7 @@ class Workspace:
     def keep(self) -> Record:
         """Make `record` a copy of the window as it now is."""
         live = self.work.record
-        first_step, length, count = live.header[: r.WATCH].tolist()
+        first_step, length, count = live.header[: r.CURVATURE].tolist()
         rows, before = int(length) + 1, self.record
         arrival = before.arrival if first_step == before.header[r.FIRST_STEP] else live.arrival.copy()
         copies = live.table[:rows].copy(), live.conditions[:rows].copy(), live.readings[: int(count)].copy()
@@ -88,8 +89,9 @@ class Workspace:
         results: Array,
     ) -> Record:
         """Take a step for each row of `results`. If one fails, none is taken."""
-        if readings is not noise.plain:
+        if readings is not self._fitting:
             self._make_room(0, 0, readings)
+            self._fitting = readings
         before, done = self.record, 0
         try:
             done = advance(self.work, settings, noise.factors, conditions, readings, starts, results)
@@ -184,7 +186,9 @@ class Workspace:
         terms, states = statement.terms, statement.model.n_states
         places = np.zeros((room.rows, len(terms.order)), dtype=np.intp)
         size, width = lay_out(terms, room.rows - 1, room.span, places)
-        check_memory(size * (3 * width + states * (not terms.is_local)), "the window", "shorten the horizon")
+        check_memory(
+            size * (width + (2 * width if terms.is_local else states)), "the window", "shorten the horizon"
+        )
         lanes = max(room.rows, 0 if terms.is_local else states)
         batches = statement.predict, statement.step, statement.read
         results = max(len(terms.mix_starts), *(batch.function.nnz_out() for batch in batches))

@@ -200,6 +200,19 @@ def test_innovations_that_stay_too_large_warn():
         mt.MHE(walk, mt.Noise(0.1, 0.1), mt.Prior(0, 1)).run(ys)
 
 
+def test_one_bad_output_among_many_is_named():
+    ys = np.random.default_rng(0).normal(0, 1.5, (100, 30)) * np.where(np.arange(30) == 7, 5, 1)
+    with pytest.warns(mt.InnovationWarning, match="readings of y7 "):
+        mt.MHE(mt.Model(lambda x: 0.5 * x, states=30), mt.Noise(1.0, 1.0), mt.Prior(0, 1), 2).run(ys)
+
+
+@pytest.mark.parametrize("y", [0.5, 2.0])
+def test_an_optimum_on_a_kink_is_found(y):
+    model = mt.Model(lambda x: x, lambda x: [-ca.fabs(x[0] - x[1]), x[0]], states=2)
+    estimate = mt.MHE(model, mt.Noise(0.0, 0.01), mt.Prior([0, 0.3], 1.0)).step([y, 1.0])
+    assert_allclose(estimate.state, (100 + 0.3) / 102, atol=2e-3)
+
+
 def test_an_estimator_and_its_estimates_can_be_copied():
     (ys, us), mhe = swinging(), pendulum_mhe()
     estimate = list(map(mhe.step, ys[:9], us))[-1]

@@ -23,6 +23,13 @@ def test_mhe_finds_the_reactors_pressures_where_the_ekf_goes_negative(seed):
     assert_allclose(estimated[-1], truth[-1], atol=0.15)
 
 
+def test_another_solver_converges_to_the_same_states_on_a_bound():
+    readings = REACTOR["experiment"](8)[1]
+    ours, theirs = (mt.MHE(MODEL, NOISE, PRIOR, 4, name).run(readings) for name in ("banded", "osqp"))
+    assert theirs.converged.all()
+    assert_allclose(theirs.states, ours.states, atol=1e-6)
+
+
 def test_with_one_step_and_one_iteration_it_is_the_ekf():
     unbounded, prior = mt.Model(MODEL.step_function, MODEL.output_function), mt.Prior([2.8, 1.1], 0.05)
     ekf, mhe = mt.EKF(unbounded, NOISE, prior), mt.MHE(unbounded, NOISE, prior, horizon=1, iterations=1)
