@@ -34,7 +34,8 @@ def triangularise(root: Array, leading: int) -> None:
             continue
         span, largest, size = range(np.uint64(j), np.uint64(end)), np.uint64(j), 0.0
         for c in span:
-            largest, size = (c, abs(root[j, c])) if abs(root[j, c]) > size else (largest, size)
+            if abs(root[j, c]) > size:
+                largest, size = np.uint64(c), abs(root[j, c])
         for i in range(j, rows):
             root[i, j], root[i, largest] = root[i, largest], root[i, j]
         pivot, squares = root[j, j], 0.0
