@@ -7,6 +7,7 @@ import importlib
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 
@@ -117,13 +118,25 @@ def size_of(errors: Array) -> float:
     return float(np.exp(np.log(np.sqrt(np.mean(errors**2, axis=(0, 1)))).mean()))
 
 
-def ours(problem: ModuleType, kind: type[mt.Estimator]) -> tuple[Array, str]:
-    """The errors of an estimator with its defaults, and the verdict on its bands."""
+def our_estimators(problem: ModuleType) -> list[Callable[[], mt.Estimator]]:
+    """MHE has its defaults. The filters get the bounds as constraints, which is better than clipping."""
+    model = problem.model
+    bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
+    rows = np.eye(model.n_states)[bounded], model.lower[bounded], model.upper[bounded]
+    bounds, parts = mt.Constraint(*rows) if bounded.any() else None, (model, problem.noise, problem.prior)
+    return [
+        partial(mt.MHE, *parts),
+        *(partial(kind, *parts, constraints=bounds) for kind in (mt.EKF, mt.UKF)),
+    ]
+
+
+def errors_and_verdict(problem: ModuleType, new_estimator: Callable[[], mt.Estimator]) -> tuple[Array, str]:
+    """The verdict is on the bands of the runs that gave no warning."""
     stds, warned = [], []
 
     def follow(readings: Array) -> Array:
         with warnings.catch_warnings(record=True, category=RuntimeWarning, action="always") as caught:
-            run = kind(problem.model, problem.noise, problem.prior).run(readings, problem.inputs)
+            run = new_estimator().run(readings, problem.inputs)
         stds.append(run.std)
         warned.append(any(w.category in (mt.ConvergenceWarning, mt.InnovationWarning) for w in caught))
         return run.states
@@ -131,7 +144,7 @@ def ours(problem: ModuleType, kind: type[mt.Estimator]) -> tuple[Array, str]:
     errors = errors_of(problem, follow)
     silent = ~np.array(warned)
     verdicts = [band_verdict(errors[silent] / np.array(stds)[silent])] if silent.any() else []
-    return errors, ", ".join(verdicts + [f"warns in {sum(warned)}"] * any(warned))
+    return errors, ", ".join(verdicts + [f"{sum(warned)} warn"] * any(warned))
 
 
 def band_verdict(scores: Array) -> str:
@@ -149,12 +162,16 @@ def load(name: str) -> ModuleType:
 def rows(names: list[str]) -> Iterator[tuple[object, ...]]:
     for name in names:
         problem = load(name)
-        errors, bands = zip(*(ours(problem, kind) for kind in (mt.MHE, mt.EKF, mt.UKF)), strict=True)
+        errors, bands = zip(
+            *(errors_and_verdict(problem, new) for new in our_estimators(problem)), strict=True
+        )
         mine, *others = (*errors, errors_of(problem, tuned_do_mpc(problem)))
-        yield name, *(size_of(other) / size_of(mine) for other in others), *bands
+        for steps, first, verdicts in ("all", 0, ("",) * 3), (f"after {HORIZON}", HORIZON, bands):
+            ratios = (f"{size_of(other[:, first:]) / size_of(mine[:, first:]):.2f}" for other in others)
+            yield "" if first else f"`{name}`", steps, *ratios, *verdicts
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # do-mpc's, about its extras and CasADi's
-    header = ["Problem", "EKF", "UKF", "do-mpc", "Bands of MHE", "of the EKF", "of the UKF"]
+    header = ["Problem", "Steps", "EKF", "UKF", "do-mpc", "Bands of MHE", "of the EKF", "of the UKF"]
     print_table(header, rows(sys.argv[1:] or sorted(file.stem for file in MODELS.glob("*.py"))))

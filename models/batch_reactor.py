@@ -38,9 +38,9 @@ if __name__ == "__main__":
     estimators = {
         "EKF": mt.EKF(unbounded, noise, prior),
         "EKF, clipped": mt.EKF(model, noise, prior),
-        "MHE": mt.MHE(model, noise, prior, iterations=10),
+        "MHE": mt.MHE(model, noise, prior),
     }
     for name, estimator in estimators.items():
-        pressures = np.array([estimator.step(y).state for y in readings])
+        pressures = estimator.run(readings).states
         (a, b), lowest = pressures[-1], pressures.min()
         print(f"{name:12} A {a:5.2f}  B {b:5.2f} bar, lowest {lowest:5.2f}")

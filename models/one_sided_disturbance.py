@@ -1,6 +1,6 @@
 """The linear system of Rao, Rawlings and Lee (2001), whose disturbance is never negative.
 
-A Kalman filter cannot be told so, and its estimate is biased. MHE takes it as a bound on the noise.
+A plain Kalman filter does not know that, and its estimate is biased. MHE takes it as a bound on the noise.
 
     python models/one_sided_disturbance.py
 """
@@ -31,6 +31,7 @@ def experiment(steps: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray]
 
 if __name__ == "__main__":
     truth, readings = experiment()
-    for kind in mt.EKF, mt.MHE:
-        errors = kind(model, noise, prior).run(readings).states - truth
-        print(f"{kind.__name__}: the states are off by {errors.mean(axis=0).round(2)} on average")
+    kalman = mt.EKF(model, mt.Noise(noise.process, noise.measurement), prior)
+    for name, estimator in ("Kalman filter", kalman), ("MHE", mt.MHE(model, noise, prior)):
+        errors = estimator.run(readings).states - truth
+        print(f"{name}: the states are off by {errors.mean(axis=0).round(2)} on average")
