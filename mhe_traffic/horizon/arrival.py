@@ -8,6 +8,7 @@ from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.assembly import assemble, evaluate, evaluate_steps, set_arguments
 from mhe_traffic.horizon.cliques import regress
+from mhe_traffic.horizon.costs import TO_LEAVE
 from mhe_traffic.horizon.linear_step import factorise
 from mhe_traffic.horizon.record import drop, is_straddled
 from mhe_traffic.horizon.work import Work
@@ -30,7 +31,7 @@ def slide(work: Work, cut: int) -> int:
     else:
         evaluate(work, cut, r.POINTS)
         fit_draws(work, r.POINTS)
-        trouble = assemble(work, cut, r.POINTS, False, True, False)
+        trouble = assemble(work, cut, r.POINTS, TO_LEAVE, False)
         if trouble:
             return trouble
         factorise(work, False)

@@ -6,6 +6,7 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.assembly import assemble, evaluate_reads, evaluate_steps
+from mhe_traffic.horizon.costs import TO_JUDGE, TO_SOLVE, TO_START
 from mhe_traffic.horizon.kinks import add_kinks, find_kink
 from mhe_traffic.horizon.linear_step import ACCEPTED_ERROR, factorise, solve_rows, take_step
 from mhe_traffic.horizon.record import copy_rows
@@ -84,8 +85,9 @@ def converge(work: Work, settings: Settings, is_new: bool, results: Array) -> in
     while True:
         goes_on = iteration < settings.iterations  # or else only the merit is wanted, which needs no slopes
         evaluate_steps(work, terms.step if goes_on else terms.predict, length, r.VALUES)
-        evaluate_reads(work, length, r.VALUES)
-        trouble = assemble(work, length, r.VALUES, is_new and not iteration, False, newest_last)
+        evaluate_reads(work, terms.read if goes_on else terms.measure, length, r.VALUES)
+        purpose = TO_START if is_new and not iteration else TO_SOLVE if goes_on else TO_JUDGE
+        trouble = assemble(work, length, r.VALUES, purpose, newest_last)
         if is_blocked and not (goes_on and find_kink(work, size, decrease)):
             return w.STALLED
         is_blocked = False

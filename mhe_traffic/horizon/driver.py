@@ -9,6 +9,7 @@ from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.arrival import fit_draws, gather_covariance, note_curvature, slide
 from mhe_traffic.horizon.assembly import assemble, evaluate, set_arguments
+from mhe_traffic.horizon.costs import TO_SOLVE
 from mhe_traffic.horizon.descent import FIRST_TRY, SMALL_STEP, converge
 from mhe_traffic.horizon.linear_step import factorise, take_step
 from mhe_traffic.horizon.record import copy_rows, cut_row
@@ -60,7 +61,7 @@ def advance(
         if not is_factored and (is_solved or len(result) > w.STATE):
             evaluate(work, length, r.POINTS)
             fit_draws(work, r.POINTS)
-            assemble(work, length, r.POINTS, False, False, settings.weighs_readings)
+            assemble(work, length, r.POINTS, TO_SOLVE, settings.weighs_readings)
             result[w.SURPRISE] = factorise(work, settings.weighs_readings)
         if is_solved:
             work.notes[w.FACTORED_STEP] = -1 if settings.weighs_readings else header[r.FIRST_STEP] + length

@@ -5,7 +5,7 @@ import numpy as np
 from mhe_traffic.core.tape import run_tape_in
 from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
-from mhe_traffic.horizon.assembly import INSTANT, MEANS, NEWEST
+from mhe_traffic.horizon.costs import INSTANT, MEANS, NEWEST
 from mhe_traffic.horizon.work import Work
 from mhe_traffic.qp.bounds import hold_within
 from mhe_traffic.qp.buffers import buffered, inner

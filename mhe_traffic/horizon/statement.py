@@ -54,7 +54,7 @@ class Statement:
         self.scale = typical_sizes(model, np.where(sizes > 0, sizes, 1.0)) if scale is None else scale
         process = self.given.process
         self.n_noises = len(process.std) if model.n_disturbances or self.given.is_bounded else 0
-        self.predict, self.step, self.read = self._functions()
+        self.predict, self.step, self.measure, self.read = self._functions()
         self.slopes = self._slopes()
 
         is_regular = process.has_whitener and self.covariance.has_whitener and self.covariance.std.all()
@@ -110,6 +110,7 @@ class Statement:
             is_affine=not model.is_angle.any() and _is_affine(self.step) and _is_affine(self.read),
             predict=self.predict.tape,
             step=self.step.tape,
+            measure=self.measure.tape,
             read=self.read.tape,
             slope_starts=_indices(self.slopes.indptr),
             slope_variables=_indices(self.slopes.indices),
@@ -159,7 +160,7 @@ class Statement:
             raise InputError("the prior's covariance is too near to singular for a local arrival cost")
         return arrival
 
-    def _functions(self) -> tuple[BatchFunction, BatchFunction, BatchFunction]:
+    def _functions(self) -> tuple[BatchFunction, ...]:
         model = self.model
         predict, step = (
             model.steps,
@@ -171,11 +172,11 @@ class Statement:
             disturbed = ca.Function("step", [x, u, w], [model.step_function(x, u) + w])
             predict, step = BatchFunction(disturbed), with_jacobians(disturbed, 0, 2)
         if not self.rules:
-            return predict, step, model.output_jacobian
+            return predict, step, model.outputs, model.output_jacobian
         x, u, _ = symbols_for(sizes, model.output_function, self.rules.function)
         outputs = model.output_function(*(x, u)[: model.output_function.n_in()])
         both = ca.Function("read", [x, u], [ca.vertcat(outputs, self.rules.function(x, u))])
-        return predict, step, with_jacobians(both, 0)
+        return predict, step, BatchFunction(both), with_jacobians(both, 0)
 
     def _slopes(self) -> sp.csr_matrix:
         """For each function and variable, where its slope stands in the result of its tape."""

@@ -12,8 +12,8 @@ from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.arrival import gather_covariance
-from mhe_traffic.horizon.assembly import INSTANT, MEANS, NEWEST
 from mhe_traffic.horizon.cliques import regress
+from mhe_traffic.horizon.costs import INSTANT, MEANS, NEWEST
 from mhe_traffic.horizon.linear_step import factorise
 from mhe_traffic.horizon.posterior import OutputTerms, Posterior
 from mhe_traffic.horizon.record import Record

@@ -46,7 +46,8 @@ class Terms(Buffers):
         is_local: whether the arrival cost is banded. If not, it is exact, and the window is factorised by
             rotations, stage by stage from the last.
         is_affine: whether every function is.
-        predict: (x, u, w) to the next state. `step` adds the slopes, and `read` gives the other functions.
+        predict: (x, u, w) to the next state. `step` adds the slopes.
+        measure: (x, u) to the other functions. `read` adds the slopes.
         slope_starts: where each function's entries start in `slope_variables` and `slope_places`. Those
             tell the variable, and where the slope stands in a tape's result.
         mix_starts: likewise for each noise in `mix_noises`, which names it and then the noises that it is
@@ -68,6 +69,7 @@ class Terms(Buffers):
     is_affine: bool
     predict: Tape
     step: Tape
+    measure: Tape
     read: Tape
     slope_starts: Indices
     slope_variables: Indices

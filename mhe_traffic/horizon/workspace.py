@@ -12,6 +12,7 @@ from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.arrival import fit_draws
 from mhe_traffic.horizon.assembly import assemble, evaluate, lay_out
+from mhe_traffic.horizon.costs import TO_SOLVE, TO_START
 from mhe_traffic.horizon.driver import advance
 from mhe_traffic.horizon.linear_step import ACCEPTED_ERROR, factorise, solve_rows, take_step
 from mhe_traffic.horizon.problem_form import ProblemForm
@@ -114,7 +115,9 @@ class Workspace:
     def assemble(self, field: int, *, is_new: bool = False, newest_last: bool = False) -> None:
         """Make the rows of the window, which is evaluated along this field."""
         fit_draws(self.work, field)
-        self._raise_unless_full(assemble(self.work, self.record.length, field, is_new, False, newest_last))
+        self._raise_unless_full(
+            assemble(self.work, self.record.length, field, TO_START if is_new else TO_SOLVE, newest_last)
+        )
         self.work.vectors.draws[:] = self.work.vectors.draws[field]
 
     def factorise(self, *, newest_last: bool = False) -> float:
@@ -190,7 +193,7 @@ class Workspace:
             size * (width + (2 * width if terms.is_local else states)), "the window", "shorten the horizon"
         )
         lanes = max(room.rows, 0 if terms.is_local else states)
-        batches = statement.predict, statement.step, statement.read
+        batches = statement.predict, statement.step, statement.measure, statement.read
         results = max(len(terms.mix_starts), *(batch.function.nnz_out() for batch in batches))
         row_count, entries = self._rows_and_entries()
         kink_entries = _MOST_KINKS * 4 * (int(np.diff(terms.slope_starts).max()) + 1)
