@@ -155,7 +155,7 @@ def note_curvature(work: Work) -> None:
         for probe in range(states):
             arguments = work.arguments[probe]
             set_arguments(terms, arguments, table[0, r.POINTS], record.conditions[row], table[row, r.POINTS])
-            _move_within(terms.limits, root[:, probe], arguments)
+            _move_within(terms.limits, root[:states, probe], arguments)
         tape = terms.step if kind == w.STEPPED else terms.read
         run_tape_in(tape, work.registers, work.arguments[:states], evaluated[kind, probes:])
     for function in range(len(terms.slope_starts) - 1):
