@@ -17,6 +17,7 @@ from mhe_traffic.estimators.estimator import Reading, Snapshot
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
 from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
+from mhe_traffic.horizon.costs import TO_START
 from mhe_traffic.horizon.linear_step import factorise
 from mhe_traffic.horizon.record import Record
 from mhe_traffic.horizon.weights import Weights
@@ -142,7 +143,7 @@ class ClassicMHE(MovingHorizon):
         following, values = self._statement.step(points[1:], record.conditions[1:, : self.model.n_inputs])
         np.add.at(following.T, slopes.row, (values * (points[:-1] - points[1:])[:, slopes.col]).T)
         work.evaluated[w.STEPPED, 1 : len(points), : states + slopes.nnz] = np.c_[following, values]
-        workspace.assemble(r.POINTS, is_new=True)
+        workspace.assemble(r.POINTS, TO_START)
 
     def _solve_for_first_state(self, workspace: Workspace) -> Array:
         """Section 4.1.5. Later states follow from the first, so only the first can be held in bounds."""

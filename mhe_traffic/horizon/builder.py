@@ -13,6 +13,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.horizon import record as r
+from mhe_traffic.horizon.costs import TO_START
 from mhe_traffic.horizon.statement import Statement
 from mhe_traffic.horizon.weights import Weights
 from mhe_traffic.horizon.window import Window
@@ -100,7 +101,7 @@ class HorizonBuilder:
         record = statement.record(0, statement.first_record().arrival, points, inputs)
         workspace = Workspace(statement, BandedSolver(), record.changed(0, readings=readings))
         workspace.evaluate(r.VALUES)
-        workspace.assemble(r.VALUES, is_new=True)
+        workspace.assemble(r.VALUES, TO_START)
         return Window(model, *workspace.form.stated(workspace.work)[:2])
 
     def _weighted(self, prior: Prior | ArrayLike) -> tuple[Noise, Prior, Array | None]:

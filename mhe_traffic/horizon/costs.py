@@ -15,8 +15,9 @@ INSTANT, MEANS, NEWEST = range(3)
 # What the rows are for.
 TO_START = 0  # a window that is not yet solved: slacks, and variances that grow with the value, are set anew
 TO_SOLVE = 1
-TO_LEAVE = 2  # steps that become an arrival cost: the variances that linearising leaves out are added
-TO_JUDGE = 3  # only the misses, for a merit
+TO_JUDGE = 2  # only the misses, for a merit
+TO_SPREAD = 3  # a covariance: noise has the variance that its bounds leave it, and the same force
+TO_LEAVE = 4  # likewise, for an arrival cost; and the variances that linearising leaves out are added
 
 _whole_variance = inner(reading_variances)
 
@@ -106,6 +107,9 @@ def add_step(work: Work, row: int, values: Array, purpose: int) -> None:
                     entry = _put(work, entry, places[variable], weight)
                     miss += weight * (values[variable] if is_noise else values[other] - following[other])
                     entry = entry if is_noise else _add_slopes(work, entry, other, row, -weight, purpose)
+            if is_noise and purpose >= TO_SPREAD:
+                narrowing = mixes[len(terms.mix_noises) + own]
+                miss, variance = narrowing * miss, narrowing * variance
         _close(work, entry, miss, variance, w.OF_MODEL, True)
 
 

@@ -117,6 +117,9 @@ def converge(work: Work, settings: Settings, is_new: bool, results: Array) -> in
                 share, may_trust = share * (min(max(best, 0.1), 0.5) if reached < np.inf else 0.1), False
                 take_step(work, share)
                 continue
+        if trouble and size <= SMALL_STEP:  # the point before is as good, and its integration worked
+            take_step(work, 0.0)
+            return w.CONVERGED
         if trouble or not goes_on:
             return trouble if trouble else w.OUT_OF_ITERATIONS
 

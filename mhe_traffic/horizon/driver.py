@@ -9,7 +9,7 @@ from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.arrival import fit_draws, gather_covariance, note_curvature, slide
 from mhe_traffic.horizon.assembly import assemble, evaluate, set_arguments
-from mhe_traffic.horizon.costs import TO_SOLVE
+from mhe_traffic.horizon.costs import TO_SPREAD
 from mhe_traffic.horizon.descent import FIRST_TRY, SMALL_STEP, converge
 from mhe_traffic.horizon.linear_step import factorise, take_step
 from mhe_traffic.horizon.record import copy_rows, cut_row
@@ -61,7 +61,7 @@ def advance(
         if not is_factored and (is_solved or len(result) > w.STATE):
             evaluate(work, length, r.POINTS)
             fit_draws(work, r.POINTS)
-            assemble(work, length, r.POINTS, TO_SOLVE, settings.weighs_readings)
+            assemble(work, length, r.POINTS, TO_SPREAD, settings.weighs_readings)
             result[w.SURPRISE] = factorise(work, settings.weighs_readings)
         if is_solved:
             work.notes[w.FACTORED_STEP] = -1 if settings.weighs_readings else header[r.FIRST_STEP] + length
@@ -164,7 +164,7 @@ def _solve(work: Work, settings: Settings, results: Array) -> bool:
         if attempt == 0:
             results[w.OUTCOME] = outcome
             if not (may_retry and settings.iterations > 1 and outcome < w.NEEDS_ROOM and _start_inside(work)):
-                return work.notes[w.KINKS] == 0
+                return work.notes[w.KINKS] == 0 and not terms.has_bounded_noise
             cost, squares, iterations = results[w.COST], results[w.SQUARES], results[w.ITERATIONS]
     results[w.ITERATIONS] += iterations
     if outcome == w.CONVERGED and results[w.COST] < cost - SMALL_STEP:

@@ -1,4 +1,4 @@
-"""A factored window read as a Gaussian. Bounds and inequalities do not narrow it."""
+"""A factored window read as a Gaussian. Bounds on the states and inequalities do not narrow it."""
 
 from functools import cached_property
 

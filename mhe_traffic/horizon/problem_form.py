@@ -189,7 +189,7 @@ class ProblemForm:
         has_slope = abs(exact.A) @ np.ones(exact.A.shape[1]) > 0
         if (is_lost := ~has_slope & (exact.origins >= 0) & ((lower > 0) | (upper < 0))).any():
             raise SolveError(
-                f"'{names[is_lost][0]}' does not hold, and has no slope here; start from another prior"
+                f"'{names[is_lost][0]}' fails and has no slope here; it cannot be met, or needs another prior"
             )
         kept = np.flatnonzero(has_slope)[::-1]
         kept = kept[np.argsort(exact.origins[kept], kind="stable")]

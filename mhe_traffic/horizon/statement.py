@@ -108,6 +108,7 @@ class Statement:
             horizon=self.horizon,
             is_local=self.is_local,
             is_affine=not model.is_angle.any() and _is_affine(self.step) and _is_affine(self.read),
+            has_bounded_noise=self.given.is_bounded,
             predict=self.predict.tape,
             step=self.step.tape,
             measure=self.measure.tape,

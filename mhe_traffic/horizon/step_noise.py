@@ -66,8 +66,17 @@ class StepNoise:
                 "with a local arrival cost, a step's noise may correlate only what the estimator's does"
             )
         mix[self.starts[:-1]] = left
-        self.conditions = np.r_[np.zeros(model.n_inputs), process.std, mix]
+        self.conditions = np.r_[np.zeros(model.n_inputs), process.std, mix, self._narrowing()]
         self._blanks: dict[bytes, tuple[Array, Indices]] = {}
+
+    def _narrowing(self) -> Array:
+        """Where that is not known in advance it is 1, so that the bands err wide."""
+        noise, model = self.given, self._model
+        shares = np.ones(len(noise.process.std) if model.n_disturbances or noise.is_bounded else 0)
+        if noise.is_bounded and noise.process.is_diagonal and noise.factor_tape is None:
+            within = noise.process_moments(np.zeros(model.n_states), np.zeros(model.n_inputs))[1]
+            np.divide(within, noise.process.std, out=shares, where=within > 0)
+        return shares**2
 
     @property
     def factors(self) -> Tape:

@@ -53,6 +53,7 @@ class Terms(Buffers):
         mix_starts: likewise for each noise in `mix_noises`, which names it and then the noises that it is
             correlated with. A step's conditions hold each noise's standard deviation, and then a number per
             entry: the share of its variance that they leave, and their weights in its standardised error.
+            Noise with variables ends them with the share of its variance that its bounds leave.
         limits: (lower or upper, first row or later, variables).
         order: the variables of a row, as they are eliminated. `line` holds the states among them.
         farthest: for each variable, the last in `order` that shares a cost with it.
@@ -67,6 +68,7 @@ class Terms(Buffers):
     horizon: int
     is_local: bool
     is_affine: bool
+    has_bounded_noise: bool
     predict: Tape
     step: Tape
     measure: Tape

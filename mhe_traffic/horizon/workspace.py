@@ -12,7 +12,7 @@ from mhe_traffic.horizon import record as r
 from mhe_traffic.horizon import work as w
 from mhe_traffic.horizon.arrival import fit_draws
 from mhe_traffic.horizon.assembly import assemble, evaluate, lay_out
-from mhe_traffic.horizon.costs import TO_SOLVE, TO_START
+from mhe_traffic.horizon.costs import TO_SOLVE, TO_SPREAD
 from mhe_traffic.horizon.driver import advance
 from mhe_traffic.horizon.linear_step import ACCEPTED_ERROR, factorise, solve_rows, take_step
 from mhe_traffic.horizon.problem_form import ProblemForm
@@ -112,18 +112,16 @@ class Workspace:
     def evaluate(self, field: int) -> None:
         evaluate(self.work, self.record.length, field)
 
-    def assemble(self, field: int, *, is_new: bool = False, newest_last: bool = False) -> None:
+    def assemble(self, field: int, purpose: int = TO_SOLVE, *, newest_last: bool = False) -> None:
         """Make the rows of the window, which is evaluated along this field."""
         fit_draws(self.work, field)
-        self._raise_unless_full(
-            assemble(self.work, self.record.length, field, TO_START if is_new else TO_SOLVE, newest_last)
-        )
+        self._raise_unless_full(assemble(self.work, self.record.length, field, purpose, newest_last))
         self.work.vectors.draws[:] = self.work.vectors.draws[field]
 
     def factorise(self, *, newest_last: bool = False) -> float:
         """The window where it was last linearised. Returns what the kernel `factorise` does."""
         self.evaluate(r.POINTS)
-        self.assemble(r.POINTS, newest_last=newest_last)
+        self.assemble(r.POINTS, TO_SPREAD, newest_last=newest_last)
         return float(factorise(self.work, newest_last))
 
     def solve(self) -> Array:
@@ -145,10 +143,11 @@ class Workspace:
 
     def _error(self, outcome: int) -> MheTrafficError:
         statement = self.statement
+        step = self.work.record.last_step + 1
         if outcome == w.BAD_INPUT:
-            return InputError("u must be finite")
+            return InputError(f"step {step}: u must be finite")
         if outcome == w.BAD_READING:
-            return InputError("a reading is infinite; use NaN for one that is missing")
+            return InputError(f"step {step}: a reading is infinite; use NaN for one that is missing")
         if outcome == w.STEP_NOT_FINITE:
             return statement.step.not_finite("step or its slope")
         if outcome == w.OUTPUT_NOT_FINITE:

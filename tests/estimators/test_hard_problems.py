@@ -76,7 +76,7 @@ def test_a_whole_record_gives_what_its_steps_give(arrival_width):
 def test_a_record_that_fails_stops_just_before_the_step_at_fault():
     (ys, us), mhe = swinging(), pendulum_mhe()
     right, us[20] = pendulum_mhe().run(ys, us).states[20], us[20] * np.nan
-    with pytest.raises(mt.InputError, match="u must be finite"):
+    with pytest.raises(mt.InputError, match="step 21: u must be finite"):
         mhe.run(ys, us)
     assert_allclose(mhe.step(ys[20], swinging()[1][20]).state, right, atol=1e-7)
 
@@ -137,6 +137,11 @@ def test_a_nonlinear_constraint_gives_ipopts_optimum(lower, std, solver):
         "ipopt", {"print_time": 0}, {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
     )
     assert_allclose(ours, opti.solve().value(x).T, atol=2e-6)
+
+
+def test_the_bands_know_how_little_room_bounded_noise_has():
+    mhe = mt.MHE(mt.Model(lambda x: x, states=1), mt.Noise(1e4, 1e12, lower=-1, upper=1), mt.Prior(0, 1), 3)
+    assert_allclose(mhe.run(np.zeros(9)).std[:, 0] ** 2, 1 + np.arange(1, 10) / 3, rtol=1e-4)  # as if uniform
 
 
 def test_a_sliding_window_converges_on_a_curved_constraint():
