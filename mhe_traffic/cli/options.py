@@ -50,6 +50,10 @@ Every = Annotated[
         metavar="SECONDS", parser=_seconds, help="Time between rows: 300 or 5min. [default: the readings']"
     ),
 ]
+History = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="Readings of earlier days, to fill in dead detectors. Repeat it."),
+]
 Seed = Annotated[int, Option(metavar="N", help="For random draws.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a picture (.png, .svg or .pdf).")]
 

@@ -1,46 +1,30 @@
-"""Hides some readings from an estimator, to judge a road's settings by how well it then predicts them."""
+"""Hides detectors from an estimator, so that it can be scored on what it did not see."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array, Mask
-from mhe_traffic.results.metrics import at_known_places, mae
-from mhe_traffic.traffic.readings import DENSITY, QUANTITIES, SPEED, Readings
+from mhe_traffic.core.arrays import Mask
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.traffic.readings import SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN
 
-_ENOUGH_STATIONS = 4
 
+def hidden_detectors(readings: Readings, names: Sequence[str] = ()) -> Mask:
+    """The readings of the named main-line detectors, or else of every second inner one.
 
-@dataclass(frozen=True, eq=False)
-class Holdout:
-    """Only with `whole_detectors` hidden does it test how well traffic is carried along the road."""
-
-    given: Readings
-    hidden: Readings
-    whole_detectors: bool
-
-    @classmethod
-    def of(cls, readings: Readings, interval_s: float) -> "Holdout":
-        """Every third inner detector; or, where there are few, one stretch of time in three."""
-        fixed = (readings.link == MAIN) & readings.fixed
-        stations_m = np.unique(readings.position_m[fixed])
-        hidden: Mask = fixed & np.isin(readings.position_m, stations_m[1:-1:3])
-        if len(stations_m) < _ENOUGH_STATIONS:
-            stretch = (readings.time_s - readings.time_s[0]) // max(2 * interval_s, 20.0)
-            hidden = (readings.link == MAIN) & (stretch % 3 == 1) & (stretch < stretch[-1])
-        return cls(readings[~hidden], readings[hidden], len(stations_m) >= _ENOUGH_STATIONS)
-
-    def errors(self, estimate: pd.DataFrame) -> Array:
-        """The mean absolute errors of density and of speed, leaving out one that was never read."""
-        rows_s = np.unique(estimate["time_s"])
-        row_s = rows_s[rows_s.searchsorted(self.hidden.time_s - 1e-6).clip(max=len(rows_s) - 1)]
-        known, values = self.hidden.to_frame().assign(time_s=row_s), self.hidden.completed()
-        errors = np.array(
-            [mae(at_known_places(estimate, known, QUANTITIES[q]) - values[:, q]) for q in (DENSITY, SPEED)]
-        )
-        return errors[np.isfinite(errors)]
+    Whole places are hidden, or a second detector there would give the answer away.
+    """
+    fixed = (readings.link == MAIN) & readings.fixed
+    hidden_m = np.unique(readings.position_m[fixed])[1:-1:2]
+    if names:
+        sensors = readings.sensor.astype(str)
+        known = dict.fromkeys(sensors[fixed].tolist())
+        for name in (name for name in names if name not in known):
+            raise InputError(f"there is no main-line detector {name!r}; choose from {', '.join(known)}")
+        hidden_m = readings.position_m[fixed & np.isin(sensors, names)]
+    return fixed & np.isin(readings.position_m, hidden_m)
 
 
 def liveliest(readings: Readings, duration_s: float) -> Readings:

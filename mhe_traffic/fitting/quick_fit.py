@@ -4,17 +4,18 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.fitting.wave_speed import USUAL_WAVE_KM_H, fit_wave_speed_km_h
-from mhe_traffic.screening.health import HealthMonitor
 from mhe_traffic.traffic.diagrams import Diagram, Smulders
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings
 from mhe_traffic.traffic.road.road import MAIN, Ramp, Road, Section
+from mhe_traffic.traffic.terms import caution, note
 
 _FULLY_USED_LANE_M = 4000.0
 _CRITICAL_SPEED_SHARE, _QUEUED_SPEED_SHARE = 0.88, 0.55  # of the free speed
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
 _TRUST_IN_FLOW_STEP = 0.5
 _ENOUGH = 10  # readings
+_FASTEST_FREE_KM_H, _LARGEST_CAPACITY_VEH_H = 150.0, 2900.0
 
 
 def usual_interval_s(readings: Readings) -> float:
@@ -85,8 +86,7 @@ def fit_splits(road: Road, readings: Readings) -> tuple[Ramp, ...]:
 
 
 def quick_fit(road: Road, readings: Readings) -> Road:
-    """`road` with nothing left out. What it states is kept."""
-    readings = HealthMonitor(Grid(road)).screen(readings)
+    """`road` with nothing left out, from sound readings. What it states is kept."""
     sections = tuple(
         section.changed(usable_lanes=section.usable_lanes or usable_lanes(road.sections, index))
         for index, section in enumerate(road.sections)
@@ -106,17 +106,21 @@ def per_lane_values(road: Road, readings: Readings) -> Array:
 
 
 def what_was_fitted(stated: Road, fitted: Road) -> tuple[str, ...]:
-    """A note, unless `stated` left nothing out."""
-    parts = []
-    if len(stated.diagram.given().keys() - {"kind"}) < len(dict(stated.diagram)) - 1:
-        diagram = fitted.diagram
+    """A note, unless `stated` left nothing out; and a caution if no road is like the fit."""
+    parts, diagram = [], fitted.diagram
+    figures = diagram.free_speed_km_h, diagram.capacity, diagram.jam_density_veh_km, diagram.jam_wave_km_h
+    if unstated := len(stated.diagram.given().keys() - {"kind"}) < len(dict(stated.diagram)) - 1:
         parts.append(
-            f"the diagram (per lane: {diagram.free_speed_km_h:.0f} km/h, "
-            f"{diagram.capacity:.0f} veh/h, {diagram.jam_density_veh_km:.0f} veh/km, "
-            f"waves at {diagram.jam_wave_km_h:.0f} km/h)"
+            note("the diagram (per lane: {:speed}, {:flow}, {:density}, waves at {:speed})", *figures)
         )
     if any("split" not in ramp.given() for ramp in stated.ramps):
         parts.append("the ramps' splits")
     if "reading_interval_s" not in stated.given():
         parts.append(f"the detectors' period ({fitted.reading_interval_s:g} s)")
-    return (f"Fitted from all the readings: {', '.join(parts)}.",) if parts else ()
+    notes = [note("Fitted from all the readings: {}.", parts)] if parts else []
+    if unstated and (figures[0] > _FASTEST_FREE_KM_H or figures[1] > _LARGEST_CAPACITY_VEH_H):
+        cure = "check the road's lanes, and speed_unit and flow_unit in [data]"
+        notes.append(
+            caution("No usual road has a free speed of {:speed} and {:flow} a lane: {}.", *figures[:2], cure)
+        )
+    return tuple(notes)

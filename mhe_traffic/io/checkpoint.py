@@ -12,12 +12,13 @@ import numpy as np
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Checkpoint(NamedTuple):
     facts: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
+    version: int = FORMAT_VERSION
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
@@ -45,7 +46,7 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
         raise InputError(f"{path} has format version {version}; upgrade mhe-traffic to read it")
     if str(arrays.pop("sha256", "")) != _digest(arrays):
         raise damaged
-    return Checkpoint(json.loads(arrays.pop("facts").tobytes()), arrays)
+    return Checkpoint(json.loads(arrays.pop("facts").tobytes()), arrays, version)
 
 
 def _digest(arrays: Mapping[str, np.ndarray]) -> str:

@@ -16,6 +16,7 @@ from mhe_traffic.results.observed import Observed
 from mhe_traffic.results.places import in_terms, landmarks
 from mhe_traffic.results.selection import When, span_s
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.habits.filler import Predicted
 from mhe_traffic.traffic.incidents.alarms import find_incidents
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
 from mhe_traffic.traffic.road.road import Road
@@ -55,6 +56,7 @@ class Fields:
     flow_veh_h: Array = field(default_factory=lambda: np.empty(0))  # density × speed, unless estimated apart
     self_check: pd.DataFrame | None = None  # per `quantity`, the mean misses at detectors given and left out
     sound: Readings | None = None  # the readings without the values that were set aside
+    predicted: Predicted | None = None  # what the earlier days told of silent detectors
     stretch_m: tuple[float, float] | None = None  # what `within` kept of the main line
 
     def __post_init__(self) -> None:

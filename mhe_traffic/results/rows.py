@@ -8,6 +8,7 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.grid import HEADROOM, Grid
+from mhe_traffic.traffic.readings import FLOW
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,14 @@ class PhysicalRange:
     """Cuts the values of sites to what is possible there."""
 
     def __init__(self, grid: Grid) -> None:
-        self._densest = HEADROOM * (grid.site_weights @ grid.jam_density_veh_km)
-        self._fastest = HEADROOM * (grid.site_weights @ grid.free_speed_km_h)
+        self._largest = HEADROOM * np.array(
+            [grid.site_weights @ grid.jam_density_veh_km, grid.at_sites("free_speed_km_h")]
+        )
 
-    def __call__(self, density: Array, speed: Array) -> tuple[Array, Array]:
-        return np.clip(density, 0, self._densest), np.clip(speed, 0, self._fastest)
+    def __call__(self, fields: Array) -> Array:
+        """Of rows of density, speed and flow."""
+        return np.r_[np.clip(fields[:FLOW], 0, self._largest), np.maximum(fields[FLOW:], 0)]
+
+    def std(self, std: Array) -> Array:
+        """Of rows for density and speed. A linearised model's can grow without end where nothing is read."""
+        return np.fmin(std, self._largest / 2)

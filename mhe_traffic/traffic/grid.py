@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import groupby, pairwise
 
@@ -41,14 +41,25 @@ class Cut:
         return (self.site_edges_m[1:] + self.site_edges_m[:-1]) / 2
 
     def site_weights(self) -> sp.csc_matrix:
-        """Interpolates from cells to sites along straight lines."""
-        cells, sites = self.cell_centres_m, self.site_centres_m
-        place = np.interp(sites, cells, np.arange(len(cells))).round(6)
-        before = place.astype(int)
-        weights = np.r_[1 - (place - before), place - before]
-        used = weights > 0
-        entries = np.tile(np.arange(len(sites)), 2)[used], np.r_[before, before + 1][used]
-        return sp.csc_matrix((weights[used], entries), shape=(len(sites), len(cells)))
+        """Interpolates from cells to sites."""
+        return line_weights(self.cell_centres_m, self.site_centres_m)
+
+    def merged(self, shortest_cell_m: float) -> "Cut":
+        """With the same sites, and even cells that are at least so long if the link allows."""
+        length_m = self.cell_edges_m[-1]
+        return replace(
+            self, cell_edges_m=np.linspace(0, length_m, max(int(length_m / shortest_cell_m), 1) + 1)
+        )
+
+
+def line_weights(known_m: Array, wanted_m: Array) -> sp.csc_matrix:
+    """Interpolates along straight lines, from values at the rising positions `known_m`."""
+    place = np.interp(wanted_m, known_m, np.arange(len(known_m))).round(6)
+    before = place.astype(int)
+    weights = np.r_[1 - (place - before), place - before]
+    used = weights > 0
+    entries = np.tile(np.arange(len(wanted_m)), 2)[used], np.r_[before, before + 1][used]
+    return sp.csc_matrix((weights[used], entries), shape=(len(wanted_m), len(known_m)))
 
 
 def chosen_cell_length_m(road: Road) -> float:
@@ -89,6 +100,7 @@ class Grid:
     """Cells run along the main line, then along each ramp. A padded field goes on with the ghost cells.
 
     Ghost 0 lies before the main line, ghost 1 after it, and ghost 2 + r at the far end of ramp r.
+    If a cell would be shorter than `shortest_cell_m`, the main line is cut evenly instead. Its sites stay.
 
     Attributes:
         link_cells: the cells of each of `road.links`.
@@ -99,18 +111,21 @@ class Grid:
         site_weights: interpolates a field from cells to sites.
     """
 
-    def __init__(self, road: Road) -> None:
+    def __init__(self, road: Road, shortest_cell_m: float = 0.0) -> None:
         self.road = road
         main = cut_main_line(road)
         main_lengths_m = np.diff(main.cell_edges_m)
         self.cuts = [main, *(cut_ramp(ramp.length_m, main_lengths_m.max()) for ramp in road.ramps)]
+        if main_lengths_m.min() < shortest_cell_m:
+            self.cuts = [cut.merged(shortest_cell_m) for cut in self.cuts]
+            main = self.cuts[0]
         starts = np.cumsum([0, *(len(cut.cell_centres_m) for cut in self.cuts)])
         self.link_cells = [np.arange(start, end) for start, end in pairwise(starts)]
         self.n_cells, self.n_main = int(starts[-1]), int(starts[1])
         self.position_m = np.concatenate([cut.cell_centres_m for cut in self.cuts])
-        # A very short ramp is stretched, or it alone would set the time step.
+        # A very short link is stretched, or it alone would set the time step.
         lengths_m = np.concatenate([np.diff(cut.cell_edges_m) for cut in self.cuts])
-        self.length_m = np.maximum(lengths_m, main_lengths_m.min())
+        self.length_m = np.maximum(lengths_m, max(lengths_m[: self.n_main].min(), shortest_cell_m))
 
         self.ramp_edges = [int(np.abs(main.cell_edges_m - ramp.position_m).argmin()) for ramp in road.ramps]
         ramp_cells = list(zip(road.ramps, self.link_cells[1:], strict=True))
@@ -147,6 +162,10 @@ class Grid:
     @property
     def splits(self) -> Array:
         return np.array([ramp.split for ramp in self.road.ramps])
+
+    def at_sites(self, figure: str) -> Array:
+        """A figure of the diagrams, such as `capacity`, at each site. It is per lane."""
+        return self.site_weights @ np.array([getattr(d, figure) for d in self.diagrams[: self.n_cells]])
 
     def padded(self, field: Values) -> Values:
         """`field` with each ghost copying its neighbour."""
@@ -203,6 +222,18 @@ class Grid:
 
 # Speeds are bounded by this multiple of the free speed, so a stable step holds for every allowed state.
 TOP_SPEED_SHARE = 1.15
+
+
+_STEPS_PER_READING = 12
+
+
+def resolved_cell_m(road: Road) -> float:
+    """The shortest cell with which a few steps span a reading. Nothing measures finer ones."""
+    if road.time_step_s:
+        return 0.0
+    diagrams = [section.diagram or road.diagram for section in road.sections]
+    fastest_km_h = TOP_SPEED_SHARE * max(diagram.free_speed_km_h for diagram in diagrams)
+    return fastest_km_h / 3.6 * road.reading_interval_s / _STEPS_PER_READING
 
 
 def largest_stable_step_s(grid: Grid) -> float:

@@ -1,33 +1,34 @@
-"""Fits all that a road file leaves out, and checks each choice on readings that it hid."""
+"""Fits all that a road file leaves out, learns from several days, and tests both on hidden readings."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.fitting.candidates import Change, changes
-from mhe_traffic.fitting.holdout import Holdout, liveliest
-from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
-from mhe_traffic.io.readings_file import Source, read_readings
+from mhe_traffic.fitting.diagram_fit import fit_to_points
+from mhe_traffic.fitting.history import days_in, digest
+from mhe_traffic.fitting.holdout import liveliest
+from mhe_traffic.fitting.quick_fit import per_lane_values, quick_fit, what_was_fitted
+from mhe_traffic.io.readings_file import Source
 from mhe_traffic.io.road_file import read_road, write_road
-from mhe_traffic.screening.health import HealthMonitor, health_notes
+from mhe_traffic.screening.health import health_notes, screen
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.workflows.estimate import Progress, estimate
+from mhe_traffic.traffic.readings import SPEED, Readings
+from mhe_traffic.traffic.road.earlier_days import DAY_S
+from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.terms import note
+from mhe_traffic.workflows.methods import check_names
+from mhe_traffic.workflows.run.history import read_days
+from mhe_traffic.workflows.run.record import Progress
+from mhe_traffic.workflows.run.self_check import TRIAL_PERIODS, left_out_misses
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_TRIAL_INTERVALS, _SHORTEST_TRIAL_S = 80, 1200.0
-_ENOUGH_HIDDEN = 40  # readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,46 +57,66 @@ def calibrate(
     model: str | None = None,
     progress: Progress = lambda share: None,
 ) -> Calibration:
-    """Start from the quick fit of `estimate`, and keep each change that predicts hidden readings better."""
-    stated = read_road(road)
-    readings = read_readings(data, stated)
-    monitor = HealthMonitor(Grid(stated))
-    sound, best = monitor.screen(readings), quick_fit(stated, readings)
-    trial_s = max(_TRIAL_INTERVALS * best.reading_interval_s, _SHORTEST_TRIAL_S)
-    holdout = Holdout.of(liveliest(sound, trial_s), best.reading_interval_s)
-    if np.isfinite(holdout.hidden.completed()[:, :2]).any(axis=1).sum() < _ENOUGH_HIDDEN:
-        verdict = "There are too few readings to test other settings."
-        best = reduce(_untested, changes(stated, sound, holdout), best)
-    else:
-        best, verdict = _search(best, changes(stated, sound, holdout), holdout, model, progress)
-    Setup(best, Settings())  # refuses a stated time step that the fitted diagram makes unstable
-    notes = (*readings.notes, *what_was_fitted(stated, best), *health_notes(monitor.table()), verdict)
-    return Calibration(best.changed(noise=best.noise.changed(**dict(best.noise))), sound, notes)
+    """Completes a road from its readings. From several days it also keeps what fills in dead detectors.
+
+    Args:
+        road: a road file, a dictionary like one, or a `Road`. What it states is kept.
+        data: one or more files, folders or tables of readings.
+        model: the traffic dynamics with which the result is tested.
+        progress: is called with the share that is done.
+    """
+    stated, settings = read_road(road), Settings(model=model)
+    check_names(settings)
+    records = read_days(data, stated)
+    days, healths = zip(*(screen(record, Grid(stated)) for record in records), strict=True)
+    sound = Readings.joined(days)
+    sound = sound[sound.time_s.argsort(kind="stable")]
+    fitted = _fitted(stated, sound)
+    notes = [
+        text
+        for record, health in zip(records, healths, strict=True)
+        for text in (*record.notes, *health_notes(health))
+    ]
+    notes += what_was_fitted(stated, fitted)
+    progress(0.3)
+    # The test is on the last day, which is hidden from what is learned for it.
+    last = days[-1][days[-1].time_s > days[-1].time_s[-1] - DAY_S]
+    before = [day for day in (*days[:-1], days[-1][: -len(last)]) if len(day)]
+    trial = liveliest(last, TRIAL_PERIODS[1] * fitted.reading_interval_s)
+    notes.append(_verdict(settings, fitted, trial, before))
+    if before and (earlier := digest(days)):
+        fitted = fitted.changed(earlier_days=earlier)
+        notes.append(
+            note("Kept {} days of {} detectors with the road.", days_in(earlier), len(earlier.sensors))
+        )
+    return Calibration(fitted, sound, tuple(dict.fromkeys(notes)))
 
 
-def _untested(road: Road, change: Change) -> Road:
-    """`road` with `change`, if that is one to keep whatever it gains."""
-    return next(change.options(road), road) if change.least_gain == -np.inf else road
+def _fitted(stated: Road, sound: Readings) -> Road:
+    road, given = quick_fit(stated, sound), stated.diagram.given().keys()
+    # Whoever names a kind wants that curve through the readings. Otherwise it only serves the estimate.
+    if "kind" in given:
+        road = road.changed(
+            diagram=fit_to_points(road.diagram, given, per_lane_values(road, sound[sound.link == MAIN]))
+        )
+    return road.changed(noise=road.noise.changed(**dict(road.noise)))
 
 
-def _search(
-    best: Road, candidates: list[Change], holdout: Holdout, model: str | None, progress: Progress
-) -> tuple[Road, str]:
-    def errors_with(road: Road) -> Array:
-        return holdout.errors(estimate(road.changed(time_step_s=None), holdout.given, model=model).to_frame())
-
-    first, share, kept = np.maximum(errors_with(best), 1e-9), 1.0, []
-    for done, change in enumerate(candidates):
-        progress(done / len(candidates))
-        for road in change.options(best):
-            if road.model_dump() == best.model_dump():
-                continue
-            trial = float(np.mean(errors_with(road) / first))
-            if trial < share * (1 - change.least_gain):
-                best, share = road, trial
-                kept.append(change.name)
-                break
-    tested = f"Tested on {len(holdout.hidden):,} hidden readings"
-    if not kept:
-        return best, f"{tested}: no change did better than the quick fit."
-    return best, f"{tested}, and changed {', '.join(kept)}: their error is {share:.0%} of the quick fit's."
+def _verdict(settings: Settings, road: Road, trial: Readings, before: Sequence[Readings]) -> str:
+    plain = Setup(
+        road.changed(earlier_days=None), settings
+    )  # refuses a time step that the fit makes unstable
+    line, alone = (left_out_misses(plain, trial, method=method)[SPEED] for method in ("interpolate", "mhe"))
+    if np.isnan(line):
+        return "There are too few readings to test the road: it takes speeds from three detectors."
+    tested = note(
+        "Tested on hidden readings: speed is missed by {:speed.1}, and by {:speed.1} with a straight line",
+        alone,
+        line,
+    )
+    if not before:
+        return note("{}.", tested)
+    learned = Setup(road.changed(earlier_days=digest(before)), settings, trial.clock)
+    return note(
+        "{}. With the days before the last it is {:speed.1}.", tested, left_out_misses(learned, trial)[SPEED]
+    )

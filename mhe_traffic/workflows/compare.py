@@ -14,19 +14,20 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.fitting.holdout import hidden_detectors
 from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.io.readings_file import Source, read_readings
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.results import metrics
 from mhe_traffic.results.scores import Scores
-from mhe_traffic.screening.health import HealthMonitor
+from mhe_traffic.screening.health import screen
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.traffic.schemes.arz import relative_flow
 from mhe_traffic.workflows.estimate import Progress, estimate
-from mhe_traffic.workflows.methods import check_names, named
+from mhe_traffic.workflows.methods import check_names
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
@@ -76,13 +77,13 @@ def compare(
         check_names(Settings(method=name))
     if truth is not None and leave_out:
         raise InputError("score against a truth or against detectors left out, not both")
-    choices, stated = Settings(**settings), read_road(road)
+    choices, stated = Settings.of(**settings), read_road(road)
     readings = read_readings(data, stated)
     if truth is None:
         hidden = _hidden(readings, [leave_out] if isinstance(leave_out, str) else leave_out)
-        known, readings = HealthMonitor(Grid(stated)).screen(readings)[hidden], readings[~hidden]
+        known, readings = screen(readings, Grid(stated))[0][hidden], readings[~hidden]
     else:
-        known = _truth(truth, Setup(quick_fit(stated, readings), choices), readings)
+        known = _truth(truth, Setup(quick_fit(stated, screen(readings, Grid(stated))[0]), choices), readings)
     settings["every_s"] = choices.every_s or _period_s(known) or None
 
     def advance(number: int, share: float) -> None:
@@ -121,17 +122,12 @@ def _timed(
 
 
 def _hidden(readings: Readings, names: Sequence[str]) -> Mask:
-    """Whole places are hidden, or a second detector there would give the answer away."""
-    fixed = (readings.link == MAIN) & readings.fixed
-    sensors, places_m = readings.sensor.astype(str), np.unique(readings.position_m[fixed])
-    for name in names:
-        named(dict.fromkeys(sensors[fixed]), name, "main-line detector")
-    hidden_m = np.unique(readings.position_m[fixed & np.isin(sensors, names)]) if names else places_m[1:-1:2]
-    if not len(hidden_m):
+    hidden = hidden_detectors(readings, names)
+    if not hidden.any():
+        count = len(np.unique(readings.position_m[(readings.link == MAIN) & readings.fixed]))
         raise InputError(
-            f"leaving detectors out takes three on the main line, and there are {len(places_m)}; give a truth"
+            f"leaving detectors out takes three on the main line, and there are {count}; give a truth"
         )
-    hidden = fixed & np.isin(readings.position_m, hidden_m)
     if hidden.all():
         raise InputError("that leaves no readings to estimate from; leave fewer detectors out")
     return hidden

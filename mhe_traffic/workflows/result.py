@@ -15,6 +15,7 @@ from mhe_traffic.results import performance
 from mhe_traffic.results.bottlenecks import bottlenecks
 from mhe_traffic.results.days import days, reliability
 from mhe_traffic.results.fields import FIELDS, Fields
+from mhe_traffic.results.filled import filled
 from mhe_traffic.results.rows import Row
 from mhe_traffic.results.selection import When
 from mhe_traffic.traffic.readings import Readings
@@ -76,6 +77,7 @@ class Result(Fields):
         sides = (self.within(*before), self.within(*after)) if before and after else None
         write_report(self, path, units, below_km_h, sides)
 
+    filled = filled
     travel_time = performance.travel_time
     queue_length = performance.queue_length
     delay = performance.delay

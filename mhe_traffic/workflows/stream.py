@@ -17,6 +17,8 @@ from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.live.feed import Feed, Piece, Report
 from mhe_traffic.io.output import check_outputs
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.screening.health import screen
+from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.incidents.alarms import incident_table
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.terms import Terms
@@ -24,6 +26,7 @@ from mhe_traffic.workflows.methods import METHODS, MODELS, named
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.backlog import Backlog, Tally, as_readings
 from mhe_traffic.workflows.run.bulletin import Bulletin
+from mhe_traffic.workflows.run.history import with_history
 from mhe_traffic.workflows.run.live_tracker import LiveTracker
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
@@ -55,7 +58,7 @@ def stream(
         note: is told of alarms, of faulty detectors, and of what is fitted or skipped.
         settings: the keywords of `estimate`, except that `incidents` is true unless it is given.
     """
-    return Stream(read_road(road), feed, Settings(**{"incidents": True, **settings}), checkpoint, note)
+    return Stream(read_road(road), feed, Settings.of(**{"incidents": True, **settings}), checkpoint, note)
 
 
 class Stream(Iterator[pd.DataFrame]):
@@ -197,12 +200,15 @@ class Stream(Iterator[pd.DataFrame]):
         strays = self._backlog.keep_between(now_s - MAX_GAP_S, now_s + MAX_GAP_S)
         self.tally.withdraw(strays, "malformed", "one of the first readings is over a week from the others")
         readings = self._backlog.readings()
-        road = quick_fit(self._road, readings)
+        sound = replace(screen(readings, Grid(self._road))[0], clock=self._feed.clock)
+        road, learned = with_history(quick_fit(self._road, sound), self._settings.history, sound)
         for note in what_was_fitted(self._road, road):
             self._note(
                 f"{note} These are only the first {len(readings)}: better calibrate the road on a past day."
             )
-        self._live = LiveTracker(Setup(road, self._settings), self._backlog, readings)
+        self._live = LiveTracker(Setup(road, self._settings, self._feed.clock), self._backlog, readings)
+        for note in (*learned, *self._live.setup.notes()):
+            self._tell(note)
         self._bulletin = Bulletin(self._live.setup, self._tell, {})
         return self._live
 
@@ -238,7 +244,7 @@ class Stream(Iterator[pd.DataFrame]):
         self._backlog.restore(facts)
         self._resumed_at_s = self._backlog.now_s
         if "fitted_road" in facts:
-            setup = Setup(read_road(facts["fitted_road"]), self._settings)
+            setup = Setup(read_road(facts["fitted_road"]), self._settings, clock)
             self._live = LiveTracker.resumed(setup, self._backlog, checkpoint)
             self._bulletin = Bulletin(setup, self._tell, facts.get("bulletin", {}))
         self._note(f"Resuming from {self._path}.")

@@ -48,7 +48,9 @@ def estimate(
     alarm_after: options.AlarmAfter = 60.0,
     save_windows: Annotated[Path | None, Option(metavar="DIR", help="Save each QP, for `solve`.")] = None,
     members: Annotated[int | None, Option(metavar="N", help="Ensemble members or particles.")] = None,
-    history: Annotated[Path | None, _file("Earlier readings, from which rimm3 learns.")] = None,
+    history: options.History = None,
+    filled: Annotated[Path | None, _file("Write the detectors' table with no holes.")] = None,
+    iterations: Annotated[int, Option(metavar="N", help="The most Gauss-Newton steps per window.")] = 1,
     exact_model: Annotated[bool, Option("--exact-model", help="mhe-classic without model error.")] = False,
 ) -> None:
     """Estimate density, speed and flow everywhere on a road."""
@@ -58,11 +60,13 @@ def estimate(
     from mhe_traffic.qp.saving import SavingSolver
     from mhe_traffic.results.account import account
     from mhe_traffic.results.places import in_terms
-    from mhe_traffic.traffic.terms import units_named
+    from mhe_traffic.traffic.terms import Terms, units_named
     from mhe_traffic.workflows.estimate import estimate as run
 
-    outputs = [out, incidents, plot, report]
-    check_outputs([*outputs, *_table_files(tables)], filter(None, [road, *data, history, incident_log]))
+    outputs = [out, filled, incidents, plot, report]
+    check_outputs(
+        [*outputs, *_table_files(tables)], filter(None, [road, *data, *(history or ()), incident_log])
+    )
     for name in filter(None, [units, out_units]):
         units_named(name)
     if (before or after) and not report:
@@ -78,11 +82,18 @@ def estimate(
     study = study_options.Study(units, (start, end), (from_, to), delay_below, before, after)
     part, page = study.keywords(stated, readings)
     saver = SavingSolver(save_windows, solver) if save_windows else None
+    terms, told = Terms.of(stated, readings, units), []
+
+    def tell(note: str) -> None:
+        told.append(terms.told(note))
+        say(told[-1])
+
     with progress_bar("Estimating") as progress:
         result = run(
             stated,
             readings,
             progress=progress,
+            note=tell,
             method=method,
             model=model,
             solver=saver or solver,
@@ -94,14 +105,17 @@ def estimate(
             incident_log=incident_log,
             alarm_after_s=alarm_after,
             members=members,
-            history=history,
+            history=history or None,
+            iterations=iterations,
             exact_model=exact_model,
         ).within(**part)
-    say(*account(result, units), *_incident_notes(result, units))
+    say(*(note for note in account(result, units) if note not in told), *_incident_notes(result, units))
     if incident_log and not ("reported" in result.layers and result.layers["reported"].any()):
         say(f"No entry of {incident_log} falls within the result.")
     if out:
         result.save(out, out_units)
+    if filled:
+        write_table(result.filled(), filled)
     if incidents:
         write_table(in_terms(result.incidents, result, units).round(3), incidents)
     if tables:

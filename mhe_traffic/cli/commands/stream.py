@@ -28,6 +28,7 @@ def stream(
     solver: options.Solver = "banded",
     horizon: options.Horizon = None,
     seed: options.Seed = 0,
+    history: options.History = None,
     incidents: Annotated[Path | None, Option(metavar="FILE", help="Keep the list of alarms here.")] = None,
     incident_log: options.IncidentLog = None,
     alarm_after: options.AlarmAfter = 60.0,
@@ -41,8 +42,8 @@ def stream(
         from mhe_traffic.workflows.stream import Stream
         from mhe_traffic.workflows.stream import stream as run
 
-        check_outputs([checkpoint, incidents], filter(None, [road, incident_log]))
         stated = read_road(road)
+        check_outputs([checkpoint, incidents], filter(None, [road, *(history or ()), incident_log]))
         tables: Stream = run(
             stated,
             source.pieces(before_waiting=lambda: tables.save(), code_page=stated.data.encoding),
@@ -54,6 +55,7 @@ def stream(
             horizon=horizon,
             every_s=every,
             seed=seed,
+            history=history or None,
             incident_log=incident_log,
             alarm_after_s=alarm_after,
         )

@@ -9,9 +9,11 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.core.observation import Observation
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams import Diagram
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.observe import observe
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN
@@ -42,8 +44,16 @@ class RoadModel(ABC):
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Go back to a `snapshot`."""
 
+    def observe(self, readings: Readings, further_std: Array | float = 0.0) -> Observation:
+        """One step's readings. `further_std`, shaped like their values, is for those that were predicted."""
+        return observe(self.grid, self.time_step_s, readings, further_std)
+
+    def fields(self, outputs: Array) -> Array:
+        """Rows of each site's density, speed and flow, from the outputs' means over a span of time."""
+        return outputs.reshape(3, -1)
+
     def site_std(self, outputs: Array, output_std: Array) -> tuple[Array, Array]:
-        """Of density and speed, from outputs and their spread with one row per quantity."""
+        """Of density and speed, from the `fields` and their spread, each with one row per quantity."""
         return output_std[DENSITY], output_std[SPEED]
 
     def layers(self, estimate: Estimate) -> dict[str, Array]:

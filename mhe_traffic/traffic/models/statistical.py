@@ -3,111 +3,144 @@
 `docs/traffic-models.md` describes it.
 """
 
-from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.covariance import Covariance, chain_whitener
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.core.observation import Observation
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams import Diagram
-from mhe_traffic.traffic.grid import HEADROOM, TOP_SPEED_SHARE
+from mhe_traffic.traffic.grid import HEADROOM, TOP_SPEED_SHARE, Grid
 from mhe_traffic.traffic.junctions import MOST_LEAVING
-from mhe_traffic.traffic.models.road_model import RoadModel, first_guess, ghost_fields, site_outputs
+from mhe_traffic.traffic.models.blocks import Block, Blocks
+from mhe_traffic.traffic.models.departures import Departures
+from mhe_traffic.traffic.models.road_model import RoadModel, first_guess, ghost_fields
+from mhe_traffic.traffic.observe import Facts
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
+from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.traffic.schemes.scheme import Scheme
 
-_HUBER = 3.0
+LOAD = 3  # its place among the outputs
+Segments = tuple[tuple[float, float], ...]  # the middle and the length of each, in metres
+
+_HUBER = np.inf
+_FLOW_SHARE = 0.03
 # Nothing is known of what lies beyond the road's ends, so the cells there err more.
-_END_DENSITY_FACTOR = 3.0
+_END_DENSITY_FACTOR = 2.0
+# Errors are stated for a cell this long. In a longer one they partly cancel.
+_STATED_CELL_M, _CANCELLING = 200.0, 0.65
 _SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 4000.0, 3000.0
 _SITE_REACH_M = 3000.0
 _SPLIT_STD = 0.045
 _QUEUE_SETTLING_S = 60.0
 _QUEUED_SHARE, _FREE_SHARE = 0.78, 0.93  # of the free speed
-# The noise levels that estimate best make speed's 95 % band too wide for a row's mean.
-_SPEED_BAND_FACTOR = 0.8
 # Beside an acceleration lane traffic is denser and slower, by these shares of one lane in all.
 _MERGING_LANE_M, _MERGING_DENSITY, _MERGING_SPEED = 200.0, 0.25, -0.15
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """One kind of state. A slow one, with a `memory_s`, wanders by `std` around its `mean`."""
-
-    lower: ArrayLike
-    upper: ArrayLike
-    std: Array
-    whitener: sp.csc_matrix
-    memory_s: float | None = None
-    mean: ArrayLike = 0.0
-
-
 class StatisticalModel(RoadModel):
-    """States: each cell's density and speed, then the slow ones. `slices` tells where each kind lies."""
+    """States: each cell's density and speed, then the slow ones. `blocks` tells where each kind lies.
 
-    def __init__(self, dynamics: Scheme) -> None:
+    Outputs: each site's density, speed, flow and load, then the mean speed of each of the `segments`.
+    """
+
+    def __init__(self, dynamics: Scheme, segments: Segments = ()) -> None:
         self.dynamics, self.grid, self.time_step_s = dynamics, dynamics.grid, dynamics.time_step_s
-        self.blocks = {**self._fast_blocks(), **self._slow_blocks()}
-        ends = np.cumsum([len(block.std) for block in self.blocks.values()])
-        self.slices = {
-            name: slice(end - len(block.std), end)
-            for (name, block), end in zip(self.blocks.items(), ends.tolist(), strict=True)
-        }
+        self._departures, self._load, self._segments = Departures(self.grid), Load(self.grid), segments
+        self._capacity_veh_h = (self.grid.lanes * [d.capacity for d in self.grid.diagrams])[
+            : self.grid.n_cells
+        ]
+        kinds = {**self._fast_blocks(), **self._slow_blocks(), **self._departures.blocks}
+        self.blocks = blocks = Blocks(kinds, self.time_step_s)
+        lower, upper = blocks.gathered("lower"), blocks.gathered("upper")
         self.model = Model(
-            lambda x: self._step_at_sites(self._named(x)),
-            lambda x: site_outputs(self.grid, x[self.slices["density"]], x[self.slices["speed"]]),
-            states=int(ends[-1]),
-            lower=self._gather("lower"),
-            upper=self._gather("upper"),
-            scale=self._gather("upper") - self._gather("lower"),
-            parameters=sum(len(block.std) for block in self.blocks.values() if block.memory_s),
+            lambda x: ops.stack([*self._step_at_sites(blocks.named(x)), blocks.faded(x)]),
+            lambda x: self._outputs(blocks.named(x)),
+            states=blocks.size,
+            lower=lower,
+            upper=upper,
+            scale=upper - lower,
+            parameters=int(blocks.slow.sum()),
         )
-        self._whitener = sp.block_diag([block.whitener for block in self.blocks.values()], format="csc")
-        step_std = [block.std * np.sqrt(1 - self._kept(block) ** 2) for block in self.blocks.values()]
-        process = Covariance(np.concatenate(step_std), self._whitener)
-        self.noise = Noise(process, huber=_HUBER, process_factor=self._process_factor)
+        self.noise = Noise(blocks.step_errors(), huber=_HUBER, process_factor=self._process_factor)
 
     def prior(self, first: Readings) -> Prior:
-        mean, std = self._gather("mean"), self._gather("std")
-        density, speed = self.slices["density"], self.slices["speed"]
+        mean, std = self.blocks.gathered("mean"), self.blocks.gathered("std")
+        density, speed = self.blocks.slices["density"], self.blocks.slices["speed"]
         mean[density], mean[speed] = first_guess(self.grid, first)
+        mean[self.blocks.slices["flow"]] = mean[density] * mean[speed]
+        std *= self._process_factor(mean[None])[0]
         std[density], std[speed] = 0.1 * self.grid.jam_density_veh_km, 0.15 * self.grid.free_speed_km_h
-        return Prior(mean, Covariance(std, self._whitener))
+        return Prior(mean, self.blocks.errors(std))
 
-    def site_std(self, outputs: Array, output_std: Array) -> tuple[Array, Array]:
-        return output_std[DENSITY], _SPEED_BAND_FACTOR * output_std[SPEED]
+    def observe(self, readings: Readings, further_std: Array | float = 0.0) -> Observation:
+        """Density counts as load where its speed is known, and a segment's speed as the mean over it."""
+        facts = Facts.of(self.grid, self.time_step_s, readings, further_std)
+        sites, speed = facts.outputs[:, DENSITY].copy(), facts.values[:, SPEED]
+        timed = np.isfinite(speed)
+        facts.outputs[timed, DENSITY] += LOAD * self.grid.n_sites
+        facts.values[timed, DENSITY] *= self._load.per_density(speed[timed], sites[timed])
+        for entry in np.flatnonzero(readings.length_m):
+            segment = readings.position_m[entry], readings.length_m[entry]
+            if readings.link[entry] == MAIN and segment in self._segments:
+                facts.outputs[entry, SPEED] = (LOAD + 1) * self.grid.n_sites + self._segments.index(segment)
+        return facts.observation()
+
+    def fields(self, outputs: Array) -> Array:
+        _, speed, flow, load = outputs[: (LOAD + 1) * self.grid.n_sites].reshape(LOAD + 1, -1)
+        return np.array([load / self._load.per_density(speed), speed, flow])
+
+    def _outputs(self, state: dict[str, Values]) -> Values:
+        weights, departures = self.grid.site_weights, self._departures
+        density, speed, flow = (ops.combine(weights, state[name]) for name in ("density", "speed", "flow"))
+        load = self._load.of(density, flow) + departures.at_sites(state, "load")
+        speed += departures.at_sites(state, "speed")
+        flow += departures.at_sites(state, "flow")
+        means = [ops.combine(_segment_weights(self.grid, self._segments), speed)] if self._segments else []
+        return ops.stack([load / self._load.per_density(speed), speed, flow, load, *means])
 
     def _fast_blocks(self) -> dict[str, Block]:
-        """Their `std` is per step, and `_process_factor` gives it its size."""
-        grid, apart = self.grid, sp.identity(self.grid.n_cells, format="csc")
-        density_std, speed_std = np.full((2, grid.n_cells), np.sqrt(self.time_step_s / 30))
-        density_std *= (200 / grid.length_m) ** 0.4  # short cells hold few vehicles
+        """`_process_factor` gives their errors a size."""
+        grid, cells_m = self.grid, self._along_main_m()
+        density_std, speed_std = (
+            np.full((2, grid.n_cells), np.sqrt(self.time_step_s / 30))
+            * np.minimum(_STATED_CELL_M / grid.length_m, 1) ** _CANCELLING
+        )
+        density_std *= (_STATED_CELL_M / grid.length_m) ** 0.4  # short cells hold few vehicles
         density_std[grid.ghost_neighbours[:2]] *= _END_DENSITY_FACTOR
         return {
-            "density": Block(0, HEADROOM * grid.jam_density_veh_km, density_std, apart),
-            "speed": Block(0, HEADROOM * grid.free_speed_km_h, speed_std, apart),
+            "density": Block(cells_m, 0, HEADROOM * grid.jam_density_veh_km, density_std),
+            "speed": Block(cells_m, 0, HEADROOM * grid.free_speed_km_h, speed_std),
+            "flow": Block(cells_m, 0, 3 * self._capacity_veh_h, _FLOW_SHARE * self._capacity_veh_h),
         }
 
     def _slow_blocks(self) -> dict[str, Block]:
-        grid, levels, cells = self.grid, self.grid.road.noise, np.ones(self.grid.n_cells)
-        source_std = levels.source_share * np.sqrt(grid.length_m / 200)
-        density_std, speed_std = levels.site_density_share * cells, levels.site_speed_share * cells
-        chain = self._chain(_SITE_REACH_M)
-        merging, split_std = self._merging_share(), np.full(len(grid.splits), _SPLIT_STD)
-        ramps_apart = sp.identity(len(grid.splits))
+        grid, levels, cells_m = self.grid, self.grid.road.noise, self._along_main_m()
+        spacing_m = np.concatenate([np.diff(cut.cell_centres_m, prepend=-np.inf) for cut in grid.cuts])
+        site = partial(Block, cells_m, memory_s=_SITE_MEMORY_S, reach_m=_SITE_REACH_M, spacing_m=spacing_m)
+        merging, ramps_m = self._merging_share(), np.array([ramp.position_m for ramp in grid.road.ramps])
+        source_std = levels.source_share * np.sqrt(np.minimum(grid.length_m / _STATED_CELL_M, 1))
         return {
-            "source": Block(-0.5, 0.5, source_std, sp.identity(grid.n_cells), _SOURCE_MEMORY_S),
-            "site_density": Block(-0.4, 0.4, density_std, chain, _SITE_MEMORY_S, _MERGING_DENSITY * merging),
-            "site_speed": Block(-0.18, 0.18, speed_std, chain, _SITE_MEMORY_S, _MERGING_SPEED * merging),
-            "split": Block(0, MOST_LEAVING, split_std, ramps_apart, _SPLIT_MEMORY_S, grid.splits),
+            "source": Block(cells_m, -0.5, 0.5, source_std, _SOURCE_MEMORY_S),
+            "site_density": site(-0.4, 0.4, levels.site_density_share, mean=_MERGING_DENSITY * merging),
+            "site_speed": site(-0.18, 0.18, levels.site_speed_share, mean=_MERGING_SPEED * merging),
+            "split": Block(ramps_m, 0, MOST_LEAVING, _SPLIT_STD, _SPLIT_MEMORY_S, grid.splits),
         }
+
+    def _along_main_m(self) -> Array:
+        """Of each cell. Those of a ramp count as lying where it meets the main line."""
+        grid = self.grid
+        ramps = zip(grid.road.ramps, grid.link_cells[1:], strict=True)
+        return np.r_[
+            grid.position_m[: grid.n_main], [ramp.position_m for ramp, cells in ramps for _ in cells]
+        ]
 
     def _merging_share(self) -> Array:
         """For each cell, an acceleration lane beside it as a share of its lanes."""
@@ -117,68 +150,72 @@ class StatisticalModel(RoadModel):
             beside_m[: grid.n_main] += np.diff(np.clip(edges_m, start_m, start_m + _MERGING_LANE_M))
         return np.minimum(beside_m / grid.length_m, 1) / grid.lanes[: grid.n_cells]
 
-    def _gained(self, state: dict[str, Values]) -> Values:
+    def _gained(self, density: Values, speed: Values, source: Values) -> Values:
         """The density that a step adds to each cell, other than through its ends."""
-        density, speed, lanes = state["density"], state["speed"], self.grid.lanes[: self.grid.n_cells, None]
+        lanes = self.grid.lanes[: self.grid.n_cells, None]
         missing = lanes * self.grid.by_diagram(_missing_from_queue, density / lanes, speed)
-        joining = state["source"] * density * speed * self.dynamics.hours_per_km
+        joining = source * density * speed * self.dynamics.hours_per_km
         return joining + min(self.time_step_s / _QUEUE_SETTLING_S, 0.3) * missing
 
-    def _step_at_sites(self, state: dict[str, Values]) -> Values:
-        """`_step`, which knows only the standard road, for the values that each cell really shows.
+    def _step_at_sites(self, state: dict[str, Values]) -> list[Values]:
+        """The next density and speed. The scheme knows only the standard road, so site factors are taken off.
 
-        With the site factors in the outputs instead, growing them would be a way to shrink the model's error.
+        With the factors in the outputs instead, growing them would be a way to shrink the model's error.
         """
-        grid, factors = self.grid, {name: ca.exp(state[f"site_{name}"]) for name in ("density", "speed")}
-        standard = {name: state[name] / factor for name, factor in factors.items()}
-        standard["speed"] = ops.minimum(standard["speed"], TOP_SPEED_SHARE * grid.free_speed_km_h[:, None])
-        following = self._step({**state, **standard})
-        for name, factor in factors.items():
-            following[self.slices[name]] *= factor
-        return following
-
-    def _step(self, state: dict[str, Values]) -> Values:
-        grid, density, speed = self.grid, state["density"], state["speed"]
+        grid, factors = self.grid, [ca.exp(state["site_density"]), ca.exp(state["site_speed"])]
+        density = state["density"] / factors[DENSITY]
+        speed = ops.minimum(state["speed"] / factors[SPEED], TOP_SPEED_SHARE * grid.free_speed_km_h[:, None])
         padded = ghost_fields(grid, density, speed, state["split"])
-        following = self.dynamics.advance(*padded, state["split"], self._gained(state))
-        slow = [
-            self._kept(block) * state[name] + (1 - self._kept(block)) * np.reshape(block.mean, (-1, 1))
-            for name, block in self.blocks.items()
-            if block.memory_s and len(block.std)
-        ]
-        return ops.stack([*following, *slow])
+        following = self.dynamics.advance(
+            *padded, state["split"], self._gained(density, speed, state["source"])
+        )
+        density, speed = (field * factor for field, factor in zip(following, factors, strict=True))
+        return [density, speed, density * speed]
 
     def _process_factor(self, states: Array) -> Array:
-        levels, lanes = self.grid.road.noise, self.grid.lanes[: self.grid.n_cells]
-        density, speed = self.slices["density"], self.slices["speed"]
+        levels, grid, state = self.grid.road.noise, self.grid, self.blocks.named(states.T)
         speed_levels = [
             levels.model_jam_speed_km_h,
             levels.model_slow_speed_km_h,
             levels.model_free_speed_km_h,
         ]
+        named = {
+            "density": levels.model_density_veh_km * grid.lanes[: grid.n_cells, None]
+            + levels.model_density_share * np.abs(state["density"]),
+            "speed": np.interp(state["speed"] / grid.free_speed_km_h[:, None], [0, 0.5, 1], speed_levels),
+            **self._departures.factors(state),
+        }
         factors = np.ones_like(states)
-        factors[:, density] = levels.model_density_veh_km * lanes
-        factors[:, density] += levels.model_density_share * np.abs(states[:, density])
-        factors[:, speed] = np.interp(states[:, speed] / self.grid.free_speed_km_h, [0, 0.5, 1], speed_levels)
+        for name, factor in named.items():
+            factors[:, self.blocks.slices[name]] = factor.T
         return factors
 
-    def _chain(self, length_m: float) -> sp.csc_matrix:
-        """Whitens errors whose correlation along a link falls as exp(−distance / `length_m`)."""
-        correlation = np.exp(-np.abs(np.diff(self.grid.position_m, prepend=0)) / length_m)
-        correlation[[cells[0] for cells in self.grid.link_cells]] = 0
-        return chain_whitener(correlation)
 
-    def _kept(self, block: Block) -> float:
-        return float(np.exp(-self.time_step_s / block.memory_s)) if block.memory_s else 0.0
+class Load:
+    """The density that traffic would have if it sped up to the free speed along a queue's wave.
 
-    def _named(self, x: Values) -> dict[str, Values]:
-        return {name: x[part, :] for name, part in self.slices.items()}
+    Waves in a queue leave it unchanged, so it is far smoother than density. It is (flow + wave speed ×
+    density) / (free speed + wave speed): a mean of it over time needs only the means that detectors give.
+    """
 
-    def _gather(self, attribute: str) -> Array:
-        parts = [
-            np.broadcast_to(getattr(block, attribute), block.std.shape) for block in self.blocks.values()
-        ]
-        return np.concatenate(parts, dtype=float)
+    def __init__(self, grid: Grid) -> None:
+        self._wave_km_h = grid.at_sites("jam_wave_km_h")
+        self._closing_km_h = grid.at_sites("free_speed_km_h") + self._wave_km_h
+
+    def of(self, density: Values, flow: Values) -> Values:
+        return (flow + self._wave_km_h * density) / self._closing_km_h
+
+    def per_density(self, speed: Values, sites: Any = slice(None)) -> Values:
+        return (ops.maximum(speed, 0) + self._wave_km_h[sites]) / self._closing_km_h[sites]
+
+
+def _segment_weights(grid: Grid, segments: Segments) -> sp.csc_matrix:
+    """The share of each segment that lies in each site."""
+    middle_m, length_m = np.transpose(segments)[:, :, None]
+    inside_m = np.diff(np.clip(grid.cuts[0].site_edges_m, middle_m - length_m / 2, middle_m + length_m / 2))
+    weights = sp.csc_matrix(inside_m / inside_m.sum(axis=1, keepdims=True))
+    weights.resize(len(segments), grid.n_sites)
+    return weights
 
 
 def _missing_from_queue(diagram: Diagram, density: Values, speed: Values) -> Values:

@@ -15,12 +15,17 @@ class NoiseLevels(Table):
     probe_speed_km_h: PositiveFloat = 3.5
     probe_speed_share: PositiveFloat = 0.05
 
-    model_density_veh_km: PositiveFloat = 2.6
-    model_density_share: PositiveFloat = 0.06
+    model_density_veh_km: PositiveFloat = 2.1
+    model_density_share: PositiveFloat = 0.07
     model_jam_speed_km_h: PositiveFloat = 3.0
     model_slow_speed_km_h: PositiveFloat = 14.0
-    model_free_speed_km_h: PositiveFloat = 11.0
+    model_free_speed_km_h: PositiveFloat = 7.0
 
     source_share: PositiveFloat = 0.025
-    site_density_share: PositiveFloat = 0.11
-    site_speed_share: PositiveFloat = 0.12
+    site_density_share: PositiveFloat = 0.08
+    site_speed_share: PositiveFloat = 0.07
+
+    passing_load_share: PositiveFloat = 0.25
+    passing_speed_share: PositiveFloat = 0.16
+    passing_flow_share: PositiveFloat = 0.6
+    lasting_speed_share: PositiveFloat = 0.011

@@ -8,6 +8,7 @@ from pydantic import Field as Key
 
 from mhe_traffic.traffic.diagrams import DIAGRAMS, Diagram, Smulders
 from mhe_traffic.traffic.road.data_keys import DataKeys
+from mhe_traffic.traffic.road.earlier_days import EarlierDays
 from mhe_traffic.traffic.road.noise_levels import NoiseLevels
 from mhe_traffic.traffic.road.places import MAIN, Edge, Postmiles, Sensor
 from mhe_traffic.traffic.road.table import ANY_CASE, Table, with_plain_keys
@@ -75,6 +76,7 @@ class Road(Table):
     ramps: tuple[Ramp, ...] = Key(default=(), alias="ramp")
     sensors: tuple[Sensor, ...] = Key(default=(), alias="sensor")
     edges: tuple[Edge, ...] = Key(default=(), alias="edge")
+    earlier_days: EarlierDays | None = None
 
     @property
     def length_m(self) -> float:

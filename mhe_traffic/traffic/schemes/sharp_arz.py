@@ -13,6 +13,9 @@ from mhe_traffic.traffic.junctions import priority_merge
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.arz import Arz
 
+_PLATOON_S = 500.0
+_FREE_SHARE, _BLEND_SHARE = 0.8, 0.1  # of the free speed
+
 
 class SharpArz(Arz):
     merge = priority_merge
@@ -34,7 +37,17 @@ class SharpArz(Arz):
             ops.rows(speed, self._behind) - speed
         )
         carried = speed[cells, :] + self.hours_per_km * change[cells, :]
-        return following, self.unrelaxed * carried + (1 - self.unrelaxed) * self.equilibrium_speed(following)
+        equilibrium = self.equilibrium_speed(following)
+        kept = self._kept(ops.minimum(equilibrium, carried))
+        return following, kept * carried + (1 - kept) * equilibrium
+
+    def _kept(self, speed: Values) -> Values:
+        """`unrelaxed`, except that a platoon in free traffic keeps its own pace for many minutes."""
+        free = (1 + ops.tanh((speed / self.grid.free_speed_km_h[:, None] - _FREE_SHARE) / _BLEND_SHARE)) / 2
+        queued_kept, free_kept = np.exp(
+            -self.time_step_s / np.r_[self.grid.road.relaxation_time_s, _PLATOON_S]
+        )
+        return queued_kept + free * (free_kept - queued_kept)
 
     def _meeting_speed(self, arriving: Values, speed: Values, excess: Values) -> Values:
         """Arriving drivers take on the speed of the cell they enter, as in the exact Riemann solution."""

@@ -1,6 +1,7 @@
 """What engineers use now: straight lines between detectors, and adaptive smoothing."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.results.rows import PhysicalRange, Row
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.models.road_model import density_for_speed
+from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN
 
@@ -25,15 +27,17 @@ class LinkBaseline(ABC):
 
 
 class Interpolation(LinkBaseline):
-    """Straight lines between each detector's newest reading and the fresh reports of probes."""
+    """Straight lines between the fresh reports of detectors and probes."""
 
     probe_life_s = 10.0
+    detector_life = 3  # periods
 
     def __init__(self, readings: Readings, position_m: Array, every_s: float, smooth: bool) -> None:
         super().__init__(readings, position_m, every_s, smooth)
         self._fixed = ~readings.probe
         self._places_m = np.unique(readings.position_m[self._fixed])
-        self._newest, self._taken = np.full((3, len(self._places_m)), np.nan), 0
+        self._newest, self._fresh_until_s = np.full((2, 3, len(self._places_m)), np.nan)
+        self._taken = 0
 
     def at(self, time_s: float) -> Array:
         readings = self.readings
@@ -45,8 +49,14 @@ class Interpolation(LinkBaseline):
         field = np.full((3, len(self.position_m)), np.nan)
         for quantity, newest in enumerate(self._newest):
             read = new[np.isfinite(self.values[new, quantity])]
-            newest[self._places_m.searchsorted(readings.position_m[read])] = self.values[read, quantity]
-            values = np.r_[newest, self.values[probes, quantity]]
+            places, fresh_until_s = (
+                self._places_m.searchsorted(readings.position_m[read]),
+                self._fresh_until_s[quantity],
+            )
+            newest[places] = self.values[read, quantity]
+            life_s = self.detector_life * np.maximum(readings.interval_s[read], self.every_s)
+            fresh_until_s[places] = readings.time_s[read] + life_s
+            values = np.r_[np.where(fresh_until_s >= time_s, newest, np.nan), self.values[probes, quantity]]
             places_m = np.r_[self._places_m, readings.position_m[probes]][np.isfinite(values)]
             if len(places_m):
                 order = places_m.argsort()
@@ -96,7 +106,7 @@ class Baseline:
     def __init__(
         self, kind: type[LinkBaseline], grid: Grid, readings: Readings, every_s: float, smooth: bool
     ) -> None:
-        self._grid, self._physical = grid, PhysicalRange(grid)
+        self._grid, self._physical, self._every_s = grid, PhysicalRange(grid), every_s
         self._links = [
             kind(
                 readings[readings.link == link], grid.site_position_m[grid.site_link == link], every_s, smooth
@@ -104,6 +114,11 @@ class Baseline:
             for link in grid.road.links
         ]
         self._held = np.full((3, grid.n_sites), np.nan)
+
+    def run(self, first_s: float, last_s: float) -> Iterator[Row]:
+        """The rows that hold these times, and all between."""
+        first, last = step_of(np.array([first_s, last_s]), self._every_s)
+        return (self.row(round(row * self._every_s, 6)) for row in range(first, last + 1))
 
     def row(self, time_s: float) -> Row:
         grid, diagram = self._grid, self._grid.road.diagram
@@ -117,4 +132,7 @@ class Baseline:
         speed = np.where(np.isnan(speed), diagram.speed(np.nan_to_num(density) / grid.site_lanes), speed)
         density = np.where(np.isnan(density), flow / np.maximum(speed, 1), density)
         density = np.where(np.isnan(density), grid.site_lanes * density_for_speed(diagram, speed), density)
-        return Row(time_s, *self._physical(density, speed))
+        density, speed, flow = self._physical(
+            np.array([density, speed, np.where(np.isnan(flow), density * speed, flow)])
+        )
+        return Row(time_s, density, speed, flow_veh_h=flow)

@@ -1,13 +1,17 @@
 """What methods are put together from."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import TypeVar
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
+from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.models.road_model import RoadModel
+from mhe_traffic.traffic.models.statistical import Segments, StatisticalModel
 from mhe_traffic.traffic.observe import span_of
 from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.traffic.schemes.ctm import Ctm
 from mhe_traffic.traffic.schemes.scheme import Scheme
 from mhe_traffic.traffic.schemes.sharp_arz import SharpArz
@@ -18,7 +22,7 @@ Method = Callable[[Setup, Readings], tuple[RoadModel, Estimator]]
 T = TypeVar("T")
 
 MODELS: dict[str, type[Scheme]] = {"arz": SharpArz, "ctm": Ctm}
-_USUAL_HORIZON = 12  # steps
+_USUAL_HORIZON = 6  # steps
 
 
 def named(table: Mapping[str, T], name: str, what: str) -> T:
@@ -27,8 +31,17 @@ def named(table: Mapping[str, T], name: str, what: str) -> T:
     return table[name]
 
 
-def dynamics_of(setup: Setup) -> Scheme:
-    return named(MODELS, setup.settings.model or "arz", "model")(setup.grid, setup.time_step_s)
+def statistical_model(setup: Setup, first: Readings) -> StatisticalModel:
+    """It takes means over the segments that report in the first round."""
+    segments = first[(first.length_m > 0) & (first.link == MAIN)]
+    places = tuple(sorted(set(zip(segments.position_m.tolist(), segments.length_m.tolist(), strict=True))))
+    scheme = named(MODELS, setup.settings.model or "arz", "model")
+    return _built(scheme, setup.grid, setup.time_step_s, places)
+
+
+@lru_cache(maxsize=1)  # a run that checks itself, or starts again for a late reading, builds it once
+def _built(scheme: type[Scheme], grid: Grid, time_step_s: float, segments: Segments) -> StatisticalModel:
+    return StatisticalModel(scheme(grid, time_step_s), segments)
 
 
 def require_model(setup: Setup, name: str) -> None:

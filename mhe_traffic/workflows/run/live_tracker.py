@@ -9,13 +9,15 @@ import numpy as np
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.io.checkpoint import Checkpoint
 from mhe_traffic.results.rows import Row
-from mhe_traffic.screening.health import HealthMonitor
-from mhe_traffic.traffic.observe import step_of
+from mhe_traffic.screening.health import HealthMonitor, screen
+from mhe_traffic.traffic.observe import span_of, step_of
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.workflows.methods.parts import horizon_of
 from mhe_traffic.workflows.run.backlog import Backlog, as_readings
+from mhe_traffic.workflows.run.migration import migrated
 from mhe_traffic.workflows.run.settings import Setup
-from mhe_traffic.workflows.run.tracker import Tracker
+from mhe_traffic.workflows.run.tracker import Tracker, part_of
+
+_USUAL_PATIENCE = 12  # steps
 
 
 class LiveTracker:
@@ -32,17 +34,13 @@ class LiveTracker:
 
     @classmethod
     def resumed(cls, setup: Setup, backlog: Backlog, checkpoint: Checkpoint) -> Self:
+        checkpoint = migrated(checkpoint, setup, backlog.readings())
         live = cls(setup, backlog, as_readings(checkpoint.facts["first"]))
         live._written_step, live._snapshots = checkpoint.facts["written_step"], {}
         if checkpoint.arrays:
-            live._tracker.restore(checkpoint.arrays)
-            live._snapshots[live._tracker.last_step] = checkpoint.arrays
+            live._restore(checkpoint.arrays)
+            live._keep_snapshot()
         return live
-
-    @property
-    def health(self) -> HealthMonitor:
-        """As of the last row given."""
-        return self._tracker.health
 
     def step_of(self, time_s: float) -> int:
         return int(step_of(np.array(time_s), self.setup.time_step_s))
@@ -78,9 +76,23 @@ class LiveTracker:
     def _start(self, readings: Readings) -> None:
         steps = step_of(readings.time_s, self.setup.time_step_s)
         self._first, self._first_step = readings[steps == steps[0]], steps[0]
-        self._tracker = tracker = Tracker(self.setup, self._first)
-        self._snapshots = {tracker.last_step: tracker.snapshot()}
-        self.window_steps: int = getattr(tracker.estimator, "horizon", None) or horizon_of(self.setup)
+        setup, self._snapshots = self.setup, {}
+        self.health = HealthMonitor(setup.grid)  # as of the last row given
+        self._tracker = Tracker(setup, screen(self._first, setup.grid)[0])
+        self._keep_snapshot()
+        span = int(span_of(setup.road.reading_interval_s, setup.time_step_s))
+        usual = span * max(round(_USUAL_PATIENCE / span), 1)
+        self.window_steps: int = setup.settings.horizon or max(
+            getattr(self._tracker.estimator, "horizon", 0), usual
+        )
+
+    def _keep_snapshot(self) -> None:
+        health = {f"health/{name}": array for name, array in self.health.snapshot().items()}
+        self._snapshots[self._tracker.last_step] = self._tracker.snapshot() | health
+
+    def _restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        self._tracker.restore(snapshot)
+        self.health.restore(part_of(snapshot, "health"))
 
     def _next_row_step(self) -> int:
         if self._written_step is None:
@@ -92,10 +104,10 @@ class LiveTracker:
         if not self._snapshots:
             self._start(readings)
         elif self._tracker.last_step not in self._snapshots:
-            self._tracker.restore(self._snapshots[max(self._snapshots)])
+            self._restore(self._snapshots[max(self._snapshots)])
         for arrived in self._tracker.by_step(readings, row_step):
-            if rows := self._tracker.step(arrived):
-                self._snapshots[self._tracker.last_step] = self._tracker.snapshot()
+            if rows := self._tracker.step(self.health.screen(arrived) if len(arrived) else arrived):
+                self._keep_snapshot()
         return rows[-1]
 
     def _forget_before(self, step: int) -> None:

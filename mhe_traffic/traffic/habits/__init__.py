@@ -1,0 +1,1 @@
+"""What earlier days tell about a road's detectors."""

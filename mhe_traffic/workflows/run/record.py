@@ -1,0 +1,76 @@
+"""Follows a whole record of sound readings with any method."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from mhe_traffic.core.errors import Caution, ConvergenceWarning, InnovationWarning
+from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.traffic.habits.filler import Predicted
+from mhe_traffic.traffic.observe import step_of
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.terms import note
+from mhe_traffic.workflows.methods import BASELINES
+from mhe_traffic.workflows.methods.baselines import Baseline
+from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.workflows.run.tracker import Tracker
+
+Progress = Callable[[float], None]
+
+_WARNINGS = {
+    ConvergenceWarning: "Some windows did not converge. Allow more iterations.",
+    InnovationWarning: "For a time the readings missed the model by far more than its noise levels allow.",
+}
+
+
+def follow(setup: Setup, sound: Readings, progress: Progress = lambda share: None) -> Result:
+    """The fields, with what the earlier days predicted and notes on what happened on the way."""
+    settings, (first_s, last_s), tracker = setup.settings, sound.time_s[[0, -1]], None
+    notes: list[str] = []
+    with one_blas_thread(), warnings_told(notes.append):
+        if settings.method in BASELINES:
+            baseline = Baseline(BASELINES[settings.method], setup.grid, sound, setup.every_s, settings.smooth)
+            coming = baseline.run(first_s, last_s)
+        else:
+            steps = step_of(sound.time_s, setup.time_step_s)
+            tracker = Tracker(setup, sound[steps == steps[0]])
+            tracker.predicted, coming = [], tracker.run(sound)
+        rows = []
+        for row in coming:
+            progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))
+            rows.append(row)
+    result = replace(Result.of(setup, sound, rows), notes=tuple(notes))
+    return _with_habits(result, tracker) if tracker and tracker.filler else result
+
+
+@contextmanager
+def warnings_told(tell: Callable[[str], None]) -> Iterator[None]:
+    """Turns an estimator's warnings, which speak of steps and states, into one caution of each kind."""
+    with warnings.catch_warnings(record=True) as caught:
+        for kind in _WARNINGS:
+            warnings.simplefilter("always", kind)
+        yield
+    for kind in dict.fromkeys(warning.category for warning in caught if warning.category in _WARNINGS):
+        tell(Caution(_WARNINGS[kind]))
+    for other in (warning for warning in caught if warning.category not in _WARNINGS):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+
+
+def _with_habits(result: Result, tracker: Tracker) -> Result:
+    assert tracker.filler and tracker.setup.habits
+    changed = [
+        note("{} (since {:time})", sensor, since_s)
+        for sensor, since_s in zip(tracker.setup.habits.sensor, tracker.filler.changed_s, strict=True)
+        if np.isfinite(since_s)
+    ]
+    if changed:
+        unlike = "Unlike their earlier days, as if moved or recalibrated, and not used to fill in others: {}."
+        result = replace(result, notes=(*result.notes, note(unlike, changed)))
+    if not tracker.predicted:
+        return result
+    readings, stds = zip(*tracker.predicted, strict=True)
+    return replace(result, predicted=Predicted(Readings.joined(readings), np.concatenate(stds)))

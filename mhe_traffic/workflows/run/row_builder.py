@@ -1,0 +1,74 @@
+"""Turns an estimator's steps into the rows of a result."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.results.rows import PhysicalRange, Row
+from mhe_traffic.traffic.bands import Bands
+from mhe_traffic.traffic.incidents.watcher import Watcher
+from mhe_traffic.traffic.models.road_model import RoadModel
+from mhe_traffic.traffic.observe import LONGEST_SPAN
+from mhe_traffic.workflows.run.settings import Setup
+
+
+class RowBuilder:
+    """`states` holds the newest opinion of each step since the last row. Steps count from time zero."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        road_model: RoadModel,
+        watcher: Watcher,
+        bands: Bands,
+        start_step: int,
+        first_row_step: int,
+    ) -> None:
+        self._setup, self._road_model, self._watcher, self._bands = setup, road_model, watcher, bands
+        self._physical, self._start_step = PhysicalRange(setup.grid), start_step
+        self.next_row_step = first_row_step
+        self.states: dict[int, Array] = {}
+        period = max(round(setup.road.reading_interval_s / setup.time_step_s), 1)
+        self._period = period if setup.steps_per_row % period == 0 else 1
+
+    def take(self, estimate: Estimate) -> list[Row]:
+        """The rows that are complete with this estimate."""
+        last, per_row = self._start_step + estimate.step, self._setup.steps_per_row
+        first = last - len(estimate.trajectory) + 1
+        for step in range(max(first, self.next_row_step - per_row + 1, self._start_step + 1), last + 1):
+            # A long reading stands for the last steps of its period; those before are only a forecast.
+            if -step % self._period < LONGEST_SPAN:
+                self.states[step] = estimate.trajectory[step - first].copy()
+        rows = []
+        while self.next_row_step <= last:
+            steps = [step for step in self.states if step <= self.next_row_step]
+            states = np.array([self.states.pop(step) for step in steps])
+            rows.append(self._row(states, estimate, self.next_row_step - last - 1))
+            self.next_row_step += per_row
+        return rows
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        return {
+            "next_row_step": np.array(self.next_row_step),
+            "steps": np.array(list(self.states), dtype=np.int64),
+            "states": np.array(list(self.states.values())),
+        }
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        self.next_row_step = int(snapshot["next_row_step"])
+        self.states = dict(zip(snapshot["steps"].tolist(), snapshot["states"], strict=True))
+
+    def _row(self, states: Array, estimate: Estimate, last_row: int) -> Row:
+        setup, road_model, physical = self._setup, self._road_model, self._physical
+        time_s = round(self.next_row_step // setup.steps_per_row * setup.every_s, 6)
+        fields = physical(road_model.fields(road_model.model.output(states).mean(axis=0)))
+        density_std = speed_std = None
+        if estimate.spread is not None:
+            spread = estimate.spread(last_row).outputs[: fields.size].reshape(fields.shape)
+            std = physical.std(np.array(road_model.site_std(fields, spread)))
+            density_std, speed_std = physical.std(self._bands.widened(time_s, fields, std))
+        layers = self._watcher.layers(time_s, road_model.layers(estimate))
+        density, speed, flow = fields
+        return Row(time_s, density, speed, density_std, speed_std, layers, flow)

@@ -1,0 +1,78 @@
+"""A run checks itself: at the detectors that it was given, and at others that it is made to do without."""
+
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import SolveError
+from mhe_traffic.fitting.holdout import hidden_detectors, liveliest
+from mhe_traffic.results.at_readings import at_readings
+from mhe_traffic.traffic.habits.days import known_mean
+from mhe_traffic.traffic.observe import step_of
+from mhe_traffic.traffic.queues import is_queued
+from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings
+from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.terms import caution
+from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.run.record import follow
+from mhe_traffic.workflows.run.settings import Setup
+
+# The second run takes this share of the record, within these numbers of the detectors' periods.
+_TRIAL_SHARE, TRIAL_PERIODS = 0.08, (16, 96)
+_CONTRADICTION_KM_H, _MANY_SHARE, _FEWEST = 15.0, 0.1, 3
+_CLEARLY_WORSE = 1.5
+
+
+def self_check(setup: Setup, result: Result, sound: Readings) -> tuple[pd.DataFrame, list[str]]:
+    """The table of `Result.self_check`, and cautions."""
+    given = sound[(sound.link == MAIN) & sound.fixed]
+    misses = _misses(result, given)
+    shortest_s, longest_s = np.multiply(TRIAL_PERIODS, setup.road.reading_interval_s)
+    trial = liveliest(sound, np.clip(_TRIAL_SHARE * np.ptp(sound.time_s), shortest_s, longest_s))
+    left_out, line = left_out_misses(setup, trial), left_out_misses(setup, trial, method="interpolate")
+    table = pd.DataFrame({"quantity": QUANTITIES, "readings": np.isfinite(misses).sum(axis=0)}).assign(
+        miss_at_given=known_mean(misses, 0), miss_left_out=left_out, line_left_out=line
+    )
+    cautions = _contradictions(setup, given, misses[:, SPEED])
+    if left_out[SPEED] > _CLEARLY_WORSE * line[SPEED] and left_out[SPEED] > _CONTRADICTION_KM_H / 3:
+        worse = "At detectors left out, the estimate misses by {:speed.1} and a straight line by {:speed.1}."
+        cautions.append(caution(worse, left_out[SPEED], line[SPEED]))
+    return table[table["readings"] > 0].reset_index(drop=True), cautions
+
+
+def _misses(result: Result, readings: Readings) -> Array:
+    return np.abs(at_readings(result, readings) - readings.completed())
+
+
+def left_out_misses(setup: Setup, trial: Readings, **changes: Any) -> Array:
+    """The mean miss of each quantity at every second detector, when the others alone are given.
+
+    `changes` are to the settings. NaN if there are too few detectors, or the run fails.
+    """
+    hidden, again = hidden_detectors(trial), copy(setup)
+    # With our own solver, which saves no windows.
+    again.settings = replace(setup.settings, solver="banded", incidents=False, incident_log=None, **changes)
+    with suppress(SolveError):
+        if hidden.any():
+            return known_mean(_misses(follow(again, trial[~hidden]), trial[hidden]), 0)
+    return np.full(len(QUANTITIES), np.nan)
+
+
+def _contradictions(setup: Setup, given: Readings, misses_km_h: Array) -> list[str]:
+    """Only readings that make up whole rows are judged: others are not what a row describes."""
+    rows = given.interval_s / setup.every_s
+    judged = np.isfinite(misses_km_h) & np.isclose(rows, 1)
+    judged &= np.isclose(step_of(given.time_s, setup.every_s) * setup.every_s, given.time_s)
+    queued = is_queued(given.completed()[:, SPEED], setup.road.diagram.free_speed_km_h)
+    for kind, among in ("readings of a queue", judged & queued), ("readings", judged):
+        missed = among & (misses_km_h > _CONTRADICTION_KM_H)
+        if missed.sum() >= max(_MANY_SHARE * among.sum(), _FEWEST):
+            worst = pd.Series(given.sensor[missed]).value_counts().index[:3].tolist()
+            words = "The estimate contradicts {:,} of {:,} sound {} by over {:speed}, most often at {}."
+            return [caution(words, int(missed.sum()), int(among.sum()), kind, _CONTRADICTION_KM_H, worst)]
+    return []

@@ -1,0 +1,167 @@
+"""Learning a road from its earlier days. Detector b runs 15 % slower than the others and counts more."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import mhe_traffic as mt
+from mhe_traffic.fitting.history import digest
+from mhe_traffic.traffic.habits.days import Habits
+from mhe_traffic.traffic.road.earlier_days import EarlierDays
+
+ROAD = {"section": [{"length_m": 4000, "lanes": 2}]}
+PLACES_M = dict(zip("abcde", (300.0, 1100.0, 1900.0, 2700.0, 3700.0), strict=True))
+QUANTITIES = ["density_veh_km", "speed_km_h", "flow_veh_h"]
+
+
+def day(number, hours=(0, 24), rush=1.0):
+    """Every 15 minutes, with a rush hour at 8 whose depth varies from day to day."""
+    rng, hour = np.random.default_rng(number), np.arange(hours[0] + 0.25, hours[1] + 0.1, 0.25)
+    peak = rush * np.exp(-((hour - 8) ** 2) / 2)
+    speed = 105 - 50 * peak * rng.uniform(0.7, 1) + 3 * rng.normal(size=len(hour))
+    flow = 500 + 1200 * np.sin(np.pi * (hour - 3) / 24) ** 2 + 1800 * peak + 50 * rng.normal(size=len(hour))
+    parts = [
+        pd.DataFrame(
+            {"time_s": 86_400 * number + 3600 * hour, "sensor": name, "position_m": at_m, "interval_s": 900}
+        ).assign(
+            speed_km_h=speed * (0.85 if name == "b" else 1) + rng.normal(size=len(hour)),
+            flow_veh_h=flow * (1.15 if name == "b" else 1) + 20 * rng.normal(size=len(hour)),
+        )
+        for name, at_m in PLACES_M.items()
+    ]
+    return pd.concat(parts).sort_values("time_s", kind="stable", ignore_index=True)
+
+
+HISTORY = pd.concat([day(number) for number in range(4)])
+TODAY = day(4, (5, 12))
+WITHOUT_B = TODAY.query("sensor != 'b'")
+AT_B = TODAY.query("sensor == 'b'")
+
+
+def miss_at_b(result):
+    site = np.abs(result.cells.position_m - PLACES_M["b"]).argmin()
+    return np.abs(result.speed_km_h[:, site] - AT_B.speed_km_h).mean()
+
+
+@pytest.mark.parametrize("method", ["mhe", "ekf"])
+def test_the_field_and_the_table_fill_in_a_dead_detector(method):
+    result = mt.estimate(ROAD, WITHOUT_B, history=HISTORY, method=method)
+    table = result.filled()
+    guessed = table.query("sensor == 'b'")
+    misses = np.abs(guessed[QUANTITIES[1:]].to_numpy() - AT_B[QUANTITIES[1:]].to_numpy())
+    assert guessed.filled.all() and not table.query("sensor != 'b'").filled.any()
+    assert (misses.mean(axis=0) < [2, 40]).all()
+    assert np.mean(misses <= 1.96 * guessed[["speed_std_km_h", "flow_std_veh_h"]].to_numpy()) > 0.85
+    assert guessed.speed_std_km_h.mean() < 4
+    assert miss_at_b(result) < 4 < 10 < miss_at_b(mt.estimate(ROAD, WITHOUT_B, method=method))
+
+
+def test_sound_readings_are_untouched_and_holes_are_filled_without_a_history():
+    holed = TODAY.drop([11, 12, 40]).copy()
+    holed.loc[60, "speed_km_h"] = 400
+    table = mt.estimate(ROAD, holed).filled()
+    assert table[["time_s", "sensor"]].values.tolist() == TODAY[["time_s", "sensor"]].values.tolist()
+    assert np.flatnonzero(table.filled).tolist() == [11, 12, 40, 60]
+    assert table[QUANTITIES].notna().all(axis=None) and table.speed_std_km_h.notna().equals(table.filled)
+    pd.testing.assert_frame_equal(table[~table.filled][QUANTITIES[1:]], TODAY[~table.filled][QUANTITIES[1:]])
+
+
+def test_today_outranks_habit():
+    """A queue at noon, which no earlier day had."""
+    today = day(4, (10, 14)).query("sensor != 'b'").copy()
+    during = today.time_s.between(4 * 86_400 + 11.5 * 3600, 4 * 86_400 + 12.5 * 3600)
+    today.loc[during, "speed_km_h"] /= 6
+    guessed = mt.estimate(ROAD, today, history=HISTORY).filled().query("sensor == 'b'")
+    queued = guessed.time_s.isin(today.time_s[during])
+    assert guessed.speed_km_h[queued].max() < 25
+    assert guessed.speed_std_km_h[queued].min() > guessed.speed_std_km_h[~queued].median()
+
+
+def test_a_calibrated_road_keeps_the_days_for_estimate_and_stream(tmp_path):
+    calibration = mt.calibrate(ROAD, HISTORY)
+    calibration.save(path := tmp_path / "road.toml")
+    assert any("With the days before the last" in note for note in calibration.notes)
+    stored = mt.estimate(path, WITHOUT_B)
+    given = mt.estimate(calibration.road.changed(earlier_days=None), WITHOUT_B, history=HISTORY)
+    pd.testing.assert_frame_equal(stored.filled(), given.filled())
+    halves = WITHOUT_B[:60], WITHOUT_B[60:]
+    live = pd.concat(
+        [rows for half in halves for rows in mt.stream(path, [half], checkpoint=tmp_path / "state")]
+    )
+    assert live.speed_km_h.to_numpy() == pytest.approx(stored.speed_km_h.ravel(), abs=1e-6)
+
+
+def test_the_commands_take_several_files_that_each_start_at_zero(cli, tmp_path):
+    mt.write_road(mt.read_road(ROAD), tmp_path / "road.toml", defaults=False)
+    for number, table in enumerate([day(0), day(1), day(2), day(3), WITHOUT_B]):
+        table.assign(time_s=table.time_s - 86_400 * number).to_csv(tmp_path / f"{number}.csv", index=False)
+    flags = [word for number in range(4) for word in ("--history", tmp_path / f"{number}.csv")]
+    status, _, notes = cli(
+        "estimate", tmp_path / "road.toml", tmp_path / "4.csv", *flags, "--filled", tmp_path / "out.csv"
+    )
+    guessed = pd.read_csv(tmp_path / "out.csv").query("filled")
+    assert status == 0 and "5 detectors from 4 earlier days" in notes and "taken for other days" in notes
+    assert np.abs(guessed.speed_km_h.to_numpy() - AT_B.speed_km_h).mean() < 2
+
+
+def test_a_history_that_holds_today_does_not_give_the_answers_away():
+    odd = TODAY.assign(speed_km_h=TODAY.speed_km_h.where(TODAY.sensor != "b", TODAY.speed_km_h - 15))
+    honest, tempted = (mt.estimate(ROAD, WITHOUT_B, history=h) for h in (HISTORY, pd.concat([HISTORY, odd])))
+    assert any("overlaps" in note for note in tempted.notes)
+    assert tempted.filled().speed_km_h.to_numpy() == pytest.approx(honest.filled().speed_km_h, abs=1)
+
+
+def test_a_history_of_other_detectors_is_told_and_changes_nothing():
+    other = HISTORY.assign(sensor="x" + HISTORY.sensor, position_m=HISTORY.position_m + 100)
+    result = mt.estimate(ROAD, WITHOUT_B, history=other)
+    assert any("shares no detector" in note for note in result.notes)
+    assert np.array_equal(result.speed_km_h, mt.estimate(ROAD, WITHOUT_B).speed_km_h)
+
+
+def test_a_moved_and_a_recalibrated_detector_are_noticed():
+    today = day(4, (10, 18))
+    assert not any(
+        "Unlike" in note or "Moved" in note for note in mt.estimate(ROAD, today, history=HISTORY).notes
+    )
+    today.loc[today.sensor == "c", "speed_km_h"] *= 1.1
+    today.loc[today.sensor == "e", "position_m"] = 3400
+    notes = "\n".join(mt.estimate(ROAD, today, history=HISTORY).notes)
+    assert "fill in others: c (since" in notes and notes.count("(since") == 1 and "learned anew: e." in notes
+
+
+def test_weekends_have_their_own_usual_day_on_a_wall_clock_through_summer_time():
+    days = pd.concat([day(number, rush=float(number % 7 < 5)) for number in range(14)])
+    stamps = pd.Timestamp("2024-03-11") + pd.to_timedelta(days.time_s, unit="s")  # a Monday
+    earlier = digest([mt.read_readings(days.drop(columns="time_s").assign(time=stamps), ROAD)])
+    habits = Habits(
+        earlier, pd.Timestamp("2024-03-30", tz="Europe/Berlin")
+    )  # the Saturday before clocks go forward
+    saturday, monday = habits.usual_at(3600 * np.array([8.0, 48 + 8 - 1]))[:, 0, 1]
+    assert saturday > 100 and monday < 67
+
+
+def test_months_are_cut_to_days_that_show_a_detector_long_dead():
+    days = pd.concat([day(number).query("sensor != 'b' or @number < 3") for number in range(40)])
+    earlier = digest([mt.read_readings(days, ROAD)])
+    assert len(earlier.days) == 21 and max(earlier.days) >= 38
+    assert np.isfinite(earlier.values()[:, :, 1, 1]).sum() > 2 * 96
+
+
+@settings(max_examples=15)
+@given(arrays(float, (2, 4, 1, 3), elements=st.floats(0, 9000) | st.just(np.nan)))
+def test_stored_days_come_back_to_within_their_rounding(values):
+    keys = {
+        "day_start_s": 0,
+        "dated": False,
+        "days": [0, 1],
+        "sensors": ["a"],
+        "links": ["main"],
+        "positions_m": [0],
+    }
+    stored = EarlierDays.of(values, interval_s=21_600, **keys)
+    assert stored.values() == pytest.approx(values, abs=0.004 * max(stored.largest), nan_ok=True)
+    with pytest.raises(mt.InputError, match="damaged"):
+        mt.read_road({**ROAD, "earlier_days": {**stored.model_dump(), "packed": stored.packed[:-9]}})
