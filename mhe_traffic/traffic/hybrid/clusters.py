@@ -1,7 +1,7 @@
 """A few representative modes, found by clustering past estimates (Thai and Bayen 2015, V-B)."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans, vq
@@ -58,9 +58,8 @@ class ClusteredModes(OwnMode):
 class RecentModes(ClusteredModes):
     """Clusters its own latest estimates again and again, with what followed the likest moment of `history`.
 
-    A few clusters cannot have every queue's tail in the right cell, and between readings no likelihood tells
-    a filter that it moves vehicles that are not there. So a cluster's mode counts only at the boundaries
-    where the estimate leaves room for it, and only for how errors spread.
+    A few clusters cannot have every queue's tail in the right cell. So a cluster's mode counts only at the
+    boundaries where the estimate leaves room for it.
 
     Args:
         history: the states of successive steps of earlier days, one per row; it may have no rows.
@@ -79,10 +78,6 @@ class RecentModes(ClusteredModes):
         possible = leads_over_rivals(self.system, belief).min(axis=0) >= -REACH
         guided = np.where(possible[np.arange(len(own)), modes], modes, own)
         return Choice(guided, log_transitions if len(modes) == len(belief.modes) else log_shares)
-
-    def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, Any]]:
-        slopes = (slope for _, slope in self.system.steps(modes, states, inputs))
-        return zip(self.model.step(states, inputs), slopes, strict=True)
 
     def learn(self, state: Array) -> None:
         self._states.append(state.copy())

@@ -42,3 +42,15 @@ class HybridSystem:
         jacobian = self._held.disturbance_jacobian
         following, entries, _ = jacobian(states, held, np.empty((len(modes), 0)))
         return zip(following, (jacobian.result_matrix(1, row) for row in entries), strict=True)
+
+
+class GuardedSystem(HybridSystem):
+    """A mode decides only how errors spread. Vehicles move as demand and supply allow, in every mode.
+
+    Held in a mode that its state is not in, a filter moves vehicles that are not there, and between two
+    readings no likelihood tells it so.
+    """
+
+    def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, sp.csc_matrix]]:
+        slopes = (slope for _, slope in super().steps(modes, states, inputs))
+        return zip(self.model.step(states, inputs), slopes, strict=True)

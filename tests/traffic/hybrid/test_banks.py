@@ -6,24 +6,25 @@ import mhe_traffic as mt
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
 from mhe_traffic.traffic.hybrid.clusters import cluster
-from mhe_traffic.traffic.hybrid.model import HybridModel
+from mhe_traffic.traffic.hybrid.model import LeanModel
 from mhe_traffic.traffic.hybrid.modes import to_string
 from tests.roads import plain_road, tangled_road
 
 
 def chosen(bank, road, density, std):
     """The probability of each mode string that `bank` runs from this prior."""
-    estimate = mt.IMM(bank(road.system), road.noise, mt.Prior(density, std**2)).step()
+    mean = np.pad(density, (0, road.model.n_states - len(density)))
+    estimate = mt.IMM(bank(road.system), road.noise, mt.Prior(mean, std**2)).step()
     return dict(zip(map(to_string, estimate.modes), estimate.mode_probabilities, strict=True))
 
 
 @pytest.fixture(scope="module")
 def short_road():
-    return HybridModel(Grid(plain_road(2, lanes=1)), 5.0)
+    return LeanModel(Grid(plain_road(2, lanes=1)), 5.0)
 
 
 def test_the_hybrid_ekf_is_the_ekf_with_automatic_derivatives():
-    rng, road = np.random.default_rng(0), HybridModel(Grid(tangled_road()), 2.0)
+    rng, road = np.random.default_rng(0), LeanModel(Grid(tangled_road()), 2.0)
     model = road.model
     truth = model.lower + (model.upper - model.lower) * rng.uniform(0.1, 0.6, model.n_states)
     prior = mt.Prior(1.1 * truth, 50.0)
@@ -60,3 +61,15 @@ def test_transitions_are_smoothed_counts(short_road):
     found = cluster(short_road.system, np.array([free] * 6 + [jam] * 4), 2)
     assert [to_string(mode) for mode in found.modes] == ["WWW", "DDD"]
     assert_allclose(np.exp(found.log_transitions), [[4 / 5, 1 / 5], [2 / 8, 6 / 8]])
+
+
+def test_adjacent_modes_at_the_ends_of_a_road_do_not_make_errors_grow():
+    road = LeanModel(Grid(plain_road(1, lanes=1)), 5.0)
+    imm = mt.IMM(
+        AdjacentModes(road.system),
+        road.noise,
+        mt.Prior(np.pad([15.0] * 3, (0, road.model.n_states - 3)), 1.0),
+    )
+    for step in range(1, 301):
+        estimate = imm.step(mt.Observation([0], [15.0], 1.0, spans=10) if step % 10 == 0 else None)
+    assert estimate.std[1] < 20
