@@ -53,9 +53,11 @@ class CellModel(Model, ABC):
     _STATES: ClassVar[tuple[str, ...]]
     _INPUTS: ClassVar[tuple[str, ...]]
 
-    def __init__(self, road: PathLike | Mapping[str, Any] | Road, time_step_s: float | None = None) -> None:
-        self.road = read_road(road)
-        self.grid = grid = Grid(self.road)
+    def __init__(
+        self, road: PathLike | Mapping[str, Any] | Road | Grid, time_step_s: float | None = None
+    ) -> None:
+        self.grid = grid = road if isinstance(road, Grid) else Grid(read_road(road))
+        self.road = grid.road
         if time_step_s is None:
             time_step_s = self.road.time_step_s or choose_time_step_s(grid, self.road.reading_interval_s)
         self.time_step_s, self._scheme = time_step_s, self._SCHEME(grid, time_step_s)

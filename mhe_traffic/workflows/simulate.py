@@ -13,7 +13,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.results.rows import Row
-from mhe_traffic.traffic.grid import choose_time_step_s
+from mhe_traffic.traffic.grid import Grid, choose_time_step_s
 from mhe_traffic.traffic.readings import COLUMNS, Readings
 from mhe_traffic.traffic.road.road import MAIN, Road
 from mhe_traffic.traffic.rush_hour import rush_hour
@@ -68,7 +68,10 @@ def simulate(
 
 
 def _true_rows(setup: Setup, duration_s: float, day: np.random.Generator) -> list[Row]:
-    grid, every_s = setup.grid, setup.every_s
+    grid, every_s = (
+        Grid(setup.road),
+        setup.every_s,
+    )  # traffic is as fine with rare readings as with frequent ones
     step_s = choose_time_step_s(grid, every_s)
     if duration_s / step_s > MAX_STEPS:
         raise InputError(f"{duration_s:g} s take more than the limit of {MAX_STEPS:,} steps")

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.estimate import Estimate
@@ -109,7 +108,7 @@ class LeanModel(RoadModel):
         return ops.minimum(ops.minimum(supply, capacity), demand)
 
     def _flows_in(self, mode: Values, x: Values) -> Values:
-        """At the road's ends the state decides. A ghost that is held in a mode would feed on its neighbour."""
+        """At the road's ends the state decides: held in a mode, a ghost would feed on its neighbour."""
         own, held = self._flows(x), self.chain.flows_in(mode, self.blocks.named(x)["density"])
         return ops.stack([own[0], held[1:-1, :], own[-1]])
 

@@ -30,9 +30,9 @@ T = dict(p=1.0, pq=0.22)
 class Departures:
     """They live on nodes along the main line, as shares of the free speed or of capacity."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, most_nodes: int | None = None) -> None:
         sites_m, cells_m = grid.cuts[0].site_centres_m, grid.cuts[0].cell_centres_m
-        count = min(len(sites_m), round(np.ptp(sites_m) / _NODE_SPACING_M) + 1)
+        count = min(most_nodes or len(sites_m), len(sites_m), round(np.ptp(sites_m) / _NODE_SPACING_M) + 1)
         nodes_m = np.interp(np.linspace(0, len(sites_m) - 1, count), np.arange(len(sites_m)), sites_m)
         to_sites = line_weights(nodes_m, sites_m)
         to_sites.resize(grid.n_sites, count)  # ramps have none

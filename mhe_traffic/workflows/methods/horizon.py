@@ -40,7 +40,7 @@ def _on_sites(road: RoadModel, constraint: Constraint) -> Constraint:
 
 def _classic_mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
     require_model(setup, "arz")
-    settings, road = setup.settings, FedRoad(ARZ(setup.road, setup.time_step_s))
+    settings, road = setup.settings, FedRoad(ARZ(setup.grid, setup.time_step_s))
     return road, ClassicMHE(
         road.model,
         road.prior(first).mean,

@@ -1,4 +1,4 @@
-"""The hybrid EKF and the IMM family on a road: one filter, with five ways to choose its modes."""
+"""The hybrid EKF and the IMM family on a road, which differ in the modes that they run."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,8 +11,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.kalman.ekf import EKF
 from mhe_traffic.estimators.multimodel.imm import IMM
-from mhe_traffic.io.readings_file import read_readings
-from mhe_traffic.screening.health import HealthMonitor
+from mhe_traffic.screening.health import screen
 from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode, check_few_modes
 from mhe_traffic.traffic.hybrid.chain import Chain
 from mhe_traffic.traffic.hybrid.clusters import RecentModes
@@ -22,12 +21,13 @@ from mhe_traffic.traffic.observe import span_of, step_of
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.schemes.ctm import Ctm
 from mhe_traffic.workflows.methods.parts import Method, require_model
+from mhe_traffic.workflows.run.history import read_days
 from mhe_traffic.workflows.run.settings import Setup
 
 # Each mode has a dense covariance, and a state may have twice as many adjacent modes as cells.
 MAX_CELLS, MAX_CELLS_WITH_ADJACENT_MODES = 1000, 300
 _FULL_MODEL_CELLS, _FULL_MODEL_M = 250, 50_000.0
-MAX_HISTORY_STEPS = 100_000
+_HISTORY_STEPS = 5000  # the latest, which a filter has to run through
 _LONGEST_GAP_S = 600.0  # a longer one in a history, such as a night, is cut to this
 
 
@@ -64,10 +64,10 @@ def _imm(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
 
 def _rimm3(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
     def bank_of(road: LeanModel) -> RecentModes:
-        states = np.empty((0, road.model.n_states))
-        if setup.settings.history is not None:
-            history = read_readings(setup.settings.history, setup.road)
-            states = _states_of(road, HealthMonitor(setup.grid).screen(history))
+        history = setup.settings.history
+        if history is None:
+            return RecentModes(road.system, road.time_step_s, np.empty((0, road.model.n_states)))
+        states = _states_of(road, screen(read_days(history, setup.road)[-1], setup.grid)[0])
         return RecentModes(road.system, road.time_step_s, states)
 
     return _hybrid(bank_of, MAX_CELLS, setup, first)
@@ -78,10 +78,8 @@ def _states_of(road: LeanModel, history: Readings) -> Array:
     step_s = road.time_step_s
     gaps = np.diff(step_of(history.time_s, step_s)).clip(max=round(_LONGEST_GAP_S / step_s))
     steps = np.r_[0, gaps.cumsum()]
-    if steps[-1] >= MAX_HISTORY_STEPS:
-        raise InputError(
-            f"the history has {steps[-1] + 1:,} steps, past the limit of {MAX_HISTORY_STEPS:,}; shorten it"
-        )
+    kept = steps > steps[-1] - _HISTORY_STEPS
+    history, steps = history[kept], steps[kept] - steps[kept][0]
     ends = steps.searchsorted(np.arange(steps[-1] + 2))
     arrivals = (history[start:end] for start, end in pairwise(ends))
     ekf = IMM(OwnMode(road.system), road.noise, road.prior(history[steps == 0]))

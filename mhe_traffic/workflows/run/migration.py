@@ -13,10 +13,12 @@ from mhe_traffic.io.checkpoint import Checkpoint
 from mhe_traffic.traffic.grid import Grid, choose_time_step_s
 from mhe_traffic.traffic.readings import COLUMNS, Readings
 from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.schemes.ctm import Ctm
 from mhe_traffic.workflows.run.settings import Setup
 
 # For each method on the statistical model, the array that ends with its newest states.
 _STATES = {"mhe": "states", "ekf": "means", "ukf": "means", "enkf": "members"}
+_HYBRID = ("hybrid-ekf", "imm", "rimm1", "rimm2", "rimm3")
 
 
 def migrated(checkpoint: Checkpoint, setup: Setup, backlog: Readings) -> Checkpoint:
@@ -25,7 +27,7 @@ def migrated(checkpoint: Checkpoint, setup: Setup, backlog: Readings) -> Checkpo
     old_grid, method, arrays = Grid(setup.road), setup.settings.method, checkpoint.arrays
     old_step_s = choose_time_step_s(old_grid, setup.every_s)
     same_cells = np.array_equal(old_grid.length_m, setup.grid.length_m)
-    if same_cells and method not in _STATES:
+    if same_cells and method not in (*_STATES, *_HYBRID):
         return checkpoint
 
     def renumbered(step: int) -> int:
@@ -38,7 +40,13 @@ def migrated(checkpoint: Checkpoint, setup: Setup, backlog: Readings) -> Checkpo
         return Checkpoint(facts, {})
     step = renumbered(int(arrays["last_step"]))
     if method in _STATES:
-        guess = _stored_traffic(old_grid, arrays[f"estimator/{_STATES[method]}"][-1])
+        states = np.atleast_2d(arrays[f"estimator/{_STATES[method]}"][-1]).mean(axis=0)  # over an ensemble
+        guess = _as_readings(old_grid, *states[: 2 * old_grid.n_cells].reshape(2, -1)[:, : old_grid.n_main])
+    elif method in _HYBRID:
+        density = arrays["estimator/trajectory"][-1, 1 : old_grid.n_main + 1]
+        guess = _as_readings(
+            old_grid, density, Ctm(old_grid, old_step_s).equilibrium_speed(density[:, None])[:, 0]
+        )
     else:
         guess = (
             backlog[backlog.time_s == backlog.time_s[0]].to_frame()
@@ -51,9 +59,8 @@ def migrated(checkpoint: Checkpoint, setup: Setup, backlog: Readings) -> Checkpo
     return Checkpoint(facts, {"last_step": np.array(step), **kept})
 
 
-def _stored_traffic(grid: Grid, states: Array) -> pd.DataFrame:
-    """As readings of the main line's cells. An ensemble has a row of `states` per member."""
-    density, speed = np.atleast_2d(states).mean(axis=0)[: 2 * grid.n_cells].reshape(2, -1)[:, : grid.n_main]
+def _as_readings(grid: Grid, density: Array, speed: Array) -> pd.DataFrame:
+    """Of the main line's cells."""
     names = [f"cell {number + 1}" for number in range(grid.n_main)]
     return pd.DataFrame({"sensor": names, "link": MAIN, "position_m": grid.position_m[: grid.n_main]}).assign(
         density_veh_km=density, speed_km_h=speed, flow_veh_h=density * speed
