@@ -37,6 +37,13 @@ def test_follows_a_jam_and_tells_its_regime(method, rush_hour):
     assert probabilities[truth < 25][:, [3, 6]].sum(axis=1).mean() > 0.6
 
 
+def test_the_hybrid_ekf_is_the_ekf_on_the_first_order_model(rush_hour):
+    hybrid, plain = (
+        mt.estimate(ROAD, rush_hour.readings, method=m, model="ctm") for m in ("hybrid-ekf", "ekf")
+    )
+    assert_allclose(hybrid.speed_km_h, plain.speed_km_h)
+
+
 def test_a_history_of_calm_days_far_apart_does_no_harm_in_a_jam(rush_hour):
     calm = rush_hour.readings.query("time_s <= 300")
     history = pd.concat([calm, calm.assign(time_s=calm["time_s"] + 7 * 86_400)])
@@ -74,7 +81,7 @@ def test_a_ramps_detector_sets_its_flow():
     }
     main = mt.simulate(road, duration_s=300).readings
     readings = pd.concat([main, pd.DataFrame({"time_s": main["time_s"].unique(), **ramp})])
-    last = mt.estimate(road, readings, method="hybrid-ekf").to_frame().query("link == 'r2'").iloc[-1]
+    last = mt.estimate(road, readings, method="rimm3").to_frame().query("link == 'r2'").iloc[-1]
     assert (last["speed_km_h"], last["flow_veh_h"]) == pytest.approx((60, 900), rel=0.15)
 
 
