@@ -224,7 +224,8 @@ class Grid:
 TOP_SPEED_SHARE = 1.15
 
 
-_STEPS_PER_READING = 12
+# A window's cost grows with the cube of its steps. Long readings have few windows, and can afford more.
+_INTERVALS_S, _STEPS_PER_READING = (60, 300), (6, 10)
 
 
 def resolved_cell_m(road: Road) -> float:
@@ -233,7 +234,8 @@ def resolved_cell_m(road: Road) -> float:
         return 0.0
     diagrams = [section.diagram or road.diagram for section in road.sections]
     fastest_km_h = TOP_SPEED_SHARE * max(diagram.free_speed_km_h for diagram in diagrams)
-    return fastest_km_h / 3.6 * road.reading_interval_s / _STEPS_PER_READING
+    steps = int(np.interp(road.reading_interval_s, _INTERVALS_S, _STEPS_PER_READING))
+    return fastest_km_h / 3.6 * road.reading_interval_s / steps
 
 
 def largest_stable_step_s(grid: Grid) -> float:
