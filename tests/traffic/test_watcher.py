@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mhe_traffic.fitting.history import digest
+from mhe_traffic.traffic.habits.days import Habits
 
 import mhe_traffic as mt
 from mhe_traffic.traffic.grid import Grid
@@ -29,6 +31,9 @@ def day(speeds=QUEUE, flows=2000, before=3600, spell_s=(3000, 4800)):
     return Readings.from_frame(table.assign(density_veh_km=np.nan))
 
 
+FREE = day([100] * 6, 3600)
+
+
 def alarms(readings, every_s=60, sections=((4000, 2),), ramps=(), **outside):
     sections = [{"length_m": m, "lanes": lanes, "cells": m // 200} for m, lanes in sections]
     road = {"diagram": TRIANGULAR, "section": sections, "ramp": list(ramps), "reading_interval_s": 60}
@@ -39,8 +44,10 @@ def alarms(readings, every_s=60, sections=((4000, 2),), ramps=(), **outside):
     return find_incidents(time_s, {name: np.array([row[name] for row in rows]) for name in rows[0]}, grid, 60)
 
 
-def as_usual(readings):
-    return lambda times_s: readings[np.isin(readings.time_s, times_s)]
+def habits_of(*days):
+    """Of these earlier days, a week apart."""
+    table = pd.concat(d.to_frame().assign(time_s=d.time_s - 7 * 86_400 * n) for n, d in enumerate(days, 1))
+    return Habits(digest([Readings.from_frame(table)]), None)
 
 
 @pytest.mark.parametrize("every_s", [20, 60, 300])
@@ -101,12 +108,13 @@ def test_a_listed_bottleneck_is_held_only_to_what_it_has_shown(road):
 def test_an_everyday_queue_raises_no_alarm_though_it_comes_early(flows):
     today, usual = (day(flows=flows, before=flows * 1.8, spell_s=s) for s in [(3000, 4800), (4200, 6000)])
     assert len(alarms(today)) == 1
-    assert alarms(today, usual=as_usual(usual)).empty
+    assert alarms(today, habits=habits_of(usual, usual, FREE)).empty
+    assert len(alarms(today, habits=habits_of(usual, FREE, FREE))) == 1
 
 
 def test_today_outranks_habit():
-    assert len(alarms(day(flows=900), usual=as_usual(day()))) == 1
-    assert len(alarms(day(), usual=as_usual(day([100] * 6, 3600)))) == 1
+    assert len(alarms(day(flows=900), habits=habits_of(day()))) == 1
+    assert len(alarms(day(), habits=habits_of(day(spell_s=(6600, 7200))))) == 1
 
 
 @settings(max_examples=10)

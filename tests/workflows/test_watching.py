@@ -46,6 +46,12 @@ def test_neither_the_method_nor_smoothing_changes_an_alarm(watched):
     assert_frame_equal(other.incidents, watched.incidents)
 
 
+def test_queues_of_every_earlier_day_raise_no_alarm():
+    early = READINGS.query("time_s <= 1200")
+    history = pd.concat(early.assign(time_s=early["time_s"] - 86_400 * day) for day in (1, 2, 3))
+    assert mt.estimate(ROAD, early, incidents=True, history=history).incidents.empty
+
+
 def test_a_log_brings_its_alarm_forward_and_raises_none_by_itself(watched, tmp_path):
     pd.concat([LOG, LOG.assign(position_m=4400, time_s=0)]).to_csv(tmp_path / "log.csv", index=False)
     READINGS.to_csv(tmp_path / "day.csv", index=False)

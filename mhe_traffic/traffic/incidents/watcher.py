@@ -12,28 +12,20 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.habits.days import Habits
 from mhe_traffic.traffic.incidents.alarms import QUIET_S, SAME_PLACE_M
+from mhe_traffic.traffic.incidents.everyday import is_everyday
 from mhe_traffic.traffic.incidents.heads import Head, Throughput, standing_heads
 from mhe_traffic.traffic.incidents.modes import lanes_that_cost
-from mhe_traffic.traffic.incidents.places import (
-    REPORT,
-    SLOW_SHARE,
-    STARVED_SHARE,
-    SUSTAINED_S,
-    Places,
-    main_line_reports,
-)
+from mhe_traffic.traffic.incidents.places import REPORT, STARVED_SHARE, SUSTAINED_S, Places, main_line_reports
 from mhe_traffic.traffic.readings import Readings
 
 _FREE_SHARE = 0.8  # of the free speed
 # Of the capacity. When traffic breaks down by itself, this much still gets through.
 _BREAKDOWN_SHARE = 0.85
 _ENOUGH_EVIDENCE = 4
-# An everyday queue comes earlier on some days and later on others.
-_AROUND_S = SUSTAINED_S * np.arange(-3, 4)
 
 Reported = Callable[[float], Array]
-Usual = Callable[[Array], Readings]
 
 
 class Watcher:
@@ -41,13 +33,13 @@ class Watcher:
 
     Args:
         reported: from a time, the positions at which an outside report of an incident then stands.
-        usual: from times, what the detectors usually read at them.
+        habits: the road's earlier days, whose everyday queues then raise no alarm.
     """
 
     def __init__(
-        self, grid: Grid, asked: bool, reported: Reported | None = None, usual: Usual | None = None
+        self, grid: Grid, asked: bool, reported: Reported | None = None, habits: Habits | None = None
     ) -> None:
-        self._grid, self._asked, self._reported, self._usual = grid, asked, reported, usual
+        self._grid, self._asked, self._reported, self._habits = grid, asked, reported, habits
         self._places, self._cells_m = Places(grid), grid.position_m[: grid.n_main]
         self._throughput = Throughput(grid, self._places)
         self._waiting = np.zeros(0, REPORT)
@@ -125,25 +117,9 @@ class Watcher:
             places.count_fell[head.counts].any(),
             reported,
         ]
-        return sum(map(bool, evidence)) >= _ENOUGH_EVIDENCE and not self._is_everyday(head)
-
-    def _is_everyday(self, head: Head) -> bool:
-        """Whether a queue usually stands here at about this time, and passes little more than this one."""
-        if self._usual is None:
+        if sum(map(bool, evidence)) < _ENOUGH_EVIDENCE:
             return False
-        places, usual = self._places, main_line_reports(self._usual(self._places.time_s + _AROUND_S))
-        speed, flow = np.full((2, len(places.cell)), np.nan)
-        np.fmin.at(speed, places.at(usual["position_m"]), usual["speed"])
-        np.fmin.at(flow, places.at(usual["position_m"]), usual["flow"])
-        speed /= places.free_speed_km_h
-        queued = np.flatnonzero(speed < SLOW_SHARE)
-        if not head.is_near(places.position_m[queued]):
-            return False
-        counts = head.counts[np.isfinite(flow[head.counts])]
-        if len(counts):
-            return bool(places.flow_veh_h[counts].sum() >= STARVED_SHARE * flow[counts].sum())
-        usual_share = speed[queued[np.abs(queued - head.last).argmin()]]
-        return bool(head.speed_share >= SLOW_SHARE * usual_share)
+        return self._habits is None or not is_everyday(head, places, self._habits)
 
     def _cells_near(self, positions_m: Array) -> Array:
         apart_m = np.abs(self._cells_m[:, None] - positions_m)

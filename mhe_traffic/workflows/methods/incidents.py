@@ -24,7 +24,7 @@ def watcher_of(setup: Setup, road_model: RoadModel | None, first: Readings) -> W
         log = IncidentLog.of(setup.settings.incident_log, setup.road)
         log.clock = first.clock or log.clock
     asked = setup.settings.incidents or log is not None or isinstance(road_model, FilteredRoad)
-    return Watcher(setup.grid, asked, log.positions_at if log else None)
+    return Watcher(setup.grid, asked, log.positions_at if log else None, setup.habits)
 
 
 def filter_method(kind: type[MultipleModelFilter], **model_settings: Any) -> Method:
