@@ -126,7 +126,7 @@ def _watched(case: str, data: Any, **settings: Any) -> pd.DataFrame:
     stated = mt.read_road(CASES / case / "road.toml")
     result = mt.estimate(stated, data, method="interpolate")
     setup = Setup(result.road, Settings(incidents=True, **settings))
-    watcher = watcher_of(setup, None, result.readings)
+    watcher = watcher_of(setup, None)
     watcher.take(result.sound)
     rows = [watcher.layers(time_s, {}) for time_s in result.time_s]
     layers = {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -178,7 +178,6 @@ class Stream(Iterator[pd.DataFrame]):
     def _rows_until(self, live: LiveTracker, step: int) -> Iterator[pd.DataFrame]:
         assert self._bulletin
         if self._log:
-            self._log.clock = self._feed.clock
             self._log.refresh(self._note)
         for row in live.rows_until(step):
             self._bulletin.take(row, live.health.faults_now())

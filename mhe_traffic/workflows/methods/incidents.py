@@ -17,12 +17,12 @@ from mhe_traffic.workflows.methods.parts import Method, require_model
 from mhe_traffic.workflows.run.settings import Setup
 
 
-def watcher_of(setup: Setup, road_model: RoadModel | None, first: Readings) -> Watcher:
+def watcher_of(setup: Setup, road_model: RoadModel | None) -> Watcher:
     """A multiple-model filter always looks for incidents, and a log is given for nothing else."""
     log = None
     if setup.settings.incident_log is not None:
         log = IncidentLog.of(setup.settings.incident_log, setup.road)
-        log.clock = first.clock or log.clock
+        log.clock = setup.clock
     asked = setup.settings.incidents or log is not None or isinstance(road_model, FilteredRoad)
     return Watcher(setup.grid, asked, log.positions_at if log else None, setup.habits)
 

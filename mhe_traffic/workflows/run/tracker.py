@@ -36,7 +36,7 @@ class Tracker:
         self.start_step = first_step - int(span_of(first.interval_s.max(), setup.time_step_s))
         self.last_step = self.start_step
         self.road_model, self.estimator = named(METHODS, setup.settings.method, "method")(setup, first)
-        self.watcher, self.bands = watcher_of(setup, self.road_model, first), Bands(setup.grid)
+        self.watcher, self.bands = watcher_of(setup, self.road_model), Bands(setup.grid)
         self.filler = Filler(setup.habits, setup.road) if setup.habits else None
         self.predicted: list[Predicted] | None = None  # what the filler gives is kept, once this is a list
         first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
