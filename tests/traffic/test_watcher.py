@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mhe_traffic.fitting.history import digest
-from mhe_traffic.traffic.habits.days import Habits
 
 import mhe_traffic as mt
+from mhe_traffic.fitting.history import digest
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.habits.days import Habits
 from mhe_traffic.traffic.incidents.alarms import find_incidents
 from mhe_traffic.traffic.incidents.watcher import Watcher
 from mhe_traffic.traffic.readings import Readings

@@ -56,7 +56,7 @@ class _Suspicion:
 
 
 class Alarms:
-    """Follows the layers `lanes_blocked` and `reported` through time. An alarm rests on no later row."""
+    """Follows a `Watcher`'s layers through time. An alarm rests on no later row."""
 
     def __init__(self, grid: Grid, alarm_after_s: float) -> None:
         if not 0 <= alarm_after_s < math.inf:
@@ -74,6 +74,7 @@ class Alarms:
         passed_s = 0.0 if self._time_s is None else time_s - self._time_s
         self._time_s, unclaimed, cleared = time_s, layers["lanes_blocked"].copy(), len(self._cleared)
         reported = layers.get("reported", 0 * unclaimed)
+        self._position_m = layers.get("blocked_at_m", self._position_m)
         self._open = [s for s in self._open if self._follow(s, passed_s, unclaimed, reported)]
         while unclaimed.any():
             self._open.append(_Suspicion(time_s - passed_s, time_s, self._position_m[unclaimed.argmax()]))

@@ -52,21 +52,20 @@ class Watcher:
             self._waiting = np.r_[self._waiting, main_line_reports(sound)]
 
     def layers(self, time_s: float, own: dict[str, Array]) -> dict[str, Array]:
-        """A method's `own` layers of the next row, with `lanes_suspected` and `lanes_blocked` by cell.
+        """A method's `own` layers of the next row, with the watcher's beside them, by main-line cell.
 
         With a method that has its own suspicion, an incident begins only there, and is as the method sees it.
         """
         if not self._asked:
             return own
         reported_m = self._reported(time_s) if self._reported else np.zeros(0)
-        own_suspicion = own.get("lanes_suspected")
-        allowed_m = self._cells_m if own_suspicion is None else self._cells_m[own_suspicion > 0]
+        suspicion = own.get("lanes_suspected")
+        allowed_m = None if suspicion is None else self._cells_m[suspicion > 0]
         for tick_s in self._ticks_s(time_s):
-            suspected, blocked = self._judge(tick_s, reported_m, allowed_m)
-        if own_suspicion is not None:
-            confirmed = own_suspicion * self._cells_near(self._cells_m[blocked > 0])
-            suspected, blocked = own_suspicion, confirmed if confirmed.any() else blocked
-        layers = own | {"lanes_suspected": suspected, "lanes_blocked": blocked}
+            suspected, blocked, at_m = self._judge(tick_s, reported_m, allowed_m)
+        if suspicion is not None and (confirmed := suspicion * self._cells_near(at_m[blocked > 0])).any():
+            blocked, at_m = confirmed, self._cells_m
+        layers = {"lanes_suspected": suspected, "lanes_blocked": blocked, "blocked_at_m": at_m} | own
         return layers | {"reported": self._cells_near(reported_m)} if self._reported else layers
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -87,13 +86,14 @@ class Watcher:
         earlier_s = (time_s - n * period_s for n in range(rounds, 0, -1))
         return [*(tick_s for tick_s in earlier_s if tick_s > self._places.time_s), time_s]
 
-    def _judge(self, time_s: float, reported_m: Array, allowed_m: Array) -> tuple[Array, Array]:
-        """The lanes that each starved head lacks, and the same for those that are incidents."""
+    def _judge(self, time_s: float, reported_m: Array, allowed_m: Array | None) -> tuple[Array, Array, Array]:
+        """By cell: the lanes that a head lacks, the same if it is an incident, and where that lies."""
         places, due = self._places, bisect(self._waiting["time_s"], time_s + 1e-6)
         standing_m = places.position_m[self._last_sign_s > places.time_s - QUIET_S]
         places.advance(time_s, self._waiting[:due], unhindered=not len(standing_m))
         self._waiting = self._waiting[due:]
         suspected, blocked = np.zeros((2, self._grid.n_main))
+        at_m = self._cells_m.copy()
         for head in standing_heads(places):
             passing, least = self._throughput.shares(head)
             if passing < _BREAKDOWN_SHARE:
@@ -103,9 +103,11 @@ class Watcher:
                 # With a ramp or a lane reopened, an old incident may pass more, and still hold the queue.
                 eased = places.queue_age_s[head.last] > SUSTAINED_S and head.ahead_share >= _FREE_SHARE
                 goes_on = head.is_near(standing_m) and (starved or reported or eased)
-                if goes_on or (head.is_near(allowed_m) and self._begins_incident(head, starved, reported)):
-                    blocked[cell], self._last_sign_s[head.last] = suspected[cell], time_s
-        return suspected, blocked
+                allowed = allowed_m is None or head.is_near(allowed_m)
+                if goes_on or (allowed and self._begins_incident(head, starved, reported)):
+                    blocked[cell], at_m[cell] = suspected[cell], head.position_m
+                    self._last_sign_s[head.last] = time_s
+        return suspected, blocked, at_m
 
     def _begins_incident(self, head: Head, starved: bool, reported: bool) -> bool:
         places = self._places
@@ -122,5 +124,6 @@ class Watcher:
         return self._habits is None or not is_everyday(head, places, self._habits)
 
     def _cells_near(self, positions_m: Array) -> Array:
-        apart_m = np.abs(self._cells_m[:, None] - positions_m)
+        half_m = self._grid.length_m[: self._grid.n_main, None] / 2
+        apart_m = np.abs(self._cells_m[:, None] - positions_m) - half_m
         return (apart_m <= SAME_PLACE_M).any(axis=1).astype(float)
