@@ -65,18 +65,14 @@ class Covariance:
     @cached_property
     def mixing(self) -> Array:
         """The dense root of the correlation matrix: lower triangular, with zero columns if it is singular."""
-        if self._mixing is not None:
-            return self._mixing
-        identity = np.eye(len(self.std))
-        if self._whitener is None:
-            return identity
-        root = np.ascontiguousarray(self._colouring.solve(identity))
+        root = self._any_mixing()
         return _lower_triangle(root) if np.triu(root, 1).any() else root
 
     @cached_property
     def correlation(self) -> Array:
         """The dense correlation matrix."""
-        return self.mixing @ self.mixing.T
+        root = self._any_mixing()
+        return root if self.is_diagonal else root @ root.T
 
     def root(self) -> Array:
         """The dense lower triangle L for which the covariance matrix is L Lᵀ."""
@@ -109,6 +105,12 @@ class Covariance:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.std, self._whitener, self._mixing)  # the cached factor cannot be copied
+
+    def _any_mixing(self) -> Array:
+        if self._mixing is not None:
+            return self._mixing
+        identity = np.eye(len(self.std))
+        return identity if self.is_diagonal else np.ascontiguousarray(self._colouring.solve(identity))
 
     @cached_property
     def _colouring(self) -> SuperLU:

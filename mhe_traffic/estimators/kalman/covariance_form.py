@@ -5,12 +5,11 @@ With a sparse slope its work grows only with the square of the states, and in pr
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import block_diag
-from scipy.linalg.lapack import dtrtrs
 
 from mhe_traffic.core.arrays import Array, Indices, pairs_within, sums_at
 from mhe_traffic.core.estimate import Spread
@@ -18,10 +17,11 @@ from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.kalman.belief import Belief, Innovation, Stage
 from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise, finite, input_of
-from mhe_traffic.estimators.kalman.gaussian import add_noise, propagated, square_root
+from mhe_traffic.estimators.kalman.gaussian import add_noise, propagated
+from mhe_traffic.estimators.kalman.partly_linear import PartlyLinear
 from mhe_traffic.estimators.kalman.readings import innovation_covariance, near, robust_variances, span_weights
 from mhe_traffic.estimators.kalman.rts import Filtered, smoothed_covariances, smoothed_means
-from mhe_traffic.estimators.kalman.transform import Map, Maps, transform
+from mhe_traffic.estimators.kalman.transform import Maps
 
 _NOTHING = np.empty(0)
 
@@ -154,33 +154,39 @@ class TangentCovariance(CovarianceForm):
 class UnscentedCovariance(CovarianceForm):
     """Of the unscented filter."""
 
+    @cached_property
+    def _step(self) -> PartlyLinear:
+        return PartlyLinear(self.maps.step, self.model.steps, self.model.step_jacobian, self.maps.bounds)
+
+    @cached_property
+    def _output(self) -> PartlyLinear:
+        return PartlyLinear(
+            self.maps.output, self.model.outputs, self.model.output_jacobian, self.maps.bounds
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[Maps]]:
+        return type(self), (self.maps,)  # a tape may hold an address
+
     def _propagate(
         self, belief: Belief, inputs: Array, disturbance: Array, root: Array
     ) -> tuple[Array, Array, Array]:
-        size, own = self.model.n_states, square_root(belief.covariance)
-        following, moved, bends = self._transform(
-            self.maps.step, belief, inputs, disturbance, block_diag(own, root)
+        following, block, disturbed, bends = self._step(
+            belief.mean, belief.covariance, inputs, disturbance, root
         )
-        return following, _slopes(own, moved[:, :size]).T, moved @ moved.T + bends @ bends.T
+        covariance = self._step.slope(block).around(belief.covariance)
+        covariance[np.ix_(self._step.rows, self._step.rows)] += bends @ bends.T
+        if len(root):
+            covariance += disturbed @ disturbed.T
+        return following, block, covariance
 
-    def _as_matrix(self, slope: Array) -> Array:
-        return slope
+    def _as_matrix(self, slope: Array) -> Any:
+        """Snapshots of version 0.1 hold the whole slope."""
+        return slope if slope.shape == (self.model.n_states,) * 2 else self._step.slope(slope)
 
     def _last_outputs(self, belief: Belief, inputs: Array, outputs: Indices) -> LinearOutputs:
-        root = square_root(belief.covariance)
-        mean, moved, bends = (
-            part[outputs] for part in self._transform(self.maps.output, belief, inputs, _NOTHING, root)
+        mean, block, _, bends = self._output(
+            belief.mean, belief.covariance, inputs, _NOTHING, np.empty((0, 0))
         )
-        return LinearOutputs(mean, _slopes(root, moved), bends @ bends.T)
-
-    def _transform(
-        self, function: Map, belief: Belief, inputs: Array, disturbance: Array, root: Array
-    ) -> Any:
-        return transform(
-            function, self.maps.bounds, belief.mean.copy(), inputs, disturbance, np.ascontiguousarray(root)
-        )
-
-
-def _slopes(root: Array, moved: Array) -> Array:
-    """In columns, of the linear function that takes `root` to `moved`."""
-    return dtrtrs(root, moved.T, lower=True, trans=True)[0]
+        chosen = (np.arange(len(mean))[:, None] == outputs).astype(float)
+        bends = chosen[self._output.rows].T @ bends
+        return LinearOutputs(mean[outputs], self._output.slope(block).T @ chosen, bends @ bends.T)
