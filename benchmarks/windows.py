@@ -3,7 +3,7 @@
 python benchmarks/windows.py [CELLS...]
 
 The peers get their matrices ready-made, the best of several settings, and for each window the loosest
-tolerance with which they reach the same residual.
+tolerance with which they reach the same residual. Those that are slow to set up get a sample of the windows.
 """
 
 import sys
@@ -189,7 +189,8 @@ def row(cells: int, method: str) -> tuple[object, ...]:
     # Means over steps and parameters leave no stages, and a long road's stages are too wide.
     has_stages = method == "mhe-classic" and cells == 9
     staged = [
-        time_of(partial(with_stages, solver=name)) if has_stages else "" for name in ("hpipm", "fatrop")
+        mean_ms(cases[::10], partial(with_stages, solver=name), 3) if has_stages else ""
+        for name in ("hpipm", "fatrop")
     ]
     best_ms = min(osqp_ms, piqp_ms, *(staged if has_stages else ()))
     times = banded_ms, osqp_ms, piqp_ms, *staged, mean_ms(cases[:8], with_cvxpy, 1)
