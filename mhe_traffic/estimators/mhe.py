@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -216,11 +216,12 @@ class MHE(MovingHorizon):
 
     def _factored(self, record: Record) -> Work:
         """With the factor of that window: the one that solved it, if it is still there."""
-        running = self._workspace
-        if running.record is record and running.work.notes[w.FACTORED_STEP] == record.last_step:
-            return running.work
+        for known in self._workspace, self._spare:
+            if known and known.record is record and known.work.notes[w.FACTORED_STEP] == record.last_step:
+                return known.work
         spare = self._spare_with(record)
         spare.factorise()
+        spare.work.notes[w.FACTORED_STEP] = record.last_step
         return spare.work
 
 
@@ -231,7 +232,9 @@ class _Later:
         self._mhe, self._record = mhe, record
 
     def spread(self, row: int) -> Spread:
-        return self._posterior.spread(row)
+        mhe, record = self._mhe, self._record
+        states, row = record.table[:, r.VALUES, : mhe.model.n_states], range(len(record.table))[row]
+        return Posterior(mhe._outputs, mhe._factored(record), record, states, slice(row, row + 1)).spread(0)
 
     def covariance(self) -> Array:
         work = self._mhe._factored(self._record)
@@ -242,13 +245,6 @@ class _Later:
 
     def log_likelihood(self) -> float:
         return self._mhe._spare_with(self._record).factorise(newest_last=True) / -2
-
-    @cached_property
-    def _posterior(self) -> Posterior:
-        mhe, record = self._mhe, self._record
-        return Posterior(
-            mhe._outputs, mhe._factored(record), record, record.table[:, r.VALUES, : mhe.model.n_states]
-        )
 
 
 def _after(estimate: Estimate, step: int) -> Estimate:

@@ -61,7 +61,7 @@ def sweep_back(workspace: Workspace, outputs: OutputTerms, windows: Sequence[Rec
             states, later = (_solve_locally if work.terms.is_local else _solve_exactly)(workspace, later)
         except SolveError as error:
             raise SolveError(error.reason, window.last_step) from None
-        yield Estimate(window.last_step, states, Posterior(outputs, work, window, states).spread)
+        yield Estimate(window.last_step, states, Posterior(outputs, work, window, states, slice(None)).spread)
 
 
 def _solve_exactly(workspace: Workspace, later: _Later) -> tuple[Array, _Later]:

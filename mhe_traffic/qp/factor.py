@@ -30,7 +30,7 @@ class Factor(Buffers):
     Attributes:
         band: row i holds U[i, i], U[i, i + 1] and so on, and then zeros.
         reaches: the column after the last one that each row of U uses.
-        row: room for one row. It is all zeros between calls.
+        row: room for two rows. It is all zeros between calls.
     """
 
     band: Array
@@ -41,7 +41,8 @@ class Factor(Buffers):
 
     @classmethod
     def empty(cls, size: int, width: int) -> "Factor":
-        return cls(np.zeros((size, width + MARGIN)), np.zeros(size, np.intp), *np.zeros((3, size + LANES)))
+        band, (variances, targets) = np.zeros((size + 1, width + MARGIN)), np.zeros((2, size))
+        return cls(band, np.zeros(size, np.intp), variances, targets, np.zeros(2 * size + LANES))
 
     def first(self, size: int) -> "Factor":
         """A copy of the first rows, to solve with."""
@@ -139,42 +140,61 @@ def by_normal_equations(factor: Factor, size: int, width: int, rows: Rows, count
 @buffered
 def decompose(factor: Factor, size: int, width: int) -> bool:
     """From normal equations in `band` and `targets`, with zeros beyond the width, to their factor."""
-    band, reaches, variances, targets = factor.band, factor.reaches, factor.variances, factor.targets
-    weights, skew = factor.row, band.shape[1] - 1
-    for i in range(size):
-        own, diagonal, target, count = band[i], band[i, 0], targets[i], min(width - 1, i)
+    band, pivots, targets, length = factor.band, factor.variances, factor.targets, factor.band.shape[1]
+    weights, next_weights, is_sound = factor.row, factor.row[size:], True
+    for i in range(0, size, 2):
+        count, diagonals = min(width - 1, i), (band[i, 0], band[i + 1, 0])
         for k in range(count):
-            weights[k] = band[i - 1 - k, k + 1] * variances[i - 1 - k]
-            target -= weights[k] * targets[i - 1 - k]
+            earlier, pivot = band[np.uintp(i - 1 - k)], pivots[np.uintp(i - 1 - k)]
+            weights[k], next_weights[k] = earlier[k + 1] * pivot, earlier[k + 2] * pivot
         for j in range(0, width, _BLOCK):
-            _subtract_rows(own, j, band, (i - 1) * skew + i + j, -skew, weights, min(count, width - 1 - j))
-        if not own[0] > _MOST_CANCELLATION * abs(diagonal):
-            fill(weights, count, 0.0)
-            return False
-        variances[i], gain = own[0], 1 / own[0]  # the pivot, until all rows are done
-        targets[i], reaches[i] = target * gain, min(i + width, size)
-        for j in range(0, width, LANES):
-            store(own, j, load(own, j) * repeated(gain))
-        own[0] = 1.0
+            at, rows = i * length + j, min(count, width - 1 - j)
+            _subtract_rows(band, at, at - length + 1, 1 - length, weights, next_weights, rows)
+        band[i, -1] = 0.0  # it stands before the next row's diagonal
+        for row in range(i, min(i + 2, size)):
+            own, target = band[row], targets[row]
+            for k in range(count):
+                target -= (next_weights[k] if row > i else weights[k]) * targets[np.uintp(i - 1 - k)]
+            if row > i:
+                add(own, -band[i, 1] * pivots[i], band[i, 1:], width - 1)
+                target -= band[i, 1] * pivots[i] * targets[i]
+            is_sound &= own[0] > _MOST_CANCELLATION * abs(diagonals[row - i])
+            pivots[row], gain = own[0], 1 / own[0]
+            targets[row], factor.reaches[row] = target * gain, min(row + width, size)
+            for j in range(0, width, LANES):
+                store(own, j, load(own, j) * repeated(gain))
+            own[0] = 1.0
     for i in range(size):
-        variances[i], weights[i] = 1 / variances[i], 0.0
-    return True
+        factor.variances[i], weights[i], next_weights[i] = 1 / pivots[i], 0.0, 0.0
+    return is_sound
 
 
-@inner
+@inner(forceinline=True)
 def _subtract_rows(
-    own: Array, j: int, rows: Array, first: int, stride: int, weights: Array, count: int
+    band: Array, at: int, source: int, stride: int, weights: Array, next_weights: Array, count: int
 ) -> None:
-    """From the block of `own` at j, weighted blocks of `rows` at first, first + stride and so on."""
-    a, b, c, d = load(own, j), load(own, j + 4), load(own, j + 8), load(own, j + 12)
+    """From a block of a band, weighted blocks at source, source + stride and so on.
+
+    The same columns of the next row are done in the same pass, since the loads take longer than the sums.
+    """
+    below = at + band.shape[1] - 1
+    a, b, c, d = load(band, at), load(band, at + 4), load(band, at + 8), load(band, at + 12)
+    e, f, g, h = load(band, below), load(band, below + 4), load(band, below + 8), load(band, below + 12)
     for k in range(count):
-        weight, at = repeated(weights[k]), first + k * stride
-        a, b = a - weight * load(rows, at), b - weight * load(rows, at + 4)
-        c, d = c - weight * load(rows, at + 8), d - weight * load(rows, at + 12)
-    store(own, j, a)
-    store(own, j + 4, b)
-    store(own, j + 8, c)
-    store(own, j + 12, d)
+        p, q, start = repeated(weights[k]), repeated(next_weights[k]), source + k * stride
+        s, t, u, v = load(band, start), load(band, start + 4), load(band, start + 8), load(band, start + 12)
+        a, b, c, d = a - p * s, b - p * t, c - p * u, d - p * v
+        e, f, g, h = e - q * s, f - q * t, g - q * u, h - q * v
+    _store_block(band, at, a, b, c, d)
+    _store_block(band, below, e, f, g, h)
+
+
+@inner(forceinline=True)
+def _store_block(band: Array, at: int, a: Array, b: Array, c: Array, d: Array) -> None:
+    store(band, at, a)
+    store(band, at + 4, b)
+    store(band, at + 8, c)
+    store(band, at + 12, d)
 
 
 @buffered
@@ -213,14 +233,21 @@ def invert(factor: Factor, size: int, width: int, inverse: Array) -> None:
 
     Its rows need room for twice the width, and the margin.
     """
-    middle, skew = width - 1, inverse.shape[1] - 1
-    for i in range(size - 1, -1, -1):
-        count, used = min(middle, size - 1 - i), factor.reaches[i] - i - 1
-        pivot_row, own = factor.band[i, 1:], inverse[i, width:]
-        fill(own, count + _BLOCK, 0.0)
+    band, middle, length = factor.band, width - 1, inverse.shape[1]
+    for i in range((size - 1) // 2 * 2, -1, -2):
+        count = min(middle, size - 2 - i)  # of the columns after the next row
+        for row in range(i, min(i + 2, size)):
+            fill(inverse[row, width:], middle + _BLOCK, 0.0)
         for j in range(0, count, _BLOCK):
-            _subtract_rows(own, j, inverse, (i + 1) * (skew + 1) + middle + j, skew, pivot_row, used)
-        fill(own[count:], _BLOCK, 0.0)
-        inverse[i, middle] = factor.variances[i] - dot(pivot_row, own, used)
-        for j in range(count):
-            inverse[i + j + 1, middle - j - 1] = own[j]
+            at, source = i * length + width + 1 + j, (i + 2) * length + middle + j
+            _subtract_rows(inverse, at, source, length - 1, band[i, 2:], band[i + 1, 1:], count)
+        for row in range(min(i + 1, size - 1), i - 1, -1):
+            own, later = inverse[row, width:], min(middle, size - 1 - row)
+            if row == i and later:  # the next row's part, which was not yet known
+                following = inverse[i + 1, middle:]
+                add(own[1:], -band[i, 1], following[1:], later - 1)
+                own[0] = -dot(band[i, 1:], following, later)
+            fill(own[later:], _BLOCK, 0.0)
+            inverse[row, middle] = factor.variances[row] - dot(band[row, 1:], own, later)
+            for j in range(later):
+                inverse[np.uintp(row + j + 1), np.uintp(middle - j - 1)] = own[j]

@@ -1,5 +1,7 @@
 """MHE with a local arrival cost, and snapshots that release 0.1 stored."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -44,6 +46,14 @@ def test_bounds_and_constraints_give_what_osqp_gives(lower):
     )
     assert_allclose(ours.states, theirs.states, atol=1e-6)
     assert (ours.states[:, 10] - ours.states[:, 11]).max() == pytest.approx(-0.5)
+
+
+def test_an_outputs_spread_counts_the_covariances_of_its_states():
+    system = replace(chain(), C=(np.eye(SIZE) - np.eye(SIZE, k=1) + np.eye(SIZE, k=2) / 2)[::5])
+    record, mhe = system.record(3), mt.MHE(*system.parts(), 3)
+    estimate, covariances = [mhe.step(y, u) for y, u in record][-1], system.rts_smoother(record)[1]
+    spreads = [estimate.spread(row).outputs for row in (1, 2, -1)]
+    assert_allclose(spreads, stds(system.C @ covariances @ system.C.T), atol=1e-9)
 
 
 def test_a_parameter_makes_up_for_its_drift_when_its_window_leaves():
