@@ -39,7 +39,7 @@ INTERNAL = {
     "warn_if_stiff",
     "Observation": "of under variances_at",
     "Prior": "sized",
-    "Problem": "on_pattern diagonal",
+    "Problem": "on_pattern",
     "Result": "on_stretch sound stretch_m",
 }
 

@@ -15,7 +15,6 @@ SHOWN = [
     *sorted(ROOT.glob("examples/*.py")),
     *sorted(ROOT.glob("models/*.py")),
 ]
-TO_CONVERT = "wang_inflows studies filters"
 
 RELEASED_PATHS = {
     "estimators.bank": "Bank",
@@ -31,14 +30,7 @@ RELEASED_PATHS = {
 }
 
 
-@pytest.mark.parametrize(
-    "file",
-    [
-        pytest.param(file, marks=pytest.mark.xfail(file.stem in TO_CONVERT.split(), reason="private imports"))
-        for file in SHOWN
-    ],
-    ids=lambda file: file.name,
-)
+@pytest.mark.parametrize("file", SHOWN, ids=lambda file: file.name)
 def test_examples_and_pages_use_public_names_only(file):
     text = file.read_text()
     assert re.findall(r"from mhe_traffic\b.*|import mhe_traffic\..*|`mhe_traffic\.\w+\.[\w.]+", text) == []
