@@ -93,7 +93,7 @@ def beside_today(earlier: EarlierDays | None, today: Readings) -> tuple[EarlierD
         )
     return earlier, [
         *notes,
-        note("Learned {} detectors from {} earlier days.", len(earlier.sensors), days_in(earlier)),
+        note("Learned {} detectors from {} days' worth of readings.", len(earlier.sensors), days_in(earlier)),
     ]
 
 

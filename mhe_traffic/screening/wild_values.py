@@ -20,6 +20,7 @@ from mhe_traffic.traffic.road.road import MAIN
 # Density, speed and flow; per lane where that applies.
 HIGHEST = np.array([250.0, 220.0, 3200.0])
 FREE_KM_H = 70.0
+_ROUGHNESS = 2.0  # by which density times speed may pass the flow
 _MOVING_VEH_H, _STANDING_KM_H = 400.0, 0.5
 # A queue at speed v holds about wave × jam / (wave + v) vehicles per kilometre and lane.
 _WAVE_KM_H, _JAM_VEH_KM, _THINNEST_QUEUE_SHARE = 18.0, 130.0, 0.2
@@ -34,10 +35,11 @@ _FREE_CONTRADICTION, _QUEUED_CONTRADICTION = 0.3, 1.0
 
 
 def impossible(values: Array, lanes: Array, interval_s: Array) -> Mask:
-    """Values beyond any road's range, and a speed of zero where vehicles pass."""
+    """Values beyond any road's range, a jam's density at full speed, and a speed of 0 where vehicles pass."""
     highest = HIGHEST * np.c_[lanes, np.ones_like(lanes), lanes]
     highest[:, FLOW] += 2 * lanes * 3600 / np.maximum(interval_s, 0.1)  # a short count is lumpy
     wild = values > highest
+    wild[:, DENSITY] |= values[:, DENSITY] * values[:, SPEED] > _ROUGHNESS * highest[:, FLOW]
     wild[:, SPEED] |= stalled(values, lanes)
     return wild
 

@@ -174,3 +174,9 @@ def test_a_fast_car_at_night_is_not_blamed_for_a_rounded_occupancy():
     table = light_traffic().assign(**{DENSITY: 3.6, SPEED: 100.0, FLOW: 360.0})
     table.loc[table.time_s == 600, [DENSITY, SPEED]] = 0.0, 135.0
     assert screened(table)[0].notna().all(axis=None)
+
+
+def test_a_jam_s_density_at_full_speed_is_never_believed():
+    table = light_traffic()
+    table.loc[stuck := table.eval("sensor == 'd3' and time_s > 600"), DENSITY] = 280.0
+    assert screened(table)[0][stuck][DENSITY].isna().all()

@@ -31,3 +31,10 @@ def test_adaptive_smoothing_carries_a_jam_wave_between_detectors():
     true = speed(line.time_s[:, None] - 5, line.cells.position_m.to_numpy())
     assert np.abs(smoothed.speed_km_h - true)[40:-40].max() < 1
     assert np.abs(line.speed_km_h - true).max() > 10
+
+
+def test_interpolation_holds_nothing_of_a_detector_that_is_set_aside():
+    readings = readings_of(lambda time_s, position_m: 20 + 10 * (position_m == 1000), [100.0, 1000.0, 1900.0])
+    readings.loc[readings.eval("position_m == 1000 and time_s > 900"), ["speed_km_h", "density_veh_km"]] = 900
+    result = mt.estimate(plain_road(), readings, method="interpolate")
+    assert_allclose(result.speed_km_h[result.time_s > 900], 20)

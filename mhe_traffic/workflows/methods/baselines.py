@@ -46,6 +46,9 @@ class Interpolation(LinkBaseline):
         )
         new = self._taken + np.flatnonzero(self._fixed[self._taken : end])
         self._taken, probes = end, fresh + np.flatnonzero(readings.probe[fresh:end])
+        # A report that was set aside whole also discredits the one before it.
+        faulty = new[np.isnan(self.values[new]).all(axis=1)]
+        self._fresh_until_s[:, self._places_m.searchsorted(readings.position_m[faulty])] = np.nan
         field = np.full((3, len(self.position_m)), np.nan)
         for quantity, newest in enumerate(self._newest):
             read = new[np.isfinite(self.values[new, quantity])]
