@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.report.tables import minutes, vehicle_hours
+from mhe_traffic.report.tables import ALWAYS_SLOW, minutes, vehicle_hours
 from mhe_traffic.results.account import NEGLIGIBLE_SHARE, percent, shares_observed
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
@@ -73,12 +73,15 @@ def findings(
 
 def worst_bottleneck(result: Fields, terms: Terms, table: pd.DataFrame) -> Headline:
     if table.empty:
-        return Headline("Worst bottleneck", "none seen", "")
+        return Headline("Worst bottleneck", "none seen", "", _unseen(result)[1])
     worst = next(table.itertuples())
     days = f", on {worst.days} of {worst.observed_days} days" if worst.observed_days > 1 else ""
     cost = "≥ " * (not worst.seen_whole) + vehicle_hours(worst.delay_veh_h)
     beyond = "or beyond the end; " if worst.head_m >= result.stretch_between()[1] else ""
-    return Headline("Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{beyond}{cost} of delay{days}")
+    doubt = ALWAYS_SLOW if worst.always_slow else _unseen(result)[1]
+    return Headline(
+        "Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{beyond}{cost} of delay{days}", doubt
+    )
 
 
 def _unseen(result: Fields) -> tuple[str, str]:
@@ -105,7 +108,7 @@ def _faults(result: Fields, fit: DetectorFit) -> Headline:
 
 
 def _self_check(result: Fields, terms: Terms) -> Headline:
-    name, table = "Miss at detectors left out", result.self_check
+    name, table = "Mean miss at detectors left out", result.self_check
     checks = (
         {}
         if table is None
@@ -113,6 +116,6 @@ def _self_check(result: Fields, terms: Terms) -> Headline:
     )
     for quantity, unit in ("speed_km_h", terms.units.speed), ("density_veh_km", terms.units.density):
         if quantity in checks:
-            line = f"on average; a straight line misses by {unit.text(checks[quantity].line_left_out, 1)}"
+            line = f"at the busiest time; straight line: {unit.text(checks[quantity].line_left_out, 1)}"
             return Headline(name, unit.text(checks[quantity].miss_left_out, 1), line)
     return Headline(name, "–", "this run left none out")

@@ -18,6 +18,7 @@ from mhe_traffic.traffic.terms import DAY_S, Terms, duration, time_of_day
 # A line maps headings to text. Under ZOOM it may have a span of time, which a click on it shows.
 Line = dict[str, Any]
 ZOOM = "zoom"
+ALWAYS_SLOW = "This spot is slow even in quiet times: check its detector."
 _BY_A_RAMP_M = 500.0
 
 
@@ -36,7 +37,8 @@ class Tables:
             lines.append(
                 {
                     "Rank": str(found.rank),
-                    "Head of the queue": self._head(found.head_m),
+                    "Head of the queue": self._head(found.head_m)
+                    + (f". {ALWAYS_SLOW}" if found.always_slow else ""),
                     **({"Kind": found.kind} if (table["kind"] != "unknown").any() else {}),
                     **({"Days": f"{found.days} of {found.observed_days}"} if dated else {}),
                     "When": when,
@@ -151,7 +153,6 @@ class Tables:
                 "At detectors used": quantities[check.quantity].text(check.miss_at_given, 1),
                 "At detectors left out": quantities[check.quantity].text(check.miss_left_out, 1),
                 "A straight line, there": quantities[check.quantity].text(check.line_left_out, 1),
-                "Readings": f"{check.readings:,.0f}",
             }
             for check in ([] if table is None else table.itertuples())
         ]

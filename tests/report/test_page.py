@@ -50,7 +50,7 @@ def test_it_tells_how_the_estimate_did_at_detectors_left_out(tmp_path):
         "line_left_out": 16.1,
     }
     result = replace(known(plain_road(), lambda t, x: 90.0), self_check=pd.DataFrame([check]))
-    assert "5.0 mph on average; a straight line misses by 10.0 mph" in text_of(result, tmp_path, "us")
+    assert "5.0 mph at the busiest time; straight line: 10.0 mph" in text_of(result, tmp_path, "us")
 
 
 def test_one_range_of_days_stands_beside_another(tmp_path):
