@@ -71,10 +71,22 @@ def road_of_stations(
     counted = stations if len(stations) else places
     keys["section"] = _sections(counted[counted["link"] == MAIN], length_m, notes)
     keys["ramp"], keys["sensor"] = _ramps_and_sensors(stations, column, unit_m, notes)
-    kept = {name for records in files for name in records.table["sensor"].unique()}
-    if lost := {name: None for records in files for name in records.account.losers if name not in kept}:
-        notes.append(f"Left out, as all their rows are imputed or empty: {some_of(list(lost), 12)}.")
+    notes += _unheard(found.records, main.set_index("sensor")[column] / unit_m)
     return checked(Road, keys, "the drafted road"), [*notes, *_gaps(stations), *_moved(found.records)]
+
+
+def _unheard(files: list[Records], places: pd.Series) -> list[str]:
+    """`places` are those of the main line's stations, by name."""
+    heard, notes = {name for records in files for name in records.table["sensor"].unique()}, []
+    lost = {name: None for records in files for name in records.account.losers}
+    if names := [name for name in lost if name not in heard and name not in places.index]:
+        notes.append(f"Left out, as all their rows are imputed or empty: {some_of(names, 12)}.")
+    first, last = places[places.index.isin(heard)].agg(["min", "max"])
+    if 0 < last - first < (places.max() - places.min()) / 2:
+        notes.append(
+            f"The readings cover less than half of this road; --between {first:g} {last:g} keeps to them."
+        )
+    return notes
 
 
 def _moved(files: list[Records]) -> list[str]:

@@ -40,6 +40,12 @@ def test_waves_in_a_queue_tell_which_way_the_traffic_goes(rising):
         draft(table.assign(speed=100))
 
 
+def test_a_road_far_longer_than_its_readings_says_how_to_cut_it():
+    stations = pd.DataFrame({"station": list("abc"), "postmile": [1, 1.5, 9], "direction": "N"})
+    readings = pd.DataFrame({"time_s": 30, "station": list("ab"), "speed_mph": 60})
+    assert "--between 1 1.5 keeps" in " ".join(draft([stations, readings]).notes)
+
+
 def test_settings_go_into_the_road_and_survive_being_written(cli, saved, tmp_path):
     table, out = saved("when,km,V85\n01/02/2024 06:00,7,60\n01/02/2024 06:00,8,50\n"), tmp_path / "road.toml"
     settings = ["columns.time=when", "columns.speed=V85", "speed_unit=mph", "day_first=true", "no_value=[99]"]
