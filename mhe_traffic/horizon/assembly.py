@@ -95,6 +95,8 @@ def assemble(work: Work, length: int, field: int, purpose: int, newest_last: boo
     notes[w.SIZE], notes[w.WIDTH] = lay_out(terms, length, span, work.places)
     notes[w.COUNT] = notes[w.NEWEST] = notes[w.INVERTED] = 0
     notes[w.FACTORED_STEP] = -1
+    if terms.is_local:
+        _set_envelope(work, length)
     _set_variables(work, length, field, purpose == TO_START)
     for row in range(length, -1, -1):
         while count and record.readings[count - 1, r.ROW] >= row:
@@ -110,6 +112,17 @@ def assemble(work: Work, length: int, field: int, purpose: int, newest_last: boo
         add_step(work, row, record.table[row, field], purpose)
     add_arrival(work, record.table[0, field], work.vectors.draws[field])
     return _weigh(work)
+
+
+@inner
+def _set_envelope(work: Work, length: int) -> None:
+    """A road's band bulges at its ramps, and the rest need not pay for that."""
+    envelope, places = work.factor.envelope, work.places
+    for j in range(len(work.terms.order)):
+        for row in range(length + 1):
+            envelope[places[row, j]] = places[0, work.terms.farthest[j]] + 1
+    for i in range(1, work.notes[w.SIZE]):
+        envelope[i] = max(envelope[i], envelope[i - 1])
 
 
 @inner

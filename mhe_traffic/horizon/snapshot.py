@@ -60,7 +60,7 @@ def _released(snapshot: Mapping[str, Any], statement: Statement) -> Record:
         np.array(snapshot[name], dtype=float)
         for name in ("states", "inputs", "arrival_mean", "arrival_information")
     )
-    members = clique_members(statement.line, statement.width)
+    members = clique_members(statement.line, statement.released_width)
     rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None, :])
     pattern = Pattern(model.n_states, rows.ravel(), columns.ravel())
     shapes = states.shape[1:], inputs.shape, mean.shape, values.shape

@@ -32,7 +32,7 @@ class Statement:
     """What all windows of one estimator share.
 
     Attributes:
-        width: how many states of `line` the arrival cost couples.
+        width: how many states of `line` the arrival cost couples. In release 0.1 that was `released_width`.
         noise: the estimator's own, in the form of a step's conditions and readings.
     """
 
@@ -58,12 +58,20 @@ class Statement:
         self.slopes = self._slopes()
 
         is_regular = process.has_whitener and self.covariance.has_whitener and self.covariance.std.all()
-        self.is_local, self.width = bool(is_regular and not self.n_noises), states
+        self.is_local = bool(is_regular and not self.n_noises)
+        self.width = self.released_width = states
         if self.is_local:
-            band = self._coupling().band
-            self.line = band.order
-            usual = states if states <= _ALWAYS_EXACT else max(band.half_bandwidth + 1, _NARROWEST_CLIQUE)
-            self.width = min(arrival_width or usual, states)
+            self.line = self._coupling.band.order
+            ranks, usual, widest = self._coupling.band.ranks, states, states
+            if states > _ALWAYS_EXACT:
+                last = np.maximum.reduceat(ranks[self._coupling.indices], self._coupling.indptr[:-1])
+                spans = np.maximum(
+                    np.maximum.accumulate(last[self.line]) - np.arange(states) + 1, _NARROWEST_CLIQUE
+                )
+                usual, widest = int(np.median(spans)), int(spans.max())
+            self.width, self.released_width = (
+                min(arrival_width or width, states) for width in (usual, widest)
+            )
             is_long = states > _ALWAYS_EXACT and process.std[: states - model.n_parameters].all()
             self.is_local = self.width < states or bool(is_long)
         else:
@@ -189,6 +197,7 @@ class Statement:
             blocks.append(slopes)
         return sp.vstack(blocks, "csr")
 
+    @cached_property
     def _coupling(self) -> Pattern:
         """Which states meet in the cost of the model's error, of a reading or of an equality."""
         states, moving = self.model.n_states, self.model.n_states - self.model.n_parameters
@@ -205,7 +214,7 @@ class Statement:
         if not self.is_local:
             order = np.r_[slacks[has_slack], self.line, states + self.noise_order[: self.n_noises]]
             return order, np.full(len(order), order[-1])
-        ranks, coupling = np.argsort(self.line), self._coupling()
+        ranks, coupling = np.argsort(self.line), self._coupling
         rules = self.slopes[states + self.model.n_outputs :][has_slack].tolil().rows
         firsts = [ranks[members].min(initial=states) - 0.5 for members in rules]
         order = np.argsort(np.r_[ranks, firsts], kind="stable")

@@ -30,11 +30,13 @@ class Factor(Buffers):
     Attributes:
         band: row i holds U[i, i], U[i, i + 1] and so on, and then zeros.
         reaches: the column after the last one that each row of U uses.
+        envelope: the same at most, known in advance. It never falls from row to row.
         row: room for two rows. It is all zeros between calls.
     """
 
     band: Array
     reaches: Indices
+    envelope: Indices
     variances: Array
     targets: Array
     row: Array
@@ -42,7 +44,14 @@ class Factor(Buffers):
     @classmethod
     def empty(cls, size: int, width: int) -> "Factor":
         band, (variances, targets) = np.zeros((size + 1, width + MARGIN)), np.zeros((2, size))
-        return cls(band, np.zeros(size, np.intp), variances, targets, np.zeros(2 * size + LANES))
+        return cls(
+            band,
+            np.zeros(size, np.intp),
+            np.full(size, size, np.intp),
+            variances,
+            targets,
+            np.zeros(2 * size + LANES),
+        )
 
     def first(self, size: int) -> "Factor":
         """A copy of the first rows, to solve with."""
@@ -137,18 +146,29 @@ def by_normal_equations(factor: Factor, size: int, width: int, rows: Rows, count
     return decompose(factor, size, width)
 
 
+@inner(forceinline=True)
+def _end(factor: Factor, row: int, size: int, width: int) -> int:
+    return min(factor.envelope[np.uintp(min(row, size - 1))], row + width, size)
+
+
 @buffered
 def decompose(factor: Factor, size: int, width: int) -> bool:
     """From normal equations in `band` and `targets`, with zeros beyond the width, to their factor."""
     band, pivots, targets, length = factor.band, factor.variances, factor.targets, factor.band.shape[1]
     weights, next_weights, is_sound = factor.row, factor.row[size:], True
+    top = 0
     for i in range(0, size, 2):
-        count, diagonals = min(width - 1, i), (band[i, 0], band[i + 1, 0])
+        while _end(factor, top, size, width) <= i:
+            top += 1
+        count, diagonals = i - top, (band[i, 0], band[i + 1, 0])
         for k in range(count):
             earlier, pivot = band[np.uintp(i - 1 - k)], pivots[np.uintp(i - 1 - k)]
             weights[k], next_weights[k] = earlier[k + 1] * pivot, earlier[k + 2] * pivot
-        for j in range(0, width, _BLOCK):
-            at, rows = i * length + j, min(count, width - 1 - j)
+        rows = count
+        for j in range(0, _end(factor, i, size, width) - i, _BLOCK):
+            while rows and _end(factor, i - rows, size, width) <= i + j:
+                rows -= 1
+            at = i * length + j
             _subtract_rows(band, at, at - length + 1, 1 - length, weights, next_weights, rows)
         band[i, -1] = 0.0  # it stands before the next row's diagonal
         for row in range(i, min(i + 2, size)):
@@ -156,12 +176,12 @@ def decompose(factor: Factor, size: int, width: int) -> bool:
             for k in range(count):
                 target -= (next_weights[k] if row > i else weights[k]) * targets[np.uintp(i - 1 - k)]
             if row > i:
-                add(own, -band[i, 1] * pivots[i], band[i, 1:], width - 1)
+                add(own, -band[i, 1] * pivots[i], band[i, 1:], factor.reaches[i] - i - 1)
                 target -= band[i, 1] * pivots[i] * targets[i]
             is_sound &= own[0] > _MOST_CANCELLATION * abs(diagonals[row - i])
             pivots[row], gain = own[0], 1 / own[0]
-            targets[row], factor.reaches[row] = target * gain, min(row + width, size)
-            for j in range(0, width, LANES):
+            targets[row], factor.reaches[row] = target * gain, _end(factor, row, size, width)
+            for j in range(0, factor.reaches[row] - row, LANES):
                 store(own, j, load(own, j) * repeated(gain))
             own[0] = 1.0
     for i in range(size):
@@ -229,20 +249,20 @@ def roots_of(factor: Factor, size: int, variables: Indices, roots: Array) -> Non
 
 @buffered
 def invert(factor: Factor, size: int, width: int, inverse: Array) -> None:
-    """The covariance within the band (Takahashi et al. 1973): (i, j) goes to [i, width − 1 + j − i].
+    """The covariance within the envelope (Takahashi et al. 1973): (i, j) goes to [i, width − 1 + j − i].
 
     Its rows need room for twice the width, and the margin.
     """
     band, middle, length = factor.band, width - 1, inverse.shape[1]
     for i in range((size - 1) // 2 * 2, -1, -2):
-        count = min(middle, size - 2 - i)  # of the columns after the next row
+        count = _end(factor, i + 1, size, width) - i - 2  # of the columns after the next row
         for row in range(i, min(i + 2, size)):
-            fill(inverse[row, width:], middle + _BLOCK, 0.0)
+            fill(inverse[row, width:], count + 1 + _BLOCK, 0.0)
         for j in range(0, count, _BLOCK):
             at, source = i * length + width + 1 + j, (i + 2) * length + middle + j
             _subtract_rows(inverse, at, source, length - 1, band[i, 2:], band[i + 1, 1:], count)
         for row in range(min(i + 1, size - 1), i - 1, -1):
-            own, later = inverse[row, width:], min(middle, size - 1 - row)
+            own, later = inverse[row, width:], _end(factor, row, size, width) - row - 1
             if row == i and later:  # the next row's part, which was not yet known
                 following = inverse[i + 1, middle:]
                 add(own[1:], -band[i, 1], following[1:], later - 1)

@@ -74,6 +74,23 @@ def test_rows_without_variance_are_constraints_with_multipliers(size, width, see
     assert set_forces(rows, len(J), move + 1e-3, np.ones(size))[0] == variances.all()
 
 
+@given(*SHAPES)
+def test_a_ragged_envelope_gives_the_same_covariance(size, width, seed):
+    rng = np.random.default_rng(seed)
+    J, misses, variances = banded(size, width, rng)
+    ends = np.maximum.accumulate(np.arange(size) + 1 + (width * rng.random(size) ** 4).astype(int))
+    J *= np.arange(size) < np.tile(ends, 2)[:, None]
+    factor, inverse = f.Factor.empty(size, width), np.full((size, 2 * width + f.MARGIN), np.nan)
+    factor.envelope[:], covariance = ends, np.linalg.inv(J.T @ (J / variances[:, None]))
+    assert f.by_normal_equations(factor, size, width, rows_of(J, misses, variances), len(J), 1)
+    assert_allclose(solution(factor, size), -covariance @ J.T @ (misses / variances), atol=1e-10)
+    f.invert(factor, size, width, inverse)
+    i, j = np.nonzero(np.triu(np.arange(size) < ends[:, None]))
+    assert_allclose(
+        [inverse[i, width - 1 + j - i], inverse[j, width - 1 + i - j]], [covariance[i, j]] * 2, atol=1e-10
+    )
+
+
 def test_the_last_rows_tell_their_likelihood():
     J, misses, variances = banded(6, 3, np.random.default_rng(0))
     rows = rows_of(J, misses, variances)
