@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.report.tables import ALWAYS_SLOW, minutes, vehicle_hours
+from mhe_traffic.report.tables import minutes, vehicle_hours
 from mhe_traffic.results.account import NEGLIGIBLE_SHARE, percent, shares_observed
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
@@ -78,7 +78,7 @@ def worst_bottleneck(result: Fields, terms: Terms, table: pd.DataFrame) -> Headl
     days = f", on {worst.days} of {worst.observed_days} days" if worst.observed_days > 1 else ""
     cost = "≥ " * (not worst.seen_whole) + vehicle_hours(worst.delay_veh_h)
     beyond = "or beyond the end; " if worst.head_m >= result.stretch_between()[1] else ""
-    doubt = ALWAYS_SLOW if worst.always_slow else _unseen(result)[1]
+    doubt = _unseen(result)[1]
     return Headline(
         "Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{beyond}{cost} of delay{days}", doubt
     )

@@ -18,7 +18,6 @@ from mhe_traffic.traffic.terms import DAY_S, Terms, duration, time_of_day
 # A line maps headings to text. Under ZOOM it may have a span of time, which a click on it shows.
 Line = dict[str, Any]
 ZOOM = "zoom"
-ALWAYS_SLOW = "This spot is slow even in quiet times: check its detector."
 _BY_A_RAMP_M = 500.0
 
 
@@ -37,8 +36,7 @@ class Tables:
             lines.append(
                 {
                     "Rank": str(found.rank),
-                    "Head of the queue": self._head(found.head_m)
-                    + (f". {ALWAYS_SLOW}" if found.always_slow else ""),
+                    "Head of the queue": self._head(found.head_m),
                     **({"Kind": found.kind} if (table["kind"] != "unknown").any() else {}),
                     **({"Days": f"{found.days} of {found.observed_days}"} if dated else {}),
                     "When": when,

@@ -31,7 +31,6 @@ RECOVERED_SHARE = 2 / 3
 _STANDING_M, _STANDING_S = 500.0, 300.0
 _SAME_PLACE_M, _SAME_EPISODE_S = 1000.0, 1800.0
 _ALONG_A_ROW = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-_NEARLY_ALL = 0.8
 _EVERYDAY_SHARE = 1 / 3  # of all days, which is about every second working day
 
 
@@ -64,19 +63,10 @@ def find_bottlenecks(result: Fields, below_km_h: float | None = None) -> Bottlen
     groups.sort(key=lambda group: -group[0]["delay_veh_h"])
     table = pd.DataFrame([summary for summary, _ in groups], columns=COLUMNS)
     table.insert(0, "rank", np.arange(1, len(table) + 1))
-    table["always_slow"] = _always_slow(line, table["head_m"].to_numpy(float))
     spans = [episodes.assign(rank=rank) for rank, (_, episodes) in enumerate(groups, 1)]
     return Bottlenecks(
         table, pd.concat(spans) if spans else pd.DataFrame(columns=["start_s", "end_s", "head_m", "rank"])
     )
-
-
-def _always_slow(line: MainLine, heads_m: Array) -> Mask:
-    """Whether each head lies at a spot that is slow even while the road is quiet, as at a bad detector."""
-    slow = (line.speed_km_h < RECOVERED_SHARE * line.free_speed_km_h)[line.result.observed.rows]
-    quiet = slow[slow.mean(axis=1) < 1 - _NEARLY_ALL]
-    spots_m = line.edges_m[1:][quiet.sum(axis=0) > _NEARLY_ALL * max(len(quiet), len(slow) / 4)]
-    return (np.abs(heads_m[:, None] - spots_m) <= _STANDING_M).any(axis=1)
 
 
 def _queues(line: MainLine, below_km_h: float | None) -> pd.DataFrame:

@@ -54,14 +54,6 @@ def test_one_detector_that_misses_a_queue_does_not_split_it():
     assert (found.head_m, found.longest_m) == (7000, 5000)
 
 
-def test_a_spot_that_is_always_slow_is_doubted():
-    result = traffic(lambda t, x: (abs(x - 8000) < 200) | queue(t, x, 0, 600, 1000, 4000), rows=60)
-    assert result.bottlenecks()[["head_m", "always_slow"]].to_numpy().tolist() == [
-        [4000, False],
-        [8200, True],
-    ]
-
-
 def test_a_passing_wave_and_merely_slow_traffic_are_no_bottlenecks():
     assert traffic(lambda t, x: abs(x - (10_000 - 5 * t)) < 300, rows=70).bottlenecks().empty
     assert known(ROAD, lambda t, x: np.where(x < 5000, 60.0, 100.0)).bottlenecks().empty
