@@ -11,7 +11,7 @@ from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
 from mhe_traffic.traffic.ops import Values
 
-_HALF_FREE_SHARE, _BLEND_SHARE = 0.85, 0.08  # of the free speed
+_HALF_FREE_SHARE, _BLEND_SHARE = 0.95, 0.15  # of the free speed
 
 
 class TwoBranch(Diagram):

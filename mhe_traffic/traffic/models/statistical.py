@@ -31,11 +31,12 @@ LOAD = 3  # its place among the outputs
 Segments = tuple[tuple[float, float], ...]  # the middle and the length of each, in metres
 
 _HUBER = np.inf
-_FLOW_SHARE = 0.03
+_FLOW_SHARE = 0.2  # of capacity: how far a step's flow may be from density times speed
 # Nothing is known of what lies beyond the road's ends, so the cells there err more.
 _END_DENSITY_FACTOR = 2.0
-# Errors are stated for a cell this long. In a longer one they partly cancel.
-_STATED_CELL_M, _CANCELLING = 200.0, 0.65
+_STATED_CELL_M = 200.0
+# Readings longer than this have longer cells, within which errors partly cancel.
+_RESOLVED_S, _CANCELLING = 60.0, 0.65
 _SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 4000.0, 3000.0
 _SITE_REACH_M = 3000.0
 _SPLIT_STD = 0.045
@@ -54,9 +55,6 @@ class StatisticalModel(RoadModel):
     def __init__(self, dynamics: Scheme, segments: Segments = ()) -> None:
         self.dynamics, self.grid, self.time_step_s = dynamics, dynamics.grid, dynamics.time_step_s
         self._departures, self._load, self._segments = Departures(self.grid), Load(self.grid), segments
-        self._capacity_veh_h = (self.grid.lanes * [d.capacity for d in self.grid.diagrams])[
-            : self.grid.n_cells
-        ]
         kinds = {**self._fast_blocks(), **self._slow_blocks(), **self._departures.blocks}
         self.blocks = blocks = Blocks(kinds, self.time_step_s)
         lower, upper = blocks.gathered("lower"), blocks.gathered("upper")
@@ -107,18 +105,21 @@ class StatisticalModel(RoadModel):
         return ops.stack([load / self._load.per_density(speed), speed, flow, load, *means])
 
     def _fast_blocks(self) -> dict[str, Block]:
-        """`_process_factor` gives their errors a size."""
+        """`_process_factor` gives the errors of density and speed their size.
+
+        Flow is a state too, though no step needs it. That makes the outputs linear, so that a single
+        iteration meets the readings however far traffic has jumped.
+        """
         grid, cells_m = self.grid, self._along_main_m()
-        density_std, speed_std = (
-            np.full((2, grid.n_cells), np.sqrt(self.time_step_s / 30))
-            * np.minimum(_STATED_CELL_M / grid.length_m, 1) ** _CANCELLING
-        )
+        left = min(_RESOLVED_S / grid.road.reading_interval_s, 1) ** _CANCELLING
+        density_std, speed_std = np.full((2, grid.n_cells), left * np.sqrt(self.time_step_s / 30))
         density_std *= (_STATED_CELL_M / grid.length_m) ** 0.4  # short cells hold few vehicles
         density_std[grid.ghost_neighbours[:2]] *= _END_DENSITY_FACTOR
+        capacity_veh_h = (grid.lanes * [diagram.capacity for diagram in grid.diagrams])[: grid.n_cells]
         return {
             "density": Block(cells_m, 0, HEADROOM * grid.jam_density_veh_km, density_std),
             "speed": Block(cells_m, 0, HEADROOM * grid.free_speed_km_h, speed_std),
-            "flow": Block(cells_m, 0, 3 * self._capacity_veh_h, _FLOW_SHARE * self._capacity_veh_h),
+            "flow": Block(cells_m, 0, 3 * capacity_veh_h, left * _FLOW_SHARE * capacity_veh_h),
         }
 
     def _slow_blocks(self) -> dict[str, Block]:
