@@ -5,13 +5,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import FLOW, Readings
 from mhe_traffic.traffic.road.road import MAIN
 
-T = dict(mem=3600.0, prior=3.0, jump=1.0, block=1.0, k=1.0)
-_MEAN_MISS_PER_STD = np.sqrt(2 / np.pi)
+_MEMORY_S, _RECENT_S = 7200.0, 120.0
+_MODEL_WEIGHT = 0.1  # in rounds of readings: what the model's own spread counts for
+# Variances. A place's own quirks are a share of the usual one, however near a detector it lies.
+_QUIRK_SHARE = 0.5
+# The chances that a difference between two neighbours is one sharp jump, and that lost flow is a blockage.
+_JUMP_CHANCE, _BLOCKAGE_CHANCE = 0.1, 0.5
+_LINE_SHARE = 0.7  # of a straight line's squared miss, which an estimate shares
 
 
 class Bands:
@@ -29,10 +34,8 @@ class Bands:
             "time_s": np.array(-np.inf),
             "newest": np.full((3, count), np.nan),
             "fresh_until_s": np.full((3, count), -np.inf),
-            "misses": np.zeros(
-                (2, 2)
-            ),  # for density and speed: their fading sum in expected misses, and count
-            "flows": np.full((2, count), np.nan),  # a short and a long mean
+            "misses": np.zeros((2, 2)),  # of density and speed: a fading sum of `_left_out`, and its count
+            "flows": np.full((2, count), np.nan),  # a recent mean and a long one
         }
 
     def take(self, sound: Readings) -> None:
@@ -44,14 +47,15 @@ class Bands:
         while self._waiting and self._waiting[0].time_s[0] <= time_s + 1e-6:
             self._note(self._waiting.popleft(), std)
         main, memory = slice(len(self._sites_m)), self._memory
-        scale = (memory["misses"][:, 0] + T["prior"]) / (memory["misses"][:, 1] + T["prior"])
-        variance = (scale[:, None] * std) ** 2
-        fresh = np.where(memory["fresh_until_s"] >= time_s, memory["newest"], np.nan)
-        variance[:, main] += T["jump"] * np.array([self._jump_variance(values) for values in fresh[:FLOW]])
+        total, count = memory["misses"].T + _MODEL_WEIGHT
+        usual = np.median(std[:, main], axis=1, keepdims=True)
+        variance = (total / count)[:, None] * (std**2 + _QUIRK_SHARE * usual**2)
+        *fresh, counted = np.where(memory["fresh_until_s"] >= time_s, memory["newest"], np.nan)
+        variance[:, main] += _JUMP_CHANCE * np.array([self._jump_variance(values) for values in fresh])
         # A blockage between two detectors shows first as vehicles that pass one and never reach the other.
-        short, long = memory["flows"]
-        lost = self._jump_variance(np.where(np.isnan(fresh[FLOW]), np.nan, short / np.maximum(long, 1)))
-        variance[:, main] += T["block"] * lost * fields[:FLOW, main] ** 2
+        recent, long = memory["flows"]
+        lost = self._jump_variance(np.where(np.isnan(counted), np.nan, recent / np.maximum(long, 1)))
+        variance[:, main] += _BLOCKAGE_CHANCE * lost * fields[:FLOW, main] ** 2
         return np.sqrt(variance)
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -66,41 +70,37 @@ class Bands:
         readings = readings[(readings.link == MAIN) & ~readings.probe]
         if not len(readings):
             return
-        memory, sites, now_s = self._memory, self._grid.sites_of(readings), readings.time_s[-1]
-        passed_s, memory["time_s"] = now_s - memory["time_s"], np.array(now_s)
-        memory["misses"] *= np.exp(-passed_s / T["mem"])
-        for quantity, values in enumerate(readings.completed().T):
-            read = np.isfinite(values)
-            memory["newest"][quantity, sites[read]] = values[read]
-            memory["fresh_until_s"][quantity, sites[read]] = now_s + 2 * readings.interval_s[read]
-            known = np.flatnonzero(memory["fresh_until_s"][quantity] >= now_s)
+        memory, now_s, every_site = self._memory, readings.time_s[-1], self._grid.sites_of(readings)
+        memory["misses"] *= np.exp((memory["time_s"] - now_s) / _MEMORY_S)
+        memory["time_s"] = np.array(now_s)
+        for quantity, every_value in enumerate(readings.completed().T):
+            read = np.isfinite(every_value)
+            sites, values, interval_s = every_site[read], every_value[read], readings.interval_s[read]
+            memory["newest"][quantity, sites] = values
+            memory["fresh_until_s"][quantity, sites] = now_s + 2 * interval_s
             if quantity == FLOW:
-                share = 1 - np.exp(-readings.interval_s[read] / np.array([[120.0], [T["mem"]]]))
-                before = np.where(
-                    np.isnan(memory["flows"][:, sites[read]]), values[read], memory["flows"][:, sites[read]]
-                )
-                memory["flows"][:, sites[read]] = before + share * (values[read] - before)
-            elif len(known) > 2:
+                kept, means = np.exp(-interval_s / [[_RECENT_S], [_MEMORY_S]]), memory["flows"][:, sites]
+                memory["flows"][:, sites] = values + kept * np.nan_to_num(means - values)
+            elif len(known := np.flatnonzero(memory["fresh_until_s"][quantity] >= now_s)) > 2:
                 memory["misses"][quantity] += (
                     self._left_out(known, memory["newest"][quantity], std[quantity]),
                     1,
                 )
 
-    def _left_out(self, known: Array, newest: Array, std: Array) -> float:
-        """The mean miss of a straight line at each inner detector, as a multiple of what `std` expects."""
+    def _left_out(self, known: Indices, newest: Array, std: Array) -> float:
+        """The mean squared miss at each inner detector, were it left out, over what `std` expects."""
         place_m, values = self._sites_m[known], newest[known]
         share = (place_m[1:-1] - place_m[:-2]) / (place_m[2:] - place_m[:-2])
-        misses = np.abs(values[1:-1] - (1 - share) * values[:-2] - share * values[2:])
-        # Errors add up along the road, so those in the middle of the two gaps make that of one double gap.
-        middles = std[(known[:-1] + known[1:]) // 2]
-        return float(np.mean(misses / np.hypot(middles[:-1], middles[1:])) / _MEAN_MISS_PER_STD) * T["k"]
+        misses = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
+        # Errors add up along the road, so those in the middle of two gaps make that of one double gap.
+        middles = std[(known[:-1] + known[1:]) // 2] ** 2 + 1e-9
+        return _LINE_SHARE * float(np.mean(misses**2 / (middles[:-1] + middles[1:])))
 
     def _jump_variance(self, values: Array) -> Array:
         """Around a straight line, if the truth jumps from one known value to the next anywhere between."""
         known = np.isfinite(values)
         if not known.any():
             return np.zeros(len(values))
-        line, squares = (
-            np.interp(self._sites_m, self._sites_m[known], v[known]) for v in (values, values**2)
-        )
+        places_m = self._sites_m[known]
+        line, squares = (np.interp(self._sites_m, places_m, part[known]) for part in (values, values**2))
         return np.maximum(squares - line**2, 0)

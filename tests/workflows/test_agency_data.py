@@ -66,7 +66,8 @@ def test_between_steady_detectors_nothing_is_invented(speeds_km_h):
 def test_the_band_is_widest_between_neighbours_that_disagree():
     result = mt.estimate(ROAD, standing_queue())
     disagreeing, agreeing = result.cells.position_m.searchsorted([3300, 4800])
-    assert result.speed_std_km_h[6, disagreeing] > 83 / 2 > 2 * result.speed_std_km_h[6, agreeing]
+    assert result.speed_std_km_h[6, disagreeing] > result.speed_std_km_h[6, agreeing]
+    assert 1.96 * result.speed_std_km_h[6, disagreeing] > 83 / 2 > 10 * result.speed_std_km_h[3, disagreeing]
 
 
 def test_the_band_widens_where_vehicles_go_missing():

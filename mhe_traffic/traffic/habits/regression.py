@@ -7,7 +7,7 @@ from mhe_traffic.core.arrays import Array, Indices
 _SHRINK = 0.003
 _SIMILAR = 30  # intervals
 _REGRESSION_SHARE = 0.75
-T = dict(floor=0.25, novel=1.0, gap=0.25)
+_LEAST_VARIANCE_SHARE = 0.06  # of the usual one, since thirty misses may be small by chance
 
 
 class Regression:
@@ -52,8 +52,8 @@ class Regression:
         corrected = self.linear(features) + _median(self._misses[similar])
         recalled = _median(self._wanted[similar])
         # Where today is unlike anything before, the two ways disagree and the likest intervals lie far off.
-        variance = np.mean(self._unseen_misses[similar] ** 2, axis=0) + T["gap"] * (corrected - recalled) ** 2
-        variance += self.std**2 * (T["floor"] ** 2 + T["novel"] * distances[similar].mean())
+        variance = np.mean(self._unseen_misses[similar] ** 2, axis=0) + ((corrected - recalled) / 2) ** 2
+        variance += self.std**2 * (_LEAST_VARIANCE_SHARE + distances[similar].mean())
         return _REGRESSION_SHARE * corrected + (1 - _REGRESSION_SHARE) * recalled, np.sqrt(variance)
 
     def _standard(self, features: Array) -> Array:

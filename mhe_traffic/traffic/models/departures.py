@@ -24,7 +24,7 @@ _BLURRED_S = 300.0
 # Departures grow by these factors as traffic slows from the first share of the free speed to the second.
 _IN_A_QUEUE = {"passing_load": 1.8, "passing_speed": 1.4, "lasting_speed": 5.7}
 _SLOWING_SHARES = 0.85, 0.45
-T = dict(p=1.0, pq=0.22)
+_FLOW_BLUR_POWER = 0.22  # counts differ from place to place however short the reading
 
 
 class Departures:
@@ -60,9 +60,9 @@ class Departures:
             spacing_m=np.diff(nodes_m, prepend=-np.inf),
         )
         self.blocks = {
-            "passing_load": passing(blur ** T["p"] * levels.passing_load_share),
-            "passing_speed": passing(blur ** T["p"] * levels.passing_speed_share),
-            "passing_flow": passing(blur ** T["pq"] * levels.passing_flow_share),
+            "passing_load": passing(blur * levels.passing_load_share),
+            "passing_speed": passing(blur * levels.passing_speed_share),
+            "passing_flow": passing(blur**_FLOW_BLUR_POWER * levels.passing_flow_share),
             "lasting_speed": departure(levels.lasting_speed_share, _LASTING_S),
         }
 
