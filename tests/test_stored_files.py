@@ -27,8 +27,9 @@ def test_a_window_of_version_1():
     assert_allclose(mt.solve(window.problem), window.z, atol=1e-9)
 
 
-def test_a_checkpoint_of_version_1(tmp_path):
-    checkpoint = shutil.copy(STORED / "checkpoint-1.npz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint(version, tmp_path):
+    checkpoint = shutil.copy(STORED / f"checkpoint-{version}.npz", tmp_path)
     rows = pd.concat(mt.stream(STORED / "road-1.toml", feed([150, 180]), checkpoint=checkpoint))
     assert rows.time_s.unique().tolist() == [150, 180]
     assert rows.query("link == 'main' and cell == 2").speed_km_h.tolist() == pytest.approx([40, 40], abs=3)

@@ -143,7 +143,8 @@ def _most_telling(values: Array, interval_s: float, count: int) -> Indices:
     kinds = quiet_days(values, interval_s).astype(np.intp)
     # Each kind of day gets about its share, and a day counts for less the more are like it.
     worth = np.bincount(kinds)[kinds] * np.linspace(0.5, 1, len(values))
-    held, chosen = np.zeros((2, covered.shape[1])), []
+    held = np.zeros((2, covered.shape[1]))
+    chosen: list[int] = []
     for _ in range(min(count, len(values))):
         gains = worth * (covered / (1 + held[kinds])).sum(axis=1)
         gains[chosen] = -1

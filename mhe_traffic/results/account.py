@@ -67,7 +67,7 @@ def _self_check_notes(result: Fields) -> list[str]:
         note(_MISSES[check.quantity], check.miss_left_out, check.line_left_out)
         for check in table.dropna(subset="miss_left_out").itertuples()
     ]
-    return [note("Mean miss at detectors left out, and a straight line's: {}.", parts)]
+    return [note("Mean miss at detectors left out while speeds vary most, and a straight line's: {}.", parts)]
 
 
 def account(result: Fields, units: str = "metric") -> list[str]:

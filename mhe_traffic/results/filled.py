@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.tables.clock import clock_times
 from mhe_traffic.results.at_readings import at_readings
@@ -27,11 +27,9 @@ def filled(result: Fields) -> pd.DataFrame:
     reports = sound[numbers >= 0]
     detectors, tells = _with_the_dead(result, _with_periods(detectors, reports, numbers[numbers >= 0]))
     table = _slots(detectors, reports, numbers[numbers >= 0])
+    places = {name: table[name].to_numpy() for name in ("time_s", *DETECTOR_KEYS, "interval_s", "length_m")}
     wanted = Readings(
-        *(table[name].to_numpy() for name in ("time_s", "sensor", "link", "position_m", "interval_s")),
-        table[list(QUANTITIES)].to_numpy(float),
-        np.zeros(len(table), dtype=bool),
-        length_m=table["length_m"].to_numpy(),
+        **places, values=table[list(QUANTITIES)].to_numpy(float), probe=np.zeros(len(table), bool)
     )
     values = wanted.completed()
     missing = np.isnan(values) & tells[table["number"]]
@@ -46,7 +44,7 @@ def filled(result: Fields) -> pd.DataFrame:
     return table.drop(columns=["number"] + ["length_m"] * (not wanted.length_m.any()))
 
 
-def _with_periods(detectors: pd.DataFrame, reports: Readings, numbers: Array) -> pd.DataFrame:
+def _with_periods(detectors: pd.DataFrame, reports: Readings, numbers: Indices) -> pd.DataFrame:
     """With each detector's period, its first time, its length and the quantities that it tells."""
     if not len(detectors):
         raise InputError("there is no fixed detector whose readings could be filled in")
@@ -73,7 +71,7 @@ def _with_the_dead(result: Fields, detectors: pd.DataFrame) -> tuple[pd.DataFram
         return detectors, tells
     habits = Habits(earlier, None)
     known = habits.numbers(result.readings)
-    told = np.isfinite(habits.values).any(axis=(0, 1))
+    told = np.isfinite(habits.values).sum(axis=(0, 1)) > 0
     dead = np.setdiff1d(np.arange(len(told)), known)
     places = dict(
         zip(DETECTOR_KEYS, (habits.link[dead], habits.position_m[dead], habits.sensor[dead]), strict=True)
@@ -90,7 +88,7 @@ def _with_the_dead(result: Fields, detectors: pd.DataFrame) -> tuple[pd.DataFram
     ]
 
 
-def _slots(detectors: pd.DataFrame, reports: Readings, numbers: Array) -> pd.DataFrame:
+def _slots(detectors: pd.DataFrame, reports: Readings, numbers: Indices) -> pd.DataFrame:
     """The reports, and an empty line for each period of a detector that has none."""
     periods_s, first_s = detectors["period_s"].to_numpy(), detectors["first_s"].to_numpy()
     lines = [reports.to_frame().assign(length_m=reports.length_m, number=numbers)]
@@ -102,7 +100,7 @@ def _slots(detectors: pd.DataFrame, reports: Readings, numbers: Array) -> pd.Dat
             -step_of(start_s - reports.time_s[-1], period_s),
         )
         taken = own_times_s.get_group(number) if number in own_times_s.indices else np.empty(0)
-        empty = np.setdiff1d(np.arange(first, last + 1), np.round((taken - start_s) / period_s))
+        empty = np.setdiff1d(np.arange(int(first), int(last) + 1), np.round((taken - start_s) / period_s))
         detector = detectors.loc[number, [*DETECTOR_KEYS, "interval_s", "length_m"]]
         lines.append(pd.DataFrame({"time_s": start_s + empty * period_s, **detector, "number": number}))
     return pd.concat([part for part in lines if len(part)]).sort_values(

@@ -49,8 +49,10 @@ class Bands:
         main, memory = slice(len(self._sites_m)), self._memory
         total, count = memory["misses"].T + _MODEL_WEIGHT
         usual = np.median(std[:, main], axis=1, keepdims=True)
-        variance = (total / count)[:, None] * (std**2 + _QUIRK_SHARE * usual**2)
         *fresh, counted = np.where(memory["fresh_until_s"] >= time_s, memory["newest"], np.nan)
+        # That detectors agreed with their neighbours says nothing once they are all silent.
+        scale = np.maximum(total / count, np.isnan(fresh).all(axis=1))
+        variance = scale[:, None] * (std**2 + _QUIRK_SHARE * usual**2)
         variance[:, main] += _JUMP_CHANCE * np.array([self._jump_variance(values) for values in fresh])
         # A blockage between two detectors shows first as vehicles that pass one and never reach the other.
         recent, long = memory["flows"]

@@ -51,7 +51,8 @@ def estimate(
     sound, health = screen(readings, Grid(stated))
     if np.isnan(sound.values).all():
         raise InputError("every reading is beyond what a road can have; check the units and the lanes")
-    fitted, learned = quick_fit(stated, sound), []
+    fitted = quick_fit(stated, sound)
+    learned: list[str] = []
     if choices.method not in BASELINES:
         fitted, learned = with_history(fitted, choices.history, sound)
     setup = Setup(fitted, choices, readings.clock)

@@ -40,8 +40,11 @@ def standing_queue(interval_s=300, queued_veh_h=3000.0):
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_queue_is_kept_at_any_interval_and_flow_agrees_with_the_counts(interval_s, smooth):
     result = mt.estimate(ROAD, standing_queue(interval_s), smooth=smooth)
-    misses = np.abs(at_readings(result, result.readings) - result.readings.completed())
-    assert misses[:, 1].max() < 12
+    misses = np.abs(at_readings(result, result.sound) - result.sound.completed())
+    assert np.isnan(misses[:, 1]).sum() <= 4 * (
+        interval_s == 60
+    )  # so sudden a jump waits for a second reading
+    assert np.nanmax(misses[:, 1]) < 12
     assert result.flow_veh_h[2:] == pytest.approx(3000, rel=0.2)
     assert not any(isinstance(note, Caution) for note in result.notes)
 
@@ -137,3 +140,10 @@ def test_a_constraint_holds_on_the_result_s_cells():
     limit = mt.Constraint(np.eye(2 * sites)[sites + 20], upper=70)
     free, held = (mt.estimate(ROAD, readings, constraints=c).speed_km_h[:, 20] for c in (None, limit))
     assert free.min() > 95 and held == pytest.approx(70, abs=0.5)
+
+
+def test_a_queue_that_nothing_counts_is_dense():
+    result = mt.estimate(ROAD, standing_queue(queued_veh_h=np.nan).assign(flow_veh_h=np.nan))
+    inside, diagram = result.cells.position_m.between(1500, 2700), result.road.diagram
+    assert result.density_veh_km[4:9, inside] == pytest.approx(2 * diagram.density(22), rel=0.3)
+    assert result.density_veh_km.min() > 5

@@ -31,7 +31,7 @@ def test_calibrate_recovers_the_diagram_and_writes_a_complete_road(cli, tmp_path
 
 
 def test_a_few_readings_get_the_quick_fit():
-    readings = mt.simulate(plain_road(), duration_s=60).readings
+    readings = mt.simulate(plain_road(), duration_s=60, detector_spacing_m=2000).readings
     calibration = mt.calibrate({"section": [{"length_m": 2000, "lanes": 2}]}, readings)
     assert "too few readings" in calibration.notes[-1]
     assert calibration.road.diagram.free_speed_km_h == 110

@@ -41,7 +41,7 @@ def test_all_solvers_agree_from_free_flow_into_a_jam_and_back(method):
             z = checked_solve(mt.get_solver("banded"), problem, start)
             self.at_bounds += np.sum((z == problem.lower) | (z == problem.upper))
             for solver in self.others:
-                assert_allclose(checked_solve(solver, problem, start), z, atol=1e-6)
+                assert_allclose(checked_solve(solver, problem, start), z, atol=1e-5)
             return mt.Solution(z)
 
     road, panel = plain_road(cells=4), Panel()

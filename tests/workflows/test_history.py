@@ -103,7 +103,7 @@ def test_the_commands_take_several_files_that_each_start_at_zero(cli, tmp_path):
         "estimate", tmp_path / "road.toml", tmp_path / "4.csv", *flags, "--filled", tmp_path / "out.csv"
     )
     guessed = pd.read_csv(tmp_path / "out.csv").query("filled")
-    assert status == 0 and "5 detectors from 4 earlier days" in notes and "taken for other days" in notes
+    assert status == 0 and "5 detectors from 4 days" in notes and "taken for other days" in notes
     assert np.abs(guessed.speed_km_h.to_numpy() - AT_B.speed_km_h).mean() < 2
 
 

@@ -113,12 +113,10 @@ class Filler:
             departure, std[relation.wanted] = relation.regression.predict(relation.features(*today))
             values[relation.wanted] = np.maximum(relation.straight(today[0]) + departure, 0)
         values = np.where(missing, values.reshape(-1, 3), np.nan)
-        given = np.isfinite(values).any(axis=1)
+        given = np.flatnonzero(np.isfinite(values).any(axis=1))
         memory["given_s"][given] = now_s
         return (
-            Predicted(self._readings(now_s, given, values), std.reshape(-1, 3)[given])
-            if given.any()
-            else None
+            Predicted(self._readings(now_s, given, values), std.reshape(-1, 3)[given]) if len(given) else None
         )
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -170,9 +168,8 @@ class Filler:
             ~self._main & (self._along_m >= span_m.min()) & (self._along_m <= span_m.max())
         )
         columns = np.arange(usable.size).reshape(-1, 3)
-        return number, *(
-            tuple(columns[part][usable[part]].tolist()) for part in (nearest, np.r_[further, ramps])
-        )
+        near, other = (columns[part][usable[part]].tolist() for part in (nearest, np.r_[further, ramps]))
+        return number, tuple(near), tuple(other)
 
     def _fit(self, number: int, near: tuple[int, ...], other: tuple[int, ...]) -> _Relation:
         nearest, counts = (
@@ -198,8 +195,8 @@ class Filler:
                 )
         return relation
 
-    def _readings(self, time_s: float, given: Mask, values: Array) -> Readings:
-        habits, count = self._habits, int(given.sum())
+    def _readings(self, time_s: float, given: Indices, values: Array) -> Readings:
+        habits, count = self._habits, len(given)
         places = habits.sensor[given], habits.link[given], habits.position_m[given]
         intervals_s = np.full(count, habits.interval_s)
         return Readings(

@@ -17,7 +17,7 @@ from mhe_traffic.traffic.models.blocks import Block
 from mhe_traffic.traffic.ops import Values
 
 _NODE_SPACING_M = 200.0
-_LARGEST_SHARE = 9.0
+_LARGEST_SHARE = 3.0
 _PASSING_REACH_M, _PASSING_READINGS, _LASTING_S = 4000.0, 2.0, 50_000.0
 # The longer a reading, the less of it the scheme can explain. At this length it explains its least.
 _BLURRED_S = 300.0

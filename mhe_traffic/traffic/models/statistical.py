@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
@@ -20,23 +20,24 @@ from mhe_traffic.traffic.grid import HEADROOM, TOP_SPEED_SHARE, Grid
 from mhe_traffic.traffic.junctions import MOST_LEAVING
 from mhe_traffic.traffic.models.blocks import Block, Blocks
 from mhe_traffic.traffic.models.departures import Departures
-from mhe_traffic.traffic.models.road_model import RoadModel, first_guess, ghost_fields
+from mhe_traffic.traffic.models.road_model import RoadModel, density_for_speed, first_guess, ghost_fields
 from mhe_traffic.traffic.observe import Facts
 from mhe_traffic.traffic.ops import Values
-from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
+from mhe_traffic.traffic.queues import is_queued
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.road import MAIN
 from mhe_traffic.traffic.schemes.scheme import Scheme
 
 LOAD = 3  # its place among the outputs
 Segments = tuple[tuple[float, float], ...]  # the middle and the length of each, in metres
 
-_HUBER = np.inf
 _FLOW_SHARE = 0.2  # of capacity: how far a step's flow may be from density times speed
 # Nothing is known of what lies beyond the road's ends, so the cells there err more.
 _END_DENSITY_FACTOR = 2.0
 _STATED_CELL_M = 200.0
+_QUEUE_LOAD_DOUBT = 0.15  # of the critical density
 # Readings longer than this have longer cells, within which errors partly cancel.
-_RESOLVED_S, _CANCELLING = 60.0, 0.65
+_RESOLVED_S, _CANCELLING = 60.0, 0.4
 _SOURCE_MEMORY_S, _SITE_MEMORY_S, _SPLIT_MEMORY_S = 10_000.0, 4000.0, 3000.0
 _SITE_REACH_M = 3000.0
 _SPLIT_STD = 0.045
@@ -67,7 +68,7 @@ class StatisticalModel(RoadModel):
             scale=upper - lower,
             parameters=int(blocks.slow.sum()),
         )
-        self.noise = Noise(blocks.step_errors(), huber=_HUBER, process_factor=self._process_factor)
+        self.noise = Noise(blocks.step_errors(), process_factor=self._process_factor)
 
     def prior(self, first: Readings) -> Prior:
         mean, std = self.blocks.gathered("mean"), self.blocks.gathered("std")
@@ -83,6 +84,10 @@ class StatisticalModel(RoadModel):
         facts = Facts.of(self.grid, self.time_step_s, readings, further_std)
         sites, speed = facts.outputs[:, DENSITY].copy(), facts.values[:, SPEED]
         timed = np.isfinite(speed)
+        uncounted = timed & ~readings.probe & np.isnan(facts.values[:, [DENSITY, FLOW]]).all(axis=1)
+        if uncounted.any():
+            implied = self._density_from_speed(speed[uncounted], sites[uncounted])
+            facts.values[uncounted, DENSITY], facts.variances[uncounted, DENSITY] = implied
         facts.outputs[timed, DENSITY] += LOAD * self.grid.n_sites
         facts.values[timed, DENSITY] *= self._load.per_density(speed[timed], sites[timed])
         for entry in np.flatnonzero(readings.length_m):
@@ -94,6 +99,15 @@ class StatisticalModel(RoadModel):
     def fields(self, outputs: Array) -> Array:
         _, speed, flow, load = outputs[: (LOAD + 1) * self.grid.n_sites].reshape(LOAD + 1, -1)
         return np.array([load / self._load.per_density(speed), speed, flow])
+
+    def _density_from_speed(self, speed: Array, sites: Indices) -> tuple[Array, Array]:
+        """And the variance of its load. A queue's speed tells it well, and that of free traffic hardly.
+
+        Without this, departures would take a queue that nothing counts for a slow but empty road.
+        """
+        diagram, lanes = self.grid.road.diagram, self.grid.site_lanes[sites]
+        doubt = np.where(is_queued(speed, diagram.free_speed_km_h), _QUEUE_LOAD_DOUBT, 1.0)
+        return lanes * density_for_speed(diagram, speed), (doubt * lanes * diagram.critical_density()) ** 2
 
     def _outputs(self, state: dict[str, Values]) -> Values:
         weights, departures = self.grid.site_weights, self._departures
