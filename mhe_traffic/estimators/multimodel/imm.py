@@ -117,6 +117,10 @@ class IMM(Filter[Mixture]):
             return belief, NO_SURPRISE
         expected, exact, last = self._overall_readings(belief, observation, inputs)
         lag = _given_the_last_step(belief, expected, exact, last) if observation.spans.max() > 1 else None
+        if lag is not None:
+            # With several modes the mean slope only approximates how the steps vary together.
+            whole = last.slopes + lag.slopes
+            exact = exact._replace(covariance=whole.T @ belief.covariance @ whole + lag.left_out)
         # All modes get the same factor from the Huber loss, so that their likelihoods compare.
         likeliest = noise.of(belief.modes[belief.log_probabilities.argmax()])
         seen = likeliest.observation(observation)
