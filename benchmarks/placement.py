@@ -1,7 +1,7 @@
 """Detectors proposed by `sensors` against random ones, on the simulated corridor.
 
 Ten spare loops are the candidates. A layout adds the readings of some, and is scored against the truth.
-The EKF does the estimating, since it is quickest. The proposal sees neither the truth nor the spare loops.
+The proposal sees neither the truth nor the spare loops.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ ADDED, RANDOM_LAYOUTS = 3, 15
 
 def errors(places_m: Sequence[float]) -> list[float]:
     readings = [DETECTORS, SPARE[SPARE["position_m"].isin(places_m)]] if len(places_m) else DETECTORS
-    line = mt.compare(ROAD, readings, "ekf", truth=TRUTH).table.iloc[0]
+    line = mt.compare(ROAD, readings, "mhe", truth=TRUTH).table.iloc[0]
     return [line["density_mae_veh_km"], line["speed_mae_km_h"]]
 
 

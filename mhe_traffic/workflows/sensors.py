@@ -123,7 +123,7 @@ def sensors(
     if add < 0 or add != int(add):
         raise InputError(f"cannot add {add} detectors; give a whole number")
     wanted, allowed = _as_readings(stated, detectors), _as_readings(stated, candidates or ())
-    result = estimate(stated, simulate(stated).readings if data is None else data, method="ekf")
+    result = estimate(stated, simulate(stated).readings if data is None else data)
     grid, sites = result.grid, result.grid.sites_of(wanted)
     if data is not None:
         sites = np.r_[sites, grid.sites_of(result.readings[result.readings.fixed])]
