@@ -17,7 +17,7 @@ from mhe_traffic.workflows.methods import BASELINES
 from mhe_traffic.workflows.methods.baselines import Baseline
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.settings import Setup
-from mhe_traffic.workflows.run.tracker import Tracker
+from mhe_traffic.workflows.run.tracker import SMOOTHING_LAG_S, Tracker
 
 Progress = Callable[[float], None]
 
@@ -39,6 +39,8 @@ def follow(setup: Setup, sound: Readings, progress: Progress = lambda share: Non
             steps = step_of(sound.time_s, setup.time_step_s)
             tracker = Tracker(setup, sound[steps == steps[0]])
             tracker.predicted, coming = [], tracker.run(sound)
+            if settings.smooth and (lag_s := tracker.smoothing_lag * setup.time_step_s) < SMOOTHING_LAG_S / 2:
+                notes.append(note("To fit in memory, smoothing looks only {:duration} ahead.", lag_s))
         rows = []
         for row in coming:
             progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))

@@ -9,6 +9,8 @@ import numpy as np
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.observation import NO_READINGS
 from mhe_traffic.estimators.estimator import Step
+from mhe_traffic.estimators.kalman.ekf import EKF
+from mhe_traffic.estimators.kalman.ukf import UKF
 from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.bands import Bands
 from mhe_traffic.traffic.habits.filler import Filler, Predicted
@@ -20,7 +22,8 @@ from mhe_traffic.workflows.run.row_builder import RowBuilder
 from mhe_traffic.workflows.run.settings import Setup
 
 # Long enough for a wave in a queue to reach a detector five kilometres away.
-_SMOOTHING_LAG_S = 1000.0
+SMOOTHING_LAG_S = 1000.0
+_MOST_KEPT_VALUES = 80_000_000
 _REMEMBERING = ("estimator", "road_model", "rows", "bands", "watcher", "filler")
 
 
@@ -44,6 +47,14 @@ class Tracker:
             setup, self.road_model, self.watcher, self.bands, self.start_step, first_row_step
         )
 
+    @property
+    def smoothing_lag(self) -> int:
+        """In steps. A Kalman smoother keeps several covariances for each, so a long road gets fewer."""
+        lag = round(SMOOTHING_LAG_S / self.setup.time_step_s)
+        if isinstance(self.estimator, EKF | UKF):
+            lag = min(lag, max(_MOST_KEPT_VALUES // self.road_model.model.n_states**2, 1))
+        return lag
+
     def by_step(self, readings: Readings, last_step: int) -> Iterator[Readings]:
         """The readings of each step that is still to be taken, up to `last_step`."""
         steps, nothing = step_of(readings.time_s, self.setup.time_step_s), readings[:0]
@@ -64,7 +75,7 @@ class Tracker:
         steps: Iterable[Step] = map(self._prepared, self.by_step(readings, int(last_step)))
         with self._failures_timed():
             if setup.settings.smooth:
-                estimates = self.estimator.smooth(steps, round(_SMOOTHING_LAG_S / setup.time_step_s))
+                estimates = self.estimator.smooth(steps, self.smoothing_lag)
             else:
                 estimates = (self.estimator.step(*step) for step in steps)
             for estimate in estimates:
