@@ -63,7 +63,9 @@ class Watcher:
         allowed_m = None if suspicion is None else self._cells_m[suspicion > 0]
         for tick_s in self._ticks_s(time_s):
             suspected, blocked, at_m = self._judge(tick_s, reported_m, allowed_m)
-        if suspicion is not None and (confirmed := suspicion * self._cells_near(at_m[blocked > 0])).any():
+        # Further off, the method's place would pass for a second incident.
+        near = self._cells_near(at_m[blocked > 0], SAME_PLACE_M / 2)
+        if suspicion is not None and (confirmed := suspicion * near).any():
             blocked, at_m = confirmed, self._cells_m
         layers = {"lanes_suspected": suspected, "lanes_blocked": blocked, "blocked_at_m": at_m} | own
         return layers | {"reported": self._cells_near(reported_m)} if self._reported else layers
@@ -123,7 +125,7 @@ class Watcher:
             return False
         return self._habits is None or not is_everyday(head, places, self._habits)
 
-    def _cells_near(self, positions_m: Array) -> Array:
+    def _cells_near(self, positions_m: Array, reach_m: float = SAME_PLACE_M) -> Array:
         half_m = self._grid.length_m[: self._grid.n_main, None] / 2
         apart_m = np.abs(self._cells_m[:, None] - positions_m) - half_m
-        return (apart_m <= SAME_PLACE_M).any(axis=1).astype(float)
+        return (apart_m <= reach_m).any(axis=1).astype(float)
