@@ -50,7 +50,7 @@ def findings(seeds: Sequence[int]) -> Iterator[Finding]:
         "Placement should count the connected vehicles",
         f"With vehicles on the first or second half, the EKF errs by {listed(counting)} if they are counted, "
         f"and by {listed(ignoring)} if not",
-        counting < ignoring,
+        [*(counting <= ignoring), counting.sum() < ignoring.sum()],  # both may propose the same cells
     )
 
 
