@@ -38,7 +38,7 @@ def test_no_changed_or_missing_byte_gives_another_state(path):
         (b"time_s,sensor\n", "damaged"),
         (archive(format_version=1, facts=np.array([{}], dtype=object)), "damaged"),
         (archive(format_version=1, q=np.zeros(3)), "damaged"),
-        (archive(format_version=2), "format version 2; upgrade"),
+        (archive(format_version=3), "format version 3; upgrade"),
     ],
     ids=["text", "pickle", "another archive", "newer"],
 )

@@ -22,8 +22,9 @@ from mhe_traffic.workflows.run.tracker import SMOOTHING_LAG_S, Tracker
 Progress = Callable[[float], None]
 
 _WARNINGS = {
-    ConvergenceWarning: "Some windows did not converge. Allow more iterations.",
-    InnovationWarning: "For a time the readings missed the model by far more than its noise levels allow.",
+    ConvergenceWarning: Caution("Some windows did not converge. Allow more iterations."),
+    # Any sudden queue does this. Whether the estimate then met the readings is for the self-check to say.
+    InnovationWarning: "At times traffic changed faster than the model expects; bands may be narrow there.",
 }
 
 
@@ -51,13 +52,13 @@ def follow(setup: Setup, sound: Readings, progress: Progress = lambda share: Non
 
 @contextmanager
 def warnings_told(tell: Callable[[str], None]) -> Iterator[None]:
-    """Turns an estimator's warnings, which speak of steps and states, into one caution of each kind."""
+    """Turns an estimator's warnings, which speak of steps and states, into one note of each kind."""
     with warnings.catch_warnings(record=True) as caught:
         for kind in _WARNINGS:
             warnings.simplefilter("always", kind)
         yield
     for kind in dict.fromkeys(warning.category for warning in caught if warning.category in _WARNINGS):
-        tell(Caution(_WARNINGS[kind]))
+        tell(_WARNINGS[kind])
     for other in (warning for warning in caught if warning.category not in _WARNINGS):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
 
