@@ -28,6 +28,7 @@ from mhe_traffic.workflows.run.backlog import Backlog, Tally, as_readings
 from mhe_traffic.workflows.run.bulletin import Bulletin
 from mhe_traffic.workflows.run.history import with_history
 from mhe_traffic.workflows.run.live_tracker import LiveTracker
+from mhe_traffic.workflows.run.record import warnings_told
 from mhe_traffic.workflows.run.settings import Settings, Setup
 
 MAX_GAP_S = 7 * 86_400
@@ -179,7 +180,11 @@ class Stream(Iterator[pd.DataFrame]):
         assert self._bulletin
         if self._log:
             self._log.refresh(self._note)
-        for row in live.rows_until(step):
+        rows = live.rows_until(step)
+        while True:
+            with warnings_told(self._tell):
+                if (row := next(rows, None)) is None:
+                    return
             self._bulletin.take(row, live.health.faults_now())
             yield Result.of(live.setup, replace(_NO_READINGS, clock=self._feed.clock), [row]).to_frame()
             self._unsaved = True
