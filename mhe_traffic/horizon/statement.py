@@ -251,11 +251,11 @@ class Statement:
 def _is_affine(batch: BatchFunction) -> bool:
     """Whether its slopes depend on no variable."""
     function = batch.function
-    variables = [
-        name for number, name in enumerate(function.name_in()) if number != 1 and function.nnz_in(number)
-    ]
-    slopes = [name for number, name in enumerate(function.name_out()) if number and function.nnz_out(number)]
-    return not slopes or not any(any(function.which_depends(name, slopes, 1, False)) for name in variables)
+    symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    variables = [symbol for number, symbol in enumerate(symbols) if number != 1 and symbol.nnz()]
+    slopes = [slope for slope in function.call(symbols)[1:] if slope.nnz()]
+    # `which_depends` would take a time that grows with the square of a long road.
+    return not any(ca.depends_on(slope, variable) for slope in slopes for variable in variables)
 
 
 def _indices(values: Indices) -> Indices:
