@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory, sums_at
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.evaluation import BatchFunction
+from mhe_traffic.core.evaluation import BatchFunction, arguments_of
 from mhe_traffic.core.model import Model
 
 _FLOATS_PER_TERM = 300  # a generous allowance for the symbolic graph of one derivative
@@ -44,7 +44,7 @@ class Taylor:
         check_memory(floats, f"a Taylor polynomial of order {order} of this model", "choose a lower order")
 
         step = model.step_function
-        x, u = step.sx_in() if step.is_a("SXFunction") else step.mx_in()
+        x, u = arguments_of(step)
         terms, rows = [step(x, u)], [np.arange(model.n_states)]
         factors = [np.zeros((model.n_states, order), dtype=np.intp)]
         for _ in range(order):

@@ -104,9 +104,14 @@ class BatchFunction:
             list(pool.map(partial(run_tape, self.tape), *parts))
 
 
+def arguments_of(function: ca.Function) -> list[ca.SX | ca.MX]:
+    """A symbol for each, of the function's own kind."""
+    return function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+
+
 def with_jacobians(function: ca.Function, *arguments: int) -> BatchFunction:
     """The function's result, then its slope in each of these arguments."""
-    symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    symbols = arguments_of(function)
     value = function(*symbols)
     # A second search for common subexpressions would find under 1 %, and take most of a long road's set-up.
     slopes = [ca.jacobian(value, symbols[argument]) for argument in arguments]

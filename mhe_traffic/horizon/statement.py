@@ -10,7 +10,7 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.evaluation import BatchFunction, with_jacobians
+from mhe_traffic.core.evaluation import BatchFunction, arguments_of, with_jacobians
 from mhe_traffic.core.formulas import symbols_for
 from mhe_traffic.core.innovations import new_watch
 from mhe_traffic.core.model import Model
@@ -251,7 +251,7 @@ class Statement:
 def _is_affine(batch: BatchFunction) -> bool:
     """Whether its slopes depend on no variable."""
     function = batch.function
-    symbols = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    symbols = arguments_of(function)
     variables = [symbol for number, symbol in enumerate(symbols) if number != 1 and symbol.nnz()]
     slopes = [slope for slope in function.call(symbols)[1:] if slope.nnz()]
     # `which_depends` would take a time that grows with the square of a long road.
