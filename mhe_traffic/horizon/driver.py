@@ -51,7 +51,8 @@ def advance(
             result[w.OUTCOME] = trouble = slide(work, cut)
             if trouble:
                 return step
-        length, is_solved = int(header[r.LENGTH]), count + len(terms.rules) > 0
+        length = int(header[r.LENGTH])
+        is_solved = count + len(terms.rules) > 0 or _is_on_a_bound(work, length)
         fit_draws(work, r.VALUES)
         is_factored = False
         if is_solved:
@@ -128,6 +129,16 @@ def _extend(work: Work, factors: Tape, conditions: Array, new: Array) -> int:
             count += 1
     header[r.LENGTH], header[r.READINGS] = row, count
     return w.CONVERGED
+
+
+@inner
+def _is_on_a_bound(work: Work, row: int) -> bool:
+    """Whether a bound may have clipped the prediction, which is then not the window's optimum."""
+    values, limits = work.record.table[row, r.VALUES], work.terms.limits
+    is_on = False
+    for j in range(work.terms.moving):
+        is_on |= values[j] == limits[0, 1, j] or values[j] == limits[1, 1, j]
+    return is_on
 
 
 @inner

@@ -109,7 +109,8 @@ def take_step(work: Work, share: float) -> None:
             place = work.places[row, j]
             value, push = table[row, r.POINTS, j] + share * vectors.move[place], work.bounds.pushes[place]
             if push != 0 and share == 1:
-                value = lower[j] if push > 0 else upper[j]
+                # The multiplier's sign may be mere rounding, so it cannot tell which bound holds.
+                value = lower[j] if value - lower[j] <= upper[j] - value else upper[j]
             table[row, r.VALUES, j], table[row, r.PUSHES, j] = min(max(value, lower[j]), upper[j]), push
     first = work.notes[w.SIZE] - terms.states
     for j in range(0 if terms.is_local else terms.states):
