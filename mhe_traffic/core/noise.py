@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,6 +67,22 @@ class Prior:
         model.warn_if_stiff(model.clip(mean))
         return mean, covariance
 
+    def given_fixed_states(self, model: Model) -> tuple[Array, Covariance]:
+        """As `sized`, conditioned on the states whose two bounds are equal. A filter only clips to bounds."""
+        mean, covariance = self.sized(model)
+        fixed = model.lower == model.upper
+        if not covariance.std[fixed].any():
+            return mean, covariance
+        if covariance.is_diagonal:
+            return model.clip(mean), Covariance(covariance.std * ~fixed)
+        root = covariance.root()
+        inverse = np.linalg.pinv(covariance.mixing[fixed] * (covariance.std[fixed, None] > 0))
+        errors = (model.lower - mean)[fixed] / np.where(covariance.std > 0, covariance.std, np.inf)[fixed]
+        left = (root - root @ inverse @ covariance.mixing[fixed]) * ~fixed[:, None]
+        return mean + root @ inverse @ errors, Covariance.of(
+            left @ left.T, len(mean), "the prior's covariance"
+        )
+
 
 class ModelNoise:
     """A `Noise` checked against a model, in the form that estimators use.
@@ -88,6 +105,15 @@ class ModelNoise:
         self.penalty = as_finite_vector(noise.penalty, model.n_states, "the penalty")
         self._factor = None if noise.process_factor is None else _Factor(noise.process_factor, model, size)
         self._called_back = self._factor and PythonFunction(self._factor.of_rows, self._factor.width, size)
+
+    def without_fixed_states(self, model: Model) -> ModelNoise:
+        """For a filter: no noise is added to a state whose two bounds are equal."""
+        fixed = model.lower == model.upper
+        if model.n_disturbances or not fixed.any():
+            return self
+        twin = copy(self)
+        twin.process = self.process.scaled(1.0 * ~fixed)
+        return twin
 
     @property
     def factor_tape(self) -> Tape | None:

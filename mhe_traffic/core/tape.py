@@ -214,6 +214,12 @@ def _apply(operation: int, a: float, b: float) -> float:
 # fmt: on
 
 
+@inner_kernel(_nrt=False)
+def call_python(address: int) -> None:
+    """Call the Python function whose `id` this is, without arguments. What it raises passes through."""
+    _call_back(address, ())
+
+
 def _call_back(address: int, numbers: tuple[Any, ...]) -> None:
     ctypes.cast(int(address), ctypes.py_object).value(*map(int, numbers))
 

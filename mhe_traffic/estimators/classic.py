@@ -15,16 +15,16 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Reading, Snapshot
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
-from mhe_traffic.horizon import record as r
-from mhe_traffic.horizon import work as w
-from mhe_traffic.horizon.costs import TO_START
-from mhe_traffic.horizon.linear_step import factorise
-from mhe_traffic.horizon.record import Record
+from mhe_traffic.horizon.residuals import settle_first_guess
+from mhe_traffic.horizon.state import Measurements, WindowState
+from mhe_traffic.horizon.subproblem import factorise
 from mhe_traffic.horizon.weights import Weights
-from mhe_traffic.horizon.window import Window
+from mhe_traffic.horizon.window import window_of
+from mhe_traffic.horizon.work import DYNAMICS
 from mhe_traffic.horizon.workspace import Workspace
+from mhe_traffic.qp.checked import checked_solve
 from mhe_traffic.qp.problem import Problem
-from mhe_traffic.qp.solver import Solver, checked_solve
+from mhe_traffic.qp.solver import Solver
 
 
 class ClassicMHE(MovingHorizon):
@@ -67,33 +67,34 @@ class ClassicMHE(MovingHorizon):
             prior_weight, reading_weight, 1.0 if model_weight is None else model_weight, output_scale
         )
         noise, prior = weights.as_variances(model, as_finite_vector(guess, model.n_states, "the guess"))
-        self._averaged_rows = slice(None) if operating_point == "mean" else slice(-1, None)
+        self._averaged_stages = slice(None) if operating_point == "mean" else slice(-1, None)
         super().__init__(model, noise, prior, horizon, solver, arrival_width=1, constraints=constraints)
         self._exact_model = model_weight is None
-        self._given = self._states(self._workspace.record)  # each row's estimate at its own step
+        self._filtered = self._states(self._workspace.state.values)  # each stage's estimate at its own step
 
     def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
-        workspace, before = self._workspace, self._workspace.record
+        workspace = self._workspace
+        before = workspace.state
         try:
-            record = self._extended(before, y, self.model.as_input(u))
-            workspace.load(record)
-            self._linearise(workspace)
+            state = self._extended(before, y, self.model.as_input(u))
+            workspace.load(state)
+            self._assemble(workspace)
             if self._exact_model:
                 states = self._solve_for_first_state(workspace)
             else:
-                factorise(workspace.work, False)
+                factorise(workspace.work)
                 states = workspace.solve()
         except BaseException as error:
             workspace.load(before)
             if isinstance(error, SolveError):
                 raise SolveError(error.reason, before.last_step + 1) from None
             raise
-        record.table[:, r.VALUES, : self.model.n_states] = states
-        self._given = np.r_[self._given[-record.length :], states[-1:]]
-        return Estimate(record.last_step, states)
+        self._states(state.values)[:] = states
+        self._filtered = np.r_[self._filtered[-state.length :], states[-1:]]
+        return Estimate(state.last_step, states)
 
     def snapshot(self) -> Snapshot:
-        return {**super().snapshot(), "filtered": self._given.copy()}
+        return {**super().snapshot(), "filtered": self._filtered.copy()}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         if "filtered" not in snapshot or ("states" in snapshot) != ("points" in snapshot):
@@ -101,67 +102,72 @@ class ClassicMHE(MovingHorizon):
                 "the snapshot has no 'filtered' or 'points'; it is of another method, or damaged"
             )
         super().restore(snapshot)
-        self._given = np.array(snapshot["filtered"], dtype=float)
-        if "points" in snapshot:  # as release 0.1 stored them
-            self._workspace.record.table[:, r.POINTS, : self.model.n_states] = snapshot["points"]
+        self._filtered = np.array(snapshot["filtered"], dtype=float)
+        if "points" in snapshot:  # as the first release stored them
+            self._states(self._workspace.state.points)[:] = snapshot["points"]
 
-    def _states(self, record: Record, field: int = r.VALUES) -> Array:
-        return record.table[:, field, : self.model.n_states]
+    def _states(self, variables: Array) -> Array:
+        return variables[:, : self.model.n_states]
 
-    def _extended(self, record: Record, y: Reading, u: Array) -> Record:
-        """With one more step, at its operating point, and without the first if that no longer fits."""
-        statement, model, (_, arrival, table, conditions, readings) = self._statement, self.model, record
-        variances = statement.given.measurement_variances
+    def _extended(self, state: WindowState, y: Reading, u: Array) -> WindowState:
+        """With one more stage, at its operating point, and without the first if that no longer fits."""
+        formulation = self._formulation
+        variances = formulation.model_noise.measurement_variances
         seen = Observation.of(y, variances)
-        new = statement.noise.readings(
-            Observation(seen.outputs, seen.values, variances[seen.outputs]), len(table)
+        instant = Observation(seen.outputs, seen.values, variances[seen.outputs])
+        joined = Measurements.joined(
+            state.measurements, formulation.noise.measurements(instant, state.length + 1)
         )
-        table, conditions = np.r_[table, table[-1:]], np.r_[conditions, conditions[-1:]]
-        readings = r.joined(readings, new)
-        conditions[-1 if record.last_step else 0 :, : model.n_inputs] = u
-        table[-1, r.POINTS, : statement.moving] = self._states(record)[self._averaged_rows].mean(axis=0)[
-            : statement.moving
-        ]
-        cut = int(len(table) > self.horizon + 1)
+        cut = int(state.length >= self.horizon)
+        measurements = joined.select(joined.readings["stage"] >= cut)
+        measurements.readings["stage"] -= cut
+        stages = np.r_[cut : state.length + 1, state.length]
+        extended = state.part(stages, measurements, state.first_step + cut)
+        extended.inputs[-1 if state.last_step else 0 :] = u
+        moving = slice(formulation.n_moving)
+        extended.points[-1, moving] = state.values[self._averaged_stages, moving].mean(axis=0)
         if cut:
-            arrival, readings = arrival.copy(), readings[readings[:, r.ROW] > 0]
-            arrival[:, r.MEAN] = model.step(self._given[0], conditions[1, : model.n_inputs])[statement.line]
-            readings[:, r.ROW] -= 1
-        parts = {
-            "arrival": arrival,
-            "table": table[cut:],
-            "conditions": conditions[cut:],
-            "readings": readings,
-        }
-        return record.changed(record.first_step + cut, **parts)
+            predicted = self.model.step(self._filtered[0], extended.inputs[0])
+            extended.arrival_mean = predicted[formulation.state_order]
+        return extended
 
-    def _linearise(self, workspace: Workspace) -> None:
-        """The paper linearises a step at the operating point of the row that it leads to."""
-        work, record, states = workspace.work, workspace.record, self.model.n_states
-        points, slopes = self._states(record, r.POINTS), self._statement.step.result_pattern(1).tocoo()
-        workspace.evaluate(r.POINTS)
-        following, values = self._statement.step(points[1:], record.conditions[1:, : self.model.n_inputs])
-        np.add.at(following.T, slopes.row, (values * (points[:-1] - points[1:])[:, slopes.col]).T)
-        work.evaluated[w.STEPPED, 1 : len(points), : states + slopes.nnz] = np.c_[following, values]
-        workspace.assemble(r.POINTS, TO_START)
+    def _assemble(self, workspace: Workspace) -> None:
+        """The paper linearises a step at the operating point of the stage that it leads to."""
+        work = workspace.work
+        points = self._states(workspace.state.points)
+        dynamics = self._formulation.functions.dynamics_jacobian
+        entries = dynamics.result_pattern(1).tocoo()
+        workspace.linearise(work.state.points)
+        following, derivatives = dynamics(points[1:], workspace.state.inputs[1:])
+        np.add.at(following.T, entries.row, (derivatives * (points[:-1] - points[1:])[:, entries.col]).T)
+        tangents = np.c_[following, derivatives]
+        work.current.results[DYNAMICS, : len(tangents), : tangents.shape[1]] = tangents
+        settle_first_guess(work, work.current, work.state.points)
+        workspace.assemble()
 
     def _solve_for_first_state(self, workspace: Workspace) -> Array:
         """Section 4.1.5. Later states follow from the first, so only the first can be held in bounds."""
-        record, size, scale = workspace.record, self.model.n_states, self._statement.scale
-        inputs = record.conditions[1:, : self.model.n_inputs]
-        window = Window(self.model, *workspace.form.stated(workspace.work)[:2])
-        full, linear = window.problem, self.model.linearize(self._states(record, r.POINTS)[1:], inputs)
-        assert full.layout is not None
-        slopes, offsets = [sp.diags(scale, format="csr")], [np.zeros(size)]
+        state = workspace.state
+        size = self.model.n_states
+        scale = self._formulation.scale
+        inputs = state.inputs[1:]
+        linear = self.model.linearize(self._states(state.points)[1:], inputs)
         drive = (linear.B @ inputs.ravel()).reshape(-1, size) + linear.c
-        for step in range(record.length):
+        jacobians = [sp.diags(scale, format="csr")]
+        offsets = [np.zeros(size)]
+        for step in range(state.length):
             block = linear.A[step * size : (step + 1) * size, step * size : (step + 1) * size]
-            slopes.append(block @ slopes[-1])
+            jacobians.append(block @ jacobians[-1])
             offsets.append(block @ offsets[-1] + drive[step])
+
+        window = window_of(workspace)
+        full = window.problem
+        assert full.layout is not None
         rows = np.unique(full.layout.variables, return_index=True)[1]
-        slope = sp.vstack([sp.diags(1 / scale) @ part for part in slopes], format="csr")[rows]
+        jacobian = sp.vstack([sp.diags(1 / scale) @ part for part in jacobians], format="csr")[rows]
         offset = (np.array(offsets) / scale).ravel()[rows]
-        first, hessian = full.layout.variables[0], slope.T @ full.H @ slope
-        q = slope.T @ full.gradient(offset)
+        first = full.layout.variables[0]
+        hessian = jacobian.T @ full.H @ jacobian
+        q = jacobian.T @ full.gradient(offset)
         problem = Problem((hessian + hessian.T) / 2, q, full.lower[first], full.upper[first])
-        return window.states(slope @ checked_solve(self.solver, problem, window.start[first]) + offset)
+        return window.states(jacobian @ checked_solve(self.solver, problem, window.start[first]) + offset)

@@ -1,8 +1,12 @@
-"""Moving-horizon estimation with covariances, a filtered arrival cost and relinearisation."""
+"""Moving-horizon estimation with covariances, a filtered arrival cost and relinearisation.
+
+`mhe_traffic.horizon` states the objective, and holds the loop that solves it.
+"""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,14 +23,17 @@ from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.status import Status
 from mhe_traffic.estimators.estimator import Reading, Step, as_record
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
-from mhe_traffic.horizon import record as r
-from mhe_traffic.horizon import work as w
-from mhe_traffic.horizon.descent import SMALL_STEP
-from mhe_traffic.horizon.posterior import OutputTerms, Posterior, roots_at
-from mhe_traffic.horizon.record import Record
-from mhe_traffic.horizon.step_noise import StepNoise
-from mhe_traffic.horizon.sweep import segment_of, sweep_back
-from mhe_traffic.horizon.work import Settings, Work
+from mhe_traffic.horizon import outcomes
+from mhe_traffic.horizon.covariance import Marginals, OutputJacobian, stage_covariance
+from mhe_traffic.horizon.formulation import ArrivalWidth
+from mhe_traffic.horizon.noise import StepNoise
+from mhe_traffic.horizon.outcomes import REPORT, Report, Settings
+from mhe_traffic.horizon.smoother import Later, leaving_part, smooth_window
+from mhe_traffic.horizon.state import Measurements, Records, WindowState
+from mhe_traffic.horizon.step import Steps
+from mhe_traffic.horizon.storage import SavedState
+from mhe_traffic.horizon.work import Work
+from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
 from mhe_traffic.qp.solver import Solver
 
 # A window with the whole record is the exact problem. Later, the arrival cost is itself an approximation.
@@ -34,27 +41,29 @@ _WHOLE_RECORD_TOLERANCE = 1e-6
 _LAGS_PER_SWEEP = 4
 _VARIABLES_PER_CALL = 200_000  # in all windows of one compiled call, between which Ctrl-C is heard
 _STATUSES = {
-    w.CONVERGED: Status.SOLVED,
-    w.OUT_OF_ITERATIONS: Status.ITERATION_LIMIT,
-    w.STALLED: Status.INACCURATE,
+    outcomes.SUCCESS: Status.SOLVED,
+    outcomes.ITERATION_LIMIT: Status.ITERATION_LIMIT,
+    outcomes.STALLED: Status.INACCURATE,
 }
-_NO_READINGS = np.empty((0, r.EARLIER))
+_FORWARD_FIELDS = "status", "iterations", "cost", "innovations"
+_NO_MEASUREMENTS = Measurements.empty()
 
 
 class MHE(MovingHorizon):
     """Moving-horizon estimation: the states of the last steps that best fit the model and the readings.
 
-    It solves a window whenever readings arrive, and predicts in between.
+    It solves a window whenever readings arrive or a bound is in the way, and otherwise predicts.
 
     Args:
         horizon: the most steps in a window. A reading's span is cut to it.
-        solver: a name, or a solver object.
+        solver: a name, or a solver object. Its answer is the step of each iteration.
         iterations: the most Gauss-Newton steps per window. A window that has not converged by then warns,
             unless this is 1: then each step is improved once in every window that holds it.
-        tolerance: a window has converged when its step is shorter than this many standard deviations. By
-            default 1e-6 while the window holds the whole record, and 0.01 once it slides.
-        arrival_width: how many neighbouring states the arrival cost couples. By default it is exact up
-            to 64 states and local beyond; `model.n_states` makes it always exact.
+        tolerance: a window has converged when its estimate is within this many standard deviations of the
+            optimum. By default 1e-6 while the window holds the whole record, and 0.01 once it slides.
+        arrival_width: how many neighbouring states the arrival cost couples. By default it couples all, and
+            is exact. Fewer are much quicker on a long model, but may be far off if it has little process
+            noise. "auto" is exact up to 64 states, and beyond that follows the model's own coupling.
         constraints: on each step's state. With them every step is solved, whether it has readings or not.
     """
 
@@ -68,50 +77,57 @@ class MHE(MovingHorizon):
         *,
         iterations: int = 100,
         tolerance: float | None = None,
-        arrival_width: int | None = None,
+        arrival_width: ArrivalWidth = None,
         constraints: Constraints = None,
     ) -> None:
-        if iterations < 1 or (arrival_width is not None and arrival_width < 1):
-            raise InputError("iterations and arrival_width must be at least 1")
+        if iterations < 1:
+            raise InputError("iterations must be at least 1")
+        if arrival_width not in (None, "auto") and not (
+            isinstance(arrival_width, Integral) and arrival_width >= 1
+        ):
+            raise InputError(f"arrival_width is 'auto' or a whole number, at least 1, not {arrival_width!r}")
         if tolerance is not None and not tolerance > 0:
             raise InputError("the tolerance must be positive")
-        super().__init__(model, noise, prior, horizon, solver, arrival_width, constraints)
+        width = int(arrival_width) if isinstance(arrival_width, Integral) else arrival_width
+        super().__init__(model, noise, prior, horizon, solver, width, constraints)
         self.iterations = iterations
-        self._tolerances = float(tolerance or SMALL_STEP), float(tolerance or _WHOLE_RECORD_TOLERANCE)
-        self._outputs = OutputTerms(model)
-        self._starts, self._results = np.zeros(2, dtype=np.intp), np.zeros((1, w.STATE))
+        self._tolerances = float(tolerance or ACCEPTED_ERROR_STD), float(tolerance or _WHOLE_RECORD_TOLERANCE)
+        self._output_jacobian = OutputJacobian(model)
 
     def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
-        workspace, usual, model = self._workspace, self._statement.noise, self.model
-        own = usual if noise is None else usual.instead(ModelNoise(noise, model))
-        readings, outputs = self._readings(y, own)
-        if model.n_inputs or u is not None:
-            is_plain = type(u) is np.ndarray and u.shape == (model.n_inputs,) and u.dtype == float
-            own.conditions[: model.n_inputs] = u if is_plain else model.as_input(u)
-        self._starts[1] = len(readings)
-        settings = Settings(int(self.iterations), *self._tolerances, workspace.by_solver)
-        try:
-            record = workspace.advance(
-                settings, own, own.conditions[None], readings, self._starts, self._results
-            )
-        except SolveError as error:
-            raise SolveError(error.reason, workspace.record.last_step + 1) from None
-        result, step = self._results[0].tolist(), record.last_step
-        if result[w.OUTCOME] or result[w.ALARM] != NO_ALARM:
-            self._warn(result, step)
-        innovations = np.empty(len(readings))
-        innovations[outputs] = readings[:, r.INNOVATION]
-        later = _Later(self, record)
+        model = self.model
+        step_noise = self._formulation.noise
+        if noise is not None:
+            step_noise = step_noise.for_one_step(ModelNoise(noise, model))
+        with self._lock:
+            (readings, weights), outputs = self._measurements(y, step_noise)
+            inputs, _, _, starts, reports, unused, _ = self._one_step
+            if model.n_inputs or u is not None:
+                is_plain = type(u) is np.ndarray and u.shape == (model.n_inputs,) and u.dtype == float
+                inputs[0] = u if is_plain else model.as_input(u)
+            starts[1] = len(readings)
+            steps = Steps(inputs, readings, weights, starts, reports, unused, unused)
+            try:
+                saved = self._workspace.take_steps(self._settings(False), step_noise, steps)
+            except SolveError as error:
+                raise SolveError(error.reason, self._workspace.state.last_step + 1) from None
+            report = Report._make(reports.item(0))
+            innovations = np.empty(len(readings))
+            innovations[outputs] = readings["innovation"]
+            trajectory = self._workspace.work.state.values[: saved.length + 1, : model.n_states].copy()
+        step = saved.first_step + saved.length
+        if report.outcome or report.alarm != NO_ALARM:
+            self._warn(report, step)
         return Estimate(
             step,
-            record.table[:, r.VALUES, : model.n_states].copy(),
-            later.spread,
-            status=_STATUSES[int(result[w.OUTCOME])],
-            iterations=int(result[w.ITERATIONS]),
-            cost=result[w.COST] if result[w.ITERATIONS] else None,
+            trajectory,
+            partial(self._spread, saved),
+            status=_STATUSES[report.outcome],
+            iterations=report.iterations,
+            cost=report.cost if report.iterations else None,
             innovations=np.full(model.n_outputs, np.nan) if y is None else innovations,
-            log_likelihood_of=later.log_likelihood,
-            covariance_of=later.covariance,
+            log_likelihood_of=partial(self._log_likelihood, saved),
+            covariance_of=partial(self._covariance, saved),
         )
 
     def run(
@@ -122,133 +138,171 @@ class MHE(MovingHorizon):
         *,
         covariances: bool = False,
     ) -> Estimates:
-        model, ys = self.model, as_record(ys, "ys")
+        model = self.model
+        ys = as_record(ys, "ys")
         inputs: Any = np.empty((len(ys), 0)) if us is None else as_record(us, "us")
         is_plain = all(
             isinstance(part, np.ndarray) and part.shape == (len(ys), size)
             for part, size in ((ys, model.n_outputs), (inputs, model.n_inputs))
         )
-        if covariances or noises is not None or self._workspace.by_solver or not is_plain:
+        if covariances or noises is not None or self._workspace.has_plug_in or not is_plain:
             return super().run(ys, None if us is None else inputs, noises, covariances=covariances)
         length = max(_VARIABLES_PER_CALL // (self.horizon * model.n_states), 1)
         parts = [self._run(ys[k : k + length], inputs[k : k + length]) for k in range(0, len(ys), length)]
-        results, innovations = map(np.concatenate, zip(*parts, strict=True))
-        states, std = map(np.ascontiguousarray, np.hsplit(results[:, w.STATE :], 2))
-        iterations = results[:, w.ITERATIONS].astype(int)
-        costs, converged = (
-            np.where(iterations, results[:, w.COST], np.nan),
-            results[:, w.OUTCOME] == w.CONVERGED,
+        states, std, innovations, reports = map(np.concatenate, zip(*parts, strict=True))
+        return Estimates(
+            states,
+            std,
+            innovations,
+            log_likelihoods=reports["log_likelihood"].copy(),
+            costs=np.where(reports["iterations"], reports["cost"], np.nan),
+            iterations=reports["iterations"].copy(),
+            converged=reports["outcome"] == outcomes.SUCCESS,
         )
-        return Estimates(states, std, innovations, results[:, w.SURPRISE] / -2, costs, iterations, converged)
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
-        segments: list[Record] = []
-        done = self._workspace.record.last_step
+        parts: list[WindowState] = []  # those that have left the window, and are not yet handed out
+        forward: dict[int, dict[str, Any]] = {}  # what the forward pass says of their steps
         for y, u in steps:
-            before = self._workspace.record
-            now = self.step(y, u).step
-            if (first_step := self._workspace.record.first_step) > before.first_step:
-                segments.append(segment_of(before, first_step))
-            if lag is not None and segments and now - segments[0].last_step >= _LAGS_PER_SWEEP * lag:
-                due = sum(segment.last_step <= now - lag for segment in segments)
-                yield from self._swept(segments, done, due)
-                del segments[:due]
-        yield from self._swept(segments, done, len(segments) + 1)
+            before = self._workspace.saved
+            estimate = self.step(y, u)
+            forward[estimate.step] = {name: getattr(estimate, name) for name in _FORWARD_FIELDS}
+            if (first_step := self._workspace.saved.first_step) > before.first_step:
+                parts.append(leaving_part(before.state, first_step))
+            if lag is not None and parts and estimate.step - parts[0].last_step >= _LAGS_PER_SWEEP * lag:
+                due = sum(part.last_step <= estimate.step - lag for part in parts)
+                yield from self._smoothed(parts, due, forward)
+                del parts[:due]
+        if forward:
+            yield from self._smoothed(parts, len(parts) + 1, forward)
 
-    def _swept(self, segments: list[Record], done: int, count: int) -> list[Estimate]:
-        latest = self._workspace.record
-        windows = [window for window in (*segments, latest) if window.last_step > done]
-        count -= len(segments) + 1 - len(windows)
-        estimates = list(sweep_back(self._spare_with(latest), self._outputs, windows))[::-1]
-        return [_after(estimate, done) for estimate in estimates[: max(count, 0)]]
+    def _begin(self, solver: Solver, state: WindowState) -> None:
+        super()._begin(solver, state)
+        inputs = np.zeros((1, self.model.n_inputs))
+        unused = np.zeros((0, 0))
+        starts = np.zeros(2, dtype=np.intp)
+        self._one_step = Steps(inputs, *_NO_MEASUREMENTS, starts, np.zeros(1, REPORT), unused, unused)
 
-    def _readings(self, y: Reading, noise: StepNoise) -> tuple[Array, Indices | slice]:
-        """Their table, and where each one's innovation belongs."""
+    def _settings(self, with_moments: bool) -> Settings:
+        return Settings(int(self.iterations), *self._tolerances, with_moments)
+
+    def _measurements(self, y: Reading, noise: StepNoise) -> tuple[Measurements, Indices | slice]:
+        """One step's, and where each one's innovation belongs."""
         if y is None or isinstance(y, Observation):
             seen = noise.given.observation(y)
-            return noise.readings(seen) if len(seen) else _NO_READINGS, slice(None)
+            return noise.measurements(seen) if len(seen) else _NO_MEASUREMENTS, slice(None)
         values = as_numbers(y, "y")
         if values.shape != (self.model.n_outputs,):
             noise.given.observation(values)  # refuses any other size
-        table, outputs = noise.blank(values := values.ravel())
-        table[:, r.VALUE] = values[outputs]
-        return table, outputs
+            values = values.ravel()
+        measurements, outputs = noise.template(values)
+        measurements.readings["value"] = values[outputs]
+        return measurements, outputs
 
-    def _run(self, ys: Array, us: Array) -> tuple[Array, Array]:
-        """Each step's results and innovations, from one compiled call."""
-        workspace, noise, (steps, outputs) = self._workspace, self._statement.noise, ys.shape
-        patterns, kinds = ys[:1], np.zeros(steps, dtype=np.intp)
-        if not noise.given.measurement.is_diagonal:
-            _, firsts, kinds = np.unique(np.isnan(ys), axis=0, return_index=True, return_inverse=True)
-            patterns = ys[firsts]
-        blanks = reduce(r.joined, [noise.blank(values)[0] for values in patterns])
-        readings = blanks.reshape(len(patterns), outputs, -1)[kinds].reshape(ys.size, -1)
-        places = np.arange(steps).repeat(outputs), readings[:, r.OUTPUT].astype(np.intp)
-        conditions, innovations = np.tile(noise.conditions, (steps, 1)), np.empty_like(ys)
-        readings[:, r.VALUE], conditions[:, : us.shape[1]] = ys[places], us
-        results, first = np.zeros((steps, w.STATE + 2 * self.model.n_states)), workspace.record.last_step + 1
-        settings = Settings(int(self.iterations), *self._tolerances, False, True)
+    def _run(self, ys: Array, us: Array) -> tuple[Array, Array, Array, Records]:
+        """Each step's state, standard deviations, innovations and report, from one compiled call."""
+        noise = self._formulation.noise
+        count, outputs = ys.shape
+        readings, weights = noise.record(ys)
+        states, std = np.zeros((2, count, self.model.n_states))
+        reports = np.zeros(count, REPORT)
+        steps = Steps(us, readings, weights, outputs * np.arange(count + 1), reports, states, std)
+        first = self._workspace.state.last_step + 1
         try:
-            workspace.advance(settings, noise, conditions, readings, outputs * np.arange(steps + 1), results)
+            with self._lock:
+                self._workspace.take_steps(self._settings(True), noise, steps)
         except MheTrafficError:
             for y, u in zip(ys, us, strict=True):  # to stand just before the step at fault, and to name it
                 self.step(y, u)
             raise
-        is_unfinished = results[:, w.OUTCOME] * (self.iterations > 1) > 0
-        for k in np.flatnonzero(is_unfinished | (results[:, w.ALARM] != NO_ALARM)):
-            self._warn(results[k], first + int(k))
-        innovations[places] = readings[:, r.INNOVATION]
-        return results, innovations
+        is_unfinished = (reports["outcome"] != outcomes.SUCCESS) & (self.iterations > 1)
+        for k in np.flatnonzero(is_unfinished | (reports["alarm"] != NO_ALARM)).tolist():
+            self._warn(Report._make(reports.item(k)), first + k)
+        innovations = np.empty_like(ys)
+        innovations[np.arange(count).repeat(outputs), readings["output"]] = readings["innovation"]
+        return states, std, innovations, reports
 
-    def _warn(self, result: Any, step: int) -> None:
-        if result[w.OUTCOME] and self.iterations > 1:
+    def _warn(self, report: Report, step: int) -> None:
+        if report.outcome and self.iterations > 1:
             cure = "allow more iterations, or start from a better prior"
-            if result[w.OUTCOME] == w.STALLED:
-                cure = "no shorter step lowers the cost, so the model may have a kink or a jump here"
+            if report.outcome == outcomes.STALLED:
+                cure = "no shorter step lowers the cost, so the model may have a jump here"
             warnings.warn(
-                f"step {step}: the window has not converged in {result[w.ITERATIONS]:.0f} iterations, and "
-                f"its last step was {result[w.STEP_SIZE]:.2g} standard deviations long; {cure}",
+                f"step {step}: the window has not converged in {report.iterations} iterations, and may be "
+                f"{report.optimality:.2g} standard deviations from its optimum; {cure}",
                 ConvergenceWarning,
                 stacklevel=outside_level(),
             )
-        if (alarm := int(result[w.ALARM])) != NO_ALARM:
-            warn_of_innovations(step, self.model.output_names[alarm] if alarm >= 0 else "")
+        if report.alarm != NO_ALARM:
+            warn_of_innovations(step, self.model.output_names[report.alarm] if report.alarm >= 0 else "")
 
-    def _factored(self, record: Record) -> Work:
+    def _smoothed(
+        self, parts: list[WindowState], due: int, forward: dict[int, dict[str, Any]]
+    ) -> list[Estimate]:
+        """An estimate for each step of the first `due` windows that is in `forward`, and is taken from it."""
+        estimates: list[Estimate] = []
+        later = None
+        with self._lock:
+            windows = [*parts, self._workspace.state]
+            workspace = self._spare_with(windows[-1])
+            for number, window in reversed(list(enumerate(windows))):
+                try:
+                    states, earlier = smooth_window(workspace, window, later)
+                except SolveError as error:
+                    raise SolveError(error.reason, window.last_step) from None
+                if number < due:
+                    marginals = Marginals(
+                        self._output_jacobian, workspace.work, states, window.inputs, slice(None)
+                    )
+                    estimates += (
+                        Estimate(
+                            step,
+                            states[stage, None],
+                            partial(_only_row, partial(marginals.spread, stage)),
+                            covariance_of=partial(self._smoothed_covariance, window, later, stage),
+                            **forward.pop(step),
+                        )
+                        for stage in range(window.length, 0, -1)
+                        if (step := window.first_step + stage) in forward
+                    )
+                later = earlier
+        return estimates[::-1]
+
+    def _smoothed_covariance(self, window: WindowState, later: Later | None, stage: int) -> Array:
+        with self._lock:
+            workspace = self._spare_with(window)
+            smooth_window(workspace, window, later)
+            return stage_covariance(workspace.work, stage)
+
+    def _spread(self, saved: SavedState, row: int) -> Spread:
+        state = saved.state
+        stage = range(len(state.values))[row]
+        states = state.values[:, : self.model.n_states]
+        with self._lock:
+            work = self._factored(state)
+            marginals = Marginals(self._output_jacobian, work, states, state.inputs, slice(stage, stage + 1))
+        return marginals.spread(0)
+
+    def _covariance(self, saved: SavedState) -> Array:
+        with self._lock:
+            return stage_covariance(self._factored(saved.state), saved.length)
+
+    def _log_likelihood(self, saved: SavedState) -> float:
+        with self._lock:
+            return self._spare_with(saved.state).factorise(with_likelihood=True)
+
+    def _factored(self, state: WindowState) -> Work:
         """With the factor of that window: the one that solved it, if it is still there."""
         for known in self._workspace, self._spare:
-            if known and known.record is record and known.work.notes[w.FACTORED_STEP] == record.last_step:
+            if known and known.state is state and known.work.factored_step == state.last_step:
                 return known.work
-        spare = self._spare_with(record)
-        spare.factorise()
-        spare.work.notes[w.FACTORED_STEP] = record.last_step
+        spare = self._spare_with(state)
+        spare.factorise(with_likelihood=False)
+        spare.work.factored_step = state.last_step
         return spare.work
 
 
-class _Later:
-    """What an estimate works out only when asked."""
-
-    def __init__(self, mhe: MHE, record: Record) -> None:
-        self._mhe, self._record = mhe, record
-
-    def spread(self, row: int) -> Spread:
-        mhe, record = self._mhe, self._record
-        states, row = record.table[:, r.VALUES, : mhe.model.n_states], range(len(record.table))[row]
-        return Posterior(mhe._outputs, mhe._factored(record), record, states, slice(row, row + 1)).spread(0)
-
-    def covariance(self) -> Array:
-        work = self._mhe._factored(self._record)
-        roots = roots_at(
-            work.factor, work.notes[w.SIZE], work.places[self._record.length, : work.terms.states]
-        )
-        return roots @ roots.T
-
-    def log_likelihood(self) -> float:
-        return self._mhe._spare_with(self._record).factorise(newest_last=True) / -2
-
-
-def _after(estimate: Estimate, step: int) -> Estimate:
-    """Without the rows up to `step`."""
-    spread, count = estimate.spread, min(estimate.step - step, len(estimate.trajectory) - 1)
-    assert spread is not None
-    return Estimate(estimate.step, estimate.trajectory[-count:], lambda row: spread(row % count - count))
+def _only_row(spread: Callable[[], Spread], row: int) -> Spread:
+    if row not in (0, -1):
+        raise IndexError("a smoothed estimate has one row")
+    return spread()

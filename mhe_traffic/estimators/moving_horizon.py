@@ -1,18 +1,19 @@
 """What both settings of moving-horizon estimation share: a window that is kept, handed out and stored."""
 
 from collections.abc import Mapping
-from typing import Any
+from threading import RLock
+from typing import Any, Self
 
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.estimators.estimator import Estimator, Snapshot
-from mhe_traffic.horizon import record as r
-from mhe_traffic.horizon.record import Record
-from mhe_traffic.horizon.snapshot import arrays_of, record_of
-from mhe_traffic.horizon.statement import Statement
-from mhe_traffic.horizon.window import Window
+from mhe_traffic.horizon.formulation import ArrivalWidth, Formulation
+from mhe_traffic.horizon.migration import restored_state
+from mhe_traffic.horizon.snapshot import arrays_of
+from mhe_traffic.horizon.state import WindowState
+from mhe_traffic.horizon.window import Window, window_of
 from mhe_traffic.horizon.workspace import Workspace
 from mhe_traffic.qp.registry import get_solver
 from mhe_traffic.qp.solver import Solver
@@ -21,7 +22,11 @@ MAX_WINDOW_VARIABLES = 2_000_000
 
 
 class MovingHorizon(Estimator):
-    """The record of its workspace is all that the estimator remembers."""
+    """The state of its workspace is all that the estimator remembers.
+
+    An estimate works some things out only when asked, perhaps in another thread. So whoever uses a workspace
+    holds the lock.
+    """
 
     def __init__(
         self,
@@ -30,7 +35,7 @@ class MovingHorizon(Estimator):
         prior: Prior,
         horizon: int,
         solver: str | Solver,
-        arrival_width: int | None = None,
+        arrival_width: ArrivalWidth = None,
         constraints: Constraints = None,
     ) -> None:
         if horizon < 1 or horizon != int(horizon):
@@ -40,12 +45,13 @@ class MovingHorizon(Estimator):
                 f"{horizon:,} steps of {model.n_states:,} states pass the limit of "
                 f"{MAX_WINDOW_VARIABLES:,} variables in a window; shorten the horizon"
             )
-        self.model, self.horizon = model, int(horizon)
-        self._statement = Statement(
+        self.model = model
+        self.horizon = int(horizon)
+        self._formulation = Formulation(
             model, noise, prior, self.horizon, arrival_width=arrival_width, constraints=constraints
         )
-        self._workspace = Workspace(self._statement, get_solver(solver), self._statement.first_record())
-        self._spare: Workspace | None = None
+        self._lock = RLock()
+        self._begin(get_solver(solver), self._formulation.first_state())
 
     @property
     def solver(self) -> Solver:
@@ -53,34 +59,51 @@ class MovingHorizon(Estimator):
 
     @solver.setter
     def solver(self, solver: str | Solver) -> None:
-        self._workspace.solver, self._spare = get_solver(solver), None
+        with self._lock:
+            self._begin(get_solver(solver), self._workspace.state)
 
     @property
     def window(self) -> Window:
         """The current window, in the form that `HorizonBuilder` gives."""
-        record = self._workspace.record
-        if not record.length:
-            raise InputError("there is no window before the first step")
-        workspace = self._spare_with(record)
-        self._linearise(workspace)
-        return Window(self.model, *workspace.form.stated(workspace.work)[:2], record.first_step)
+        with self._lock:
+            state = self._workspace.state
+            if not state.length:
+                raise InputError("there is no window before the first step")
+            workspace = self._spare_with(state)
+            self._assemble(workspace)
+            return window_of(workspace)
 
     def snapshot(self) -> Snapshot:
-        return arrays_of(self._workspace.record)
+        return arrays_of(self._workspace.state)
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        self._workspace.load(record_of(snapshot, self._statement, self._workspace.record))
+        with self._lock:
+            self._workspace.load(restored_state(snapshot, self._formulation))
+
+    def __copy__(self) -> Self:
+        """A branch of its own, which shares the model and the solver."""
+        twin = object.__new__(type(self))
+        twin.__setstate__(self.__getstate__())
+        twin._begin(self.solver, self._workspace.state)
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_spare": None}
+        return {**vars(self), "_spare": None, "_lock": None}
 
-    def _linearise(self, workspace: Workspace) -> None:
-        workspace.evaluate(r.VALUES)
-        workspace.assemble(r.VALUES)
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, _lock=RLock())
 
-    def _spare_with(self, record: Record) -> Workspace:
+    def _begin(self, solver: Solver, state: WindowState) -> None:
+        self._workspace = Workspace(self._formulation, solver, state)
+        self._spare: Workspace | None = None
+
+    def _assemble(self, workspace: Workspace) -> None:
+        workspace.linearise(workspace.work.state.values)
+        workspace.assemble()
+
+    def _spare_with(self, state: WindowState) -> Workspace:
         """A second workspace, for questions that must not disturb the running one."""
         if self._spare is None:
-            self._spare = Workspace(self._statement, self.solver, record)
-        self._spare.load(record)
+            self._spare = Workspace(self._formulation, self.solver, state)
+        self._spare.load(state)
         return self._spare

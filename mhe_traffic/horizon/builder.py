@@ -1,7 +1,6 @@
 """Builds one window with no estimator around it: problem (18) of Vishnoi et al. (2022)."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
-from mhe_traffic.horizon import record as r
-from mhe_traffic.horizon.costs import TO_START
-from mhe_traffic.horizon.statement import Statement
+from mhe_traffic.horizon.formulation import Formulation
+from mhe_traffic.horizon.residuals import settle_first_guess
+from mhe_traffic.horizon.state import Measurements
 from mhe_traffic.horizon.weights import Weights
-from mhe_traffic.horizon.window import Window
+from mhe_traffic.horizon.window import Window, window_of
 from mhe_traffic.horizon.workspace import Workspace
+from mhe_traffic.linalg.ordering import half_bandwidth
 from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 
 
@@ -88,21 +88,30 @@ class HorizonBuilder:
         given = [None] * (len(steps) - 1) if us is None else _steps(us, "us")
         if len(given) != len(steps) - 1 or not given:
             raise InputError(f"ys has {len(steps) - 1} rows and us {len(given)}; each needs one per step")
-        statement = Statement(model, noise, prior, len(given), constraints=self._constraints, scale=scale)
-        inputs, states = np.array([model.as_input(u) for u in given]), [model.clip(statement.mean)]
-        for u in inputs if around is None else ():
-            states.append(model.clip(model.step(states[-1], u)))
-        points = np.array(states) if around is None else _points(around, (len(steps), model.n_states))
-        tables = (
-            statement.noise.readings(statement.given.observation(y), row) for row, y in enumerate(steps)
+        formulation = Formulation(
+            model,
+            noise,
+            prior,
+            len(given),
+            arrival_width=None if model.n_parameters else "auto",
+            constraints=self._constraints,
+            scale=scale,
         )
-        readings = reduce(r.joined, tables)
-        readings[:, r.SPAN] = np.minimum(readings[:, r.SPAN], np.maximum(readings[:, r.ROW], 1))
-        record = statement.record(0, statement.first_record().arrival, points, inputs)
-        workspace = Workspace(statement, BandedSolver(), record.changed(0, readings=readings))
-        workspace.evaluate(r.VALUES)
-        workspace.assemble(r.VALUES, TO_START)
-        return Window(model, *workspace.form.stated(workspace.work)[:2])
+        _widen_to_prior(formulation)
+        inputs = np.array([model.as_input(u) for u in given])
+        if around is None:
+            points = _predictions(model, formulation.mean, inputs)
+        else:
+            points = _points(around, (len(steps), model.n_states))
+        state = formulation.state_of(0, points, inputs).part(
+            slice(None), _measurements(formulation, steps), 0
+        )
+        workspace = Workspace(formulation, BandedSolver(), state)
+        work = workspace.work
+        workspace.linearise(work.state.values)
+        settle_first_guess(work, work.current, work.state.values)
+        workspace.assemble()
+        return window_of(workspace)
 
     def _weighted(self, prior: Prior | ArrayLike) -> tuple[Noise, Prior, Array | None]:
         model = self.model
@@ -120,6 +129,28 @@ def _steps(rows: Any, name: str) -> list[Any]:
         return list(rows.to_numpy() if hasattr(rows, "to_numpy") else rows)
     except TypeError:
         raise InputError(f"{name} must have one row per step") from None
+
+
+def _widen_to_prior(formulation: Formulation) -> None:
+    """A banded arrival cost spares a long model memory, and is exact if it holds the prior's inverse."""
+    if formulation.is_banded:
+        needed = half_bandwidth(formulation.covariance.information(), formulation.state_order) + 1
+        formulation.use_arrival_cost(max(formulation.width, needed))
+
+
+def _measurements(formulation: Formulation, steps: Sequence[Any]) -> Measurements:
+    observations = map(formulation.model_noise.observation, steps)
+    joined = Measurements.joined(*(formulation.noise.measurements(y, k) for k, y in enumerate(observations)))
+    readings = joined.readings
+    readings["span"] = np.minimum(readings["span"], np.maximum(readings["stage"], 1))
+    return joined
+
+
+def _predictions(model: Model, first: Array, inputs: Array) -> Array:
+    states = [model.clip(first)]
+    for u in inputs:
+        states.append(model.clip(model.step(states[-1], u)))
+    return np.array(states)
 
 
 def _points(around: ArrayLike, shape: tuple[int, ...]) -> Array:

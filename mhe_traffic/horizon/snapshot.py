@@ -1,76 +1,82 @@
-"""A record as plain arrays, and back: from today's snapshots, and from those of release 0.1."""
+"""A window's state as the plain arrays of a snapshot, and back.
+
+A snapshot has `header`: the first step, the length and the number of readings, then the curvature and the
+watch. `arrival` has the mean in its first column, and then the matrix. `table` is (stages, 3, variables),
+with values, points and multipliers. `conditions` has each stage's inputs and `NoiseParameters`, and
+`readings` each reading's fields and weights. `past` has a row for each past bound: its offset, multiplier,
+slack and root.
+"""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.observation import Observation
-from mhe_traffic.horizon import record as r
-from mhe_traffic.horizon.cliques import clique_members
-from mhe_traffic.horizon.record import Record
-from mhe_traffic.horizon.statement import Statement
-from mhe_traffic.qp.pattern import Pattern
+from mhe_traffic.horizon.allocation import most_past_bounds
+from mhe_traffic.horizon.formulation import Formulation
+from mhe_traffic.horizon.state import READING, PastBounds, WindowState
 
-_OF_ANOTHER = "the snapshot is of another model, or of other settings"
-_RELEASED_READINGS = ("outputs", "values", "variances", "spans", "shares")
-
-
-def arrays_of(record: Record) -> dict[str, Any]:
-    return asdict(record)
+OF_ANOTHER = "the snapshot is of another model, or of other settings"
+_DAMAGED = "the snapshot is damaged, or of a longer horizon"
+_COUNTS = 3  # at the start of the header
+_PAST_VECTORS = 3
+_READING_FIELDS = len(READING.descr)
 
 
-def record_of(snapshot: Mapping[str, Any], statement: Statement, like: Record) -> Record:
-    """Checked whole against `like`, a record of the same estimator, since kernels check no index."""
-    try:
-        if "arrival_information" in snapshot:
-            record = _released(snapshot, statement)
-        else:
-            record = Record(*(np.array(snapshot[part.name], dtype=float) for part in fields(Record)))
-    except KeyError as error:
-        raise InputError(f"the snapshot has no {error}; it is of another method, or damaged") from None
-    if _sizes(record) != _sizes(like):
-        raise InputError(_OF_ANOTHER)
-    header, _, table, conditions, readings = record
-    rows, outputs, spans = readings[:, [r.ROW, r.OUTPUT, r.SPAN]].T
-    is_within = (spans >= 1) & (spans <= np.minimum(rows + 1, statement.horizon)) & (rows < len(table))
-    if not (
-        header[r.LENGTH] + 1 == len(table) == len(conditions)
-        and header[r.READINGS] == len(readings)
-        and (is_within & (outputs >= 0) & (outputs < statement.model.n_outputs)).all()
-        and (np.diff(rows) >= 0).all()
-    ):
-        raise InputError("the snapshot is damaged, or of a longer horizon")
-    return record
+def arrays_of(state: WindowState) -> dict[str, Array]:
+    past = state.past
+    return {
+        "header": np.r_[state.first_step, state.length, state.n_readings, state.curvature, state.watch],
+        "arrival": np.c_[state.arrival_mean, state.arrival_matrix],
+        "table": np.stack([state.values, state.points, state.multipliers], axis=1),
+        "conditions": np.hstack([state.inputs, state.noise_std, state.noise_weights, state.noise_narrowing]),
+        "readings": np.c_[structured_to_unstructured(state.readings, np.dtype(float)), state.reading_weights],
+        "past": np.c_[past.offsets, past.multipliers, past.slacks, past.root],
+    }
 
 
-def _sizes(record: Record) -> tuple[object, ...]:
-    header, arrival, table, conditions, readings = record
-    has_readings = readings.ndim == 2 and readings.shape[1] >= r.EARLIER
-    return header.shape, arrival.shape, table.shape[1:], conditions.shape[1:], has_readings
+def state_of(snapshot: Mapping[str, Array], formulation: Formulation) -> WindowState:
+    """The state in a snapshot. It is checked whole, since kernels check no index."""
+    like = formulation.first_state()
+    expected = arrays_of(like)
+    arrays = {name: np.array(snapshot[name], dtype=float) for name in expected}
+    if _sizes(arrays) != _sizes(expected) or len(arrays["past"]) > most_past_bounds(formulation.data):
+        raise InputError(OF_ANOTHER)
+    header, arrival, table, conditions, readings, past = arrays.values()
+    if not np.isfinite(header[0] + readings[:, :_COUNTS].sum()):
+        raise InputError(_DAMAGED)
+    widths = [part.shape[1] for part in (like.inputs, like.noise_std, like.noise_weights)]
+    state = WindowState(
+        arrival[:, 0],
+        arrival[:, 1:],
+        PastBounds(past[:, _PAST_VECTORS:], *past[:, :_PAST_VECTORS].T),
+        *table.transpose(1, 0, 2),
+        *np.hsplit(conditions, np.cumsum(widths)),
+        unstructured_to_structured(readings[:, :_READING_FIELDS], READING, copy=True),  # type: ignore[call-arg]
+        readings[:, _READING_FIELDS:],
+        *np.split(header[_COUNTS:], [len(like.curvature)]),
+    ).starting_at(int(header[0]))
+    if (*header[1:_COUNTS], len(conditions)) != (state.length, state.n_readings, len(table)):
+        raise InputError(_DAMAGED)
+    return checked(state, formulation)
 
 
-def _released(snapshot: Mapping[str, Any], statement: Statement) -> Record:
-    """Its arrival cost is the information of the scaled states, in column order within the cliques."""
-    model = statement.model
-    states, inputs, mean, values = (
-        np.array(snapshot[name], dtype=float)
-        for name in ("states", "inputs", "arrival_mean", "arrival_information")
+def checked(state: WindowState, formulation: Formulation) -> WindowState:
+    """`state`, if its readings lie within it."""
+    stages, outputs, spans = (state.readings[name] for name in ("stage", "output", "span"))
+    fits_span = (spans >= 1) & (spans <= np.minimum(stages + 1, formulation.horizon))
+    is_within = (
+        fits_span & (stages <= state.length) & (outputs >= 0) & (outputs < formulation.model.n_outputs)
     )
-    members = clique_members(statement.line, statement.released_width)
-    rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None, :])
-    pattern = Pattern(model.n_states, rows.ravel(), columns.ravel())
-    shapes = states.shape[1:], inputs.shape, mean.shape, values.shape
-    if shapes != ((model.n_states,), (len(states) - 1, model.n_inputs), (model.n_states,), (pattern.nnz,)):
-        raise InputError(_OF_ANOTHER)
-    unscaled = sp.diags(1 / statement.scale)
-    arrival = statement.arrival(mean, unscaled @ pattern.matrix(values) @ unscaled)
-    record = statement.record(int(snapshot["first_step"]), arrival, states, inputs)
-    readings = statement.noise.readings(
-        Observation(*(snapshot[f"reading_{name}"] for name in _RELEASED_READINGS))
-    )
-    readings[:, r.ROW] = snapshot["reading_rows"]
-    return record.changed(record.first_step, readings=readings)
+    if not (state.length >= 0 and is_within.all() and (np.diff(stages) >= 0).all()):
+        raise InputError(_DAMAGED)
+    return state
+
+
+def _sizes(arrays: Mapping[str, Array]) -> tuple[object, ...]:
+    header, arrival, table, conditions, readings, past = arrays.values()
+    has_readings = readings.ndim == 2 and readings.shape[1] >= _READING_FIELDS
+    past_width = past.ndim == 2 and past.shape[1] - len(past)
+    return header.shape, arrival.shape, table.shape[1:], conditions.shape[1:], has_readings, past_width

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, as_finite_vector
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.model import Model
+from mhe_traffic.horizon.workspace import Workspace
 from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.registry import solve
 from mhe_traffic.qp.solver import Solver
@@ -63,3 +64,14 @@ class Window:
         program, z = to_cvxpy(self.problem, self.start)
         states = cvxpy.multiply(z[variables.ravel()], np.tile(scale, len(variables)))
         return program, cvxpy.reshape(states, variables.shape, order="C")
+
+
+def window_of(workspace: Workspace) -> Window:
+    """The assembled QP of a workspace. Past bounds count in it by their multipliers."""
+    work = workspace.work
+    past = workspace.state.past
+    states = work.data.n_states
+    linear = work.qp.linear[: work.qp.n_variables].copy()
+    linear[-states:] -= past.multipliers @ past.root[:, :states]
+    built = workspace.problems.build(work, linear)
+    return Window(workspace.formulation.model, built.problem, built.start, workspace.state.first_step)

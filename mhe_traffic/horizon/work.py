@@ -1,139 +1,159 @@
-"""What the kernels of a window work on: the terms that never change, and buffers that are kept."""
+"""The buffers in which one window is solved. Kernels allocate nothing, so all of them are kept."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.tape import Tape
-from mhe_traffic.horizon.record import Record
-from mhe_traffic.qp.bounds import Bounds
-from mhe_traffic.qp.buffers import Buffers
-from mhe_traffic.qp.factor import Factor
-from mhe_traffic.qp.rows import Rows
+from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.jit.buffers import Buffers, Scalar
+from mhe_traffic.horizon.data import ProblemData
+from mhe_traffic.horizon.state import Records, WindowState
+from mhe_traffic.linalg.active_set import ActiveSet
+from mhe_traffic.linalg.factor import Factor
+from mhe_traffic.linalg.least_squares import LeastSquares, Optimum
 
-# The notes: the size and band of the problem, its rows, and how many of the first are the newest readings.
-# Then how many kinks are held, the step whose window is factored, and whether `covariances` is its inverse.
-SIZE, WIDTH, COUNT, NEWEST, KINKS, FACTORED_STEP, INVERTED = range(7)
-# The two tables of `evaluated`.
-STEPPED, READ = range(2)
-# The columns of a rule.
-SLACK, TARGET, SOFTNESS = range(3)
-# What a row comes from, if not from a rule.
-OF_ARRIVAL, OF_MODEL, OF_READING = -3, -2, -1
+# The two tapes of an `Evaluation`.
+DYNAMICS, OUTPUTS = range(2)
+NO_STEP = -1
 
-# What a step leaves in its row of results. Then come its state and standard deviations, if there is room.
-OUTCOME, ITERATIONS, COST, STEP_SIZE, SQUARES, SURPRISE, ALARM, STATE = range(8)
-# How a step ends. From `NEEDS_ROOM` on, it has no estimate.
-CONVERGED, OUT_OF_ITERATIONS, STALLED = range(3)
-NEEDS_ROOM, BAD_INPUT, BAD_READING, STEP_NOT_FINITE, OUTPUT_NOT_FINITE, INACCURATE, SINGULAR_ARRIVAL = range(
-    3, 10
+TERM = np.dtype(
+    [
+        ("function", np.intp),  # its number, or `VARIABLE`
+        ("place", np.intp),  # a function's stage, or a variable's column
+        ("weight", float),
+        ("offset", float),
+        ("is_angle", bool),
+    ],
+    align=True,
 )
+VARIABLE = -1
 
 
 @dataclass(eq=False)
-class Terms(Buffers):
-    """A model, its noise and its constraints, as kernels read them.
-
-    Each row of a window has the same variables: the states, then any noise that has bounds or enters through
-    the model, then a slack for each inequality, which stands for its value and takes its bounds. The
-    functions are numbered likewise: next states, then outputs, then the constraints' rows, called rules.
+class Evaluation(Buffers):
+    """The model's functions along one trajectory.
 
     Attributes:
-        moving: the states before this one have a variable in each row, and the rest one for all rows.
-        noises: how many variables of noise a row has.
-        is_local: whether the arrival cost is banded. If not, it is exact, and the window is factorised by
-            rotations, stage by stage from the last.
-        is_affine: whether every function is.
-        predict: (x, u, w) to the next state. `step` adds the slopes.
-        measure: (x, u) to the other functions. `read` adds the slopes.
-        slope_starts: where each function's entries start in `slope_variables` and `slope_places`. Those
-            tell the variable, and where the slope stands in a tape's result.
-        mix_starts: likewise for each noise in `mix_noises`, which names it and then the noises that it is
-            correlated with. A step's conditions hold each noise's standard deviation, and then a number per
-            entry: the share of its variance that they leave, and their weights in its standardised error.
-            Noise with variables ends them with the share of its variance that its bounds leave.
-        limits: (lower or upper, first row or later, variables).
-        order: the variables of a row, as they are eliminated. `line` holds the states among them.
-        farthest: for each variable, the last in `order` that shares a cost with it.
-        drift: the correlation of the process noise, laid out as a local arrival cost is.
-    """
-
-    states: int
-    moving: int
-    inputs: int
-    noises: int
-    outputs: int
-    horizon: int
-    is_local: bool
-    is_affine: bool
-    has_bounded_noise: bool
-    predict: Tape
-    step: Tape
-    measure: Tape
-    read: Tape
-    slope_starts: Indices
-    slope_variables: Indices
-    slope_places: Indices
-    mix_starts: Indices
-    mix_noises: Indices
-    is_angle: Mask
-    rules: Array
-    limits: Array
-    scale: Array
-    penalty: Array
-    order: Indices
-    line: Indices
-    farthest: Indices
-    drift: Array
-
-
-@dataclass(eq=False)
-class Losses(Buffers):
-    """For each of the `Rows`.
-
-    Attributes:
-        variances: before the Huber loss or the floor has raised them. Zero if rounding hides them.
-        hubers: the greatest force that the Huber loss allows.
-        caps: the same for the merit of a step.
-        origins: a rule's number, or what else the row comes from.
-    """
-
-    variances: Array
-    hubers: Array
-    caps: Array
-    origins: Indices
-
-    @classmethod
-    def empty(cls, rows: int) -> "Losses":
-        return cls(np.zeros(rows), np.zeros(rows), np.zeros(rows), np.zeros(rows, dtype=np.intp))
-
-
-@dataclass(eq=False)
-class Vectors(Buffers):
-    """With one entry for each variable of the window.
-
-    Attributes:
-        point: where the rows are linearised.
-        linear: half the slope of the cost that is not in the rows.
-        draws: the standard normals that make the first state out of an exact arrival cost: their `VALUES`,
-            their `POINTS` and a spare. They are the last variables.
+        point: (columns,) that trajectory, as the QP's variables.
+        results: (`DYNAMICS` or `OUTPUTS`, stages, results of the tape). Both take stage k's states in row k.
+        residuals: (rows,) the objective's.
+        has_jacobians: whether `results` holds those too.
+        merit: the line search's merit function there.
     """
 
     point: Array
-    linear: Array
-    move: Array
-    white: Array
-    gradient: Array
-    claimed: Array
-    claimed_pushes: Array
-    draws: Array
+    results: Array
+    residuals: Array
+    has_jacobians = Scalar(False)
+    merit = Scalar(0.0)
+
+
+@dataclass(eq=False)
+class Residuals(Buffers):
+    """The objective. Residual i is the sum of weight × (variable or function − offset) over its terms.
+
+    Attributes:
+        starts: where each one's `terms` start.
+        terms: of `TERM`.
+        variances: zero for an equality.
+        huber: the largest multiplier that the Huber loss allows, or infinity.
+        magnitudes: of a reading's value, which rounds too.
+        origins: a constraint's number, or what else the residual comes from.
+        penalties: the merit function's penalty parameters.
+        n_newest: the first so many are those of the last stage's readings, in reverse.
+    """
+
+    starts: Indices
+    terms: Records
+    variances: Array
+    huber: Array
+    magnitudes: Array
+    origins: Indices
+    penalties: Array
+    count = Scalar(0)
+    n_terms = Scalar(0)
+    n_newest = Scalar(0)
 
     @classmethod
-    def empty(cls, size: int, states: int) -> "Vectors":
-        point, linear, move, white, gradient, claimed, pushes = np.zeros((7, size))
-        return cls(point, linear, move, white, gradient, claimed, pushes, np.zeros((3, states)))
+    def empty(cls, rows: int, terms: int) -> "Residuals":
+        return cls(
+            starts=np.zeros(rows + 1, np.intp),
+            terms=np.zeros(terms, TERM),
+            variances=np.zeros(rows),
+            huber=np.zeros(rows),
+            magnitudes=np.zeros(rows),
+            origins=np.zeros(rows, np.intp),
+            penalties=np.zeros(rows),
+        )
+
+
+@dataclass(eq=False)
+class Bundle(Buffers):
+    """Linearisations at points that the iteration has tried. Each stage has its own few slots.
+
+    Attributes:
+        points: (stages, slots, states + noises).
+        results: (stages, slots, `DYNAMICS` or `OUTPUTS`, results of the tape).
+        distances: (stages, slots) at most how many standard deviations each lies from the iterate.
+        last_used: (stages, slots) by the `clock`; 0 if the slot is empty.
+        rows: (stages, slots) each one's number among the QP's inequalities.
+        function_multipliers: (stages, functions) the weight of each function in the Lagrangian.
+        gradient: (states + noises,) room for one cutting plane.
+        clock: how many points have been added.
+    """
+
+    points: Array
+    results: Array
+    distances: Array
+    last_used: Indices
+    rows: Indices
+    function_multipliers: Array
+    gradient: Array
+    clock = Scalar(0)
+
+
+@dataclass(eq=False)
+class Candidates(Buffers):
+    """Bounds that the next arrival cost may keep. The fields are those of `PastBounds`.
+
+    Attributes:
+        normals: a row holds the components along the next window's ξ, and then what is left of the normal
+            in the whitened variables of the stages that leave.
+        explained: the length of that first part.
+        width: how many columns of `normals` are in use.
+    """
+
+    normals: Array
+    offsets: Array
+    multipliers: Array
+    slacks: Array
+    explained: Array
+    count = Scalar(0)
+    width = Scalar(0)
+
+
+@dataclass(eq=False)
+class Scratch(Buffers):
+    """Room that holds nothing from one call to the next.
+
+    Attributes:
+        arguments: (stages, states + inputs + noises) for a tape, and `registers` for its work.
+        gradient: (columns,), and so is `direction`.
+        square: (width + 2, width) for the arrival cost's width.
+        values: with `points` and `multipliers`, for a copy of those of the window.
+        errors: (readings,), and so is `outputs`.
+    """
+
+    arguments: Array
+    registers: Array
+    gradient: Array
+    direction: Array
+    square: Array
+    values: Array
+    points: Array
+    multipliers: Array
+    errors: Array
+    outputs: Indices
 
 
 @dataclass(eq=False)
@@ -141,45 +161,37 @@ class Work(Buffers):
     """One estimator's own.
 
     Attributes:
-        spares: room for two copies of the record's table.
-        places: (rows, variables): which of the window's variables each is.
-        evaluated: (`STEPPED` or `READ`, rows, results of the tape). Its last rows are for probes.
-        covariances: a band of the inverse for a local arrival cost, or else a root of one row's covariance.
-        clique: room to regress a few states on one another.
-        outside: a tape that has a `Solver` solve the rows. It sets `claimed` and `claimed_pushes`.
+        columns: (stages, variables) each variable's column in the QP. With a dense arrival cost, the last
+            columns are ξ, the whitened first state: x₀ = x̄ + root @ ξ.
+        current: where the QP is linearised. `trial` is the line search's latest point.
+        optimum: the QP's solution by the factor, by which every solver's answer is measured.
+        step: (columns,) the solver's answer.
+        covariances: for a banded arrival cost, a band of the QP's inverse Hessian; or else
+            (states, columns) a root of one stage's covariance.
+        solver_callback: the `id` of the Python function that hands the QP to a `Solver`.
+        has_plug_in: whether the user's solver is another than the built-in one.
+        has_optimum: whether the dual active set has found `optimum`.
+        factored_step: the step whose whole window is in `factor`, or `NO_STEP`.
+        is_inverted: whether `covariances` is the band of that factor's inverse.
     """
 
-    terms: Terms
-    record: Record
-    spares: Array
-    notes: Indices
-    places: Indices
-    arguments: Array
-    evaluated: Array
-    registers: Array
-    rows: Rows
-    kinks: Rows
-    slopes_beyond: Array
-    losses: Losses
-    vectors: Vectors
+    data: ProblemData
+    state: WindowState
+    columns: Indices
+    residuals: Residuals
+    current: Evaluation
+    trial: Evaluation
+    qp: LeastSquares
     factor: Factor
-    bounds: Bounds
+    active_set: ActiveSet
+    optimum: Optimum
+    step: Array
+    bundle: Bundle
+    candidates: Candidates
     covariances: Array
-    clique: Array
-    outside: Tape
-
-
-class Settings(NamedTuple):
-    """How one call solves its windows. The tolerances are in standard deviations.
-
-    Attributes:
-        first_tolerance: while the window holds the whole record.
-        by_solver: whether every linearised window goes to the `Solver`.
-        weighs_readings: whether the newest readings go into the factor last, which tells their likelihood.
-    """
-
-    iterations: int = 1
-    tolerance: float = np.inf
-    first_tolerance: float = np.inf
-    by_solver: bool = False
-    weighs_readings: bool = False
+    scratch: Scratch
+    solver_callback: int
+    has_plug_in = Scalar(False)
+    has_optimum = Scalar(False)
+    factored_step = Scalar(NO_STEP)
+    is_inverted = Scalar(False)

@@ -6,9 +6,10 @@ from scipy.optimize import lsq_linear
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.constraint import Constraint
+from mhe_traffic.qp.checked import checked_solve, judged_solve
 from mhe_traffic.qp.problem import Problem, Status
 from mhe_traffic.qp.registry import get_solver
-from mhe_traffic.qp.solver import Solver, checked_solve, judged_solve
+from mhe_traffic.qp.solver import Solver
 
 _CLOSE = 1e-5
 

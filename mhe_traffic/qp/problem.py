@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector
+from mhe_traffic.core.arrays import Array, Indices, Mask, as_bounds, as_finite_vector
 from mhe_traffic.core.constraint import Constraint, Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.status import Status
-from mhe_traffic.qp.pattern import Pattern
-from mhe_traffic.qp.states import StateLayout
+from mhe_traffic.linalg.pattern import Pattern
+
+
+class StateLayout(NamedTuple):
+    """State j of row k is `z[variables[k, j]] * scale[j]`, in the model's units."""
+
+    variables: Indices
+    scale: Array
+
+    def states(self, z: Array) -> Array:
+        return np.asarray(z)[self.variables] * self.scale
 
 
 class Problem:
@@ -108,15 +117,16 @@ class Problem:
 
         It is zero at the solution only, and does not change when the objective or a constraint is scaled.
         """
-        gradient, compliance, rows = self.gradient(z), 0.5 / np.abs(self.diagonal), self.constraints
-        moves = []
-        if rows:
-            forces = np.zeros(len(rows)) if multipliers is None else multipliers
-            gradient += rows.A.T @ forces
+        gradient = self.gradient(z)
+        lengths = 0.5 / np.abs(self.diagonal)  # of Newton's step in each variable alone
+        steps = []
+        if rows := self.constraints:
+            y = np.zeros(len(rows)) if multipliers is None else multipliers
+            gradient += rows.A.T @ y
             values = rows.A @ z
-            moves.append((values - rows.clip(values + forces * (rows.squares @ compliance))) / rows.norms)
-        moves.append(z - self.clip(z - gradient * compliance))
-        return float(np.abs(np.concatenate(moves)).max() / max(1.0, np.abs(z).max()))
+            steps.append((values - rows.clip(values + y * (rows.squares @ lengths))) / rows.norms)
+        steps.append(z - self.clip(z - gradient * lengths))
+        return float(np.abs(np.concatenate(steps)).max() / max(1.0, np.abs(z).max()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mhe_traffic.qp.cholesky import BandCholesky
+from mhe_traffic.linalg.lapack_cholesky import BandCholesky
 from mhe_traffic.qp.problem import Problem
 
 _SINGULAR = 1e-10  # a pivot, as a share of its diagonal entry

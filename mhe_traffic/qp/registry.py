@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, as_finite_vector
 from mhe_traffic.core.errors import InputError, MheTrafficError
+from mhe_traffic.qp.checked import checked_solve
 from mhe_traffic.qp.problem import Problem
-from mhe_traffic.qp.solver import Solver, checked_solve
+from mhe_traffic.qp.solver import Solver
 
 PLUG_IN_GROUP = "mhe_traffic.solvers"
 # Imported on first use: CVXPY alone takes two seconds.

@@ -5,9 +5,10 @@ from pathlib import Path
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.qp.checked import MOST_CORRECTIONS, judged_solve
 from mhe_traffic.qp.problem import Problem, Solution
 from mhe_traffic.qp.registry import get_solver
-from mhe_traffic.qp.solver import Solver, claim_of
+from mhe_traffic.qp.solver import Solver
 from mhe_traffic.qp.window_file import save_window
 
 
@@ -30,10 +31,11 @@ class SavingSolver:
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         used = None
         try:
-            solution = self._solver.solve(problem, start)
-            z, _, holds = claim_of(problem, solution)
-            used = problem.clip(z) if holds and z is not None else None
-            return solution
+            # Corrections are asked for here, so that they are not saved as windows.
+            verdict = judged_solve(self._solver, problem, start, corrections=MOST_CORRECTIONS)
+            if verdict.z is not None and not verdict.complaint:
+                used = problem.clip(verdict.z)
+            return Solution(verdict.z, verdict.status, verdict.iterations, verdict.multipliers)
         finally:
             self._save(problem, used, start)
 

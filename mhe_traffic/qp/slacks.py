@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, pairs_within, sums_at
 from mhe_traffic.core.constraint import Constraint
-from mhe_traffic.qp.pattern import Pattern
+from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.problem import Problem
 
 

@@ -12,8 +12,7 @@ from mhe_traffic.core.arrays import Array, as_finite_vector, as_vector
 from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
-from mhe_traffic.qp.problem import Problem
-from mhe_traffic.qp.states import StateLayout
+from mhe_traffic.qp.problem import Problem, StateLayout
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 4_000_000_000

@@ -10,15 +10,16 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.qp.checked import Verdict, judged_solve
 from mhe_traffic.qp.problem import Problem, Status
 from mhe_traffic.qp.registry import BrokenPlugIn, get_solver
-from mhe_traffic.qp.solver import Solver, Verdict, judged_solve
+from mhe_traffic.qp.solver import Solver
 from mhe_traffic.qp.window_file import SavedWindow, load_window
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One solver on one window. Status, objective and residual are ours, not the solver's."""
+    """One solver on one window. Status, objective, error and residual are ours, not the solver's."""
 
     window: str
     solver: str
@@ -26,6 +27,7 @@ class Trial:
     objective: float
     seconds: float
     iterations: int
+    error_std: float
     residual: float
     message: str
 
@@ -81,6 +83,7 @@ def summary(trials: pd.DataFrame) -> pd.DataFrame:
         mean_iterations=("iterations", "mean"),
         mean_objective=("objective", "mean"),
         worst_excess=("excess", "max"),
+        worst_error_std=("error_std", "max"),
         worst_residual=("residual", "max"),
     )
 
@@ -98,7 +101,7 @@ def _trials(files: list[Path], name: str, choice: str | Solver, warm: bool) -> I
         except (BrokenPlugIn, SolveError) as error:
             verdict = Verdict(Status.FAILED, str(error))
         objective = np.nan if verdict.z is None else window.problem.objective(verdict.z)
-        measures = objective, verdict.seconds, verdict.iterations, verdict.residual
+        measures = objective, verdict.seconds, verdict.iterations, verdict.error_std, verdict.residual
         yield Trial(file.name, name, verdict.status.value, *measures, verdict.complaint)
         before = window
 
@@ -107,7 +110,7 @@ def _following(window: SavedWindow, before: SavedWindow) -> SavedWindow:
     """As in a running estimator: with a start, and with the same pattern object while it fits."""
     problem, start = window.problem, window.start
     if len(problem) == len(before.problem) and problem.pattern.same_as(before.problem.pattern):
-        parts = problem.H.data, problem.q, problem.lower, problem.upper, problem.constraints
+        parts = problem.H.data, problem.q, problem.lower, problem.upper, problem.constraints, problem.layout
         problem = Problem.on_pattern(before.problem.pattern, *parts)
     if start is None and len(problem) == len(before.problem):
         start = before.z

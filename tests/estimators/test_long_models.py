@@ -1,4 +1,4 @@
-"""MHE with a local arrival cost, and snapshots that release 0.1 stored."""
+"""MHE on long models, and snapshots that earlier releases stored."""
 
 from dataclasses import replace
 
@@ -19,12 +19,13 @@ def chain():
 
 
 @pytest.mark.parametrize(
-    ("horizon", "width", "tolerance"), [(1, None, 0.02), (3, None, 0.02), (2, SIZE, 1e-8)]
+    ("horizon", "width", "tolerance"),
+    [(1, "auto", 0.02), (3, "auto", 0.02), (2, SIZE, 1e-8), (2, None, 1e-8)],
 )
 def test_it_is_close_to_the_kalman_filter_and_smoother(horizon, width, tolerance):
     system = chain()
     record, mhe = system.record(20), mt.MHE(*system.parts(), horizon, arrival_width=width)
-    assert mhe.snapshot()["arrival"].shape[1] - 1 == (width or 12)
+    assert mhe.snapshot()["arrival"].shape[1] - 1 == (12 if width == "auto" else SIZE)
     estimates, (means, covariances) = [mhe.step(y, u) for y, u in record], system.kalman_filter(record)
     assert_allclose([estimate.state for estimate in estimates], means, atol=tolerance)
     assert_allclose([estimate.std for estimate in estimates], stds(covariances), atol=tolerance)
@@ -41,7 +42,7 @@ def test_bounds_and_constraints_give_what_osqp_gives(lower):
     system, rule = chain(), mt.Constraint(np.eye(SIZE)[10] - np.eye(SIZE)[11], upper=-0.5)
     ys, us = map(np.array, zip(*system.record(5), strict=True))
     ours, theirs = (
-        mt.MHE(*system.parts(lower=lower), 3, name, constraints=rule).run(ys, us)
+        mt.MHE(*system.parts(lower=lower), 3, name, arrival_width="auto", constraints=rule).run(ys, us)
         for name in ("banded", "osqp")
     )
     assert_allclose(ours.states, theirs.states, atol=1e-6)
@@ -50,7 +51,7 @@ def test_bounds_and_constraints_give_what_osqp_gives(lower):
 
 def test_an_outputs_spread_counts_the_covariances_of_its_states():
     system = replace(chain(), C=(np.eye(SIZE) - np.eye(SIZE, k=1) + np.eye(SIZE, k=2) / 2)[::5])
-    record, mhe = system.record(3), mt.MHE(*system.parts(), 3)
+    record, mhe = system.record(3), mt.MHE(*system.parts(), 3, arrival_width="auto")
     estimate, covariances = [mhe.step(y, u) for y, u in record][-1], system.rts_smoother(record)[1]
     spreads = [estimate.spread(row).outputs for row in (1, 2, -1)]
     assert_allclose(spreads, stds(system.C @ covariances @ system.C.T), atol=1e-9)
@@ -59,7 +60,7 @@ def test_an_outputs_spread_counts_the_covariances_of_its_states():
 def test_a_parameter_makes_up_for_its_drift_when_its_window_leaves():
     kept, size, steps = 0.8, SIZE, 4
     model = mt.Model(lambda x: kept * x + 0.1, states=size, parameters=size - 1)
-    mhe = mt.MHE(model, mt.Noise(0.3, 1.0), mt.Prior(2.0, 1.0), steps)
+    mhe = mt.MHE(model, mt.Noise(0.3, 1.0), mt.Prior(2.0, 1.0), steps, arrival_width="auto")
     reading = mt.Observation([5], [4.0], [1.0], spans=steps)
     estimates = [mhe.step(y) for y in [None] * (steps - 1) + [reading, None]]
     share = kept**steps
@@ -71,7 +72,10 @@ def test_a_parameter_makes_up_for_its_drift_when_its_window_leaves():
 
 def test_a_reused_factor_gives_the_same_bits_as_a_restored_run():
     system = chain()
-    record, (first, second) = system.record(6), (mt.MHE(*system.parts(lower=-1), 1) for _ in range(2))
+    record, (first, second) = (
+        system.record(6),
+        (mt.MHE(*system.parts(lower=-1), 1, arrival_width="auto") for _ in range(2)),
+    )
     for y, u in record:
         second.restore(first.snapshot())
         ours, restored = first.step(y, u), second.step(y, u)
@@ -82,7 +86,7 @@ def stored_cases():
     small = LinearSystem.random(3)
     return {
         "small": (small, lambda: mt.MHE(*small.parts(), 3)),
-        "long": (chain(), lambda: mt.MHE(*chain().parts(), 2)),
+        "long": (chain(), lambda: mt.MHE(*chain().parts(), 2, arrival_width="auto")),
         "classic": (small, lambda: mt.ClassicMHE(small.parts()[0], small.mean, 3)),
     }
 

@@ -20,6 +20,7 @@ _COLUMNS = {
     "mean_iterations": ("iterations", 1, ",.1f"),
     "mean_objective": ("objective", 1, ".10g"),
     "worst_excess": ("above best", 1, ".0e"),
+    "worst_error_std": ("error, sd", 1, ".0e"),
     "worst_residual": ("residual", 1, ".0e"),
 }
 

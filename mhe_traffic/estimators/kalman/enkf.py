@@ -70,7 +70,7 @@ class EnKF(Filter[Array]):
         self._check_memory(window)
         self._localisation = None if positions is None else _Localisation(model, positions, radius)
         self.rng = np.random.default_rng(seed)
-        mean, covariance = prior.sized(model)
+        mean, covariance = prior.given_fixed_states(model)
         # (steps, members, states)
         self.belief = model.clip(mean + deviations(covariance.sample(self.members, self.rng)))[None]
 

@@ -140,7 +140,7 @@ class Filter(Estimator, Generic[B]):
     def _take_arrays(self, arrays: Mapping[str, np.ndarray]) -> None: ...
 
     def _checked(self, noise: Any) -> ModelNoise:
-        return ModelNoise(noise, self.model)
+        return ModelNoise(noise, self.model).without_fixed_states(self.model)
 
     def _advance(self, y: Reading, u: ArrayLike | None, noise: Any = None, rows: int = 1) -> dict[str, Any]:
         """Take a step and keep at least `rows` rows. Returns the fields of its `Estimate`."""

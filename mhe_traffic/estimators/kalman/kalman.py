@@ -51,7 +51,7 @@ class KalmanFilter(Filter[Any]):
         self._square_root = True if rows else square_root
         self._roots = SquareRootForm(maps, Projection(rows, model) if rows else None)
         self._covariances = (UnscentedCovariance if maps.reach else TangentCovariance)(maps)
-        mean, covariance = prior.sized(model)
+        mean, covariance = prior.given_fixed_states(model)
         self._check_memory(window, "use the ensemble filter or MHE", self._suits_roots(window))
         if self._suits_roots(window):
             self.belief = RootBelief(model.clip(mean), covariance.root(), model.n_states)

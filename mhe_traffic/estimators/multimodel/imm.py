@@ -77,7 +77,7 @@ class IMM(Filter[Mixture]):
             raise InputError("a Bank's model cannot have disturbances; use a SwitchingModel")
         with np.errstate(divide="ignore"):
             log_probabilities = np.log(checked_probabilities(mode_probabilities, count))
-        mean, covariance = prior.sized(self.model)
+        mean, covariance = prior.given_fixed_states(self.model)
         means, spreads = self.model.clip(mean)[None], self._members.first(covariance)[None]
         members = means.repeat(count, axis=0), spreads.repeat(count, axis=0)
         self.belief = Mixture(

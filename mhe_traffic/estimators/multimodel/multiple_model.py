@@ -97,7 +97,7 @@ class MultipleModelFilter(Estimator):
         floats = _WORKING_COPIES * self.n_samples * model.normal.n_states
         check_memory(floats, f"a cloud of {self.n_samples:,} samples", "use fewer members, or emmpf")
         self.rng, self.last_step = np.random.default_rng(seed), 0
-        mean, covariance = prior.sized(model.normal)
+        mean, covariance = prior.given_fixed_states(model.normal)
         states = model.normal.clip(mean + covariance.sample(self.members, self.rng))
         self.cloud = self._first_cloud(states, checked_probabilities(mode_probabilities, model.chain.n_modes))
 

@@ -24,6 +24,7 @@ def _mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
         horizon_of(setup),
         settings.solver,
         iterations=settings.iterations,
+        arrival_width="auto",
         constraints=constraints,
     )
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.qp.cholesky import BandCholesky
+from mhe_traffic.linalg.lapack_cholesky import BandCholesky
 from mhe_traffic.qp.problem import Problem
 
 FEW = 64  # bounds that cost about as much as one or two factorisations

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, sums_at
-from mhe_traffic.qp.cholesky import BandCholesky
+from mhe_traffic.linalg.lapack_cholesky import BandCholesky
 from mhe_traffic.qp.problem import Problem, Solution, Status
 from mhe_traffic.qp.solvers.banded.active_set import PINNING
 

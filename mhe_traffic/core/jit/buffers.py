@@ -1,0 +1,204 @@
+"""Groups of kept arrays that kernels take by reference.
+
+Numba passes a tuple by value, nine words for each array. With a window's sixty arrays that takes minutes to
+compile and microseconds to call. A `Buffers` is one pointer, and a kernel loads only the fields that it uses.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+from mhe_traffic.core.compiled import kernel
+
+T = TypeVar("T", int, float, bool)
+
+
+def buffered(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """A kernel on kept buffers. It allocates nothing, and so counts no references."""
+    if function is None:
+        return partial(buffered, **options)
+    compiled = kernel(function, _nrt=False, fastmath={"contract"}, **options)
+    if hasattr(compiled, "get_call_template"):  # or it would compile again for each constant that it is given
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
+    return compiled
+
+
+inner = partial(buffered, no_cpython_wrapper=True)  # for one that Python never calls
+
+
+def leave_loops_alone(builder: Any) -> None:
+    """The kernel's loops are short, or in lanes already. Unrolled, they take longer to compile and to run."""
+    builder.function.attributes.add("optsize")
+
+
+class Scalar(Generic[T]):
+    """A number in a `Buffers` that Python and kernels may both assign to, as in `count = Scalar(0)`."""
+
+    def __init__(self, initial: T) -> None:
+        self._initial: T = initial
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._key = f"_{name}"
+
+    def __get__(self, buffers: "Buffers", owner: type) -> T:
+        held = buffers.__dict__.get(self._key, self._initial)
+        return held.item() if type(held) is np.ndarray else held
+
+    def __set__(self, buffers: "Buffers", value: T) -> None:
+        if type(held := buffers.__dict__.get(self._key)) is np.ndarray:
+            held[0] = value
+        else:
+            buffers.__dict__[self._key] = value
+
+    def cell(self, buffers: "Buffers") -> np.ndarray:
+        """Move the number into an array, where a kernel can reach it. Most copies never need one."""
+        held = buffers.__dict__.get(self._key, self._initial)
+        if type(held) is not np.ndarray:
+            held = buffers.__dict__[self._key] = np.array([held], type(self._initial))
+        return held
+
+
+@dataclass(eq=False)
+class Buffers:
+    """The base of dataclasses that hold arrays, whole numbers, truth values, `Scalar`s and other `Buffers`.
+
+    Once a kernel has seen one, its arrays may be written to, but only a `Scalar` may be replaced.
+    """
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, field.name) for field in fields(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        scalars = {name: getattr(self, name) for name in self._scalars()}
+        return type(self), tuple(self), (None, scalars)  # without the addresses
+
+    @cached_property
+    def address(self) -> int:
+        words = [word for value in self for word in _words_of(value)]
+        words += [cell.ctypes.data for cell in self._cells().values()]
+        self._words = np.array(words, dtype=np.intp)
+        return int(self._words.ctypes.data)
+
+    @cached_property
+    def _numba_type_(self) -> types.Type:
+        members = {field.name: numba.typeof(getattr(self, field.name)) for field in fields(self)}
+        scalars = {name: numba.from_dtype(cell.dtype) for name, cell in self._cells().items()}
+        return _Type(members, scalars)
+
+    @classmethod
+    def _scalars(cls) -> dict[str, Scalar[Any]]:
+        return {name: value for name, value in vars(cls).items() if isinstance(value, Scalar)}
+
+    def _cells(self) -> dict[str, np.ndarray]:
+        return {name: scalar.cell(self) for name, scalar in self._scalars().items()}
+
+
+def _words_of(value: Any) -> list[int]:
+    if isinstance(value, np.ndarray):
+        return [value.size, value.ctypes.data, *value.shape, *value.strides]
+    return [value.address if isinstance(value, Buffers) else int(value)]
+
+
+class _Type(types.Type):
+    def __init__(self, members: dict[str, Any], scalars: dict[str, Any]) -> None:
+        listed = [", ".join(f"{name}: {kind}" for name, kind in part.items()) for part in (members, scalars)]
+        super().__init__("Buffers({}; {})".format(*listed))
+        self.kinds = members | scalars
+        self.scalars = set(scalars)
+        self.offsets = {}
+        offset = 0
+        for name, kind in self.kinds.items():
+            self.offsets[name] = offset
+            offset += 2 + 2 * kind.ndim if isinstance(kind, types.Array) else 1
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[Any, ...]]:
+        return "Buffers", ()  # short, since Numba numbers its symbols anyway
+
+
+register_model(_Type)(models.OpaqueModel)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Type
+
+    def generic_resolve(self, buffers: _Type, name: str) -> Any:  # type: ignore[override]
+        return buffers.kinds.get(name)
+
+
+@unbox(_Type)
+def _unbox(_: _Type, value: Any, call: Any) -> NativeValue:
+    address = call.pyapi.object_getattr_string(value, "address")
+    failed = cgutils.is_null(call.builder, address)
+    pointer = cgutils.alloca_once(call.builder, cgutils.voidptr_t)
+    with cgutils.if_likely(call.builder, call.builder.not_(failed)):
+        call.builder.store(call.pyapi.long_as_voidptr(address), pointer)
+        call.pyapi.decref(address)
+    return NativeValue(call.builder.load(pointer), is_error=failed)
+
+
+def _word(builder: Any, pointer: Any, number: int, into: Any) -> Any:
+    place = builder.gep(builder.bitcast(pointer, cgutils.intp_t.as_pointer()), [cgutils.intp_t(number)])
+    loaded = builder.load(builder.bitcast(place, into.as_pointer()))
+    loaded.set_metadata("invariant.load", builder.module.add_metadata([]))  # lets it leave a loop
+    return loaded
+
+
+def _cell(context: Any, builder: Any, buffers: _Type, pointer: Any, name: str) -> Any:
+    return _word(
+        builder, pointer, buffers.offsets[name], context.get_data_type(buffers.kinds[name]).as_pointer()
+    )
+
+
+@lower_setattr_generic(_Type)
+def _assign(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    buffers, given = signature.args
+    assert name in buffers.scalars, f"{name} is not a Scalar"
+    kind = buffers.kinds[name]
+    value = context.cast(builder, values[1], given, kind)
+    context.pack_value(builder, kind, value, _cell(context, builder, buffers, values[0], name))
+
+
+@lower_getattr_generic(_Type)
+def _field(context: Any, builder: Any, buffers: _Type, pointer: Any, name: str) -> Any:
+    leave_loops_alone(builder)
+    kind = buffers.kinds[name]
+    if name in buffers.scalars:
+        return context.unpack_value(builder, kind, _cell(context, builder, buffers, pointer, name))
+
+    def word(number: int, into: Any = cgutils.intp_t) -> Any:
+        return _word(builder, pointer, buffers.offsets[name] + number, into)
+
+    native = context.get_value_type(kind)
+    if isinstance(kind, types.Boolean):
+        return cgutils.is_true(builder, word(0))
+    if not isinstance(kind, types.Array):
+        return word(0, native)
+    model, array = context.data_model_manager[kind], native(None)
+    parts = {
+        "nitems": word(0),
+        "itemsize": cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype))),
+        "data": word(1, context.get_data_type(kind.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, [word(2 + axis) for axis in range(kind.ndim)]),
+        "strides": cgutils.pack_array(builder, [word(2 + kind.ndim + axis) for axis in range(kind.ndim)]),
+    }
+    for part, value in parts.items():
+        array = model.set(builder, array, value, part)
+    return array

@@ -1,0 +1,89 @@
+"""The error of linearising a stage that is about to leave the window.
+
+With a function's Hessian H and the first state's covariance P, that error has the variance ½ tr(HPHP). It is
+added to the stage's noise when it leaves, so a state that is still in doubt does not make the arrival cost
+sure of its own tangents. HP is found from the Jacobians one standard deviation away, along each column of a
+root of P.
+"""
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.jit.buffers import inner
+from mhe_traffic.core.jit.vectors import add, dot, fill
+from mhe_traffic.core.tape import run_tape_in
+from mhe_traffic.horizon.data import ProblemData
+from mhe_traffic.horizon.layout import first_whitened_column
+from mhe_traffic.horizon.linearisation import set_arguments, tape_of
+from mhe_traffic.horizon.work import DYNAMICS, OUTPUTS, Work
+
+
+@inner
+def measure_curvature(work: Work) -> None:
+    """Write `work.state.curvature`, for a factored window with a dense arrival cost."""
+    data = work.data
+    states = data.n_states
+    root = work.scratch.square
+    product = work.scratch.gradient
+    _first_state_root(work, root)
+    _evaluate_probes(work, root, DYNAMICS)
+    _evaluate_probes(work, root, OUTPUTS)
+    for function in range(len(work.state.curvature)):
+        tape = tape_of(data, function)[0]
+        tangent = work.current.results[tape, 0]
+        variance = 0.0
+        for probe in range(states):
+            fill(product, states, 0.0)
+            for i in range(data.jacobian_starts[function], data.jacobian_starts[function + 1]):
+                j = data.jacobian_variables[i]
+                place = data.jacobian_places[i]
+                change = work.trial.results[tape, probe, place] - tangent[place]
+                if j < states and change != 0 and np.isfinite(change):
+                    add(product, change, root[j], states)
+            variance += dot(product, product, states) / 2
+        work.state.curvature[function] = variance
+
+
+@inner
+def _first_state_root(work: Work, root: Array) -> None:
+    """ξ has the last columns, so the factor's last rows alone give its covariance."""
+    factor = work.factor
+    first = first_whitened_column(work)
+    whitened = work.scratch.gradient
+    for probe in range(work.data.n_states):
+        for i in range(probe, -1, -1):
+            count = min(factor.ends[first + i] - first, probe + 1) - i - 1
+            whitened[i] = -dot(factor.band[first + i, 1:], whitened[i + 1 :], count)
+            whitened[i] += np.sqrt(factor.variances[first + i]) if i == probe else 0.0
+        for rank, j in enumerate(work.data.state_order):
+            root[j, probe] = dot(work.state.arrival_matrix[rank], whitened, min(rank, probe) + 1)
+
+
+@inner
+def _evaluate_probes(work: Work, root: Array, tape: int) -> None:
+    """Into `work.trial`, with a row for each column of the root."""
+    data = work.data
+    state = work.state
+    arguments = work.scratch.arguments[: data.n_states]
+    stage = 1 if tape == DYNAMICS else 0  # of the input and the noise
+    for probe in range(data.n_states):
+        set_arguments(data, arguments[probe], state.points[0], state.inputs[stage], state.points[stage])
+        _move_within_bounds(data, root[: data.n_states, probe], arguments[probe])
+    jacobian = data.dynamics_jacobian if tape == DYNAMICS else data.outputs_jacobian
+    run_tape_in(jacobian, work.scratch.registers, arguments, work.trial.results[tape])
+
+
+@inner
+def _move_within_bounds(data: ProblemData, step: Array, x: Array) -> None:
+    """Forwards or backwards, whichever the bounds cut off less."""
+    lower = data.lower[1]
+    upper = data.upper[1]
+    cut_off = 0.0
+    for j in range(len(step)):
+        if step[j] != 0:
+            above = min(upper[j] - x[j], abs(step[j]))
+            below = min(x[j] - lower[j], abs(step[j]))
+            cut_off += (below - above) / step[j]
+    sign = -1.0 if cut_off > 0 else 1.0
+    for j in range(len(step)):
+        x[j] = min(max(x[j] + sign * step[j], lower[j]), upper[j])

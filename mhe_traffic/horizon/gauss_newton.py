@@ -1,0 +1,101 @@
+"""The loop that solves a window: Gauss-Newton with bounds and constraints, which is a form of SQP."""
+
+import numpy as np
+
+from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.horizon import outcomes
+from mhe_traffic.horizon.assembly import assemble_qp
+from mhe_traffic.horizon.bundle import add_cutting_planes, clear_bundle, mark_active_planes
+from mhe_traffic.horizon.line_search import line_search, move_estimate, update_penalties
+from mhe_traffic.horizon.linearisation import evaluate_linearised, linearise
+from mhe_traffic.horizon.optimality import (
+    FAILED_QP_ERROR,
+    GO_ON,
+    distance_from_optimum,
+    is_quadratic,
+    newton_decrement,
+    residual_mismatch,
+    stationarity_error,
+    stop_test,
+)
+from mhe_traffic.horizon.past_bounds import add_past_bounds, record_past_bounds
+from mhe_traffic.horizon.state import Records
+from mhe_traffic.horizon.subproblem import factorise, solve_qp
+from mhe_traffic.horizon.work import Work
+
+
+@inner
+def gauss_newton(work: Work, iterations: int, tolerance: float, report: Records) -> int:
+    """Improve `work.state.values` until they are within `tolerance` standard deviations of an optimum.
+
+    The window's residuals must have been listed. Fills in `report`, a `REPORT`.
+
+    Returns:
+        How the iteration ended, as one of the `outcomes`.
+    """
+    clear_bundle(work)
+    report.iterations = 0
+    report.optimality = np.inf
+    step_length = 1.0
+    outcome = GO_ON
+    while outcome == GO_ON:
+        report.iterations += 1
+        is_first = report.iterations == 1
+        is_last = report.iterations == iterations
+
+        # 1. Linearise the model at the estimate.
+        linearise(work)
+
+        # 2. Assemble the QP.
+        failure = assemble_qp(work, work.state.length)
+        if failure:
+            return failure
+        add_past_bounds(work)
+        add_cutting_planes(work)
+
+        # 3. Call the solver. Its answer is the step.
+        report.log_likelihood = factorise(work)
+        qp_error = stationarity_error(work) if solve_qp(work) else np.inf
+        decrement = newton_decrement(work)
+        if not qp_error <= FAILED_QP_ERROR * max(decrement, 1.0):
+            return outcomes.QP_FAILED
+        record_past_bounds(work)
+        mark_active_planes(work)
+        if is_first:
+            report.squares = _innovation_squares(work)
+
+        # 4. Search along the step, and write the new estimate.
+        update_penalties(work, is_first)
+        goes_on = not (is_last or decrement <= tolerance or is_quadratic(work))
+        had_moved = step_length > 0
+        step_length = line_search(work, decrement, goes_on)
+        report.cost = work.trial.merit
+
+        # 5. Check the estimate as it was written.
+        previous = report.optimality
+        report.optimality = qp_error + distance_from_optimum(work, decrement, step_length)
+        outcome = stop_test(report.optimality, previous, tolerance, had_moved or step_length > 0, is_last)
+    return outcome
+
+
+@buffered
+def solve_linearised(work: Work) -> int:
+    """Take the solver's answer to an assembled and factored QP as the estimate, and check it against the QP.
+
+    `ClassicMHE` and the smoother do this in place of iterating. Returns `SUCCESS` or `QP_FAILED`.
+    """
+    if not solve_qp(work):
+        return outcomes.QP_FAILED
+    move_estimate(work, 1.0)
+    evaluate_linearised(work)
+    error = stationarity_error(work) + residual_mismatch(work)
+    return outcomes.SUCCESS if error <= FAILED_QP_ERROR else outcomes.QP_FAILED
+
+
+@inner
+def _innovation_squares(work: Work) -> float:
+    """eᵀS⁻¹e of the newest readings, if the QP is linearised at their prediction."""
+    squares = 0.0
+    for row in range(work.residuals.n_newest):
+        squares += work.qp.residuals[row] * work.optimum.row_multipliers[row]
+    return squares

@@ -1,0 +1,154 @@
+"""How far an estimate is from the window's optimum, and when the iteration stops.
+
+Every distance is in the window's standard deviations: a step d has the length √(dᵀHd), where H is the inverse
+of the window's covariance. So no state moves by more than that many of its own standard deviations.
+"""
+
+import numpy as np
+
+from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.vectors import dot
+from mhe_traffic.horizon import outcomes
+from mhe_traffic.horizon.bundle import linearisation_error
+from mhe_traffic.horizon.subproblem import is_solved_in_python
+from mhe_traffic.horizon.work import Work
+from mhe_traffic.linalg.factor import back_substitute, whiten
+from mhe_traffic.linalg.least_squares import (
+    CLEAR_OF_ROUNDING,
+    LeastSquares,
+    is_stiff,
+    lagrangian_gradient,
+    row_times,
+)
+from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
+
+GO_ON = -1
+# Of the step's length, or of one standard deviation. With a larger error, a QP's solution is of no use.
+FAILED_QP_ERROR = 0.1
+# Floors that count as an equality's standard deviation, if a solver in Python must meet it.
+_SOLVER_FLOORS = 1e8
+
+
+@buffered
+def stop_test(optimality: float, previous: float, tolerance: float, has_moved: bool, is_last: bool) -> int:
+    """Whether the iteration ends, and how.
+
+    Args:
+        optimality: how far the estimate, as it is written, may lie from the optimum.
+        previous: the same of the iteration before.
+        has_moved: whether the line search has found a step in either of the two.
+        is_last: whether no further iteration is allowed.
+
+    Returns:
+        `SUCCESS`, `STALLED`, `ITERATION_LIMIT` or `GO_ON`. Only a small `optimality` gives `SUCCESS`.
+    """
+    if optimality <= tolerance:
+        return outcomes.SUCCESS
+    is_improving = optimality < previous
+    if optimality <= ACCEPTED_ERROR_STD and (is_last or not is_improving):
+        return outcomes.SUCCESS  # rounding, or the solver, allows no better
+    if not has_moved and optimality >= previous:
+        return outcomes.STALLED
+    return outcomes.ITERATION_LIMIT if is_last else GO_ON
+
+
+@inner
+def distance_from_optimum(work: Work, decrement: float, step_length: float) -> float:
+    """How far the states that the line search has written may lie from the window's optimum.
+
+    After a full step, their residuals must be those that the QP's optimum predicts. That finds the solver's
+    error, the model's curvature, and any fault in writing them. Unless the QP is the window's very problem,
+    the step itself must be short too.
+    """
+    if step_length < 1:
+        return decrement
+    mismatch = residual_mismatch(work)
+    return mismatch if is_quadratic(work) else max(mismatch, decrement)
+
+
+@inner
+def newton_decrement(work: Work) -> float:
+    """The length of the QP's optimal step. Cutting planes count as far as they lie from the iterate."""
+    squares = 2 * linearisation_error(work)
+    for row in range(work.qp.n_rows):
+        squares += _squared_length(work, row, work.optimum.changes[row])
+    return np.sqrt(squares)
+
+
+@inner
+def residual_mismatch(work: Work) -> float:
+    """The distance between the residuals of `work.trial` and those of the QP's optimum."""
+    squares = 0.0
+    for row in range(work.qp.n_rows):
+        predicted = work.qp.residuals[row] + work.optimum.changes[row]
+        squares += _squared_length(work, row, work.trial.residuals[row] - predicted)
+    return np.sqrt(squares)
+
+
+@inner
+def is_quadratic(work: Work) -> bool:
+    """Whether the model is affine and no Huber loss is at work."""
+    residuals = work.residuals
+    if not work.data.is_affine:
+        return False
+    for row in range(residuals.count):
+        if residuals.huber[row] < np.inf:
+            is_reweighted = work.qp.variances[row] != residuals.variances[row]
+            if is_reweighted or abs(work.optimum.row_multipliers[row]) > residuals.huber[row]:
+                return False
+    return True
+
+
+@inner
+def stationarity_error(work: Work) -> float:
+    """How far `work.optimum` is from solving the QP: the whitened length of the Lagrangian's gradient."""
+    gradient = work.scratch.gradient
+    size = work.qp.n_variables
+    _refine_multipliers(work)
+    lagrangian_gradient(work.qp, work.optimum, gradient)
+    whiten(work.factor, size, gradient)
+    return np.sqrt(dot(gradient, gradient, size))
+
+
+@inner
+def _refine_multipliers(work: Work) -> None:
+    """Find the multipliers of exact readings and equalities, whose residuals are mere rounding.
+
+    They come from the step that would correct the gradient without them. Where equalities repeat one another,
+    that gives the least multipliers that will do.
+    """
+    qp = work.qp
+    multipliers = work.optimum.row_multipliers
+    count = 0
+    for row in range(qp.n_rows):
+        if _needs_refining(qp, row):
+            count += 1
+            if qp.variances[row] <= qp.floors[row] ** 2:
+                multipliers[row] = 0.0
+    if not count:
+        return
+    gradient = work.scratch.gradient
+    correction = work.scratch.direction
+    lagrangian_gradient(qp, work.optimum, gradient)
+    whiten(work.factor, qp.n_variables, gradient)
+    back_substitute(work.factor, qp.n_variables, gradient, False, correction)
+    for row in range(qp.n_rows):
+        if _needs_refining(qp, row):
+            multipliers[row] -= row_times(qp, row, correction) / qp.variances[row]
+
+
+@inner(forceinline=True)
+def _needs_refining(qp: LeastSquares, row: int) -> bool:
+    return not qp.defines[row] and is_stiff(qp, row) and qp.variances[row] > 0
+
+
+@inner(forceinline=True)
+def _squared_length(work: Work, row: int, change: float) -> float:
+    """Of a change in one residual. An equality has no standard deviation, so its rounding stands in."""
+    if change == 0:
+        return 0.0
+    variance = work.qp.variances[row]
+    floor = work.qp.floors[row]
+    is_loose = variance <= floor * floor and is_solved_in_python(work)
+    blur = floor * (_SOLVER_FLOORS if is_loose else CLEAR_OF_ROUNDING)
+    return change * change / (variance + blur * blur)

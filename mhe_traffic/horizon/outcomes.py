@@ -1,0 +1,47 @@
+"""How a step is to be taken, and how it ended."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# With these, a step has an estimate. `SUCCESS` is also what its parts return when nothing went wrong.
+SUCCESS, ITERATION_LIMIT, STALLED = range(3)
+# With these it has none. `NEEDS_ROOM` asks for larger buffers, and the others are errors.
+NEEDS_ROOM, BAD_INPUT, BAD_READING, DYNAMICS_NOT_FINITE, OUTPUT_NOT_FINITE, QP_FAILED, SINGULAR_ARRIVAL = (
+    range(3, 10)
+)
+
+
+class Report(NamedTuple):
+    """What a step says of itself.
+
+    Attributes:
+        optimality: how many standard deviations the estimate may lie from the optimum.
+        squares: eᵀS⁻¹e of the innovations e, whose covariance is S.
+        alarm: as `first_alarm` returns it.
+    """
+
+    outcome: int
+    iterations: int
+    cost: float
+    optimality: float
+    squares: float
+    log_likelihood: float
+    alarm: int
+
+
+REPORT = np.dtype(list(Report.__annotations__.items()))  # as kernels write it
+
+
+class Settings(NamedTuple):
+    """The tolerances are in standard deviations.
+
+    Attributes:
+        first_tolerance: while the window holds the whole record.
+        with_moments: whether each step's state, standard deviations and likelihood are wanted.
+    """
+
+    iterations: int
+    tolerance: float
+    first_tolerance: float
+    with_moments: bool

@@ -1,0 +1,207 @@
+"""All that a moving-horizon estimator remembers: its arrival cost, its stages and their readings."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.jit.buffers import Buffers, Scalar, inner
+from mhe_traffic.core.jit.vectors import copy, copy_rows
+
+Records = Any  # a structured array, or one of its entries
+
+READING = np.dtype(
+    [
+        ("stage", np.intp),
+        ("output", np.intp),
+        ("span", np.intp),  # it is the output's mean over so many stages, which end with its own
+        ("value", float),
+        ("variance", float),
+        ("share", float),  # of the value, as a further standard deviation
+        ("huber", float),
+        ("total_variance", float),  # with the share
+        ("innovation", float),
+    ]
+)
+READING_BYTES = np.dtype((np.void, READING.itemsize))  # NumPy copies these ten times as fast as their fields
+
+
+class Measurements(NamedTuple):
+    """Readings in the order of their stages.
+
+    Attributes:
+        readings: (count,) of `READING`.
+        weights: (count, most) of the readings before each, nearest first, that make its error independent.
+    """
+
+    readings: Records
+    weights: Array
+
+    @classmethod
+    def empty(cls, count: int = 0, most: int = 0) -> "Measurements":
+        return cls(np.zeros(count, READING), np.zeros((count, most)))
+
+    def select(self, which: Any) -> "Measurements":
+        return Measurements(self.readings.view(READING_BYTES)[which].view(READING), self.weights[which])
+
+    @staticmethod
+    def joined(*parts: "Measurements") -> "Measurements":
+        most = max(part.weights.shape[1] for part in parts)
+        weights = [np.pad(part.weights, ((0, 0), (0, most - part.weights.shape[1]))) for part in parts]
+        return Measurements(np.concatenate([part.readings for part in parts]), np.concatenate(weights))
+
+
+@dataclass(eq=False)
+class PastBounds(Buffers):
+    """Bounds on stages that have left: offsets + root @ (ξ, η) ≥ 0. `past_bounds` explains them.
+
+    Attributes:
+        root: (count, states + count), lower triangular in η. Its rows have unit length.
+        multipliers: at the latest estimate. `slacks` has the left sides there.
+    """
+
+    root: Array
+    offsets: Array
+    multipliers: Array
+    slacks: Array
+    count = Scalar(0)
+
+    @classmethod
+    def empty(cls, room: int, states: int) -> "PastBounds":
+        return cls(np.zeros((room, states + room)), np.zeros(room), np.zeros(room), np.zeros(room))
+
+    def in_use(self) -> "PastBounds":
+        """A copy without the spare room."""
+        count = self.count
+        states = self.root.shape[1] - len(self.root)
+        root = self.root[:count, : states + count].copy()
+        vectors = self.offsets, self.multipliers, self.slacks
+        return PastBounds(root, *(vector[:count].copy() for vector in vectors))
+
+    def load(self, other: "PastBounds") -> None:
+        """From a copy without spare room."""
+        self.count = count = len(other.root)
+        self.root[:count, : other.root.shape[1]] = other.root
+        self.offsets[:count] = other.offsets
+        self.multipliers[:count] = other.multipliers
+        self.slacks[:count] = other.slacks
+
+
+@dataclass(eq=False)
+class WindowState(Buffers):
+    """One window. A workspace's own has spare room, and the copies that it hands out have none.
+
+    Attributes:
+        arrival_mean: (states,) x̄, in the order of `ProblemData.state_order`. So is the next.
+        arrival_matrix: for a dense arrival cost, a lower triangular root of P. For a banded one, a row holds
+            its state's variance given the states before it, and then their weights, nearest first.
+        values: (stages, variables) the estimate.
+        points: (stages, variables) where the model was last linearised.
+        multipliers: (stages, variables) of the bounds: positive at a lower one, negative at an upper one.
+        inputs: (stages, inputs) of the step into each stage. So are the next three: see `NoiseParameters`.
+        readings: with `reading_weights`, the `Measurements`.
+        curvature: (functions,) the variance that linearising each leaves out.
+        watch: the test of the innovations.
+        first_step: the step that stage 0 describes.
+        length: the number of the last stage.
+    """
+
+    arrival_mean: Array
+    arrival_matrix: Array
+    past: PastBounds
+    values: Array
+    points: Array
+    multipliers: Array
+    inputs: Array
+    noise_std: Array
+    noise_weights: Array
+    noise_narrowing: Array
+    readings: Records
+    reading_weights: Array
+    curvature: Array
+    watch: Array
+    first_step = Scalar(0)
+    length = Scalar(0)
+    n_readings = Scalar(0)
+
+    @property
+    def last_step(self) -> int:
+        return self.first_step + self.length
+
+    @property
+    def measurements(self) -> Measurements:
+        return Measurements(self.readings, self.reading_weights)
+
+    def starting_at(self, first_step: int) -> "WindowState":
+        """Set the counts of one that has no spare room."""
+        self.first_step = first_step
+        self.length = len(self.values) - 1
+        self.n_readings = len(self.readings)
+        return self
+
+    def part(self, stages: Any, measurements: Measurements, first_step: int) -> "WindowState":
+        """A copy with these of its stages, and other readings."""
+        arrays = {name: getattr(self, name)[stages].copy() for name in STAGE_FIELDS}
+        readings, weights = measurements
+        return replace(self, readings=readings, reading_weights=weights, **arrays).starting_at(first_step)
+
+
+STAGE_FIELDS = "values", "points", "multipliers", "inputs", "noise_std", "noise_weights", "noise_narrowing"
+
+
+@inner(forceinline=True)
+def belongs_up_to(reading: Records, stage: int) -> bool:
+    """Whether a reading goes with the stages up to this one. One that straddles it goes by its middle."""
+    return 2 * reading["stage"] - reading["span"] <= 2 * stage
+
+
+@inner
+def is_straddled(state: WindowState, stage: int) -> bool:
+    """Whether a reading's span lies on both sides of this stage."""
+    for i in range(state.n_readings):
+        reading = state.readings[i]
+        if reading.stage - reading.span < stage < reading.stage:
+            return True
+    return False
+
+
+@inner
+def first_stage_to_keep(state: WindowState, horizon: int) -> int:
+    """Where to start so as to be at most `horizon` steps long, if possible between the readings' spans."""
+    earliest = state.length - horizon
+    if earliest <= 0:
+        return 0
+    for stage in range(earliest, earliest + horizon):
+        if not is_straddled(state, stage):
+            return stage
+    return earliest
+
+
+@inner
+def drop_stages(state: WindowState, cut: int) -> None:
+    """Make stage `cut` the first, and drop the readings that belong up to it."""
+    state.first_step += cut
+    state.length -= cut
+    _shift(state.values, cut, state.length + 1)
+    _shift(state.points, cut, state.length + 1)
+    _shift(state.multipliers, cut, state.length + 1)
+    _shift(state.inputs, cut, state.length + 1)
+    _shift(state.noise_std, cut, state.length + 1)
+    _shift(state.noise_weights, cut, state.length + 1)
+    _shift(state.noise_narrowing, cut, state.length + 1)
+    kept = 0
+    for i in range(state.n_readings):
+        if not belongs_up_to(state.readings[i], cut):
+            state.readings[kept] = state.readings[i]
+            copy(state.reading_weights[i], state.reading_weights[kept])
+            reading = state.readings[kept]
+            reading.stage -= cut
+            reading.span = min(reading.span, reading.stage)
+            kept += 1
+    state.n_readings = kept
+
+
+@inner(forceinline=True)
+def _shift(table: Array, cut: int, count: int) -> None:
+    copy_rows(table[cut:], table, count)

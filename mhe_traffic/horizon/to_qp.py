@@ -1,0 +1,285 @@
+"""States a window's QP as a `Problem` for any solver, and turns that solver's answer into the step."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import solve_triangular
+
+from mhe_traffic.core.arrays import Array, Indices, Mask
+from mhe_traffic.core.constraint import Constraint
+from mhe_traffic.core.errors import SolveError
+from mhe_traffic.horizon.formulation import Formulation
+from mhe_traffic.horizon.noise import regression
+from mhe_traffic.horizon.residuals import OF_ARRIVAL, OF_FIXED_STATE, OF_MODEL, OF_READING
+from mhe_traffic.horizon.work import Work
+from mhe_traffic.linalg.pattern import Pattern
+from mhe_traffic.qp.checked import checked_solution
+from mhe_traffic.qp.problem import Problem, StateLayout
+from mhe_traffic.qp.solver import Solver
+
+_ELIMINATED = -1
+_EQUALITY_NAMES = {
+    OF_ARRIVAL: "what is known exactly of the first state",
+    OF_MODEL: "the model without noise",
+    OF_READING: "an exact reading",
+}
+
+
+class WindowProblem(NamedTuple):
+    """A problem, and how its variables z stand to the QP's columns.
+
+    Attributes:
+        point: z where the window is linearised.
+        places: (columns,) each one's place in z. ξ and the slacks of hard constraints have none.
+        scale: of each z.
+        slacks: for each row of the problem's constraints, the column of its slack, if it has one.
+    """
+
+    problem: Problem
+    point: Array
+    places: Indices
+    scale: Array
+    slacks: Indices
+
+    @property
+    def start(self) -> Array:
+        return self.problem.clip(self.point)
+
+
+class _Rows(NamedTuple):
+    """In z, each costs (A z − target)² / variance. `slacks` is as in `WindowProblem`."""
+
+    A: sp.csr_matrix
+    targets: Array
+    variances: Array
+    origins: Indices
+    slacks: Indices
+
+    def select(self, which: Mask) -> "_Rows":
+        return _Rows(
+            self.A[which], self.targets[which], self.variances[which], self.origins[which], self.slacks[which]
+        )
+
+
+class ProblemBuilder:
+    """z holds the scaled states stage by stage, then the parameters, then noise and soft constraints' slacks.
+
+    Hard constraints, and rows without variance, are the problem's `constraints`.
+    """
+
+    def __init__(self, formulation: Formulation) -> None:
+        self._formulation = formulation
+        self._pattern: Pattern | None = None
+
+    def solve(self, work: Work, solver: Solver) -> None:
+        """Have `solver` solve the QP, check its answer, and write it to `work.step`."""
+        size = work.qp.n_variables
+        built = self.build(work, work.qp.linear[:size] - work.optimum.inequality_gradient[:size])
+        is_in_z = built.places != _ELIMINATED
+        places = built.places[is_in_z]
+        optimum = None
+        if work.has_optimum:
+            optimum = built.point.copy()
+            optimum[places] += work.optimum.step[:size][is_in_z] / built.scale[places]
+        z, multipliers = checked_solution(solver, built.problem, built.start, optimum)
+        step = np.zeros(size)
+        step[is_in_z] = ((z - built.point) * built.scale)[places]
+        step[is_in_z & (z <= built.problem.lower)[built.places]] = -np.inf
+        step[is_in_z & (z >= built.problem.upper)[built.places]] = np.inf
+        step[work.columns[: work.state.length + 1, work.data.fixed_states]] = 0.0
+        step = np.clip(step, work.qp.lower[:size], work.qp.upper[:size])  # onto its bounds exactly
+        work.step[:size] = _completed(work, step, is_in_z)
+        if not work.has_optimum:
+            work.optimum.bound_multipliers[:size] = _bound_multipliers(built, z, multipliers)
+
+    def build(self, work: Work, linear: Array) -> WindowProblem:
+        """Of the assembled QP, with `linear`: (columns,) in place of its own linear term."""
+        data = work.data
+        size = work.qp.n_variables
+        table = self._number_variables(work)
+        is_in_z = table != _ELIMINATED
+        count = int(table.max()) + 1
+        places = np.full(size, _ELIMINATED)
+        places[work.columns[: len(table)]] = table
+
+        def in_z(by_stage: Array) -> Array:
+            vector = np.zeros(count)
+            vector[table[is_in_z]] = np.broadcast_to(by_stage, table.shape)[is_in_z]
+            return vector
+
+        scale = in_z(data.scale)
+        first_or_later = np.minimum(np.arange(len(table)), 1)
+        rows = _rows_in_z(work, places, scale, linear)
+        squares = rows.select(rows.variances > 0)
+        weighted = squares.A.T @ sp.diags(1 / squares.variances)
+        constraints, slacks = self._constraints(rows.select(rows.variances == 0))
+        pattern = self._pattern_of(squares.A, places)
+        kept = places != _ELIMINATED
+        problem = Problem.on_pattern(
+            pattern,
+            pattern.values_of(weighted @ squares.A),
+            2 * (np.bincount(places[kept], linear[kept], count) * scale - weighted @ squares.targets),
+            in_z(data.lower[first_or_later]) / scale,
+            in_z(data.upper[first_or_later]) / scale,
+            constraints,
+            StateLayout(table[:, : data.n_states], data.scale[: data.n_states]),
+        )
+        problem.has_minimum = True
+        point = in_z(work.current.point[work.columns[: len(table)]]) / scale
+        return WindowProblem(problem, point, places, scale, slacks)
+
+    def _number_variables(self, work: Work) -> Indices:
+        """(stages, variables): each one's place in z."""
+        data = work.data
+        stages = work.state.length + 1
+        is_shared = np.arange(data.n_states) >= data.n_moving
+        if self._is_constant.any():
+            is_shared |= self._is_constant & ~work.state.noise_std[1:stages].any(axis=0)
+        moving = np.flatnonzero(~is_shared)
+        table = np.full((stages, len(data.order)), _ELIMINATED)
+        table[:, moving] = np.arange(stages * len(moving)).reshape(stages, -1)
+        table[:, np.flatnonzero(is_shared)] = stages * len(moving) + np.arange(is_shared.sum())
+        soft_slacks = data.slacks[(data.constraint_variances > 0) & (data.slacks >= 0)]
+        others = np.r_[data.n_states + np.arange(data.n_noises), soft_slacks]
+        numbers = np.arange((stages - 1) * len(others)).reshape(stages - 1, len(others))
+        table[1:, others] = table.max() + 1 + numbers
+        return table
+
+    @cached_property
+    def _is_constant(self) -> Mask:
+        """The parameters that the model leaves as they are. Without noise, each needs one variable only."""
+        formulation = self._formulation
+        model = formulation.model
+        is_parameter = np.arange(model.n_states) >= model.n_states - model.n_parameters
+        if formulation.is_banded or formulation.n_noises or not model.n_parameters:
+            return np.zeros_like(is_parameter)
+        state = model.clip(formulation.mean + 0.1 * formulation.scale)
+        return is_parameter & (model.step(state, np.ones(model.n_inputs)) == state)
+
+    def _pattern_of(self, A: sp.csr_matrix, places: Indices) -> Pattern:
+        """That of AᵀA; and the same object for as long as it stays the same."""
+        marks = sp.csr_matrix((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+        together = (marks.T @ marks).tocoo()
+        columns = np.zeros(A.shape[1])
+        columns[places[places != _ELIMINATED]] = np.flatnonzero(places != _ELIMINATED)
+        pattern = Pattern(A.shape[1], together.row, together.col, [np.argsort(columns)])
+        if self._pattern is None or not pattern.same_as(self._pattern):
+            self._pattern = pattern
+        return self._pattern
+
+    def _constraints(self, exact: _Rows) -> tuple[Constraint | None, Indices]:
+        constraints = self._formulation.constraints
+        has_slack = exact.slacks != _ELIMINATED
+        lower = exact.targets.copy()
+        upper = exact.targets.copy()
+        lower[has_slack] += constraints.lower[exact.origins[has_slack]]
+        upper[has_slack] += constraints.upper[exact.origins[has_slack]]
+        names = np.array([_EQUALITY_NAMES.get(i) or constraints.names[i] for i in exact.origins.tolist()])
+        has_gradient = abs(exact.A) @ np.ones(exact.A.shape[1]) > 0
+        if (is_lost := ~has_gradient & (exact.origins >= 0) & ((lower > 0) | (upper < 0))).any():
+            raise SolveError(
+                f"'{names[is_lost][0]}' fails and has no slope here; it cannot be met, or needs another prior"
+            )
+        kept = np.flatnonzero(has_gradient)[::-1]
+        kept = kept[np.argsort(exact.origins[kept], kind="stable")]
+        if not len(kept):
+            return None, kept
+        rows = Constraint(exact.A[kept], lower[kept], upper[kept], name=names[kept].tolist())
+        return rows, exact.slacks[kept]
+
+
+def _jacobian(work: Work) -> sp.csr_matrix:
+    qp = work.qp
+    starts = qp.starts[: qp.n_rows + 1]
+    entries = qp.jacobian[: starts[-1]], qp.columns[: starts[-1]], starts
+    return sp.csr_matrix(entries, (qp.n_rows, qp.n_variables), copy=True)
+
+
+def _defined_columns(work: Work) -> Indices:
+    """For each row, the column that it defines, or else `_ELIMINATED`."""
+    qp = work.qp
+    return np.where(qp.defines[: qp.n_rows], qp.columns[qp.starts[: qp.n_rows]], _ELIMINATED)
+
+
+def _rows_in_z(work: Work, places: Indices, scale: Array, linear: Array) -> _Rows:
+    count = work.qp.n_rows
+    jacobian = _jacobian(work)
+    entries = jacobian.tocoo()
+    kept = places[entries.col] != _ELIMINATED
+    columns = places[entries.col[kept]]
+    origins = work.residuals.origins[:count]
+    variances = work.qp.variances[:count] * (work.residuals.variances[:count] > 0)
+    defined = _defined_columns(work)
+    defines_eliminated = (defined != _ELIMINATED) & (places[defined] == _ELIMINATED)
+    is_hard_inequality = defines_eliminated & (origins >= 0) & (variances == 0)
+    rows = _Rows(
+        sp.csr_matrix(
+            (entries.data[kept] * scale[columns], (entries.row[kept], columns)), (count, len(scale))
+        ),
+        jacobian @ work.current.point[: len(places)] - work.qp.residuals[:count],
+        variances,
+        origins,
+        np.where(is_hard_inequality, defined, _ELIMINATED),
+    )
+    is_needed = (is_hard_inequality | ~defines_eliminated) & (origins != OF_FIXED_STATE)
+    if work.data.is_banded:
+        return rows.select(is_needed)
+    rows = rows.select(is_needed & (origins != OF_ARRIVAL))
+    arrival = _dense_arrival_in_z(work, places, scale, linear)
+    vectors = (np.concatenate(pair) for pair in zip(rows[1:], arrival[1:], strict=True))
+    return _Rows._make([sp.vstack([rows.A, arrival.A], "csr"), *vectors])
+
+
+def _dense_arrival_in_z(work: Work, places: Indices, scale: Array, linear: Array) -> _Rows:
+    """Without ξ. A linear term in ξ moves the mean."""
+    states = work.data.n_states
+    root = work.state.arrival_matrix
+    mean = work.state.arrival_mean - root @ linear[-states:]
+    first = places[work.columns[0, work.data.state_order]]
+    picks = sp.csr_matrix((scale[first], (np.arange(states), first)), (states, len(scale)))
+    weights, variances = regression(root)
+    origins = np.full(states, OF_ARRIVAL)
+    return _Rows(
+        sp.csr_matrix(weights) @ picks, weights @ mean, variances, origins, np.full(states, _ELIMINATED)
+    )
+
+
+def _completed(work: Work, step: Array, is_in_z: Mask) -> Array:
+    """`step` with the columns that z leaves out, which follow from the others."""
+    defined = _defined_columns(work)
+    origins = work.residuals.origins[: len(defined)]
+    residuals = work.qp.residuals[: len(defined)] + _jacobian(work) @ step
+    is_slack = (origins >= 0) & (defined != _ELIMINATED) & ~is_in_z[defined]
+    step[defined[is_slack]] = residuals[is_slack]
+    if not work.data.is_banded:
+        states = work.data.n_states
+        root = work.state.arrival_matrix
+        # Where the first state is known exactly, it tells nothing of ξ.
+        is_told = regression(root)[1] > 0
+        whitened = np.where(
+            is_told, 0.0, work.optimum.step[len(step) - states : len(step)] * work.has_optimum
+        )
+        rest = residuals[origins == OF_ARRIVAL][:states] - root @ whitened
+        whitened[is_told] = solve_triangular(root[np.ix_(is_told, is_told)], rest[is_told], lower=True)
+        step[-states:] = whitened
+    return step
+
+
+def _bound_multipliers(built: WindowProblem, z: Array, multipliers: Array) -> Array:
+    """(columns,): as `Optimum` has them."""
+    problem = built.problem
+    by_column = np.zeros(len(built.places))
+    gradient = problem.gradient(z)
+    if rows := problem.constraints:
+        gradient += rows.A.T @ multipliers
+        released = rows.A @ z + multipliers * (rows.squares @ (0.5 / problem.diagonal))
+        has_slack = built.slacks != _ELIMINATED
+        by_column[built.slacks[has_slack]] = (multipliers / -2 * (rows.clip(released) != released))[has_slack]
+    released = z - gradient / problem.diagonal / 2
+    is_active = (problem.clip(released) != released) & (problem.lower < problem.upper)
+    columns = np.zeros(len(z), dtype=np.intp)
+    columns[built.places[built.places != _ELIMINATED]] = np.flatnonzero(built.places != _ELIMINATED)
+    by_column[columns] = gradient * is_active / built.scale / 2
+    return by_column

@@ -1,0 +1,1 @@
+"""Banded least squares and its factorisations. Nothing here knows of models or windows."""

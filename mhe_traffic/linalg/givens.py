@@ -1,0 +1,93 @@
+"""The factor by Givens rotations without square roots (Gentleman 1973), written for variances."""
+
+import numpy as np
+
+from mhe_traffic.core.jit.buffers import buffered
+from mhe_traffic.core.jit.simd import LANES, load, repeated, store
+from mhe_traffic.linalg.factor import Factor
+from mhe_traffic.linalg.least_squares import LeastSquares
+
+# A variance above this tells nothing, and one above its root is scaled back, so that no product overflows.
+_VAGUE = 1e100
+
+
+@buffered
+def clear(factor: Factor, size: int) -> None:
+    """Make it the factor of no rows, in which every variance is infinite."""
+    for i in range(size):
+        factor.variances[i] = np.inf
+        factor.ends[i] = i + 1
+        factor.targets[i] = 0.0
+        for j in range(0, factor.band.shape[1] - LANES, LANES):
+            store(factor.band[i], j, repeated(0.0))
+
+
+@buffered
+def rotate_in(factor: Factor, qp: LeastSquares, group: int, with_likelihood: bool) -> float:
+    """Add one group's rows to the factor.
+
+    Returns:
+        If asked, the log-likelihood of the new rows, given those that were there.
+    """
+    band = factor.band
+    incoming = factor.scratch
+    deviance = 0.0
+    for row in range(qp.n_rows):
+        if qp.groups[row] != group:
+            continue
+        pivot = len(incoming)
+        end = 0
+        for entry in range(qp.starts[row], qp.starts[row + 1]):
+            column = qp.columns[entry]
+            incoming[column] += qp.jacobian[entry]
+            pivot = min(pivot, column)
+            end = max(end, column + 1)
+        target = -qp.residuals[row]
+        variance = qp.variances[row]
+        while pivot < end:
+            lead = incoming[pivot]
+            own = factor.variances[pivot]
+            if lead * lead * _VAGUE > variance:
+                # Vectors keep their columns from pivot to pivot, or each load would wait for two stores.
+                first = pivot - pivot % LANES
+                offset = pivot * (band.shape[1] - 1)
+                if own == np.inf:  # the pivot's row is empty, so this one becomes it
+                    gain = 1 / lead
+                    for column in range(first, end, LANES):
+                        store(band, offset + column, load(incoming, column) * repeated(gain))
+                        store(incoming, column, repeated(0.0))
+                    band[pivot, 0] = 1.0
+                    factor.ends[pivot] = end
+                    factor.variances[pivot] = variance * gain * gain
+                    factor.targets[pivot] = target * gain
+                    break
+                end = max(end, factor.ends[pivot])
+                total = variance + lead * lead * own
+                gain = 1 / total if total > 1 / _VAGUE**2 else 0.0
+                cosine = variance * gain if gain else 1.0
+                sine = lead * own * gain
+                for column in range(first, end, LANES):
+                    held = load(band, offset + column)
+                    coming = load(incoming, column)
+                    store(band, offset + column, repeated(cosine) * held + repeated(sine) * coming)
+                    store(incoming, column, coming - repeated(lead) * held)
+                held_target = factor.targets[pivot]
+                band[pivot, 0] = 1.0
+                factor.ends[pivot] = end
+                factor.variances[pivot] = own * cosine
+                factor.targets[pivot] = cosine * held_target + sine * target
+                target -= lead * held_target
+                variance = total
+                if variance * variance > _VAGUE:
+                    shrink = 1 / np.sqrt(variance)
+                    for column in range(first, end, LANES):
+                        store(incoming, column, load(incoming, column) * repeated(shrink))
+                    deviance += np.log(variance)
+                    target *= shrink
+                    variance = 1.0
+            elif lead != 0:
+                incoming[pivot] = 0.0
+            pivot += 1
+        if with_likelihood and variance > 0:
+            deviance += target * target / variance + np.log(2 * np.pi * variance)
+    return -deviance / 2
