@@ -2,22 +2,18 @@
 
 python benchmarks/bounded.py [--problems 2000] [--solver banded] [--clipped]
 
-The problems are those of the tests. Errors are in standard deviations.
+The problems are those of the conformance suite. Errors are in standard deviations.
 """
 
 import argparse
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 from timing import print_table
 
 import mhe_traffic as mt
 from mhe_traffic.core.threads import one_blas_thread
-
-sys.path.append(str(Path(__file__).parent.parent))
-from tests.bounded_linear import BoundedProblem
+from mhe_traffic.estimators.bounded_problems import BoundedProblem
 
 WHOLE_RECORD_STEPS = 1, 2, 5, 10, 15, 20
 SLIDING_STEPS = 25, 35, 45, 60, 80
@@ -25,7 +21,7 @@ SLIDING_STEPS = 25, 35, 45, 60, 80
 
 def errors(problem: BoundedProblem, solver: str) -> tuple[float, float, float]:
     """The worst with the whole record in the window, the worst later, and the steps that are not solved."""
-    mhe = problem.mhe(solver=solver)
+    mhe = problem.estimator(mt.MHE, solver=solver)
     try:
         estimates = list(map(mhe.step, problem.ys, problem.us))
     except mt.SolveError:

@@ -79,5 +79,11 @@ class LinearSystem:
         return means, covariances
 
 
+def chain(size=70):
+    """A long model in which each state feeds the next, and every fifth is read."""
+    A, identity = 0.5 * np.eye(size) + 0.45 * np.eye(size, k=-1), np.eye(size)
+    return LinearSystem(A, np.ones((size, 1)), identity[::5], identity, np.ones(size // 5), A[0], identity)
+
+
 def stds(covariances):
     return np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))

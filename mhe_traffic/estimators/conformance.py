@@ -16,6 +16,7 @@ from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.estimators.bounded_problems import BoundedProblem, Limit
 from mhe_traffic.estimators.estimator import Estimator
 
 PARTS = (
@@ -29,6 +30,7 @@ PARTS = (
     "snapshots",
 )
 _STEPS = 30  # more than a usual horizon, so that steps leave the window
+_NEAR_OPTIMUM = 5.0  # standard deviations, which a filter that clips or projects keeps within
 _FALSE_ALARM = 1e-3  # the chance that an honest state's band fails the chi-square test
 
 
@@ -132,11 +134,14 @@ class EstimatorConformance:
         lacks: the parts that do not apply, whose tests are skipped. They are "kalman" (being optimal on
             linear models), "bands", "singular noise", "correlated readings", "bounds", "constraints",
             "smoothing" and "snapshots".
+        is_optimal: whether it claims the constrained optimum, as MHE does. It is then held to that on random
+            problems. Any other estimator need only stay near it.
     """
 
     estimator: Callable[..., Estimator]
     tolerance: float = 1e-6
     lacks: Collection[str] = ()
+    is_optimal = False
 
     def new_estimator(self, model: Model, noise: Noise, prior: Prior, **settings: Any) -> Estimator:
         """The estimator under test. The only setting is `constraints`, in the test of those."""
@@ -157,6 +162,20 @@ class EstimatorConformance:
         _assert_near([estimate.state for estimate in estimates], means, std, self.tolerance, "the state")
         if "bands" not in self.lacks:
             _assert_near([estimate.std for estimate in estimates], std, std, self.tolerance, "the band")
+
+    def _assert_near_optimum(self, lower: Array, upper: Array, limits: list[Limit]) -> None:
+        s = _SYSTEM
+        _, ys, us = s.record()
+        ys[10:14] = np.nan
+        variances = s.Q.diagonal(), s.R.diagonal()
+        problem = BoundedProblem(
+            s.A, s.C, *variances, s.mean, s.P.diagonal(), lower, upper, limits, ys, us @ s.B.T
+        )
+        states = _states(problem.estimator(self.new_estimator), problem.ys, problem.us)
+        optima, std = np.array([np.array(problem.optimum(k + 1))[:, -1] for k in range(_STEPS)]).swapaxes(
+            0, 1
+        )
+        _assert_near(states, optima, std, _NEAR_OPTIMUM, "the state")
 
     def test_it_finds_the_truth_in_a_record_without_noise(self) -> None:
         truth, ys, us = _SYSTEM.record(noise=0)
@@ -216,6 +235,30 @@ class EstimatorConformance:
         x = _states(self.new_estimator(*_SYSTEM.parts(), constraints=constraints), ys, us).T
         miss = np.maximum(x[0] + x[1] - 0.5, abs(x[1] - x[2] - 0.2)).max()
         assert miss <= 1e-6, f"a constraint is missed by {miss:.3g}"
+
+    def test_it_stays_near_the_optimum_within_bounds(self) -> None:
+        self._needs("kalman", "bounds")
+        self._assert_near_optimum(np.array([-0.5, -50, -1]), np.array([50, 0.5, np.inf]), [])
+
+    def test_it_stays_near_the_optimum_within_constraints(self) -> None:
+        self._needs("kalman", "constraints")
+        self._assert_near_optimum(np.full(3, -50.0), np.full(3, 50.0), [Limit(np.array([1.0, 1, 0]), 0.5)])
+
+    def test_it_finds_the_optimum_of_random_bounded_problems(self) -> None:
+        """Within 0.01 standard deviations while its trajectory holds the record, and within one later."""
+        self._needs("bounds")
+        if not self.is_optimal:
+            raise SkipTest("the estimator does not claim the constrained optimum")
+        for seed in range(24):
+            problem = BoundedProblem.random(seed, _STEPS)
+            if "constraints" in self.lacks:
+                problem = replace(problem, limits=[])
+            for estimate in _follow(problem.estimator(self.new_estimator), problem.ys, problem.us)[::4]:
+                error = problem.error_std(estimate)
+                holds_record = len(estimate.trajectory) >= estimate.step
+                assert error <= (0.01 if holds_record else 1), (
+                    f"problem {seed}: step {estimate.step} is off by {error:.3g} standard deviations"
+                )
 
     def test_the_bands_pass_a_chi_square_test(self) -> None:
         """The model's slopes change with the state. It forgets fast, so every other step is a new draw."""

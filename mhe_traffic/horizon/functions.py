@@ -11,6 +11,9 @@ from mhe_traffic.core.formulas import symbols_for
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.state_constraints import StateConstraints
 
+_JUMP_NAMES = "LT LE EQ NE NOT AND OR IF_ELSE_ZERO SIGN COPYSIGN FLOOR CEIL FMOD"
+_JUMPS = [getattr(ca, f"OP_{name}") for name in _JUMP_NAMES.split()]
+
 
 class StageFunctions:
     """`ProblemData` describes the four functions.
@@ -48,11 +51,14 @@ class StageFunctions:
 
     @cached_property
     def are_affine(self) -> bool:
-        return (
-            not self._has_angles
-            and _is_constant(self.dynamics_jacobian)
-            and _is_constant(self.outputs_jacobian)
-        )
+        if self._has_angles or _may_jump(self.dynamics) or _may_jump(self.outputs):
+            return False
+        return _is_constant(self.dynamics_jacobian) and _is_constant(self.outputs_jacobian)
+
+
+def _may_jump(batch: BatchFunction) -> bool:
+    """A Jacobian does not show a jump, but the instructions do."""
+    return not batch.is_compiled or bool(np.isin(batch.tape[1:, 0], _JUMPS).any())
 
 
 def _places(batch: BatchFunction, variables: int) -> sp.csc_matrix:

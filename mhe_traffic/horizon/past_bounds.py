@@ -9,9 +9,9 @@ The QP takes that as an inequality, and finds its multiplier anew. With all past
 window would be the full-information problem. Only so many are kept:
 
 - Of the inactive ones, those that the first state could most easily violate.
-- Of the active ones, those that move the first state most. Another is added to one that moves it the same
-  way, weighted by their multipliers; that gives a surrogate constraint. If there is none, or its effect has
-  faded, its multiplier is fixed.
+- Of the active ones, those that move the first state most. To make room, two that move it the same way are
+  added up, weighted by their multipliers, to a surrogate constraint. If there are no such two, or if a
+  bound's effect has faded, its multiplier is fixed.
 
 None of this changes the optimum at the time when it is done.
 """
@@ -187,31 +187,47 @@ def _thin_inactive(work: Work) -> None:
 def _thin_active(work: Work) -> None:
     candidates = work.candidates
     count = 0
-    weakest = 0
-    effect = np.inf
+    weakest = -1
     for i in range(candidates.count):
         if candidates.multipliers[i] > 0:
             count += 1
-            if candidates.multipliers[i] * candidates.explained[i] < effect:
+            if weakest < 0 or _effect(candidates, i) < _effect(candidates, weakest):
                 weakest = i
-                effect = candidates.multipliers[i] * candidates.explained[i]
-    if effect > _NEGLIGIBLE and 2 * count <= len(work.state.past.offsets):
-        return
-    partner = _partner(candidates, weakest, work.data.n_states) if effect > _NEGLIGIBLE else weakest
-    if partner == weakest:
+    is_faded = _effect(candidates, weakest) <= _NEGLIGIBLE
+    is_full = 2 * count > len(work.state.past.offsets)
+    if is_faded or (is_full and not _merge_weakest(candidates, work.data.n_states)):
         # A fixed multiplier moves the mean of everything along the bound's normal.
-        add(
-            work.scratch.direction,
-            candidates.multipliers[weakest],
-            candidates.normals[weakest],
-            candidates.width,
-        )
-    else:
-        weight = candidates.multipliers[weakest] / candidates.multipliers[partner]
-        add(candidates.normals[partner], weight, candidates.normals[weakest], candidates.width)
-        candidates.offsets[partner] += weight * candidates.offsets[weakest]
-        _normalise(candidates, partner, work.data.n_states)
+        shift = work.scratch.direction
+        add(shift, candidates.multipliers[weakest], candidates.normals[weakest], candidates.width)
+        _remove(candidates, weakest)
+
+
+@inner(forceinline=True)
+def _effect(candidates: Candidates, i: int) -> float:
+    """By how many standard deviations an active bound moves the first state."""
+    return candidates.multipliers[i] * candidates.explained[i]
+
+
+@inner
+def _merge_weakest(candidates: Candidates, states: int) -> bool:
+    """Add the weakest active bound that has a partner to that partner. Returns False if none has one."""
+    weakest = partner = -1
+    for i in range(candidates.count):
+        if candidates.multipliers[i] > 0 and (
+            weakest < 0 or _effect(candidates, i) < _effect(candidates, weakest)
+        ):
+            found = _partner(candidates, i, states)
+            if found != i:
+                weakest = i
+                partner = found
+    if weakest < 0:
+        return False
+    weight = candidates.multipliers[weakest] / candidates.multipliers[partner]
+    add(candidates.normals[partner], weight, candidates.normals[weakest], candidates.width)
+    candidates.offsets[partner] += weight * candidates.offsets[weakest]
+    _normalise(candidates, partner, states)
     _remove(candidates, weakest)
+    return True
 
 
 @inner

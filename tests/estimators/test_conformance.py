@@ -12,6 +12,7 @@ import mhe_traffic as mt
 
 class TestMHE(mt.EstimatorConformance):
     estimator = partial(mt.MHE, horizon=5)
+    is_optimal = True
 
 
 class TestClassicMHE(mt.EstimatorConformance):
@@ -77,7 +78,7 @@ class Textbook(mt.Estimator):
                 (prior.covariance, model.n_states),
             ]
         )
-        self.x, self.u = np.array(prior.mean, float), np.zeros(1)
+        self.x, self.u = np.array(prior.mean, float), np.zeros(model.n_inputs)
 
     def step(self, y=None, u=None):
         made, model = self.mistake, self.model
@@ -98,6 +99,8 @@ class Textbook(mt.Estimator):
             R = np.diag(R.diagonal())
         gain = np.linalg.solve(C @ P @ C.T + R, C @ P).T
         x = x + gain @ (y - model.output(x))[read]
+        if made == "jumps to the opposite bound":
+            x = np.where((x < model.lower) & np.isfinite(model.upper), model.upper, x)
         self.x, self.P = x if made == "forgets the bounds" else model.clip(x), P - gain @ C @ P
         std = np.sqrt((P if made == "gives the predicted band" else self.P).diagonal())
         return SimpleNamespace(state=self.x, std=std)
@@ -124,6 +127,7 @@ class TestTextbook(mt.EstimatorConformance):
         ("skips a step that lacks one reading", "missing_readings_are_left_out"),
         ("skips a step that lacks one reading", "an_output_that_is_never_read_does_not_matter"),
         ("forgets the bounds", "bounds_hold"),
+        ("jumps to the opposite bound", "it_stays_near_the_optimum_within_bounds"),
         ("keeps the slopes at zero", "the_bands_pass_a_chi_square_test"),
         ("stores single precision", "it_goes_on_from_a_stored_snapshot_bit_for_bit"),
         ("predicts before it checks", "a_refused_step_changes_nothing"),
@@ -147,6 +151,14 @@ def test_an_estimator_that_drops_its_constraints_or_its_later_readings_fails():
     for test in Suite().test_constraints_hold, Suite().test_smoothing_is_that_of_rauch_tung_and_striebel:
         with pytest.raises(AssertionError):
             test()
+
+
+def test_a_filter_that_claims_the_constrained_optimum_fails():
+    class Suite(TestEKF):
+        is_optimal = True
+
+    with pytest.raises(AssertionError, match="is off by"):
+        Suite().test_it_finds_the_optimum_of_random_bounded_problems()
 
 
 def test_only_parts_that_exist_can_be_skipped():

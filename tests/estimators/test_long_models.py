@@ -1,4 +1,4 @@
-"""MHE on long models, and snapshots that earlier releases stored."""
+"""MHE on long models, with an exact and with a banded arrival cost."""
 
 from dataclasses import replace
 
@@ -7,15 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe_traffic as mt
-from tests.linear_gaussian import LinearSystem, stds
-from tests.roads import ROOT
+from tests.linear_gaussian import LinearSystem, chain, stds
 
 SIZE = 70
-
-
-def chain():
-    A, identity = 0.5 * np.eye(SIZE) + 0.45 * np.eye(SIZE, k=-1), np.eye(SIZE)
-    return LinearSystem(A, np.ones((SIZE, 1)), identity[::5], identity, np.ones(14), A[0], identity)
 
 
 @pytest.mark.parametrize(
@@ -82,32 +76,23 @@ def test_a_reused_factor_gives_the_same_bits_as_a_restored_run():
         assert_array_equal([ours.state, ours.std], [restored.state, restored.std])
 
 
-def stored_cases():
-    small = LinearSystem.random(3)
-    return {
-        "small": (small, lambda: mt.MHE(*small.parts(), 3)),
-        "long": (chain(), lambda: mt.MHE(*chain().parts(), 2, arrival_width="auto")),
-        "classic": (small, lambda: mt.ClassicMHE(small.parts()[0], small.mean, 3)),
-    }
+def test_by_default_a_long_model_with_little_noise_is_the_kalman_filter():
+    """A chain of springs, whose errors are correlated from end to end. A banded arrival cost is far off."""
+    one = np.eye(33)
+    pull = 2 * one - np.eye(33, k=1) - np.eye(33, k=-1)
+    A, identity = np.block([[one - pull / 4, one / 2], [-pull / 2, one]]), np.eye(66)
+    system = LinearSystem(
+        A, np.zeros((66, 1)), identity[2:33:6], 1e-6 * identity, np.full(6, 1e-2), np.zeros(66), identity
+    )
+    record = system.record(40, missing=0)
+    means, covariances = system.kalman_filter(record)
+    ys, us = map(np.array, zip(*record, strict=True))
+    exact, banded = (mt.MHE(*system.parts(), 3, arrival_width=width).run(ys, us) for width in (None, "auto"))
+    assert (abs(exact.states - means) / stds(covariances)).max() < 1e-6
+    assert (abs(banded.states - means) / stds(covariances)).max() > 1
 
 
-@pytest.mark.parametrize("name", ["small", "long", "classic"])
-def test_a_snapshot_of_release_0_1_goes_on_as_it_did_then(name):
-    """The file holds each snapshot after 6 steps, and the states of the 3 steps that followed."""
-    system, make = stored_cases()[name]
-    with np.load(ROOT / "tests" / "stored" / "horizons-1.npz") as file:
-        arrays = {key.partition("/")[2]: file[key] for key in file if key.startswith(f"{name}/")}
-    estimator = make()
-    estimator.restore(arrays)
-    assert_allclose([estimator.step(y, u).state for y, u in system.record(9)[6:]], arrays["then"], atol=1e-7)
-
-
-def test_a_damaged_snapshot_is_refused():
-    system, make = stored_cases()["small"]
-    mhe = make()
-    mhe.step(*system.record(1, missing=0)[0])
-    for column in range(3):
-        snapshot = mhe.snapshot()
-        snapshot["readings"][0, column] = 1000
-        with pytest.raises(mt.InputError, match="damaged"):
-            mhe.restore(snapshot)
+@pytest.mark.parametrize("width", [0, 2.5, "banded"])
+def test_an_unknown_arrival_width_is_refused(width):
+    with pytest.raises(mt.InputError, match="arrival_width is 'auto' or a whole number"):
+        mt.MHE(*chain().parts(), arrival_width=width)

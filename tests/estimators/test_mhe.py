@@ -1,3 +1,5 @@
+import copy
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import casadi as ca
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import mhe_traffic as mt
-from tests.linear_gaussian import LinearSystem, stds
+from tests.linear_gaussian import LinearSystem, chain, stds
 
 
 @pytest.mark.parametrize("horizon", [1, 5, 20])
@@ -138,3 +140,38 @@ def test_the_pattern_is_built_once():
         patterns.append(mhe.window.problem.pattern)
     assert [pattern.size for pattern in patterns[:4]] == [8, 12, 16, 20]
     assert all(pattern is patterns[3] for pattern in patterns[3:])
+
+
+@pytest.mark.parametrize("lag", [None, 2])
+def test_the_smoother_gives_each_step_with_its_covariance(lag):
+    system = LinearSystem.random(7)
+    record, mhe = system.record(30), mt.MHE(*system.parts(), horizon=4)
+    mhe.step(*record[0])
+    estimates = list(mhe.smooth(record[1:], lag))
+    assert [estimate.step for estimate in estimates] == list(range(2, 31))
+    means, covariances = system.rts_smoother(record)
+    last = slice(None if lag is None else -4, None)
+    assert_allclose([estimate.state for estimate in estimates][last], means[1:][last], atol=1e-8)
+    assert_allclose([estimate.covariance for estimate in estimates][last], covariances[1:][last], atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [mt.MHE, mt.ClassicMHE])
+def test_a_shallow_copy_is_a_branch_of_its_own(kind):
+    system = LinearSystem.random(8)
+    model, noise, prior = system.parts()
+    record = system.record(3, missing=0)
+    original, alone = (kind(model, *((noise, prior) if kind is mt.MHE else (prior.mean,))) for _ in range(2))
+    original.step(*record[0])
+    alone.step(*record[0])
+    assert copy.copy(original).step(*record[1]).step == 2
+    assert_allclose(original.step(*record[2]).trajectory, alone.step(*record[2]).trajectory, atol=0)
+
+
+def test_an_estimate_may_be_read_in_another_thread_while_the_estimator_steps_on():
+    system = chain(40)
+    record = system.record(60)
+    right = stds(system.kalman_filter(record)[1])
+    mhe = mt.MHE(*system.parts(), horizon=8)
+    with ThreadPoolExecutor(2) as readers:
+        answers = [readers.submit(getattr, mhe.step(y, u), "std") for y, u in record]
+    assert_allclose([answer.result() for answer in answers], right, atol=1e-8)

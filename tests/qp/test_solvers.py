@@ -146,3 +146,12 @@ def test_ctrl_c_inside_a_solver_is_an_interrupt(name, monkeypatch):
     monkeypatch.setattr("osqp.OSQP.solve", lambda *_, **__: caught)
     with pytest.raises(KeyboardInterrupt):
         solve(least_squares_problem(0)[0], name)
+
+
+@pytest.mark.parametrize("name", ["banded", "osqp", "cvxpy", "piqp"])
+def test_a_flat_direction_far_bounds_and_a_fixed_variable(name, tmp_path, monkeypatch):
+    register_ours(tmp_path, monkeypatch)
+    assert_allclose(solve(mt.Problem(np.diag([1.0, 0.0]), [1, 1], -1, 1), name), [-0.5, -1], atol=1e-7)
+    H = np.array([[2, 1, 0], [1, 2, 1], [0, 1, 2]])
+    assert_allclose(solve(mt.Problem(H, -2 * H @ [1, 2, 3], -1e6, 1e6), name), [1, 2, 3], atol=1e-7)
+    assert_allclose(solve(mt.Problem(H, 0, [-9, 2, -9], [9, 2, 9]), name), [-1, 2, -1], atol=1e-7)
