@@ -1,4 +1,4 @@
-"""How the default method's time and memory grow with the road and the record, and what a local arrival costs.
+"""How the default method's time and memory grow with the road and the record; and its banded arrival cost.
 
 python benchmarks/scaling.py
 """
@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import step_cases
@@ -16,6 +17,7 @@ from long_roads import long_road, readings_of
 from step_cases import Case
 from timing import cpu_seconds, print_table
 
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.workflows.estimate import estimate
 
 NASHVILLE = Path(__file__).parent.parent.parent / "shared" / "cases" / "i24-nashville"
@@ -48,17 +50,31 @@ def growth(name: str, *sizes: tuple[int, int]) -> Iterator[tuple[object, ...]]:
     yield f"{name}: added MB", small[1], large[1], large[1] / small[1]
 
 
-def error_percent(case: Case, **settings: int) -> float:
+def error_percent(case: Case, **settings: Any) -> float:
     states = case.mhe(iterations=1, **settings).run(case.readings, case.inputs).states
     return 100 * float(np.sqrt(np.mean(((states - case.truth) / case.scale)[case.settling :] ** 2)))
+
+
+def banded_distances_std(cells: int = 18, reports: int = 40) -> Array:
+    """How far each speed and density of `estimate` lies from that with an exact arrival cost."""
+    road = long_road(cells, "mhe")
+    readings = readings_of(road, "mhe", reports)
+    banded = estimate(road, readings)
+    with patch("mhe_traffic.workflows.methods.horizon.ARRIVAL_WIDTH", None):
+        exact = estimate(road, readings)
+    speed = (banded.speed_km_h - exact.speed_km_h) / exact.speed_std_km_h
+    density = (banded.density_veh_km - exact.density_veh_km) / exact.density_std_veh_km
+    return np.abs([speed, density])
 
 
 def rows() -> Iterator[tuple[object, ...]]:
     yield from growth("99 and 999 cells", (99, 6), (999, 6))
     yield from growth("15 and 150 minutes", (9, 30), (9, 300))
     case = step_cases.road(36)
-    exact, local = error_percent(case, arrival_width=case.model.n_states), error_percent(case)
-    yield "Exact and local arrival: error in percent", exact, local, f"{local / exact:.3f}"
+    exact, banded = error_percent(case), error_percent(case, arrival_width="auto")
+    yield "Exact and banded arrival: error in percent", exact, banded, f"{banded / exact:.3f}"
+    distances = banded_distances_std()
+    yield "Banded from exact in `estimate`: mean and largest, in sd", distances.mean(), distances.max(), ""
     if NASHVILLE.is_dir():
         seconds, _, peak_mb = measured(NASHVILLE / "road.toml", NASHVILLE / "measurements.csv")
         yield "i24-nashville: seconds of work and of traffic", seconds, NASHVILLE_S, NASHVILLE_S / seconds

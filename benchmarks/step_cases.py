@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -38,7 +39,7 @@ class Case:
         self.readings = np.where(np.isin(np.arange(self.model.n_outputs), self.read), outputs, np.nan)
         self.settling = self.horizon + 6  # steps that are neither timed nor scored
 
-    def mhe(self, **settings: int) -> mt.MHE:
+    def mhe(self, **settings: Any) -> mt.MHE:
         noise = mt.Noise(self.process_std**2, self.reading_std**2)
         return mt.MHE(self.model, noise, mt.Prior(self.guess, self.scale**2 / 100), self.horizon, **settings)
 

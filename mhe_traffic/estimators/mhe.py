@@ -32,7 +32,7 @@ from mhe_traffic.horizon.smoother import Later, leaving_part, smooth_window
 from mhe_traffic.horizon.state import Measurements, Records, WindowState
 from mhe_traffic.horizon.step import Steps
 from mhe_traffic.horizon.storage import SavedState
-from mhe_traffic.horizon.work import Work
+from mhe_traffic.horizon.work import NO_STEP, Work
 from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
 from mhe_traffic.qp.solver import Solver
 
@@ -61,6 +61,7 @@ class MHE(MovingHorizon):
             unless this is 1: then each step is improved once in every window that holds it.
         tolerance: a window has converged when its estimate is within this many standard deviations of the
             optimum. By default 1e-6 while the window holds the whole record, and 0.01 once it slides.
+            Where rounding or `iterations` allow no better, 0.01 will do.
         arrival_width: how many neighbouring states the arrival cost couples. By default it couples all, and
             is exact. Fewer are much quicker on a long model, but may be far off if it has little process
             noise. "auto" is exact up to 64 states, and beyond that follows the model's own coupling.
@@ -228,7 +229,7 @@ class MHE(MovingHorizon):
             if report.outcome == outcomes.STALLED:
                 cure = "no shorter step lowers the cost, so the model may have a jump here"
             warnings.warn(
-                f"step {step}: the window has not converged in {report.iterations} iterations, and may be "
+                f"step {step}: the window has not converged in {report.iterations} iterations, and is about "
                 f"{report.optimality:.2g} standard deviations from its optimum; {cure}",
                 ConvergenceWarning,
                 stacklevel=outside_level(),
@@ -289,7 +290,12 @@ class MHE(MovingHorizon):
 
     def _log_likelihood(self, saved: SavedState) -> float:
         with self._lock:
-            return self._spare_with(saved.state).factorise(with_likelihood=True)
+            spare = self._spare_with(saved.state)
+            log_likelihood = spare.factorise(with_likelihood=True)
+            spare.work.factored_step = (
+                NO_STEP  # the standard deviations must not depend on this order of rows
+            )
+            return log_likelihood
 
     def _factored(self, state: WindowState) -> Work:
         """With the factor of that window: the one that solved it, if it is still there."""
@@ -298,7 +304,6 @@ class MHE(MovingHorizon):
                 return known.work
         spare = self._spare_with(state)
         spare.factorise(with_likelihood=False)
-        spare.work.factored_step = state.last_step
         return spare.work
 
 

@@ -1,6 +1,7 @@
 """What both settings of moving-horizon estimation share: a window that is kept, handed out and stored."""
 
 from collections.abc import Mapping
+from copy import copy
 from threading import RLock
 from typing import Any, Self
 
@@ -84,6 +85,8 @@ class MovingHorizon(Estimator):
         """A branch of its own, which shares the model and the solver."""
         twin = object.__new__(type(self))
         twin.__setstate__(self.__getstate__())
+        twin._formulation = copy(self._formulation)
+        twin._formulation.noise = copy(self._formulation.noise)
         twin._begin(self.solver, self._workspace.state)
         return twin
 

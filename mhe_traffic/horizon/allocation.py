@@ -79,13 +79,16 @@ def allocate_work(
             function_multipliers=np.zeros((kinked_stages, len(like.curvature))),
             gradient=np.zeros(arguments),
         ),
-        candidates=Candidates(np.zeros((past + 1, whitened)), *(np.zeros(past + 1) for _ in range(4))),
-        covariances=np.zeros((size, 2 * bandwidth + MARGIN) if data.is_banded else (states, size)),
+        candidates=Candidates(
+            np.zeros((past + 1, whitened)), *(np.zeros(past + 1) for _ in range(4)), np.zeros(whitened)
+        ),
+        covariances=np.zeros((size * data.is_banded, 2 * bandwidth + MARGIN)),
+        roots=np.zeros((0 if data.is_banded else states, size)),
         scratch=Scratch(
             arguments=np.zeros((lanes, arguments + data.n_inputs)),
             registers=np.zeros(max(work_size(batch.tape, lanes) for batch in formulation.functions.all)),
             gradient=np.zeros(size),
-            direction=np.zeros(whitened),
+            direction=np.zeros(size),
             square=np.zeros((formulation.width + 2, formulation.width)),
             values=np.zeros(columns.shape),
             points=np.zeros(columns.shape),

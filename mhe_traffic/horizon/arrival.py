@@ -59,7 +59,8 @@ def _factorise_leaving_stages(work: Work, cut: int) -> int:
 def _set_mean(work: Work, cut: int) -> None:
     """Solve the leaving stages alone, into `work.step`, and take their last state.
 
-    An active bound that `past_bounds` does not carry on stays as a linear term, with its multiplier.
+    The active bounds of noise stay as a linear term, with their multipliers. So do those of the states in a
+    banded arrival cost, which forgets inequality constraints. A dense one leaves both to `past_bounds`.
     """
     data = work.data
     state = work.state
@@ -84,11 +85,11 @@ def _set_mean(work: Work, cut: int) -> None:
 def _set_dense_root(work: Work, cut: int) -> None:
     """Make the new first state's root triangular, by modified Gram-Schmidt, which takes a singular one too.
 
-    That leaves in `work.covariances` the new ξ, as orthonormal rows in the leaving stages' whitened
+    That leaves in `work.roots` the new ξ, as orthonormal rows in the leaving stages' whitened
     variables.
     """
     order = work.data.state_order
-    rows = work.covariances
+    rows = work.roots
     root = work.state.arrival_matrix
     size = work.qp.n_variables
     covariance_roots(work.factor, size, work.columns[cut, : len(order)], rows)

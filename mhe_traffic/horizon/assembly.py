@@ -1,9 +1,9 @@
 """Assembles the QP of a linearised window. This is problem (18) of Vishnoi et al. (2022).
 
-In the step d from the point of linearisation z, with the residuals r and their Jacobian J there:
+In the step d from the point of linearisation p, with the residuals r and their Jacobian J there:
 
     minimise    Σᵢ (rᵢ + Jᵢ d)² / varianceᵢ + penalty · d
-    subject to  lower − z ≤ d ≤ upper − z
+    subject to  lower − p ≤ d ≤ upper − p
 
 The paper multiplies this out to a Hessian H = Jᵀ diag(1 / variance) J. Here it stays in rows, which keep
 twice the digits; `to_qp` forms H for a solver that needs it.
@@ -27,6 +27,8 @@ _HIDDEN = 1e-3  # of its floor: a residual with a smaller standard deviation is 
 @buffered
 def assemble_qp(work: Work, length: int) -> int:
     """Write `work.qp` from `work.residuals` and `work.current`, for the stages up to `length`.
+
+    A variance that rounding hides is set to zero in `work.residuals` too.
 
     Returns:
         `SUCCESS`, or the outcome that says which function is not finite.
@@ -112,9 +114,9 @@ def _set_variance(work: Work, row: int, floor: float) -> None:
     variance = residuals.variances[row]
     if variance <= (_HIDDEN * floor) ** 2:
         residuals.variances[row] = 0.0
-        residuals.huber[row] = np.inf
+        residuals.multiplier_limits[row] = np.inf
         variance = variance if qp.defines[row] else floor * floor
-    elif residuals.huber[row] < np.inf:
-        variance = max(variance, abs(qp.residuals[row]) / residuals.huber[row])
+    elif residuals.multiplier_limits[row] < np.inf:
+        variance = max(variance, abs(qp.residuals[row]) / residuals.multiplier_limits[row])
     qp.floors[row] = floor
     qp.variances[row] = variance

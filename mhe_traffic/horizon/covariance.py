@@ -31,7 +31,10 @@ def factorise_for_covariance(work: Work, with_likelihood: bool) -> tuple[int, fl
     linearise_along(work, work.current, work.state.points, length)
     list_residuals(work, length, FOR_COVARIANCE, with_likelihood)
     failure = assemble_qp(work, length)
-    return failure, np.nan if failure else factorise(work)
+    if failure:
+        return failure, np.nan
+    work.factored_step = work.state.first_step + length
+    return failure, factorise(work)
 
 
 @buffered
@@ -52,9 +55,9 @@ def last_std(work: Work, std: Array) -> None:
         for j in range(len(std)):
             std[j] = np.sqrt(max(work.covariances[columns[j], work.qp.bandwidth - 1], 0.0))
     else:
-        covariance_roots(work.factor, size, columns, work.covariances)
+        covariance_roots(work.factor, size, columns, work.roots)
         for j in range(len(std)):
-            std[j] = np.sqrt(dot(work.covariances[j], work.covariances[j], size))
+            std[j] = np.sqrt(dot(work.roots[j], work.roots[j], size))
 
 
 def stage_covariance(work: Work, stage: int) -> Array:

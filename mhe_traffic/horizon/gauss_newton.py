@@ -6,7 +6,7 @@ from mhe_traffic.core.jit.buffers import buffered, inner
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.assembly import assemble_qp
 from mhe_traffic.horizon.bundle import add_cutting_planes, clear_bundle, mark_active_planes
-from mhe_traffic.horizon.line_search import line_search, move_estimate, update_penalties
+from mhe_traffic.horizon.line_search import line_search, move_estimate, update_penalty_parameters
 from mhe_traffic.horizon.linearisation import evaluate_linearised, linearise
 from mhe_traffic.horizon.optimality import (
     FAILED_QP_ERROR,
@@ -36,7 +36,7 @@ def gauss_newton(work: Work, iterations: int, tolerance: float, report: Records)
     clear_bundle(work)
     report.iterations = 0
     report.optimality = np.inf
-    step_length = 1.0
+    has_descended = True
     outcome = GO_ON
     while outcome == GO_ON:
         report.iterations += 1
@@ -65,16 +65,16 @@ def gauss_newton(work: Work, iterations: int, tolerance: float, report: Records)
             report.squares = _innovation_squares(work)
 
         # 4. Search along the step, and write the new estimate.
-        update_penalties(work, is_first)
+        update_penalty_parameters(work, is_first)
         goes_on = not (is_last or decrement <= tolerance or is_quadratic(work))
-        had_moved = step_length > 0
-        step_length = line_search(work, decrement, goes_on)
+        had_descended = has_descended
+        step_length, has_descended = line_search(work, decrement, goes_on)
         report.cost = work.trial.merit
 
         # 5. Check the estimate as it was written.
         previous = report.optimality
         report.optimality = qp_error + distance_from_optimum(work, decrement, step_length)
-        outcome = stop_test(report.optimality, previous, tolerance, had_moved or step_length > 0, is_last)
+        outcome = stop_test(report.optimality, previous, tolerance, had_descended or has_descended, is_last)
     return outcome
 
 

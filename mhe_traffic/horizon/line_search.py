@@ -24,7 +24,7 @@ _LEAST_DISTANCE = ACCEPTED_ERROR_STD / 10  # in standard deviations
 
 
 @inner
-def line_search(work: Work, decrement: float, goes_on: bool) -> float:
+def line_search(work: Work, decrement: float, goes_on: bool) -> tuple[float, bool]:
     """Move the estimate along `work.step`, and leave its residuals and merit in `work.trial`.
 
     Args:
@@ -32,7 +32,8 @@ def line_search(work: Work, decrement: float, goes_on: bool) -> float:
         goes_on: whether another iteration may follow, which then needs the trial points' Jacobians.
 
     Returns:
-        The step length: 1 for the full step, and 0 if no step lowers the merit.
+        The step length, which is 1 for the full step and 0 if no step will do; and whether the merit has
+        fallen by more than its rounding.
     """
     start, decrease, rounding = _predict_merit(work)
     step_length = 1.0
@@ -43,12 +44,12 @@ def line_search(work: Work, decrement: float, goes_on: bool) -> float:
         if is_sure or reached <= start + rounding - _SUFFICIENT * step_length * decrease:
             if goes_on:
                 move_bundle(work, step_length * decrement)
-            return step_length
+            return step_length, reached < start - rounding
         if goes_on and reached < np.inf:
             add_to_bundle(work, work.trial, step_length * decrement)
         if step_length < _LEAST_STEP_LENGTH or step_length * decrement < _LEAST_DISTANCE:
             _try_step(work, 0.0, False)
-            return 0.0
+            return 0.0, False
         step_length = shorter_step(step_length, decrease, reached - start)
 
 
@@ -63,15 +64,17 @@ def shorter_step(step_length: float, decrease: float, rise: float) -> float:
 
 
 @inner
-def update_penalties(work: Work, is_first: bool) -> None:
+def update_penalty_parameters(work: Work, is_first: bool) -> None:
     """Keep each penalty parameter above its residual's multiplier, by Powell's (1978) rule."""
     residuals = work.residuals
     for row in range(residuals.count):
         is_constraint = work.qp.defines[row] or residuals.variances[row] == 0
-        needed = 2 * abs(work.optimum.row_multipliers[row]) if is_constraint else residuals.huber[row]
-        if is_constraint and not is_first and residuals.penalties[row] < np.inf:
-            needed = max(needed, (residuals.penalties[row] + needed) / 2)
-        residuals.penalties[row] = needed
+        needed = (
+            2 * abs(work.optimum.row_multipliers[row]) if is_constraint else residuals.multiplier_limits[row]
+        )
+        if is_constraint and not is_first and residuals.penalty_parameters[row] < np.inf:
+            needed = max(needed, (residuals.penalty_parameters[row] + needed) / 2)
+        residuals.penalty_parameters[row] = needed
 
 
 @buffered
@@ -133,7 +136,7 @@ def _try_step(work: Work, step_length: float, with_jacobians: bool) -> float:
 def _loss(work: Work, row: int, residual: float) -> float:
     """The weighted square, which goes on along its tangent beyond the penalty parameter."""
     variance = work.residuals.variances[row]
-    penalty = work.residuals.penalties[row]
+    penalty = work.residuals.penalty_parameters[row]
     if abs(residual) <= penalty * variance:
         return residual * residual / variance if variance else 0.0
     return penalty * (2 * abs(residual) - penalty * variance)

@@ -1,7 +1,7 @@
 """Opens the snapshots of every release. Their keys tell them apart.
 
 - The first have `arrival_information`: that of the scaled states, in column order within the cliques.
-- The second lack `past`.
+- The second lack `past` and `is_converged`.
 
 In both, a model of more than 64 states had a banded arrival cost by default. It is converted to a dense one.
 """
@@ -52,7 +52,8 @@ def _as_released(formulation: Formulation) -> Formulation:
 
 def _from_second_form(snapshot: Mapping[str, Any], formulation: Formulation) -> WindowState:
     released = _as_released(formulation)
-    state = state_of({**snapshot, "past": arrays_of(formulation.first_state())["past"]}, released)
+    first = arrays_of(formulation.first_state())
+    state = state_of({**snapshot, "past": first["past"], "is_converged": first["is_converged"]}, released)
     if released is formulation:
         return state
     ranks = np.argsort(released.state_order)

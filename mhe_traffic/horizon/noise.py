@@ -93,6 +93,9 @@ class StepNoise:
         entries = self._packed(weights, unexplained)
         self.parameters = NoiseParameters(np.array(process.std, dtype=float), entries, self._narrowing())
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_templates": {}}  # steps write into them, so a copy needs its own
+
     @property
     def factors(self) -> Tape:
         """From (x, u) to the factors on the process noise. Without any, it has no rows."""

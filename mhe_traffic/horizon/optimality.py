@@ -30,35 +30,37 @@ _SOLVER_FLOORS = 1e8
 
 
 @buffered
-def stop_test(optimality: float, previous: float, tolerance: float, has_moved: bool, is_last: bool) -> int:
+def stop_test(
+    optimality: float, previous: float, tolerance: float, has_descended: bool, is_last: bool
+) -> int:
     """Whether the iteration ends, and how.
 
     Args:
-        optimality: how far the estimate, as it is written, may lie from the optimum.
+        optimality: the distance of the estimate, as it is written, from the optimum.
         previous: the same of the iteration before.
-        has_moved: whether the line search has found a step in either of the two.
+        has_descended: whether either of the two has lowered the merit by more than rounding.
         is_last: whether no further iteration is allowed.
 
     Returns:
-        `SUCCESS`, `STALLED`, `ITERATION_LIMIT` or `GO_ON`. Only a small `optimality` gives `SUCCESS`.
+        `SUCCESS` within the tolerance; or within `ACCEPTED_ERROR_STD`, if the iteration can do no better.
+        Otherwise `STALLED`, `ITERATION_LIMIT` or `GO_ON`.
     """
-    if optimality <= tolerance:
+    is_stalled = optimality >= previous and not has_descended
+    if optimality <= tolerance or (optimality <= ACCEPTED_ERROR_STD and (is_stalled or is_last)):
         return outcomes.SUCCESS
-    is_improving = optimality < previous
-    if optimality <= ACCEPTED_ERROR_STD and (is_last or not is_improving):
-        return outcomes.SUCCESS  # rounding, or the solver, allows no better
-    if not has_moved and optimality >= previous:
+    if is_stalled:
         return outcomes.STALLED
     return outcomes.ITERATION_LIMIT if is_last else GO_ON
 
 
 @inner
 def distance_from_optimum(work: Work, decrement: float, step_length: float) -> float:
-    """How far the states that the line search has written may lie from the window's optimum.
+    """How far the states that the line search has written are from the window's optimum.
 
     After a full step, their residuals must be those that the QP's optimum predicts. That finds the solver's
     error, the model's curvature, and any fault in writing them. Unless the QP is the window's very problem,
-    the step itself must be short too.
+    the step itself must be short too. Its length is the usual estimate of the distance, and is too low where
+    Gauss-Newton converges slowly.
     """
     if step_length < 1:
         return decrement
@@ -92,9 +94,9 @@ def is_quadratic(work: Work) -> bool:
     if not work.data.is_affine:
         return False
     for row in range(residuals.count):
-        if residuals.huber[row] < np.inf:
+        if residuals.multiplier_limits[row] < np.inf:
             is_reweighted = work.qp.variances[row] != residuals.variances[row]
-            if is_reweighted or abs(work.optimum.row_multipliers[row]) > residuals.huber[row]:
+            if is_reweighted or abs(work.optimum.row_multipliers[row]) > residuals.multiplier_limits[row]:
                 return False
     return True
 

@@ -16,7 +16,7 @@ class Report(NamedTuple):
     """What a step says of itself.
 
     Attributes:
-        optimality: how many standard deviations the estimate may lie from the optimum.
+        optimality: the estimate's distance from the optimum, as `distance_from_optimum` measures it.
         squares: eᵀS⁻¹e of the innovations e, whose covariance is S.
         alarm: as `first_alarm` returns it.
     """

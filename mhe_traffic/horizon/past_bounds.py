@@ -60,8 +60,9 @@ def add_past_bounds(work: Work) -> None:
 def record_past_bounds(work: Work) -> None:
     """Note their multipliers and slacks in the solved QP."""
     past = work.state.past
-    if not work.qp.inequalities.count:  # the window contradicts them
-        past.count = 0
+    if not work.qp.inequalities.count:  # the QP was solved without them
+        fill(past.multipliers, past.count, 0.0)
+        return
     for i in range(past.count):
         past.multipliers[i] = work.optimum.inequality_multipliers[i]
         past.slacks[i] = slack_of(work.qp.inequalities, i, work.optimum.step)
@@ -79,7 +80,7 @@ def carry_past_bounds(work: Work, cut: int) -> None:
     """Restate them for the window that starts at `cut`, together with the bounds that now leave.
 
     The leaving stages must be factored, with their solution in `work.step` and the new ξ in
-    `work.covariances`.
+    `work.roots`.
     """
     data = work.data
     past = work.state.past
@@ -88,7 +89,7 @@ def carry_past_bounds(work: Work, cut: int) -> None:
         return
     candidates.count = 0
     candidates.width = data.n_states + work.qp.n_variables + past.count
-    fill(work.scratch.direction, candidates.width, 0.0)
+    fill(candidates.shift, candidates.width, 0.0)
     for i in range(past.count):
         _offer_past_bound(work, i)
     for stage in range(cut + 1):
@@ -153,8 +154,8 @@ def _offer(work: Work, offset: float, multiplier: float, slack: float, rounding:
     if std <= rounding or slack > _FAR * std:
         return
     for rank, j in enumerate(work.data.state_order):
-        normal[rank] = dot(work.covariances[j], rest, size)
-        add(rest, -normal[rank], work.covariances[j], size)
+        normal[rank] = dot(work.roots[j], rest, size)
+        add(rest, -normal[rank], work.roots[j], size)
     candidates.offsets[i] = offset
     candidates.multipliers[i] = multiplier
     candidates.slacks[i] = slack
@@ -173,9 +174,9 @@ def _thin_inactive(work: Work) -> None:
     farthest = 0
     distance = -np.inf
     for i in range(candidates.count):
-        if candidates.multipliers[i] == 0:
+        if not candidates.multipliers[i] > 0:
             count += 1
-            own = candidates.slacks[i] / candidates.explained[i] if candidates.explained[i] else np.inf
+            own = candidates.slacks[i] / candidates.correlations[i] if candidates.correlations[i] else np.inf
             if own > distance:
                 farthest = i
                 distance = own
@@ -197,15 +198,14 @@ def _thin_active(work: Work) -> None:
     is_full = 2 * count > len(work.state.past.offsets)
     if is_faded or (is_full and not _merge_weakest(candidates, work.data.n_states)):
         # A fixed multiplier moves the mean of everything along the bound's normal.
-        shift = work.scratch.direction
-        add(shift, candidates.multipliers[weakest], candidates.normals[weakest], candidates.width)
+        add(candidates.shift, candidates.multipliers[weakest], candidates.normals[weakest], candidates.width)
         _remove(candidates, weakest)
 
 
 @inner(forceinline=True)
 def _effect(candidates: Candidates, i: int) -> float:
     """By how many standard deviations an active bound moves the first state."""
-    return candidates.multipliers[i] * candidates.explained[i]
+    return candidates.multipliers[i] * candidates.correlations[i]
 
 
 @inner
@@ -237,7 +237,7 @@ def _partner(candidates: Candidates, i: int, states: int) -> int:
     partner = i
     best = -np.inf
     for other in range(candidates.count):
-        lengths = candidates.explained[i] * candidates.explained[other]
+        lengths = candidates.correlations[i] * candidates.correlations[other]
         is_parallel = dot(normal, candidates.normals[other], states) > _PARALLEL * lengths
         if other != i and candidates.multipliers[other] > 0 and is_parallel:
             correlation = dot(normal, candidates.normals[other], candidates.width)
@@ -256,7 +256,7 @@ def _normalise(candidates: Candidates, i: int, states: int) -> None:
     candidates.offsets[i] /= length
     candidates.slacks[i] /= length
     candidates.multipliers[i] *= length
-    candidates.explained[i] = np.sqrt(dot(normal, normal, states))
+    candidates.correlations[i] = np.sqrt(dot(normal, normal, states))
 
 
 @inner
@@ -267,7 +267,7 @@ def _remove(candidates: Candidates, i: int) -> None:
     candidates.offsets[i] = candidates.offsets[last]
     candidates.multipliers[i] = candidates.multipliers[last]
     candidates.slacks[i] = candidates.slacks[last]
-    candidates.explained[i] = candidates.explained[last]
+    candidates.correlations[i] = candidates.correlations[last]
 
 
 @inner
@@ -278,7 +278,7 @@ def _store_candidates(work: Work) -> None:
     candidates = work.candidates
     states = work.data.n_states
     size = candidates.width - states
-    shift = work.scratch.direction
+    shift = candidates.shift
     for rank in range(states):
         state.arrival_mean[rank] += dot(state.arrival_matrix[rank], shift, rank + 1)
     past.count = candidates.count

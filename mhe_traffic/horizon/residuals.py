@@ -32,6 +32,8 @@ _total_variance = inner(reading_variances)
 def list_residuals(work: Work, length: int, purpose: int, newest_last: bool) -> None:
     """Write `work.residuals` for the stages up to `length`, which are laid out.
 
+    The QP's `defines` and `groups` are written too, since no iteration changes them.
+
     Args:
         newest_last: eliminate the last stage's readings last, so that the factor tells their likelihood.
     """
@@ -127,7 +129,7 @@ def _list_reading(work: Work, i: int, length: int, purpose: int, is_last: bool) 
     row = _close(work, variance, OF_READING, False, group)
     work.residuals.magnitudes[row] = abs(reading.value)
     if reading.huber < np.inf:
-        work.residuals.huber[row] = reading.huber / np.sqrt(variance)
+        work.residuals.multiplier_limits[row] = reading.huber / np.sqrt(variance)
 
 
 @inner(forceinline=True)
@@ -153,11 +155,12 @@ def _list_constraints(work: Work, stage: int, length: int, purpose: int) -> None
         function = data.n_states + data.n_outputs + constraint
         is_soft = data.constraint_variances[constraint] > 0
         variance = data.constraint_variances[constraint] + _curvature(work, function, purpose)
+        has_equality = stage > 0 if is_soft else has_hard_equalities
         if slack != NO_SLACK:
             _add_term(work, VARIABLE, work.columns[stage, slack], -1.0, 0.0)
             _add_term(work, function, stage, 1.0, 0.0)
             _close(work, variance, constraint, True, INSTANT)
-        elif stage > 0 if is_soft else has_hard_equalities:
+        elif has_equality:
             _add_term(work, function, stage, 1.0, data.targets[constraint])
             _close(work, variance, constraint, False, group)
     if has_hard_equalities:
@@ -303,7 +306,7 @@ def _close(work: Work, variance: float, origin: int, defines: bool, group: int) 
     residuals.count += 1
     residuals.starts[row + np.uintp(1)] = residuals.n_terms
     residuals.variances[row] = variance
-    residuals.huber[row] = np.inf
+    residuals.multiplier_limits[row] = np.inf
     residuals.magnitudes[row] = 0.0
     residuals.origins[row] = origin
     work.qp.defines[row] = defines

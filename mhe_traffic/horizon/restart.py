@@ -7,14 +7,15 @@ That is a local optimum which later readings leave only slowly, so a second star
 import numpy as np
 
 from mhe_traffic.core.jit.buffers import inner
-from mhe_traffic.core.jit.vectors import copy_rows, dot, fill
+from mhe_traffic.core.jit.vectors import copy, copy_rows, dot, fill
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.gauss_newton import gauss_newton
 from mhe_traffic.horizon.line_search import move_estimate
 from mhe_traffic.horizon.state import Records
 from mhe_traffic.horizon.work import Work
 from mhe_traffic.linalg.factor import back_substitute, whiten
-from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
+
+_LOWER_COST = 0.01  # by which a second optimum must be better
 
 
 @inner
@@ -33,6 +34,7 @@ def restart_inside(work: Work, iterations: int, tolerance: float, report: Record
     copy_rows(state.values, saved.values, stages)
     copy_rows(state.points, saved.points, stages)
     copy_rows(state.multipliers, saved.multipliers, stages)
+    copy(work.optimum.row_multipliers[: work.residuals.n_newest], saved.errors)
     first_iterations = report.iterations
     first_cost = report.cost
     first_optimality = report.optimality
@@ -41,13 +43,14 @@ def restart_inside(work: Work, iterations: int, tolerance: float, report: Record
     move_estimate(work, 1 / length)
     outcome = gauss_newton(work, iterations, tolerance, report)
     report.iterations += first_iterations
-    if outcome == outcomes.SUCCESS and report.cost < first_cost - ACCEPTED_ERROR_STD:
+    if outcome == outcomes.SUCCESS and report.cost < first_cost - _LOWER_COST:
         report.outcome = outcome
         report.squares = max(first_squares - first_cost + report.cost, 0.0)
     else:
         copy_rows(saved.values, state.values, stages)
         copy_rows(saved.points, state.points, stages)
         copy_rows(saved.multipliers, state.multipliers, stages)
+        copy(saved.errors[: work.residuals.n_newest], work.optimum.row_multipliers)
         report.cost = first_cost
         report.optimality = first_optimality
         report.squares = first_squares

@@ -25,7 +25,8 @@ from mhe_traffic.linalg.givens import clear, rotate_in
 class Later(NamedTuple):
     """What later readings tell of a state x: the cost (rows @ x − targets)² / variances + 2 linear · x.
 
-    The columns of `rows` are in the order of `ProblemData.state_order`.
+    The columns of `rows` are in the order of `ProblemData.state_order`. With a banded arrival cost, a
+    negative variance takes information away.
     """
 
     rows: sp.csr_matrix

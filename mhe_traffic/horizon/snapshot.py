@@ -34,6 +34,7 @@ def arrays_of(state: WindowState) -> dict[str, Array]:
         "conditions": np.hstack([state.inputs, state.noise_std, state.noise_weights, state.noise_narrowing]),
         "readings": np.c_[structured_to_unstructured(state.readings, np.dtype(float)), state.reading_weights],
         "past": np.c_[past.offsets, past.multipliers, past.slacks, past.root],
+        "is_converged": np.array(float(state.is_converged)),
     }
 
 
@@ -44,7 +45,7 @@ def state_of(snapshot: Mapping[str, Array], formulation: Formulation) -> WindowS
     arrays = {name: np.array(snapshot[name], dtype=float) for name in expected}
     if _sizes(arrays) != _sizes(expected) or len(arrays["past"]) > most_past_bounds(formulation.data):
         raise InputError(OF_ANOTHER)
-    header, arrival, table, conditions, readings, past = arrays.values()
+    header, arrival, table, conditions, readings, past, is_converged = arrays.values()
     if not np.isfinite(header[0] + readings[:, :_COUNTS].sum()):
         raise InputError(_DAMAGED)
     widths = [part.shape[1] for part in (like.inputs, like.noise_std, like.noise_weights)]
@@ -57,7 +58,7 @@ def state_of(snapshot: Mapping[str, Array], formulation: Formulation) -> WindowS
         unstructured_to_structured(readings[:, :_READING_FIELDS], READING, copy=True),  # type: ignore[call-arg]
         readings[:, _READING_FIELDS:],
         *np.split(header[_COUNTS:], [len(like.curvature)]),
-    ).starting_at(int(header[0]))
+    ).starting_at(int(header[0]), bool(is_converged))
     if (*header[1:_COUNTS], len(conditions)) != (state.length, state.n_readings, len(table)):
         raise InputError(_DAMAGED)
     return checked(state, formulation)
@@ -76,7 +77,15 @@ def checked(state: WindowState, formulation: Formulation) -> WindowState:
 
 
 def _sizes(arrays: Mapping[str, Array]) -> tuple[object, ...]:
-    header, arrival, table, conditions, readings, past = arrays.values()
+    header, arrival, table, conditions, readings, past, is_converged = arrays.values()
     has_readings = readings.ndim == 2 and readings.shape[1] >= _READING_FIELDS
     past_width = past.ndim == 2 and past.shape[1] - len(past)
-    return header.shape, arrival.shape, table.shape[1:], conditions.shape[1:], has_readings, past_width
+    return (
+        header.shape,
+        arrival.shape,
+        table.shape[1:],
+        conditions.shape[1:],
+        has_readings,
+        past_width,
+        is_converged.shape,
+    )

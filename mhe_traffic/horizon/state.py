@@ -105,6 +105,7 @@ class WindowState(Buffers):
         watch: the test of the innovations.
         first_step: the step that stage 0 describes.
         length: the number of the last stage.
+        is_converged: whether the latest solve reached the optimum.
     """
 
     arrival_mean: Array
@@ -124,6 +125,7 @@ class WindowState(Buffers):
     first_step = Scalar(0)
     length = Scalar(0)
     n_readings = Scalar(0)
+    is_converged = Scalar(True)
 
     @property
     def last_step(self) -> int:
@@ -133,9 +135,10 @@ class WindowState(Buffers):
     def measurements(self) -> Measurements:
         return Measurements(self.readings, self.reading_weights)
 
-    def starting_at(self, first_step: int) -> "WindowState":
+    def starting_at(self, first_step: int, is_converged: bool = True) -> "WindowState":
         """Set the counts of one that has no spare room."""
         self.first_step = first_step
+        self.is_converged = is_converged
         self.length = len(self.values) - 1
         self.n_readings = len(self.readings)
         return self

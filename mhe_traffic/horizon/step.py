@@ -85,30 +85,31 @@ def take_step(work: Work, settings: Settings, n_new: int, report: Records) -> No
         return
 
     # Without readings, the last optimum and its prediction are the new optimum, unless a bound is in the way.
-    is_solved = n_new > 0 or is_clipped or data.always_solves
-    has_factor = is_solved and _solve_window(work, settings, report)
+    is_unfinished = settings.iterations > 1 and not state.is_converged
+    must_solve = n_new > 0 or is_clipped or data.always_solves or is_unfinished
+    if must_solve:
+        _solve_window(work, settings, report)
+        state.is_converged = report.outcome == outcomes.SUCCESS
+    elif not state.is_converged:
+        report.outcome = outcomes.ITERATION_LIMIT
     if report.outcome >= outcomes.NEEDS_ROOM:
         return
     report.alarm = _test_innovations(work, report.squares, n_new)
 
-    if not has_factor and (is_solved or settings.with_moments):
+    if (must_solve or settings.with_moments) and work.factored_step != state.first_step + state.length:
         failure, report.log_likelihood = factorise_for_covariance(work, settings.with_moments)
         if failure:
             report.outcome = failure
             return
-    if is_solved:
-        work.factored_step = NO_STEP if settings.with_moments else state.first_step + state.length
-        if (
-            state.length == data.horizon
-            and settings.iterations > 1
-            and not (data.is_banded or data.is_affine)
-        ):
-            measure_curvature(work)
+    will_leave = must_solve and state.length == data.horizon
+    if will_leave and settings.iterations > 1 and not (data.is_banded or data.is_affine):
+        measure_curvature(work)
+    if settings.with_moments:  # its rows came in another order, so a restored run would differ in rounding
+        work.factored_step = NO_STEP
 
 
 @inner
-def _solve_window(work: Work, settings: Settings, report: Records) -> bool:
-    """Returns whether the last factor gives the estimate's covariance too."""
+def _solve_window(work: Work, settings: Settings, report: Records) -> None:
     data = work.data
     state = work.state
     linearise_along(work, work.trial, state.values, state.length)
@@ -120,7 +121,8 @@ def _solve_window(work: Work, settings: Settings, report: Records) -> bool:
     may_be_trapped = not (state.first_step or data.is_banded or data.is_affine or len(data.slacks))
     may_restart = may_be_trapped and settings.iterations > 1 and report.outcome < outcomes.NEEDS_ROOM
     is_restarted = may_restart and restart_inside(work, settings.iterations, tolerance, report)
-    return not (is_restarted or data.has_bounded_noise)
+    if not (is_restarted or data.has_bounded_noise):  # the last factor gives the covariance too
+        work.factored_step = state.first_step + state.length
 
 
 @inner

@@ -13,15 +13,18 @@ _WHOLE_FIELDS = "arrival_mean", "arrival_matrix", "curvature", "watch"
 class SavedState:
     """A state as it was. Most are never looked at again, so it is unpacked only when asked for."""
 
-    def __init__(self, block: bytes, layout: Any, past: PastBounds, counts: tuple[int, int, int]) -> None:
+    def __init__(self, block: bytes, layout: Any, past: PastBounds, state: WindowState) -> None:
         self._block = block
         self._layout = layout
         self._past = past
-        self.first_step, self.length, self._n_readings = counts
+        self.first_step = state.first_step
+        self.length = state.length
+        self._n_readings = state.n_readings
+        self._is_converged = state.is_converged
 
     @classmethod
     def of(cls, state: WindowState) -> "SavedState":
-        saved = cls(b"", None, state.past, (state.first_step, state.length, state.n_readings))
+        saved = cls(b"", None, state.past, state)
         saved.state = state
         return saved
 
@@ -35,7 +38,7 @@ class SavedState:
             reading_weights=fields["reading_weights"][:count].copy(),
             **{name: fields[name].copy() for name in _WHOLE_FIELDS},
             **{name: fields[name][: self.length + 1].copy() for name in STAGE_FIELDS},
-        ).starting_at(self.first_step)
+        ).starting_at(self.first_step, self._is_converged)
 
 
 class StateStorage:
@@ -62,9 +65,7 @@ class StateStorage:
     def save(self) -> SavedState:
         state = self.state
         past = state.past.in_use() if state.past.count else self._no_past
-        return SavedState(
-            self._block.tobytes(), self._layout, past, (state.first_step, state.length, state.n_readings)
-        )
+        return SavedState(self._block.tobytes(), self._layout, past, state)
 
     def load(self, given: WindowState) -> None:
         """From a state without spare room."""
@@ -79,3 +80,4 @@ class StateStorage:
         state.first_step = given.first_step
         state.length = given.length
         state.n_readings = count
+        state.is_converged = given.is_converged

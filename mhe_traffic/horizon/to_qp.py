@@ -1,6 +1,5 @@
 """States a window's QP as a `Problem` for any solver, and turns that solver's answer into the step."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +12,14 @@ from mhe_traffic.core.errors import SolveError
 from mhe_traffic.horizon.formulation import Formulation
 from mhe_traffic.horizon.noise import regression
 from mhe_traffic.horizon.residuals import OF_ARRIVAL, OF_FIXED_STATE, OF_MODEL, OF_READING
-from mhe_traffic.horizon.work import Work
+from mhe_traffic.horizon.work import DYNAMICS, Work
+from mhe_traffic.linalg.least_squares import RESOLUTION
 from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.checked import checked_solution
 from mhe_traffic.qp.problem import Problem, StateLayout
 from mhe_traffic.qp.solver import Solver
 
-_ELIMINATED = -1
+_NONE = -1  # in place of an index
 _EQUALITY_NAMES = {
     OF_ARRIVAL: "what is known exactly of the first state",
     OF_MODEL: "the model without noise",
@@ -77,7 +77,7 @@ class ProblemBuilder:
         """Have `solver` solve the QP, check its answer, and write it to `work.step`."""
         size = work.qp.n_variables
         built = self.build(work, work.qp.linear[:size] - work.optimum.inequality_gradient[:size])
-        is_in_z = built.places != _ELIMINATED
+        is_in_z = built.places != _NONE
         places = built.places[is_in_z]
         optimum = None
         if work.has_optimum:
@@ -99,9 +99,9 @@ class ProblemBuilder:
         data = work.data
         size = work.qp.n_variables
         table = self._number_variables(work)
-        is_in_z = table != _ELIMINATED
+        is_in_z = table != _NONE
         count = int(table.max()) + 1
-        places = np.full(size, _ELIMINATED)
+        places = np.full(size, _NONE)
         places[work.columns[: len(table)]] = table
 
         def in_z(by_stage: Array) -> Array:
@@ -116,7 +116,7 @@ class ProblemBuilder:
         weighted = squares.A.T @ sp.diags(1 / squares.variances)
         constraints, slacks = self._constraints(rows.select(rows.variances == 0))
         pattern = self._pattern_of(squares.A, places)
-        kept = places != _ELIMINATED
+        kept = places != _NONE
         problem = Problem.on_pattern(
             pattern,
             pattern.values_of(weighted @ squares.A),
@@ -134,11 +134,9 @@ class ProblemBuilder:
         """(stages, variables): each one's place in z."""
         data = work.data
         stages = work.state.length + 1
-        is_shared = np.arange(data.n_states) >= data.n_moving
-        if self._is_constant.any():
-            is_shared |= self._is_constant & ~work.state.noise_std[1:stages].any(axis=0)
+        is_shared = (np.arange(data.n_states) >= data.n_moving) | self._is_constant(work)
         moving = np.flatnonzero(~is_shared)
-        table = np.full((stages, len(data.order)), _ELIMINATED)
+        table = np.full((stages, len(data.order)), _NONE)
         table[:, moving] = np.arange(stages * len(moving)).reshape(stages, -1)
         table[:, np.flatnonzero(is_shared)] = stages * len(moving) + np.arange(is_shared.sum())
         soft_slacks = data.slacks[(data.constraint_variances > 0) & (data.slacks >= 0)]
@@ -147,23 +145,32 @@ class ProblemBuilder:
         table[1:, others] = table.max() + 1 + numbers
         return table
 
-    @cached_property
-    def _is_constant(self) -> Mask:
-        """The parameters that the model leaves as they are. Without noise, each needs one variable only."""
-        formulation = self._formulation
-        model = formulation.model
-        is_parameter = np.arange(model.n_states) >= model.n_states - model.n_parameters
-        if formulation.is_banded or formulation.n_noises or not model.n_parameters:
-            return np.zeros_like(is_parameter)
-        state = model.clip(formulation.mean + 0.1 * formulation.scale)
-        return is_parameter & (model.step(state, np.ones(model.n_inputs)) == state)
+    def _is_constant(self, work: Work) -> Mask:
+        """The parameters that this window's steps leave as they are, so that each needs one variable only."""
+        data = work.data
+        length = work.state.length
+        places = self._formulation.functions.places
+        results = work.current.results[DYNAMICS, :length]
+        is_constant = np.zeros(data.n_states, bool)
+        if data.n_noises or data.is_banded:
+            return is_constant
+        for j in range(data.n_states - self._formulation.model.n_parameters, data.n_states):
+            entries = slice(places.indptr[j], places.indptr[j + 1])
+            is_own = places.indices[entries] == j
+            is_constant[j] = (
+                is_own.any()
+                and not work.state.noise_std[1 : length + 1, j].any()
+                and np.allclose(results[:, places.data[entries]], is_own, rtol=0, atol=RESOLUTION)
+                and np.allclose(results[:, j], work.current.point[work.columns[:length, j]], RESOLUTION, 0)
+            )
+        return is_constant
 
     def _pattern_of(self, A: sp.csr_matrix, places: Indices) -> Pattern:
         """That of AᵀA; and the same object for as long as it stays the same."""
         marks = sp.csr_matrix((np.ones(A.nnz), A.indices, A.indptr), A.shape)
         together = (marks.T @ marks).tocoo()
         columns = np.zeros(A.shape[1])
-        columns[places[places != _ELIMINATED]] = np.flatnonzero(places != _ELIMINATED)
+        columns[places[places != _NONE]] = np.flatnonzero(places != _NONE)
         pattern = Pattern(A.shape[1], together.row, together.col, [np.argsort(columns)])
         if self._pattern is None or not pattern.same_as(self._pattern):
             self._pattern = pattern
@@ -171,7 +178,7 @@ class ProblemBuilder:
 
     def _constraints(self, exact: _Rows) -> tuple[Constraint | None, Indices]:
         constraints = self._formulation.constraints
-        has_slack = exact.slacks != _ELIMINATED
+        has_slack = exact.slacks != _NONE
         lower = exact.targets.copy()
         upper = exact.targets.copy()
         lower[has_slack] += constraints.lower[exact.origins[has_slack]]
@@ -198,21 +205,21 @@ def _jacobian(work: Work) -> sp.csr_matrix:
 
 
 def _defined_columns(work: Work) -> Indices:
-    """For each row, the column that it defines, or else `_ELIMINATED`."""
+    """For each row, the column that it defines, or else `_NONE`."""
     qp = work.qp
-    return np.where(qp.defines[: qp.n_rows], qp.columns[qp.starts[: qp.n_rows]], _ELIMINATED)
+    return np.where(qp.defines[: qp.n_rows], qp.columns[qp.starts[: qp.n_rows]], _NONE)
 
 
 def _rows_in_z(work: Work, places: Indices, scale: Array, linear: Array) -> _Rows:
     count = work.qp.n_rows
     jacobian = _jacobian(work)
     entries = jacobian.tocoo()
-    kept = places[entries.col] != _ELIMINATED
+    kept = places[entries.col] != _NONE
     columns = places[entries.col[kept]]
     origins = work.residuals.origins[:count]
     variances = work.qp.variances[:count] * (work.residuals.variances[:count] > 0)
     defined = _defined_columns(work)
-    defines_eliminated = (defined != _ELIMINATED) & (places[defined] == _ELIMINATED)
+    defines_eliminated = (defined != _NONE) & (places[defined] == _NONE)
     is_hard_inequality = defines_eliminated & (origins >= 0) & (variances == 0)
     rows = _Rows(
         sp.csr_matrix(
@@ -221,7 +228,7 @@ def _rows_in_z(work: Work, places: Indices, scale: Array, linear: Array) -> _Row
         jacobian @ work.current.point[: len(places)] - work.qp.residuals[:count],
         variances,
         origins,
-        np.where(is_hard_inequality, defined, _ELIMINATED),
+        np.where(is_hard_inequality, defined, _NONE),
     )
     is_needed = (is_hard_inequality | ~defines_eliminated) & (origins != OF_FIXED_STATE)
     if work.data.is_banded:
@@ -241,9 +248,7 @@ def _dense_arrival_in_z(work: Work, places: Indices, scale: Array, linear: Array
     picks = sp.csr_matrix((scale[first], (np.arange(states), first)), (states, len(scale)))
     weights, variances = regression(root)
     origins = np.full(states, OF_ARRIVAL)
-    return _Rows(
-        sp.csr_matrix(weights) @ picks, weights @ mean, variances, origins, np.full(states, _ELIMINATED)
-    )
+    return _Rows(sp.csr_matrix(weights) @ picks, weights @ mean, variances, origins, np.full(states, _NONE))
 
 
 def _completed(work: Work, step: Array, is_in_z: Mask) -> Array:
@@ -251,18 +256,20 @@ def _completed(work: Work, step: Array, is_in_z: Mask) -> Array:
     defined = _defined_columns(work)
     origins = work.residuals.origins[: len(defined)]
     residuals = work.qp.residuals[: len(defined)] + _jacobian(work) @ step
-    is_slack = (origins >= 0) & (defined != _ELIMINATED) & ~is_in_z[defined]
+    is_slack = (origins >= 0) & (defined != _NONE) & ~is_in_z[defined]
     step[defined[is_slack]] = residuals[is_slack]
     if not work.data.is_banded:
         states = work.data.n_states
         root = work.state.arrival_matrix
         # Where the first state is known exactly, it tells nothing of ξ.
-        is_told = regression(root)[1] > 0
+        is_uncertain = regression(root)[1] > 0
         whitened = np.where(
-            is_told, 0.0, work.optimum.step[len(step) - states : len(step)] * work.has_optimum
+            is_uncertain, 0.0, work.optimum.step[len(step) - states : len(step)] * work.has_optimum
         )
         rest = residuals[origins == OF_ARRIVAL][:states] - root @ whitened
-        whitened[is_told] = solve_triangular(root[np.ix_(is_told, is_told)], rest[is_told], lower=True)
+        whitened[is_uncertain] = solve_triangular(
+            root[np.ix_(is_uncertain, is_uncertain)], rest[is_uncertain], lower=True
+        )
         step[-states:] = whitened
     return step
 
@@ -275,11 +282,11 @@ def _bound_multipliers(built: WindowProblem, z: Array, multipliers: Array) -> Ar
     if rows := problem.constraints:
         gradient += rows.A.T @ multipliers
         released = rows.A @ z + multipliers * (rows.squares @ (0.5 / problem.diagonal))
-        has_slack = built.slacks != _ELIMINATED
+        has_slack = built.slacks != _NONE
         by_column[built.slacks[has_slack]] = (multipliers / -2 * (rows.clip(released) != released))[has_slack]
     released = z - gradient / problem.diagonal / 2
     is_active = (problem.clip(released) != released) & (problem.lower < problem.upper)
     columns = np.zeros(len(z), dtype=np.intp)
-    columns[built.places[built.places != _ELIMINATED]] = np.flatnonzero(built.places != _ELIMINATED)
+    columns[built.places[built.places != _NONE]] = np.flatnonzero(built.places != _NONE)
     by_column[columns] = gradient * is_active / built.scale / 2
     return by_column

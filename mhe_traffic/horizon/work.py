@@ -56,20 +56,20 @@ class Residuals(Buffers):
         starts: where each one's `terms` start.
         terms: of `TERM`.
         variances: zero for an equality.
-        huber: the largest multiplier that the Huber loss allows, or infinity.
+        multiplier_limits: the largest multiplier that the Huber loss allows, or infinity.
         magnitudes: of a reading's value, which rounds too.
         origins: a constraint's number, or what else the residual comes from.
-        penalties: the merit function's penalty parameters.
+        penalty_parameters: those of the line search's merit function.
         n_newest: the first so many are those of the last stage's readings, in reverse.
     """
 
     starts: Indices
     terms: Records
     variances: Array
-    huber: Array
+    multiplier_limits: Array
     magnitudes: Array
     origins: Indices
-    penalties: Array
+    penalty_parameters: Array
     count = Scalar(0)
     n_terms = Scalar(0)
     n_newest = Scalar(0)
@@ -80,10 +80,10 @@ class Residuals(Buffers):
             starts=np.zeros(rows + 1, np.intp),
             terms=np.zeros(terms, TERM),
             variances=np.zeros(rows),
-            huber=np.zeros(rows),
+            multiplier_limits=np.zeros(rows),
             magnitudes=np.zeros(rows),
             origins=np.zeros(rows, np.intp),
-            penalties=np.zeros(rows),
+            penalty_parameters=np.zeros(rows),
         )
 
 
@@ -119,7 +119,8 @@ class Candidates(Buffers):
     Attributes:
         normals: a row holds the components along the next window's ξ, and then what is left of the normal
             in the whitened variables of the stages that leave.
-        explained: the length of that first part.
+        correlations: the length of that first part, which is the multiple correlation with the first state.
+        shift: the sum of the normals whose multipliers are fixed, times those.
         width: how many columns of `normals` are in use.
     """
 
@@ -127,14 +128,15 @@ class Candidates(Buffers):
     offsets: Array
     multipliers: Array
     slacks: Array
-    explained: Array
+    correlations: Array
+    shift: Array
     count = Scalar(0)
     width = Scalar(0)
 
 
 @dataclass(eq=False)
 class Scratch(Buffers):
-    """Room that holds nothing from one call to the next.
+    """Room whose content no function leaves to another module.
 
     Attributes:
         arguments: (stages, states + inputs + noises) for a tape, and `registers` for its work.
@@ -164,10 +166,10 @@ class Work(Buffers):
         columns: (stages, variables) each variable's column in the QP. With a dense arrival cost, the last
             columns are ξ, the whitened first state: x₀ = x̄ + root @ ξ.
         current: where the QP is linearised. `trial` is the line search's latest point.
-        optimum: the QP's solution by the factor, by which every solver's answer is measured.
-        step: (columns,) the solver's answer.
-        covariances: for a banded arrival cost, a band of the QP's inverse Hessian; or else
-            (states, columns) a root of one stage's covariance.
+        optimum: the QP's solution by the factor, against which a plugged-in solver is measured.
+        step: (columns,) the solver's answer. For the built-in one, that is the optimum's step.
+        covariances: for a banded arrival cost, a band of the QP's inverse Hessian.
+        roots: for a dense one, (states, columns) a root of one stage's covariance.
         solver_callback: the `id` of the Python function that hands the QP to a `Solver`.
         has_plug_in: whether the user's solver is another than the built-in one.
         has_optimum: whether the dual active set has found `optimum`.
@@ -189,6 +191,7 @@ class Work(Buffers):
     bundle: Bundle
     candidates: Candidates
     covariances: Array
+    roots: Array
     scratch: Scratch
     solver_callback: int
     has_plug_in = Scalar(False)

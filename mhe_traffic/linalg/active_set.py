@@ -33,7 +33,8 @@ class ActiveSet(Buffers):
         triangle: (room, room). The members' normals are `triangle @ basis`.
         basis: (room, dimension), with orthonormal rows.
         sides: for each constraint, 1 if it is active at its lower end, −1 at its upper end, and else 0.
-        has_joined: for each inequality, whether it has ever been a member.
+        is_dependent: for each constraint, whether the members were found to hold it but for rounding.
+        has_joined: for each row t ≥ 0 of an elastic variable, whether it has been a member yet.
         whitened: (dimension,) the current point.
         normal: (dimension,) of the constraint that is being added.
         dimension: the number of variables, with the auxiliary ones.
@@ -46,6 +47,7 @@ class ActiveSet(Buffers):
     triangle: Array
     basis: Array
     sides: Array
+    is_dependent: Mask
     has_joined: Mask
     whitened: Array
     normal: Array
@@ -64,6 +66,7 @@ class ActiveSet(Buffers):
             triangle=np.zeros((room, room)),
             basis=np.zeros((room, dimension)),
             sides=np.zeros(dimension),
+            is_dependent=np.zeros(dimension, bool),
             has_joined=np.zeros(len(qp.inequalities.lower), bool),
             whitened=np.zeros(dimension),
             normal=np.zeros(dimension),
@@ -97,10 +100,12 @@ def dual_active_set(qp: LeastSquares, factor: Factor, active: ActiveSet, optimum
         side = -1.0 if constraint < size and optimum.step[constraint] > qp.upper[constraint] else 1.0
         _set_normal(qp, factor, active, constraint, side)
         count = active.count
-        is_added = _add(active, constraint, violation)
-        if not is_added and (relative > _HARMLESS or active.count < count):
+        if _add(active, constraint, violation):
+            active.sides[constraint] = side
+        elif relative <= _HARMLESS and active.count == count:
+            active.is_dependent[constraint] = True
+        else:
             return False
-        active.sides[constraint] = side  # if it was not added, the members hold it but for rounding
     return False
 
 
@@ -110,6 +115,7 @@ def _start_unconstrained(qp: LeastSquares, factor: Factor, active: ActiveSet) ->
     active.count = 0
     active.dimension = size + qp.inequalities.n_auxiliary
     fill(active.sides, size + qp.inequalities.count, 0.0)
+    fill(active.is_dependent, size + qp.inequalities.count, False)
     fill(active.has_joined, qp.inequalities.count, False)
     fill(active.whitened, active.dimension, 0.0)
     add(active.whitened, -1.0, qp.linear, size)
@@ -127,7 +133,7 @@ def _most_violated(qp: LeastSquares, active: ActiveSet, step: Array) -> tuple[in
     for i in range(size):
         qp.sizes[i] = max(qp.sizes[i], abs(step[i]))  # rounding grows with the steps that are tried
         beyond = max(qp.lower[i] - step[i], step[i] - qp.upper[i])
-        if beyond > 0 and active.sides[i] == 0:
+        if beyond > 0 and _is_open(active, i, beyond / qp.sizes[i]):
             violated += 1
             if beyond > relative * qp.sizes[i]:
                 worst = i
@@ -135,13 +141,19 @@ def _most_violated(qp: LeastSquares, active: ActiveSet, step: Array) -> tuple[in
                 relative = beyond / qp.sizes[i]
     for j in range(qp.inequalities.count):
         beyond = -slack_of(qp.inequalities, j, step)
-        if beyond > relative * _INEQUALITY_SIZE and active.sides[size + j] == 0:
+        if beyond > relative * _INEQUALITY_SIZE and _is_open(active, size + j, beyond / _INEQUALITY_SIZE):
             worst = size + j
             violation = beyond
             relative = beyond / _INEQUALITY_SIZE
     if worst != _NONE and violated > active.most_bounds:
         worst = _TOO_MANY
     return worst, violation, relative
+
+
+@inner(forceinline=True)
+def _is_open(active: ActiveSet, constraint: int, relative: float) -> bool:
+    """Whether a violation of this size calls for adding the constraint."""
+    return active.sides[constraint] == 0 and (relative > _HARMLESS or not active.is_dependent[constraint])
 
 
 @inner

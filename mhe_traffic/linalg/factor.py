@@ -28,7 +28,8 @@ class Factor(Buffers):
     """Of each array, the first rows are in use.
 
     Attributes:
-        band: row i holds U[i, i], U[i, i + 1] and so on, and then zeros.
+        band: row i holds U[i, i], U[i, i + 1] and so on, and then at least `MARGIN` zeros. A vector that
+            starts before a row's diagonal lies in the margin of the row before.
         ends: the column after the last one that each row of U uses.
         envelope: a limit on `ends` that is known in advance. It never falls from row to row.
         scratch: room for two rows. It is all zeros between calls.

@@ -1,4 +1,4 @@
-"""Calls a solver and checks its answer. No solver grades itself."""
+"""Calls a solver, and measures its answer whatever status it claims."""
 
 import time
 from typing import NamedTuple
@@ -115,7 +115,7 @@ def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tu
     if z is None or z.shape != problem.q.shape or not np.isfinite(z).all():
         return Verdict(status, ""), None
     reference = optimum_near(problem, z) if optimum is None else optimum
-    error = np.nan if reference is None else error_std(problem, z, reference)
+    error = np.nan if reference is None else error_std(problem, problem.clip(z), reference)
     residual = problem.residual(z, solution.multipliers)
     verdict = Verdict(status, "", z, solution.multipliers, error, residual)
     if problem.layout is None:
@@ -123,7 +123,7 @@ def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tu
     elif optimum is None and (reference is None or rounding_std(problem, z) > ACCEPTED_ERROR_STD):
         return verdict._replace(complaint=_TOO_STIFF if is_offered else ""), None
     else:
-        is_optimal = error <= ACCEPTED_ERROR_STD and _violation(problem, z) <= ACCEPTED_RESIDUAL
+        is_optimal = error <= ACCEPTED_ERROR_STD and _violation(problem, problem.clip(z)) <= ACCEPTED_RESIDUAL
     if is_offered and is_optimal:
         status = Status.UNBOUNDED if is_unbounded(problem) else Status.SOLVED
     return verdict._replace(status=status), reference

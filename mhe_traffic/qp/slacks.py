@@ -1,4 +1,4 @@
-"""Turns the cost of missing linear constraints into a problem with bounds alone."""
+"""Turns the cost of violating linear constraints into a problem with bounds alone."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,27 +17,27 @@ class Slacks:
 
     def __init__(self, pattern: Pattern, rows: Constraint) -> None:
         self.rows = rows
-        self._misses = misses = sp.hstack([rows.A, sp.diags(-self.rows.norms)], format="csr")
-        counts = np.diff(misses.indptr)
+        self._extended_rows = extended = sp.hstack([rows.A, sp.diags(-self.rows.norms)], format="csr")
+        counts = np.diff(extended.indptr)
         first, second = pairs_within(counts)
         self._row = np.arange(len(rows)).repeat(counts**2)
-        self._products = misses.data[first] * misses.data[second]
+        self._products = extended.data[first] * extended.data[second]
         places = (
-            np.r_[pattern.indices, misses.indices[first]],
-            np.r_[pattern.columns(), misses.indices[second]],
+            np.r_[pattern.indices, extended.indices[first]],
+            np.r_[pattern.columns(), extended.indices[second]],
         )
         # A slack stands amid its variables, so that the band stays narrow.
         ranks = pattern.band.ranks
         middles = np.add.reduceat(ranks[rows.A.indices], rows.A.indptr[:-1]) / (counts - 1)
         self._pattern = Pattern(
-            misses.shape[1], *places, orders=[np.r_[ranks, middles].argsort(kind="stable")]
+            extended.shape[1], *places, orders=[np.r_[ranks, middles].argsort(kind="stable")]
         )
         self._slots = self._pattern.locate(*places)
 
     def problem(self, base: Problem, weights: Array, multipliers: Array | float = 0.0) -> Problem:
         """`base` without its constraints, plus weights · (A z − s)² + multipliers · (A z − s)."""
         values = np.r_[base.H.data, weights[self._row] * self._products]
-        q = np.r_[base.q, np.zeros(len(weights))] + self._misses.T @ np.broadcast_to(
+        q = np.r_[base.q, np.zeros(len(weights))] + self._extended_rows.T @ np.broadcast_to(
             multipliers, len(weights)
         )
         lower = np.r_[base.lower, self.rows.lower / self.rows.norms]
@@ -50,6 +50,6 @@ class Slacks:
         """z, followed by the slacks that suit it best."""
         return np.r_[z, self.rows.clip(self.rows.A @ z) / self.rows.norms]
 
-    def misses(self, extended: Array) -> Array:
+    def violations(self, extended: Array) -> Array:
         """A z − s."""
-        return self._misses @ extended
+        return self._extended_rows @ extended

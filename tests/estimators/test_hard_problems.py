@@ -242,3 +242,12 @@ def test_ctrl_c_in_the_middle_of_a_step_leaves_the_estimator_as_it_was():
     with pytest.raises(KeyboardInterrupt):
         mhe.step(ys[8], us[8])
     assert_allclose(mhe.step(ys[8], us[8]).state, pendulum_mhe().run(ys, us).states[-1], atol=1e-6)
+
+
+def test_a_step_without_a_reading_does_not_call_an_unfinished_window_solved():
+    parts = mt.Model(lambda x: x, ca.atan, states=1), mt.Noise(100.0, 1e-4), mt.Prior(3.0, 100.0)
+    with pytest.warns(mt.ConvergenceWarning):
+        run = mt.MHE(*parts, iterations=2).run([0.0] + [np.nan] * 5)
+    assert (run.converged[0], run.converged[-1]) == (False, True)
+    assert abs(run.states[run.converged]).max() < 1e-3
+    assert not mt.MHE(*parts, iterations=1).run([0.0, np.nan]).converged.any()

@@ -23,7 +23,7 @@ def test_a_random_nonlinear_window_is_ipopts_optimum(seed):
     rng, steps = np.random.default_rng(seed), 2 + seed
     A, B = 0.4 * rng.standard_normal((2, 3, 3))
     rest, std = rng.standard_normal(3), 10 ** rng.uniform(-5 if seed % 3 == 0 else -2, -1, 3)
-    upper = rest + [np.inf, rng.choice([0.05, np.inf]), 1]
+    upper = rest + np.array([np.inf, rng.choice([0.05, np.inf]), 1])
 
     def step(x):
         return rest + ca.DM(A) @ (x - rest) + 0.3 * ca.sin(ca.DM(B) @ (x - rest))

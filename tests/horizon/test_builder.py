@@ -93,3 +93,12 @@ def test_a_running_estimator_hands_out_its_window_and_a_file_keeps_its_layout(ma
 def test_mistakes_are_named(call, message):
     with pytest.raises(mt.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("factor", "variables"), [(1.0, 5), (0.5, 8)])
+def test_a_parameter_has_one_variable_only_if_the_window_leaves_it_alone(factor, variables):
+    model = mt.Model(lambda x, u: [x[0] + x[1], u * x[1]], lambda x: x[0], states=2, inputs=1, parameters=1)
+    noise, prior, ys, us = mt.Noise([1, 0], 1.0), mt.Prior([0, 1], 1.0), [2, 3, 5], [factor] * 3
+    window = mt.HorizonBuilder(model, noise).build(prior, ys, us)
+    assert len(window.problem) == variables
+    assert_allclose(window.solve()[-1], mt.EKF(model, noise, prior).run(ys, us).states[-1], atol=1e-7)

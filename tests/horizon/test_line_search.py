@@ -8,7 +8,7 @@ from numba import njit
 import mhe_traffic as mt
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.formulation import Formulation
-from mhe_traffic.horizon.line_search import line_search, shorter_step, update_penalties
+from mhe_traffic.horizon.line_search import line_search, shorter_step, update_penalty_parameters
 from mhe_traffic.horizon.optimality import GO_ON, distance_from_optimum, newton_decrement, stop_test
 from mhe_traffic.horizon.subproblem import factorise, solve_qp
 from mhe_traffic.horizon.workspace import Workspace
@@ -16,9 +16,9 @@ from mhe_traffic.horizon.workspace import Workspace
 
 @njit
 def search(work):
-    update_penalties(work, True)
+    update_penalty_parameters(work, True)
     decrement = newton_decrement(work)
-    step_length = line_search(work, decrement, False)
+    step_length, _ = line_search(work, decrement, False)
     return step_length, distance_from_optimum(work, decrement, step_length)
 
 
@@ -85,11 +85,12 @@ def test_the_next_step_length_is_the_least_of_a_parabola_within_limits(rise, exp
 
 
 @pytest.mark.parametrize(
-    ("optimality", "previous", "has_moved", "is_last", "outcome"),
+    ("optimality", "previous", "has_descended", "is_last", "outcome"),
     [
         (1e-7, 1.0, True, False, outcomes.SUCCESS),
         (1e-3, 1.0, True, False, GO_ON),
-        (1e-3, 1e-3, True, False, outcomes.SUCCESS),
+        (1e-3, 1e-3, True, False, GO_ON),
+        (1e-3, 1e-3, False, False, outcomes.SUCCESS),
         (1e-3, 1.0, True, True, outcomes.SUCCESS),
         (0.2, 0.1, True, False, GO_ON),
         (0.2, 1.0, False, False, GO_ON),
@@ -98,5 +99,5 @@ def test_the_next_step_length_is_the_least_of_a_parabola_within_limits(rise, exp
         (np.nan, 1.0, True, True, outcomes.ITERATION_LIMIT),
     ],
 )
-def test_only_a_small_distance_is_success(optimality, previous, has_moved, is_last, outcome):
-    assert stop_test(optimality, previous, 1e-6, has_moved, is_last) == outcome
+def test_only_a_small_distance_is_success(optimality, previous, has_descended, is_last, outcome):
+    assert stop_test(optimality, previous, 1e-6, has_descended, is_last) == outcome

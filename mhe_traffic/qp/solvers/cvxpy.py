@@ -20,7 +20,7 @@ _STATUSES = {
 }
 _MOST_ROUNDS = 6
 _TARGET_RESIDUAL = 1e-11
-_FAR = 1e6  # in units of the move that a round expects
+_FAR = 1e6  # in units of the step that a round expects
 
 
 class CvxpySolver:
@@ -37,63 +37,78 @@ class CvxpySolver:
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         """Each round solves for what the last one left, magnified, so that any backend gets all digits."""
-        z, forces = problem.clip(np.zeros(len(problem)) if start is None else start), None
-        iterations, caution = 0, 1.0
+        z = problem.clip(np.zeros(len(problem)) if start is None else start)
+        multipliers = None
+        iterations = 0
+        caution = 1.0
         for attempt in range(_MOST_ROUNDS):
-            residual = problem.residual(z, forces)
+            residual = problem.residual(z, multipliers)
             if residual <= _TARGET_RESIDUAL:
                 break
-            solution = self._solve_near(problem, z, forces, caution * residual * max(1.0, np.abs(z).max()))
+            solution = self._solve_near(
+                problem, z, multipliers, caution * residual * max(1.0, np.abs(z).max())
+            )
             iterations += solution.iterations
             if solution.status == Status.SOLVED and solution.z is not None:
-                z, forces = solution.z, solution.multipliers
+                z = solution.z
+                multipliers = solution.multipliers
             elif attempt == 0:
                 return solution
             else:
                 caution *= 100  # too much magnification can make a backend see infeasibility
-        return Solution(z, Status.SOLVED, iterations, forces)
+        return Solution(z, Status.SOLVED, iterations, multipliers)
 
-    def _solve_near(self, problem: Problem, origin: Array, forces: Array | None, reach: float) -> Solution:
-        """For a move of about `reach`. The value of each constraint moves as one more bounded variable."""
-        size, rows, diagonal = len(problem), problem.constraints, np.abs(problem.diagonal)
-        unit, cost_scale = np.sqrt(np.median(diagonal) / diagonal), 1 / np.median(diagonal)
+    def _solve_near(
+        self, problem: Problem, origin: Array, multipliers: Array | None, size: float
+    ) -> Solution:
+        """For a step of about `size`. The value of each constraint moves as one more bounded variable."""
+        count = len(problem)
+        rows = problem.constraints
+        diagonal = np.abs(problem.diagonal)
+        unit = np.sqrt(np.median(diagonal) / diagonal)
+        cost_scale = 1 / np.median(diagonal)
         curvature = cp.psd_wrap(sp.diags(unit) @ problem.H @ sp.diags(unit) * cost_scale)
-        at, lower, upper, gradient = origin, problem.lower, problem.upper, problem.gradient(origin)
-        move, links = cp.Variable(size + len(rows or ())), []
+        at = origin
+        lower = problem.lower
+        upper = problem.upper
+        gradient = problem.gradient(origin)
+        step = cp.Variable(count + len(rows or ()))
+        links = []
         if rows:
-            forces, row_unit = (
-                np.zeros(len(rows)) if forces is None else forces,
-                np.sqrt(rows.squares @ unit**2),
-            )
-            values = rows.A @ origin
-            scaled, misses = sp.diags(1 / row_unit) @ rows.A @ sp.diags(unit), rows.misses(origin)
-            links = [scaled @ move[:size] + misses / row_unit / reach == move[size:]]
-            at, lower, upper = (
-                np.r_[at, rows.clip(values)],
-                np.r_[lower, rows.lower],
-                np.r_[upper, rows.upper],
-            )
-            gradient, unit = np.r_[gradient + rows.A.T @ forces, -forces], np.r_[unit, row_unit]
-        # A variable that is pressed hard against its bound stays there under a gentler force too.
-        slope = np.clip(unit * gradient * cost_scale / reach, -_FAR, _FAR)
+            multipliers = np.zeros(len(rows)) if multipliers is None else multipliers
+            row_unit = np.sqrt(rows.squares @ unit**2)
+            scaled = sp.diags(1 / row_unit) @ rows.A @ sp.diags(unit)
+            links = [scaled @ step[:count] + rows.misses(origin) / row_unit / size == step[count:]]
+            at = np.r_[at, rows.clip(rows.A @ origin)]
+            lower = np.r_[lower, rows.lower]
+            upper = np.r_[upper, rows.upper]
+            gradient = np.r_[gradient + rows.A.T @ multipliers, -multipliers]
+            unit = np.r_[unit, row_unit]
+        # A variable that is pressed hard against its bound stays there under a smaller multiplier too.
+        linear = np.clip(unit * gradient * cost_scale / size, -_FAR, _FAR)
         bounds = []
         for sign, bound in ((1, lower), (-1, upper)):
-            room = sign * (at - bound) / unit / reach
+            room = sign * (at - bound) / unit / size
             near = np.flatnonzero(room < _FAR)
             if len(near):
-                bounds.append(sign * move[near] >= -room[near])
-        program = cp.Problem(cp.Minimize(cp.quad_form(move[:size], curvature) + slope @ move), bounds + links)
+                bounds.append(sign * step[near] >= -room[near])
+        program = cp.Problem(
+            cp.Minimize(cp.quad_form(step[:count], curvature) + linear @ step), bounds + links
+        )
         try:
             with warnings.catch_warnings(action="ignore"):
                 self._run(program)
         except cp.SolverError:
             return Solution(None, Status.FAILED)
-        status, iterations = _STATUSES.get(program.status, Status.FAILED), program.solver_stats.num_iters or 0
-        if move.value is None:
+        status = _STATUSES.get(program.status, Status.FAILED)
+        iterations = program.solver_stats.num_iters or 0
+        if step.value is None:
             return Solution(None, status, iterations)
         if links:
-            forces = forces + links[0].dual_value * reach / cost_scale / unit[size:]
-        return Solution(problem.clip(origin + reach * (unit * move.value)[:size]), status, iterations, forces)
+            multipliers = multipliers + links[0].dual_value * size / cost_scale / unit[count:]
+        return Solution(
+            problem.clip(origin + size * (unit * step.value)[:count]), status, iterations, multipliers
+        )
 
     def _run(self, program: cp.Problem) -> None:
         """OSQP and SCS catch Ctrl-C themselves, which CVXPY's own `solve` would call a failure."""

@@ -4,6 +4,7 @@ from mhe_traffic.core.constraint import Constraint, listed
 from mhe_traffic.estimators.classic import ClassicMHE
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.mhe import MHE
+from mhe_traffic.horizon.formulation import ArrivalWidth
 from mhe_traffic.state_space.arz import ARZ
 from mhe_traffic.state_space.cell_model import FedRoad
 from mhe_traffic.traffic import ops
@@ -12,6 +13,9 @@ from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.methods.parts import Method, horizon_of, require_model, statistical_model
 from mhe_traffic.workflows.run.settings import Setup
+
+# The road model's large noise keeps its errors local. `benchmarks/scaling.py` measures what this costs.
+ARRIVAL_WIDTH: ArrivalWidth = "auto"
 
 
 def _mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
@@ -24,7 +28,7 @@ def _mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
         horizon_of(setup),
         settings.solver,
         iterations=settings.iterations,
-        arrival_width="auto",
+        arrival_width=ARRIVAL_WIDTH,
         constraints=constraints,
     )
 

@@ -10,10 +10,10 @@ from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.qp.problem import Problem, Solution, Status
 from mhe_traffic.qp.recession import is_unbounded
 from mhe_traffic.qp.slacks import Slacks
-from mhe_traffic.qp.solvers.banded.active_set import active_set
-from mhe_traffic.qp.solvers.banded.few_bounds import FEW
+from mhe_traffic.qp.solvers.banded.augmented_lagrangian import method_of_multipliers
 from mhe_traffic.qp.solvers.banded.interior_point import interior_point
-from mhe_traffic.qp.solvers.banded.multipliers import method_of_multipliers
+from mhe_traffic.qp.solvers.banded.primal_dual import primal_dual_active_set
+from mhe_traffic.qp.solvers.banded.schur_complement import FEW
 
 _ACTIVE_SET_ITERATIONS = 15
 _POLISHING_ITERATIONS = 4
@@ -22,7 +22,11 @@ _slacks_of = lru_cache(maxsize=1)(Slacks)
 
 
 class BandedSolver:
-    """Solves a QP on a banded Cholesky factor. `iterations` counts factorisations."""
+    """Solves a QP on a banded Cholesky factor. `iterations` counts factorisations.
+
+    An estimator that is given this solver runs `linalg.active_set` on its window's rows instead, which keep
+    more digits than H. It comes here only for very many active bounds, or to explain a conflict.
+    """
 
     name = "banded"
     takes_constraints = True
@@ -40,11 +44,11 @@ class BandedSolver:
 
 def _solve_bounded(problem: Problem, start: Array) -> Solution:
     start = problem.clip(start)
-    pinned = problem.at_bounds(start)
-    if np.count_nonzero(pinned) <= FEW // 2:
-        # To release a pinned variable takes a new factor. A few are found again for less.
-        pinned = problem.lower == problem.upper
-    quick = active_set(problem, start, pinned, _ACTIVE_SET_ITERATIONS)
+    active = problem.at_bounds(start)
+    if np.count_nonzero(active) <= FEW // 2:
+        # To release an active bound takes a new factor. A few are found again for less.
+        active = problem.lower == problem.upper
+    quick = primal_dual_active_set(problem, start, active, _ACTIVE_SET_ITERATIONS)
     if quick.status == Status.SOLVED:
         return quick
     sure = interior_point(problem, start)
@@ -53,6 +57,6 @@ def _solve_bounded(problem: Problem, start: Array) -> Solution:
         return replace(sure, iterations=iterations)
     if is_unbounded(problem):
         return Solution(None, Status.UNBOUNDED, iterations)
-    polished = active_set(problem, sure.z, problem.at_bounds(sure.z), _POLISHING_ITERATIONS)
+    polished = primal_dual_active_set(problem, sure.z, problem.at_bounds(sure.z), _POLISHING_ITERATIONS)
     best = polished if polished.status == Status.SOLVED else sure
     return replace(best, iterations=iterations + polished.iterations)

@@ -8,8 +8,9 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.qp.problem import Problem, Solution, Status
 from mhe_traffic.qp.slacks import Slacks
 
-# Times the objective's own along a row. A stiffer penalty needs fewer rounds, but rounds off more.
-_FIRST_STIFFNESS, _LAST_STIFFNESS = 1e3, 1e9
+# Times the objective's own along a row. A larger penalty needs fewer rounds, but rounds off more.
+_FIRST_PENALTY = 1e3
+_LAST_PENALTY = 1e9
 _MOST_ROUNDS = 60
 _TARGET_RESIDUAL = 1e-11
 _ACCEPTED_RESIDUAL = 1e-7
@@ -20,24 +21,30 @@ def method_of_multipliers(
 ) -> Solution:
     """Stops at the iteration limit if the constraints cannot hold."""
     weights = 1 / (slacks.rows.squares @ (1 / np.abs(problem.diagonal)))
-    extended, multipliers, stiffness = slacks.extended(start), np.zeros(len(weights)), _FIRST_STIFFNESS
-    best, best_residual, iterations = Solution(None), np.inf, 0
+    extended = slacks.extended(start)
+    multipliers = np.zeros(len(weights))
+    penalty = _FIRST_PENALTY
+    best = Solution(None)
+    best_residual = np.inf
+    iterations = 0
     for _ in range(_MOST_ROUNDS):
-        solution = solve_bounded(slacks.problem(problem, stiffness * weights, multipliers), extended)
+        solution = solve_bounded(slacks.problem(problem, penalty * weights, multipliers), extended)
         iterations += solution.iterations
         if solution.status != Status.SOLVED or solution.z is None:
             if best.z is None:
                 return Solution(None, solution.status, iterations)
             break
-        extended, z = solution.z, solution.z[: len(problem)]
-        multipliers = multipliers + 2 * stiffness * weights * slacks.misses(extended)
+        extended = solution.z
+        z = extended[: len(problem)]
+        multipliers = multipliers + 2 * penalty * weights * slacks.violations(extended)
         residual = problem.residual(z, multipliers)
         slow = residual > best_residual / 10
         if residual < best_residual:
-            best, best_residual = Solution(z, multipliers=multipliers), residual
-        if residual <= _TARGET_RESIDUAL or (slow and best_residual < stiffness * 1e-15):
+            best = Solution(z, multipliers=multipliers)
+            best_residual = residual
+        if residual <= _TARGET_RESIDUAL or (slow and best_residual < penalty * 1e-15):
             break
         if slow:
-            stiffness = min(30 * stiffness, _LAST_STIFFNESS)
+            penalty = min(30 * penalty, _LAST_PENALTY)
     status = Status.SOLVED if best_residual <= _ACCEPTED_RESIDUAL else Status.ITERATION_LIMIT
     return Solution(best.z, status, iterations, best.multipliers)
