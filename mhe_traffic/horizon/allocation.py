@@ -80,7 +80,12 @@ def allocate_work(
             gradient=np.zeros(arguments),
         ),
         candidates=Candidates(
-            np.zeros((past + 1, whitened)), *(np.zeros(past + 1) for _ in range(4)), np.zeros(whitened)
+            normals=np.zeros((past + 1, whitened)),
+            offsets=np.zeros(past + 1),
+            multipliers=np.zeros(past + 1),
+            slacks=np.zeros(past + 1),
+            correlations=np.zeros(past + 1),
+            shift=np.zeros(whitened),
         ),
         covariances=np.zeros((size * data.is_banded, 2 * bandwidth + MARGIN)),
         roots=np.zeros((0 if data.is_banded else states, size)),

@@ -18,7 +18,7 @@ from mhe_traffic.horizon.layout import argument_column, first_whitened_column
 from mhe_traffic.horizon.linearisation import tape_of
 from mhe_traffic.horizon.residuals import OF_MODEL, value_of
 from mhe_traffic.horizon.work import VARIABLE, Work
-from mhe_traffic.linalg.least_squares import RESOLUTION
+from mhe_traffic.linalg.least_squares import CLEAR_OF_ROUNDING, RESOLUTION
 
 _LEAST_SIZE = 1e-6  # of its scale: a variable counts as that large at least, when it comes to rounding
 _HIDDEN = 1e-3  # of its floor: a residual with a smaller standard deviation is an equality
@@ -115,7 +115,9 @@ def _set_variance(work: Work, row: int, floor: float) -> None:
     if variance <= (_HIDDEN * floor) ** 2:
         residuals.variances[row] = 0.0
         residuals.multiplier_limits[row] = np.inf
-        variance = variance if qp.defines[row] else floor * floor
+        # Nonlinear constraints may repeat one another, and must not turn a plug-in's errors into a conflict.
+        is_loose = work.has_plug_in and residuals.origins[row] >= 0 and not work.data.is_affine
+        variance = variance if qp.defines[row] else (floor * (CLEAR_OF_ROUNDING if is_loose else 1.0)) ** 2
     elif residuals.multiplier_limits[row] < np.inf:
         variance = max(variance, abs(qp.residuals[row]) / residuals.multiplier_limits[row])
     qp.floors[row] = floor

@@ -58,12 +58,11 @@ def add_to_bundle(work: Work, evaluation: Evaluation, distance: float) -> None:
 
 @inner
 def move_bundle(work: Work, distance: float) -> None:
-    """The iterate moves by `distance`. If the bundle is in use, the point that it leaves joins it."""
-    if work.bundle.clock:
-        add_to_bundle(work, work.current, 0.0)
-        for stage in range(work.state.length + 1):
-            for slot in range(SLOTS):
-                work.bundle.distances[stage, slot] += distance
+    """The iterate moves by `distance`, and the point that it leaves joins the bundle."""
+    add_to_bundle(work, work.current, 0.0)
+    for stage in range(work.state.length + 1):
+        for slot in range(SLOTS):
+            work.bundle.distances[stage, slot] += distance
 
 
 @inner

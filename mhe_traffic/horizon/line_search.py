@@ -1,8 +1,12 @@
 """A backtracking line search along the solver's answer (Nocedal and Wright 2006, section 18.3).
 
-The merit function is the window's cost, except that a residual of the model grows only linearly beyond its
-penalty parameter, as a constraint does in an exact penalty (Han 1977). Near the optimum that is the true
-cost. Further off, a stiff residual's square would allow only tiny steps.
+The merit function is the window's cost, but for the residuals r of the model. Far from the optimum, a stiff
+one's square would allow only tiny steps. So each counts as a constraint does in an exact penalty (Han 1977):
+
+    the largest 2 μ r − variance μ², over the multipliers μ within ρ of an estimate λ
+
+Near the optimum that is r² / variance. λ starts at zero, and is then the last QP's multiplier. The penalty
+parameter ρ shrinks as λ settles, so that a good step along a curved model or across a kink is not refused.
 """
 
 import numpy as np
@@ -13,6 +17,7 @@ from mhe_traffic.core.jit.vectors import dot
 from mhe_traffic.horizon.bundle import add_to_bundle, move_bundle, predicted_excess
 from mhe_traffic.horizon.layout import first_whitened_column
 from mhe_traffic.horizon.linearisation import evaluate, tape_of
+from mhe_traffic.horizon.optimality import step_distance
 from mhe_traffic.horizon.residuals import evaluate_residuals
 from mhe_traffic.horizon.work import VARIABLE, Work
 from mhe_traffic.linalg.least_squares import CLEAR_OF_ROUNDING, RESOLUTION
@@ -42,11 +47,11 @@ def line_search(work: Work, decrement: float, goes_on: bool) -> tuple[float, boo
         # On an affine model the QP is the cost, or with a Huber loss lies above it.
         is_sure = work.data.is_affine and reached < np.inf
         if is_sure or reached <= start + rounding - _SUFFICIENT * step_length * decrease:
-            if goes_on:
-                move_bundle(work, step_length * decrement)
+            if goes_on and work.bundle.clock:
+                move_bundle(work, step_length * step_distance(work))
             return step_length, reached < start - rounding
         if goes_on and reached < np.inf:
-            add_to_bundle(work, work.trial, step_length * decrement)
+            add_to_bundle(work, work.trial, step_length * step_distance(work))
         if step_length < _LEAST_STEP_LENGTH or step_length * decrement < _LEAST_DISTANCE:
             _try_step(work, 0.0, False)
             return 0.0, False
@@ -65,16 +70,20 @@ def shorter_step(step_length: float, decrease: float, rise: float) -> float:
 
 @inner
 def update_penalty_parameters(work: Work, is_first: bool) -> None:
-    """Keep each penalty parameter above its residual's multiplier, by Powell's (1978) rule."""
+    """Keep the QP's multipliers well within ρ of their estimates, by Powell's (1978) rule."""
     residuals = work.residuals
     for row in range(residuals.count):
-        is_constraint = work.qp.defines[row] or residuals.variances[row] == 0
-        needed = (
-            2 * abs(work.optimum.row_multipliers[row]) if is_constraint else residuals.multiplier_limits[row]
-        )
-        if is_constraint and not is_first and residuals.penalty_parameters[row] < np.inf:
-            needed = max(needed, (residuals.penalty_parameters[row] + needed) / 2)
+        multiplier = work.optimum.row_multipliers[row]
+        estimate = 0.0
+        needed = residuals.multiplier_limits[row]  # which makes it the Huber loss
+        if work.qp.defines[row] or residuals.variances[row] == 0:
+            estimate = 0.0 if is_first else residuals.last_multipliers[row]
+            needed = 2 * abs(multiplier - estimate)
+            if not is_first and residuals.penalty_parameters[row] < np.inf:
+                needed = max(needed, (residuals.penalty_parameters[row] + needed) / 2)
+        residuals.multiplier_estimates[row] = estimate
         residuals.penalty_parameters[row] = needed
+        residuals.last_multipliers[row] = multiplier
 
 
 @buffered
@@ -134,12 +143,15 @@ def _try_step(work: Work, step_length: float, with_jacobians: bool) -> float:
 
 @inner(forceinline=True)
 def _loss(work: Work, row: int, residual: float) -> float:
-    """The weighted square, which goes on along its tangent beyond the penalty parameter."""
+    """The weighted square, which goes on along its tangents beyond the multipliers that are allowed."""
     variance = work.residuals.variances[row]
+    estimate = work.residuals.multiplier_estimates[row]
     penalty = work.residuals.penalty_parameters[row]
-    if abs(residual) <= penalty * variance:
+    excess = residual - estimate * variance
+    if abs(excess) <= penalty * variance:
         return residual * residual / variance if variance else 0.0
-    return penalty * (2 * abs(residual) - penalty * variance)
+    multiplier = estimate + (penalty if excess > 0 else -penalty)
+    return multiplier * (2 * residual - multiplier * variance)
 
 
 @inner

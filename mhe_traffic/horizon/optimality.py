@@ -78,6 +78,16 @@ def newton_decrement(work: Work) -> float:
 
 
 @inner
+def step_distance(work: Work) -> float:
+    """How far the QP's optimal step moves the estimate. What it mends in equalities does not count."""
+    squares = 0.0
+    for row in range(work.qp.n_rows):
+        if work.residuals.variances[row]:
+            squares += _squared_length(work, row, work.optimum.changes[row])
+    return np.sqrt(squares)
+
+
+@inner
 def residual_mismatch(work: Work) -> float:
     """The distance between the residuals of `work.trial` and those of the QP's optimum."""
     squares = 0.0
@@ -125,7 +135,7 @@ def _refine_multipliers(work: Work) -> None:
     for row in range(qp.n_rows):
         if _needs_refining(qp, row):
             count += 1
-            if qp.variances[row] <= qp.floors[row] ** 2:
+            if work.residuals.variances[row] == 0:
                 multipliers[row] = 0.0
     if not count:
         return
@@ -151,6 +161,6 @@ def _squared_length(work: Work, row: int, change: float) -> float:
         return 0.0
     variance = work.qp.variances[row]
     floor = work.qp.floors[row]
-    is_loose = variance <= floor * floor and is_solved_in_python(work)
+    is_loose = work.residuals.variances[row] == 0 and is_solved_in_python(work)
     blur = floor * (_SOLVER_FLOORS if is_loose else CLEAR_OF_ROUNDING)
     return change * change / (variance + blur * blur)

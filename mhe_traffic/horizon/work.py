@@ -59,7 +59,8 @@ class Residuals(Buffers):
         multiplier_limits: the largest multiplier that the Huber loss allows, or infinity.
         magnitudes: of a reading's value, which rounds too.
         origins: a constraint's number, or what else the residual comes from.
-        penalty_parameters: those of the line search's merit function.
+        penalty_parameters: with `multiplier_estimates`, those of the line search's merit function.
+        last_multipliers: those of the latest QP.
         n_newest: the first so many are those of the last stage's readings, in reverse.
     """
 
@@ -70,6 +71,8 @@ class Residuals(Buffers):
     magnitudes: Array
     origins: Indices
     penalty_parameters: Array
+    multiplier_estimates: Array
+    last_multipliers: Array
     count = Scalar(0)
     n_terms = Scalar(0)
     n_newest = Scalar(0)
@@ -84,6 +87,8 @@ class Residuals(Buffers):
             magnitudes=np.zeros(rows),
             origins=np.zeros(rows, np.intp),
             penalty_parameters=np.zeros(rows),
+            multiplier_estimates=np.zeros(rows),
+            last_multipliers=np.zeros(rows),
         )
 
 

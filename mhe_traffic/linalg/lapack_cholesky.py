@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.linalg.blas import dtbsv
-from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.linalg.pattern import Pattern
@@ -33,6 +33,10 @@ class BandCholesky:
             row[rank:] = dtbsv(width, self.factor[:, rank:], row[rank:], lower=1)
         return rows
 
+    def whiten(self, rows: Array) -> Array:
+        """L⁻¹ times each of the rows: (count, size)."""
+        return dtbtrs(self.factor, rows[:, self.layout.order].T, uplo="L")[0].T if len(rows) else rows
+
     def other_half(self, row: Array) -> Array:
-        """Completes the solve that `half_inverse` began."""
+        """Completes the solve that `half_inverse` or `whiten` began."""
         return dtbsv(self.layout.half_bandwidth, self.factor, row, lower=1, trans=1)[self.layout.ranks]

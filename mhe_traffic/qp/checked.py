@@ -15,6 +15,7 @@ from mhe_traffic.qp.optimality import (
     error_std,
     optimum_near,
     rounding_std,
+    violation,
 )
 from mhe_traffic.qp.problem import Problem, Solution, Status
 from mhe_traffic.qp.recession import is_unbounded
@@ -30,8 +31,8 @@ _ADVICE = {
     Status.UNSUPPORTED: "make them soft, or use the solver 'banded'",
 }
 _TOO_STIFF = (
-    "the window's variances lie too many orders of magnitude apart for H to hold them; make the smallest "
-    "zero, or use MHE with the solver 'banded', which needs no H"
+    "the window's numbers lie too many orders of magnitude apart for H to hold them; make the smallest "
+    "variances zero, or rescale the model"
 )
 
 
@@ -81,17 +82,22 @@ def judged_solve(
         optimum: if it is known, from a form of the problem with more digits.
         corrections: how often a solver that misses the optimum is asked again, for what it has left.
     """
-    if problem.constraints and not getattr(solver, "takes_constraints", False):
+    takes_constraints = getattr(solver, "takes_constraints", False)
+    if problem.constraints and not takes_constraints:
         complaint = _complaint(solver, Status.UNSUPPORTED, "cannot take hard linear constraints")
         return Verdict(Status.UNSUPPORTED, complaint)
     with one_blas_thread():
         solution, seconds = _timed_solve(solver, problem, start)
         iterations = solution.iterations
+        if _is_false_claim(problem, solution.status, optimum):
+            solution = Solution(
+                problem.clip(np.zeros(len(problem)) if start is None else start), Status.INACCURATE
+            )
         verdict, reference = _measured(problem, solution, optimum)
         for _ in range(corrections):
             if verdict.status != Status.INACCURATE or verdict.z is None or reference is None:
                 break
-            correction = correction_towards(problem, verdict.z, reference)
+            correction = correction_towards(problem, verdict.z, reference, takes_constraints)
             solution, more_seconds = _timed_solve(solver, correction.problem, np.zeros(len(problem)))
             seconds += more_seconds
             iterations += solution.iterations
@@ -101,6 +107,13 @@ def judged_solve(
                 break
             verdict = corrected
     return _explained(solver, problem, verdict)._replace(iterations=iterations, seconds=seconds)
+
+
+def _is_false_claim(problem: Problem, status: Status, optimum: Array | None) -> bool:
+    """Whether a solver denies an optimum that is known to exist, as some do where H is ill-conditioned."""
+    if status == Status.UNBOUNDED:
+        return problem.has_minimum
+    return status == Status.INFEASIBLE and (optimum is not None or not problem.constraints)
 
 
 def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tuple[Verdict, Array | None]:
@@ -123,7 +136,7 @@ def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tu
     elif optimum is None and (reference is None or rounding_std(problem, z) > ACCEPTED_ERROR_STD):
         return verdict._replace(complaint=_TOO_STIFF if is_offered else ""), None
     else:
-        is_optimal = error <= ACCEPTED_ERROR_STD and _violation(problem, problem.clip(z)) <= ACCEPTED_RESIDUAL
+        is_optimal = error <= ACCEPTED_ERROR_STD and violation(problem, problem.clip(z)) <= ACCEPTED_RESIDUAL
     if is_offered and is_optimal:
         status = Status.UNBOUNDED if is_unbounded(problem) else Status.SOLVED
     return verdict._replace(status=status), reference
@@ -144,12 +157,6 @@ def _timed_solve(solver: Solver, problem: Problem, start: Array | None) -> tuple
         raise
     except Exception as error:
         raise SolveError(f"the solver '{solver.name}' crashed: {error!r}; try another solver") from error
-
-
-def _violation(problem: Problem, z: Array) -> float:
-    """Of the hard constraints, over z's size."""
-    rows = problem.constraints
-    return float((np.abs(rows.misses(z)) / rows.norms).max() / max(1.0, np.abs(z).max())) if rows else 0.0
 
 
 def _explained(solver: Solver, problem: Problem, verdict: Verdict) -> Verdict:

@@ -7,7 +7,12 @@ import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.constraint import Constraint
+from mhe_traffic.linalg.lapack_cholesky import BandCholesky
+from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.problem import Problem, Solution
+
+_REACH = 10.0  # times the distance to the optimum
+_MOST_DENSE_ENTRIES = 2_000_000
 
 
 class Correction(NamedTuple):
@@ -53,6 +58,75 @@ class Correction(NamedTuple):
             solution.iterations,
             self.multiplier_unit * y if y is not None and len(self.multiplier_unit) else None,
         )
+
+
+class WhitenedCorrection(NamedTuple):
+    """The same in whitened variables, where H is the identity however stiff the window is.
+
+    z = origin + size · L⁻ᵀ y, with the Cholesky factor L. A bound becomes a dense row, but only those within
+    reach are needed.
+
+    Attributes:
+        multiplier_map: from the multipliers of those rows to those of the original constraints.
+    """
+
+    problem: Problem
+    origin: Array
+    size: float
+    cholesky: BandCholesky
+    multiplier_map: sp.csr_matrix
+
+    @classmethod
+    def at(cls, problem: Problem, origin: Array, optimum: Array) -> "WhitenedCorrection | None":
+        """None if H is singular, or if the rows would take too much memory."""
+        count = len(problem)
+        rows = problem.constraints
+        limited = sp.vstack([sp.identity(count), *([rows.A] if rows else [])], "csr")
+        lower = np.r_[problem.lower, rows.lower if rows else []] - limited @ origin
+        upper = np.r_[problem.upper, rows.upper if rows else []] - limited @ origin
+        is_limited = np.isfinite(lower) | np.isfinite(upper)
+        H, cholesky = definite_hessian(problem)
+        if cholesky is None or is_limited.sum() * count > _MOST_DENSE_ENTRIES:
+            return None
+        size = float(np.sqrt(abs((optimum - origin) @ H @ (optimum - origin)))) or 1.0
+        normals = cholesky.whiten(limited[is_limited].toarray())
+        std = np.linalg.norm(normals, axis=1)
+        lower, upper = _near(lower[is_limited], upper[is_limited], np.zeros(1), size * std, _REACH)
+        is_near = np.isfinite(lower) | np.isfinite(upper)
+        near = None
+        if is_near.any():
+            near = Constraint((normals / std[:, None])[is_near], lower[is_near], upper[is_near])
+        # The equalities' squares are centred where those hold, and so leave the optimum as it is.
+        gradient = problem.gradient(origin) + 2 * ((H - problem.H) @ (origin - optimum))
+        whitened = Problem(sp.identity(count), cholesky.whiten(gradient[None])[0] / size, constraints=near)
+        picks = sp.identity(len(is_limited), format="csc")[count:, np.flatnonzero(is_limited)[is_near]]
+        return cls(whitened, origin, size, cholesky, picks.multiply(size / std[is_near]).tocsr())
+
+    def undo(self, solution: Solution) -> Solution:
+        y = solution.z
+        has_point = y is not None and np.shape(y) == self.origin.shape
+        has_multipliers = solution.multipliers is not None and self.problem.constraints is not None
+        return Solution(
+            self.origin + self.size * self.cholesky.other_half(np.array(y)) if has_point else None,
+            solution.status,
+            solution.iterations,
+            self.multiplier_map @ solution.multipliers if has_multipliers else None,
+        )
+
+
+def definite_hessian(problem: Problem) -> tuple[sp.spmatrix, BandCholesky | None]:
+    """H plus the squares of the equalities, along which H alone may be singular; and its factor, if any."""
+    H = problem.H
+    pattern = problem.pattern
+    if rows := problem.constraints:
+        equalities = rows.A[rows.lower == rows.upper]
+        weights = 1 / (equalities.power(2) @ (1 / np.abs(problem.diagonal)))
+        H = (H + equalities.T @ sp.diags(weights) @ equalities).tocoo()
+        pattern = Pattern(len(problem), H.row, H.col, pattern.orders)
+    try:
+        return H, BandCholesky(pattern, pattern.values_of(H))
+    except np.linalg.LinAlgError:
+        return H, None
 
 
 def _near(lower: Array, upper: Array, origin: Array, unit: Array, far: float) -> tuple[Array, Array]:

@@ -6,12 +6,9 @@ noise is tiny, a point far from the optimum can be nearly optimal in each variab
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.linalg.lapack_cholesky import BandCholesky
-from mhe_traffic.linalg.pattern import Pattern
-from mhe_traffic.qp.correction import Correction
+from mhe_traffic.qp.correction import Correction, WhitenedCorrection, definite_hessian
 from mhe_traffic.qp.problem import Problem, Status
 from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 
@@ -20,8 +17,13 @@ _EPSILON = np.finfo(float).eps
 _FAR = 1e6  # in units of the correction that is expected
 
 
-def correction_towards(problem: Problem, z: Array, optimum: Array) -> Correction:
-    """Magnified so that its solution is of order one, whatever tolerance a solver has."""
+def correction_towards(
+    problem: Problem, z: Array, optimum: Array, takes_constraints: bool
+) -> Correction | WhitenedCorrection:
+    """The best-scaled problem for the step from z that a solver can take. Its solution is of order one."""
+    whitened = None if problem.layout is None else WhitenedCorrection.at(problem, z, optimum)
+    if whitened and (takes_constraints or not whitened.problem.constraints):
+        return whitened
     size = float((np.abs(optimum - z) * np.abs(problem.diagonal) ** 0.5).max())
     return Correction.at(problem, z, size or 1.0, _FAR)
 
@@ -40,18 +42,16 @@ def error_std(problem: Problem, z: Array, optimum: Array) -> float:
     return float(np.sqrt(max(error @ (problem.H @ error), 0.0) + rounding))
 
 
+def violation(problem: Problem, z: Array) -> float:
+    """Of the hard constraints, over z's size."""
+    rows = problem.constraints
+    return float((np.abs(rows.misses(z)) / rows.norms).max() / max(1.0, np.abs(z).max())) if rows else 0.0
+
+
 def rounding_std(problem: Problem, z: Array) -> float:
     """How far the rounding of H and q may have moved a window's optimum."""
-    H = problem.H
-    if rows := problem.constraints:  # H alone may be singular along an equality
-        equalities = rows.A[rows.lower == rows.upper]
-        weights = 1 / (equalities.power(2) @ (1 / problem.diagonal))
-        H = H + equalities.T @ sp.diags(weights) @ equalities
-    entries = H.tocoo()
-    pattern = Pattern(len(z), entries.row, entries.col, problem.pattern.orders) if rows else problem.pattern
-    try:
-        cholesky = BandCholesky(pattern, pattern.values_of(entries))
-    except np.linalg.LinAlgError:
+    cholesky = definite_hessian(problem)[1]
+    if cholesky is None:
         return np.inf
     # The errors of the entries are independent, so their signs are drawn at random.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(z))

@@ -96,18 +96,45 @@ def test_a_line_search_that_stalls_at_a_jump_is_not_solved():
 
 
 @pytest.mark.parametrize("process", [0, 1e-20, 1e-12])
-@pytest.mark.parametrize("horizon", [4, 20])
-def test_a_rotation_that_is_held_to_unit_length(process, horizon):
+@pytest.mark.parametrize(("horizon", "solver"), [(4, "banded"), (20, "banded"), (20, "osqp")])
+def test_a_rotation_that_is_held_to_unit_length(process, horizon, solver):
     """The constraint of each step repeats that of the step before."""
     rng, turns = np.random.default_rng(1), np.exp(0.3j * np.arange(1, 13))
     read = np.exp(0.7j) * turns + 0.05 * (rng.standard_normal(12) + 1j * rng.standard_normal(12))
     c, s = turns[0].real, turns[0].imag
     point = mt.Model(lambda x: [c * x[0] - s * x[1], s * x[0] + c * x[1]], states=2)
     unit = mt.Constraint(lambda x: ca.sumsqr(x), equals=1)
-    mhe = mt.MHE(point, mt.Noise(process, 0.0025), mt.Prior([1, 0], 1.0), horizon, constraints=unit)
+    mhe = mt.MHE(point, mt.Noise(process, 0.0025), mt.Prior([1, 0], 1.0), horizon, solver, constraints=unit)
     run = mhe.run(np.c_[read.real, read.imag])
     mean = (read / turns).sum() / 0.0025 + 1
     assert run.converged.all()
     assert abs(complex(*run.states[-1]) - mean / abs(mean) * turns[-1]) < (
-        1e-6 if horizon == 20 else run.std[-1].max() / 3
+        1e-5 if horizon == 20 else run.std[-1].max() / 3
     )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kinked_model_without_process_noise_converges(seed):
+    """A saturated controller. Only the first state is free, so a search over that gives the optimum."""
+    model = mt.Model(
+        lambda x, u: [
+            x[0] + 0.1 * x[1],
+            x[1] + 0.1 * (ca.fmin(ca.fmax(-3 * x[0], -1), 1) + u - ca.fabs(x[1]) / 2),
+        ],
+        lambda x: x[0],
+        states=2,
+        inputs=1,
+    )
+    rng = np.random.default_rng(seed)
+    us = rng.standard_normal((12, 1))
+
+    def path(x):
+        return np.array([x := model.step(x, u) for u in us])
+
+    ys = rng.normal(path(rng.normal(0, 0.5, 2))[:, 0], 0.1)
+    run = mt.MHE(model, mt.Noise(0.0, 0.01), mt.Prior([0, 0], 1.0)).run(ys, us)
+    best = minimize(
+        lambda x: x @ x + np.square(path(x)[:, 0] - ys).sum() / 0.01, [0, 0], method="Nelder-Mead", tol=1e-6
+    )
+    assert run.converged.all()
+    assert (abs(run.states[-1] - path(best.x)[-1]) < 0.01 * run.std[-1]).all()

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
+from mhe_traffic.estimators.bounded_problems import BoundedProblem
 from mhe_traffic.workflows.replay import replay
 
 TANK = mt.Model(lambda x: 0.9 * x + 0.5, states=1, lower=0, scale=1)
@@ -99,3 +100,21 @@ def test_saved_windows_are_judged_in_standard_deviations(tmp_path):
         abs(window.states(window.start)[-1, 0] - state) / std, 0.01
     )
     assert trials.loc["banded", "error_std"] < 1e-4
+
+
+@pytest.mark.parametrize("seed", [0, 3, 15, 18])
+@pytest.mark.parametrize("solver", ["osqp", "cvxpy"])
+def test_stiff_windows_are_whitened_for_a_solver_that_misses(solver, seed):
+    problem = BoundedProblem.random(seed, 5)
+    mhe = problem.estimator(mt.MHE, solver=solver)
+    assert problem.is_stiff
+    assert max(map(problem.error_std, map(mhe.step, problem.ys, problem.us))) < 0.01
+
+
+def test_a_solver_that_calls_a_window_unbounded_is_asked_again():
+    trend = mt.Model(lambda x: [x[0] + 0.1 * x[1], x[1]], lambda x: x[0], states=2)
+    parts = trend, mt.Noise(1e-10, 0.01), mt.Prior([0, 0], 100.0)
+    kalman = mt.EKF(*parts).run(np.ones(5))
+    assert (
+        abs(mt.MHE(*parts, solver="osqp").run(np.ones(5)).states - kalman.states) < 0.01 * kalman.std
+    ).all()
