@@ -148,3 +148,29 @@ def test_a_state_with_equal_bounds_is_known(kind, correlation):
     posterior = 1 / (1 / variance + 30)
     assert_allclose(run.states[-1], [posterior * (mean / variance + 90), 2], atol=1e-8)
     assert_allclose(run.std[-1], [posterior**0.5, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize("arrival", ["dense", "dense without room", "banded"])
+def test_a_window_keeps_its_optimum_when_active_bounds_leave_it(arrival, monkeypatch):
+    """Two levels that readings first hold at zero and then lift. A step without a reading changes nothing."""
+    if arrival == "dense without room":
+        monkeypatch.setattr("mhe_traffic.horizon.allocation.room_for_past_bounds", lambda bounded: 2)
+    model, ys = mt.Model(lambda x: x, states=2, lower=0), np.repeat([[-1, -2], [1, 2]], [2, 1], axis=0)
+    mhe = mt.MHE(
+        model, mt.Noise(0.1, 1.0), mt.Prior(0.0, 1.0), 3, arrival_width=1 if arrival == "banded" else None
+    )
+    last = mhe.run(ys).states[-1]
+    assert last.min() > 0.05
+    for _ in range(3):
+        mhe.step()
+    assert mhe.window.first_step == 3
+    assert_allclose(mhe.window.solve(), np.tile(last, (4, 1)), atol=1e-9)
+
+
+def test_the_arrival_cost_keeps_the_penalty_of_the_steps_that_left():
+    """The penalty 2 x on each step is the same as readings that are lower by their variance."""
+    walk, prior, ys = mt.Model(lambda x: x, states=1), mt.Prior(0.0, 1.0), np.sin(np.arange(12))
+    penalised = mt.MHE(walk, mt.Noise(0.1, 0.5, penalty=2), prior, horizon=2).run(ys)
+    assert_allclose(
+        penalised.states, mt.EKF(walk, mt.Noise(0.1, 0.5), prior).run(ys - 0.5).states, atol=1e-10
+    )

@@ -1,6 +1,6 @@
 import copy
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from threading import Thread
 
 import casadi as ca
 import numpy as np
@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import mhe_traffic as mt
-from tests.linear_gaussian import LinearSystem, chain, stds
+from mhe_traffic.horizon.covariance import Marginals
+from tests.linear_gaussian import LinearSystem, stds
 
 
 @pytest.mark.parametrize("horizon", [1, 5, 20])
@@ -167,11 +168,16 @@ def test_a_shallow_copy_is_a_branch_of_its_own(kind):
     assert_allclose(original.step(*record[2]).trajectory, alone.step(*record[2]).trajectory, atol=0)
 
 
-def test_an_estimate_may_be_read_in_another_thread_while_the_estimator_steps_on():
-    system = chain(40)
-    record = system.record(60)
-    right = stds(system.kalman_filter(record)[1])
-    mhe = mt.MHE(*system.parts(), horizon=8)
-    with ThreadPoolExecutor(2) as readers:
-        answers = [readers.submit(getattr, mhe.step(y, u), "std") for y, u in record]
-    assert_allclose([answer.result() for answer in answers], right, atol=1e-8)
+def test_a_step_in_another_thread_waits_while_an_estimate_is_read(monkeypatch):
+    system = LinearSystem.random(9)
+    record, mhe = system.record(2, missing=0), mt.MHE(*system.parts())
+    estimate, stepper = mhe.step(*record[0]), Thread(target=mhe.step, args=record[1])
+
+    def interrupted(*arguments):
+        stepper.start()
+        stepper.join(0.2)
+        return Marginals(*arguments)
+
+    monkeypatch.setattr("mhe_traffic.estimators.mhe.Marginals", interrupted)
+    assert_allclose(estimate.std, stds(system.kalman_filter(record)[1])[0])
+    stepper.join()

@@ -95,8 +95,10 @@ def test_a_line_search_that_stalls_at_a_jump_is_not_solved():
     assert -0.01 < estimate.state[0] <= 0
 
 
-@pytest.mark.parametrize("process", [0, 1e-20, 1e-12])
-@pytest.mark.parametrize(("horizon", "solver"), [(4, "banded"), (20, "banded"), (20, "osqp")])
+@pytest.mark.parametrize("horizon", [4, 20])
+@pytest.mark.parametrize(
+    ("process", "solver"), [(0, "banded"), (1e-20, "banded"), (1e-12, "banded"), (0, "osqp")]
+)
 def test_a_rotation_that_is_held_to_unit_length(process, horizon, solver):
     """The constraint of each step repeats that of the step before."""
     rng, turns = np.random.default_rng(1), np.exp(0.3j * np.arange(1, 13))
