@@ -16,6 +16,7 @@ from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.core.threads import one_blas_thread
 
 _KNOWN = 1e-8  # stands in for the standard deviation of a state that its bounds fix
 
@@ -113,6 +114,7 @@ class BoundedProblem:
             settings["constraints"] = [Constraint(row, upper=most, std=std) for row, most, std in self.limits]
         return kind(model, Noise(self.Q, self.R), Prior(self.mean, self.P), **settings)
 
+    @one_blas_thread()
     def optimum(self, steps: int) -> tuple[Array, Array]:
         """The full-information estimate from the first readings, and its standard deviations.
 
