@@ -69,7 +69,7 @@ class _Cache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         found = super().load_overload(sig, target_context)
         if found is None:
-            _say("Compiling for this machine. It takes under a minute, and happens once.")
+            _say("Compiling for this machine. It takes about a minute, and happens once.")
         return found
 
 
