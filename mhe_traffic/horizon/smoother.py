@@ -109,10 +109,9 @@ def _smooth_banded(workspace: Workspace, later: Later) -> tuple[Array, Later]:
     _append_to_last_stage(work, later)
     work.is_inverted = False
     if not factorise_normal_equations(work.factor, qp, LAST):
+        # A difference of banded approximations can be indefinite. Without it the variances err high.
         qp.n_rows = count
-        factorise(
-            work
-        )  # a difference of banded approximations can be indefinite; the variances then err high
+        factorise(work)
     arrival = work.state.arrival_matrix
     posterior = arrival.copy()
     gather_band(work, 0, posterior)

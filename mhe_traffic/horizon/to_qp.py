@@ -187,7 +187,8 @@ class ProblemBuilder:
         has_gradient = abs(exact.A) @ np.ones(exact.A.shape[1]) > 0
         if (is_lost := ~has_gradient & (exact.origins >= 0) & ((lower > 0) | (upper < 0))).any():
             raise SolveError(
-                f"'{names[is_lost][0]}' fails and has no slope here; it cannot be met, or needs another prior"
+                f"'{names[is_lost][0]}' fails and has no gradient here; "
+                "it cannot be met, or needs another prior"
             )
         kept = np.flatnonzero(has_gradient)[::-1]
         kept = kept[np.argsort(exact.origins[kept], kind="stable")]

@@ -70,14 +70,13 @@ class Workspace:
         if self._take_steps is None:
             self._take_steps = for_types_of(take_steps, self.work, settings, parameters, factors, steps, 0)
         try:
-            done = 0
-            while (done := self._take_steps(self.work, settings, parameters, factors, steps, done)) < len(
-                steps.reports
-            ):
+            done = self._take_steps(self.work, settings, parameters, factors, steps, 0)
+            while done < len(steps.reports):
                 self.raise_for(steps.reports["outcome"][done])
                 self.saved = self._storage.save()
                 count = self.state.n_readings + steps.starts[done + 1] - steps.starts[done]
                 self._make_room(len(self.state.values) + 1, count, self.state.measurements)
+                done = self._take_steps(self.work, settings, parameters, factors, steps, done)
             self.saved = self._storage.save()
         except BaseException:
             self._load(before)
@@ -120,10 +119,10 @@ class Workspace:
         if outcome == outcomes.BAD_READING:
             return InputError(f"step {step}: a reading is infinite; use NaN for one that is missing")
         if outcome == outcomes.DYNAMICS_NOT_FINITE:
-            return formulation.functions.dynamics_jacobian.not_finite("step or its slope")
+            return formulation.functions.dynamics_jacobian.not_finite("step or its Jacobian")
         if outcome == outcomes.OUTPUT_NOT_FINITE:
             return formulation.functions.outputs_jacobian.not_finite(
-                "output, a constraint or a slope of theirs"
+                "output, a constraint or a Jacobian of theirs"
             )
         cure = "look for variances that are many orders of magnitude apart, or exact readings that conflict"
         if formulation.is_banded:

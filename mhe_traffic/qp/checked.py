@@ -59,7 +59,7 @@ def checked_solution(
 ) -> tuple[Array, Array]:
     """The same point, and the multipliers of the constraints. The arguments are those of `judged_solve`."""
     if not np.isfinite(problem.H.data.sum() + problem.q.sum()):
-        raise SolveError("the model gave a value or a slope that is not finite; check its bounds")
+        raise SolveError("the model gave a value or a derivative that is not finite; check its bounds")
     verdict = judged_solve(solver, problem, start, optimum, MOST_CORRECTIONS)
     if verdict.complaint or verdict.z is None:
         raise SolveError(verdict.complaint)
@@ -128,7 +128,8 @@ def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tu
     if z is None or z.shape != problem.q.shape or not np.isfinite(z).all():
         return Verdict(status, ""), None
     reference = optimum_near(problem, z) if optimum is None else optimum
-    error = np.nan if reference is None else error_std(problem, problem.clip(z), reference)
+    used = problem.clip(z)
+    error = np.nan if reference is None else error_std(problem, used, reference)
     residual = problem.residual(z, solution.multipliers)
     verdict = Verdict(status, "", z, solution.multipliers, error, residual)
     if problem.layout is None:
@@ -136,7 +137,7 @@ def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tu
     elif optimum is None and (reference is None or rounding_std(problem, z) > ACCEPTED_ERROR_STD):
         return verdict._replace(complaint=_TOO_STIFF if is_offered else ""), None
     else:
-        is_optimal = error <= ACCEPTED_ERROR_STD and violation(problem, problem.clip(z)) <= ACCEPTED_RESIDUAL
+        is_optimal = error <= ACCEPTED_ERROR_STD and violation(problem, used) <= ACCEPTED_RESIDUAL
     if is_offered and is_optimal:
         status = Status.UNBOUNDED if is_unbounded(problem) else Status.SOLVED
     return verdict._replace(status=status), reference
