@@ -43,7 +43,9 @@ def baseline_errors(kind: type[LinkBaseline], result: mt.Result, known: pd.DataF
     """Mean absolute errors, from the same screened readings, at the very places that are scored."""
     times, rows = np.unique(known.time_s, return_inverse=True)
     places, columns = np.unique(known.position_m, return_inverse=True)
-    baseline = kind(result.sound[result.sound.link == "main"], places, result.every_s, result.settings.smooth)
+    baseline = kind(
+        result.screened[result.screened.link == "main"], places, result.every_s, result.settings.smooth
+    )
     fields = np.array([baseline.at(time_s) for time_s in times])
     fields = pd.DataFrame(fields.reshape(len(times), -1)).ffill().to_numpy().reshape(fields.shape)
     return (known.reindex(columns=QUANTITIES) - fields[rows, :, columns]).abs().mean()
@@ -51,9 +53,9 @@ def baseline_errors(kind: type[LinkBaseline], result: mt.Result, known: pd.DataF
 
 def jams_kept(result: mt.Result) -> float:
     """The share of the given speeds under 50 km/h that the estimate has within 15 km/h."""
-    sound: Readings = result.sound
-    slow = sound[
-        (sound.link == "main") & (sound.interval_s == result.every_s) & (sound.values[:, SPEED] < 50)
+    screened: Readings = result.screened
+    slow = screened[
+        (screened.link == "main") & (screened.interval_s == result.every_s) & (screened.values[:, SPEED] < 50)
     ]
     return np.mean(np.abs(at_readings(result, slow) - slow.values)[:, SPEED] <= 15) if len(slow) else np.nan
 

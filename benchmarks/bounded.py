@@ -13,7 +13,7 @@ from timing import print_table
 
 import mhe_traffic as mt
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.estimators.bounded_problems import BoundedProblem
+from mhe_traffic.testing.bounded_problems import BoundedProblem
 
 WHOLE_RECORD_STEPS = 1, 2, 5, 10, 15, 20
 SLIDING_STEPS = 25, 35, 45, 60, 80

@@ -18,7 +18,7 @@ from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.state_space.boundaries import UNKNOWN
+from mhe_traffic.models.boundaries import UNKNOWN
 
 MEMBERS, TRIES = 100, 9
 POWER = {"kind": "power", "free_speed_km_h": 102, "jam_density_veh_km": 115}

@@ -18,10 +18,10 @@ import pandas as pd
 from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
+from mhe_traffic.incidents.alarms import find_incidents
 from mhe_traffic.results.metrics import mean_absolute_error
-from mhe_traffic.traffic.incidents.alarms import find_incidents
-from mhe_traffic.workflows.methods.incidents import FILTERS, watcher_of
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.methods.incidents import FILTERS, incident_detector_of
+from mhe_traffic.workflows.settings import Settings, Setup
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA, CASES = ROOT / "examples" / "data" / "sim-incident", ROOT.parent / "shared" / "cases"
@@ -126,9 +126,9 @@ def _watched(case: str, data: Any, **settings: Any) -> pd.DataFrame:
     stated = mt.read_road(CASES / case / "road.toml")
     result = mt.estimate(stated, data, method="interpolate")
     setup = Setup(result.road, Settings(incidents=True, **settings))
-    watcher = watcher_of(setup, None)
-    watcher.take(result.sound)
-    rows = [watcher.layers(time_s, {}) for time_s in result.time_s]
+    incident_detector = incident_detector_of(setup, None)
+    incident_detector.take(result.screened)
+    rows = [incident_detector.layers(time_s, {}) for time_s in result.time_s]
     layers = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return find_incidents(result.time_s, layers, setup.grid, setup.settings.alarm_after_s)
 

@@ -10,7 +10,7 @@ from long_roads import PAPER_CELLS, long_road
 
 import mhe_traffic as mt
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.state_space.boundaries import UNKNOWN
+from mhe_traffic.models.boundaries import UNKNOWN
 
 Stepper = Callable[[Array, Array], Array]  # from a step's readings and input to its state
 TIME_STEP_S, GRAVITY, DAMPING = 0.05, 9.81, 0.8  # of the pendulum

@@ -14,7 +14,7 @@ from typer.main import get_command
 
 import mhe_traffic as mt
 from mhe_traffic.cli.app import app
-from mhe_traffic.workflows.run.settings import Settings
+from mhe_traffic.workflows.settings import Settings
 
 INTRODUCTION = """# Reference
 
@@ -26,9 +26,9 @@ the manual shows, keep working from release to release. Anything else may change
 TOPICS = {
     "Errors and warnings": ("core.errors",),
     "Roads and readings": ("workflows", "io", "traffic", "results", "fitting", "screening"),
-    "Models and noise": ("core", "approximation", "state_space"),
-    "Estimators and windows": ("estimators", "horizon"),
-    "Quadratic programs and solvers": ("qp",),
+    "Models and noise": ("core", "approximation", "models"),
+    "Estimators and windows": ("estimators", "horizon", "testing.estimators"),
+    "Quadratic programs and solvers": ("qp", "testing.solvers"),
 }
 
 # Members that serve other parts of the package. They are no promise to users, so the page leaves them out.
@@ -40,7 +40,7 @@ INTERNAL = {
     "Observation": "of under variances_at",
     "Prior": "sized",
     "Problem": "on_pattern",
-    "Result": "on_stretch sound stretch_m",
+    "Result": "on_stretch screened stretch_m",
 }
 
 # Users hold what these return, but never make one, so its class needs no public name.

@@ -10,13 +10,12 @@ from .core.errors import InputError as InputError
 from .core.errors import MheTrafficError as MheTrafficError
 from .core.errors import SolveError as SolveError
 from .core.estimate import Estimate as Estimate
+from .core.estimate import Status as Status
 from .core.model import Model as Model
 from .core.noise import Noise as Noise
 from .core.noise import Prior as Prior
 from .core.observation import Observation as Observation
-from .core.status import Status as Status
 from .estimators.classic import ClassicMHE as ClassicMHE
-from .estimators.conformance import EstimatorConformance as EstimatorConformance
 from .estimators.estimator import Estimator as Estimator
 from .estimators.kalman.ekf import EKF as EKF
 from .estimators.kalman.enkf import EnKF as EnKF
@@ -33,7 +32,8 @@ from .horizon.builder import HorizonBuilder as HorizonBuilder
 from .io.readings_file import read_readings as read_readings
 from .io.road_file import read_road as read_road
 from .io.road_file import write_road as write_road
-from .qp.conformance import SolverConformance as SolverConformance
+from .models.arz import ARZ as ARZ
+from .models.ctm import CTM as CTM
 from .qp.problem import Problem as Problem
 from .qp.problem import Solution as Solution
 from .qp.registry import get_solver as get_solver
@@ -43,8 +43,8 @@ from .qp.saving import SavingSolver as SavingSolver
 from .qp.solver import Solver as Solver
 from .qp.window_file import load_window as load_window
 from .qp.window_file import save_window as save_window
-from .state_space.arz import ARZ as ARZ
-from .state_space.ctm import CTM as CTM
+from .testing.estimators import EstimatorConformance as EstimatorConformance
+from .testing.solvers import SolverConformance as SolverConformance
 from .traffic.road.road import Road as Road
 from .workflows.batch import batch as batch
 from .workflows.calibrate import calibrate as calibrate

@@ -19,10 +19,10 @@ def eighths(rng, *shape):
 
 def random_root(rng, size, stds):
     """Of a covariance that is diagonal, full or of low rank."""
-    mixing = [np.eye(size), eighths(rng, size, size) + 2 * np.eye(size), eighths(rng, size, 1)][
+    correlation_factor = [np.eye(size), eighths(rng, size, size) + 2 * np.eye(size), eighths(rng, size, 1)][
         rng.integers(3)
     ]
-    return rng.choice(stds, (size, 1)) * mixing
+    return rng.choice(stds, (size, 1)) * correlation_factor
 
 
 @dataclass

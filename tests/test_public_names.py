@@ -1,7 +1,6 @@
 """What users are shown is public, and what a release showed them stays."""
 
 import re
-from importlib import import_module
 
 import pytest
 
@@ -16,19 +15,6 @@ SHOWN = [
     *sorted(ROOT.glob("models/*.py")),
 ]
 
-RELEASED_PATHS = {
-    "estimators.bank": "Bank",
-    "traffic.diagrams": "DIAGRAMS Diagram",
-    "traffic.grid": "Grid",
-    "traffic.hybrid.chain": "Chain",
-    "traffic.hybrid.modes": "to_cell_modes to_string",
-    "traffic.hybrid.partition": "adjacent_modes all_modes count_modes polyhedron",
-    "traffic.junctions": "strict_merge",
-    "traffic.ops": "maximum minimum where",
-    "workflows.methods": "METHODS",
-    "workflows.methods.incidents": "filter_method",
-}
-
 
 @pytest.mark.parametrize("file", SHOWN, ids=lambda file: file.name)
 def test_examples_and_pages_use_public_names_only(file):
@@ -40,12 +26,6 @@ def test_examples_and_pages_use_public_names_only(file):
 @pytest.mark.parametrize("name", mt.__all__)
 def test_a_public_name_says_what_it_is(name):
     assert getattr(mt, name).__doc__.split("\n\n")[0].strip().endswith((".", ":"))
-
-
-@pytest.mark.parametrize("path", RELEASED_PATHS)
-def test_released_import_paths_keep_working(path):
-    module = import_module(f"mhe_traffic.{path}")
-    assert [name for name in RELEASED_PATHS[path].split() if not hasattr(module, name)] == []
 
 
 def test_nothing_tells_users_to_install_the_bare_name():

@@ -17,8 +17,8 @@ _DATA_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".gz", ".zip", ".x
 
 def _road_file(path: Path) -> Path:
     if path.suffix.lower() in _DATA_ENDINGS or path.is_dir():
-        cure = f"mhe-traffic draft {shlex.quote(str(path))} --out road.toml"
-        raise InputError(f"the first argument is a road file, not readings; make one with: {cure}")
+        hint = f"mhe-traffic draft {shlex.quote(str(path))} --out road.toml"
+        raise InputError(f"the first argument is a road file, not readings; make one with: {hint}")
     return path
 
 

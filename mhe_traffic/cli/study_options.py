@@ -48,17 +48,17 @@ class Study:
         """Those of `Result.within` and of `Result.report`. They are checked now, before the long work."""
         from mhe_traffic.results.places import landmarks
         from mhe_traffic.results.selection import position_m, span_s
-        from mhe_traffic.traffic.terms import Terms
+        from mhe_traffic.traffic.display import Display
 
-        terms = Terms.of(road, readings, self.units)
+        display = Display.of(road, readings, self.units)
         ends_m = [
             otherwise_m
             if place is None
-            else position_m(terms, landmarks(road, readings), place, road.length_m)
+            else position_m(display, landmarks(road, readings), place, road.length_m)
             for place, otherwise_m in zip(self.stretch, (0.0, road.length_m), strict=True)
         ]
         if ends_m[0] == ends_m[1]:
-            raise InputError(f"--from and --to leave no road: both are at {terms.place(ends_m[0])}")
+            raise InputError(f"--from and --to leave no road: both are at {display.place(ends_m[0])}")
         if self.delay_below is not None and not 0 < self.delay_below < float("inf"):
             raise InputError(f"--delay-below takes a positive speed, not {self.delay_below:g}")
         if (self.before is None) != (self.after is None):
@@ -69,9 +69,9 @@ class Study:
             if text is not None
         }
         for span in self.span, *sides.values():
-            span_s(terms, *span)
+            span_s(display, *span)
         within = dict(zip(("start", "end", "from_m", "to_m"), (*self.span, *sorted(ends_m)), strict=True))
         return within, {
-            "below_km_h": self.delay_below and self.delay_below / terms.units.speed.per_metric,
+            "below_km_h": self.delay_below and self.delay_below / display.units.speed.per_metric,
             **sides,
         }

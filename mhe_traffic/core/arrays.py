@@ -14,10 +14,10 @@ Mask = NDArray[np.bool_]
 MAX_BYTES = 4e9
 
 
-def check_memory(floats: float, what: str, cure: str) -> None:
+def check_memory(floats: float, what: str, hint: str) -> None:
     if 8 * floats > MAX_BYTES:
         raise InputError(
-            f"{what} needs {8e-9 * floats:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB; {cure}"
+            f"{what} needs {8e-9 * floats:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB; {hint}"
         )
 
 

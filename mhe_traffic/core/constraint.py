@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector, as_numbers
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.evaluation import with_jacobians
+from mhe_traffic.core.formulas import call_with_fewest, function_of, symbols_for
+from mhe_traffic.core.model import Model
 
 
 class Constraint:
@@ -133,3 +137,32 @@ def _as_rows(A: Any) -> sp.csr_matrix:
 
 def _row_names(name: str, count: int) -> list[str]:
     return [f"{name}, row {row}" for row in range(count)] if name and count > 1 else [name] * count
+
+
+class StateConstraints:
+    """lower ≤ function(x, u) ≤ upper. A row is hard where its `std` is zero. Without rows it is false.
+
+    Attributes:
+        jacobian: (x, u) to the rows' values and the nonzeros of their slope in x.
+    """
+
+    def __init__(self, constraints: Constraints, model: Model) -> None:
+        parts = listed(constraints, model.n_states)
+        x, u, _ = symbols_for([model.n_states, model.n_inputs, 0], *(part.formula for part in parts))
+        values, settings = [type(x)(0, 1)], [np.empty((3, 0))]
+        self.names: list[str] = []
+        for number, part in enumerate(parts, 1):
+            formula = partial(ca.mtimes, ca.DM(part.A.tocsc())) if part.formula is None else part.formula
+            values.append(call_with_fewest(formula, f"constraint {number}", x=x, u=u))
+            rows = values[-1].numel()
+            if len(part) not in (1, rows):
+                raise InputError(f"constraint {number} returns {rows} values for {len(part)} bounds")
+            settings.append(np.broadcast_to([part.lower, part.upper, part.std], (3, rows)))
+            self.names += part.row_names(number, rows)
+        self.lower, self.upper, self.std = np.ascontiguousarray(np.hstack(settings))
+        self.function = function_of("constraints", [x, u], ca.vertcat(*values))
+        self.jacobian = with_jacobians(self.function, 0)
+        self.is_linear = all(part.formula is None for part in parts)
+
+    def __len__(self) -> int:
+        return len(self.names)

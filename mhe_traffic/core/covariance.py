@@ -18,19 +18,21 @@ _ROUNDING, _NEGATIVE = 4 * np.finfo(float).eps, -1e-7
 
 
 class Covariance:
-    """The covariance of an error e. It may be singular, and any `std` may be zero.
+    """A covariance is held as standard deviations and a factor of the correlation matrix.
+
+    It may be singular, and any `std` may be zero. With neither factor, the errors are independent.
 
     Args:
-        whitener: sparse, such that `whitener @ (e / std)` is standard normal. It keeps long chains cheap.
-        mixing: in its place, a dense lower triangle such that e / std is `mixing` times a standard normal.
-            With neither, the errors are independent.
+        std: (n,) the standard deviations of an error e.
+        whitener: (n, n) sparse, such that `whitener @ (e / std)` is standard normal. It keeps chains cheap.
+        correlation_factor: (n, n) in its place, a dense lower triangle L with e / std = L z, z ~ N(0, I).
     """
 
     def __init__(
-        self, std: Array, whitener: sp.csc_matrix | None = None, mixing: Array | None = None
+        self, std: Array, whitener: sp.csc_matrix | None = None, correlation_factor: Array | None = None
     ) -> None:
-        self.std, self._whitener, self._mixing = std, whitener, mixing
-        self.is_diagonal = mixing is None and (whitener is None or whitener.nnz == len(std))
+        self.std, self._whitener, self._mixing = std, whitener, correlation_factor
+        self.is_diagonal = correlation_factor is None and (whitener is None or whitener.nnz == len(std))
 
     @classmethod
     def of(cls, value: ArrayLike | Covariance, size: int, name: str) -> Covariance:
@@ -45,7 +47,7 @@ class Covariance:
             raise InputError(f"{name} has a negative variance at entry {np.argmin(variances)}")
         std = np.sqrt(variances)
         is_correlated = is_matrix and np.count_nonzero(numbers) > np.count_nonzero(variances)
-        return cls(std, mixing=_mixing(numbers, std, name) if is_correlated else None)
+        return cls(std, correlation_factor=_mixing(numbers, std, name) if is_correlated else None)
 
     @cached_property
     def has_whitener(self) -> bool:
@@ -63,7 +65,7 @@ class Covariance:
         return sp.csc_matrix(scipy.linalg.solve_triangular(self._mixing, np.eye(len(self.std)), lower=True))
 
     @cached_property
-    def mixing(self) -> Array:
+    def correlation_factor(self) -> Array:
         """The dense root of the correlation matrix: lower triangular, with zero columns if it is singular."""
         root = self._any_mixing()
         return _lower_triangle(root) if np.triu(root, 1).any() else root
@@ -76,7 +78,7 @@ class Covariance:
 
     def root(self) -> Array:
         """The dense lower triangle L for which the covariance matrix is L Lᵀ."""
-        return self.std[:, None] * self.mixing
+        return self.std[:, None] * self.correlation_factor
 
     def matrix(self) -> Array:
         """The dense covariance matrix."""
@@ -93,9 +95,9 @@ class Covariance:
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """`count` errors, one per row."""
-        return self.coloured(rng.standard_normal((count, len(self.std))))
+        return self.correlated(rng.standard_normal((count, len(self.std))))
 
-    def coloured(self, draws: Array) -> Array:
+    def correlated(self, draws: Array) -> Array:
         """Errors from rows of standard normal draws."""
         if self._whitener is not None:
             draws = self._colouring.solve(draws.T).T

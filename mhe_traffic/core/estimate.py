@@ -2,16 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.status import Status
 
 
-class Spread(NamedTuple):
+class Status(StrEnum):
+    """How a solve ended."""
+
+    SOLVED = "solved"
+    ITERATION_LIMIT = "iteration limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    NOT_CONVEX = "not convex"
+    INACCURATE = "inaccurate"
+    UNSUPPORTED = "unsupported"
+    FAILED = "failed"
+
+
+class StandardDeviations(NamedTuple):
     """The standard deviations of one step's states, and of the model's outputs at those states."""
 
     states: Array
@@ -28,8 +41,8 @@ class Estimate:
         step: counts the estimator's steps from 1. The prior describes step 0.
         trajectory: the latest states as they now appear, one per row, ending with this step. A filter
             gives one row and MHE its whole window.
-        spread: gives the `Spread` of a row of `trajectory`. It runs only when asked, since it can cost more
-            than the estimate.
+        spread: a function from a row of `trajectory` to the standard deviations of its `states` and of
+            its `outputs`. It runs only when asked, since it can cost more than the estimate.
         status: "solved", unless the iteration stopped short of the optimum.
         iterations: how many linearised problems were solved; 1 for a filter.
         cost: the weighted sum of squares at the estimate: of MHE's window, or of a filter's one step.
@@ -41,7 +54,7 @@ class Estimate:
 
     step: int
     trajectory: Array
-    spread: Callable[[int], Spread] | None = field(default=None, repr=False)
+    spread: Callable[[int], StandardDeviations] | None = field(default=None, repr=False)
     status: Status = field(default=Status.SOLVED, kw_only=True)
     iterations: int = field(default=1, kw_only=True)
     cost: float | None = field(default=None, kw_only=True)
@@ -53,7 +66,7 @@ class Estimate:
         self,
         step: int,
         trajectory: Array,
-        spread: Callable[[int], Spread] | None = None,
+        spread: Callable[[int], StandardDeviations] | None = None,
         *,
         status: Status = Status.SOLVED,
         iterations: int = 1,

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.compiled import usable_cores
 from mhe_traffic.core.errors import InputError, SolveError
-from mhe_traffic.core.tape import Tape, array_at, calling_back, run_tape
-from mhe_traffic.core.taping import tape_of
+from mhe_traffic.core.jit.kernels import usable_cores
+from mhe_traffic.core.jit.tape import Tape, array_at, calling_back, run_tape
+from mhe_traffic.core.jit.tape_writer import tape_of
 
 _INSTRUCTIONS_PER_THREAD = 2_000_000  # about a millisecond, beside which starting a thread is little
 _INTEGRATION_FAILED = (
@@ -87,12 +87,12 @@ class BatchFunction:
         if not self.is_compiled:
             return SolveError(_INTEGRATION_FAILED)
         holds_nan = np.isnan(self.tape[1:].view(float)[self.tape[1:, 0] == ca.OP_CONST, 2]).any()
-        cure = (
+        hint = (
             "it holds a NaN, as math.sin leaves of a symbol; use ca.sin and its like"
             if holds_nan
             else "check its bounds, and keep them off a point such as 0 for sqrt or log"
         )
-        return SolveError(f"the model's {what} is not finite; {cure}")
+        return SolveError(f"the model's {what} is not finite; {hint}")
 
     def _run(self, arguments: Array, results: Array) -> None:
         threads = len(self.tape) * len(arguments) // _INSTRUCTIONS_PER_THREAD

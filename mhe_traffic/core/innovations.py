@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.compiled import kernel
 from mhe_traffic.core.errors import InnovationWarning, outside_level
+from mhe_traffic.core.jit.kernels import kernel
 
 # A cumulative sum (Page 1954) of each step's mean squared innovation, in units of its variance. Where the
 # noise is as stated it alarms about once in a million steps. The cap keeps a few wild readings from doing so.

@@ -15,9 +15,9 @@ from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.evaluation import PythonFunction
 from mhe_traffic.core.formulas import has_argument, takes
+from mhe_traffic.core.jit.tape import Tape
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.core.tape import Tape
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +76,9 @@ class Prior:
         if covariance.is_diagonal:
             return model.clip(mean), Covariance(covariance.std * ~fixed)
         root = covariance.root()
-        inverse = np.linalg.pinv(covariance.mixing[fixed] * (covariance.std[fixed, None] > 0))
+        inverse = np.linalg.pinv(covariance.correlation_factor[fixed] * (covariance.std[fixed, None] > 0))
         errors = (model.lower - mean)[fixed] / np.where(covariance.std > 0, covariance.std, np.inf)[fixed]
-        left = (root - root @ inverse @ covariance.mixing[fixed]) * ~fixed[:, None]
+        left = (root - root @ inverse @ covariance.correlation_factor[fixed]) * ~fixed[:, None]
         return mean + root @ inverse @ errors, Covariance.of(
             left @ left.T, len(mean), "the prior's covariance"
         )
@@ -159,11 +159,13 @@ class ModelNoise:
         return free, truncnorm(low, high, scale=std[free])
 
     def observation(self, y: ArrayLike | Observation | None) -> Observation:
-        """The readings `y` with this noise's variances and `mixing`, unless they bring their own."""
+        """Return the readings `y` with this noise's covariance, unless they bring their own variances."""
         seen, errors = Observation.of(y, self.measurement_variances), self.measurement
         if isinstance(y, Observation) and y.has_own_variances:
             return y
-        return seen.under(self.measurement_variances, None if errors.is_diagonal else errors.mixing)
+        return seen.under(
+            self.measurement_variances, None if errors.is_diagonal else errors.correlation_factor
+        )
 
     def robust_weights(self, residuals: Array) -> Array:
         """Weights with which least squares has the Huber loss's slope at these standardised residuals."""

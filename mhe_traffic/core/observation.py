@@ -30,7 +30,7 @@ class Observation:
     spans: Indices
     shares: Array
     # One row per reading: the errors over their standard deviations are this times a standard normal.
-    mixing: Array | None = field(default=None, init=False, repr=False)
+    correlation_factor: Array | None = field(default=None, init=False, repr=False)
     # False if they came as plain values, and took their variances from a `Noise`.
     has_own_variances: bool = field(default=True, init=False, repr=False)
 
@@ -61,10 +61,15 @@ class Observation:
     def __len__(self) -> int:
         return len(self.values)
 
-    def under(self, variances: Array, mixing: Array | None) -> Observation:
-        """The same readings, with the errors of a `Noise`: a variance and a row of `mixing` per output."""
-        twin, rows = copy(self), None if mixing is None else mixing[self.outputs]
-        vars(twin).update(variances=variances[self.outputs], mixing=rows, has_own_variances=False)
+    def under(self, variances: Array, correlation_factor: Array | None) -> Observation:
+        """Return the same readings with the errors of a `Noise`.
+
+        Args:
+            variances: (outputs,) of the measurement noise.
+            correlation_factor: (outputs, outputs) as in `Covariance`, or None for independent errors.
+        """
+        twin, rows = copy(self), None if correlation_factor is None else correlation_factor[self.outputs]
+        vars(twin).update(variances=variances[self.outputs], correlation_factor=rows, has_own_variances=False)
         return twin
 
     def variances_at(self, predicted: Array) -> Array:

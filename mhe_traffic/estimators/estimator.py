@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from mhe_traffic.core.arrays import as_numbers
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import Estimate, Estimates
+from mhe_traffic.core.estimate import Estimate, Estimates, Status
 from mhe_traffic.core.noise import Noise
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.core.status import Status
 
 Reading = ArrayLike | Observation | None
 Step = tuple[Reading, ArrayLike | None]

@@ -15,12 +15,11 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, Indices, as_numbers
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import ConvergenceWarning, InputError, MheTrafficError, SolveError, outside_level
-from mhe_traffic.core.estimate import Estimate, Estimates, Spread
+from mhe_traffic.core.estimate import Estimate, Estimates, StandardDeviations, Status
 from mhe_traffic.core.innovations import NO_ALARM, warn_of_innovations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.core.status import Status
 from mhe_traffic.estimators.estimator import Reading, Step, as_record
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
 from mhe_traffic.horizon import outcomes
@@ -225,12 +224,12 @@ class MHE(MovingHorizon):
 
     def _warn(self, report: Report, step: int) -> None:
         if report.outcome and self.iterations > 1:
-            cure = "allow more iterations, or start from a better prior"
+            hint = "allow more iterations, or start from a better prior"
             if report.outcome == outcomes.STALLED:
-                cure = "no shorter step lowers the cost, so the model may have a jump here"
+                hint = "no shorter step lowers the cost, so the model may have a jump here"
             warnings.warn(
                 f"step {step}: the window has not converged in {report.iterations} iterations, and is about "
-                f"{report.optimality:.2g} standard deviations from its optimum; {cure}",
+                f"{report.optimality:.2g} standard deviations from its optimum; {hint}",
                 ConvergenceWarning,
                 stacklevel=outside_level(),
             )
@@ -275,7 +274,7 @@ class MHE(MovingHorizon):
             smooth_window(workspace, window, later)
             return stage_covariance(workspace.work, stage)
 
-    def _spread(self, saved: SavedState, row: int) -> Spread:
+    def _spread(self, saved: SavedState, row: int) -> StandardDeviations:
         state = saved.state
         stage = range(len(state.values))[row]
         states = state.values[:, : self.model.n_states]
@@ -307,7 +306,7 @@ class MHE(MovingHorizon):
         return spare.work
 
 
-def _only_row(spread: Callable[[], Spread], row: int) -> Spread:
+def _only_row(spread: Callable[[], StandardDeviations], row: int) -> StandardDeviations:
     if row not in (0, -1):
         raise IndexError("a smoothed estimate has one row")
     return spread()

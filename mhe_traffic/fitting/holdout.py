@@ -8,7 +8,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.traffic.readings import SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.road.places import MAIN
 
 
 def hidden_detectors(readings: Readings, names: Sequence[str] = ()) -> Mask:

@@ -5,23 +5,19 @@ import numpy as np
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.fitting.wave_speed import USUAL_WAVE_KM_H, fit_wave_speed_km_h
 from mhe_traffic.traffic.diagrams import Diagram, Smulders
+from mhe_traffic.traffic.display import caution, note
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings
-from mhe_traffic.traffic.road.road import MAIN, Ramp, Road, Section
-from mhe_traffic.traffic.terms import caution, note
+from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings, usual_interval_s
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Ramp, Road, Section
+from mhe_traffic.traffic.tuning import DIAGRAM_FIT_QUEUED_SHARE
 
 _FULLY_USED_LANE_M = 4000.0
-_CRITICAL_SPEED_SHARE, _QUEUED_SPEED_SHARE = 0.88, 0.55  # of the free speed
+_CRITICAL_SPEED_SHARE = 0.88  # of the free speed
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
 _TRUST_IN_FLOW_STEP = 0.5
 _ENOUGH = 10  # readings
 _FASTEST_FREE_KM_H, _LARGEST_CAPACITY_VEH_H = 150.0, 2900.0
-
-
-def usual_interval_s(readings: Readings) -> float:
-    """The period of the detectors, or a stand-in where all reports are instant."""
-    intervals_s, counts = np.unique(readings.interval_s[readings.interval_s > 0], return_counts=True)
-    return float(intervals_s[counts.argmax()]) if len(counts) else 10.0
 
 
 def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
@@ -49,7 +45,7 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
     critical_km_h = given.get("critical_speed_km_h", _CRITICAL_SPEED_SHARE * free_km_h)
     if "critical_speed_km_h" not in type(stated).model_fields:
         critical_km_h = free_km_h
-    queued = (speed < _QUEUED_SPEED_SHARE * free_km_h) & (density > 15)
+    queued = (speed < DIAGRAM_FIT_QUEUED_SHARE * free_km_h) & (density > 15)
     jam = usual.jam_density_veh_km
     if queued.sum() >= _ENOUGH:
         jam = np.median(density[queued] * (1 + speed[queued] / wave_km_h))
@@ -119,8 +115,8 @@ def what_was_fitted(stated: Road, fitted: Road) -> tuple[str, ...]:
         parts.append(f"the detectors' period ({fitted.reading_interval_s:g} s)")
     notes = [note("Fitted from all the readings: {}.", parts)] if parts else []
     if unstated and (figures[0] > _FASTEST_FREE_KM_H or figures[1] > _LARGEST_CAPACITY_VEH_H):
-        cure = "check the road's lanes, and speed_unit and flow_unit in [data]"
+        hint = "check the road's lanes, and speed_unit and flow_unit in [data]"
         notes.append(
-            caution("No usual road has a free speed of {:speed} and {:flow} a lane: {}.", *figures[:2], cure)
+            caution("No usual road has a free speed of {:speed} and {:flow} a lane: {}.", *figures[:2], hint)
         )
     return tuple(notes)

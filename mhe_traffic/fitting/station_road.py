@@ -16,8 +16,8 @@ from mhe_traffic.io.records.records import Records, listed, some_of
 from mhe_traffic.io.records.sources import Sources
 from mhe_traffic.io.tables.station_list import SAME_PLACE_M
 from mhe_traffic.io.tables.values import name_key
-from mhe_traffic.traffic.road.places import POSTMILE_M
-from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
+from mhe_traffic.traffic.road.road import Road
 
 _LANE_VEH_H, _USUAL_LANES = 2200.0, 3
 _AROUND_ONE_STATION_M, _WIDE_GAP_M = 500.0, 3000.0

@@ -8,8 +8,10 @@ import pandas as pd
 from mhe_traffic.io.records.records import Records
 from mhe_traffic.io.records.trajectories import travel_m
 from mhe_traffic.io.tables.labels import RISING, direction_of
+from mhe_traffic.traffic.tuning import DIRECTION_FIT_QUEUED_KM_H
 
-_WAVE_M_S, _QUEUED_KM_H, _SHORTEST_LAG_S = 5.0, 60.0, 20.0
+_WAVE_M_S = 5.0
+_SHORTEST_LAG_S = 20.0
 _CLEAR = 5.0  # standard errors
 
 
@@ -45,7 +47,7 @@ def _upstream_lead(table: pd.DataFrame, column: str) -> float:
             continue
         shifted = (np.interp(low["time_s"] + s, high["time_s"], high["speed_km_h"]) for s in (-lag_s, lag_s))
         speeds = np.array([low["speed_km_h"], *shifted])
-        queued = speeds.max(axis=0) < _QUEUED_KM_H
+        queued = speeds.max(axis=0) < DIRECTION_FIT_QUEUED_KM_H
         here, before, after = np.diff(speeds)[:, queued[1:] & queued[:-1]]
         votes.append(np.sign(here * (before - after)))
     cast = np.concatenate(votes)

@@ -7,12 +7,12 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.readings import SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.tuning import WAVE_FIT_QUEUED_KM_H
 
 USUAL_WAVE_KM_H = 18.0
 _CANDIDATES_KM_H = np.arange(10, 30.01, 0.25)
 _USUAL_SPREAD_KM_H = 3.0
-_QUEUED_KM_H = 65.0
 _FURTHEST_PAIR_M = 4000.0
 _TREND_S = 600.0
 _ENOUGH_EVIDENCE = 2.0  # in log-likelihood
@@ -51,5 +51,5 @@ def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float | None:
 def _swings(speeds: pd.Series, interval_s: float) -> tuple[Array, Array]:
     """Times, and the speed's departure from its trend while traffic is queued."""
     trend = speeds.rolling(max(round(_TREND_S / interval_s), 5), center=True, min_periods=1).mean()
-    swings = (speeds - trend).clip(-30, 30).where(trend < _QUEUED_KM_H, 0.0)
+    swings = (speeds - trend).clip(-30, 30).where(trend < WAVE_FIT_QUEUED_KM_H, 0.0)
     return speeds.index.to_numpy(float), swings.to_numpy(float)

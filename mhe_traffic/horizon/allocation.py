@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe_traffic.core.arrays import check_memory
-from mhe_traffic.core.tape import work_size
+from mhe_traffic.core.jit.tape import work_size
 from mhe_traffic.horizon.bundle import SLOTS
 from mhe_traffic.horizon.data import ProblemData
 from mhe_traffic.horizon.formulation import Formulation
@@ -40,8 +40,8 @@ def allocate_work(
     states = data.n_states
     columns = np.zeros((room.stages, len(data.order)), dtype=np.intp)
     size, bandwidth = number_columns(data, room.stages - 1, room.span, columns)
-    cure = "shorten the horizon" + ("" if data.is_banded else ", or set arrival_width='auto'")
-    check_memory(size * (bandwidth + (2 * bandwidth if data.is_banded else states)), "the window", cure)
+    hint = "shorten the horizon" + ("" if data.is_banded else ", or set arrival_width='auto'")
+    check_memory(size * (bandwidth + (2 * bandwidth if data.is_banded else states)), "the window", hint)
 
     past = most_past_bounds(data)
     kinked_stages = 0 if data.is_affine else room.stages

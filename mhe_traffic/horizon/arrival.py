@@ -6,7 +6,7 @@ it has the benefit of all later readings. It is either dense and exact, or bande
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import inner
+from mhe_traffic.core.jit.buffers import allocation_free
 from mhe_traffic.core.jit.vectors import add, dot, fill
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.arrival_banded import set_banded_covariance
@@ -20,7 +20,7 @@ from mhe_traffic.horizon.work import NO_STEP, Work
 from mhe_traffic.linalg.factor import back_substitute, covariance_roots, whiten
 
 
-@inner
+@allocation_free
 def update_arrival_cost(work: Work, cut: int) -> int:
     """Marginalise the stages before `cut`, and start the window there. Returns one of the `outcomes`."""
     failure = _factorise_leaving_stages(work, cut)
@@ -38,7 +38,7 @@ def update_arrival_cost(work: Work, cut: int) -> int:
     return outcomes.SUCCESS
 
 
-@inner
+@allocation_free
 def _factorise_leaving_stages(work: Work, cut: int) -> int:
     data = work.data
     state = work.state
@@ -55,7 +55,7 @@ def _factorise_leaving_stages(work: Work, cut: int) -> int:
     return failure
 
 
-@inner
+@allocation_free
 def _set_mean(work: Work, cut: int) -> None:
     """Solve the leaving stages alone, into `work.step`, and take their last state.
 
@@ -81,7 +81,7 @@ def _set_mean(work: Work, cut: int) -> None:
         state.arrival_mean[rank] = state.points[cut, j] + work.step[work.columns[cut, j]]
 
 
-@inner
+@allocation_free
 def _set_dense_root(work: Work, cut: int) -> None:
     """Make the new first state's root triangular, by modified Gram-Schmidt, which takes a singular one too.
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import add, dot
 from mhe_traffic.horizon.covariance import invert_factor
 from mhe_traffic.horizon.work import DYNAMICS, Work
@@ -49,7 +49,7 @@ def regression_rows(matrix: Array) -> tuple[sp.csr_matrix, Array]:
     return sp.csr_matrix((weights[rank, back], rank - back, starts), (len(matrix), len(matrix))), matrix[:, 0]
 
 
-@inner
+@allocation_free
 def set_banded_covariance(work: Work, cut: int) -> bool:
     """Write the arrival cost's matrix from the factored leaving stages. Returns False if it is singular."""
     gather_band(work, cut, work.state.arrival_matrix)
@@ -58,7 +58,7 @@ def set_banded_covariance(work: Work, cut: int) -> bool:
     return regress(work.state.arrival_matrix, work.scratch.square)
 
 
-@buffered
+@allocation_free_entry
 def gather_band(work: Work, stage: int, band: Array) -> None:
     """Write a stage's covariances to `band`, in the form of `covariance_band`."""
     order = work.data.state_order
@@ -71,7 +71,7 @@ def gather_band(work: Work, stage: int, band: Array) -> None:
             band[rank, back] = work.covariances[column, middle + columns[order[rank - back]] - column]
 
 
-@buffered
+@allocation_free_entry
 def regress(band: Array, scratch: Array) -> bool:
     """Turn a `covariance_band` into an arrival cost's matrix, in place. Returns False if it is singular.
 
@@ -108,7 +108,7 @@ def regress(band: Array, scratch: Array) -> bool:
         start = before
 
 
-@inner
+@allocation_free
 def _let_parameters_drift(work: Work, cut: int) -> None:
     """Parameters stand still within a window, so they make up here for all the steps that leave."""
     data = work.data
@@ -137,7 +137,7 @@ def _let_parameters_drift(work: Work, cut: int) -> None:
             band[rank, back] += drift_std[j] * drift_std[other] * data.drift[rank, back]
 
 
-@inner
+@allocation_free
 def _own_derivative(work: Work, j: int) -> float:
     """Of a state's next value in itself, in the first step."""
     data = work.data

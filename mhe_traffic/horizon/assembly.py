@@ -11,7 +11,7 @@ twice the digits; `to_qp` forms H for a solver that needs it.
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import fill
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.layout import argument_column, first_whitened_column
@@ -24,7 +24,7 @@ _LEAST_SIZE = 1e-6  # of its scale: a variable counts as that large at least, wh
 _HIDDEN = 1e-3  # of its floor: a residual with a smaller standard deviation is an equality
 
 
-@buffered
+@allocation_free_entry
 def assemble_qp(work: Work, length: int) -> int:
     """Write `work.qp` from `work.residuals` and `work.current`, for the stages up to `length`.
 
@@ -47,7 +47,7 @@ def assemble_qp(work: Work, length: int) -> int:
     return outcomes.SUCCESS
 
 
-@inner
+@allocation_free
 def _set_bounds_and_penalty(work: Work, length: int) -> None:
     data = work.data
     qp = work.qp
@@ -71,7 +71,7 @@ def _set_bounds_and_penalty(work: Work, length: int) -> None:
         qp.sizes[i] = max(abs(work.current.point[i]), 1.0)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _linearise_residual(work: Work, row: int) -> float:
     """Write rᵢ and Jᵢ. Returns the size of the terms that rᵢ is the sum of."""
     data = work.data
@@ -99,14 +99,14 @@ def _linearise_residual(work: Work, row: int) -> float:
     return size
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _set_entry(work: Work, entry: int, column: int, derivative: float) -> float:
     work.qp.columns[entry] = column
     work.qp.jacobian[entry] = derivative
     return abs(derivative) * work.qp.sizes[np.uintp(column)]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _set_variance(work: Work, row: int, floor: float) -> None:
     """An exact reading gets its floor for a deviation, and the Huber loss is reweighted least squares."""
     qp = work.qp

@@ -17,7 +17,7 @@ gradients vanishes, which is what it means for a point on a kink to be stationar
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import inner
+from mhe_traffic.core.jit.buffers import allocation_free
 from mhe_traffic.core.jit.vectors import copy, fill
 from mhe_traffic.horizon.layout import argument_column
 from mhe_traffic.horizon.linearisation import tape_of
@@ -30,7 +30,7 @@ _LOCALITY = 0.1  # the least α of all stages together, per squared standard dev
 _ELASTIC_SCALE = 30.0
 
 
-@inner
+@allocation_free
 def clear_bundle(work: Work) -> None:
     if work.bundle.clock:
         work.bundle.clock = 0
@@ -38,7 +38,7 @@ def clear_bundle(work: Work) -> None:
             fill(work.bundle.last_used[stage], SLOTS, 0)
 
 
-@inner
+@allocation_free
 def add_to_bundle(work: Work, evaluation: Evaluation, distance: float) -> None:
     """Keep a point that lies `distance` from the iterate, in each stage's least recently used slot."""
     bundle = work.bundle
@@ -56,7 +56,7 @@ def add_to_bundle(work: Work, evaluation: Evaluation, distance: float) -> None:
         copy(evaluation.results[OUTPUTS, stage], bundle.results[stage, slot, OUTPUTS])
 
 
-@inner
+@allocation_free
 def move_bundle(work: Work, distance: float) -> None:
     """The iterate moves by `distance`, and the point that it leaves joins the bundle."""
     add_to_bundle(work, work.current, 0.0)
@@ -65,7 +65,7 @@ def move_bundle(work: Work, distance: float) -> None:
             work.bundle.distances[stage, slot] += distance
 
 
-@inner
+@allocation_free
 def add_cutting_planes(work: Work) -> None:
     """Add the bundle's inequalities to the assembled QP."""
     bundle = work.bundle
@@ -91,7 +91,7 @@ def add_cutting_planes(work: Work) -> None:
                     add_coefficient(inequalities, argument_column(work, stage, j), -bundle.gradient[j])
 
 
-@inner
+@allocation_free
 def mark_active_planes(work: Work) -> None:
     """Those that the solved QP rests on count as just used, so that they keep their slots."""
     bundle = work.bundle
@@ -105,7 +105,7 @@ def mark_active_planes(work: Work) -> None:
                     bundle.last_used[stage, slot] = bundle.clock
 
 
-@inner
+@allocation_free
 def linearisation_error(work: Work) -> float:
     """The sum of α over the solved QP's cutting planes, weighted by their multipliers."""
     inequalities = work.qp.inequalities
@@ -116,7 +116,7 @@ def linearisation_error(work: Work) -> float:
     return total
 
 
-@inner
+@allocation_free
 def predicted_excess(work: Work) -> float:
     """What the cutting planes add to the cost of the QP's optimum: 2 Σ tₖ. They have the last variables."""
     end = work.qp.n_variables + work.qp.inequalities.n_auxiliary
@@ -127,12 +127,12 @@ def predicted_excess(work: Work) -> float:
     return total
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _n_arguments(work: Work, stage: int) -> int:
     return work.data.n_states + (work.data.n_noises if stage < work.state.length else 0)
 
 
-@inner
+@allocation_free
 def _set_function_multipliers(work: Work) -> None:
     residuals = work.residuals
     multipliers = work.bundle.function_multipliers
@@ -145,7 +145,7 @@ def _set_function_multipliers(work: Work) -> None:
                 multipliers[term.place, term.function] += term.weight * work.optimum.row_multipliers[row]
 
 
-@inner
+@allocation_free
 def _compare_tangents(work: Work, stage: int, slot: int) -> float:
     """Write ∇φ(y) − ∇φ(x) to `bundle.gradient`. Returns by how much y's tangent exceeds φ at x."""
     data = work.data

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices, pairs_within, sums_at
-from mhe_traffic.core.estimate import Spread
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.estimate import StandardDeviations
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import dot
 from mhe_traffic.core.model import Model
 from mhe_traffic.horizon.assembly import assemble_qp
@@ -20,7 +20,7 @@ from mhe_traffic.linalg.cholesky import invert_band
 from mhe_traffic.linalg.factor import Factor, covariance_roots
 
 
-@buffered
+@allocation_free_entry
 def factorise_for_covariance(work: Work, with_likelihood: bool) -> tuple[int, float]:
     """Factor the window where it was last linearised.
 
@@ -37,7 +37,7 @@ def factorise_for_covariance(work: Work, with_likelihood: bool) -> tuple[int, fl
     return failure, factorise(work)
 
 
-@buffered
+@allocation_free_entry
 def invert_factor(work: Work) -> None:
     """Write the band of the covariance to `work.covariances`, unless it is there."""
     if not work.is_inverted:
@@ -45,7 +45,7 @@ def invert_factor(work: Work) -> None:
         work.is_inverted = True
 
 
-@inner
+@allocation_free
 def last_std(work: Work, std: Array) -> None:
     """Write the standard deviations of the factored window's last state to `std`: (states,)."""
     size = work.qp.n_variables
@@ -125,20 +125,20 @@ class Marginals:
             self._variances = work.covariances.take(row_starts + columns)
             self._covariances = work.covariances.take(row_starts.take(first, 1) + columns.take(second, 1))
 
-    def spread(self, stage: int) -> Spread:
+    def spread(self, stage: int) -> StandardDeviations:
         entries = self._jacobian.entries
         derivatives = self._jacobian.at(self._states[stage], self._inputs[stage])
         if self._factor is not None:
             roots = _roots(self._factor, len(self._factor.band), self._columns[stage])
             dense = np.zeros(entries.shape)
             dense[entries.row, entries.col] = derivatives
-            return Spread(np.linalg.norm(roots, axis=1), np.linalg.norm(dense @ roots, axis=1))
+            return StandardDeviations(np.linalg.norm(roots, axis=1), np.linalg.norm(dense @ roots, axis=1))
         first, second, which, _ = self._jacobian.pairs
         own = self._variances[stage]
         mixed = derivatives.take(first) * derivatives.take(second) * self._covariances[stage].take(which)
         variances = sums_at(entries.row, derivatives**2 * own.take(entries.col), entries.shape[0])
         variances += 2 * sums_at(entries.row.take(first), mixed, entries.shape[0])
-        return Spread(np.sqrt(own), np.sqrt(np.maximum(variances, 0)))
+        return StandardDeviations(np.sqrt(own), np.sqrt(np.maximum(variances, 0)))
 
 
 def _roots(factor: Factor, size: int, columns: Indices) -> Array:

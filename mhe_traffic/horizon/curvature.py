@@ -9,16 +9,16 @@ root of P.
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.jit.buffers import inner
+from mhe_traffic.core.jit.buffers import allocation_free
+from mhe_traffic.core.jit.tape import run_tape_in
 from mhe_traffic.core.jit.vectors import add, dot, fill
-from mhe_traffic.core.tape import run_tape_in
 from mhe_traffic.horizon.data import ProblemData
 from mhe_traffic.horizon.layout import first_whitened_column
 from mhe_traffic.horizon.linearisation import set_arguments, tape_of
 from mhe_traffic.horizon.work import DYNAMICS, OUTPUTS, Work
 
 
-@inner
+@allocation_free
 def measure_curvature(work: Work) -> None:
     """Write `work.state.curvature`, for a factored window with a dense arrival cost."""
     data = work.data
@@ -44,7 +44,7 @@ def measure_curvature(work: Work) -> None:
         work.state.curvature[function] = variance
 
 
-@inner
+@allocation_free
 def _first_state_root(work: Work, root: Array) -> None:
     """ξ has the last columns, so the factor's last rows alone give its covariance."""
     factor = work.factor
@@ -59,7 +59,7 @@ def _first_state_root(work: Work, root: Array) -> None:
             root[j, probe] = dot(work.state.arrival_matrix[rank], whitened, min(rank, probe) + 1)
 
 
-@inner
+@allocation_free
 def _evaluate_probes(work: Work, root: Array, tape: int) -> None:
     """Into `work.trial`, with a row for each column of the root."""
     data = work.data
@@ -73,7 +73,7 @@ def _evaluate_probes(work: Work, root: Array, tape: int) -> None:
     run_tape_in(jacobian, work.scratch.registers, arguments, work.trial.results[tape])
 
 
-@inner
+@allocation_free
 def _move_within_bounds(data: ProblemData, step: Array, x: Array) -> None:
     """Forwards or backwards, whichever the bounds cut off less."""
     lower = data.lower[1]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.jit.buffers import Buffers
-from mhe_traffic.core.tape import Tape
+from mhe_traffic.core.jit.tape import Tape
 
 NO_SLACK = -1
 

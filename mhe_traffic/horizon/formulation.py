@@ -7,13 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.constraint import Constraints
+from mhe_traffic.core.constraint import Constraints, StateConstraints
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.innovations import new_watch
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
-from mhe_traffic.core.state_constraints import StateConstraints
 from mhe_traffic.horizon.arrival_banded import covariance_band, regress
 from mhe_traffic.horizon.coupling import Coupling
 from mhe_traffic.horizon.data import NO_SLACK, ProblemData

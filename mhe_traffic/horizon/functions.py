@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
+from mhe_traffic.core.constraint import StateConstraints
 from mhe_traffic.core.evaluation import BatchFunction, arguments_of, with_jacobians
 from mhe_traffic.core.formulas import symbols_for
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.state_constraints import StateConstraints
 
 _JUMP_NAMES = "LT LE EQ NE NOT AND OR IF_ELSE_ZERO SIGN COPYSIGN FLOOR CEIL FMOD"
 _JUMPS = [getattr(ca, f"OP_{name}") for name in _JUMP_NAMES.split()]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.assembly import assemble_qp
 from mhe_traffic.horizon.bundle import add_cutting_planes, clear_bundle, mark_active_planes
@@ -24,7 +24,7 @@ from mhe_traffic.horizon.subproblem import factorise, solve_qp
 from mhe_traffic.horizon.work import Work
 
 
-@inner
+@allocation_free
 def gauss_newton(work: Work, iterations: int, tolerance: float, report: Records) -> int:
     """Improve `work.state.values` until they are within `tolerance` standard deviations of an optimum.
 
@@ -78,7 +78,7 @@ def gauss_newton(work: Work, iterations: int, tolerance: float, report: Records)
     return outcome
 
 
-@buffered
+@allocation_free_entry
 def solve_linearised(work: Work) -> int:
     """Take the solver's answer to an assembled and factored QP as the estimate, and check it against the QP.
 
@@ -92,7 +92,7 @@ def solve_linearised(work: Work) -> int:
     return outcomes.SUCCESS if error <= FAILED_QP_ERROR else outcomes.QP_FAILED
 
 
-@inner
+@allocation_free
 def _innovation_squares(work: Work) -> float:
     """eᵀS⁻¹e of the newest readings, if the QP is linearised at their prediction."""
     squares = 0.0

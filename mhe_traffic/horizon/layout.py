@@ -6,13 +6,13 @@ all its stages together if that is narrower, as it is on a long model.
 """
 
 from mhe_traffic.core.arrays import Indices
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.horizon.data import ProblemData
 from mhe_traffic.horizon.state import belongs_up_to
 from mhe_traffic.horizon.work import NO_STEP, Work
 
 
-@inner
+@allocation_free
 def lay_out(work: Work, length: int) -> None:
     """Begin a QP for the stages up to `length`: set its columns, its size and its band."""
     span = 1
@@ -25,7 +25,7 @@ def lay_out(work: Work, length: int) -> None:
         _set_envelope(work, length)
 
 
-@buffered
+@allocation_free_entry
 def number_columns(data: ProblemData, length: int, span: int, columns: Indices) -> tuple[int, int]:
     """Write `columns`: (stages, variables), for readings of at most this `span`.
 
@@ -48,19 +48,19 @@ def number_columns(data: ProblemData, length: int, span: int, columns: Indices) 
     return size, bandwidth
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def first_whitened_column(work: Work) -> int:
     """Where ξ starts. A banded arrival cost has none, so there it is the number of columns."""
     return work.qp.n_variables - (0 if work.data.is_banded else work.data.n_states)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def argument_column(work: Work, stage: int, variable: int) -> int:
     """The column of a variable that a stage's functions take. Its noise is that of the step out of it."""
     return work.columns[stage + (variable >= work.data.n_states), variable]
 
 
-@inner
+@allocation_free
 def _number_by_variable(data: ProblemData, length: int, columns: Indices) -> tuple[int, int]:
     size = 0
     for variable in data.order:
@@ -74,7 +74,7 @@ def _number_by_variable(data: ProblemData, length: int, columns: Indices) -> tup
     return size, bandwidth
 
 
-@inner
+@allocation_free
 def _set_envelope(work: Work, length: int) -> None:
     """A road's band bulges at its ramps, and the rest need not pay for that."""
     envelope = work.factor.envelope

@@ -12,7 +12,7 @@ parameter ρ shrinks as λ settles, so that a good step along a curved model or 
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import dot
 from mhe_traffic.horizon.bundle import add_to_bundle, move_bundle, predicted_excess
 from mhe_traffic.horizon.layout import first_whitened_column
@@ -28,7 +28,7 @@ _LEAST_STEP_LENGTH = 1e-4
 _LEAST_DISTANCE = ACCEPTED_ERROR_STD / 10  # in standard deviations
 
 
-@inner
+@allocation_free
 def line_search(work: Work, decrement: float, goes_on: bool) -> tuple[float, bool]:
     """Move the estimate along `work.step`, and leave its residuals and merit in `work.trial`.
 
@@ -58,7 +58,7 @@ def line_search(work: Work, decrement: float, goes_on: bool) -> tuple[float, boo
         step_length = shorter_step(step_length, decrease, reached - start)
 
 
-@buffered
+@allocation_free_entry
 def shorter_step(step_length: float, decrease: float, rise: float) -> float:
     """The next step length to try, between a tenth and a half of this one.
 
@@ -68,7 +68,7 @@ def shorter_step(step_length: float, decrease: float, rise: float) -> float:
     return step_length * (min(share, 0.5) if share > 0.1 else 0.1)
 
 
-@inner
+@allocation_free
 def update_penalty_parameters(work: Work, is_first: bool) -> None:
     """Keep the QP's multipliers well within ρ of their estimates, by Powell's (1978) rule."""
     residuals = work.residuals
@@ -86,7 +86,7 @@ def update_penalty_parameters(work: Work, is_first: bool) -> None:
         residuals.last_multipliers[row] = multiplier
 
 
-@buffered
+@allocation_free_entry
 def move_estimate(work: Work, step_length: float) -> None:
     """Write the point this far along `work.step` to the estimate. A full step ends on its bounds exactly."""
     data = work.data
@@ -111,7 +111,7 @@ def move_estimate(work: Work, step_length: float) -> None:
     work.trial.has_jacobians = False
 
 
-@inner
+@allocation_free
 def _predict_merit(work: Work) -> tuple[float, float, float]:
     """The merit at the start, the decrease that the QP predicts for a full step, and the merit's rounding."""
     qp = work.qp
@@ -126,7 +126,7 @@ def _predict_merit(work: Work) -> tuple[float, float, float]:
     return start, max(decrease, 0.0), rounding + RESOLUTION * abs(start)
 
 
-@inner
+@allocation_free
 def _try_step(work: Work, step_length: float, with_jacobians: bool) -> float:
     """Write and evaluate a trial point. Returns its merit, which is infinite where the model fails."""
     move_estimate(work, step_length)
@@ -141,7 +141,7 @@ def _try_step(work: Work, step_length: float, with_jacobians: bool) -> float:
     return merit
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _loss(work: Work, row: int, residual: float) -> float:
     """The weighted square, which goes on along its tangents beyond the multipliers that are allowed."""
     variance = work.residuals.variances[row]
@@ -154,7 +154,7 @@ def _loss(work: Work, row: int, residual: float) -> float:
     return multiplier * (2 * residual - multiplier * variance)
 
 
-@inner
+@allocation_free
 def _linear_cost(work: Work, point: Array) -> float:
     """The penalty; and past bounds, whose multipliers turn ‖ξ‖² into ‖ξ − shift‖²."""
     first = first_whitened_column(work)
@@ -162,7 +162,7 @@ def _linear_cost(work: Work, point: Array) -> float:
     return 2 * _linear_term(work, point) + dot(shift, shift, work.qp.n_variables - first)
 
 
-@inner
+@allocation_free
 def _linear_term(work: Work, point: Array) -> float:
     size = work.qp.n_variables
     first = first_whitened_column(work)
@@ -170,7 +170,7 @@ def _linear_term(work: Work, point: Array) -> float:
     return dot(work.qp.linear, point, size) - dot(shift, point[first:], size - first)
 
 
-@inner
+@allocation_free
 def _has_finite_jacobians(work: Work) -> bool:
     """Of the functions that the objective uses, at the trial point."""
     data = work.data

@@ -3,16 +3,16 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
+from mhe_traffic.core.jit.tape import run_tape_in
 from mhe_traffic.core.jit.vectors import copy, copy_rows, dot
-from mhe_traffic.core.tape import run_tape_in
 from mhe_traffic.horizon.data import ProblemData
 from mhe_traffic.horizon.layout import first_whitened_column, lay_out
 from mhe_traffic.horizon.work import DYNAMICS, OUTPUTS, Evaluation, Work
 from mhe_traffic.linalg.least_squares import RESOLUTION, row_times
 
 
-@inner
+@allocation_free
 def linearise(work: Work) -> None:
     """Make the latest estimate the point of linearisation. The line search may have done most of the work."""
     state = work.state
@@ -24,7 +24,7 @@ def linearise(work: Work) -> None:
     copy_rows(work.trial.results[OUTPUTS], work.current.results[OUTPUTS], state.length + 1)
 
 
-@buffered
+@allocation_free_entry
 def linearise_along(work: Work, evaluation: Evaluation, trajectory: Array, length: int) -> None:
     """Begin a QP for the stages up to `length`, and evaluate them with their Jacobians."""
     lay_out(work, length)
@@ -33,7 +33,7 @@ def linearise_along(work: Work, evaluation: Evaluation, trajectory: Array, lengt
         _whiten_first_state(work, trajectory[0], evaluation.point[first_whitened_column(work) :])
 
 
-@inner
+@allocation_free
 def evaluate(
     work: Work, evaluation: Evaluation, trajectory: Array, length: int, with_jacobians: bool
 ) -> None:
@@ -50,7 +50,7 @@ def evaluate(
     evaluation.has_jacobians = with_jacobians
 
 
-@inner
+@allocation_free
 def evaluate_dynamics(
     work: Work, evaluation: Evaluation, trajectory: Array, length: int, with_jacobians: bool
 ) -> None:
@@ -63,7 +63,7 @@ def evaluate_dynamics(
     run_tape_in(tape, work.scratch.registers, arguments[:length], evaluation.results[DYNAMICS])
 
 
-@inner
+@allocation_free
 def evaluate_linearised(work: Work) -> None:
     """Write to `work.trial` the residuals that the QP gives to the estimate."""
     step = work.scratch.direction
@@ -77,7 +77,7 @@ def evaluate_linearised(work: Work) -> None:
         work.trial.residuals[row] = work.qp.residuals[row] + row_times(work.qp, row, step)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def set_arguments(
     data: ProblemData, arguments: Array, state_from: Array, u: Array, noise_from: Array
 ) -> None:
@@ -90,7 +90,7 @@ def set_arguments(
         arguments[data.n_states + data.n_inputs + j] = noise_from[data.n_states + j]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def tape_of(data: ProblemData, function: int) -> tuple[int, int]:
     """The tape that gives a function, and where its value stands in that tape's result."""
     if function < data.n_states:
@@ -98,7 +98,7 @@ def tape_of(data: ProblemData, function: int) -> tuple[int, int]:
     return OUTPUTS, function - data.n_states
 
 
-@inner
+@allocation_free
 def _whiten_first_state(work: Work, first_state: Array, whitened: Array) -> None:
     """Solve x₀ = x̄ + root @ ξ, as far as rounding lets ξ be told."""
     for rank, j in enumerate(work.data.state_order):

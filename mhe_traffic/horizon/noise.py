@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.jit.buffers import Buffers
+from mhe_traffic.core.jit.tape import Tape
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.core.observation import Observation, reading_variances
-from mhe_traffic.core.tape import Tape
 from mhe_traffic.horizon.state import Measurements
 
 _EXPLAINED = 1e-14  # an error with less of its variance left follows from those before it
@@ -82,7 +82,7 @@ class StepNoise:
             weights = np.eye(len(process.std))
             unexplained = np.ones(len(process.std))
         else:
-            weights, unexplained = self._regression_in_order(process.mixing)
+            weights, unexplained = self._regression_in_order(process.correlation_factor)
         self.starts: Indices
         self.others: Indices
         self.starts, self.others = (like.starts, like.others) if like else _entries(weights, order)
@@ -144,7 +144,9 @@ class StepNoise:
 
     def measurements(self, seen: Observation, stage: int = 0) -> Measurements:
         count = len(seen)
-        readings, weights = Measurements.empty(count, 0 if seen.mixing is None else max(count - 1, 0))
+        readings, weights = Measurements.empty(
+            count, 0 if seen.correlation_factor is None else max(count - 1, 0)
+        )
         readings["stage"] = stage
         readings["output"] = seen.outputs
         readings["span"] = seen.spans
@@ -152,11 +154,11 @@ class StepNoise:
         readings["variance"] = seen.variances
         readings["share"] = seen.shares
         readings["huber"] = self.given.huber
-        if seen.mixing is not None:
+        if seen.correlation_factor is not None:
             order = np.argsort(-seen.variances, kind="stable")  # or a small error's rounding is magnified
             readings = readings[order]
             triangle, readings["variance"] = regression(
-                (np.sqrt(seen.variances)[:, None] * seen.mixing)[order]
+                (np.sqrt(seen.variances)[:, None] * seen.correlation_factor)[order]
             )
             for back in range(1, count):
                 weights[back:, back - 1] = triangle.diagonal(-back)

@@ -6,7 +6,7 @@ of the window's covariance. So no state moves by more than that many of its own 
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import dot
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.bundle import linearisation_error
@@ -29,7 +29,7 @@ FAILED_QP_ERROR = 0.1
 _SOLVER_FLOORS = 1e8
 
 
-@buffered
+@allocation_free_entry
 def stop_test(
     optimality: float, previous: float, tolerance: float, has_descended: bool, is_last: bool
 ) -> int:
@@ -53,7 +53,7 @@ def stop_test(
     return outcomes.ITERATION_LIMIT if is_last else GO_ON
 
 
-@inner
+@allocation_free
 def distance_from_optimum(work: Work, decrement: float, step_length: float) -> float:
     """How far the states that the line search has written are from the window's optimum.
 
@@ -68,7 +68,7 @@ def distance_from_optimum(work: Work, decrement: float, step_length: float) -> f
     return mismatch if is_quadratic(work) else max(mismatch, decrement)
 
 
-@inner
+@allocation_free
 def newton_decrement(work: Work) -> float:
     """The length of the QP's optimal step. Cutting planes count as far as they lie from the iterate."""
     squares = 2 * linearisation_error(work)
@@ -77,7 +77,7 @@ def newton_decrement(work: Work) -> float:
     return np.sqrt(squares)
 
 
-@inner
+@allocation_free
 def step_distance(work: Work) -> float:
     """How far the QP's optimal step moves the estimate. What it mends in equalities does not count."""
     squares = 0.0
@@ -87,7 +87,7 @@ def step_distance(work: Work) -> float:
     return np.sqrt(squares)
 
 
-@inner
+@allocation_free
 def residual_mismatch(work: Work) -> float:
     """The distance between the residuals of `work.trial` and those of the QP's optimum."""
     squares = 0.0
@@ -97,7 +97,7 @@ def residual_mismatch(work: Work) -> float:
     return np.sqrt(squares)
 
 
-@inner
+@allocation_free
 def is_quadratic(work: Work) -> bool:
     """Whether the model is affine and no Huber loss is at work."""
     residuals = work.residuals
@@ -111,7 +111,7 @@ def is_quadratic(work: Work) -> bool:
     return True
 
 
-@inner
+@allocation_free
 def stationarity_error(work: Work) -> float:
     """How far `work.optimum` is from solving the QP: the whitened length of the Lagrangian's gradient."""
     gradient = work.scratch.gradient
@@ -122,7 +122,7 @@ def stationarity_error(work: Work) -> float:
     return np.sqrt(dot(gradient, gradient, size))
 
 
-@inner
+@allocation_free
 def _refine_multipliers(work: Work) -> None:
     """Find the multipliers of exact readings and equalities, whose residuals are mere rounding.
 
@@ -149,12 +149,12 @@ def _refine_multipliers(work: Work) -> None:
             multipliers[row] -= row_times(qp, row, correction) / qp.variances[row]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _needs_refining(qp: LeastSquares, row: int) -> bool:
     return not qp.defines[row] and is_stiff(qp, row) and qp.variances[row] > 0
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _squared_length(work: Work, row: int, change: float) -> float:
     """Of a change in one residual. An equality has no standard deviation, so its rounding stands in."""
     if change == 0:

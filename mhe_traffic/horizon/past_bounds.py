@@ -18,7 +18,7 @@ None of this changes the optimum at the time when it is done.
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import add, copy, dot, fill
 from mhe_traffic.horizon.layout import first_whitened_column
 from mhe_traffic.horizon.work import Candidates, Work
@@ -42,7 +42,7 @@ def room_for_past_bounds(bounded: int) -> int:
     return 2 * (2 * bounded + 8) if bounded else 0
 
 
-@buffered
+@allocation_free_entry
 def add_past_bounds(work: Work) -> None:
     """Make them the first inequalities of the assembled QP, with η as its first auxiliary variables."""
     past = work.state.past
@@ -56,7 +56,7 @@ def add_past_bounds(work: Work) -> None:
     inequalities.n_auxiliary = past.count
 
 
-@inner
+@allocation_free
 def record_past_bounds(work: Work) -> None:
     """Note their multipliers and slacks in the solved QP."""
     past = work.state.past
@@ -68,14 +68,14 @@ def record_past_bounds(work: Work) -> None:
         past.slacks[i] = slack_of(work.qp.inequalities, i, work.optimum.step)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def bound_leaves(work: Work, stage: int, j: int, cut: int) -> bool:
     """Whether a window that starts at stage `cut` no longer holds this variable's bounds."""
     is_free_in_first = work.data.lower[0, j] == -np.inf and work.data.upper[0, j] == np.inf
     return is_free_in_first or work.columns[stage, j] != work.columns[cut, j]
 
 
-@inner
+@allocation_free
 def carry_past_bounds(work: Work, cut: int) -> None:
     """Restate them for the window that starts at `cut`, together with the bounds that now leave.
 
@@ -100,7 +100,7 @@ def carry_past_bounds(work: Work, cut: int) -> None:
     _store_candidates(work)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _offset_at_iterate(work: Work, i: int) -> float:
     past = work.state.past
     return past.offsets[i] + dot(
@@ -108,7 +108,7 @@ def _offset_at_iterate(work: Work, i: int) -> float:
     )
 
 
-@inner
+@allocation_free
 def _offer_past_bound(work: Work, i: int) -> None:
     past = work.state.past
     states = work.data.n_states
@@ -120,7 +120,7 @@ def _offer_past_bound(work: Work, i: int) -> None:
     _offer(work, offset, past.multipliers[i], past.slacks[i], 0.0)
 
 
-@inner
+@allocation_free
 def _offer_leaving_bound(work: Work, stage: int, j: int) -> None:
     """The nearer of a variable's two."""
     lower = work.data.lower[min(stage, 1), j]
@@ -140,7 +140,7 @@ def _offer_leaving_bound(work: Work, stage: int, j: int) -> None:
     _offer(work, offset, multiplier, side * (value - bound), rounding)
 
 
-@inner
+@allocation_free
 def _offer(work: Work, offset: float, multiplier: float, slack: float, rounding: float) -> None:
     """Consider the bound whose normal in the leaving stages is the candidates' next row."""
     candidates = work.candidates
@@ -167,7 +167,7 @@ def _offer(work: Work, offset: float, multiplier: float, slack: float, rounding:
         _thin_inactive(work)
 
 
-@inner
+@allocation_free
 def _thin_inactive(work: Work) -> None:
     candidates = work.candidates
     count = 0
@@ -184,7 +184,7 @@ def _thin_inactive(work: Work) -> None:
         _remove(candidates, farthest)
 
 
-@inner
+@allocation_free
 def _thin_active(work: Work) -> None:
     candidates = work.candidates
     count = 0
@@ -202,13 +202,13 @@ def _thin_active(work: Work) -> None:
         _remove(candidates, weakest)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _effect(candidates: Candidates, i: int) -> float:
     """By how many standard deviations an active bound moves the first state."""
     return candidates.multipliers[i] * candidates.correlations[i]
 
 
-@inner
+@allocation_free
 def _merge_weakest(candidates: Candidates, states: int) -> bool:
     """Add the weakest active bound that has a partner to that partner. Returns False if none has one."""
     weakest = partner = -1
@@ -230,7 +230,7 @@ def _merge_weakest(candidates: Candidates, states: int) -> bool:
     return True
 
 
-@inner
+@allocation_free
 def _partner(candidates: Candidates, i: int, states: int) -> int:
     """The most correlated of the active bounds that move the first state the same way; or else `i` itself."""
     normal = candidates.normals[i]
@@ -247,7 +247,7 @@ def _partner(candidates: Candidates, i: int, states: int) -> int:
     return partner
 
 
-@inner
+@allocation_free
 def _normalise(candidates: Candidates, i: int, states: int) -> None:
     normal = candidates.normals[i]
     length = np.sqrt(dot(normal, normal, candidates.width))
@@ -259,7 +259,7 @@ def _normalise(candidates: Candidates, i: int, states: int) -> None:
     candidates.correlations[i] = np.sqrt(dot(normal, normal, states))
 
 
-@inner
+@allocation_free
 def _remove(candidates: Candidates, i: int) -> None:
     candidates.count -= 1
     last = candidates.count
@@ -270,7 +270,7 @@ def _remove(candidates: Candidates, i: int) -> None:
     candidates.correlations[i] = candidates.correlations[last]
 
 
-@inner
+@allocation_free
 def _store_candidates(work: Work) -> None:
     """Shift the means by the fixed multipliers, and make the root triangular by modified Gram-Schmidt."""
     state = work.state

@@ -7,7 +7,7 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.innovations import wrapped
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.observation import reading_variances
 from mhe_traffic.horizon.data import NO_SLACK
 from mhe_traffic.horizon.layout import first_whitened_column
@@ -25,10 +25,10 @@ INSTANT, MEANS, LAST = range(3)
 # Where a residual comes from, if not from a constraint.
 OF_FIXED_STATE, OF_ARRIVAL, OF_MODEL, OF_READING = range(-4, 0)
 
-_total_variance = inner(reading_variances)
+_total_variance = allocation_free(reading_variances)
 
 
-@buffered
+@allocation_free_entry
 def list_residuals(work: Work, length: int, purpose: int, newest_last: bool) -> None:
     """Write `work.residuals` for the stages up to `length`, which are laid out.
 
@@ -63,7 +63,7 @@ def list_residuals(work: Work, length: int, purpose: int, newest_last: bool) -> 
         _list_dense_arrival(work, LAST if purpose == FOR_SMOOTHING else INSTANT)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def value_of(work: Work, evaluation: Evaluation, term: Records) -> float:
     """A term's share of its residual."""
     if term.function == VARIABLE:
@@ -73,7 +73,7 @@ def value_of(work: Work, evaluation: Evaluation, term: Records) -> float:
     return term.weight * (wrapped(difference) if term.is_angle else difference)
 
 
-@inner
+@allocation_free
 def evaluate_residuals(work: Work, evaluation: Evaluation) -> None:
     """Write `evaluation.residuals`."""
     residuals = work.residuals
@@ -84,7 +84,7 @@ def evaluate_residuals(work: Work, evaluation: Evaluation) -> None:
         evaluation.residuals[row] = total
 
 
-@buffered
+@allocation_free_entry
 def settle_first_guess(work: Work, evaluation: Evaluation, trajectory: Array) -> None:
     """Take from a new window's first guess what then stays as it is, or starts from there.
 
@@ -114,7 +114,7 @@ def settle_first_guess(work: Work, evaluation: Evaluation, trajectory: Array) ->
             evaluation.point[work.columns[stage, slack]] = trajectory[stage, slack]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _list_reading(work: Work, i: int, length: int, purpose: int, is_last: bool) -> None:
     """h(x) − y, less its regression on the readings before it if their errors are correlated."""
     readings = work.state.readings
@@ -132,7 +132,7 @@ def _list_reading(work: Work, i: int, length: int, purpose: int, is_last: bool) 
         work.residuals.multiplier_limits[row] = reading.huber / np.sqrt(variance)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _add_reading_error(work: Work, reading: Records, length: int, weight: float) -> None:
     first = reading.stage - reading.span + 1
     last = min(reading.stage, length)
@@ -142,7 +142,7 @@ def _add_reading_error(work: Work, reading: Records, length: int, weight: float)
         term.is_angle = work.data.is_angle[reading.output]
 
 
-@inner
+@allocation_free
 def _list_constraints(work: Work, stage: int, length: int, purpose: int) -> None:
     """c(x) − slack for an inequality, and c(x) − target for an equality. A fixed state is an equality too.
 
@@ -169,7 +169,7 @@ def _list_constraints(work: Work, stage: int, length: int, purpose: int) -> None
             _close(work, 0.0, OF_FIXED_STATE, False, group)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _list_process_errors(work: Work, stage: int, purpose: int) -> None:
     """xₖ − f(xₖ₋₁, uₖ), each less its regression on the errors that it is correlated with."""
     data = work.data
@@ -185,13 +185,13 @@ def _list_process_errors(work: Work, stage: int, purpose: int) -> None:
             )
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _add_process_error(work: Work, stage: int, j: int, weight: float) -> None:
     _add_term(work, VARIABLE, work.columns[stage, j], weight, 0.0)
     _add_term(work, j, stage - 1, -weight, 0.0)
 
 
-@inner
+@allocation_free
 def _list_disturbed_step(work: Work, stage: int, purpose: int) -> None:
     """Where the noise has variables: xₖ − f(xₖ₋₁, uₖ, wₖ) as an equality, and then wₖ."""
     data = work.data
@@ -208,7 +208,7 @@ def _list_disturbed_step(work: Work, stage: int, purpose: int) -> None:
                 _close(work, 1.0, OF_MODEL, True, INSTANT)
 
 
-@inner
+@allocation_free
 def _list_noise(work: Work, stage: int, noise: int, purpose: int) -> None:
     """A narrowed noise has its mean moved too, so that the gradient at the linearisation stays as it was."""
     data = work.data
@@ -224,18 +224,18 @@ def _list_noise(work: Work, stage: int, noise: int, purpose: int) -> None:
     _close(work, narrowing * _noise_variance(work, stage, noise), OF_MODEL, True, INSTANT)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _unexplained_share(work: Work, stage: int, noise: int) -> float:
     return work.state.noise_weights[stage, work.data.noise_starts[noise]]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _noise_variance(work: Work, stage: int, noise: int) -> float:
     """Given the noises that it is regressed on."""
     return work.state.noise_std[stage, noise] ** 2 * _unexplained_share(work, stage, noise)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _regression_end(work: Work, stage: int, noise: int) -> int:
     """The entry after a noise's last. A dense layout has entries for all others, which most noises skip."""
     if work.data.is_banded or _unexplained_share(work, stage, noise) != 1:
@@ -243,7 +243,7 @@ def _regression_end(work: Work, stage: int, noise: int) -> int:
     return work.data.noise_starts[noise] + 1
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _regression_weight(work: Work, stage: int, noise: int, entry: int) -> float:
     """In the model's units."""
     std = work.state.noise_std[stage]
@@ -251,7 +251,7 @@ def _regression_weight(work: Work, stage: int, noise: int, entry: int) -> float:
     return work.state.noise_weights[stage, entry] * std[noise] / other_std if other_std else 0.0
 
 
-@inner
+@allocation_free
 def _list_dense_arrival(work: Work, group: int) -> None:
     """x₀ − x̄ − root @ ξ as an equality, and then ξ. So P may be singular."""
     state = work.state
@@ -266,7 +266,7 @@ def _list_dense_arrival(work: Work, group: int) -> None:
         _close(work, 1.0, OF_ARRIVAL, True, group)
 
 
-@inner
+@allocation_free
 def _list_banded_arrival(work: Work) -> None:
     """x₀ − x̄, each less its regression on the states before it."""
     state = work.state
@@ -281,12 +281,12 @@ def _list_banded_arrival(work: Work) -> None:
         _close(work, regression[0], OF_ARRIVAL, False, INSTANT)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _curvature(work: Work, function: int, purpose: int) -> float:
     return work.state.curvature[function] if purpose == FOR_ARRIVAL else 0.0
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _add_term(work: Work, function: int, place: int, weight: float, offset: float) -> Records:
     term = work.residuals.terms[np.uintp(work.residuals.n_terms)]
     work.residuals.n_terms += 1
@@ -298,7 +298,7 @@ def _add_term(work: Work, function: int, place: int, weight: float, offset: floa
     return term
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _close(work: Work, variance: float, origin: int, defines: bool, group: int) -> int:
     """End the residual whose terms were just added. Returns its number."""
     residuals = work.residuals

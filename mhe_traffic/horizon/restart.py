@@ -6,7 +6,7 @@ That is a local optimum which later readings leave only slowly, so a second star
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import inner
+from mhe_traffic.core.jit.buffers import allocation_free
 from mhe_traffic.core.jit.vectors import copy, copy_rows, dot, fill
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.gauss_newton import gauss_newton
@@ -18,7 +18,7 @@ from mhe_traffic.linalg.factor import back_substitute, whiten
 _LOWER_COST = 0.01  # by which a second optimum must be better
 
 
-@inner
+@allocation_free
 def restart_inside(work: Work, iterations: int, tolerance: float, report: Records) -> bool:
     """Solve a solved window again from one standard deviation inside its bounds, and keep the lower cost.
 
@@ -57,7 +57,7 @@ def restart_inside(work: Work, iterations: int, tolerance: float, report: Record
     return True
 
 
-@inner
+@allocation_free
 def _step_inwards(work: Work) -> float:
     """Write to `work.step` the way in which the states' bounds move the optimum. Returns its length."""
     size = work.qp.n_variables

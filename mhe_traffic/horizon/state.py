@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.jit.buffers import Buffers, Scalar, inner
+from mhe_traffic.core.jit.buffers import Buffers, Scalar, allocation_free
 from mhe_traffic.core.jit.vectors import copy, copy_rows
 
 Records = Any  # a structured array, or one of its entries
@@ -153,13 +153,13 @@ class WindowState(Buffers):
 STAGE_FIELDS = "values", "points", "multipliers", "inputs", "noise_std", "noise_weights", "noise_narrowing"
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def belongs_up_to(reading: Records, stage: int) -> bool:
     """Whether a reading goes with the stages up to this one. One that straddles it goes by its middle."""
     return 2 * reading["stage"] - reading["span"] <= 2 * stage
 
 
-@inner
+@allocation_free
 def is_straddled(state: WindowState, stage: int) -> bool:
     """Whether a reading's span lies on both sides of this stage."""
     for i in range(state.n_readings):
@@ -169,7 +169,7 @@ def is_straddled(state: WindowState, stage: int) -> bool:
     return False
 
 
-@inner
+@allocation_free
 def first_stage_to_keep(state: WindowState, horizon: int) -> int:
     """Where to start so as to be at most `horizon` steps long, if possible between the readings' spans."""
     earliest = state.length - horizon
@@ -181,7 +181,7 @@ def first_stage_to_keep(state: WindowState, horizon: int) -> int:
     return earliest
 
 
-@inner
+@allocation_free
 def drop_stages(state: WindowState, cut: int) -> None:
     """Make stage `cut` the first, and drop the readings that belong up to it."""
     state.first_step += cut
@@ -205,6 +205,6 @@ def drop_stages(state: WindowState, cut: int) -> None:
     state.n_readings = kept
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _shift(table: Array, cut: int, count: int) -> None:
     copy_rows(table[cut:], table, count)

@@ -6,9 +6,9 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.innovations import first_alarm
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
+from mhe_traffic.core.jit.tape import Tape, run_tape_in
 from mhe_traffic.core.jit.vectors import copy, fill
-from mhe_traffic.core.tape import Tape, run_tape_in
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.arrival import update_arrival_cost
 from mhe_traffic.horizon.covariance import factorise_for_covariance, last_std
@@ -44,7 +44,7 @@ class Steps(NamedTuple):
     std: Array
 
 
-@buffered
+@allocation_free_entry
 def take_steps(
     work: Work, settings: Settings, noise: NoiseParameters, factors: Tape, steps: Steps, first: int
 ) -> int:
@@ -70,7 +70,7 @@ def take_steps(
     return len(steps.reports)
 
 
-@inner
+@allocation_free
 def take_step(work: Work, settings: Settings, n_new: int, report: Records) -> None:
     """Estimate a stage that has just been appended, with its `n_new` readings."""
     data = work.data
@@ -108,7 +108,7 @@ def take_step(work: Work, settings: Settings, n_new: int, report: Records) -> No
         work.factored_step = NO_STEP
 
 
-@inner
+@allocation_free
 def _solve_window(work: Work, settings: Settings, report: Records) -> None:
     data = work.data
     state = work.state
@@ -125,7 +125,7 @@ def _solve_window(work: Work, settings: Settings, report: Records) -> None:
         work.factored_step = state.first_step + state.length
 
 
-@inner
+@allocation_free
 def _refusal(work: Work, u: Array, readings: Records) -> int:
     """The outcome of a step that cannot begin, or else `SUCCESS`."""
     state = work.state
@@ -140,7 +140,7 @@ def _refusal(work: Work, u: Array, readings: Records) -> int:
     return outcomes.SUCCESS
 
 
-@inner
+@allocation_free
 def _append_stage(work: Work, noise: NoiseParameters, factors: Tape, u: Array) -> None:
     """Add a stage with its input and its noise, and with each variable as near to zero as it may be."""
     data = work.data
@@ -163,7 +163,7 @@ def _append_stage(work: Work, noise: NoiseParameters, factors: Tape, u: Array) -
             state.noise_std[stage, j] *= results[0, j]
 
 
-@inner
+@allocation_free
 def _append_readings(work: Work, readings: Records, weights: Array) -> int:
     """Add those that are not NaN to the last stage. Returns how many they are."""
     state = work.state
@@ -180,7 +180,7 @@ def _append_readings(work: Work, readings: Records, weights: Array) -> int:
     return state.n_readings - known
 
 
-@inner
+@allocation_free
 def _predict(work: Work) -> tuple[int, bool]:
     """Set the last stage's states by the model. Returns an outcome, and whether a bound has clipped any."""
     data = work.data
@@ -201,7 +201,7 @@ def _predict(work: Work) -> tuple[int, bool]:
     return outcomes.SUCCESS, is_clipped
 
 
-@inner
+@allocation_free
 def _is_prior_clipped(work: Work) -> bool:
     for rank, j in enumerate(work.data.state_order):
         if work.state.values[0, j] != work.state.arrival_mean[rank]:
@@ -209,7 +209,7 @@ def _is_prior_clipped(work: Work) -> bool:
     return False
 
 
-@inner
+@allocation_free
 def _run_on_last_step(work: Work, tape: Tape, results: Array) -> None:
     """Run a tape of (x, u, w) for the step into the last stage, into the first row of `results`."""
     state = work.state
@@ -219,7 +219,7 @@ def _run_on_last_step(work: Work, tape: Tape, results: Array) -> None:
     run_tape_in(tape, work.scratch.registers, arguments[:1], results)
 
 
-@inner
+@allocation_free
 def _test_innovations(work: Work, squares: float, n_new: int) -> int:
     """Which output alarms, if any. Each is judged by its residual after the solve, which errs quietly."""
     state = work.state
@@ -231,7 +231,7 @@ def _test_innovations(work: Work, squares: float, n_new: int) -> int:
     return first_alarm(state.watch, squares, n_new, errors[:n_new], outputs)
 
 
-@inner
+@allocation_free
 def _return_innovations(work: Work, readings: Records) -> None:
     stored = work.state.n_readings
     for i in range(len(readings) - 1, -1, -1):

@@ -1,8 +1,8 @@
 """Solves the QP of one iteration: by the built-in solver, or by the one that the user plugged in."""
 
-from mhe_traffic.core.jit.buffers import buffered, inner
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
+from mhe_traffic.core.jit.tape import call_python
 from mhe_traffic.core.jit.vectors import copy, fill
-from mhe_traffic.core.tape import call_python
 from mhe_traffic.horizon.residuals import INSTANT, LAST
 from mhe_traffic.horizon.work import Work
 from mhe_traffic.linalg.active_set import dual_active_set
@@ -12,7 +12,7 @@ from mhe_traffic.linalg.givens import clear, rotate_in
 from mhe_traffic.linalg.least_squares import apply_step
 
 
-@buffered
+@allocation_free_entry
 def factorise(work: Work) -> float:
     """Make the QP's factor. Returns the log-likelihood of the rows in the group `LAST`, given the others."""
     work.is_inverted = False
@@ -23,7 +23,7 @@ def factorise(work: Work) -> float:
     return rotate_in(work.factor, work.qp, LAST, True)
 
 
-@buffered
+@allocation_free_entry
 def solve_qp(work: Work) -> bool:
     """Call the solver on the factored QP. Its answer goes to `work.step`.
 
@@ -42,12 +42,12 @@ def solve_qp(work: Work) -> bool:
     return work.has_optimum or _optimum_from_multipliers(work)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def is_solved_in_python(work: Work) -> bool:
     return work.has_plug_in or not work.has_optimum
 
 
-@inner
+@allocation_free
 def _solve_on_factor(work: Work) -> bool:
     qp = work.qp
     while not (
@@ -62,7 +62,7 @@ def _solve_on_factor(work: Work) -> bool:
     return True
 
 
-@inner
+@allocation_free
 def _optimum_from_multipliers(work: Work) -> bool:
     """Minimise the Lagrangian, with the multipliers that the solver's answer gives the bounds."""
     size = work.qp.n_variables

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.compiled import for_types_of
 from mhe_traffic.core.errors import InputError, MheTrafficError, SolveError
+from mhe_traffic.core.jit.kernels import for_types_of
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.allocation import Room, allocate_work
 from mhe_traffic.horizon.assembly import assemble_qp
@@ -124,14 +124,14 @@ class Workspace:
             return formulation.functions.outputs_jacobian.not_finite(
                 "output, a constraint or a Jacobian of theirs"
             )
-        cure = "look for variances that are many orders of magnitude apart, or exact readings that conflict"
+        hint = "look for variances that are many orders of magnitude apart, or exact readings that conflict"
         if formulation.is_banded:
-            cure = "give the model more process noise, or leave out arrival_width"
+            hint = "give the model more process noise, or leave out arrival_width"
         if outcome == outcomes.SINGULAR_ARRIVAL:
-            return SolveError(f"the arrival cost is singular; {cure}")
+            return SolveError(f"the arrival cost is singular; {hint}")
         if self.has_plug_in:
-            cure = f"the solver '{self.solver.name}' is not exact enough here, so try 'banded'"
-        return SolveError(f"the window's solution fails its check; {cure}")
+            hint = f"the solver '{self.solver.name}' is not exact enough here, so try 'banded'"
+        return SolveError(f"the window's solution fails its check; {hint}")
 
     def _make_room(self, stages: int, count: int, like: Measurements) -> None:
         """For so many stages and readings, and for such readings as these."""

@@ -10,9 +10,9 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes.unpacking import files_in
-from mhe_traffic.io.readings_file import Source
-from mhe_traffic.io.records.placing import END_SLACK_M, Gazetteer
+from mhe_traffic.io.records.placing import Gazetteer
 from mhe_traffic.io.records.records import Account, Records, record_table
+from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.tables.body import Body, read_body
 from mhe_traffic.io.tables.clock import seconds_between
 from mhe_traffic.io.tables.formats import ANY_TABLE
@@ -21,9 +21,9 @@ from mhe_traffic.io.tables.headings import STAMPS
 from mhe_traffic.io.tables.sheets import frame_sheet, sheets_of
 from mhe_traffic.io.tables.table_places import read_places
 from mhe_traffic.io.tables.table_times import read_times
-from mhe_traffic.traffic.incidents.places import SUSTAINED_S
 from mhe_traffic.traffic.road.data_keys import DataKeys
-from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.road.road import END_SLACK_M, Road
+from mhe_traffic.traffic.tuning import SUSTAINED_S
 
 # What the road's [data] says of these holds for a log too. The rest describes the readings' own files.
 _SHARED_KEYS = ("time_zone", "time_zero", "day_first")

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.jit.buffers import Buffers, Scalar, buffered, inner
+from mhe_traffic.core.jit.buffers import Buffers, Scalar, allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import add, dot, fill
 from mhe_traffic.linalg.factor import Factor, back_substitute, whiten
 from mhe_traffic.linalg.least_squares import NOT_ELASTIC, RESOLUTION, LeastSquares, Optimum, slack_of
@@ -73,7 +73,7 @@ class ActiveSet(Buffers):
         )
 
 
-@buffered
+@allocation_free_entry
 def dual_active_set(qp: LeastSquares, factor: Factor, active: ActiveSet, optimum: Optimum) -> bool:
     """Solve `qp`, whose rows are in `factor`.
 
@@ -109,7 +109,7 @@ def dual_active_set(qp: LeastSquares, factor: Factor, active: ActiveSet, optimum
     return False
 
 
-@inner
+@allocation_free
 def _start_unconstrained(qp: LeastSquares, factor: Factor, active: ActiveSet) -> None:
     size = qp.n_variables
     active.count = 0
@@ -122,7 +122,7 @@ def _start_unconstrained(qp: LeastSquares, factor: Factor, active: ActiveSet) ->
     whiten(factor, size, active.whitened)
 
 
-@inner
+@allocation_free
 def _most_violated(qp: LeastSquares, active: ActiveSet, step: Array) -> tuple[int, float, float]:
     """The constraint, or `_NONE` or `_TOO_MANY`; its violation; and that as a share of its size."""
     size = qp.n_variables
@@ -150,13 +150,13 @@ def _most_violated(qp: LeastSquares, active: ActiveSet, step: Array) -> tuple[in
     return worst, violation, relative
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _is_open(active: ActiveSet, constraint: int, relative: float) -> bool:
     """Whether a violation of this size calls for adding the constraint."""
     return active.sides[constraint] == 0 and (relative > _HARMLESS or not active.is_dependent[constraint])
 
 
-@inner
+@allocation_free
 def _start_elastic(qp: LeastSquares, active: ActiveSet, row: int) -> None:
     """An elastic variable rests on its bound, with its price for a multiplier, until a row first needs it."""
     if row == NOT_ELASTIC or active.has_joined[row]:
@@ -174,7 +174,7 @@ def _start_elastic(qp: LeastSquares, active: ActiveSet, row: int) -> None:
     active.count = k + 1
 
 
-@inner
+@allocation_free
 def _set_normal(qp: LeastSquares, factor: Factor, active: ActiveSet, constraint: int, side: float) -> None:
     fill(active.normal, active.dimension, 0.0)
     if constraint < qp.n_variables:
@@ -187,7 +187,7 @@ def _set_normal(qp: LeastSquares, factor: Factor, active: ActiveSet, constraint:
     whiten(factor, qp.n_variables, active.normal)
 
 
-@inner
+@allocation_free
 def _add(active: ActiveSet, constraint: int, violation: float) -> bool:
     """Move along the normal until the constraint holds, and drop members whose multipliers fall to zero.
 
@@ -220,7 +220,7 @@ def _add(active: ActiveSet, constraint: int, violation: float) -> bool:
         _drop(active, leaving)
 
 
-@inner
+@allocation_free
 def _orthogonalise(active: ActiveSet, length: float) -> float:
     """Split the normal by Gram-Schmidt into the next rows of `triangle` and `basis`. Returns what is left."""
     dimension = active.dimension
@@ -241,7 +241,7 @@ def _orthogonalise(active: ActiveSet, length: float) -> float:
     return free_length
 
 
-@inner
+@allocation_free
 def _ratio_test(active: ActiveSet, length: float, full_step: float) -> tuple[float, int]:
     """The longest step that leaves no multiplier negative, and the member that limits it or `_NONE`."""
     triangle = active.triangle
@@ -259,7 +259,7 @@ def _ratio_test(active: ActiveSet, length: float, full_step: float) -> tuple[flo
     return step, leaving
 
 
-@inner
+@allocation_free
 def _drop(active: ActiveSet, leaving: int) -> None:
     """Later members move up, and Givens rotations make their matrix triangular again."""
     triangle = active.triangle
@@ -285,7 +285,7 @@ def _drop(active: ActiveSet, leaving: int) -> None:
     active.count -= 1
 
 
-@inner
+@allocation_free
 def _write_solution(qp: LeastSquares, active: ActiveSet, optimum: Optimum) -> None:
     size = qp.n_variables
     rows = qp.inequalities

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.jit.buffers import buffered, inner
-from mhe_traffic.core.jit.simd import LANES, load, repeated, store
+from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
+from mhe_traffic.core.jit.simd import SIMD_WIDTH, load, repeated, store
 from mhe_traffic.core.jit.vectors import add, dot, fill
 from mhe_traffic.linalg.factor import BLOCK, MARGIN, Factor
 from mhe_traffic.linalg.least_squares import LeastSquares
@@ -13,7 +13,7 @@ from mhe_traffic.linalg.least_squares import LeastSquares
 _MOST_CANCELLATION = 1e-9
 
 
-@buffered
+@allocation_free_entry
 def factorise_normal_equations(factor: Factor, qp: LeastSquares, groups: int) -> bool:
     """Make the factor of the rows in the first `groups`. Returns False if it cannot be trusted."""
     band = factor.band
@@ -41,7 +41,7 @@ def factorise_normal_equations(factor: Factor, qp: LeastSquares, groups: int) ->
     return cholesky(factor, qp.n_variables, qp.bandwidth)
 
 
-@buffered
+@allocation_free_entry
 def cholesky(factor: Factor, size: int, bandwidth: int) -> bool:
     """Turn normal equations into their factor, two rows at a time. Returns False if a pivot cancels.
 
@@ -84,7 +84,7 @@ def cholesky(factor: Factor, size: int, bandwidth: int) -> bool:
             gain = 1 / own[0]
             targets[row] = target * gain
             factor.ends[row] = _end(factor, row, size, bandwidth)
-            for j in range(0, factor.ends[row] - row, LANES):
+            for j in range(0, factor.ends[row] - row, SIMD_WIDTH):
                 store(own, j, load(own, j) * repeated(gain))
             own[0] = 1.0
     for i in range(size):
@@ -93,7 +93,7 @@ def cholesky(factor: Factor, size: int, bandwidth: int) -> bool:
     return is_sound
 
 
-@buffered
+@allocation_free_entry
 def invert_band(factor: Factor, size: int, bandwidth: int, inverse: Array) -> None:
     """Write the covariances within the envelope, by the recurrence of Takahashi et al. (1973).
 
@@ -124,12 +124,12 @@ def invert_band(factor: Factor, size: int, bandwidth: int, inverse: Array) -> No
                 inverse[np.uintp(row + j + 1), np.uintp(middle - j - 1)] = own[j]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _end(factor: Factor, row: int, size: int, bandwidth: int) -> int:
     return min(factor.envelope[np.uintp(min(row, size - 1))], row + bandwidth, size)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _subtract_rows(
     band: Array, at: int, source: int, stride: int, weights: Array, next_weights: Array, count: int
 ) -> None:
@@ -151,20 +151,25 @@ def _subtract_rows(
 _Block = tuple[Array, Array, Array, Array]  # four SIMD vectors, which stay in registers
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _load_block(band: Array, at: int) -> _Block:
-    return load(band, at), load(band, at + LANES), load(band, at + 2 * LANES), load(band, at + 3 * LANES)
+    return (
+        load(band, at),
+        load(band, at + SIMD_WIDTH),
+        load(band, at + 2 * SIMD_WIDTH),
+        load(band, at + 3 * SIMD_WIDTH),
+    )
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _less(block: _Block, weight: float, other: _Block) -> _Block:
     w = repeated(weight)
     return block[0] - w * other[0], block[1] - w * other[1], block[2] - w * other[2], block[3] - w * other[3]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _store_block(band: Array, at: int, block: _Block) -> None:
     store(band, at, block[0])
-    store(band, at + LANES, block[1])
-    store(band, at + 2 * LANES, block[2])
-    store(band, at + 3 * LANES, block[3])
+    store(band, at + SIMD_WIDTH, block[1])
+    store(band, at + 2 * SIMD_WIDTH, block[2])
+    store(band, at + 3 * SIMD_WIDTH, block[3])

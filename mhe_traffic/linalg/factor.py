@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.jit.buffers import Buffers, buffered
-from mhe_traffic.core.jit.simd import LANES
+from mhe_traffic.core.jit.buffers import Buffers, allocation_free_entry
+from mhe_traffic.core.jit.simd import SIMD_WIDTH
 from mhe_traffic.core.jit.vectors import add, dot, fill
 
-BLOCK = 4 * LANES  # columns that are worked on at once
-MARGIN = BLOCK + LANES  # after each row of a band, for the SIMD vectors that run over its end
+BLOCK = 4 * SIMD_WIDTH  # columns that are worked on at once
+MARGIN = BLOCK + SIMD_WIDTH  # after each row of a band, for the SIMD vectors that run over its end
 
 
 @dataclass(eq=False)
@@ -50,7 +50,7 @@ class Factor(Buffers):
             envelope=np.full(size, size, np.intp),
             variances=np.zeros(size),
             targets=np.zeros(size),
-            scratch=np.zeros(2 * size + LANES),
+            scratch=np.zeros(2 * size + SIMD_WIDTH),
         )
 
     def first(self, size: int) -> "Factor":
@@ -58,7 +58,7 @@ class Factor(Buffers):
         return Factor(*(part[:size].copy() for part in self))
 
 
-@buffered
+@allocation_free_entry
 def whiten(factor: Factor, size: int, vector: Array) -> None:
     """Forward substitution: vector ← √variances U⁻ᵀ vector.
 
@@ -71,7 +71,7 @@ def whiten(factor: Factor, size: int, vector: Array) -> None:
             vector[i] = value * np.sqrt(factor.variances[i])
 
 
-@buffered
+@allocation_free_entry
 def back_substitute(factor: Factor, size: int, whitened: Array, with_targets: bool, step: Array) -> None:
     """step ← U⁻¹ (targets + √variances whitened), or without the targets for a mere direction."""
     for i in range(size - 1, -1, -1):
@@ -81,7 +81,7 @@ def back_substitute(factor: Factor, size: int, whitened: Array, with_targets: bo
             step[i] += np.sqrt(factor.variances[i]) * whitened[i]
 
 
-@buffered
+@allocation_free_entry
 def covariance_roots(factor: Factor, size: int, variables: Indices, roots: Array) -> None:
     """Write a row of `roots` (variables, size) for each variable. Their products are the covariances."""
     for row in range(len(variables)):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mhe_traffic.core.jit.buffers import buffered
-from mhe_traffic.core.jit.simd import LANES, load, repeated, store
+from mhe_traffic.core.jit.buffers import allocation_free_entry
+from mhe_traffic.core.jit.simd import SIMD_WIDTH, load, repeated, store
 from mhe_traffic.linalg.factor import Factor
 from mhe_traffic.linalg.least_squares import LeastSquares
 
@@ -11,18 +11,18 @@ from mhe_traffic.linalg.least_squares import LeastSquares
 _VAGUE = 1e100
 
 
-@buffered
+@allocation_free_entry
 def clear(factor: Factor, size: int) -> None:
     """Make it the factor of no rows, in which every variance is infinite."""
     for i in range(size):
         factor.variances[i] = np.inf
         factor.ends[i] = i + 1
         factor.targets[i] = 0.0
-        for j in range(0, factor.band.shape[1] - LANES, LANES):
+        for j in range(0, factor.band.shape[1] - SIMD_WIDTH, SIMD_WIDTH):
             store(factor.band[i], j, repeated(0.0))
 
 
-@buffered
+@allocation_free_entry
 def rotate_in(factor: Factor, qp: LeastSquares, group: int, with_likelihood: bool) -> float:
     """Add one group's rows to the factor.
 
@@ -49,11 +49,11 @@ def rotate_in(factor: Factor, qp: LeastSquares, group: int, with_likelihood: boo
             own = factor.variances[pivot]
             if lead * lead * _VAGUE > variance:
                 # Vectors keep their columns from pivot to pivot, or each load would wait for two stores.
-                first = pivot - pivot % LANES
+                first = pivot - pivot % SIMD_WIDTH
                 offset = pivot * (band.shape[1] - 1)
                 if own == np.inf:  # the pivot's row is empty, so this one becomes it
                     gain = 1 / lead
-                    for column in range(first, end, LANES):
+                    for column in range(first, end, SIMD_WIDTH):
                         store(band, offset + column, load(incoming, column) * repeated(gain))
                         store(incoming, column, repeated(0.0))
                     band[pivot, 0] = 1.0
@@ -66,7 +66,7 @@ def rotate_in(factor: Factor, qp: LeastSquares, group: int, with_likelihood: boo
                 gain = 1 / total if total > 1 / _VAGUE**2 else 0.0
                 cosine = variance * gain if gain else 1.0
                 sine = lead * own * gain
-                for column in range(first, end, LANES):
+                for column in range(first, end, SIMD_WIDTH):
                     held = load(band, offset + column)
                     coming = load(incoming, column)
                     store(band, offset + column, repeated(cosine) * held + repeated(sine) * coming)
@@ -80,7 +80,7 @@ def rotate_in(factor: Factor, qp: LeastSquares, group: int, with_likelihood: boo
                 variance = total
                 if variance * variance > _VAGUE:
                     shrink = 1 / np.sqrt(variance)
-                    for column in range(first, end, LANES):
+                    for column in range(first, end, SIMD_WIDTH):
                         store(incoming, column, load(incoming, column) * repeated(shrink))
                     deviance += np.log(variance)
                     target *= shrink

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.jit.buffers import Buffers, Scalar, buffered, inner
+from mhe_traffic.core.jit.buffers import Buffers, Scalar, allocation_free, allocation_free_entry
 
 # Rounding blurs a sum by far less than this share of its terms' sizes.
 RESOLUTION = 1e-12
@@ -131,7 +131,7 @@ class Optimum(Buffers):
         )
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def open_inequality(inequalities: Inequalities, lower: float, elastic: int) -> None:
     """Begin a row, to which `add_coefficient` then adds."""
     row = inequalities.count
@@ -141,7 +141,7 @@ def open_inequality(inequalities: Inequalities, lower: float, elastic: int) -> N
     inequalities.count = row + 1
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def add_coefficient(inequalities: Inequalities, column: int, coefficient: float) -> None:
     if coefficient != 0:
         entry = inequalities.starts[inequalities.count]
@@ -150,7 +150,7 @@ def add_coefficient(inequalities: Inequalities, column: int, coefficient: float)
         inequalities.starts[inequalities.count] = entry + 1
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def slack_of(inequalities: Inequalities, row: int, step: Array) -> float:
     """By how much an inequality exceeds its lower end."""
     total = -inequalities.lower[row]
@@ -159,7 +159,7 @@ def slack_of(inequalities: Inequalities, row: int, step: Array) -> float:
     return total
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def row_times(qp: LeastSquares, row: int, vector: Array) -> float:
     """J[row] · vector."""
     total = 0.0
@@ -168,13 +168,13 @@ def row_times(qp: LeastSquares, row: int, vector: Array) -> float:
     return total
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def is_stiff(qp: LeastSquares, row: int) -> bool:
     """Whether a row's residual, and so its multiplier, may be lost in rounding."""
     return qp.variances[row] <= (CLEAR_OF_ROUNDING * qp.floors[row]) ** 2
 
 
-@buffered
+@allocation_free_entry
 def apply_step(qp: LeastSquares, optimum: Optimum) -> bool:
     """Work out the rows' changes and multipliers from the step. Returns whether it meets the equalities."""
     meets_equalities = True
@@ -194,7 +194,7 @@ def apply_step(qp: LeastSquares, optimum: Optimum) -> bool:
     return meets_equalities
 
 
-@buffered
+@allocation_free_entry
 def lagrangian_gradient(qp: LeastSquares, optimum: Optimum, gradient: Array) -> None:
     """Write the gradient of half the Lagrangian, which is zero at the solution, to `gradient`: (variables,).
 
@@ -212,7 +212,7 @@ def lagrangian_gradient(qp: LeastSquares, optimum: Optimum, gradient: Array) -> 
             _add_row(qp, row, optimum.row_multipliers[row], gradient)
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def _add_row(qp: LeastSquares, row: int, weight: float, vector: Array) -> None:
     for entry in range(np.uintp(qp.starts[row]), np.uintp(qp.starts[row + 1])):
         vector[np.uintp(qp.columns[entry])] += weight * qp.jacobian[entry]

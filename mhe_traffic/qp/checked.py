@@ -7,8 +7,9 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import MheTrafficError, SolveError
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.qp.conflict import conflict_in
+from mhe_traffic.qp.diagnostics import conflict_in, is_unbounded
 from mhe_traffic.qp.optimality import (
     ACCEPTED_ERROR_STD,
     correction_towards,
@@ -17,8 +18,7 @@ from mhe_traffic.qp.optimality import (
     rounding_std,
     violation,
 )
-from mhe_traffic.qp.problem import Problem, Solution, Status
-from mhe_traffic.qp.recession import is_unbounded
+from mhe_traffic.qp.problem import Problem, Solution
 from mhe_traffic.qp.solver import Solver
 
 ACCEPTED_RESIDUAL = 1e-6

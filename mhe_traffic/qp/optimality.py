@@ -8,8 +8,9 @@ noise is tiny, a point far from the optimum can be nearly optimal in each variab
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.qp.correction import Correction, WhitenedCorrection, definite_hessian
-from mhe_traffic.qp.problem import Problem, Status
+from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 
 ACCEPTED_ERROR_STD = 0.01  # nothing that matters to an estimate

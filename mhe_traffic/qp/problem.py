@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, Indices, Mask, as_bounds, as_finite_vector
 from mhe_traffic.core.constraint import Constraint, Constraints
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.status import Status
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.linalg.pattern import Pattern
 
 

@@ -90,9 +90,9 @@ def _read(path: Path) -> dict[str, Any]:
 def _window_of(arrays: Mapping[str, Any]) -> SavedWindow:
     version = as_vector(arrays["format_version"], 1, "format_version")[0]
     if version != FORMAT_VERSION:
-        cure = "upgrade mhe-traffic" if version > FORMAT_VERSION else "save it again"
+        hint = "upgrade mhe-traffic" if version > FORMAT_VERSION else "save it again"
         raise InputError(
-            f"its format is version {version:g}, and this release reads {FORMAT_VERSION}; {cure}"
+            f"its format is version {version:g}, and this release reads {FORMAT_VERSION}; {hint}"
         )
     size, rows = arrays["q"].size, None
     if any(name.startswith("A_") for name in arrays):

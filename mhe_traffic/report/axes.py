@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.traffic.terms import DAY_S, Terms, time_of_day
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.display import Display, time_of_day
 
 _STEPS_S = [
     *(unit * count for unit in (1, 60) for count in (1, 2, 5, 10, 15, 30)),
@@ -26,22 +27,22 @@ class Ticks(NamedTuple):
 
 
 class TimeAxis:
-    def __init__(self, terms: Terms, start_s: float, end_s: float) -> None:
-        self._terms, self._span_s = terms, np.array([start_s, end_s])
+    def __init__(self, display: Display, start_s: float, end_s: float) -> None:
+        self._display, self._span_s = display, np.array([start_s, end_s])
 
     @property
     def title(self) -> str:
-        if self._terms.clock is not None:
+        if self._display.clock is not None:
             return f"clock time, {self.dates()}"
         return (
             "days and hours from the record's start"
-            if self._terms.several_days
+            if self._display.several_days
             else "hours and minutes from 0 s"
         )
 
     def dates(self) -> str:
         """Of a record with a clock."""
-        first, last = (self._terms.moment(time_s) for time_s in self._span_s - [0, 1e-3])
+        first, last = (self._display.moment(time_s) for time_s in self._span_s - [0, 1e-3])
         days = dict.fromkeys(f"{moment:%a} {moment.day} {moment:%b %Y}" for moment in (first, last))
         zones = dict.fromkeys(f"{moment:%Z}" for moment in (first, last))
         return f"{' to '.join(days)} {'/'.join(zones)}".strip()
@@ -58,24 +59,24 @@ class TimeAxis:
         axes.set(xlim=self._span_s / 60, xlabel=self.title)
 
     def _ticks(self, step_s: int) -> Ticks:
-        terms, (start_s, end_s), fine_s = self._terms, self._span_s, min(step_s, _FINEST_ZONE_S)
-        time_s = np.arange(start_s + -terms.wall_s(self._span_s)[0] % fine_s, end_s + 1e-6, fine_s)
-        wall_s = terms.wall_s(time_s).round().astype(int)
-        round_, dated = wall_s % step_s == 0, terms.clock is not None or terms.several_days
+        display, (start_s, end_s), fine_s = self._display, self._span_s, min(step_s, _FINEST_ZONE_S)
+        time_s = np.arange(start_s + -display.wall_s(self._span_s)[0] % fine_s, end_s + 1e-6, fine_s)
+        wall_s = display.wall_s(time_s).round().astype(int)
+        round_, dated = wall_s % step_s == 0, display.clock is not None or display.several_days
         labels = [
             "−" * (wall < 0) + time_of_day(abs(wall))
             if not dated
             else time_of_day(wall % DAY_S)
             if wall % DAY_S
-            else terms.day(wall // DAY_S)
+            else display.day(wall // DAY_S)
             for wall in wall_s[round_].tolist()
         ]
         return Ticks(time_s[round_].round(3).tolist(), labels)
 
 
 class PlaceAxis:
-    def __init__(self, terms: Terms, from_m: float, to_m: float) -> None:
-        postmiles, length = terms.postmiles, terms.units.length
+    def __init__(self, display: Display, from_m: float, to_m: float) -> None:
+        postmiles, length = display.postmiles, display.units.length
         self._span_m = np.array([from_m, to_m])
         self._shown: Array = postmiles.at(self._span_m) if postmiles else length.of(self._span_m)
         self.title = f"postmile ({postmiles.unit})" if postmiles else f"position ({length.name})"

@@ -20,8 +20,9 @@ from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.places import nearest
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.terms import DAY_S, Terms, time_of_day
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.display import Display, time_of_day
+from mhe_traffic.traffic.road.places import MAIN
 
 # A month of 5-minute rows keeps every row. Beyond these limits, neighbouring rows or cells are averaged.
 _MOST_ROWS, _MOST_CELLS, _MOST_VALUES = 9000, 300, 800_000
@@ -33,23 +34,25 @@ Spec = dict[str, Any]
 class Charts:
     """Collects charts by name. Each runs along one of `axes`, and a field also along one of `places`."""
 
-    def __init__(self, result: Fields, terms: Terms, columns: int) -> None:
-        self._result, self._terms, self._line = result, terms, MainLine.of(result)
+    def __init__(self, result: Fields, display: Display, columns: int) -> None:
+        self._result, self._display, self._line = result, display, MainLine.of(result)
         edges_s, edges_m = result.edges_s, self._line.edges_m
         self._cells = math.ceil((len(edges_m) - 1) / _MOST_CELLS)
         columns = max(columns, len(edges_m) // self._cells)
         self._rows = math.ceil(len(result.time_s) / min(_MOST_ROWS, _MOST_VALUES / columns))
-        self._speed_top = terms.units.speed.of(nearly_highest(self._line.speed_km_h))
+        self._speed_top = display.units.speed.of(nearly_highest(self._line.speed_km_h))
 
         edges_s, edges_m = _every(edges_s, self._rows), _every(edges_m, self._cells)
-        times, centres_m = TimeAxis(terms, *edges_s[[0, -1]]), (edges_m[1:] + edges_m[:-1]) / 2
+        times, centres_m = TimeAxis(display, *edges_s[[0, -1]]), (edges_m[1:] + edges_m[:-1]) / 2
         self.charts: dict[str, Spec] = {}
-        self.axes = {"time": _axis(times, times.title, edges_s, terms.times(edges_s), result.observed.gaps_s)}
+        self.axes = {
+            "time": _axis(times, times.title, edges_s, display.times(edges_s), result.observed.gaps_s)
+        }
         self.places = {"cells": self._places(edges_m, centres_m, nearest(result.landmarks, centres_m))}
 
     def add_fields(self, episodes: pd.DataFrame) -> None:
         """The estimate, with the bottlenecks' `episodes` and the incidents marked."""
-        result, units, sites = self._result, self._terms.units, self._line.sites
+        result, units, sites = self._result, self._display.units, self._line.sites
         marks = episodes[["start_s", "end_s", "head_m", "rank"]].to_numpy(float).tolist()
         if result.incidents is not None:
             found = result.incidents[["start_s", "end_s", "position_m"]].fillna(result.time_s[-1])
@@ -72,7 +75,7 @@ class Charts:
         )
 
     def add_measures(self, trips: pd.DataFrame, queues: pd.DataFrame, delays: pd.DataFrame) -> None:
-        length, hours = self._terms.units.length, self._result.every_s / 3600
+        length, hours = self._display.units.length, self._result.every_s / 3600
         queued = {"all queues": length.of(queues["queued_m"]), "longest": length.of(queues["longest_m"])}
         for name, title, unit, lines, decimals in [
             ("trip", "Travel time, by departure", "min", {"travel time": trips["travel_time_s"] / 60}, 1),
@@ -87,7 +90,7 @@ class Charts:
 
     def add_detectors(self, fit: DetectorFit) -> None:
         """A series holds all detectors, and the page shows the chosen one."""
-        units, (from_m, to_m) = self._terms.units, self._line.edges_m[[0, -1]]
+        units, (from_m, to_m) = self._display.units, self._line.edges_m[[0, -1]]
         for read, estimated, name in zip(fit.read, fit.estimated, ("density", "speed"), strict=True):
             unit = getattr(units, name)
             series = [
@@ -109,14 +112,14 @@ class Charts:
 
     def add_days(self, group: str, parts: Mapping[str, Fields]) -> list[str]:
         """Each kind of day, with the named `parts` side by side. Returns the charts' names."""
-        speed, names = self._terms.units.speed, []
+        speed, names = self._display.units.speed, []
         row_s, period_s = slot_s(self._result, 300), slot_s(self._result, 900)
         for axis, step_s in ("day", row_s), ("period", period_s):
             edges_s = np.r_[np.arange(0, DAY_S, step_s), DAY_S]
-            title = "time of day" if self._terms.clock is not None else "hours from the start of each day"
+            title = "time of day" if self._display.clock is not None else "hours from the start of each day"
             labels = [time_of_day(second) for second in edges_s]
             self.axes[axis] = _axis(
-                TimeAxis(Terms(record_s=(0, DAY_S)), 0, DAY_S), title, edges_s, labels, np.empty((0, 2))
+                TimeAxis(Display(record_s=(0, DAY_S)), 0, DAY_S), title, edges_s, labels, np.empty((0, 2))
             )
         typical = {part: typical_speeds_km_h(fields, row_s) for part, fields in parts.items()}
         trips = {part: reliability(fields, period_s) for part, fields in parts.items()}
@@ -145,13 +148,13 @@ class Charts:
         return names
 
     def _places(self, edges_m: Array, centres_m: Array, names: np.ndarray) -> Spec:
-        axis, marks = PlaceAxis(self._terms, *edges_m[[0, -1]]), self._result.landmarks
+        axis, marks = PlaceAxis(self._display, *edges_m[[0, -1]]), self._result.landmarks
         return {
             "title": axis.title,
             "edges": edges_m.round(2).tolist(),
             "ticks": axis.ticks()._asdict(),
             "labels": [
-                self._terms.place(centre_m) + (f", near {name}" if name is not None else "")
+                self._display.place(centre_m) + (f", near {name}" if name is not None else "")
                 for centre_m, name in zip(centres_m, names, strict=True)
             ],
             "landmarks": marks[marks["position_m"].between(*edges_m[[0, -1]])].to_dict("records"),

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.report.figures import new_figure, saved
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.road.places import MAIN
 
 _NOW, _PROPOSED = "0.3", "tab:orange"
 _SPREADS = {"density_std_veh_km": "density std (veh/km)", "speed_std_km_h": "speed std (km/h)"}

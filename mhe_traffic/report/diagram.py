@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.quick_fit import per_lane_values
 from mhe_traffic.report.figures import new_figure, saved
+from mhe_traffic.traffic.display import Units, units_named
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN, Road
-from mhe_traffic.traffic.terms import Units, units_named
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 
 _MOST_DOTS = 20_000
 

@@ -11,7 +11,7 @@ from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.observed import SIGHT_M
-from mhe_traffic.traffic.terms import Terms, duration
+from mhe_traffic.traffic.display import Display, duration
 
 _MOST_NAMED = 3
 _MOST_OF_THE_ROAD = 0.9
@@ -24,22 +24,22 @@ class Headline(NamedTuple):
     doubt: str = ""
 
 
-def trust(result: Fields, terms: Terms, fit: DetectorFit) -> list[Headline]:
+def trust(result: Fields, display: Display, fit: DetectorFit) -> list[Headline]:
     (time, road), missed_s = shares_observed(result), np.diff(result.observed.gaps_s).sum()
     gaps = f"no readings for {duration(missed_s)}" if missed_s else "no span is without readings"
     return [
         Headline("Time observed", percent(time), gaps),
         Headline(
-            "Road observed", percent(road), f"within {terms.units.length.text(SIGHT_M, 1)} of a reading"
+            "Road observed", percent(road), f"within {display.units.length.text(SIGHT_M, 1)} of a reading"
         ),
         _faults(result, fit),
-        _self_check(result, terms),
+        _self_check(result, display),
     ]
 
 
 def findings(
     result: Fields,
-    terms: Terms,
+    display: Display,
     trips: pd.DataFrame,
     queues: pd.DataFrame,
     delays: pd.DataFrame,
@@ -49,16 +49,16 @@ def findings(
     trips, queues, delays = (
         table[table["observed"]].dropna(subset=table.columns[1]) for table in (trips, queues, delays)
     )
-    units, (at_least, doubt) = terms.units, _unseen(result)
+    units, (at_least, doubt) = display.units, _unseen(result)
     trip = Headline("Longest travel time", "–", "no whole trip was observed")
     if len(trips):
         worst, free = trips.loc[trips["travel_time_s"].idxmax()], minutes(MainLine.of(result).free_trip_s)
-        detail = f"leaving at {terms.time(worst.time_s)}; {free} at the free speed"
+        detail = f"leaving at {display.time(worst.time_s)}; {free} at the free speed"
         trip = Headline(trip.name, at_least + minutes(worst.travel_time_s), detail)
     queue = Headline("Longest unbroken queue", "none seen", "")
     if queues["longest_m"].any():
         worst = queues.loc[queues["longest_m"].idxmax()]
-        detail = f"at {terms.time(worst.time_s)}, with its head at {terms.place(worst.head_m)}"
+        detail = f"at {display.time(worst.time_s)}, with its head at {display.place(worst.head_m)}"
         runs_out = "≥ " if worst.tail_m <= result.stretch_between()[0] + 1e-6 else ""
         queue = Headline(queue.name, (at_least or runs_out) + units.length.text(worst.longest_m), detail)
     spent, travelled = vehicle_hours(delays["spent_veh_h"].sum()), delays["travelled_veh_km"].sum()
@@ -71,7 +71,7 @@ def findings(
     return [trip._replace(doubt=doubt), queue._replace(doubt=doubt), delay]
 
 
-def worst_bottleneck(result: Fields, terms: Terms, table: pd.DataFrame) -> Headline:
+def worst_bottleneck(result: Fields, display: Display, table: pd.DataFrame) -> Headline:
     if table.empty:
         return Headline("Worst bottleneck", "none seen", "", _unseen(result)[1])
     worst = next(table.itertuples())
@@ -80,7 +80,7 @@ def worst_bottleneck(result: Fields, terms: Terms, table: pd.DataFrame) -> Headl
     beyond = "or beyond the end; " if worst.head_m >= result.stretch_between()[1] else ""
     doubt = _unseen(result)[1]
     return Headline(
-        "Worst bottleneck", f"at {terms.place(worst.head_m)}", f"{beyond}{cost} of delay{days}", doubt
+        "Worst bottleneck", f"at {display.place(worst.head_m)}", f"{beyond}{cost} of delay{days}", doubt
     )
 
 
@@ -107,14 +107,14 @@ def _faults(result: Fields, fit: DetectorFit) -> Headline:
     )
 
 
-def _self_check(result: Fields, terms: Terms) -> Headline:
+def _self_check(result: Fields, display: Display) -> Headline:
     name, table = "Mean miss at detectors left out", result.self_check
     checks = (
         {}
         if table is None
         else {check.quantity: check for check in table.dropna(subset="miss_left_out").itertuples()}
     )
-    for quantity, unit in ("speed_km_h", terms.units.speed), ("density_veh_km", terms.units.density):
+    for quantity, unit in ("speed_km_h", display.units.speed), ("density_veh_km", display.units.density):
         if quantity in checks:
             line = f"at the busiest time; straight line: {unit.text(checks[quantity].line_left_out, 1)}"
             return Headline(name, unit.text(checks[quantity].miss_left_out, 1), line)

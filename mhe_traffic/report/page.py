@@ -17,15 +17,16 @@ from mhe_traffic.report.axes import TimeAxis
 from mhe_traffic.report.charts import Charts
 from mhe_traffic.report.diagram import draw_diagrams
 from mhe_traffic.report.tables import ZOOM, Tables, minutes
-from mhe_traffic.results.bottlenecks import RECOVERED_SHARE, find_bottlenecks
+from mhe_traffic.results.bottlenecks import find_bottlenecks
 from mhe_traffic.results.days import change, days, reliability
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.observed import SIGHT_M
 from mhe_traffic.results.performance import delay, queue_length, travel_time
-from mhe_traffic.traffic.queues import QUEUED_SHARE
-from mhe_traffic.traffic.terms import DAY_S, Terms
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.display import Display
+from mhe_traffic.traffic.tuning import QUEUED_SHARE, RECOVERED_SHARE
 
 
 def write_report(
@@ -45,7 +46,7 @@ def write_report(
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     engine = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     engine.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    parts = _parts(result, result.terms(units), below_km_h, before_and_after)
+    parts = _parts(result, result.display(units), below_km_h, before_and_after)
     page = engine.from_string(markup).render(
         parts, style=style, script=script, script_hash=script_hash, ZOOM=ZOOM
     )
@@ -54,11 +55,11 @@ def write_report(
 
 
 def _parts(
-    result: Fields, terms: Terms, below_km_h: float | None, before_and_after: tuple[Fields, Fields] | None
+    result: Fields, display: Display, below_km_h: float | None, before_and_after: tuple[Fields, Fields] | None
 ) -> dict[str, Any]:
     fit, found, line = DetectorFit.of(result), find_bottlenecks(result, below_km_h), MainLine.of(result)
     measures = travel_time(result), queue_length(result), delay(result, below_km_h=below_km_h)
-    tables, charts = Tables(result, terms), Charts(result, terms, len(fit.detectors))
+    tables, charts = Tables(result, display), Charts(result, display, len(fit.detectors))
     charts.add_fields(found.episodes)
     charts.add_measures(*measures)
     charts.add_detectors(fit)
@@ -72,30 +73,30 @@ def _parts(
     if before_and_after:
         sides = dict(zip(("before", "after"), before_and_after, strict=True))
         study = {
-            "periods": [_period(side, terms) for side in sides.values()],
+            "periods": [_period(side, display) for side in sides.values()],
             "charts": charts.add_days("study", sides),
             "reliability": tables.reliability({name: reliability(side) for name, side in sides.items()}),
             "change": tables.change(change(*before_and_after, below_km_h)),
         }
     notes, speed, (from_m, to_m) = (
-        [terms.told(text) for text in result.notes],
-        terms.units.speed,
+        [display.render(text) for text in result.notes],
+        display.units.speed,
         line.edges_m[[0, -1]],
     )
     free_km_h = 3.6 * (to_m - from_m) / line.free_trip_s
     delay_below = speed.text(below_km_h or free_km_h)
     return {
         "result": result,
-        "period": _period(result, terms),
-        "stretch": f"{terms.place(from_m)} to {terms.place(to_m)}",
-        "trust": headlines.trust(result, terms, fit),
+        "period": _period(result, display),
+        "stretch": f"{display.place(from_m)} to {display.place(to_m)}",
+        "trust": headlines.trust(result, display, fit),
         "cautions": [text for text in notes if isinstance(text, Caution)],
         "notes": [text for text in notes if not isinstance(text, Caution)],
         "findings": [
-            *headlines.findings(result, terms, *measures, delay_below),
-            headlines.worst_bottleneck(result, terms, found.table),
+            *headlines.findings(result, display, *measures, delay_below),
+            headlines.worst_bottleneck(result, display, found.table),
         ],
-        "sight": terms.units.length.text(SIGHT_M, 1),
+        "sight": display.units.length.text(SIGHT_M, 1),
         "queued_below": speed.text(QUEUED_SHARE * free_km_h),
         "slow_below": speed.text(RECOVERED_SHARE * free_km_h),
         "delay_below": delay_below + ("" if below_km_h else ", the free speed"),
@@ -108,23 +109,23 @@ def _parts(
         "self_check": tables.self_check(),
         "detectors": tables.detectors(fit),
         "diagram": tables.diagram(),
-        "diagram_picture": _diagram_picture(result, terms),
+        "diagram_picture": _diagram_picture(result, display),
         "settings": tables.settings(),
         "data": {"charts": charts.charts, "axes": charts.axes, "places": charts.places},
     }
 
 
-def _period(result: Fields, terms: Terms) -> str:
+def _period(result: Fields, display: Display) -> str:
     span_s = result.edges_s[[0, -1]]
-    if terms.clock is None:
-        return " to ".join(terms.times(span_s)) + ", with no clock"
-    hours = " to ".join(text.rpartition(" ")[2] for text in terms.times(span_s))
-    return TimeAxis(terms, *span_s).dates() + ("" if hours == "00:00 to 00:00" else f", {hours}")
+    if display.clock is None:
+        return " to ".join(display.times(span_s)) + ", with no clock"
+    hours = " to ".join(text.rpartition(" ")[2] for text in display.times(span_s))
+    return TimeAxis(display, *span_s).dates() + ("" if hours == "00:00 to 00:00" else f", {hours}")
 
 
-def _diagram_picture(result: Fields, terms: Terms) -> str:
+def _diagram_picture(result: Fields, display: Display) -> str:
     """Small enough for its labels to be read on a phone."""
     figure, picture = Figure(figsize=(5, 3.6), layout="constrained"), io.BytesIO()
-    draw_diagrams(figure.subplots(), result.road, result.readings, terms.units)
+    draw_diagrams(figure.subplots(), result.road, result.readings, display.units)
     figure.savefig(picture, format="webp", dpi=200, pil_kwargs={"quality": 80, "method": 2})
     return "data:image/webp;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.qp.problem import Status
 from mhe_traffic.report.figures import new_figure, saved
 
 _LINE_STYLES = ("-", "--", "-.", ":")

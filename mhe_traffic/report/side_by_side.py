@@ -19,7 +19,7 @@ def plot_comparison(comparison: Scores, path: PathLike | None = None, units: str
     figure = new_figure(first.road.name, 11, 1.4 + 2.2 * (1 + len(results)))
     panels = figure.subplots(1 + len(results), len(_QUANTITIES), sharex=True, sharey=True)
     for column, (field, error, colours, name) in zip(panels.T, _QUANTITIES, strict=True):
-        unit = getattr(first.terms(units).units, name)
+        unit = getattr(first.display(units).units, name)
         shown = {
             "detectors left out" if comparison.left_out else "truth": unit.of(getattr(comparison, field))
         }

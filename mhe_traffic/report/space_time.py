@@ -10,13 +10,13 @@ from matplotlib.patheffects import withStroke
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.models.hybrid.model import MODE_LAYER
+from mhe_traffic.models.hybrid.modes import REGIMES
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
 from mhe_traffic.results.bottlenecks import find_bottlenecks
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
-from mhe_traffic.traffic.hybrid.model import MODE_LAYER
-from mhe_traffic.traffic.hybrid.modes import REGIMES
 
 # Light to dark, so that they stay apart for colour-blind readers and in print.
 _REGIME_COLOURS = {"free": "#d6e8f5", "between": "#f2a541", "congested": "#7a1030"}
@@ -27,7 +27,7 @@ _MOST_NUMBERED, _MOST_NAMES = 5, 20
 def plot_result(result: Fields, path: PathLike | None = None, units: str = "metric") -> Figure:
     method = result.settings.method + (", smoothed" if result.settings.smooth else "")
     count = 3 if MODE_LAYER in result.layers else 2
-    figure, shown = new_figure(f"{result.road.name} ({method})", 11, 3.5 * count), result.terms(units).units
+    figure, shown = new_figure(f"{result.road.name} ({method})", 11, 3.5 * count), result.display(units).units
     stack = figure.subplots(count, sharex=True)
     top = shown.density.of(density_top(result))
     panels = [
@@ -89,7 +89,7 @@ def _draw_regimes(axes: Axes, result: Fields, units: str) -> None:
 
 def _frame(axes: Axes, result: Fields, units: str) -> None:
     """The ticks, and a veil over what had no readings."""
-    terms, span_s = result.terms(units), result.edges_s[[0, -1]]
+    display, span_s = result.display(units), result.edges_s[[0, -1]]
     if len(gaps := result.observed.gaps_s / 60):
         spans, whole_height = np.c_[gaps[:, 0], np.diff(gaps)], axes.get_xaxis_transform()
         axes.broken_barh(
@@ -101,8 +101,8 @@ def _frame(axes: Axes, result: Fields, units: str) -> None:
         axes.add_patch(
             Rectangle((start, low), end - start, high - low, fill=False, hatch="///", ec="white", lw=0)
         )
-    TimeAxis(terms, *span_s).apply(axes, 8 if axes.get_position().width > 0.5 else 5)
-    PlaceAxis(terms, *result.stretch_between()).apply(axes)
+    TimeAxis(display, *span_s).apply(axes, 8 if axes.get_position().width > 0.5 else 5)
+    PlaceAxis(display, *result.stretch_between()).apply(axes)
     axes.label_outer()
 
 

@@ -11,9 +11,10 @@ from mhe_traffic.results.days import DAYS_OF_KIND
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.display import Display, duration, time_of_day
 from mhe_traffic.traffic.readings import DETECTOR_KEYS
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.terms import DAY_S, Terms, duration, time_of_day
+from mhe_traffic.traffic.road.places import MAIN
 
 # A line maps headings to text. Under ZOOM it may have a span of time, which a click on it shows.
 Line = dict[str, Any]
@@ -22,11 +23,11 @@ _BY_A_RAMP_M = 500.0
 
 
 class Tables:
-    def __init__(self, result: Fields, terms: Terms) -> None:
-        self._result, self._terms, self._units = result, terms, terms.units
+    def __init__(self, result: Fields, display: Display) -> None:
+        self._result, self._display, self._units = result, display, display.units
 
     def bottlenecks(self, table: pd.DataFrame) -> list[Line]:
-        units, dated, lines = self._units, self._terms.several_days, []
+        units, dated, lines = self._units, self._display.several_days, []
         for found in table.itertuples():
             when = self._span(found.start_s, found.end_s)
             if found.days > 1:
@@ -50,15 +51,15 @@ class Tables:
 
     def incidents(self) -> list[Line] | None:
         """None if the method did not look for any."""
-        incidents, terms = self._result.incidents, self._terms
+        incidents, display = self._result.incidents, self._display
         if incidents is None:
             return None
         return [
             {
                 "Place": self._place(incident.position_m),
-                "Start": terms.time(incident.start_s),
-                "End": "not cleared" if pd.isna(incident.end_s) else terms.time(incident.end_s),
-                "Alarm": terms.time(incident.detected_s),
+                "Start": display.time(incident.start_s),
+                "End": "not cleared" if pd.isna(incident.end_s) else display.time(incident.end_s),
+                "Alarm": display.time(incident.detected_s),
                 "Lanes blocked": f"{incident.lanes_blocked:.2g}",
             }
             for incident in incidents.itertuples()
@@ -77,7 +78,7 @@ class Tables:
     def days(self, table: pd.DataFrame) -> list[Line]:
         return [
             {
-                "Day": self._terms.day(int(self._terms.wall_s(np.array([day.end_s - 1e-3]))[0] // DAY_S)),
+                "Day": self._display.day(int(self._display.wall_s(np.array([day.end_s - 1e-3]))[0] // DAY_S)),
                 "Delay": vehicle_hours(day.delay_veh_h),
                 "Longest trip": minutes(day.longest_trip_s),
                 "Longest queue": self._units.length.text(day.longest_m),
@@ -132,7 +133,7 @@ class Tables:
         return [
             {
                 "Detector": sensor,
-                "Place": self._terms.place(position_m) if link == MAIN else f"ramp {link}",
+                "Place": self._display.place(position_m) if link == MAIN else f"ramp {link}",
                 "Fault": fault,
                 "Speed gap": self._units.speed.text(speed_gap, 1),
                 "Density gap": self._units.density.text(density_gap, 1),
@@ -176,13 +177,13 @@ class Tables:
         }
 
     def _span(self, start_s: float, end_s: float) -> str:
-        start, end = self._terms.times(np.array([start_s, end_s]))
-        day = start.rpartition(" ")[0] + " " if self._terms.several_days else ""
+        start, end = self._display.times(np.array([start_s, end_s]))
+        day = start.rpartition(" ")[0] + " " if self._display.several_days else ""
         return f"{start} to {end.removeprefix(day)}"
 
     def _place(self, position_m: float) -> str:
         """Between which stations it lies is all that they can tell."""
-        marks, text = self._result.landmarks, self._terms.place(position_m)
+        marks, text = self._result.landmarks, self._display.place(position_m)
         stations, ramps = marks[~marks["ramp"]], marks[marks["ramp"]]
         after = stations["position_m"].searchsorted(position_m)
         if 0 < after < len(stations):
@@ -193,7 +194,7 @@ class Tables:
     def _head(self, head_m: float) -> str:
         if head_m < MainLine.of(self._result).edges_m[-1]:
             return self._place(head_m)
-        return f"at or beyond the end, {self._terms.place(head_m)}"
+        return f"at or beyond the end, {self._display.place(head_m)}"
 
 
 def vehicle_hours(veh_h: float) -> str:

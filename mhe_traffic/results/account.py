@@ -10,7 +10,7 @@ from mhe_traffic.core.errors import Caution
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.observed import SIGHT_M
-from mhe_traffic.traffic.terms import caution, note
+from mhe_traffic.traffic.display import caution, note
 
 NEGLIGIBLE_SHARE = 0.005  # of the time
 _MOST_NAMED = 4
@@ -75,7 +75,9 @@ def account(result: Fields, units: str = "metric") -> list[str]:
     time, road = map(percent, shares_observed(result))
     text = "Readings cover {} of the time. While they do, {} of the road is within {:length.1} of one."
     seen = note(text, time, road, SIGHT_M)
-    return cautions_first(map(result.terms(units).told, [seen, *_self_check_notes(result), *result.notes]))
+    return cautions_first(
+        map(result.display(units).render, [seen, *_self_check_notes(result), *result.notes])
+    )
 
 
 def cautions_first(notes: Iterable[str]) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.results.fields import Fields
-from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
+from mhe_traffic.traffic.time_steps import step_of
 
 
 def at_readings(result: Fields, readings: Readings, names: tuple[str, ...] = QUANTITIES) -> Array:

@@ -17,16 +17,14 @@ from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.observed import painted
 from mhe_traffic.results.places import with_places
-from mhe_traffic.traffic.queues import is_queued
-from mhe_traffic.traffic.terms import DAY_S
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.readings import is_queued
+from mhe_traffic.traffic.tuning import RECOVERED_SHARE
 
 COLUMNS = [
     "kind", "head_m", "days", "observed_days", "usual_start_s", "usual_end_s", "start_s", "end_s",
     "longest_m", "discharge_veh_h", "delay_veh_h", "seen_whole",
 ]  # fmt: skip
-# Traffic picks up speed long before it passes a bottleneck. So a queue takes in the slow traffic that is
-# joined to it, below this share of the free speed: on most freeways, the usual 45 mph.
-RECOVERED_SHARE = 2 / 3
 # A head stands if it stays this near for longer than this. Waves run upstream faster, at 15 to 25 km/h.
 _STANDING_M, _STANDING_S = 500.0, 300.0
 _SAME_PLACE_M, _SAME_EPISODE_S = 1000.0, 1800.0
@@ -158,13 +156,13 @@ def _episodes(queues: pd.DataFrame, line: MainLine) -> pd.DataFrame:
 
 def _by_time_of_day(episodes: pd.DataFrame, result: Fields) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
     """The lines of one place, each with its episodes. The time of day with the most episodes goes first."""
-    terms, slots_s = result.terms(), np.arange(0, DAY_S, _SAME_EPISODE_S / 2)
-    wall_s = terms.wall_s(episodes["start_s"].to_numpy())
+    display, slots_s = result.display(), np.arange(0, DAY_S, _SAME_EPISODE_S / 2)
+    wall_s = display.wall_s(episodes["start_s"].to_numpy())
     lasting_s = (episodes["end_s"] - episodes["start_s"]).to_numpy()
     # How long before each time of day an episode starts. It counts as active a little before and after.
     before_s = (slots_s - wall_s[:, None] + _SAME_EPISODE_S) % DAY_S - _SAME_EPISODE_S
     active, left = before_s <= lasting_s[:, None] + _SAME_EPISODE_S, ~episodes["incident"].to_numpy()
-    seen_s = terms.wall_s(result.time_s[result.observed.rows] - result.every_s / 2)
+    seen_s = display.wall_s(result.time_s[result.observed.rows] - result.every_s / 2)
 
     def summed_up(chosen: Mask, slot: int) -> tuple[dict[str, Any], pd.DataFrame]:
         own, starts_s = episodes[chosen], slots_s[slot] - before_s[chosen, slot]

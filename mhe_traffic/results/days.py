@@ -10,7 +10,8 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.performance import delay, queue_length, travel_time
-from mhe_traffic.traffic.terms import DAY_S, time_of_day
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.display import time_of_day
 
 DAYS_OF_KIND = {"weekday": "weekdays", "weekend": "weekends", "day": "all days"}
 _PEAKS_S = ((6 * 3600, 9 * 3600), (16 * 3600, 19 * 3600))  # those of the FHWA's Urban Congestion Report
@@ -29,9 +30,9 @@ class Calendar:
     """The `day` of each of `time_s`, its `second` of that day, and that day's `kind`."""
 
     def __init__(self, result: Fields, time_s: Array) -> None:
-        terms = result.terms()
-        self.day, self.second = np.divmod(terms.wall_s(time_s).round(3), DAY_S)
-        if terms.clock is None:
+        display = result.display()
+        self.day, self.second = np.divmod(display.wall_s(time_s).round(3), DAY_S)
+        if display.clock is None:
             self.kind = np.full(len(time_s), "day")
         else:
             self.kind = np.where(pd.to_datetime(self.day, unit="D").day_of_week < 5, "weekday", "weekend")
@@ -49,7 +50,7 @@ def days(result: Fields, *, below_km_h: float | None = None) -> pd.DataFrame:
 
     Each has its `kind`, `observed_s`, `travelled_veh_km`, `longest_trip_s` and `longest_m` of queue.
     """
-    calendar, terms, trips = Calendar.of_rows(result), result.terms(), travel_time(result)
+    calendar, display, trips = Calendar.of_rows(result), result.display(), travel_time(result)
     rows = delay(result, below_km_h=below_km_h).assign(
         kind=calendar.kind,
         start_s=result.edges_s[:-1],
@@ -72,7 +73,7 @@ def days(result: Fields, *, below_km_h: float | None = None) -> pd.DataFrame:
         )
     )
     numbers = table.index.astype(int)
-    table.insert(0, "day", numbers + 1 if terms.clock is None else pd.to_datetime(numbers, unit="D").date)
+    table.insert(0, "day", numbers + 1 if display.clock is None else pd.to_datetime(numbers, unit="D").date)
     return table.sort_values("delay_veh_h", ascending=False, kind="stable", ignore_index=True)
 
 

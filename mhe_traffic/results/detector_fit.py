@@ -9,8 +9,8 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.results.fields import Fields
-from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import DENSITY, SPEED
+from mhe_traffic.traffic.time_steps import step_of
 
 
 @dataclass(frozen=True, eq=False)

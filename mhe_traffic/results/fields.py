@@ -11,16 +11,16 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.history.imputer import ImputedReadings
+from mhe_traffic.incidents.alarms import find_incidents
 from mhe_traffic.io.tables.clock import clock_times
 from mhe_traffic.results.observed import Observed
 from mhe_traffic.results.places import in_terms, landmarks
 from mhe_traffic.results.selection import When, span_s
+from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.habits.filler import Predicted
-from mhe_traffic.traffic.incidents.alarms import find_incidents
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.traffic.terms import Terms
 
 FIELDS = (*QUANTITIES, "density_std_veh_km", "speed_std_km_h")
 
@@ -55,14 +55,14 @@ class Fields:
     notes: tuple[str, ...] = ()  # what was fitted, assumed or found, in words
     flow_veh_h: Array = field(default_factory=lambda: np.empty(0))  # density × speed, unless estimated apart
     self_check: pd.DataFrame | None = None  # per `quantity`, the mean misses at detectors given and left out
-    sound: Readings | None = None  # the readings without the values that were set aside
-    predicted: Predicted | None = None  # what the earlier days told of silent detectors
+    screened: Readings | None = None  # the readings without the values that were set aside
+    predicted: ImputedReadings | None = None  # what the earlier days told of silent detectors
     stretch_m: tuple[float, float] | None = None  # what `within` kept of the main line
 
     def __post_init__(self) -> None:
         if not self.flow_veh_h.size:
             object.__setattr__(self, "flow_veh_h", self.density_veh_km * self.speed_km_h)
-        object.__setattr__(self, "notes", tuple(map(self.terms().told, self.notes)))
+        object.__setattr__(self, "notes", tuple(map(self.display().render, self.notes)))
 
     def __repr__(self) -> str:
         times, cells = self.speed_km_h.shape
@@ -72,12 +72,12 @@ class Fields:
     def edges_s(self) -> Array:
         return np.r_[self.time_s[0] - self.every_s, self.time_s]
 
-    def terms(self, units: str = "metric") -> Terms:
-        return Terms.of(self.road, self.readings, units)
+    def display(self, units: str = "metric") -> Display:
+        return Display.of(self.road, self.readings, units)
 
     @cached_property
     def observed(self) -> Observed:
-        readings = self.readings if self.sound is None else self.sound
+        readings = self.readings if self.screened is None else self.screened
         return Observed(readings, self.road.reading_interval_s, self.edges_s, self.grid.cuts[0].site_edges_m)
 
     @cached_property
@@ -114,7 +114,7 @@ class Fields:
         A time is in seconds, or like "07:30", "2024-06-04" or "2024-06-04 07:30". The fields lose the other
         rows, and keep all their columns.
         """
-        (start_s, end_s), middles_s = span_s(self.terms(), start, end), self.time_s - self.every_s / 2
+        (start_s, end_s), middles_s = span_s(self.display(), start, end), self.time_s - self.every_s / 2
         start_s, end_s = -np.inf if start is None else start_s, np.inf if end is None else end_s
         rows, (from_m, to_m) = (
             slice(*middles_s.searchsorted([start_s, end_s])),

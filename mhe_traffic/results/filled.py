@@ -5,12 +5,12 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.io.tables.clock import clock_times
 from mhe_traffic.results.at_readings import at_readings
 from mhe_traffic.results.fields import FIELDS, Fields
-from mhe_traffic.traffic.habits.days import Habits
-from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import DENSITY, DETECTOR_KEYS, FLOW, QUANTITIES, SPEED, Readings
+from mhe_traffic.traffic.time_steps import step_of
 
 STDS = (*FIELDS[len(QUANTITIES) :], "flow_std_veh_h")
 
@@ -22,9 +22,9 @@ def filled(result: Fields) -> pd.DataFrame:
     are unchanged. Missing and faulty ones are predicted from the earlier days, or else read off the estimate;
     their lines are `filled`. What a detector never tells, such as a counter's speed, stays empty.
     """
-    sound = result.readings if result.sound is None else result.sound
-    detectors, numbers = sound.detectors()
-    reports = sound[numbers >= 0]
+    screened = result.readings if result.screened is None else result.screened
+    detectors, numbers = screened.detectors()
+    reports = screened[numbers >= 0]
     detectors, tells = _with_the_dead(result, _with_periods(detectors, reports, numbers[numbers >= 0]))
     table = _slots(detectors, reports, numbers[numbers >= 0])
     places = {name: table[name].to_numpy() for name in ("time_s", *DETECTOR_KEYS, "interval_s", "length_m")}
@@ -39,8 +39,8 @@ def filled(result: Fields) -> pd.DataFrame:
     )
     table["filled"] = missing.any(axis=1)
     table[list(STDS)] = np.where(missing, std.round(3), np.nan)
-    if sound.clock is not None:
-        table["time"] = clock_times(sound.clock, wanted.time_s)
+    if screened.clock is not None:
+        table["time"] = clock_times(screened.clock, wanted.time_s)
     return table.drop(columns=["number"] + ["length_m"] * (not wanted.length_m.any()))
 
 
@@ -69,17 +69,21 @@ def _with_the_dead(result: Fields, detectors: pd.DataFrame) -> tuple[pd.DataFram
     detectors = detectors.drop(columns=list(QUANTITIES))
     if (earlier := result.road.earlier_days) is None:
         return detectors, tells
-    habits = Habits(earlier, None)
-    known = habits.numbers(result.readings)
-    told = np.isfinite(habits.values).sum(axis=(0, 1)) > 0
+    profiles = HistoricalProfiles(earlier, None)
+    known = profiles.numbers(result.readings)
+    told = np.isfinite(profiles.values).sum(axis=(0, 1)) > 0
     dead = np.setdiff1d(np.arange(len(told)), known)
     places = dict(
-        zip(DETECTOR_KEYS, (habits.link[dead], habits.position_m[dead], habits.sensor[dead]), strict=True)
+        zip(
+            DETECTOR_KEYS,
+            (profiles.link[dead], profiles.position_m[dead], profiles.sensor[dead]),
+            strict=True,
+        )
     )
     first_s = result.readings.time_s[(known >= 0).argmax()]
     timing = {
-        "interval_s": habits.interval_s,
-        "period_s": habits.interval_s,
+        "interval_s": profiles.interval_s,
+        "period_s": profiles.interval_s,
         "first_s": first_s,
         "length_m": 0.0,
     }
@@ -115,9 +119,12 @@ def _guesses(result: Fields, wanted: Readings) -> tuple[Array, Array]:
         std[:, :FLOW] = at_readings(result, wanted, STDS[:FLOW])
         std[:, FLOW] = std[:, DENSITY] * np.hypot(guess[:, SPEED], std[:, SPEED])
     if result.predicted is not None and result.road.earlier_days:
-        habits, (readings, predicted_std) = Habits(result.road.earlier_days, None), result.predicted
+        profiles, (readings, predicted_std) = (
+            HistoricalProfiles(result.road.earlier_days, None),
+            result.predicted,
+        )
         slots = [
-            habits.numbers(r) + 1j * np.round((r.time_s - readings.time_s[0]) / habits.interval_s)
+            profiles.numbers(r) + 1j * np.round((r.time_s - readings.time_s[0]) / profiles.interval_s)
             for r in (readings, wanted)
         ]
         lines = (

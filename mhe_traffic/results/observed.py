@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.road.places import MAIN
 
 SIGHT_M = 1000.0  # a reading counts as seeing this far each way
 _BRIEF_S = 900.0  # detectors drop a few reports all the time

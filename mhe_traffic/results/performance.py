@@ -6,7 +6,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine, checked_speed
-from mhe_traffic.traffic.queues import is_queued
+from mhe_traffic.traffic.readings import is_queued
 
 
 def travel_time(result: Fields, from_m: float = 0.0, to_m: float | None = None) -> pd.DataFrame:

@@ -9,9 +9,10 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.io.tables.clock import clock_times
+from mhe_traffic.traffic.display import time_of_day
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road.road import MAIN, Road
-from mhe_traffic.traffic.terms import time_of_day
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 
 if TYPE_CHECKING:
     from mhe_traffic.results.fields import Fields
@@ -52,17 +53,17 @@ def with_places(table: pd.DataFrame, result: Fields) -> pd.DataFrame:
 
 def in_terms(table: pd.DataFrame, result: Fields, units: str) -> pd.DataFrame:
     """For a file. It keeps its metric columns, and gains places, clock times and amounts in `units`."""
-    terms, table = result.terms(units), with_places(table, result)
-    shown = terms.units
+    display, table = result.display(units), with_places(table, result)
+    shown = display.units
     endings = {"_m": shown.length, "_km_h": shown.speed, "_veh_km": shown.density}
     for column in list(table):
-        if column in _TIMES and terms.clock is not None:
+        if column in _TIMES and display.clock is not None:
             known = table[column].dropna()
-            table[_TIMES[column]] = pd.Series(clock_times(terms.clock, known.to_numpy(float)), known.index)
-        elif column.startswith("usual_") and terms.clock is not None:
+            table[_TIMES[column]] = pd.Series(clock_times(display.clock, known.to_numpy(float)), known.index)
+        elif column.startswith("usual_") and display.clock is not None:
             table[column.removesuffix("_s")] = table[column].map(time_of_day)
         for ending, unit in endings.items():
             unit = shown.travel if column == "travelled_veh_km" else unit
-            if column.endswith(ending) and shown != result.terms().units:
+            if column.endswith(ending) and shown != result.display().units:
                 table[f"{column.removesuffix(ending)}_{unit.suffix}"] = unit.of(table[column])
     return table

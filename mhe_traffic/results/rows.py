@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.traffic.grid import HEADROOM, Grid
+from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import FLOW
+from mhe_traffic.traffic.tuning import HEADROOM_FACTOR
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class PhysicalRange:
     """Cuts the values of sites to what is possible there."""
 
     def __init__(self, grid: Grid) -> None:
-        self._largest = HEADROOM * np.array(
+        self._largest = HEADROOM_FACTOR * np.array(
             [grid.site_weights @ grid.jam_density_veh_km, grid.at_sites("free_speed_km_h")]
         )
 

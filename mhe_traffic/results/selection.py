@@ -7,7 +7,8 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.tables.clock import in_zone, seconds_between
-from mhe_traffic.traffic.terms import DAY_S, Terms
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.units import unit_named
 
 When = float | str | date
@@ -16,27 +17,27 @@ _DAY_AND_TIME = re.compile(r"(?:(\d{4}-\d\d?-\d\d?)|day\s*(\d+))?[ t]*(?:(\d\d?)
 _TWELVE_HOURS = re.compile(r"(?<![\d:-])(1[0-2]|0?[1-9])(:[\d:]+)? ?([ap])\.?m\.?$")
 
 
-def span_s(terms: Terms, start: When | None, end: When | None) -> tuple[float, float]:
+def span_s(display: Display, start: When | None, end: When | None) -> tuple[float, float]:
     """A span that overlaps the record. A day as its end counts whole."""
-    assert terms.record_s is not None
-    first_s, last_s = terms.record_s
-    start_s = first_s if start is None else _time_s(terms, start, ending=False)
-    end_s = last_s if end is None else _time_s(terms, end, ending=True)
+    assert display.record_s is not None
+    first_s, last_s = display.record_s
+    start_s = first_s if start is None else _time_s(display, start, ending=False)
+    end_s = last_s if end is None else _time_s(display, end, ending=True)
     if not max(start_s, first_s) < min(end_s, last_s):
         raise InputError(
             f"from {'the start' if start is None else start} to {'the end' if end is None else end} is no "
-            f"part of the record, which runs from {terms.time(first_s)} to {terms.time(last_s)}"
+            f"part of the record, which runs from {display.time(first_s)} to {display.time(last_s)}"
         )
     return start_s, end_s
 
 
-def _time_s(terms: Terms, when: When, *, ending: bool) -> float:
-    assert terms.record_s is not None
+def _time_s(display: Display, when: When, *, ending: bool) -> float:
+    assert display.record_s is not None
     if not isinstance(when, str | date):
         return float(when)
-    if getattr(when, "tzinfo", None) and terms.clock is not None:
-        return seconds_between(terms.clock, pd.Timestamp(when))
-    text, dated = _TWELVE_HOURS.sub(_in_24_hours, str(when).strip().lower()), terms.clock is not None
+    if getattr(when, "tzinfo", None) and display.clock is not None:
+        return seconds_between(display.clock, pd.Timestamp(when))
+    text, dated = _TWELVE_HOURS.sub(_in_24_hours, str(when).strip().lower()), display.clock is not None
     amount = _AMOUNT.fullmatch(text)
     # Beside a clock, a bare 7 could be seven o'clock.
     if amount and (unit := unit_named("time", amount[2] or (None if dated else "s"))):
@@ -49,27 +50,27 @@ def _time_s(terms: Terms, when: When, *, ending: bool) -> float:
     iso_date, number, *parts = found.groups()
     second = sum(int(part or 0) * worth for part, worth in zip(parts, (3600, 60, 1), strict=True))
     second += DAY_S * (ending and parts[0] is None)
-    if not (iso_date or number) and terms.several_days:
+    if not (iso_date or number) and display.several_days:
         raise InputError(f"the record has several days, so give {when!s} its day")
-    if terms.clock is None:
-        return second + (terms.record_s[0] + (int(number) - 1) * DAY_S if number else 0)
+    if display.clock is None:
+        return second + (display.record_s[0] + (int(number) - 1) * DAY_S if number else 0)
     try:
-        days = [pd.Timestamp(iso_date or terms.moment(time_s).date()) for time_s in terms.record_s]
+        days = [pd.Timestamp(iso_date or display.moment(time_s).date()) for time_s in display.record_s]
     except ValueError:
         raise InputError(f"{when!s} is no date; write the year, the month and the day") from None
     first_s, last_s = (
-        seconds_between(terms.clock, in_zone(day + pd.Timedelta(seconds=second), terms.clock.tz))
+        seconds_between(display.clock, in_zone(day + pd.Timedelta(seconds=second), display.clock.tz))
         for day in days
     )
     # In a record that passes midnight, a time of day that is over by its start means the next day.
-    return last_s if first_s < terms.record_s[0] + ending and last_s <= terms.record_s[1] else first_s
+    return last_s if first_s < display.record_s[0] + ending and last_s <= display.record_s[1] else first_s
 
 
 def _in_24_hours(found: re.Match[str]) -> str:
     return f"{int(found[1]) % 12 + 12 * (found[3] == 'p')}{found[2] or ':00'}"
 
 
-def position_m(terms: Terms, marks: pd.DataFrame, place: str, length_m: float) -> float:
+def position_m(display: Display, marks: pd.DataFrame, place: str, length_m: float) -> float:
     """A station's or ramp's name, a length with its unit, or a number as the axes show it."""
     named = marks[marks["name"].str.casefold() == place.strip().casefold()]
     if len(named):
@@ -77,17 +78,17 @@ def position_m(terms: Terms, marks: pd.DataFrame, place: str, length_m: float) -
     amount = _AMOUNT.fullmatch(place.strip().lower())
     unit = unit_named("position", amount[2]) if amount else None
     if not amount or (amount[2] and not unit):
-        bare = "a postmile" if terms.postmiles else terms.units.length.name
+        bare = "a postmile" if display.postmiles else display.units.length.name
         raise InputError(f"{place} is no place; give a station, a ramp, {bare}, or a length like 2400m")
     if unit:
         found_m = float(amount[1]) * unit.worth
-    elif terms.postmiles:
-        found_m = terms.postmiles.position_m(float(amount[1]))
+    elif display.postmiles:
+        found_m = display.postmiles.position_m(float(amount[1]))
     else:
-        found_m = float(amount[1]) / terms.units.length.per_metric
-    rounding_m = 0.005 / terms.units.length.per_metric if not terms.postmiles else 10.0
+        found_m = float(amount[1]) / display.units.length.per_metric
+    rounding_m = 0.005 / display.units.length.per_metric if not display.postmiles else 10.0
     if not -rounding_m <= found_m <= length_m + rounding_m:
         raise InputError(
-            f"{place} lies off the road, which runs from {terms.place(0)} to {terms.place(length_m)}"
+            f"{place} lies off the road, which runs from {display.place(0)} to {display.place(length_m)}"
         )
     return min(max(found_m, 0.0), length_m)

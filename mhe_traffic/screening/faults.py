@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.compiled import inner_kernel, kernel
-from mhe_traffic.screening.wild_values import FREE_KM_H, is_spike
+from mhe_traffic.core.jit.kernels import internal_kernel, kernel
+from mhe_traffic.screening.wild_values import is_spike
 from mhe_traffic.traffic.readings import DENSITY, FLOW, MOVE_M, SPEED
+from mhe_traffic.traffic.tuning import FREE_KM_H
 
 
 class Fault(IntEnum):
@@ -86,7 +87,7 @@ def follow(
     return judged_s
 
 
-@inner_kernel
+@internal_kernel
 def _is_blackout(records: Any, numbers: Indices, reports: Array) -> bool:
     """Every detector falls from busy to nothing at once. A road empties from one end, so the feed is down."""
     detectors, vehicles = 0, 0.0
@@ -100,7 +101,7 @@ def _is_blackout(records: Any, numbers: Indices, reports: Array) -> bool:
     return detectors > 1 and vehicles > _SURELY_SEEN_VEHICLES
 
 
-@inner_kernel
+@internal_kernel
 def _hear(own: Any, report: Array, wild: Mask, stalled: bool) -> None:
     time_s, interval_s, position_m = report[3], report[4], report[5]
     own.moves |= abs(position_m - own.position_m) > MOVE_M
@@ -130,7 +131,7 @@ def _hear(own: Any, report: Array, wild: Mask, stalled: bool) -> None:
     own.last_s, own.interval_s = time_s, interval_s
 
 
-@inner_kernel
+@internal_kernel
 def _added(total: float, seconds: float, kept: float, value: float, interval_s: float) -> tuple[float, float]:
     kept = min(kept, 1.0)
     if math.isnan(value):
@@ -138,7 +139,7 @@ def _added(total: float, seconds: float, kept: float, value: float, interval_s: 
     return kept * total + value * interval_s, kept * seconds + interval_s
 
 
-@inner_kernel
+@internal_kernel
 def _set_aside(own: Any, report: Array, wild: Mask) -> None:
     no_speed = own.fault >= Fault.STUCK or own.stalled >= STALLED_READINGS
     report[SPEED] *= own.speed_factor
@@ -151,10 +152,10 @@ def _set_aside(own: Any, report: Array, wild: Mask) -> None:
     own.set_aside += lost
 
 
-@inner_kernel
+@internal_kernel
 def _judge(records: Any, along: Indices, stretch: Indices, time_s: float) -> None:
     """Each main-line detector beside the nearest sound one on each side, or at an end the next two."""
-    sound = [
+    screened = [
         n
         for n in along
         if records[n].main and records[n].fault < Fault.BIASED_COUNT and _is_heard(records[n], time_s)
@@ -162,18 +163,18 @@ def _judge(records: Any, along: Indices, stretch: Indices, time_s: float) -> Non
     before = after = 0  # of the sound ones, how many lie before this place, and not beyond it
     for number in along:
         own = records[number]
-        while before < len(sound) and records[sound[before]].position_m < own.position_m:
+        while before < len(screened) and records[screened[before]].position_m < own.position_m:
             before += 1
-        while after < len(sound) and records[sound[after]].position_m <= own.position_m:
+        while after < len(screened) and records[screened[after]].position_m <= own.position_m:
             after += 1
         first = after + 1 if before == 0 else before - 1
-        second = before - 2 if after == len(sound) else after
+        second = before - 2 if after == len(screened) else after
         fault, own.speed_factor = Fault.NONE, 1.0
         if not _is_heard(own, time_s):
             fault = Fault.SILENT if own.last_s > -math.inf else Fault.NONE
-        elif own.main and first < len(sound) and second >= 0:
-            a, b = sound[first], sound[second]
-            slack = _ONE_SIDED_FACTOR if before == 0 or after == len(sound) else 1.0
+        elif own.main and first < len(screened) and second >= 0:
+            a, b = screened[first], screened[second]
+            slack = _ONE_SIDED_FACTOR if before == 0 or after == len(screened) else 1.0
             slack_a = slack * (_JUNCTION_FACTOR if stretch[a] != stretch[number] else 1.0)
             slack_b = slack * (_JUNCTION_FACTOR if stretch[b] != stretch[number] else 1.0)
             fault = _fault_beside(own, records[a], records[b], slack, slack_a, slack_b)
@@ -184,12 +185,12 @@ def _judge(records: Any, along: Indices, stretch: Indices, time_s: float) -> Non
             own.worst, own.since_s = named, time_s
 
 
-@inner_kernel
+@internal_kernel
 def _is_heard(own: Any, time_s: float) -> bool:
     return bool(time_s - own.last_s <= max(SILENT_S, 3 * own.interval_s) and not own.moves)
 
 
-@inner_kernel
+@internal_kernel
 def _fault_beside(own: Any, a: Any, b: Any, slack: float, slack_a: float, slack_b: float) -> Fault:
     """`slack` is the factor that the road itself may put between speeds; the other two, between flows."""
     if max(abs(a.position_m - own.position_m), abs(b.position_m - own.position_m)) > _FURTHEST_NEIGHBOUR_M:
@@ -217,7 +218,7 @@ def _fault_beside(own: Any, a: Any, b: Any, slack: float, slack_a: float, slack_
     return Fault.BIASED_SPEED if fault == Fault.NONE and own.speed_factor != 1 else fault
 
 
-@inner_kernel
+@internal_kernel
 def _miscount(sums: Any, seconds: Any, slacks: Any, lanes: float, factor: float) -> Fault:
     """From the mean flows of a detector and its two neighbours, if those are of much the same time."""
     if not min(seconds) > _SAME_TIME_SHARE * max(seconds):
@@ -233,7 +234,7 @@ def _miscount(sums: Any, seconds: Any, slacks: Any, lanes: float, factor: float)
     return Fault.BIASED_COUNT if flow > factor * most else Fault.NONE
 
 
-@inner_kernel
+@internal_kernel
 def _is_frozen(own: Any, a: Any, b: Any) -> bool:
     """A value stays exactly the same while the traffic evidently does not."""
     for q in range(3):
@@ -243,7 +244,7 @@ def _is_frozen(own: Any, a: Any, b: Any) -> bool:
     return False
 
 
-@inner_kernel
+@internal_kernel
 def _is_dead(own: Any, a: Any, b: Any) -> bool:
     """It sees nothing, several times over, while traffic passes on both sides."""
     repeats = max(own.repeats[DENSITY], own.repeats[FLOW])

@@ -10,10 +10,10 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import Caution
 from mhe_traffic.screening.faults import RECORD, STALLED_READINGS, Fault, follow
 from mhe_traffic.screening.wild_values import impossible, no_data, stalled, undercounted
+from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import FLOW, SPEED, Readings, saw_no_vehicle
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.terms import note
+from mhe_traffic.traffic.road.places import MAIN
 
 _WORDS = ["", "silent", "biased in speed", "biased in count", "lane-short", "stuck", "dead"]
 MAX_DETECTORS = 20_000
@@ -109,7 +109,7 @@ class HealthMonitor:
 
 def health_notes(table: pd.DataFrame) -> tuple[str, ...]:
     """What `HealthMonitor.table` says, in words."""
-    faulty, sound = table[table["fault"] != ""], table[table["fault"] == ""]
+    faulty, screened = table[table["fault"] != ""], table[table["fault"] == ""]
     lost = [
         f"; {row.set_aside} of {row.readings} readings set aside" if row.set_aside else ""
         for row in faulty.itertuples()
@@ -119,9 +119,9 @@ def health_notes(table: pd.DataFrame) -> tuple[str, ...]:
         for row, count in zip(faulty.itertuples(), lost, strict=True)
     ]
     notes = [note("Faulty detectors, left out while their faults last: {}.", named)] if named else []
-    if wild := int(sound["set_aside"].sum()):
+    if wild := int(screened["set_aside"].sum()):
         total = table["readings"].sum()
         text = f"Readings with a wild value or too few vehicles for a queue, set aside: {wild} of {total}."
-        cure = "That is many: check the road's lanes, and speed_unit, flow_unit and occupancy_unit in [data]."
-        notes.append(Caution(f"{text} {cure}") if wild > _MANY * total else text)
+        hint = "That is many: check the road's lanes, and speed_unit, flow_unit and occupancy_unit in [data]."
+        notes.append(Caution(f"{text} {hint}") if wild > _MANY * total else text)
     return tuple(notes)

@@ -6,20 +6,13 @@ from typing import Any
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Mask
-from mhe_traffic.core.compiled import inner_kernel
-from mhe_traffic.traffic.readings import (
-    CRAWLING_KM_H,
-    DENSITY,
-    FLOW,
-    SHORTEST_DETECTOR_PERIOD_S,
-    SPEED,
-    Readings,
-)
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.core.jit.kernels import internal_kernel
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SHORTEST_DETECTOR_PERIOD_S, SPEED, Readings
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.tuning import CRAWLING_KM_H, FREE_KM_H
 
 # Density, speed and flow; per lane where that applies.
 HIGHEST = np.array([250.0, 220.0, 3200.0])
-FREE_KM_H = 70.0
 _ROUGHNESS = 2.0  # by which density times speed may pass the flow
 _MOVING_VEH_H, _STANDING_KM_H = 400.0, 0.5
 # A queue at speed v holds about wave × jam / (wave + v) vehicles per kilometre and lane.
@@ -68,7 +61,7 @@ def undercounted(readings: Readings, lanes: Array) -> Mask:
     return np.asarray(too_few & np.isnan(density) & (readings.link == MAIN))
 
 
-@inner_kernel
+@internal_kernel
 def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> bool:
     """The value is far from the last accepted one and from the last one, so a jump that lasts is believed."""
     lanes, accepted = detector.lanes, detector.accepted
@@ -94,19 +87,19 @@ def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> 
     )
 
 
-@inner_kernel
+@internal_kernel
 def _flow(values: Array) -> float:
     return float(values[DENSITY] * values[SPEED] if math.isnan(values[FLOW]) else values[FLOW])
 
 
-@inner_kernel
+@internal_kernel
 def _agree(values: Array, accepted: Array, lanes: float, tolerance: float) -> bool:
     """Flow is density × speed. A detector that always misses that by as much is only poorly calibrated."""
     mismatch = _mismatch(values, lanes)
     return bool(abs(mismatch) < tolerance or abs(mismatch - _mismatch(accepted, lanes)) < tolerance)
 
 
-@inner_kernel
+@internal_kernel
 def _mismatch(values: Array, lanes: float) -> float:
     few_veh_h = 100 * lanes
     return math.log((values[DENSITY] * values[SPEED] + few_veh_h) / (values[FLOW] + few_veh_h))

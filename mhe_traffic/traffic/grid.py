@@ -1,9 +1,7 @@
 """A road cut into cells, sites and stable time steps, with its diagrams and connections as arrays."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -19,8 +17,6 @@ from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
 
 MAX_CELLS = 20_000
-# A site may be this much faster than the diagram's free speed, or denser than its jam.
-HEADROOM = 1.25
 # Waves in a queue cross a chosen cell in half a minute, so a result per cell would blur them.
 _SITES_PER_CHOSEN_CELL = 3
 
@@ -218,54 +214,3 @@ class Grid:
             lane_share = float(ramp_lanes / (ramp_lanes + self.lanes[chain[edge]]))
             junctions.append(Junction(chain[edge], chain[edge + 1], ramps["on"], ramps["off"], lane_share))
         return Network(self.n_cells, len(self._padded), np.array(plain), junctions)
-
-
-# Speeds are bounded by this multiple of the free speed, so a stable step holds for every allowed state.
-TOP_SPEED_SHARE = 1.15
-
-
-# A window's cost grows with the cube of its steps. Long readings have few windows, and can afford more.
-_INTERVALS_S, _STEPS_PER_READING = (60, 300), (6, 10)
-
-
-def resolved_cell_m(road: Road) -> float:
-    """The shortest cell with which a few steps span a reading. Nothing measures finer ones."""
-    if road.time_step_s:
-        return 0.0
-    diagrams = [section.diagram or road.diagram for section in road.sections]
-    fastest_km_h = TOP_SPEED_SHARE * max(diagram.free_speed_km_h for diagram in diagrams)
-    steps = int(np.interp(road.reading_interval_s, _INTERVALS_S, _STEPS_PER_READING))
-    return fastest_km_h / 3.6 * road.reading_interval_s / steps
-
-
-def largest_stable_step_s(grid: Grid) -> float:
-    """No vehicle and no wave may cross a whole cell in one step."""
-    waves_km_h = [diagram.jam_wave_km_h for diagram in grid.diagrams[: grid.n_cells]]
-    fastest_km_h = np.maximum(TOP_SPEED_SHARE * grid.free_speed_km_h, waves_km_h)
-    return float((3.6 * grid.length_m / fastest_km_h).min())
-
-
-def check_stable(grid: Grid, time_step_s: float) -> None:
-    largest_s = largest_stable_step_s(grid)
-    if not 0 < time_step_s <= largest_s * (1 + 1e-9):
-        digits = 2 - math.floor(math.log10(largest_s))
-        shown_s = math.floor(largest_s * 10**digits) / 10**digits
-        raise InputError(
-            f"a time step of {time_step_s:g} s is unstable on this road; "
-            f"the largest stable one is {shown_s:g} s"
-        )
-
-
-def choose_time_step_s(grid: Grid, every_s: float) -> float:
-    """The road's own step, or the largest stable one that divides `every_s` and, if cheap, the readings'."""
-    stated_s = grid.road.time_step_s
-    if stated_s is not None:
-        check_stable(grid, stated_s)
-        if not math.isclose(every_s, round(every_s / stated_s) * stated_s, rel_tol=1e-9):
-            raise InputError(f"rows every {every_s:g} s do not fit the road's time_step_s of {stated_s:g}")
-        return stated_s
-    largest_s = largest_stable_step_s(grid)
-    ratio = Fraction(every_s / grid.road.reading_interval_s).limit_denominator(10_000)
-    common_s = every_s / max(ratio.numerator, 1)
-    period_s = common_s if common_s > largest_s / 3 else every_s
-    return period_s / math.ceil(period_s / largest_s - 1e-9)

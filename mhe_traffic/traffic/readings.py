@@ -12,6 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
+from mhe_traffic.traffic.ops import Values
+from mhe_traffic.traffic.tuning import CRAWLING_KM_H, QUEUED_SHARE
 
 DENSITY, SPEED, FLOW = range(3)
 QUANTITIES = ("density_veh_km", "speed_km_h", "flow_veh_h")
@@ -23,8 +25,6 @@ DETECTOR_KEYS = ["link", "position_m", "sensor"]
 # A sensor moves if it was somewhere else within this time. A live feed must remember as much.
 MOVE_MEMORY_S = 600.0
 MOVE_M = 1.0
-# Slower traffic is queued, whatever its detector counts.
-CRAWLING_KM_H = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,3 +146,14 @@ def _is_probe(readings: Readings) -> Mask:
         brief = (speed_only & (readings.interval_s < SHORTEST_DETECTOR_PERIOD_S))[entries]
         probe[entries] = (now["s"] - elsewhere_s <= MOVE_MEMORY_S) | (unknown & brief)
     return probe
+
+
+def usual_interval_s(readings: Readings) -> float:
+    """The period of the detectors, or a stand-in where all reports are instant."""
+    intervals_s, counts = np.unique(readings.interval_s[readings.interval_s > 0], return_counts=True)
+    return float(intervals_s[counts.argmax()]) if len(counts) else 10.0
+
+
+def is_queued(speed_km_h: Values, free_speed_km_h: Values) -> Values:
+    """False where the speed is NaN."""
+    return speed_km_h < QUEUED_SHARE * free_speed_km_h

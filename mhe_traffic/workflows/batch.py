@@ -11,11 +11,11 @@ from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.bytes.unpacking import RECEIPTS
 from mhe_traffic.io.output import write_table
-from mhe_traffic.workflows.estimate import Progress
+from mhe_traffic.workflows.jobs.job import Outcome, run_job
+from mhe_traffic.workflows.jobs.manifest import Job, read_manifest
 from mhe_traffic.workflows.methods import check_names
-from mhe_traffic.workflows.run.job import Outcome, run_job
-from mhe_traffic.workflows.run.manifest import Job, read_manifest
-from mhe_traffic.workflows.run.settings import Settings
+from mhe_traffic.workflows.run.main_loop import Progress
+from mhe_traffic.workflows.settings import Settings
 
 
 def batch(
@@ -68,7 +68,7 @@ def _outcomes(
         raise InputError(f"a cluster needs Dask: {install_hint('batch')}; or run with one worker")
     from dask.system import CPU_COUNT
 
-    from mhe_traffic.workflows.run.cluster import local_client, remote_client, run_on
+    from mhe_traffic.workflows.jobs.cluster import local_client, remote_client, run_on
 
     with (
         remote_client(scheduler)

@@ -10,22 +10,23 @@ import numpy as np
 
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.diagram_fit import fit_to_points
-from mhe_traffic.fitting.history import days_in, digest
 from mhe_traffic.fitting.holdout import liveliest
 from mhe_traffic.fitting.quick_fit import per_lane_values, quick_fit, what_was_fitted
-from mhe_traffic.io.readings_file import Source
+from mhe_traffic.history.digest import days_in, digest
+from mhe_traffic.history.reading import read_days
+from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road, write_road
 from mhe_traffic.screening.health import health_notes, screen
+from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import SPEED, Readings
-from mhe_traffic.traffic.road.earlier_days import DAY_S
-from mhe_traffic.traffic.road.road import MAIN, Road
-from mhe_traffic.traffic.terms import note
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.methods import check_names
-from mhe_traffic.workflows.run.history import read_days
-from mhe_traffic.workflows.run.record import Progress
+from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.run.self_check import TRIAL_PERIODS, left_out_misses
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.settings import Settings, Setup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,9 +70,9 @@ def calibrate(
     check_names(settings)
     records = read_days(data, stated)
     days, healths = zip(*(screen(record, Grid(stated)) for record in records), strict=True)
-    sound = Readings.joined(days)
-    sound = sound[sound.time_s.argsort(kind="stable")]
-    fitted = _fitted(stated, sound)
+    screened = Readings.joined(days)
+    screened = screened[screened.time_s.argsort(kind="stable")]
+    fitted = _fitted(stated, screened)
     notes = [
         text
         for record, health in zip(records, healths, strict=True)
@@ -89,15 +90,15 @@ def calibrate(
         notes.append(
             note("Kept {} days of {} detectors with the road.", days_in(earlier), len(earlier.sensors))
         )
-    return Calibration(fitted, sound, tuple(dict.fromkeys(notes)))
+    return Calibration(fitted, screened, tuple(dict.fromkeys(notes)))
 
 
-def _fitted(stated: Road, sound: Readings) -> Road:
-    road, given = quick_fit(stated, sound), stated.diagram.given().keys()
+def _fitted(stated: Road, screened: Readings) -> Road:
+    road, given = quick_fit(stated, screened), stated.diagram.given().keys()
     # Whoever names a kind wants that curve through the readings. Otherwise it only serves the estimate.
     if "kind" in given:
         road = road.changed(
-            diagram=fit_to_points(road.diagram, given, per_lane_values(road, sound[sound.link == MAIN]))
+            diagram=fit_to_points(road.diagram, given, per_lane_values(road, screened[screened.link == MAIN]))
         )
     return road.changed(noise=road.noise.changed(**dict(road.noise)))
 

@@ -16,7 +16,8 @@ from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.holdout import hidden_detectors
 from mhe_traffic.fitting.quick_fit import quick_fit
-from mhe_traffic.io.readings_file import Source, read_readings
+from mhe_traffic.io.readings_file import read_readings
+from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.results import metrics
@@ -24,12 +25,14 @@ from mhe_traffic.results.scores import Scores
 from mhe_traffic.screening.health import screen
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.schemes.arz import relative_flow
-from mhe_traffic.workflows.estimate import Progress, estimate
+from mhe_traffic.workflows.estimate import estimate
 from mhe_traffic.workflows.methods import check_names
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.run.main_loop import Progress
+from mhe_traffic.workflows.settings import Settings, Setup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

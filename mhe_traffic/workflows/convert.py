@@ -24,8 +24,8 @@ from mhe_traffic.io.tables.values import each_distinct
 from mhe_traffic.io.truth_file import USUAL_CELL_M, field_of
 from mhe_traffic.traffic.readings import COLUMNS
 from mhe_traffic.traffic.road.data_keys import DataKeys
-from mhe_traffic.traffic.road.places import POSTMILE_M
-from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.draft import picking
 
 _DETECTOR_M = 20.0

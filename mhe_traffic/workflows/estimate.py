@@ -9,7 +9,9 @@ import numpy as np
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
-from mhe_traffic.io.readings_file import Source, read_readings
+from mhe_traffic.history.reading import with_history
+from mhe_traffic.io.readings_file import read_readings
+from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.results.account import with_gaps_told
 from mhe_traffic.screening.health import health_notes, screen
@@ -18,10 +20,9 @@ from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.methods import BASELINES, check_names
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.history import with_history
-from mhe_traffic.workflows.run.record import Progress, follow
+from mhe_traffic.workflows.run.main_loop import Progress, run_method
 from mhe_traffic.workflows.run.self_check import self_check
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.settings import Settings, Setup
 
 MAX_STEPS = 5_000_000
 MAX_RESULT_LINES = 100_000_000
@@ -48,13 +49,13 @@ def estimate(
     check_names(choices)
     stated = read_road(road)
     readings = read_readings(data, stated)
-    sound, health = screen(readings, Grid(stated))
-    if np.isnan(sound.values).all():
+    screened, health = screen(readings, Grid(stated))
+    if np.isnan(screened.values).all():
         raise InputError("every reading is beyond what a road can have; check the units and the lanes")
-    fitted = quick_fit(stated, sound)
+    fitted = quick_fit(stated, screened)
     learned: list[str] = []
     if choices.method not in BASELINES:
-        fitted, learned = with_history(fitted, choices.history, sound)
+        fitted, learned = with_history(fitted, choices.history, screened)
     setup = Setup(fitted, choices, readings.clock)
     _check_size(setup, readings)
     notes = [
@@ -66,11 +67,13 @@ def estimate(
     ]
     for text in notes:
         note(text)
-    result = follow(setup, sound, progress)
-    table, cautions = self_check(setup, result, sound)
+    result = run_method(setup, screened, progress)
+    table, cautions = self_check(setup, result, screened)
     notes += [*result.notes, *cautions]
     return with_gaps_told(
-        replace(result, readings=readings, sound=sound, health=health, notes=tuple(notes), self_check=table)
+        replace(
+            result, readings=readings, screened=screened, health=health, notes=tuple(notes), self_check=table
+        )
     )
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from mhe_traffic.approximation.observability import gramian
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.noise import ModelNoise
-from mhe_traffic.state_space.arz import ARZ
+from mhe_traffic.models.arz import ARZ
 from mhe_traffic.traffic.readings import DENSITY, SPEED
-from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 
 # A cell is seen if a change of its density moves the readings by this share of itself within the wait.
 _FAINTEST_SHARE, _WAIT_S = 0.02, 600.0

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.qp.checked import Verdict, judged_solve
-from mhe_traffic.qp.problem import Problem, Status
+from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.registry import BrokenPlugIn, get_solver
 from mhe_traffic.qp.solver import Solver
 from mhe_traffic.qp.window_file import SavedWindow, load_window

@@ -19,7 +19,7 @@ from mhe_traffic.results.filled import filled
 from mhe_traffic.results.rows import Row
 from mhe_traffic.results.selection import When
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.settings import Settings, Setup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

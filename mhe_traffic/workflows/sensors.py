@@ -13,14 +13,16 @@ from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.io.readings_file import Source
+from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import COLUMNS, DENSITY, SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN, Road
-from mhe_traffic.workflows.estimate import Progress, estimate
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.workflows.estimate import estimate
 from mhe_traffic.workflows.placement import Planner, Uncertainty
 from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.simulate import simulate
 
 if TYPE_CHECKING:

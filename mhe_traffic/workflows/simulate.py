@@ -12,14 +12,16 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.models.rush_hour import rush_hour
 from mhe_traffic.results.rows import Row
-from mhe_traffic.traffic.grid import Grid, choose_time_step_s
+from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import COLUMNS, Readings
-from mhe_traffic.traffic.road.road import MAIN, Road
-from mhe_traffic.traffic.rush_hour import rush_hour
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.time_steps import choose_time_step_s
 from mhe_traffic.workflows.estimate import MAX_STEPS
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.settings import Settings, Setup
 
 
 @dataclass(frozen=True, eq=False)

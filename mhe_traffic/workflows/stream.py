@@ -12,24 +12,24 @@ import pandas as pd
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
+from mhe_traffic.history.reading import with_history
+from mhe_traffic.incidents.alarms import incident_table
 from mhe_traffic.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.live.feed import Feed, Piece, Report
 from mhe_traffic.io.output import check_outputs
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.screening.health import screen
+from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.incidents.alarms import incident_table
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.traffic.terms import Terms
+from mhe_traffic.workflows.live.backlog import Backlog, Tally, as_readings
+from mhe_traffic.workflows.live.bulletin import Bulletin
+from mhe_traffic.workflows.live.tracker import LiveTracker
 from mhe_traffic.workflows.methods import METHODS, MODELS, named
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.backlog import Backlog, Tally, as_readings
-from mhe_traffic.workflows.run.bulletin import Bulletin
-from mhe_traffic.workflows.run.history import with_history
-from mhe_traffic.workflows.run.live_tracker import LiveTracker
-from mhe_traffic.workflows.run.record import warnings_told
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.run.main_loop import warnings_as_notes
+from mhe_traffic.workflows.settings import Settings, Setup
 
 MAX_GAP_S = 7 * 86_400
 _LONGEST_WAIT_FOR_DETECTORS_S = 300.0
@@ -182,7 +182,7 @@ class Stream(Iterator[pd.DataFrame]):
             self._log.refresh(self._note)
         rows = live.rows_until(step)
         while True:
-            with warnings_told(self._tell):
+            with warnings_as_notes(self._tell):
                 if (row := next(rows, None)) is None:
                     return
             self._bulletin.take(row, live.health.faults_now())
@@ -204,8 +204,8 @@ class Stream(Iterator[pd.DataFrame]):
         strays = self._backlog.keep_between(now_s - MAX_GAP_S, now_s + MAX_GAP_S)
         self.tally.withdraw(strays, "malformed", "one of the first readings is over a week from the others")
         readings = self._backlog.readings()
-        sound = replace(screen(readings, Grid(self._road))[0], clock=self._feed.clock)
-        road, learned = with_history(quick_fit(self._road, sound), self._settings.history, sound)
+        screened = replace(screen(readings, Grid(self._road))[0], clock=self._feed.clock)
+        road, learned = with_history(quick_fit(self._road, screened), self._settings.history, screened)
         for note in what_was_fitted(self._road, road):
             self._note(
                 f"{note} These are only the first {len(readings)}: better calibrate the road on a past day."
@@ -217,7 +217,7 @@ class Stream(Iterator[pd.DataFrame]):
         return self._live
 
     def _tell(self, note: str) -> None:
-        self._note(Terms(postmiles=self._road.postmiles, clock=self._feed.clock).told(note))
+        self._note(Display(postmiles=self._road.postmiles, clock=self._feed.clock).render(note))
 
     def _identity(self) -> dict[str, Any]:
         """Without the defaults, so that a release that adds a key still knows its checkpoints."""
@@ -234,14 +234,14 @@ class Stream(Iterator[pd.DataFrame]):
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         facts, identity = checkpoint.facts, self._identity()
-        cure = "name another file, or move it away to start afresh"
+        hint = "name another file, or move it away to start afresh"
         if facts["road"] != identity["road"]:
             raise InputError(
-                f"{self._path} is the checkpoint of another road, or the road was changed; {cure}"
+                f"{self._path} is the checkpoint of another road, or the road was changed; {hint}"
             )
         if (settings := _binding(facts["settings"])) != identity["settings"]:
             used = ", ".join(f"{name} = {value}" for name, value in settings.items()) or "the defaults"
-            raise InputError(f"{self._path} is a checkpoint with other settings ({used}); use those, {cure}")
+            raise InputError(f"{self._path} is a checkpoint with other settings ({used}); use those, {hint}")
         moment, zone = facts.get("clock", (None, None))
         clock = moment and (pd.Timestamp(moment).tz_convert(zone) if zone else pd.Timestamp(moment))
         self._feed = Feed(self._road, self._note, facts["header"], clock)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.state_space.boundaries import UNKNOWN
+from mhe_traffic.models.boundaries import UNKNOWN
 from tests.roads import POWER, plain_road
 
 

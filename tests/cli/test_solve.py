@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.qp.conformance import least_squares_problem
 from mhe_traffic.report.performance_profile import time_ratios
+from mhe_traffic.testing.solvers import least_squares_problem
 from mhe_traffic.workflows.replay import replay
 from tests.plug_ins import register
 
@@ -56,17 +56,17 @@ def test_the_table_and_the_picture(windows, cli, tmp_path):
 
 
 def test_only_a_warm_solver_gets_a_start(windows):
-    class Watcher:
+    class IncidentDetector:
         name, starts = "watcher", ()
 
         def solve(self, problem, start=None):
             self.starts += (start is not None,)
             return mt.Solution(np.zeros(len(problem)))
 
-    watcher = Watcher()
-    assert set(replay(windows[0], [watcher])["status"]) == {"inaccurate"}
-    replay(windows[0], [watcher], warm=False)
-    assert watcher.starts == (False, True, True, False, False, False)
+    incident_detector = IncidentDetector()
+    assert set(replay(windows[0], [incident_detector])["status"]) == {"inaccurate"}
+    replay(windows[0], [incident_detector], warm=False)
+    assert incident_detector.starts == (False, True, True, False, False, False)
 
 
 def test_a_quick_failure_does_not_win_the_profile():

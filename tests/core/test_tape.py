@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe_traffic as mt
-from mhe_traffic.core import evaluation, taping
+from mhe_traffic.core import evaluation
 from mhe_traffic.core.evaluation import BatchFunction, PythonFunction
-from mhe_traffic.core.tape import run_tape
+from mhe_traffic.core.jit import tape_writer
+from mhe_traffic.core.jit.tape import run_tape
 
 UNARY = """sqrt fabs sign floor ceil exp expm1 log log1p erf logic_not
 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"""
@@ -55,7 +56,7 @@ def test_a_tape_of_many_batches_runs_on_several_threads(monkeypatch):
     rng, x = np.random.default_rng(0), ca.SX.sym("x", 70)
     matrix, points = rng.standard_normal((70, 70)), rng.standard_normal((1000, 70))
     compiled = BatchFunction(ca.Function("product", [x], [matrix @ x]))
-    assert len(compiled.tape) > 3 * taping._BATCH
+    assert len(compiled.tape) > 3 * tape_writer._BATCH
     assert_allclose(compiled(points)[0], points @ matrix.T, atol=1e-12)
 
 

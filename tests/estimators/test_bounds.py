@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import lsq_linear
 
 import mhe_traffic as mt
-from mhe_traffic.estimators.bounded_problems import BoundedProblem
+from mhe_traffic.testing.bounded_problems import BoundedProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::mhe_traffic.InnovationWarning")
 

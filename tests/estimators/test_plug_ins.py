@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.estimators.bounded_problems import BoundedProblem
+from mhe_traffic.testing.bounded_problems import BoundedProblem
 from mhe_traffic.workflows.replay import replay
 
 TANK = mt.Model(lambda x: 0.9 * x + 0.5, states=1, lower=0, scale=1)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mhe_traffic as mt
 from mhe_traffic.io.live.feed import Feed
-from mhe_traffic.workflows.run.backlog import Backlog
+from mhe_traffic.workflows.live.backlog import Backlog
 
 ROAD = {"section": [{"length_m": 2000, "lanes": 2}], "postmiles": {"start": 7, "unit": "km"}}
 PARTS = {"sensor": [{"name": "ab", "position_m": 700, "parts": ["a", "b"]}]}

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.qp.conformance import SolverConformance, constrained_problem, least_squares_problem
 from mhe_traffic.qp.registry import solve
 from mhe_traffic.qp.solvers.banded.interior_point import interior_point
+from mhe_traffic.testing.solvers import SolverConformance, constrained_problem, least_squares_problem
 from tests.plug_ins import register, register_ours
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe_traffic as mt
-from mhe_traffic.qp.conformance import constrained_problem
+from mhe_traffic.testing.solvers import constrained_problem
 from tests.linear_gaussian import LinearSystem
 
 # Version 1 with its required keys alone, as another program would write it. The solution is (1, 1.5).

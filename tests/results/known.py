@@ -9,7 +9,7 @@ import mhe_traffic as mt
 from mhe_traffic.results.account import with_gaps_told
 from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.workflows.settings import Settings, Setup
 
 HOUR, DAY = 3600, 86_400
 MONDAY = pd.Timestamp("2024-06-03")

@@ -36,7 +36,7 @@ def test_values_that_were_set_aside_saw_nothing():
     result = morning(lambda t, x: False)
     assert result.notes == ()
     values = np.where((result.readings.time_s > 2 * HOUR)[:, None], np.nan, result.readings.values)
-    screened = replace(result, sound=replace(result.readings, values=values))
+    screened = replace(result, screened=replace(result.readings, values=values))
     assert screened.observed.gaps_s.tolist() == [[2 * HOUR, 3 * HOUR]]
 
 

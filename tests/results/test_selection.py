@@ -6,17 +6,17 @@ import pytest
 
 import mhe_traffic as mt
 from mhe_traffic.results.selection import position_m, span_s
-from mhe_traffic.traffic.terms import Terms
+from mhe_traffic.traffic.display import Display
 from tests.results.known import DAY, HOUR, MONDAY, known
 from tests.roads import plain_road
 
-WEEK = Terms(clock=MONDAY.tz_localize("Europe/Berlin"), record_s=(0, 7 * DAY))
-NIGHT = Terms(clock=MONDAY, record_s=(22 * HOUR, 30 * HOUR))
-NO_CLOCK = Terms(record_s=(-1000, 5 * DAY))
+WEEK = Display(clock=MONDAY.tz_localize("Europe/Berlin"), record_s=(0, 7 * DAY))
+NIGHT = Display(clock=MONDAY, record_s=(22 * HOUR, 30 * HOUR))
+NO_CLOCK = Display(record_s=(-1000, 5 * DAY))
 
 
 @pytest.mark.parametrize(
-    ("terms", "start", "end", "right"),
+    ("display", "start", "end", "right"),
     [
         (WEEK, "2024-06-04", "2024-06-05", (DAY, 3 * DAY)),
         (WEEK, date(2024, 6, 4), " 2024-06-04T7:30 ", (DAY, DAY + 7.5 * HOUR)),
@@ -28,12 +28,12 @@ NO_CLOCK = Terms(record_s=(-1000, 5 * DAY))
         (NO_CLOCK, "-500", 7200, (-500, 7200)),
     ],
 )
-def test_times_as_people_write_them(terms, start, end, right):
-    assert span_s(terms, start, end) == right
+def test_times_as_people_write_them(display, start, end, right):
+    assert span_s(display, start, end) == right
 
 
 @pytest.mark.parametrize(
-    ("terms", "start", "message"),
+    ("display", "start", "message"),
     [
         (WEEK, "07:30", "give 07:30 its day"),
         (WEEK, "7", "is no time"),
@@ -43,21 +43,21 @@ def test_times_as_people_write_them(terms, start, end, right):
         (NO_CLOCK, "2024-06-04", "time_zero"),
     ],
 )
-def test_a_doubtful_time_is_refused(terms, start, message):
+def test_a_doubtful_time_is_refused(display, start, message):
     with pytest.raises(mt.InputError, match=message):
-        span_s(terms, start, None)
+        span_s(display, start, None)
 
 
 def test_places_by_name_postmile_and_length():
     road = plain_road().changed(postmiles={"start": 20, "unit": "mi", "rising": False})
     result = known(road, lambda t, x: 50.0, rows=2)
     found = [
-        position_m(result.terms(), result.landmarks, text, 2000)
+        position_m(result.display(), result.landmarks, text, 2000)
         for text in ("s1", "19.5", "1.2 km", "18.757")
     ]
     assert found == pytest.approx([1500, 804.672, 1200, 2000])
     with pytest.raises(mt.InputError, match=r"runs from postmile 20\.00 to postmile 18\.76"):
-        position_m(result.terms(), result.landmarks, "21", 2000)
+        position_m(result.display(), result.landmarks, "21", 2000)
 
 
 def test_a_part_keeps_its_tables_and_its_file_to_itself():

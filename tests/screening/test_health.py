@@ -26,8 +26,8 @@ def light_traffic(seed=0):
 
 
 def screened(table):
-    sound, health = screen(Readings.from_frame(table), GRID)
-    return sound.to_frame(), health
+    screened, health = screen(Readings.from_frame(table), GRID)
+    return screened.to_frame(), health
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.state_space.boundaries import UNKNOWN
+from mhe_traffic.models.boundaries import UNKNOWN
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import Junction, priority_merge, proportional_merge
-from mhe_traffic.traffic.schemes.arz import Arz
+from mhe_traffic.traffic.schemes.arz import ArzScheme
 from tests.roads import POWER, TRIANGULAR, plain_road, tangled_road
 
 SMULDERS = {**TRIANGULAR, "kind": "smulders"}
@@ -21,7 +21,7 @@ every_model = pytest.mark.parametrize("build", [mt.ARZ, mt.CTM])
 @given(seed=st.integers(0, 10_000))
 def test_vehicles_are_conserved_and_flows_keep_within_demand_and_supply(diagram, merge, seed):
     rng, grid = np.random.default_rng(seed), Grid(tangled_road(diagram))
-    arz, network, splits = Arz(grid, 1.0), grid.network, rng.uniform(0, 0.9, (8, 1))
+    arz, network, splits = ArzScheme(grid, 1.0), grid.network, rng.uniform(0, 0.9, (8, 1))
     density = (rng.choice([0, 8, 20, 60, 115], len(grid.lanes)) * grid.lanes)[:, None]
     speed = rng.uniform(0, 100, density.shape)
     demand, supply = arz.limits(density, speed, splits)
@@ -32,7 +32,7 @@ def test_vehicles_are_conserved_and_flows_keep_within_demand_and_supply(diagram,
     assert (flows >= 0).all()
     assert (sent <= demand.ravel() + 1e-6).all()
     assert (received <= supply.ravel() + 1e-6).all()
-    if merge is Arz.merge:
+    if merge is ArzScheme.merge:
         gained = (
             (arz.transport(density, speed, splits)[0] - density[: grid.n_cells]).ravel()
             @ grid.length_m
@@ -57,7 +57,7 @@ def test_junction_flows_worked_by_hand():
 def test_a_shock_moves_at_its_analytic_speed(diagram):
     road = plain_road(cells=400, cell_m=25, lanes=1, diagram=diagram)
     grid, left, right = Grid(road), 15.0, 112.0
-    arz, density = Arz(grid, 0.4), np.where(grid.position_m < 5000, left, right)[:, None]
+    arz, density = ArzScheme(grid, 0.4), np.where(grid.position_m < 5000, left, right)[:, None]
     speed = arz.equilibrium_speed(density)
     for _ in range(750):
         density, speed = arz.advance(grid.padded(density), grid.padded(speed), np.empty((0, 1)))
@@ -119,5 +119,5 @@ def test_an_empty_road_and_a_full_jam_have_finite_values_and_slopes(diagram, bui
 def test_an_unstable_step_is_refused_with_the_largest_stable_one(diagram, largest):
     grid = Grid(plain_road(cell_m=100, diagram=diagram))
     with pytest.raises(mt.InputError, match=f"largest stable one is {largest} s"):
-        Arz(grid, 4.0)
-    assert Arz(grid, float(largest)).time_step_s == float(largest)
+        ArzScheme(grid, 4.0)
+    assert ArzScheme(grid, float(largest)).time_step_s == float(largest)

@@ -6,14 +6,15 @@ from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
 from mhe_traffic.results.metrics import mean_absolute_error
-from mhe_traffic.traffic.grid import Grid, largest_stable_step_s
-from mhe_traffic.traffic.schemes.ctm import Ctm, demand, supply
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.schemes.ctm import CtmScheme, demand, supply
+from mhe_traffic.traffic.time_steps import largest_stable_step_s
 from tests.diagrams import UNUSUAL, every_diagram
 from tests.roads import TRIANGULAR, plain_road, tangled_road
 
 
 def run(grid, density, seconds, time_step_s=3.0):
-    ctm, density = Ctm(grid, time_step_s), np.c_[density]
+    ctm, density = CtmScheme(grid, time_step_s), np.c_[density]
     for _ in range(round(seconds / time_step_s)):
         density = ctm.advance(grid.padded(density), None, np.empty((0, 1)))[0]
     return density.ravel()
@@ -55,7 +56,11 @@ def test_a_section_with_its_own_diagram_is_a_bottleneck():
 @every_diagram
 def test_vehicles_are_conserved_and_densities_stay_between_empty_and_jam(diagram):
     rng, grid = np.random.default_rng(0), Grid(tangled_road(diagram.given()))
-    ctm, network, splits = Ctm(grid, largest_stable_step_s(grid)), grid.network, rng.uniform(0, 0.9, (8, 200))
+    ctm, network, splits = (
+        CtmScheme(grid, largest_stable_step_s(grid)),
+        grid.network,
+        rng.uniform(0, 0.9, (8, 200)),
+    )
     density = rng.choice([0, 8, 20, 60, 140, 145], (len(grid.lanes), 200)) * grid.lanes[:, None]
     flows, following = ctm.flows(density, None, splits), ctm.advance(density, None, splits)[0]
     assert (following >= -1e-9).all()

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mhe_traffic as mt
-from mhe_traffic.traffic.grid import Grid, choose_time_step_s, largest_stable_step_s
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.time_steps import choose_time_step_s, largest_stable_step_s
 from tests.roads import plain_road
 
 

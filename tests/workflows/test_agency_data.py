@@ -40,7 +40,7 @@ def standing_queue(interval_s=300, queued_veh_h=3000.0):
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_queue_is_kept_at_any_interval_and_flow_agrees_with_the_counts(interval_s, smooth):
     result = mt.estimate(ROAD, standing_queue(interval_s), smooth=smooth)
-    misses = np.abs(at_readings(result, result.sound) - result.sound.completed())
+    misses = np.abs(at_readings(result, result.screened) - result.screened.completed())
     assert np.isnan(misses[:, 1]).sum() <= 4 * (
         interval_s == 60
     )  # so sudden a jump waits for a second reading

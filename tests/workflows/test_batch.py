@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import mhe_traffic as mt
+from mhe_traffic.workflows.jobs import job
 from tests.roads import plain_road
 
 MANIFEST = "methods = ['mhe', 'interpolate']\n[[job]]\nroad = 'road.toml'\neach = 'days/*.csv'\n"
@@ -87,7 +88,7 @@ def test_an_unknown_method_stops_the_batch_before_it_starts(cli, folder):
 
 def test_two_workers_on_loopback_match_a_serial_run_though_one_is_killed(folder):
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
-    from mhe_traffic.workflows.run.cluster import local_client
+    from mhe_traffic.workflows.jobs.cluster import local_client
 
     class KillOnce(distributed.WorkerPlugin):
         def transition(self, key, start, finish, **details):
@@ -114,7 +115,6 @@ def test_two_workers_on_loopback_match_a_serial_run_though_one_is_killed(folder)
 
 
 def test_a_name_a_nested_file_or_other_code_makes_a_result_stale(monkeypatch):
-    from mhe_traffic.workflows.run import job
 
     manifest = {"job": [{"road": "road.toml", "data": "days", "method": "interpolate"}], "out": "days/out"}
     Path("days/inner").mkdir()

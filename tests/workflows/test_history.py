@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import mhe_traffic as mt
-from mhe_traffic.fitting.history import digest
-from mhe_traffic.traffic.habits.days import Habits
+from mhe_traffic.history.digest import digest
+from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.traffic.road.earlier_days import EarlierDays
 
 ROAD = {"section": [{"length_m": 4000, "lanes": 2}]}
@@ -136,10 +136,10 @@ def test_weekends_have_their_own_usual_day_on_a_wall_clock_through_summer_time()
     days = pd.concat([day(number, rush=float(number % 7 < 5)) for number in range(14)])
     stamps = pd.Timestamp("2024-03-11") + pd.to_timedelta(days.time_s, unit="s")  # a Monday
     earlier = digest([mt.read_readings(days.drop(columns="time_s").assign(time=stamps), ROAD)])
-    habits = Habits(
+    profiles = HistoricalProfiles(
         earlier, pd.Timestamp("2024-03-30", tz="Europe/Berlin")
     )  # the Saturday before clocks go forward
-    saturday, monday = habits.usual_at(3600 * np.array([8.0, 48 + 8 - 1]))[:, 0, 1]
+    saturday, monday = profiles.usual_at(3600 * np.array([8.0, 48 + 8 - 1]))[:, 0, 1]
     assert saturday > 100 and monday < 67
 
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe_traffic as mt
 from mhe_traffic.results.metrics import mean_absolute_error
-from mhe_traffic.traffic.observe import step_of
-from mhe_traffic.workflows.run.settings import Settings, Setup
+from mhe_traffic.traffic.time_steps import step_of
 from mhe_traffic.workflows.run.tracker import Tracker
+from mhe_traffic.workflows.settings import Settings, Setup
 from tests.roads import plain_road, tangled_road
 
 ROAD = plain_road(4, cell_m=400)

@@ -4,10 +4,10 @@ import pytest
 
 import mhe_traffic as mt
 from mhe_traffic.results.metrics import mean_absolute_error
-from mhe_traffic.traffic.observe import step_of
+from mhe_traffic.traffic.time_steps import step_of
 from mhe_traffic.workflows.methods.incidents import FILTERS
-from mhe_traffic.workflows.run.settings import Settings, Setup
 from mhe_traffic.workflows.run.tracker import Tracker
+from mhe_traffic.workflows.settings import Settings, Setup
 from tests.roads import ROOT, plain_road
 
 DATA = ROOT / "examples" / "data" / "sim-incident"

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import mhe_traffic as mt
-from mhe_traffic.workflows.run.manifest import read_manifest
+from mhe_traffic.workflows.jobs.manifest import read_manifest
 
 JOB = "[[job]]\nroad = 'road.toml'\ndata = 'a.csv'\n"
 

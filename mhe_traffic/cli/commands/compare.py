@@ -48,7 +48,7 @@ def compare(
 
     from mhe_traffic.io.output import check_outputs, write_table
     from mhe_traffic.results.account import cautions_first
-    from mhe_traffic.traffic.terms import units_named
+    from mhe_traffic.traffic.display import units_named
     from mhe_traffic.workflows.compare import USUAL_METHODS
     from mhe_traffic.workflows.compare import compare as run
 
@@ -75,7 +75,7 @@ def compare(
             members=members,
         )
     against = truth or f"the detectors left out: {', '.join(found.left_out)}"
-    notes = map(next(iter(found.results.values())).terms(units).told, found.notes)
+    notes = map(next(iter(found.results.values())).display(units).render, found.notes)
     say(*cautions_first(notes), f"Errors on the main line, against {against}")
     shown = {}
     for column, errors in found.table.rename_axis(None).items():

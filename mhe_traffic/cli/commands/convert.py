@@ -35,7 +35,8 @@ def convert(
     seed: options.Seed = 0,
 ) -> None:
     """Write detector files or trajectories in the tidy form."""
-    from mhe_traffic.io.output import check_outputs, write_csv
+    from mhe_traffic.io.csv_text import write_csv
+    from mhe_traffic.io.output import check_outputs
     from mhe_traffic.workflows.convert import convert as run
 
     check_outputs([out], [*files, *filter(None, [road])])

@@ -54,13 +54,14 @@ def estimate(
     save_windows: Annotated[Path | None, Option(metavar="DIR", help="Save each QP, for `solve`.")] = None,
 ) -> None:
     """Estimate density, speed and flow everywhere on a road."""
-    from mhe_traffic.io.output import check_outputs, write_csv, write_table
+    from mhe_traffic.io.csv_text import write_csv
+    from mhe_traffic.io.output import check_outputs, write_table
     from mhe_traffic.io.readings_file import read_readings
     from mhe_traffic.io.road_file import read_road
     from mhe_traffic.qp.saving import SavingSolver
     from mhe_traffic.results.account import account
     from mhe_traffic.results.places import in_terms
-    from mhe_traffic.traffic.terms import Terms, units_named
+    from mhe_traffic.traffic.display import Display, units_named
     from mhe_traffic.workflows.estimate import estimate as run
 
     outputs = [out, filled, incidents, plot, report]
@@ -82,10 +83,10 @@ def estimate(
     study = study_options.Study(units, (start, end), (from_, to), delay_below, before, after)
     part, page = study.keywords(stated, readings)
     saver = SavingSolver(save_windows, solver) if save_windows else None
-    terms, told = Terms.of(stated, readings, units), []
+    display, told = Display.of(stated, readings, units), []
 
     def tell(note: str) -> None:
-        told.append(terms.told(note))
+        told.append(display.render(note))
         say(told[-1])
 
     with progress_bar("Estimating") as progress:
@@ -149,9 +150,9 @@ def _write_tables(result: "Result", folder: Path, units: str, below_km_h: float 
 
 
 def _incident_notes(result: "Result", units: str) -> list[str]:
-    from mhe_traffic.traffic.incidents.alarms import Incident
+    from mhe_traffic.incidents.alarms import Incident
 
     if result.incidents is None:
         return []
     found = [Incident(*line).in_words() for line in result.incidents.itertuples(index=False)]
-    return [result.terms(units).told(each) for each in found] or ["No incident found."]
+    return [result.display(units).render(each) for each in found] or ["No incident found."]

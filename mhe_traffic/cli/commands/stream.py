@@ -37,7 +37,8 @@ def stream(
     from mhe_traffic.cli.live_input import LiveInput, Stopped
 
     with LiveInput(wait) as source:
-        from mhe_traffic.io.output import check_outputs, write_csv, write_table
+        from mhe_traffic.io.csv_text import write_csv
+        from mhe_traffic.io.output import check_outputs, write_table
         from mhe_traffic.io.road_file import read_road
         from mhe_traffic.workflows.stream import Stream
         from mhe_traffic.workflows.stream import stream as run

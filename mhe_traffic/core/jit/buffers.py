@@ -23,15 +23,15 @@ from numba.extending import (
     unbox,
 )
 
-from mhe_traffic.core.compiled import kernel
+from mhe_traffic.core.jit.kernels import kernel
 
 T = TypeVar("T", int, float, bool)
 
 
-def buffered(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+def allocation_free_entry(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """A kernel on kept buffers. It allocates nothing, and so counts no references."""
     if function is None:
-        return partial(buffered, **options)
+        return partial(allocation_free_entry, **options)
     compiled = kernel(function, _nrt=False, fastmath={"contract"}, **options)
     if hasattr(compiled, "get_call_template"):  # or it would compile again for each constant that it is given
         template = compiled.get_call_template
@@ -39,7 +39,7 @@ def buffered(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return compiled
 
 
-inner = partial(buffered, no_cpython_wrapper=True)  # for one that Python never calls
+allocation_free = partial(allocation_free_entry, no_cpython_wrapper=True)  # for one that Python never calls
 
 
 def leave_loops_alone(builder: Any) -> None:

@@ -14,21 +14,21 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.jit.buffers import leave_loops_alone
 
-LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+SIMD_WIDTH = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), SIMD_WIDTH)
 
 
 def load(array: Array, index: int) -> Array:
     """Four entries. They can be added, subtracted and multiplied."""
-    return array.reshape(-1)[index : index + LANES].copy()
+    return array.reshape(-1)[index : index + SIMD_WIDTH].copy()
 
 
 def store(array: Array, index: int, quad: Array) -> None:
-    array.reshape(-1)[index : index + LANES] = quad
+    array.reshape(-1)[index : index + SIMD_WIDTH] = quad
 
 
 def repeated(value: float) -> Array:
-    return np.full(LANES, value)
+    return np.full(SIMD_WIDTH, value)
 
 
 def summed(quad: Array) -> float:
@@ -67,14 +67,14 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @lower_builtin(repeated, types.Float)
 def _repeated(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
     quad = _VECTOR(None)
-    for lane in range(LANES):
+    for lane in range(SIMD_WIDTH):
         quad = builder.insert_element(quad, values[0], ir.IntType(32)(lane))
     return quad
 
 
 @lower_builtin(summed, _Quad)
 def _summed(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-    a, b, c, d = (builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in range(LANES))
+    a, b, c, d = (builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in range(SIMD_WIDTH))
     return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
 

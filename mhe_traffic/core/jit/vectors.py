@@ -1,22 +1,22 @@
 """Operations on the first entries of vectors, for kernels. A sum's order depends on its length alone."""
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.jit.buffers import inner
-from mhe_traffic.core.jit.simd import LANES, load, repeated, store, summed
+from mhe_traffic.core.jit.buffers import allocation_free
+from mhe_traffic.core.jit.simd import SIMD_WIDTH, load, repeated, store, summed
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def fill(vector: Array, size: int, value: float) -> None:
     for i in range(size):
         vector[i] = value
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def dot(first: Array, second: Array, size: int) -> float:
-    total, whole = 0.0, max(size, 0) // LANES * LANES
+    total, whole = 0.0, max(size, 0) // SIMD_WIDTH * SIMD_WIDTH
     if whole:
         sums = repeated(0.0)
-        for i in range(0, whole, LANES):
+        for i in range(0, whole, SIMD_WIDTH):
             sums = sums + load(first, i) * load(second, i)
         total = summed(sums)
     for i in range(whole, size):
@@ -24,30 +24,30 @@ def dot(first: Array, second: Array, size: int) -> float:
     return total
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def add(vector: Array, weight: float, other: Array, size: int) -> None:
-    whole = max(size, 0) // LANES * LANES
-    for i in range(0, whole, LANES):
+    whole = max(size, 0) // SIMD_WIDTH * SIMD_WIDTH
+    for i in range(0, whole, SIMD_WIDTH):
         store(vector, i, load(vector, i) + repeated(weight) * load(other, i))
     for i in range(whole, size):
         vector[i] += weight * other[i]
 
 
-@inner(forceinline=True)
+@allocation_free(forceinline=True)
 def copy(source: Array, target: Array) -> None:
-    whole = len(source) // LANES * LANES
-    for i in range(0, whole, LANES):
+    whole = len(source) // SIMD_WIDTH * SIMD_WIDTH
+    for i in range(0, whole, SIMD_WIDTH):
         store(target, i, load(source, i))
     for i in range(whole, len(source)):
         target[i] = source[i]
 
 
-@inner
+@allocation_free
 def copy_rows(source: Array, target: Array, count: int) -> None:
     """Copy the first rows of a C-ordered table to one as wide. `source` may lie further on in `target`."""
     size = count * source.shape[1]
-    whole = size // LANES * LANES
-    for i in range(0, whole, LANES):
+    whole = size // SIMD_WIDTH * SIMD_WIDTH
+    for i in range(0, whole, SIMD_WIDTH):
         store(target, i, load(source, i))
     for i in range(whole, size):
         target.flat[i] = source.flat[i]

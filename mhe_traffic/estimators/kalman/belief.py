@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.estimators.kalman.filter import Surprise
+from mhe_traffic.estimators.kalman.filter import InnovationStatistics
 from mhe_traffic.estimators.kalman.gaussian import condition
 
 # From the numbers that a stage keeps of its slope, the dense or sparse matrix.
@@ -112,7 +112,7 @@ class Belief(NamedTuple):
             cross[row + 1] = inherited + stages[row + 1].predicted @ whole[row + 1]
         return cross - self.explained @ (self.explained.mT @ slopes).sum(axis=0)
 
-    def conditioned(self, innovation: Innovation) -> tuple[Belief, Surprise]:
+    def conditioned(self, innovation: Innovation) -> tuple[Belief, InnovationStatistics]:
         """Given more readings."""
         value, spread, _, cross = innovation
         mean, covariance, surprise = condition(self.mean, self.covariance, cross[-1], spread, value)

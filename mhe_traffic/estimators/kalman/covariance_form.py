@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices, pairs_within, sums_at
-from mhe_traffic.core.estimate import Spread
+from mhe_traffic.core.estimate import StandardDeviations
 from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.kalman.belief import Belief, Innovation, Stage
-from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise, finite, input_of
+from mhe_traffic.estimators.kalman.filter import NO_INNOVATIONS, InnovationStatistics, finite, input_of
 from mhe_traffic.estimators.kalman.gaussian import add_noise, propagated
 from mhe_traffic.estimators.kalman.partly_linear import PartlyLinear
 from mhe_traffic.estimators.kalman.readings import innovation_covariance, near, robust_variances, span_weights
@@ -43,7 +43,7 @@ class CovarianceForm(ABC):
         shift, std = noise.process_moments(belief.mean, inputs)
         if self.model.n_disturbances:
             mean, slope, covariance = self._propagate(
-                belief, inputs, shift, std[:, None] * noise.process.mixing
+                belief, inputs, shift, std[:, None] * noise.process.correlation_factor
             )
         else:
             mean, slope, covariance = self._propagate(belief, inputs, _NOTHING, np.empty((0, 0)))
@@ -55,9 +55,9 @@ class CovarianceForm(ABC):
 
     def update(
         self, belief: Belief, observation: Observation, inputs: Array, noise: ModelNoise
-    ) -> tuple[Belief, Surprise]:
+    ) -> tuple[Belief, InnovationStatistics]:
         if not len(observation):
-            return belief, NO_SURPRISE
+            return belief, NO_INNOVATIONS
         expected, slopes, left_out = self._linear_readings(belief, observation, inputs)
         cross = belief.cross_covariance(slopes, self._as_matrix)
         spread = finite((slopes.mT @ cross).sum(axis=0) + left_out, "output", self.model)
@@ -70,14 +70,14 @@ class CovarianceForm(ABC):
             is_accurate=is_accurate
         )
 
-    def spread(self, belief: Belief, inputs: Array, row: int) -> Spread:
+    def spread(self, belief: Belief, inputs: Array, row: int) -> StandardDeviations:
         """Of one of the belief's rows."""
         row = range(-len(belief.means), 0)[row]
         return self._spread(belief.means[row], belief.covariance_of(row), input_of(inputs, row))
 
     def smoothed(
         self, steps: Sequence[Filtered], last: Belief, inputs: Sequence[Array], due: int
-    ) -> list[tuple[Array, None, Spread]]:
+    ) -> list[tuple[Array, None, StandardDeviations]]:
         """The mean and spread of the first `due` steps given all. Their covariances are too large to keep."""
         means = self.model.clip(smoothed_means(steps, last, self._as_matrix))
         backwards = zip(
@@ -121,7 +121,7 @@ class CovarianceForm(ABC):
         left_out = last.left_out * (weights[-1] * weights[-1:].T)
         return LinearOutputs(finite(expected, "output", self.model), slopes, left_out)
 
-    def _spread(self, mean: Array, covariance: Array, inputs: Array) -> Spread:
+    def _spread(self, mean: Array, covariance: Array, inputs: Array) -> StandardDeviations:
         slopes = self._output_tangent(mean, inputs)[1].tocsr()
         first, second = pairs_within(np.diff(slopes.indptr))
         terms = (
@@ -130,7 +130,9 @@ class CovarianceForm(ABC):
             * covariance[slopes.indices[first], slopes.indices[second]]
         )
         outputs = sums_at(slopes.tocoo().row[first], terms, slopes.shape[0])
-        return Spread(*(np.sqrt(np.maximum(part, 0)) for part in (covariance.diagonal(), outputs)))
+        return StandardDeviations(
+            *(np.sqrt(np.maximum(part, 0)) for part in (covariance.diagonal(), outputs))
+        )
 
 
 class TangentCovariance(CovarianceForm):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import Estimate, Spread
+from mhe_traffic.core.estimate import Estimate, StandardDeviations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior, disturbed_step
 from mhe_traffic.core.observation import Observation
@@ -23,7 +23,13 @@ from mhe_traffic.estimators.kalman.ensemble import (
     sample_covariance,
     update_members,
 )
-from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Filter, Surprise, finite, input_of
+from mhe_traffic.estimators.kalman.filter import (
+    NO_INNOVATIONS,
+    Filter,
+    InnovationStatistics,
+    finite,
+    input_of,
+)
 from mhe_traffic.estimators.kalman.readings import around, error_root, robust_variances, span_weights
 
 _WORKING_COPIES = 4
@@ -85,9 +91,9 @@ class EnKF(Filter[Array]):
 
     def _update(
         self, belief: Array, observation: Observation, inputs: Array, noise: ModelNoise
-    ) -> tuple[Array, Surprise]:
+    ) -> tuple[Array, InnovationStatistics]:
         if not len(observation):
-            return belief, NO_SURPRISE
+            return belief, NO_INNOVATIONS
         weights, which = span_weights(observation, len(belief)), observation.outputs
         outputs = np.zeros((self.members, len(which)))
         for row in range(-len(weights), 0):
@@ -133,7 +139,7 @@ class EnKF(Filter[Array]):
         return taper._replace(states=by_age[:, None, None] * taper.states)
 
     def _estimate(self, belief: Array, inputs: Array, fields: dict[str, Any]) -> Estimate:
-        def spread(row: int) -> Spread:
+        def spread(row: int) -> StandardDeviations:
             return self._spread(belief[row], input_of(inputs, range(-len(belief), 0)[row]))
 
         covariance = partial(sample_covariance, belief[-1], belief[-1])
@@ -145,10 +151,10 @@ class EnKF(Filter[Array]):
         spread = self._spread(members, input_of(self._inputs, row))
         return Estimate(step, members.mean(axis=0)[None], [spread].__getitem__)
 
-    def _spread(self, members: Array, inputs: Array) -> Spread:
+    def _spread(self, members: Array, inputs: Array) -> StandardDeviations:
         outputs = self.model.output(members, inputs)
         outputs = around(outputs, outputs[0], self.model.is_angle)
-        return Spread(members.std(axis=0, ddof=1), outputs.std(axis=0, ddof=1))
+        return StandardDeviations(members.std(axis=0, ddof=1), outputs.std(axis=0, ddof=1))
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {"members": self.belief, "generator": np.array(json.dumps(self.rng.bit_generator.state))}

@@ -10,7 +10,7 @@ from scipy.linalg import cholesky
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.kalman.filter import Surprise
+from mhe_traffic.estimators.kalman.filter import InnovationStatistics
 from mhe_traffic.estimators.kalman.gaussian import gaussian_fit
 from mhe_traffic.estimators.kalman.readings import innovation_covariance
 from mhe_traffic.estimators.kalman.triangle import ROUNDING
@@ -40,7 +40,7 @@ def update_members(
     errors: Array,
     rng: np.random.Generator,
     taper: Taper | None = None,
-) -> tuple[Array, Surprise]:
+) -> tuple[Array, InnovationStatistics]:
     """The members given the readings, not clipped, and what each ensemble makes of the readings.
 
     Args:
@@ -62,7 +62,7 @@ def update_members(
     draws = deviations(rng.standard_normal((*outputs.shape[:-1], errors.shape[-1])))
     whitened = (misses + draws @ errors.mT) @ whiten.mT
     middle = whitened.mean(axis=-2)
-    surprise = Surprise(misses.mean(axis=-2), *gaussian_fit(root, middle), is_accurate, middle)
+    surprise = InnovationStatistics(misses.mean(axis=-2), *gaussian_fit(root, middle), is_accurate, middle)
     return members + whitened @ gain, surprise
 
 

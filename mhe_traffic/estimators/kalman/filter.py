@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import ConvergenceWarning, InputError, SolveError, outside_level
-from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.core.estimate import Estimate, Status
 from mhe_traffic.core.innovations import ALL_OUTPUTS, NO_ALARM, first_alarm, new_watch, warn_of_innovations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.core.status import Status
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Estimator, Reading
 
@@ -26,7 +25,7 @@ _UNRESOLVED = (
 )
 
 
-class Surprise(NamedTuple):
+class InnovationStatistics(NamedTuple):
     """What a step's readings made of the prediction; or, with a leading axis, of several predictions.
 
     Attributes:
@@ -67,7 +66,7 @@ class Surprise(NamedTuple):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=outside_level())
 
 
-NO_SURPRISE = Surprise(np.empty(0), 0.0, 0.0)
+NO_INNOVATIONS = InnovationStatistics(np.empty(0), 0.0, 0.0)
 
 
 class Filter(Estimator, Generic[B]):
@@ -113,7 +112,7 @@ class Filter(Estimator, Generic[B]):
         """`belief` with one more row: the next step, before its readings."""
         return self._predict(belief, inputs, self.noise)
 
-    def update(self, belief: B, observation: Observation) -> tuple[B, Surprise]:
+    def update(self, belief: B, observation: Observation) -> tuple[B, InnovationStatistics]:
         """`belief` given the readings of its last step."""
         return self._update(belief, observation, self._inputs, self.noise)
 
@@ -123,7 +122,7 @@ class Filter(Estimator, Generic[B]):
     @abstractmethod
     def _update(
         self, belief: B, observation: Observation, inputs: Array, noise: ModelNoise
-    ) -> tuple[B, Surprise]:
+    ) -> tuple[B, InnovationStatistics]:
         """`inputs` has a row for each of the latest steps."""
 
     @abstractmethod

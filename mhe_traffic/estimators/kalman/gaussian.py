@@ -9,8 +9,8 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.lapack import dpotrf
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.compiled import VECTOR_SUMS, kernel
-from mhe_traffic.estimators.kalman.filter import Surprise
+from mhe_traffic.core.jit.kernels import VECTOR_SUMS, kernel
+from mhe_traffic.estimators.kalman.filter import InnovationStatistics
 
 _TILE = 16  # rows, whose mirror images fill whole cache lines
 
@@ -61,7 +61,7 @@ def add_noise(covariance: Array, std: Array, correlation: Array) -> None:
 
 def condition(
     mean: Array, covariance: Array, cross_covariance: Array, innovation_covariance: Array, innovation: Array
-) -> tuple[Array, Array, Surprise]:
+) -> tuple[Array, Array, InnovationStatistics]:
     """The mean and covariance given the readings.
 
     `cross_covariance` has one row per state and one column per reading.
@@ -74,7 +74,7 @@ def condition(
     return (
         mean + gain @ whitened,
         revised,
-        Surprise(innovation, *gaussian_fit(root, whitened), whitened=whitened),
+        InnovationStatistics(innovation, *gaussian_fit(root, whitened), whitened=whitened),
     )
 
 

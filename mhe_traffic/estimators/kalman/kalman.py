@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, check_memory
-from mhe_traffic.core.constraint import Constraints
+from mhe_traffic.core.constraint import Constraints, StateConstraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.core.state_constraints import StateConstraints
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Reading, Step
 from mhe_traffic.estimators.kalman.belief import Belief
 from mhe_traffic.estimators.kalman.covariance_form import TangentCovariance, UnscentedCovariance
-from mhe_traffic.estimators.kalman.filter import Filter, Surprise
+from mhe_traffic.estimators.kalman.filter import Filter, InnovationStatistics
 from mhe_traffic.estimators.kalman.gaussian import square_root
 from mhe_traffic.estimators.kalman.projection import Projection
 from mhe_traffic.estimators.kalman.rts import Filtered
@@ -125,7 +124,7 @@ class KalmanFilter(Filter[Any]):
 
     def _update(
         self, belief: Any, observation: Observation, inputs: Array, noise: ModelNoise
-    ) -> tuple[Any, Surprise]:
+    ) -> tuple[Any, InnovationStatistics]:
         return self._form(belief).update(belief, observation, inputs, noise)
 
     def _latest(self, belief: Any, rows: int) -> Any:
@@ -153,10 +152,10 @@ class KalmanFilter(Filter[Any]):
             belief = RootBelief(np.array(belief.mean, dtype=float), root, len(root))
         self.belief = belief
 
-    def _check_memory(self, steps: int, cure: str, are_joint: bool = False) -> None:
+    def _check_memory(self, steps: int, hint: str, are_joint: bool = False) -> None:
         size = self.model.n_states
         what = f"{type(self).__name__} with {size:,} states and a memory of {steps:,} steps"
         matrices = (
             _WORKING_MATRICES * steps**2 if are_joint else _MATRICES_PER_STEP * steps + _WORKING_MATRICES
         )
-        check_memory(matrices * size**2, what, cure)
+        check_memory(matrices * size**2, what, hint)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.constraint import StateConstraints
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.state_constraints import StateConstraints
 from mhe_traffic.estimators.kalman.triangle import condition
 
 # Should the nearest point not settle, the later rounds seek any that is allowed.

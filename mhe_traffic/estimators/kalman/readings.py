@@ -26,17 +26,23 @@ def near(outputs: Array, anchors: Array, is_angle: Mask) -> Array:
 
 def error_root(observation: Observation, variances: Array) -> Array:
     """Of the readings' errors, with a row per reading, for one set of `variances` or one per row."""
-    mixing = np.eye(len(observation)) if observation.mixing is None else observation.mixing
-    return np.sqrt(variances)[..., None] * mixing
+    correlation_factor = (
+        np.eye(len(observation)) if observation.correlation_factor is None else observation.correlation_factor
+    )
+    return np.sqrt(variances)[..., None] * correlation_factor
 
 
 def error_covariance(observation: Observation, variances: Array) -> Array:
     """Of the readings' errors, for one set of `variances` or one per row."""
-    std, mixing = np.sqrt(variances), observation.mixing
+    std, correlation_factor = np.sqrt(variances), observation.correlation_factor
     return (
         std[..., None]
         * std[..., None, :]
-        * (np.eye(len(observation)) if mixing is None else mixing @ mixing.T)
+        * (
+            np.eye(len(observation))
+            if correlation_factor is None
+            else correlation_factor @ correlation_factor.T
+        )
     )
 
 
@@ -46,7 +52,7 @@ def resolvable_variances(observation: Observation, variances: Array, spread: Arr
     `spread` is the covariance of what the sensors would read if they had no error.
     """
     least = spread.diagonal(axis1=-2, axis2=-1) / _GREATEST_SHRINKAGE
-    if observation.mixing is not None:
+    if observation.correlation_factor is not None:
         least = least + variances / _GREATEST_SHRINKAGE
         return least, bool((least <= variances).all())
     return np.maximum(least - variances, 0), bool((least <= variances).all())

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.estimate import Spread
+from mhe_traffic.core.estimate import StandardDeviations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise, finite, input_of
+from mhe_traffic.estimators.kalman.filter import NO_INNOVATIONS, InnovationStatistics, finite, input_of
 from mhe_traffic.estimators.kalman.projection import Projection
 from mhe_traffic.estimators.kalman.readings import near, robust_variances, span_weights
 from mhe_traffic.estimators.kalman.steps import Process, predict
@@ -112,8 +112,8 @@ class SquareRootForm:
 
     def update(
         self, belief: RootBelief, observation: Observation, inputs: Array, noise: ModelNoise
-    ) -> tuple[RootBelief, Surprise]:
-        surprise = NO_SURPRISE
+    ) -> tuple[RootBelief, InnovationStatistics]:
+        surprise = NO_INNOVATIONS
         if len(observation):
             linear = self.linear_readings(belief, observation, inputs)
             variances = robust_variances(noise, observation, linear.expected, linear.spread)
@@ -137,14 +137,14 @@ class SquareRootForm:
                 total += weights[row][:, None] * part[which]
         return LinearReadings(*(finite(part, "output", self.model) for part in (expected, moved, bends)))
 
-    def spread(self, belief: RootBelief, inputs: Array, row: int) -> Spread:
+    def spread(self, belief: RootBelief, inputs: Array, row: int) -> StandardDeviations:
         """Of one of the belief's rows."""
         row = range(-len(belief.means), 0)[row]
         return self._spread(belief.means[row], belief.root_of(row), input_of(inputs, row))
 
     def smoothed(
         self, beliefs: Sequence[RootBelief], inputs: Sequence[Array]
-    ) -> list[tuple[Array, Array, Spread]]:
+    ) -> list[tuple[Array, Array, StandardDeviations]]:
         """The mean, covariance and spread of each step given all, from beliefs that hold earlier sources.
 
         The pass of Rauch, Tung and Striebel, on the sources in place of the states: it inverts nothing.
@@ -167,30 +167,33 @@ class SquareRootForm:
     def _outputs(self, mean: Array, inputs: Array, root: Array) -> tuple[Array, Array, Array]:
         return transform(self.maps.output, self.maps.bounds, mean.copy(), inputs, _NOTHING, root)
 
-    def _spread(self, mean: Array, root: Array, inputs: Array) -> Spread:
+    def _spread(self, mean: Array, root: Array, inputs: Array) -> StandardDeviations:
         outputs = (
             self.model.linearize(mean, inputs).C @ root
             if self.maps.reach
             else self._outputs(mean, inputs, root)[1]
         )
-        return Spread(np.sqrt(np.vecdot(root, root)), np.sqrt(np.vecdot(outputs, outputs)))
+        return StandardDeviations(np.sqrt(np.vecdot(root, root)), np.sqrt(np.vecdot(outputs, outputs)))
 
 
 def process_of(model: Model, noise: ModelNoise, state: Array, inputs: Array) -> Process:
     mean, std = noise.process_moments(state, inputs)
-    return Process(mean, std[:, None] * noise.process.mixing, not model.n_disturbances)
+    return Process(mean, std[:, None] * noise.process.correlation_factor, not model.n_disturbances)
 
 
 def conditioned(
     belief: RootBelief, observation: Observation, linear: LinearReadings, variances: Array
-) -> tuple[RootBelief, Surprise]:
+) -> tuple[RootBelief, InnovationStatistics]:
     """Not clipped."""
     own, stds, misses = linear.bends, np.sqrt(variances), observation.values - linear.expected
-    if observation.mixing is not None:
-        own, stds = np.ascontiguousarray(np.c_[own, stds[:, None] * observation.mixing]), np.zeros_like(stds)
+    if observation.correlation_factor is not None:
+        own, stds = (
+            np.ascontiguousarray(np.c_[own, stds[:, None] * observation.correlation_factor]),
+            np.zeros_like(stds),
+        )
     mean, root, whitened, squares, log_likelihood = condition(
         *belief[:2], linear.expected, misses, linear.moved, own, stds, True
     )
-    return belief._replace(joint_mean=mean, root=root), Surprise(
+    return belief._replace(joint_mean=mean, root=root), InnovationStatistics(
         misses, squares, log_likelihood, whitened=whitened
     )

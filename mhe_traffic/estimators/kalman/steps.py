@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.compiled import inner_kernel, kernel
 from mhe_traffic.core.innovations import first_alarm, wrapped
+from mhe_traffic.core.jit.kernels import internal_kernel, kernel
 from mhe_traffic.estimators.kalman.transform import Map, clipped, transform
 from mhe_traffic.estimators.kalman.triangle import (
     ROUNDING,
@@ -108,7 +108,7 @@ def follow(
     return len(table), mean, root
 
 
-@inner_kernel(inline="always")
+@internal_kernel(inline="always")
 def _update(
     plan: Plan, mean: Array, root: Array, y: Array, u: Array, row: Array
 ) -> tuple[Array, Array, Array, Indices]:
@@ -137,7 +137,7 @@ def _update(
     return mean, root, whitened, read[:count]
 
 
-@inner_kernel(_nrt=False)
+@internal_kernel(_nrt=False)
 def _clip(state: Array, bounds: Array) -> bool:
     """In place. Returns whether it was finite before."""
     was_finite = _is_finite(state)
@@ -146,7 +146,7 @@ def _clip(state: Array, bounds: Array) -> bool:
     return was_finite
 
 
-@inner_kernel(_nrt=False)
+@internal_kernel(_nrt=False)
 def _is_finite(values: Array) -> bool:
     finite = True
     for value in values:

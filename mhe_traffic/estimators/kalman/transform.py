@@ -6,11 +6,11 @@ import numpy as np
 from numba import uint64
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.core.compiled import VECTOR_SUMS, inner_kernel, kernel
 from mhe_traffic.core.evaluation import BatchFunction
 from mhe_traffic.core.innovations import wrapped
+from mhe_traffic.core.jit.kernels import VECTOR_SUMS, internal_kernel, kernel
+from mhe_traffic.core.jit.tape import Tape, result_width, run_tape
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.tape import Tape, result_width, run_tape
 
 
 class Map(NamedTuple):
@@ -95,7 +95,7 @@ def transform(
     return mean, moved, bends
 
 
-@inner_kernel(fastmath=VECTOR_SUMS, _nrt=False)
+@internal_kernel(fastmath=VECTOR_SUMS, _nrt=False)
 def _tangent(places: Indices, results: Array, root: Array, moved: Array) -> None:
     for entry in range(len(places)):
         value, argument = uint64(places[entry, 0]), uint64(places[entry, 1])
@@ -104,7 +104,7 @@ def _tangent(places: Indices, results: Array, root: Array, moved: Array) -> None
             moved[value, c] += slope * root[argument, c]
 
 
-@inner_kernel(_nrt=False)
+@internal_kernel(_nrt=False)
 def _unscented(function: Map, results: Array, mean: Array, moved: Array, bends: Array) -> None:
     """Split into a linear part and bends, so that no weight is negative."""
     count, sources = moved.shape
@@ -122,7 +122,7 @@ def _unscented(function: Map, results: Array, mean: Array, moved: Array, bends: 
         bends[i, sources] = shift * np.sqrt(function.shift_weight)
 
 
-@inner_kernel
+@internal_kernel
 def clipped(value: float, lower: float, upper: float) -> float:
     """NaN stays NaN."""
     return lower if value < lower else upper if value > upper else value

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.compiled import VECTOR_SUMS, inner_kernel, kernel
+from mhe_traffic.core.jit.kernels import VECTOR_SUMS, internal_kernel, kernel
 
 # The share of its size by which any value counts as uncertain: some fifty roundings. Without it, an exact
 # reading of what is known already would divide one rounding error by another.
@@ -116,7 +116,7 @@ def condition(
     return revised, square_at(joint, count, size), whitened, squares, log_likelihood - squares / 2
 
 
-@inner_kernel(_nrt=False)
+@internal_kernel(_nrt=False)
 def _explained(joint: Array, row: int, whitened: Array) -> float:
     total = 0.0
     for c in range(len(whitened)):
@@ -124,7 +124,7 @@ def _explained(joint: Array, row: int, whitened: Array) -> float:
     return total
 
 
-@inner_kernel(fastmath=VECTOR_SUMS, _nrt=False)
+@internal_kernel(fastmath=VECTOR_SUMS, _nrt=False)
 def length_of(root: Array, row: int) -> float:
     """The standard deviation of one quantity."""
     squares = 0.0
@@ -133,7 +133,7 @@ def length_of(root: Array, row: int) -> float:
     return math.sqrt(squares)
 
 
-@inner_kernel(_nrt=False)
+@internal_kernel(_nrt=False)
 def paste(block: Array, whole: Array, top: int, left: int) -> None:
     """As an assignment to a slice, which takes Numba seconds to compile."""
     for i in range(np.uint64(block.shape[0])):
@@ -141,7 +141,7 @@ def paste(block: Array, whole: Array, top: int, left: int) -> None:
             whole[np.uint64(top) + i, np.uint64(left) + c] = block[i, c]
 
 
-@inner_kernel
+@internal_kernel
 def square_at(root: Array, start: int, size: int) -> Array:
     """A copy of a block on the diagonal."""
     block, first = np.empty((size, size)), np.uint64(start)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, check_memory
-from mhe_traffic.core.compiled import for_types_of
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.estimate import Estimate, Estimates
 from mhe_traffic.core.innovations import NO_ALARM
+from mhe_traffic.core.jit.kernels import for_types_of
 from mhe_traffic.core.noise import Noise
 from mhe_traffic.estimators.estimator import Reading, as_record, naming_row
 from mhe_traffic.estimators.kalman.filter import warn_of_output

@@ -10,14 +10,20 @@ from scipy.linalg import cho_solve
 
 from mhe_traffic.core.arrays import Array, Indices, check_memory
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import Spread
+from mhe_traffic.core.estimate import StandardDeviations
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.bank import Bank, ModelBank
 from mhe_traffic.estimators.estimator import Reading
 from mhe_traffic.estimators.kalman.belief import Belief, Innovation, Stage
 from mhe_traffic.estimators.kalman.covariance_form import LinearOutputs
-from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Filter, Surprise, finite, input_of
+from mhe_traffic.estimators.kalman.filter import (
+    NO_INNOVATIONS,
+    Filter,
+    InnovationStatistics,
+    finite,
+    input_of,
+)
 from mhe_traffic.estimators.kalman.gaussian import square_root
 from mhe_traffic.estimators.kalman.kalman import MOST_ROOT_STATES
 from mhe_traffic.estimators.kalman.readings import innovation_covariance, near, robust_variances, span_weights
@@ -112,9 +118,9 @@ class IMM(Filter[Mixture]):
 
     def _update(
         self, belief: Mixture, observation: Observation, inputs: Array, noise: Any
-    ) -> tuple[Mixture, Surprise]:
+    ) -> tuple[Mixture, InnovationStatistics]:
         if not len(observation):
-            return belief, NO_SURPRISE
+            return belief, NO_INNOVATIONS
         expected, exact, last = self._overall_readings(belief, observation, inputs)
         lag = _given_the_last_step(belief, expected, exact, last) if observation.spans.max() > 1 else None
         if lag is not None:
@@ -147,7 +153,7 @@ class IMM(Filter[Mixture]):
                 mean, belief.covariances[member], read, seen, widening * seen.variances_at(expected)
             )
             surprises.append(surprise)
-        each = Surprise(*map(np.array, zip(*surprises, strict=True)))  # type: ignore[arg-type]
+        each = InnovationStatistics(*map(np.array, zip(*surprises, strict=True)))  # type: ignore[arg-type]
         log_probabilities, surprise = pooled(belief.log_probabilities, each)
         means = self.model.clip(means)
         overall = ending_with(overall, *self._merged(log_probabilities, means, spreads))
@@ -203,11 +209,11 @@ class IMM(Filter[Mixture]):
         probabilities, covariance = np.exp(belief.log_probabilities), belief.covariance
         trajectory, likeliest = belief.trajectory.copy(), belief.modes[[probabilities.argmax()]]
 
-        def spread(row: int) -> Spread:
+        def spread(row: int) -> StandardDeviations:
             given, every = input_of(inputs, range(-len(trajectory), 0)[row]), np.arange(self.model.n_outputs)
             ((_, slopes),) = self._outputs(likeliest, trajectory[[row]], every, given)
             variances = covariance.diagonal(), np.vecdot(slopes @ covariance, slopes)
-            return Spread(*(np.sqrt(np.maximum(part, 0)) for part in variances))
+            return StandardDeviations(*(np.sqrt(np.maximum(part, 0)) for part in variances))
 
         fields = {**fields, "mode_probabilities": probabilities, "modes": belief.modes.copy()}
         return BankEstimate(self.last_step, trajectory, spread, covariance_of=covariance.copy, **fields)

@@ -6,12 +6,12 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.estimators.kalman.ensemble import update_members
-from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise
+from mhe_traffic.estimators.kalman.filter import NO_INNOVATIONS, InnovationStatistics
 from mhe_traffic.estimators.kalman.readings import around, error_root
 from mhe_traffic.estimators.multimodel.multiple_model import (
-    Cloud,
-    Given,
     MultipleModelFilter,
+    Particles,
+    StepData,
     normalised,
     pooled,
 )
@@ -28,13 +28,13 @@ class InteractingFilter(MultipleModelFilter):
     def n_samples(self) -> int:
         return self.members * self.model.chain.n_modes
 
-    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
+    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Particles:
         n_modes = len(mode_probabilities)
         with np.errstate(divide="ignore"):
             log_weights = self._shared_out(np.log(mode_probabilities))
-        return Cloud(np.tile(states, (n_modes, 1)), np.arange(n_modes).repeat(self.members), log_weights)
+        return Particles(np.tile(states, (n_modes, 1)), np.arange(n_modes).repeat(self.members), log_weights)
 
-    def _following(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _following(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         chain, modes = self.model.chain, cloud.modes
         log_probabilities = np.logaddexp.reduce(cloud.log_weights.reshape(-1, self.members), axis=1)
         # Shuffled, or a member's number would tell where it came from a step before.
@@ -42,19 +42,19 @@ class InteractingFilter(MultipleModelFilter):
         sources, draws = chain.preceding(log_probabilities, modes, comb)
         parents = self._parents(cloud, log_probabilities, sources, draws)
         states = self._advanced(cloud.states, parents, modes, given, self._draws())
-        predicted = Cloud(states, modes, self._shared_out(chain.predicted(log_probabilities)))
-        return self._updated(predicted, given) if len(given.observation) else (predicted, NO_SURPRISE)
+        predicted = Particles(states, modes, self._shared_out(chain.predicted(log_probabilities)))
+        return self._updated(predicted, given) if len(given.observation) else (predicted, NO_INNOVATIONS)
 
     def _shared_out(self, log_probabilities: Array) -> Array:
         """The samples' log-weights, if those of one mode weigh the same."""
         return normalised(log_probabilities.repeat(self.members))
 
     @abstractmethod
-    def _parents(self, cloud: Cloud, log_probabilities: Array, sources: Indices, draws: Array) -> Indices:
+    def _parents(self, cloud: Particles, log_probabilities: Array, sources: Indices, draws: Array) -> Indices:
         """For each new sample, a row of its source mode. `draws` are uniform."""
 
     @abstractmethod
-    def _updated(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _updated(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         """The predicted `cloud`, once it has taken in the readings."""
 
 
@@ -65,13 +65,13 @@ class IMMPF(InteractingFilter):
     mode, and is 100 by default.
     """
 
-    def _parents(self, cloud: Cloud, log_probabilities: Array, sources: Indices, draws: Array) -> Indices:
+    def _parents(self, cloud: Particles, log_probabilities: Array, sources: Indices, draws: Array) -> Indices:
         possible = np.isfinite(log_probabilities)[cloud.modes]
         shares = np.full(self.n_samples, 1 / self.members)
         shares[possible] = np.exp(cloud.log_weights[possible] - log_probabilities[cloud.modes[possible]])
         return pick(shares, np.arange(0, self.n_samples + 1, self.members), sources, draws)[0]
 
-    def _updated(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _updated(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         return self._weighed(cloud, given)
 
 
@@ -81,11 +81,11 @@ class IMMEnKF(InteractingFilter):
     The arguments are those of `MMPF`, but `members` counts per mode, and is 100 by default.
     """
 
-    def _parents(self, cloud: Cloud, log_probabilities: Array, sources: Indices, draws: Array) -> Indices:
+    def _parents(self, cloud: Particles, log_probabilities: Array, sources: Indices, draws: Array) -> Indices:
         # Members weigh the same, so each keeps its number: none is lost or doubled.
         return sources * self.members + np.arange(self.n_samples) % self.members
 
-    def _updated(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _updated(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         observation, normal, n_modes = given.observation, self.model.normal, self.model.chain.n_modes
         by_mode, log_probabilities = (
             (n_modes, self.members, -1),
@@ -98,7 +98,7 @@ class IMMEnKF(InteractingFilter):
             (noise, noise.observation(observation), modes)
             for noise, modes in given.noise.groups(np.arange(n_modes))
         ]
-        is_correlated = any(seen.mixing is not None for _, seen, _ in groups)
+        is_correlated = any(seen.correlation_factor is not None for _, seen, _ in groups)
         errors = np.zeros((*means.shape, normal.n_outputs if is_correlated else len(observation)))
         for noise, seen, modes in groups:
             variances = seen.variances_at(np.exp(log_probabilities) @ means)
@@ -110,4 +110,4 @@ class IMMEnKF(InteractingFilter):
         members, each = update_members(cloud.states.reshape(by_mode), outputs, observation, errors, self.rng)
         log_probabilities, surprise = pooled(log_probabilities, each)
         states = normal.clip(members).reshape(cloud.states.shape)
-        return Cloud(states, cloud.modes, self._shared_out(log_probabilities)), surprise
+        return Particles(states, cloud.modes, self._shared_out(log_probabilities)), surprise

@@ -10,7 +10,7 @@ from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.bank import Bank, ModelBank
 from mhe_traffic.estimators.kalman.covariance_form import LinearOutputs
-from mhe_traffic.estimators.kalman.filter import Surprise, finite
+from mhe_traffic.estimators.kalman.filter import InnovationStatistics, finite
 from mhe_traffic.estimators.kalman.gaussian import add_noise, condition, propagated, square_root
 from mhe_traffic.estimators.kalman.readings import innovation_covariance
 from mhe_traffic.estimators.kalman.square_root import LinearReadings, RootBelief, conditioned, process_of
@@ -60,7 +60,7 @@ class CovarianceMembers:
 
     def conditioned(
         self, mean: Array, spread: Array, read: LinearOutputs, seen: Observation, variances: Array
-    ) -> tuple[Array, Array, Surprise]:
+    ) -> tuple[Array, Array, InnovationStatistics]:
         cross = spread @ read.slopes
         together = finite(read.slopes.T @ cross + read.left_out, "output")
         together, is_accurate = innovation_covariance(seen, variances, together)
@@ -100,7 +100,7 @@ class RootMembers(CovarianceMembers):
 
     def conditioned(
         self, mean: Array, spread: Array, read: LinearOutputs, seen: Observation, variances: Array
-    ) -> tuple[Array, Array, Surprise]:
+    ) -> tuple[Array, Array, InnovationStatistics]:
         left_out = (
             square_root(np.asarray(read.left_out)) if np.any(read.left_out) else np.empty((len(seen), 0))
         )

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.estimators.kalman.filter import Surprise
-from mhe_traffic.estimators.multimodel.multiple_model import Cloud, Given, MultipleModelFilter, even
+from mhe_traffic.estimators.kalman.filter import InnovationStatistics
+from mhe_traffic.estimators.multimodel.multiple_model import MultipleModelFilter, Particles, StepData, even
 
 
 class MMPF(MultipleModelFilter):
@@ -21,15 +21,15 @@ class MMPF(MultipleModelFilter):
 
     usual_members = 2500
 
-    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
+    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Particles:
         modes = self.rng.choice(len(mode_probabilities), self.members, p=mode_probabilities)
-        return Cloud(states, modes, even(self.members))
+        return Particles(states, modes, even(self.members))
 
-    def _following(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _following(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         parents = self._resampled(cloud)
         modes = self.model.chain.following(cloud.modes[parents], self.rng.random(self.members))
         states = self._advanced(cloud.states, parents, modes, given, self._draws())
-        return self._weighed(Cloud(states, modes, even(self.members)), given)
+        return self._weighed(Particles(states, modes, even(self.members)), given)
 
 
 class EMMPF(MultipleModelFilter):
@@ -40,19 +40,19 @@ class EMMPF(MultipleModelFilter):
 
     usual_members = 500
 
-    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
-        return Cloud(states, np.full(self.members, mode_probabilities.argmax()), even(self.members))
+    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Particles:
+        return Particles(states, np.full(self.members, mode_probabilities.argmax()), even(self.members))
 
-    def _following(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _following(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         modes = np.full(self.members, self._likeliest_mode(cloud, given))
         states = self._advanced(cloud.states, self._resampled(cloud), modes, given, self._draws())
-        return self._weighed(Cloud(states, modes, even(self.members)), given)
+        return self._weighed(Particles(states, modes, even(self.members)), given)
 
-    def _likeliest_mode(self, cloud: Cloud, given: Given) -> int:
+    def _likeliest_mode(self, cloud: Particles, given: StepData) -> int:
         modes, probabilities = self.model.chain.successors(int(cloud.modes[0]))
         mean = (np.exp(cloud.log_weights) @ cloud.states)[None]
         states = self._advanced(
             mean, np.zeros_like(modes), modes, given, np.zeros((1, len(self.noise.process.std)))
         )
-        scouts, _ = self._weighed(Cloud(states, modes, np.log(probabilities)), given)
+        scouts, _ = self._weighed(Particles(states, modes, np.log(probabilities)), given)
         return int(modes[scouts.log_weights.argmax()])

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory
 from mhe_traffic.core.errors import InputError, SolveError
-from mhe_traffic.core.estimate import Estimate, Spread
+from mhe_traffic.core.estimate import Estimate, StandardDeviations
 from mhe_traffic.core.innovations import new_watch
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
-from mhe_traffic.estimators.kalman.filter import NO_SURPRISE, Surprise, finite
+from mhe_traffic.estimators.kalman.filter import NO_INNOVATIONS, InnovationStatistics, finite
 from mhe_traffic.estimators.kalman.readings import around, error_covariance, near
 from mhe_traffic.estimators.switching import ModeNoises, Switching, pick
 
@@ -35,7 +35,7 @@ _COLLAPSED = (
 )
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """One row per sample. The weights sum to 1."""
 
     states: Array
@@ -43,7 +43,7 @@ class Cloud(NamedTuple):
     log_weights: Array
 
 
-class Given(NamedTuple):
+class StepData(NamedTuple):
     """All that one step is told."""
 
     observation: Observation
@@ -110,7 +110,7 @@ class MultipleModelFilter(Estimator):
     ) -> ModeEstimate:
         normal, step, generator = self.model.normal, self.last_step + 1, self.rng.bit_generator.state
         checked = self.noise if noise is None else ModeNoises(noise, normal, self.model.chain.n_modes)
-        given = Given(checked.observation(y), normal.as_input(u), checked)
+        given = StepData(checked.observation(y), normal.as_input(u), checked)
         try:
             with one_blas_thread():
                 cloud, surprise = self._following(self.cloud, given)
@@ -131,19 +131,19 @@ class MultipleModelFilter(Estimator):
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         if np.shape(snapshot.get("states", ())) != self.cloud.states.shape:
             raise InputError("the snapshot is of another model or another number of members")
-        self.cloud = Cloud(*(np.array(snapshot[name]) for name in Cloud._fields))
+        self.cloud = Particles(*(np.array(snapshot[name]) for name in Particles._fields))
         self.rng.bit_generator.state = json.loads(str(snapshot["generator"]))
         self.last_step, self._watch = int(snapshot["step"]), np.zeros_like(self._watch)
 
     @abstractmethod
-    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Cloud:
+    def _first_cloud(self, states: Array, mode_probabilities: Array) -> Particles:
         """From `members` samples of the prior."""
 
     @abstractmethod
-    def _following(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _following(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         """The cloud of the next step, given its readings."""
 
-    def _resampled(self, cloud: Cloud) -> Indices:
+    def _resampled(self, cloud: Particles) -> Indices:
         """Systematic resampling: which rows live on, each about as often as its weight says."""
         whole = np.array([0, len(cloud.states)])
         return pick(np.exp(cloud.log_weights), whole, np.zeros(self.members, int), self._comb())[0]
@@ -155,12 +155,15 @@ class MultipleModelFilter(Estimator):
     def _draws(self) -> Array:
         return self.rng.standard_normal((self.members, len(self.noise.process.std)))
 
-    def _advanced(self, states: Array, parents: Indices, modes: Indices, given: Given, draws: Array) -> Array:
+    def _advanced(
+        self, states: Array, parents: Indices, modes: Indices, given: StepData, draws: Array
+    ) -> Array:
         """One step from each of the rows `parents`. Each run of `len(draws)` rows meets the same draws."""
         following, normal = np.empty((len(parents), states.shape[1])), self.model.normal
         runs = min(max(_BLOCK_VALUES // draws.size, 1), -(-len(parents) // len(draws)))
         samples = {
-            noise: np.tile(noise.process.coloured(draws), (runs, 1)) for noise, _ in given.noise.groups(modes)
+            noise: np.tile(noise.process.correlated(draws), (runs, 1))
+            for noise, _ in given.noise.groups(modes)
         }
         for rows in (
             slice(start, start + runs * len(draws)) for start in range(0, len(parents), runs * len(draws))
@@ -174,16 +177,16 @@ class MultipleModelFilter(Estimator):
             moved.clip(normal.lower, normal.upper, out=following[rows])
         return following
 
-    def _predicted_readings(self, cloud: Cloud, given: Given) -> Array:
+    def _predicted_readings(self, cloud: Particles, given: StepData) -> Array:
         """What each sample expects to be read."""
         outputs = self.model.output_under(cloud.states, cloud.modes, given.observation.outputs, given.inputs)
         return finite(outputs, "output", self.model.normal)
 
-    def _weighed(self, cloud: Cloud, given: Given) -> tuple[Cloud, Surprise]:
+    def _weighed(self, cloud: Particles, given: StepData) -> tuple[Particles, InnovationStatistics]:
         """`cloud` with each weight multiplied by the likelihood of the readings."""
         observation, weights = given.observation, np.exp(cloud.log_weights)
         if not len(observation):
-            return cloud, NO_SURPRISE
+            return cloud, NO_INNOVATIONS
         is_angle = self.model.normal.is_angle[observation.outputs]
         misses = observation.values - near(
             self._predicted_readings(cloud, given), observation.values, is_angle
@@ -200,20 +203,20 @@ class MultipleModelFilter(Estimator):
         seen = given.noise.of(cloud.modes[likeliest]).observation(observation)
         lone_squares = (misses[likeliest] ** 2 / seen.variances_at(observation.values - innovations)).sum()
         collapsed = lone_squares > _FAR**2 * max(len(seen), float(squares))
-        surprise = Surprise(
+        surprise = InnovationStatistics(
             innovations, squares, log_joint[likeliest] - log_weights[likeliest], not collapsed
         )
         return cloud._replace(log_weights=log_weights), surprise
 
-    def _estimate(self, cloud: Cloud, inputs: Array, fields: dict[str, Any]) -> ModeEstimate:
+    def _estimate(self, cloud: Particles, inputs: Array, fields: dict[str, Any]) -> ModeEstimate:
         weights, normal = np.exp(cloud.log_weights), self.model.normal
 
-        def spread(row: int) -> Spread:
+        def spread(row: int) -> StandardDeviations:
             heavy = weights > _NEGLIGIBLE / len(weights)
             states = cloud.states[heavy]
             outputs = self.model.output_under(states, cloud.modes[heavy], np.arange(normal.n_outputs), inputs)
             outputs = around(outputs, outputs[0], normal.is_angle)
-            return Spread(_std(states, weights[heavy]), _std(outputs, weights[heavy]))
+            return StandardDeviations(_std(states, weights[heavy]), _std(outputs, weights[heavy]))
 
         def covariance() -> Array:
             heavy = weights > _NEGLIGIBLE / len(weights)
@@ -226,13 +229,15 @@ class MultipleModelFilter(Estimator):
         return ModeEstimate(self.last_step, mean, spread, covariance_of=covariance, **fields)
 
 
-def pooled(log_probabilities: Array, each: Surprise) -> tuple[Array, Surprise]:
+def pooled(log_probabilities: Array, each: InnovationStatistics) -> tuple[Array, InnovationStatistics]:
     """The modes' log-probabilities given the readings, and one surprise in place of `each` mode's."""
     log_joint = log_probabilities + each.log_likelihood
     revised, innovations = normalised(log_joint), np.exp(log_probabilities) @ each.innovations
     squares, log_likelihood = np.exp(revised) @ each.squares, np.logaddexp.reduce(log_joint)
     whitened = np.sqrt(np.exp(revised) @ each.whitened**2)
-    return revised, Surprise(innovations, squares, log_likelihood, bool(np.all(each.is_accurate)), whitened)
+    return revised, InnovationStatistics(
+        innovations, squares, log_likelihood, bool(np.all(each.is_accurate)), whitened
+    )
 
 
 def normalised(log_weights: Array) -> Array:

@@ -33,8 +33,8 @@ def read_toml(path: PathLike, kind: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:60] if place else ""
-        cure = "; put text in quotes, and write numbers like 1500.5" if "=" in line else ""
-        shown = f" in {line!r}{cure}" if line else ""
+        hint = "; put text in quotes, and write numbers like 1500.5" if "=" in line else ""
+        shown = f" in {line!r}{hint}" if line else ""
         raise InputError(f"{path} is not {kind} in TOML: {error}{shown}") from None
 
 

@@ -22,7 +22,8 @@ from mhe_traffic.io.tables.sheets import frame_sheet, separator_of, split_line
 from mhe_traffic.io.tables.table_times import stated_clock, tidy_clock
 from mhe_traffic.io.tables.values import BadValue, name_key, name_of, number_of
 from mhe_traffic.traffic.readings import COLUMNS, QUANTITIES
-from mhe_traffic.traffic.road.road import END_SLACK_M, MAIN, Road
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import END_SLACK_M, Road
 from mhe_traffic.traffic.units import squashed
 
 Piece: TypeAlias = str | pd.DataFrame | Mapping[str, Any]
@@ -108,9 +109,9 @@ class TidyLines:
             raise self._account.fault(line, name, given[name], str(error)) from None
 
     def _check(self, faults: Any, given: dict[str, str], line: int) -> None:
-        for faulty, name, cure in faults:
+        for faulty, name, hint in faults:
             if faulty:
-                raise self._account.fault(line, name, given.get(name, ""), cure)
+                raise self._account.fault(line, name, given.get(name, ""), hint)
 
     def _place(self, row: Report, given: dict[str, str], line: int) -> bool:
         """Adds the sensor, its link, its position and its lane. Tells whether that is on the road."""
@@ -152,8 +153,8 @@ class TidyLines:
         """That of the sensors which the road names counts, or else the first."""
         self._direction = direction if named else self._direction or direction
         if direction != self._direction and "direction" not in (self._header.data_keys.where or {}):
-            cure = f'others have {self._direction}; pick one in [data], as in where = {{ direction = "N" }}'
-            raise self._account.fault(line, "direction", direction, cure)
+            hint = f'others have {self._direction}; pick one in [data], as in where = {{ direction = "N" }}'
+            raise self._account.fault(line, "direction", direction, hint)
 
     def _set_clock(self, time_s: float, text: str, line: int) -> None:
         data_keys = self._header.data_keys

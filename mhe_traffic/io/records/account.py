@@ -8,8 +8,8 @@ from mhe_traffic.core.errors import Caution
 from mhe_traffic.io.records.records import Records, listed, some_of
 from mhe_traffic.io.tables.clock import clock_times
 from mhe_traffic.io.tables.values import name_key
+from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.traffic.terms import note
 
 _REPORT = ["sensor", "link", "time_s"]
 
@@ -39,10 +39,10 @@ def account_of(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | 
         lines += [f"  {what}: {text}." for what, text in details.items() if text]
         lost = sum((account.lost for account in accounts), Counter[str]())
         if lost.total() > len(rows):
-            reason, _, cure = lost.most_common(1)[0][0].rpartition("; ")
+            reason, _, hint = lost.most_common(1)[0][0].rpartition("; ")
             who = some_of([account.name for account in accounts if account.lost], 2)
             lines.append(
-                Caution(f"Most rows of {who} are set aside, above all those {reason}. To keep them, {cure}.")
+                Caution(f"Most rows of {who} are set aside, above all those {reason}. To keep them, {hint}.")
             )
     return [*lines, *{remark: None for records in files for remark in records.account.remarks}]
 

@@ -47,12 +47,12 @@ def several_corridors(table: pd.DataFrame, data_keys: DataKeys) -> bool:
     return False
 
 
-def check_one_corridor(table: pd.DataFrame, files: Sequence[Records], cure: str) -> None:
+def check_one_corridor(table: pd.DataFrame, files: Sequence[Records], hint: str) -> None:
     if several_corridors(table, files[0].data_keys):
         headings = ", ".join({heading: None for records in files for heading in records.headings})
         whose = f"{files[0].account.name} covers" if len(files) == 1 else "the files cover"
         by = f" (by {headings})" if headings else ""
-        raise InputError(f"{whose} {some_of(corridors(table), 12)}; pick one{by} {cure}")
+        raise InputError(f"{whose} {some_of(corridors(table), 12)}; pick one{by} {hint}")
 
 
 def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFrame:
@@ -70,8 +70,8 @@ def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFra
     both_ways = named[named["direction"] != ""].groupby("sensor")["direction"].nunique().gt(1).any()
     if both_ways or not corridors(named):
         main = table[table["link"] == MAIN]
-        cure = 'in [data], as in where = { freeway = "5", direction = "N" }'
-        check_one_corridor(main, [files[number] for number in main["file"].unique()], cure)
+        hint = 'in [data], as in where = { freeway = "5", direction = "N" }'
+        check_one_corridor(main, [files[number] for number in main["file"].unique()], hint)
     elif are_opposite(set(named["direction"])):
         files[named["file"].iloc[0]].account.caution(
             f"The road's sensors cover {some_of(corridors(named))}; remove those of the other direction."

@@ -17,7 +17,7 @@ from mhe_traffic.io.records.sources import Sources
 from mhe_traffic.io.sumo.road import find_route, road_along
 from mhe_traffic.io.tables.clock import seconds_between, since_1970_s
 from mhe_traffic.io.tables.formats import TIDY
-from mhe_traffic.io.tables.stamps import DAY_S
+from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.road.road import Road
 
 _GAP_S = DAY_S + 7200  # daily readings have none, even when the clocks change

@@ -14,8 +14,8 @@ from mhe_traffic.io.records.trajectories import is_oncoming
 from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.values import each_distinct, name_key
 from mhe_traffic.traffic.readings import QUANTITIES
-from mhe_traffic.traffic.road.places import POSTMILE_M
-from mhe_traffic.traffic.road.road import END_SLACK_M, MAIN, Road
+from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
+from mhe_traffic.traffic.road.road import END_SLACK_M, Road
 from mhe_traffic.traffic.units import USUAL_VEHICLE_LENGTH_M
 
 _FLOWING_KM_H, _ENOUGH = 60.0, 30
@@ -69,20 +69,20 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
     if lost.all() and len(table):
         raise InputError(_nowhere(table, records))
     if records.format is TIDY:
-        for faulty, column, cure in places.faults(table["link"], table["position_m"].where(~by_marker)):
-            account.refuse(table, faulty & ~lost, column, cure)
+        for faulty, column, hint in places.faults(table["link"], table["position_m"].where(~by_marker)):
+            account.refuse(table, faulty & ~lost, column, hint)
     # A road that names sensors of this file has picked them, so that the others are no loss.
     picked = table["named"].any() or (table["edge"] != "").any()
     who = "" if records.moving else f" ({some_of(table['sensor'][lost].unique().tolist(), 3)})"
-    cure = "" if picked else "add a [[sensor]] for each to the road"
-    table = account.drop_rows(table, lost, f"with no place on this road{who}", cure)
+    hint = "" if picked else "add a [[sensor]] for each to the road"
+    table = account.drop_rows(table, lost, f"with no place on this road{who}", hint)
     table = account.drop_rows(table, ~table["link"].isin(road.links), "on other links")
     off = (table["link"] == MAIN) & ~table["position_m"].between(-END_SLACK_M, road.length_m + END_SLACK_M)
-    cure = "" if picked else "check position_unit in [data], and the road's length and [postmiles]"
-    table = account.drop_rows(table, off, "beyond the road's ends", cure)
+    hint = "" if picked else "check position_unit in [data], and the road's length and [postmiles]"
+    table = account.drop_rows(table, off, "beyond the road's ends", hint)
     if records.moving:
-        cure = "check rising in the road's [postmiles]"
-        table = account.drop_rows(table, is_oncoming(table), "of vehicles that drive the other way", cure)
+        hint = "check rising in the road's [postmiles]"
+        table = account.drop_rows(table, is_oncoming(table), "of vehicles that drive the other way", hint)
     return table.assign(position_m=table["position_m"].clip(lower=0).abs())
 
 
@@ -190,11 +190,11 @@ def _check_markers(table: pd.DataFrame, places: Gazetteer, records: Records) -> 
 
 
 def _nowhere(table: pd.DataFrame, records: Records) -> str:
-    cure = "add a [[sensor]] for each to the road, or give a column of positions, or their list too"
+    hint = "add a [[sensor]] for each to the road, or give a column of positions, or their list too"
     if records.format.name.startswith("SUMO"):
-        cure = "give the network and the detectors' definitions too, or draft the road from them"
+        hint = "give the network and the detectors' definitions too, or draft the road from them"
     who = some_of(table["sensor"].unique().tolist(), 3)
-    return f"{records.account.name}: there is no position_m on this road for {who}; {cure}"
+    return f"{records.account.name}: there is no position_m on this road for {who}; {hint}"
 
 
 def lanes_at(table: pd.DataFrame, road: Road) -> Array:

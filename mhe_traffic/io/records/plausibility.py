@@ -9,8 +9,9 @@ from mhe_traffic.io.records.account import by_format
 from mhe_traffic.io.records.placing import lanes_at
 from mhe_traffic.io.records.records import Records, some_of
 from mhe_traffic.io.tables.labels import RISING
-from mhe_traffic.traffic.road.road import MAIN, Road
-from mhe_traffic.traffic.terms import caution, note
+from mhe_traffic.traffic.display import caution, note
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 
 # The speed of free traffic: on any road, and where the unit is only a guess.
 _FREE_KM_H, _GUESSED_FREE_KM_H = (70.0, 150.0), (80.0, 135.0)

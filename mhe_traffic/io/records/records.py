@@ -14,7 +14,7 @@ from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.tables.formats import Format
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.data_keys import DataKeys
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.road.places import MAIN
 
 MEASURED = [*QUANTITIES, "occupancy", "travel_time_s"]
 # `marker_m` is a postmile in metres, and `occupancy` the share of the time, as the mean of the lanes.
@@ -77,13 +77,13 @@ class Account:
         if count := int(np.sum(unwanted)):
             self.set_aside[reason] += count
 
-    def drop_rows(self, table: pd.DataFrame, unwanted: Any, reason: str, cure: str = "") -> pd.DataFrame:
-        """With a `cure`, the rows were not dropped at the user's wish."""
+    def drop_rows(self, table: pd.DataFrame, unwanted: Any, reason: str, hint: str = "") -> pd.DataFrame:
+        """With a `hint`, the rows were not dropped at the user's wish."""
         if not (unwanted := np.asarray(unwanted)).any():
             return table
         self.count_dropped(unwanted, reason)
-        if cure:
-            self.lost[f"{reason}; {cure}"] += int(unwanted.sum())
+        if hint:
+            self.lost[f"{reason}; {hint}"] += int(unwanted.sum())
             self.losers |= dict.fromkeys(table["sensor"][unwanted].unique())
         return table[~unwanted]
 
@@ -91,14 +91,14 @@ class Account:
         if count := int(np.sum(affected)):
             self.changed[what] += count
 
-    def fault(self, line: float, column: str, value: object, cure: str) -> InputError:
+    def fault(self, line: float, column: str, value: object, hint: str) -> InputError:
         shown = f"{value:.10g}" if isinstance(value, float) else " ".join(str(value).split())[:60]
-        return InputError(f"{self.name}, line {line:.0f}: {column} is '{shown}'; {cure}")
+        return InputError(f"{self.name}, line {line:.0f}: {column} is '{shown}'; {hint}")
 
-    def refuse(self, table: pd.DataFrame, faulty: Any, column: str, cure: str) -> None:
+    def refuse(self, table: pd.DataFrame, faulty: Any, column: str, hint: str) -> None:
         if np.any(faulty):
             row = table.iloc[np.argmax(np.asarray(faulty))]
-            raise self.fault(row["line"], column, "" if pd.isna(row[column]) else row[column], cure)
+            raise self.fault(row["line"], column, "" if pd.isna(row[column]) else row[column], hint)
 
     def check_rows(self, count: int) -> None:
         if count > limits.MAX_ROWS:

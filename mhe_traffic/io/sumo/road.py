@@ -9,7 +9,8 @@ from typing import Any
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes.toml_file import checked
 from mhe_traffic.io.sumo.network import Loop, Network, Turn, edge_of
-from mhe_traffic.traffic.road.road import MAIN, Road
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 
 _SAME_STATION_M = 10.0
 

@@ -86,9 +86,9 @@ class Body:
             self.account.overrule(key, stated.name, f"{column.heading!r} is in {unit.name}")
         return unit
 
-    def refuse(self, faulty: Mask, column: Column, cure: str) -> None:
+    def refuse(self, faulty: Mask, column: Column, hint: str) -> None:
         if faulty.any():
-            raise self._fault(self.frame.index[faulty.argmax()], column, cure)
+            raise self._fault(self.frame.index[faulty.argmax()], column, hint)
 
     @contextmanager
     def faults_named(self, column: Column) -> Iterator[None]:
@@ -97,9 +97,9 @@ class Body:
         except BadValue as error:
             raise self._fault(error.row, column, str(error)) from None
 
-    def _fault(self, line: int, column: Column, cure: str) -> InputError:
+    def _fault(self, line: int, column: Column, hint: str) -> InputError:
         value = self.frame[column.number][line]
-        return self.account.fault(line, column.heading, "" if pd.isna(value) is True else value, cure)
+        return self.account.fault(line, column.heading, "" if pd.isna(value) is True else value, hint)
 
 
 def filters_of(header: Header) -> dict[int, tuple[Callable[[Any], bool], str]]:

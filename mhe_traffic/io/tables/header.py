@@ -223,8 +223,8 @@ def _with_station_columns(sheet: Sheet, header: Header) -> Header:
     }
     chosen = told or with_units
     if len(chosen) != 1 or _has(header, ("sensor", "position", "postmile", "lane")):
-        cure = 'speed = "..."; or speed = "{sensor}" if each station has a column'
-        raise NoTable(_no_column(sheet, header, "flow, speed, density or occupancy", cure))
+        hint = 'speed = "..."; or speed = "{sensor}" if each station has a column'
+        raise NoTable(_no_column(sheet, header, "flow, speed, density or occupancy", hint))
     ((role, unit),) = chosen.items()
     header.columns[role] = [
         Column(number, heading, unit, sensor=heading)
@@ -238,6 +238,6 @@ def _has(header: Header, roles: tuple[str, ...]) -> bool:
     return any(role in header.columns for role in roles)
 
 
-def _no_column(sheet: Sheet, header: Header, what: str, cure: str) -> str:
+def _no_column(sheet: Sheet, header: Header, what: str, hint: str) -> str:
     shown = ", ".join(heading[:30] for heading in header.headings[:12] if heading)
-    return f"{sheet.name} has no column of {what} among {shown}; name it in [data.columns], as in {cure}"
+    return f"{sheet.name} has no column of {what} among {shown}; name it in [data.columns], as in {hint}"

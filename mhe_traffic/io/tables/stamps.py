@@ -12,9 +12,9 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.io.tables.clock import fixed_zone
 from mhe_traffic.io.tables.values import BadValue, each_distinct, is_blank, text_of
+from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.units import squashed
 
-DAY_S = 86_400.0
 _NAN = float("nan")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
@@ -150,8 +150,8 @@ def _days_s(
 ) -> tuple[Array, str]:
     """`dates` are the different ones, and `number` is that of each line's."""
 
-    def fault(faulty: Mask, cure: str) -> BadValue:
-        error = BadValue(cure)
+    def fault(faulty: Mask, hint: str) -> BadValue:
+        error = BadValue(hint)
         error.row = lines[(number == faulty.argmax()).argmax()]
         return error
 

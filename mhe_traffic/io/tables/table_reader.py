@@ -121,16 +121,16 @@ def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
     share = shares.reindex(table["line"].astype(int)).to_numpy()
     share = np.where(table[MEASURED].isna().all(axis=1), np.nan, share)
     body.account.count_changed((share >= least) & (share < 1), "partly imputed rows kept")
-    reason, cure = f"imputed (under {least:.0%} observed)", "set least_observed = 0 in [data]"
-    return body.account.drop_rows(table, share < least, reason, cure)
+    reason, hint = f"imputed (under {least:.0%} observed)", "set least_observed = 0 in [data]"
+    return body.account.drop_rows(table, share < least, reason, hint)
 
 
 def _checked_tidy(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     speed = tidy.speed_km_h(table)
     account.count_changed(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
     table = with_a_value(table.assign(speed_km_h=speed, length_m=tidy.length_m(table)), account)
-    for faulty, name, cure in tidy.faults(table):
-        account.refuse(table, faulty, name, cure)
+    for faulty, name, hint in tidy.faults(table):
+        account.refuse(table, faulty, name, hint)
     return table
 
 

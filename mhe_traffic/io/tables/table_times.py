@@ -16,7 +16,8 @@ from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.clock import fixed_zone, in_zone, midnight_before, since_1970_s, utc_offsets_s
 from mhe_traffic.io.tables.formats import ANY_TABLE, TIDY
 from mhe_traffic.io.tables.headings import Column
-from mhe_traffic.io.tables.stamps import DAY_S, split_spans, stamps_of, zone_in
+from mhe_traffic.io.tables.stamps import split_spans, stamps_of, zone_in
+from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.units import squashed, unit_named
 

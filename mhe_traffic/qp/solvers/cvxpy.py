@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.qp.problem import Problem, Solution, Status
+from mhe_traffic.core.estimate import Status
+from mhe_traffic.qp.problem import Problem, Solution
 
 _STATUSES = {
     cp.OPTIMAL: Status.SOLVED,

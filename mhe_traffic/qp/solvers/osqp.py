@@ -7,9 +7,10 @@ import osqp
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.correction import Correction
-from mhe_traffic.qp.problem import Problem, Solution, Status
+from mhe_traffic.qp.problem import Problem, Solution
 
 _STATUSES = {
     1: Status.SOLVED,

@@ -10,9 +10,9 @@ from pydantic import Field as Key
 from pydantic import PositiveFloat, model_validator
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.road.table import Table
 
-DAY_S = 86_400
 MOST_VALUES = 3_000_000
 _MISSING = 255
 

@@ -9,9 +9,9 @@ from pydantic import Field as Key
 from mhe_traffic.traffic.diagrams import DIAGRAMS, Diagram, Smulders
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.earlier_days import EarlierDays
-from mhe_traffic.traffic.road.noise_levels import NoiseLevels
 from mhe_traffic.traffic.road.places import MAIN, Edge, Postmiles, Sensor
 from mhe_traffic.traffic.road.table import ANY_CASE, Table, with_plain_keys
+from mhe_traffic.traffic.tuning import NoiseLevels
 
 FORMAT_VERSION = 1
 # Rounding may put a sensor this far beyond an end.

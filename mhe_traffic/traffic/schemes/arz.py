@@ -16,7 +16,7 @@ def relative_flow(diagram: Diagram, density: Values, speed: Values) -> Values:
     return density * (speed + diagram.free_speed_km_h - diagram.speed(density))
 
 
-class Arz(Scheme):
+class ArzScheme(Scheme):
     """The scheme as published."""
 
     merge = proportional_merge

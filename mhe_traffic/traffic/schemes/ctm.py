@@ -17,7 +17,7 @@ def supply(diagram: Diagram, density: Values) -> Values:
     return diagram.flow(ops.maximum(density, diagram.critical_density()))
 
 
-class Ctm(Scheme):
+class CtmScheme(Scheme):
     merge = priority_merge
 
     def limits(self, density: Values, speed: Values, splits: Values) -> tuple[Values, Values]:

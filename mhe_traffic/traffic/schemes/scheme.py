@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from mhe_traffic.traffic.grid import Grid, check_stable
+from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import Merge
 from mhe_traffic.traffic.ops import Values
+from mhe_traffic.traffic.time_steps import check_stable
 
 
 class Scheme(ABC):

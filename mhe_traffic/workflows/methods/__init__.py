@@ -3,7 +3,7 @@
 from mhe_traffic.workflows.methods import horizon, hybrid, incidents, kalman
 from mhe_traffic.workflows.methods.baselines import AdaptiveSmoothing, Interpolation, LinkBaseline
 from mhe_traffic.workflows.methods.parts import MODELS, Method, named
-from mhe_traffic.workflows.run.settings import Settings
+from mhe_traffic.workflows.settings import Settings
 
 METHODS: dict[str, Method] = {**horizon.METHODS, **kalman.METHODS, **hybrid.METHODS, **incidents.METHODS}
 BASELINES: dict[str, type[LinkBaseline]] = {"interpolate": Interpolation, "asm": AdaptiveSmoothing}

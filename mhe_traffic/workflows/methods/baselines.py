@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.models.road_model import density_for_speed
 from mhe_traffic.results.rows import PhysicalRange, Row
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.road_model import density_for_speed
-from mhe_traffic.traffic.observe import step_of
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.time_steps import step_of
 
 
 class LinkBaseline(ABC):

@@ -5,14 +5,14 @@ from mhe_traffic.estimators.classic import ClassicMHE
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.mhe import MHE
 from mhe_traffic.horizon.formulation import ArrivalWidth
-from mhe_traffic.state_space.arz import ARZ
-from mhe_traffic.state_space.cell_model import FedRoad
+from mhe_traffic.models.arz import ARZ
+from mhe_traffic.models.cell_model import FedRoad
+from mhe_traffic.models.road_model import RoadModel
 from mhe_traffic.traffic import ops
-from mhe_traffic.traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.methods.parts import Method, horizon_of, require_model, statistical_model
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.workflows.settings import Setup
 
 # The road model's large noise keeps its errors local. `benchmarks/scaling.py` measures what this costs.
 ARRIVAL_WIDTH: ArrivalWidth = "auto"

@@ -11,18 +11,18 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.kalman.ekf import EKF
 from mhe_traffic.estimators.multimodel.imm import IMM
+from mhe_traffic.history.reading import read_days
+from mhe_traffic.models.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode, check_few_modes
+from mhe_traffic.models.hybrid.chain import Chain
+from mhe_traffic.models.hybrid.clusters import RecentModes
+from mhe_traffic.models.hybrid.model import FullModel, LeanModel
+from mhe_traffic.models.road_model import RoadModel
 from mhe_traffic.screening.health import screen
-from mhe_traffic.traffic.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode, check_few_modes
-from mhe_traffic.traffic.hybrid.chain import Chain
-from mhe_traffic.traffic.hybrid.clusters import RecentModes
-from mhe_traffic.traffic.hybrid.model import FullModel, LeanModel
-from mhe_traffic.traffic.models.road_model import RoadModel
-from mhe_traffic.traffic.observe import span_of, step_of
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.schemes.ctm import Ctm
+from mhe_traffic.traffic.schemes.ctm import CtmScheme
+from mhe_traffic.traffic.time_steps import span_of, step_of
 from mhe_traffic.workflows.methods.parts import Method, require_model
-from mhe_traffic.workflows.run.history import read_days
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.workflows.settings import Setup
 
 # Each mode has a dense covariance, and a state may have twice as many adjacent modes as cells.
 MAX_CELLS, MAX_CELLS_WITH_ADJACENT_MODES = 1000, 300
@@ -49,7 +49,7 @@ def _hybrid_ekf(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
     require_model(setup, "ctm")
     if setup.grid.n_main > _FULL_MODEL_CELLS or setup.road.length_m > _FULL_MODEL_M:
         return _hybrid(lambda road: OwnMode(road.system), MAX_CELLS, setup, first)
-    road = FullModel(Ctm(setup.grid, setup.time_step_s))
+    road = FullModel(CtmScheme(setup.grid, setup.time_step_s))
     return road, EKF(road.model, road.noise, road.prior(first), window=_window(setup))
 
 

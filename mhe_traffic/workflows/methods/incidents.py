@@ -6,25 +6,25 @@ from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.multimodel.interacting import IMMPF, IMMEnKF
 from mhe_traffic.estimators.multimodel.mmpf import EMMPF, MMPF
 from mhe_traffic.estimators.multimodel.multiple_model import MultipleModelFilter
+from mhe_traffic.incidents.detector import IncidentDetector
 from mhe_traffic.io.incident_log import IncidentLog
-from mhe_traffic.traffic.incidents.blocked_ctm import CLEAR_S, BlockedCtm
-from mhe_traffic.traffic.incidents.filtered import FilteredRoad, RoadFilter
-from mhe_traffic.traffic.incidents.modes import IncidentModes
-from mhe_traffic.traffic.incidents.watcher import Watcher
-from mhe_traffic.traffic.models.road_model import RoadModel
+from mhe_traffic.models.blockage.ctm import CLEAR_S, BlockedCtm
+from mhe_traffic.models.blockage.modes import IncidentModes
+from mhe_traffic.models.blockage.road_model import FilteredRoad, RoadFilter
+from mhe_traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.methods.parts import Method, require_model
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.workflows.settings import Setup
 
 
-def watcher_of(setup: Setup, road_model: RoadModel | None) -> Watcher:
+def incident_detector_of(setup: Setup, road_model: RoadModel | None) -> IncidentDetector:
     """A multiple-model filter always looks for incidents, and a log is given for nothing else."""
     log = None
     if setup.settings.incident_log is not None:
         log = IncidentLog.of(setup.settings.incident_log, setup.road)
         log.clock = setup.clock
     asked = setup.settings.incidents or log is not None or isinstance(road_model, FilteredRoad)
-    return Watcher(setup.grid, asked, log.positions_at if log else None, setup.habits)
+    return IncidentDetector(setup.grid, asked, log.positions_at if log else None, setup.profiles)
 
 
 def filter_method(kind: type[MultipleModelFilter], **model_settings: Any) -> Method:

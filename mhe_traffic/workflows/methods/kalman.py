@@ -4,11 +4,11 @@ from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.kalman.ekf import EKF
 from mhe_traffic.estimators.kalman.enkf import EnKF
 from mhe_traffic.estimators.kalman.ukf import UKF
-from mhe_traffic.traffic.models.road_model import RoadModel
-from mhe_traffic.traffic.observe import span_of
+from mhe_traffic.models.road_model import RoadModel
 from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.time_steps import span_of
 from mhe_traffic.workflows.methods.parts import Method, statistical_model
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.workflows.settings import Setup
 
 _MEMBERS = 300
 _RADIUS_M, _RADIUS_S = 4000.0, 300.0

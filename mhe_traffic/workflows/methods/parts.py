@@ -6,22 +6,22 @@ from typing import TypeVar
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
+from mhe_traffic.models.road_model import RoadModel
+from mhe_traffic.models.statistical import Segments, StatisticalModel
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.models.road_model import RoadModel
-from mhe_traffic.traffic.models.statistical import Segments, StatisticalModel
-from mhe_traffic.traffic.observe import span_of
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.schemes.ctm import Ctm
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.schemes.characteristic_arz import CharacteristicArzScheme
+from mhe_traffic.traffic.schemes.ctm import CtmScheme
 from mhe_traffic.traffic.schemes.scheme import Scheme
-from mhe_traffic.traffic.schemes.sharp_arz import SharpArz
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.traffic.time_steps import span_of
+from mhe_traffic.workflows.settings import Setup
 
 # From the setup and the earliest readings, which give the first guess.
 Method = Callable[[Setup, Readings], tuple[RoadModel, Estimator]]
 T = TypeVar("T")
 
-MODELS: dict[str, type[Scheme]] = {"arz": SharpArz, "ctm": Ctm}
+MODELS: dict[str, type[Scheme]] = {"arz": CharacteristicArzScheme, "ctm": CtmScheme}
 _USUAL_HORIZON = 6  # steps
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.incidents.detector import IncidentDetector
+from mhe_traffic.models.road_model import RoadModel
+from mhe_traffic.models.std_calibration import StdCalibration
 from mhe_traffic.results.rows import PhysicalRange, Row
-from mhe_traffic.traffic.bands import Bands
-from mhe_traffic.traffic.incidents.watcher import Watcher
-from mhe_traffic.traffic.models.road_model import RoadModel
-from mhe_traffic.traffic.observe import LONGEST_SPAN
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.traffic.time_steps import LONGEST_SPAN
+from mhe_traffic.workflows.settings import Setup
 
 
 class RowBuilder:
@@ -21,12 +21,17 @@ class RowBuilder:
         self,
         setup: Setup,
         road_model: RoadModel,
-        watcher: Watcher,
-        bands: Bands,
+        incident_detector: IncidentDetector,
+        std_calibration: StdCalibration,
         start_step: int,
         first_row_step: int,
     ) -> None:
-        self._setup, self._road_model, self._watcher, self._bands = setup, road_model, watcher, bands
+        self._setup, self._road_model, self._incident_detector, self._std_calibration = (
+            setup,
+            road_model,
+            incident_detector,
+            std_calibration,
+        )
         self._physical, self._start_step = PhysicalRange(setup.grid), start_step
         self.next_row_step = first_row_step
         self.states: dict[int, Array] = {}
@@ -68,7 +73,7 @@ class RowBuilder:
         if estimate.spread is not None:
             spread = estimate.spread(last_row).outputs[: fields.size].reshape(fields.shape)
             std = physical.std(np.array(road_model.site_std(fields, spread)))
-            density_std, speed_std = physical.std(self._bands.widened(time_s, fields, std))
-        layers = self._watcher.layers(time_s, road_model.layers(estimate))
+            density_std, speed_std = physical.std(self._std_calibration.widened(time_s, fields, std))
+        layers = self._incident_detector.layers(time_s, road_model.layers(estimate))
         density, speed, flow = fields
         return Row(time_s, density, speed, density_std, speed_std, layers, flow)

@@ -11,16 +11,15 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.fitting.holdout import hidden_detectors, liveliest
+from mhe_traffic.history.profiles import known_mean
 from mhe_traffic.results.at_readings import at_readings
-from mhe_traffic.traffic.habits.days import known_mean
-from mhe_traffic.traffic.observe import step_of
-from mhe_traffic.traffic.queues import is_queued
-from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings
-from mhe_traffic.traffic.road.road import MAIN
-from mhe_traffic.traffic.terms import caution
+from mhe_traffic.traffic.display import caution
+from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings, is_queued
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.time_steps import step_of
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.record import follow
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.workflows.run.main_loop import run_method
+from mhe_traffic.workflows.settings import Setup
 
 # The second run takes this share of the record, within these numbers of the detectors' periods.
 _TRIAL_SHARE, TRIAL_PERIODS = 0.08, (16, 96)
@@ -28,12 +27,12 @@ _CONTRADICTION_KM_H, _MANY_SHARE, _FEWEST = 15.0, 0.1, 3
 _CLEARLY_WORSE = 1.5
 
 
-def self_check(setup: Setup, result: Result, sound: Readings) -> tuple[pd.DataFrame, list[str]]:
+def self_check(setup: Setup, result: Result, screened: Readings) -> tuple[pd.DataFrame, list[str]]:
     """The table of `Result.self_check`, and cautions."""
-    given = sound[(sound.link == MAIN) & sound.fixed]
+    given = screened[(screened.link == MAIN) & screened.fixed]
     misses = _misses(result, given)
     shortest_s, longest_s = np.multiply(TRIAL_PERIODS, setup.road.reading_interval_s)
-    trial = liveliest(sound, np.clip(_TRIAL_SHARE * np.ptp(sound.time_s), shortest_s, longest_s))
+    trial = liveliest(screened, np.clip(_TRIAL_SHARE * np.ptp(screened.time_s), shortest_s, longest_s))
     left_out, line = left_out_misses(setup, trial), left_out_misses(setup, trial, method="interpolate")
     table = pd.DataFrame({"quantity": QUANTITIES, "readings": np.isfinite(misses).sum(axis=0)}).assign(
         miss_at_given=known_mean(misses, 0), miss_left_out=left_out, line_left_out=line
@@ -59,7 +58,7 @@ def left_out_misses(setup: Setup, trial: Readings, **changes: Any) -> Array:
     again.settings = replace(setup.settings, solver="banded", incidents=False, incident_log=None, **changes)
     with suppress(SolveError):
         if hidden.any():
-            return known_mean(_misses(follow(again, trial[~hidden]), trial[hidden]), 0)
+            return known_mean(_misses(run_method(again, trial[~hidden]), trial[hidden]), 0)
     return np.full(len(QUANTITIES), np.nan)
 
 

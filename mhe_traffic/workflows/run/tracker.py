@@ -11,20 +11,28 @@ from mhe_traffic.core.observation import NO_READINGS
 from mhe_traffic.estimators.estimator import Step
 from mhe_traffic.estimators.kalman.ekf import EKF
 from mhe_traffic.estimators.kalman.ukf import UKF
+from mhe_traffic.history.imputer import ImputedReadings, Imputer
+from mhe_traffic.models.std_calibration import StdCalibration
 from mhe_traffic.results.rows import Row
-from mhe_traffic.traffic.bands import Bands
-from mhe_traffic.traffic.habits.filler import Filler, Predicted
-from mhe_traffic.traffic.observe import span_of, step_of
 from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.time_steps import span_of, step_of
 from mhe_traffic.workflows.methods import METHODS, named
-from mhe_traffic.workflows.methods.incidents import watcher_of
+from mhe_traffic.workflows.methods.incidents import incident_detector_of
 from mhe_traffic.workflows.run.row_builder import RowBuilder
-from mhe_traffic.workflows.run.settings import Setup
+from mhe_traffic.workflows.settings import Setup
 
 # Long enough for a wave in a queue to reach a detector five kilometres away.
 SMOOTHING_LAG_S = 1000.0
 _MOST_KEPT_VALUES = 80_000_000
-_REMEMBERING = ("estimator", "road_model", "rows", "bands", "watcher", "filler")
+# The attributes that have a snapshot, by the prefix of their keys in a checkpoint.
+_PARTS = {
+    "estimator": "estimator",
+    "road_model": "road_model",
+    "rows": "rows",
+    "bands": "std_calibration",
+    "watcher": "incident_detector",
+    "filler": "imputer",
+}
 
 
 class Tracker:
@@ -39,12 +47,22 @@ class Tracker:
         self.start_step = first_step - int(span_of(first.interval_s.max(), setup.time_step_s))
         self.last_step = self.start_step
         self.road_model, self.estimator = named(METHODS, setup.settings.method, "method")(setup, first)
-        self.watcher, self.bands = watcher_of(setup, self.road_model), Bands(setup.grid)
-        self.filler = Filler(setup.habits, setup.road) if setup.habits else None
-        self.predicted: list[Predicted] | None = None  # what the filler gives is kept, once this is a list
+        self.incident_detector, self.std_calibration = (
+            incident_detector_of(setup, self.road_model),
+            StdCalibration(setup.grid),
+        )
+        self.imputer = Imputer(setup.profiles, setup.road) if setup.profiles else None
+        self.predicted: list[ImputedReadings] | None = (
+            None  # what the filler gives is kept, once this is a list
+        )
         first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
         self.rows = RowBuilder(
-            setup, self.road_model, self.watcher, self.bands, self.start_step, first_row_step
+            setup,
+            self.road_model,
+            self.incident_detector,
+            self.std_calibration,
+            self.start_step,
+            first_row_step,
         )
 
     @property
@@ -84,30 +102,31 @@ class Tracker:
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that is remembered, as plain arrays."""
         arrays = {"last_step": np.array(self.last_step)}
-        for part in filter(self.__getattribute__, _REMEMBERING):
-            arrays |= {f"{part}/{name}": array for name, array in getattr(self, part).snapshot().items()}
+        for prefix, attribute in _PARTS.items():
+            if part := getattr(self, attribute):
+                arrays |= {f"{prefix}/{name}": array for name, array in part.snapshot().items()}
         return arrays
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Go to a `snapshot` of a tracker with the same setup and first readings, as far as it tells."""
         self.last_step = int(snapshot["last_step"])
-        for part in _REMEMBERING:
-            if arrays := part_of(snapshot, part):
-                getattr(self, part).restore(arrays)
+        for prefix, attribute in _PARTS.items():
+            if arrays := part_of(snapshot, prefix):
+                getattr(self, attribute).restore(arrays)
 
     def _prepared(self, readings: Readings) -> Step:
         self.last_step += 1
         inputs = self.road_model.inputs(readings)
         if not len(readings):
             return NO_READINGS, inputs
-        self.watcher.take(readings)
+        self.incident_detector.take(readings)
         further_std = np.zeros_like(readings.values)
-        if predicted := self.filler and self.filler.take(readings):
+        if predicted := self.imputer and self.imputer.take(readings):
             if self.predicted is not None:
                 self.predicted.append(predicted)
             readings = Readings.joined([readings, predicted.readings])
             further_std = np.r_[further_std, np.nan_to_num(predicted.std, nan=np.inf)]
-        self.bands.take(readings)
+        self.std_calibration.take(readings)
         return self.road_model.observe(readings, further_std), inputs
 
     @contextmanager

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import mhe_traffic as mt
-from mhe_traffic.estimators.multimodel.multiple_model import Cloud
+from mhe_traffic.estimators.multimodel.multiple_model import Particles
 from mhe_traffic.estimators.switching import MarkovChain, SwitchingModel, pick
 
 FILTERS = [mt.MMPF, mt.IMMPF, mt.IMMEnKF, mt.EMMPF]
@@ -74,7 +74,7 @@ def test_particle_filters_converge_to_the_enumerated_posterior(kind):
 def holding(kind, states, modes, weights, noise):
     """A filter of two members, with the modes x ← x and x ← x + 2, that holds these samples."""
     estimator = build(kind, 2, [(1, 0, 1), (1, 2, 1)], [[0.9, 0.1], [0.4, 0.6]], noise)
-    estimator.cloud = Cloud(np.array(states, float)[:, None], np.array(modes), np.log(weights))
+    estimator.cloud = Particles(np.array(states, float)[:, None], np.array(modes), np.log(weights))
     return estimator
 
 
@@ -110,9 +110,9 @@ def test_a_large_imm_enkf_mixes_like_the_textbook_imm():
     means, variances, probabilities = np.full(3, MEAN), np.full(3, P), np.array([1.0, 0, 0])
     for y in READINGS:
         predicted = probabilities @ TRANSITIONS
-        mixing = probabilities[:, None] * TRANSITIONS / predicted
-        starts = means @ mixing
-        spreads = ((variances[:, None] + (means[:, None] - starts) ** 2) * mixing).sum(axis=0)
+        correlation_factor = probabilities[:, None] * TRANSITIONS / predicted
+        starts = means @ correlation_factor
+        spreads = ((variances[:, None] + (means[:, None] - starts) ** 2) * correlation_factor).sum(axis=0)
         means, variances, likelihoods = np.array([kalman(starts[m], spreads[m], m, y) for m in range(3)]).T
         probabilities = predicted * likelihoods / (predicted @ likelihoods)
         estimate = estimator.step([y])

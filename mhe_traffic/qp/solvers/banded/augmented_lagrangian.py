@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.qp.problem import Problem, Solution, Status
+from mhe_traffic.core.estimate import Status
+from mhe_traffic.qp.problem import Problem, Solution
 from mhe_traffic.qp.slacks import Slacks
 
 # Times the objective's own along a row. A larger penalty needs fewer rounds, but rounds off more.

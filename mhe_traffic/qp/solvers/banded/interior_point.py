@@ -3,8 +3,9 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, sums_at
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.linalg.lapack_cholesky import BandCholesky
-from mhe_traffic.qp.problem import Problem, Solution, Status
+from mhe_traffic.qp.problem import Problem, Solution
 from mhe_traffic.qp.solvers.banded.primal_dual import FIXING_WEIGHT
 
 _MOST_ITERATIONS = 200

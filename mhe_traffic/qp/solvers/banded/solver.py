@@ -6,9 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.qp.problem import Problem, Solution, Status
-from mhe_traffic.qp.recession import is_unbounded
+from mhe_traffic.qp.diagnostics import is_unbounded
+from mhe_traffic.qp.problem import Problem, Solution
 from mhe_traffic.qp.slacks import Slacks
 from mhe_traffic.qp.solvers.banded.augmented_lagrangian import method_of_multipliers
 from mhe_traffic.qp.solvers.banded.interior_point import interior_point

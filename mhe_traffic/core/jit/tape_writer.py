@@ -1,0 +1,100 @@
+"""Writes the tape of a CasADi function: its instructions, in an order that is quick to run."""
+
+import casadi as ca
+import numpy as np
+
+from mhe_traffic.core.arrays import Indices
+from mhe_traffic.core.jit.kernels import kernel
+from mhe_traffic.core.jit.tape import Tape
+
+_NAMES = """INPUT OUTPUT CONST ADD SUB MUL DIV NEG SQ TWICE INV IF_ELSE_ZERO LT LE FMIN FMAX SQRT
+EQ NE NOT AND OR ASSIGN FABS SIGN COPYSIGN FLOOR CEIL FMOD POW CONSTPOW EXP EXPM1 LOG LOG1P HYPOT ERF
+SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ASINH ACOSH ATANH"""
+_OPERATIONS = {getattr(ca, f"OP_{name}") for name in _NAMES.split()}
+# Instructions are reordered within batches of so many, whose values stay in the processor's cache.
+_BATCH = 4096
+
+
+def tape_of(function: ca.Function) -> Tape | None:
+    """None if the function holds more than arithmetic, such as an integrator or a table.
+
+    Instructions of one kind that do not wait for each other are put together, so that the processor can
+    foresee and overlap them. The results are CasADi's, bit for bit.
+    """
+    if not function.is_a("SXFunction"):
+        try:
+            function = function.expand()
+        except RuntimeError:
+            return None
+    operations = list(map(function.instruction_id, range(function.n_instructions())))
+    if not (operations and _OPERATIONS.issuperset(operations)):
+        return None
+    listed = _listed(function, operations)
+    depths, tape = np.zeros(len(listed), np.int64), np.zeros((len(listed) + 1, 4), np.int64)
+    _link(listed, np.zeros(function.sz_w(), np.int64), depths)
+    order = np.lexsort((listed[:, 0], depths, np.arange(len(listed)) // _BATCH))
+    slots = _allocate(listed, order, np.zeros((3, len(listed)), np.int64), tape[1:])
+    tape[0] = slots, function.nnz_in(), function.nnz_out(), 0
+    return tape
+
+
+def _listed(function: ca.Function, operations: list[int]) -> Tape:
+    """With CasADi's own slots. An input or output has its place in the row, and a constant its bits."""
+    arguments = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
+    results = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
+    words: list[int] = []
+    constants, sources_of, targets_of = [], function.instruction_input, function.instruction_output
+    for k, operation in enumerate(operations):
+        targets, sources = targets_of(k), [0] if operation == ca.OP_CONST else sources_of(k)
+        if operation == ca.OP_CONST:
+            constants.append(function.instruction_constant(k))
+        elif operation == ca.OP_INPUT:
+            sources = [arguments[sources[0]] + sources[1]]
+        elif operation == ca.OP_OUTPUT:
+            targets = [results[targets[0]] + targets[1]]
+        words += operation, targets[0], sources[0], sources[-1]
+    listed = np.array(words, dtype=np.int64).reshape(-1, 4)
+    listed.view(float)[listed[:, 0] == ca.OP_CONST, 2] = constants
+    return listed
+
+
+@kernel(_nrt=False)
+def _link(listed: Tape, writers: Indices, depths: Indices) -> None:
+    """Name each operand by the instruction that makes it, and find how long a chain each waits for."""
+    for k in range(len(listed)):
+        operation = listed[k, 0]
+        for operand in range(2, 2 if operation in (ca.OP_CONST, ca.OP_INPUT) else 4):
+            maker = listed[k, operand] = writers[listed[k, operand]]
+            if maker // _BATCH == k // _BATCH:
+                depths[k] = max(depths[k], depths[maker] + 1)
+        if operation != ca.OP_OUTPUT:
+            writers[listed[k, 1]] = k
+
+
+@kernel(_nrt=False)
+def _allocate(linked: Tape, order: Indices, work: Indices, instructions: Tape) -> int:
+    """Write the instructions in this order, give each value a slot, and return how many there are.
+
+    None writes where it reads, since such a loop gets no vector lanes.
+    """
+    readers, slot_of, free, slots, spare = work[0], work[1], work[2], 0, 0
+    for k in range(len(linked)):
+        for operand in range(2, 2 if linked[k, 0] in (ca.OP_CONST, ca.OP_INPUT) else 4):
+            readers[linked[k, operand]] += 1
+    for place in range(len(order)):
+        k = order[place]
+        for word in range(4):
+            instructions[place, word] = linked[k, word]
+        if linked[k, 0] != ca.OP_OUTPUT:
+            if not spare:
+                free[0], slots, spare = slots, slots + 1, 1
+            spare -= 1
+            instructions[place, 1] = slot_of[k] = free[spare]
+        for operand in range(2, 2 if linked[k, 0] in (ca.OP_CONST, ca.OP_INPUT) else 4):
+            maker = linked[k, operand]
+            instructions[place, operand] = slot_of[maker]
+            readers[maker] -= 1
+            if not readers[maker]:
+                free[spare] = slot_of[maker]
+                spare += 1
+    return slots

@@ -1,0 +1,1 @@
+"""State-space models of a road, with their noise and priors."""

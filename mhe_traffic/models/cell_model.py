@@ -1,0 +1,225 @@
+"""What ARZ and the CTM share: a road's cells, with its boundaries as inputs and readings as outputs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, as_numbers, check_memory
+from mhe_traffic.core.covariance import Covariance
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.model import Model
+from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.io.readings_file import read_readings
+from mhe_traffic.io.records.sources import Source
+from mhe_traffic.io.road_file import read_road
+from mhe_traffic.models.boundaries import UNKNOWN, Boundaries
+from mhe_traffic.models.road_model import RoadModel, first_guess, site_outputs
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.ops import Values
+from mhe_traffic.traffic.readings import COLUMNS, DENSITY, FLOW, SPEED, Readings
+from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.schemes.scheme import Scheme
+from mhe_traffic.traffic.time_steps import choose_time_step_s, step_of
+
+Data = Source | Sequence[Source] | Readings
+
+UNITS = {"density": "veh/km", "speed": "km/h", "flow": "veh/h", "relative flow": "veh/h"}
+# Standard deviations as shares of a range: of the model's error in a second, of a reading and of a guess.
+_MODEL_SHARE, _READING_SHARE, _GUESS_SHARE = 0.005, 0.01, 0.1
+_NO_READINGS = Readings.from_frame(pd.DataFrame(columns=COLUMNS))
+
+
+class CellModel(Model, ABC):
+    """A model of a road's cells: those of the main line in driving order, then each ramp's.
+
+    A state, an input and an output each hold one quantity for all places, then the next quantity. Outputs
+    are density, speed and flow at every site, which is a cell where the road states its cells. Inputs
+    describe the traffic before the main line, after it, and beyond each ramp. A negative input is unknown:
+    the road's nearest cell stands in, and an on-ramp is fed its `split`.
+
+    Attributes:
+        road: the `Road`. Nothing is fitted: what its file leaves out has the default of a usual freeway.
+        time_step_s: the length of a step.
+        output_scale: each output's range.
+    """
+
+    _SCHEME: ClassVar[type[Scheme]]
+    _STATES: ClassVar[tuple[str, ...]]
+    _INPUTS: ClassVar[tuple[str, ...]]
+
+    def __init__(
+        self, road: PathLike | Mapping[str, Any] | Road | Grid, time_step_s: float | None = None
+    ) -> None:
+        self.grid = grid = road if isinstance(road, Grid) else Grid(read_road(road))
+        self.road = grid.road
+        if time_step_s is None:
+            time_step_s = self.road.time_step_s or choose_time_step_s(grid, self.road.reading_interval_s)
+        self.time_step_s, self._scheme = time_step_s, self._SCHEME(grid, time_step_s)
+        jam, free = grid.jam_density_veh_km, grid.free_speed_km_h
+        self.output_scale = np.concatenate([grid.site_weights @ size for size in (jam, free, jam * free / 4)])
+        cells = [
+            f"{link} {number}" for link, number in zip(self.cells["link"], self.cells["cell"], strict=True)
+        ]
+        sites = [f"{link} {number}" for link, number in zip(grid.site_link, grid.site_number, strict=True)]
+        ends = ["before main", "after main"]
+        ends += [f"{'before' if ramp.kind == 'on' else 'after'} {ramp.name}" for ramp in self.road.ramps]
+        upper = self._upper_bounds()
+        super().__init__(
+            self._next_state,
+            lambda x: site_outputs(grid, *self._fields(x)),
+            states=len(upper),
+            inputs=len(self._INPUTS) * len(ends),
+            lower=0,
+            upper=upper,
+            scale=upper,
+        )
+        self.__dict__.update(
+            **_labels("state", self._STATES, cells),
+            **_labels("input", self._INPUTS, ends),
+            **_labels("output", ("density", "speed", "flow"), sites),
+        )
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """One line per cell: its `link`, its number `cell` there from 1, and its centre `position_m`."""
+        counts = [len(cells) for cells in self.grid.link_cells]
+        numbers = np.concatenate([1 + np.arange(count) for count in counts])
+        links = np.repeat(self.road.links, counts)
+        return pd.DataFrame({"link": links, "cell": numbers, "position_m": self.grid.position_m})
+
+    @cached_property
+    def noise(self) -> Noise:
+        """Errors to start from: 1 % of the range for a reading, and 0.5 % for the model in one second."""
+        process = self._errors(_MODEL_SHARE * np.sqrt(self.time_step_s))
+        return Noise(process, (_READING_SHARE * self.output_scale) ** 2)
+
+    def prior(self, readings: Data | None = None) -> Prior:
+        """A guess good to 10 % of the range: lines between the earliest readings, or light traffic."""
+        first = self._read(_NO_READINGS if readings is None else readings)
+        first = first[first.time_s == first.time_s.min(initial=np.inf)]
+        return Prior(self.clip(self.state(*first_guess(self.grid, first))), self._errors(_GUESS_SHARE))
+
+    def state(self, density_veh_km: ArrayLike, speed_km_h: ArrayLike | None = None) -> Array:
+        """The state with this density, for all lanes, and this speed, by default the diagram's.
+
+        Each is one number, one per cell, or a row of those per state.
+        """
+        density = self._per_cell(density_veh_km, "density_veh_km")
+        speed = self._per_cell(0.0 if speed_km_h is None else speed_km_h, "speed_km_h")
+        try:
+            density, speed = np.broadcast_arrays(density, speed)
+        except ValueError:
+            raise InputError(f"there are {len(density)} rows of density and {len(speed)} of speed") from None
+        columns = np.atleast_2d(density).T
+        speeds = self._scheme.equilibrium_speed(columns) if speed_km_h is None else np.atleast_2d(speed).T
+        return self._state(columns, speeds).T.reshape(*density.shape[:-1], -1)
+
+    def density_and_speed(self, x: ArrayLike) -> tuple[Array, Array]:
+        """Each cell's density in veh/km and speed in km/h, from one state or from one per row."""
+        states = as_numbers(x, "x")
+        if states.ndim not in (1, 2) or states.shape[-1] != self.n_states:
+            raise InputError(f"x has shape {states.shape}; expected {self.n_states} values per row")
+        density, speed = self._fields(np.atleast_2d(states).T)
+        return density.T.reshape(*states.shape[:-1], -1).copy(), speed.T.reshape(*states.shape[:-1], -1)
+
+    def times_s(self, readings: Data) -> Array:
+        """The time at which each step of `ys_and_us` ends."""
+        return self._steps_of(self._read(readings))[1:] * self.time_step_s
+
+    def ys_and_us(self, readings: Data) -> tuple[Array, Array]:
+        """From a readings file or table, the outputs (steps × outputs) and inputs (steps × inputs).
+
+        A reading counts at the step in which its interval ends, and NaN is "not measured". Readings of one
+        site and step are averaged. Flow is left out where density and speed tell it. The inputs hold the
+        latest reading of the detector at each end of the road, and are unknown where there is none.
+        """
+        read, boundaries = self._read(readings), Boundaries(self.grid, self.time_step_s)
+        steps, values = self._steps_of(read), read.completed()
+        own_steps = step_of(read.time_s, self.time_step_s)
+        values[np.isfinite(values[:, DENSITY]) & np.isfinite(values[:, SPEED]), FLOW] = np.nan
+        sums, counts = np.zeros((2, len(steps) - 1, 3, self.grid.n_sites))
+        places: Any = own_steps - steps[1], slice(None), self.grid.sites_of(read)
+        np.add.at(sums, places, np.nan_to_num(values))
+        np.add.at(counts, places, np.isfinite(values))
+        ys = (sums / np.where(counts, counts, np.nan)).reshape(len(sums), -1)
+        ends = pairwise(own_steps.searchsorted(steps, side="right"))
+        return ys, np.array([boundaries.advance(read[start:end])[: self.n_inputs] for start, end in ends])
+
+    def as_input(self, u: ArrayLike | None) -> Array:
+        """One step's input, checked. Left out, all boundaries are unknown."""
+        return super().as_input(np.full(self.n_inputs, UNKNOWN) if u is None else u)
+
+    @abstractmethod
+    def _upper_bounds(self) -> Array: ...
+
+    @abstractmethod
+    def _next_state(self, x: Values, u: Values) -> Values: ...
+
+    @abstractmethod
+    def _fields(self, x: Values) -> tuple[Values, Values]:
+        """Density and speed, from states in columns."""
+
+    @abstractmethod
+    def _state(self, density: Array, speed: Array) -> Array:
+        """States in columns, from density and speed in columns."""
+
+    @abstractmethod
+    def _errors(self, share: float) -> Covariance:
+        """Errors of this share of the range, independent from cell to cell."""
+
+    def _read(self, readings: Data) -> Readings:
+        return read_readings(readings, self.road)
+
+    def _steps_of(self, readings: Readings) -> Array:
+        """From step 0, where the earliest reading's interval starts, to the last reading."""
+        if not len(readings):
+            raise InputError("there are no readings")
+        ends = step_of(readings.time_s, self.time_step_s)
+        starts = ends - np.maximum(np.round(readings.interval_s / self.time_step_s), 1).astype(int)
+        steps = int(ends.max() - starts.min())
+        check_memory(2 * steps * self.n_outputs, f"a table of {steps:,} steps", "take a part of the record")
+        return np.arange(starts.min(), ends.max() + 1)
+
+    def _per_cell(self, value: ArrayLike, name: str) -> Array:
+        numbers, cells = as_numbers(value, name), self.grid.n_cells
+        if numbers.ndim > 2 or numbers.shape[-1:] not in ((), (1,), (cells,)):
+            raise InputError(f"{name} has shape {numbers.shape}; the road has {cells} cells, with its ramps")
+        return numbers * np.ones(cells)
+
+
+class FedRoad(RoadModel):
+    """A `CellModel` for a run of `estimate` or `stream`, which gives it the readings step by step."""
+
+    def __init__(self, model: CellModel) -> None:
+        self.model: CellModel = model
+        self.grid, self.time_step_s, self.noise = model.grid, model.time_step_s, model.noise
+        self._boundaries = Boundaries(self.grid, self.time_step_s)
+
+    def prior(self, first: Readings) -> Prior:
+        return self.model.prior(first)
+
+    def inputs(self, readings: Readings) -> Array:
+        return self._boundaries.advance(readings)[: self.model.n_inputs]
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        return {"boundary": self._boundaries.values.copy(), "age_s": self._boundaries.age_s.copy()}
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        self._boundaries.values, self._boundaries.age_s = (
+            snapshot["boundary"].copy(),
+            snapshot["age_s"].copy(),
+        )
+
+
+def _labels(kind: str, quantities: Sequence[str], places: Sequence[str]) -> dict[str, Any]:
+    return {
+        f"{kind}_names": [f"{quantity} {place}" for quantity in quantities for place in places],
+        f"{kind}_units": [UNITS[quantity] for quantity in quantities for _ in places],
+    }

@@ -1,0 +1,112 @@
+"""The cell transmission model (Daganzo 1994) as a state-space model, and its modes (Thai and Bayen 2015)."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array, as_numbers
+from mhe_traffic.core.covariance import Covariance
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.estimators.bank import Bank
+from mhe_traffic.models.cell_model import CellModel
+from mhe_traffic.models.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
+from mhe_traffic.models.hybrid.chain import Chain
+from mhe_traffic.models.hybrid.clusters import ClusteredModes, cluster
+from mhe_traffic.models.hybrid.system import HybridSystem
+from mhe_traffic.models.road_model import ghost_fields
+from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.ops import Values
+from mhe_traffic.traffic.schemes.ctm import CtmScheme
+
+
+class CTM(CellModel):
+    """The first-order cell transmission model of a road with ramps: density alone sets the speed.
+
+    With n cells, s sites and r ramps:
+
+    - n states: each cell's density in veh/km, between 0 and the jam density.
+    - 2 + r inputs: the density before the main line, after it and beyond each ramp. Negative is unknown.
+    - 3 s outputs: density, then speed in km/h, then flow in veh/h. A site is a cell where the road states
+      its cells.
+
+    Args:
+        road: a road file, its keys in a dictionary, or a `Road`.
+        time_step_s: by default the road's, or the longest stable one that divides its readings' interval.
+    """
+
+    _SCHEME, _STATES, _INPUTS = CtmScheme, ("density",), ("density",)
+
+    def modes(
+        self,
+        which: str = "near",
+        *,
+        tolerance: float = 1.0,
+        history: ArrayLike | None = None,
+        clusters: int = 5,
+    ) -> Bank:
+        """The modes for `IMM` to run, as in `IMM(ctm.modes(), ctm.noise, ctm.prior())`.
+
+        A mode says for each boundary of the main line which flow passes it: 0 what the cell after it can
+        receive, 1 the capacity, 2 what the cell before it can send. At a ramp and at the road's ends, the
+        state and the inputs decide that in every mode.
+
+        Args:
+            which: `own`, the mode that holds the estimate, which gives the hybrid EKF; `adjacent`, that and
+                all that share a facet with it (RIMM1); `near`, only those within reach (RIMM2); `clustered`,
+                those of a history (RIMM3); or `all`, on up to 7 cells.
+            tolerance: the β of `near`: a facet is within reach at β √2 standard deviations.
+            history: for `clustered`, the states of successive steps of an earlier day, one per row.
+            clusters: into how many k-means divides them.
+        """
+        if which == "clustered":
+            states = as_numbers([] if history is None else history, "history")
+            if states.shape[1:] != (self.n_states,) or not len(states) or not np.isfinite(states).all():
+                raise InputError(f"clustered modes need a history with rows of {self.n_states} densities")
+            if clusters < 1:
+                raise InputError("there must be at least one cluster")
+            return ClusteredModes(self._system, cluster(self._system, states, clusters))
+        if which == "near":
+            return NearModes(self._system, tolerance)
+        banks = {"own": OwnMode, "adjacent": AdjacentModes, "all": AllModes}
+        if which not in banks:
+            raise InputError(f"there are no modes {which!r}; choose from own, adjacent, near, clustered, all")
+        return banks[which](self._system)
+
+    @cached_property
+    def _system(self) -> HybridSystem:
+        grid, chain = self.grid, Chain.of(self.grid, self.time_step_s)
+        densities = np.r_[0, : grid.n_main, grid.n_main - 1]
+        network = grid.network
+        plain = [edge for edge in range(1, grid.n_main) if edge not in grid.ramp_edges]
+        connections = [int(np.flatnonzero(network.receivers == edge)[0]) for edge in plain]
+
+        def step_in_mode(x: Values, u: Values, mode: Values) -> Values:
+            density, flows = self._padded_density_and_flows(x, u)
+            if plain:
+                flows[connections, :] = ops.rows(chain.flows_in(mode, ops.rows(x, densities)), plain)
+            return self._scheme.moved(density, flows)
+
+        return HybridSystem(self, chain, densities, step_in_mode)
+
+    def _upper_bounds(self) -> Array:
+        return self.grid.jam_density_veh_km
+
+    def _next_state(self, x: Values, u: Values) -> Values:
+        return self._scheme.moved(*self._padded_density_and_flows(x, u))
+
+    def _padded_density_and_flows(self, x: Values, u: Values) -> tuple[Values, Values]:
+        cells, splits = self.grid.n_cells, self.grid.splits[:, None]
+        density, speed = ghost_fields(self.grid, *self._fields(x), splits)
+        density[cells:, :] = ops.where(u >= 0, u, density[cells:, :])
+        return density, self._scheme.flows(density, speed, splits)
+
+    def _fields(self, x: Values) -> tuple[Values, Values]:
+        return x, self._scheme.equilibrium_speed(x)
+
+    def _state(self, density: Array, speed: Array) -> Array:
+        return density.copy()
+
+    def _errors(self, share: float) -> Covariance:
+        return Covariance(share * self.upper, sp.identity(self.n_states, format="csc"))

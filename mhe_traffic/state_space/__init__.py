@@ -1,1 +1,0 @@
-"""The published models of a road, as `Model`s that any estimator takes."""

@@ -1,0 +1,41 @@
+"""The incidents that may happen on a road: the capacity they leave, and how they start and clear."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.traffic.grid import Grid
+
+# The share of its usual capacity that each open lane keeps (Highway Capacity Manual 2010, exhibit 10-17).
+# Rows are roads of 2 to 8 lanes, and columns 1 to 4 lanes blocked.
+_OPEN_LANE_SHARES = np.array(
+    [
+        [0.70, 0.50, 0.50, 0.50],
+        [0.74, 0.51, 0.50, 0.50],
+        [0.77, 0.50, 0.52, 0.50],
+        [0.81, 0.67, 0.50, 0.50],
+        [0.85, 0.75, 0.52, 0.52],
+        [0.88, 0.80, 0.63, 0.63],
+        [0.89, 0.84, 0.66, 0.66],
+    ]
+)
+MOST_BLOCKED = _OPEN_LANE_SHARES.shape[1]
+
+
+def capacity_veh_h(grid: Grid) -> Array:
+    """Of each main-line cell without an incident, all lanes together."""
+    per_lane = [diagram.capacity for diagram in grid.diagrams[: grid.n_main]]
+    return grid.lanes[: grid.n_main] * per_lane
+
+
+def capacity_left(lanes: ArrayLike, blocked: ArrayLike, ease: ArrayLike = 0.0) -> Array:
+    """As a share of the usual capacity. `ease` is added to the share that each open lane keeps."""
+    lanes, blocked = np.asarray(lanes), np.asarray(blocked)
+    kept = _OPEN_LANE_SHARES[np.clip(lanes.round(), 2, 8).astype(int) - 2, blocked - 1] + ease
+    return np.maximum(1 - blocked / lanes, 0) * np.minimum(kept, 1)
+
+
+def lanes_that_cost(loss: float, lanes: float) -> float:
+    """How many blocked lanes, in fractions too, would take this share of the capacity."""
+    blocked = np.arange(1, min(np.ceil(lanes), MOST_BLOCKED) + 1, dtype=int)
+    return float(np.interp(loss, np.r_[0, 1 - capacity_left(lanes, blocked)], np.r_[0, blocked]))

@@ -1,1 +1,0 @@
-"""What an estimator is given of a road: states, noise and a prior."""

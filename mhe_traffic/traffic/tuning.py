@@ -1,0 +1,216 @@
+"""Every fitted constant of the road models, and every threshold that tells a queue from free traffic.
+
+A name ends with its unit. A `SHARE`, `FACTOR`, `EXPONENT` or `PROBABILITY` has none, and its comment says
+what it refers to. The values were chosen on the roads listed in `docs/accuracy-and-speed.md`, so a change to
+one needs those roads scored again. A road file can set `NoiseLevels`, and none of the others.
+"""
+
+from pydantic import PositiveFloat
+
+from mhe_traffic.traffic.road.table import Table
+
+
+class NoiseLevels(Table):
+    """The `[noise]` table of a road file holds the standard deviations of the statistical model.
+
+    Densities are per lane. Each error has a constant part and a part that is a share of the value.
+    """
+
+    # Of a detector's reading that lasts NOISE_INTERVAL_S, and of a probe's report.
+    reading_density_veh_km: PositiveFloat = 0.8
+    reading_density_share: PositiveFloat = 0.13
+    reading_speed_km_h: PositiveFloat = 1.7
+    reading_speed_share: PositiveFloat = 0.03
+    probe_speed_km_h: PositiveFloat = 3.5
+    probe_speed_share: PositiveFloat = 0.05
+    # Of the model over NOISE_INTERVAL_S. The speeds hold at a standstill, half the free speed, and all of it.
+    model_density_veh_km: PositiveFloat = 2.1
+    model_density_share: PositiveFloat = 0.07
+    model_jam_speed_km_h: PositiveFloat = 3.0
+    model_slow_speed_km_h: PositiveFloat = 14.0
+    model_free_speed_km_h: PositiveFloat = 7.0
+    # Of the slow states: the flow of unlisted ramps, and a cell's own factors on density and speed.
+    source_share: PositiveFloat = 0.025
+    site_density_share: PositiveFloat = 0.08
+    site_speed_share: PositiveFloat = 0.07
+    # Of the model discrepancy, with short memory ("passing") and with long memory ("lasting").
+    passing_load_share: PositiveFloat = 0.25
+    passing_speed_share: PositiveFloat = 0.16
+    passing_flow_share: PositiveFloat = 0.6
+    lasting_speed_share: PositiveFloat = 0.011
+
+
+NOISE_INTERVAL_S = 30.0
+
+
+# The usual freeway, per lane. It stands in for what neither the road file nor the readings give.
+
+USUAL_FREE_SPEED_KM_H = 110.0
+USUAL_CAPACITY_VEH_H = 2000.0
+USUAL_JAM_DENSITY_VEH_KM = 125.0
+USUAL_CRITICAL_SPEED_SHARE = 0.85  # of the free speed
+USUAL_CAPACITY_DROP_SHARE = 0.07  # of the capacity
+USUAL_RELAXATION_TIME_S = 55.0
+USUAL_SPLIT_SHARE = 0.1  # of the main line's flow
+LIGHT_TRAFFIC_SHARE = 0.08  # of the jam density
+
+
+# Cells and time steps.
+
+CELL_M = 200.0  # the usual length, and the one for which the noise levels hold
+SHORTEST_CELL_M = 60.0
+LONGEST_CELL_M = 600.0
+FEWEST_CELLS = 20  # a short road has shorter cells
+READING_PER_CELL_S = 90.0  # longer readings have longer cells, in proportion
+# Waves in a queue cross a cell in half a minute, so a result per cell would blur them.
+SITES_PER_CELL = 3
+# A window's cost grows with the cube of its steps. Long readings have few windows, and can afford more.
+READING_INTERVALS_S = (60, 300)
+STEPS_PER_READING = (6, 10)
+HORIZON_STEPS = 6
+# Speeds in a scheme are bounded, so that a stable step holds for every allowed state.
+TOP_SPEED_SHARE = 1.15  # of the free speed
+HEADROOM_FACTOR = 1.25  # by which a site may pass the diagram's free speed or jam density
+
+
+# The characteristic ARZ scheme.
+
+PLATOON_RELAXATION_S = 500.0  # in free traffic a platoon keeps its own pace for many minutes
+PLATOON_SPEED_SHARE = 0.8  # of the free speed: halfway between that relaxation time and a queue's
+PLATOON_BLEND_SHARE = 0.1  # of the free speed: the width of the change
+# Near capacity some lanes are free and others queued, so the two wave speeds blend.
+WAVE_CHANGE_SHARE = 0.95  # of the free speed: halfway between them
+WAVE_BLEND_SHARE = 0.15  # of the free speed: the width of the change
+
+
+# The statistical model: density, speed and flow.
+
+FLOW_ERROR_SHARE = 0.2  # of the capacity: how far a step's flow may be from density times speed
+END_DENSITY_ERROR_FACTOR = 2.0  # nothing is known of what lies beyond the road's ends
+CELL_LENGTH_EXPONENT = 0.4  # short cells hold few vehicles, and their density errs more
+# Longer readings have longer cells, within which errors partly cancel.
+RESOLVED_INTERVAL_S = 60.0
+CANCELLING_EXPONENT = 0.4
+PRIOR_DENSITY_SHARE = 0.1  # of the jam density
+PRIOR_SPEED_SHARE = 0.15  # of the free speed
+# Counts drift, but a queue's speed gives its density. The model's density relaxes to that one.
+QUEUE_RELAXATION_S = 60.0
+LARGEST_QUEUE_RELAXATION_SHARE = 0.3  # of the difference, in one step
+QUEUE_RELAXATION_SPEED_SHARES = (0.78, 0.93)  # of the free speed: it acts in full, and not at all
+QUEUE_DENSITY_ERROR_SHARE = 0.15  # of the critical density, where only a queue's speed is read
+
+
+# The statistical model: slow states.
+
+SOURCE_MEMORY_S = 10_000.0
+LARGEST_SOURCE_SHARE = 0.5  # of a cell's flow
+SITE_MEMORY_S = 4000.0
+SITE_CORRELATION_M = 3000.0
+LARGEST_LOG_DENSITY_FACTOR = 0.4
+LARGEST_LOG_SPEED_FACTOR = 0.18
+SPLIT_MEMORY_S = 3000.0
+SPLIT_ERROR_SHARE = 0.045  # of the main line's flow
+# Beside an acceleration lane traffic is denser and slower, by these shares over the number of lanes.
+MERGING_LANE_M = 200.0
+MERGING_DENSITY_SHARE = 0.25
+MERGING_SPEED_SHARE = -0.15
+
+
+# The statistical model: discrepancy.
+
+NODE_SPACING_M = 200.0
+LARGEST_DISCREPANCY_SHARE = 3.0  # of the free speed or the capacity
+SHORT_MEMORY_READINGS = 2.0
+SHORT_MEMORY_CORRELATION_M = 4000.0
+LONG_MEMORY_S = 50_000.0
+UNRESOLVED_INTERVAL_S = 300.0  # the longer a reading, the less of it the scheme explains, up to this
+FLOW_DISCREPANCY_EXPONENT = 0.22  # counts differ from place to place however short the reading
+# The discrepancy grows by these factors as traffic slows.
+QUEUED_DENSITY_DISCREPANCY_FACTOR = 1.8
+QUEUED_SPEED_DISCREPANCY_FACTOR = 1.4
+QUEUED_SPEED_BIAS_FACTOR = 5.7
+DISCREPANCY_SPEED_SHARES = (0.45, 0.85)  # of the free speed: the factors hold in full, and not at all
+
+
+# The calibration of the standard deviations.
+
+CALIBRATION_MEMORY_S = 7200.0
+RECENT_FLOW_MEMORY_S = 120.0
+MODEL_WEIGHT_READINGS = 0.1  # what the model's own variance counts for
+LOCAL_VARIANCE_SHARE = 0.5  # of the median variance: what remains however near a detector is
+JUMP_PROBABILITY = 0.1  # that the difference between two neighbours is one sharp jump
+BLOCKAGE_PROBABILITY = 0.5  # that lost flow is a blockage
+INTERPOLATION_ERROR_SHARE = 0.7  # of a straight line's squared error, which an estimate shares
+
+
+# The published models, `ARZ` and `CTM`. Standard deviations are shares of a quantity's range.
+
+PUBLISHED_MODEL_ERROR_SHARE = 0.005  # over one second
+PUBLISHED_READING_ERROR_SHARE = 0.01
+PUBLISHED_PRIOR_SHARE = 0.1
+# Of the error in ψ, what lies in ρ (v − Ve): speed errs like density at a usual fill of the road.
+EXCESS_FLOW_ERROR_SHARE = 0.25
+BOUNDARY_DETECTOR_M = 500.0  # a detector this near an end of the road gives its input
+BOUNDARY_HOLD_S = 900.0
+
+
+# The filters on a road.
+
+FILTER_HUBER_STDS = 3.0  # of the IMM and the particle filters
+ENSEMBLE_MEMBERS = 300
+LOCALISATION_M = 4000.0
+LOCALISATION_S = 300.0
+
+
+# The reduced model of the IMM methods. Its density does the work of speed and of unlisted ramps too.
+
+REDUCED_DENSITY_ERROR_FACTOR = 1.5
+REDUCED_CORRELATION_M = 1000.0
+REDUCED_NODES = 30  # of the discrepancy, since every mode has a covariance of them
+RAMP_MEMORY_S = 1000.0
+RAMP_FLOW_ERROR_VEH_H = 150.0  # per lane
+LARGEST_RAMP_FLOW_VEH_H = 3000.0  # per lane
+RAMP_SPEED_ERROR_SHARE = 0.2  # of the free speed
+SLOWEST_RAMP_SHARE = 0.05  # of the free speed
+
+
+# The model of a blockage. Its errors are those of NOISE_INTERVAL_S, and densities are per lane.
+
+BLOCKAGE_SPEED_KM_H = 35.0
+BLOCKAGE_DENSITY_ERROR_VEH_KM = 1.0
+BLOCKAGE_DENSITY_ERROR_SHARE = 0.05  # of the density
+BLOCKAGE_END_ERROR_FACTOR = 3.0
+BLOCKAGE_PRIOR_SHARE = 0.04  # of the jam density
+# The state that is added to the share of its capacity that an open lane keeps.
+CAPACITY_OFFSET_DRIFT_SHARE = 0.03
+CAPACITY_OFFSET_PRIOR_SHARE = 0.1
+LARGEST_CAPACITY_OFFSET_SHARE = 0.25
+# Traffic scatters about the diagram. The state cannot follow that, so it counts as the readings' error.
+SCATTER_VEH_KM = 3.0
+SCATTER_KM_H = 10.0
+SUSPICION_PROBABILITY = 0.005  # low, because the readings must still bear a suspicion out
+FURTHER_LANE_RARITY_FACTOR = 10.0  # how much rarer an incident is than one that blocks a lane less
+
+
+# Queues. Each share is of the free speed.
+
+QUEUED_SHARE = 0.5  # below it, results count a queue
+# Traffic picks up speed long before it passes a bottleneck, so a queue takes in the slow traffic that is
+# joined to it. On most freeways this is the usual 45 mph.
+RECOVERED_SHARE = 2 / 3
+SLOW_SHARE = 0.65  # an incident's first sign is milder than a queue
+FREE_SHARE = 0.8  # above it, the road beyond an incident is clear
+DENSITY_FROM_SPEED_SHARE = 0.6  # below it, speed gives the density
+DIAGRAM_FIT_QUEUED_SHARE = 0.55  # below it, a reading lies on the congested branch
+# Where the free speed is not known yet, thresholds are speeds.
+CRAWLING_KM_H = 50.0  # slower traffic is queued, whatever its detector counts
+DIRECTION_FIT_QUEUED_KM_H = 60.0
+WAVE_FIT_QUEUED_KM_H = 65.0
+FREE_KM_H = 70.0  # above it, screening takes traffic to be free
+
+
+# Incidents.
+
+BREAKDOWN_SHARE = 0.85  # of the capacity: what still gets through when traffic breaks down by itself
+BLOCKED_FLOW_SHARE = 0.7  # of a flow: one blocked lane of six leaves this much, and of fewer lanes less
+SUSTAINED_S = 900.0  # capacity is a flow that is kept up for so long (Highway Capacity Manual)

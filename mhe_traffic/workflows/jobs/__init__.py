@@ -1,0 +1,1 @@
+"""The parts of `batch`: the manifest, one job, and the workers."""

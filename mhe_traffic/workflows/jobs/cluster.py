@@ -1,0 +1,85 @@
+"""Runs jobs on Dask: on processes of this machine, or on a scheduler that is already there."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import dask.config
+from dask.utils import parse_bytes
+from distributed import Client, KilledWorker, LocalCluster, as_completed
+
+from mhe_traffic.core.errors import InputError, MheTrafficError
+from mhe_traffic.workflows.jobs.job import Outcome, failure, run_job
+from mhe_traffic.workflows.jobs.manifest import Job
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_TIMEOUT_S = 10
+_LEAST_WORKER_BYTES = 300e6  # the libraries alone
+# By default a worker hands each freed array back to the system, and profiles itself all the time.
+_WORKER_CONFIG = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@contextmanager
+def local_client(workers: int, memory_limit: str | None = None) -> Iterator[Client]:
+    """Dask runs any code that it is sent, so nothing here listens beyond this machine."""
+    limit = "auto" if memory_limit is None else _bytes_in(memory_limit)
+    with (
+        dask.config.set(_WORKER_CONFIG),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=limit,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            # Even without a dashboard the scheduler serves HTTP, by default on every interface.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _bytes_in(size: str) -> int:
+    with suppress(ValueError):
+        if (count := parse_bytes(str(size))) == 0 or count >= _LEAST_WORKER_BYTES:
+            return int(count)
+    raise InputError(f"the memory limit is {size!r}; give one such as 4GB, at least 300MB, or 0 for none")
+
+
+def remote_client(address: str) -> Client:
+    try:
+        return Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
+
+
+def run_on(client: Client, jobs: list[Job]) -> Iterator[Outcome]:
+    """In the order in which they end. Dask gives a dead worker's jobs to another, a few times."""
+    suspects = []
+    for job, outcome in _attempts(client, jobs):
+        if outcome is None:
+            suspects.append(job)
+        else:
+            yield outcome
+    # Dask also gives up on jobs that only waited behind the one that kills its workers.
+    for job in suspects:
+        [(_, outcome)] = _attempts(client, [job])
+        yield outcome or failure(job, "its worker died at each attempt; it may need a higher --memory-limit")
+
+
+def _attempts(client: Client, jobs: list[Job]) -> Iterator[tuple[Job, Outcome | None]]:
+    futures = dict(zip(client.map(run_job, jobs, pure=False), jobs, strict=True))
+    for future in as_completed(futures, loop=client.loop):
+        job = futures.pop(future)
+        if future.cancelled():
+            raise MheTrafficError("the Dask scheduler was lost; run the batch again to finish it")
+        try:
+            yield job, future.result()
+        except KilledWorker:
+            yield job, None
+        except Exception as error:
+            yield job, failure(job, f"its worker could not run it: {error}")

@@ -1,0 +1,1 @@
+"""The parts of `stream`: the backlog of readings, late readings, messages and old checkpoints."""

@@ -1,0 +1,81 @@
+"""Follows a whole record of sound readings with any method."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from mhe_traffic.core.errors import Caution, ConvergenceWarning, InnovationWarning
+from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.history.imputer import ImputedReadings
+from mhe_traffic.traffic.display import note
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.time_steps import step_of
+from mhe_traffic.workflows.methods import BASELINES
+from mhe_traffic.workflows.methods.baselines import Baseline
+from mhe_traffic.workflows.result import Result
+from mhe_traffic.workflows.run.tracker import SMOOTHING_LAG_S, Tracker
+from mhe_traffic.workflows.settings import Setup
+
+Progress = Callable[[float], None]
+
+_WARNINGS = {
+    ConvergenceWarning: Caution("Some windows did not converge. Allow more iterations."),
+    # Any sudden queue does this. Whether the estimate then met the readings is for the self-check to say.
+    InnovationWarning: "At times traffic changed faster than the model expects; bands may be narrow there.",
+}
+
+
+def run_method(setup: Setup, screened: Readings, progress: Progress = lambda share: None) -> Result:
+    """The fields, with what the earlier days predicted and notes on what happened on the way."""
+    settings, (first_s, last_s), tracker = setup.settings, screened.time_s[[0, -1]], None
+    notes: list[str] = []
+    with one_blas_thread(), warnings_as_notes(notes.append):
+        if settings.method in BASELINES:
+            baseline = Baseline(
+                BASELINES[settings.method], setup.grid, screened, setup.every_s, settings.smooth
+            )
+            coming = baseline.run(first_s, last_s)
+        else:
+            steps = step_of(screened.time_s, setup.time_step_s)
+            tracker = Tracker(setup, screened[steps == steps[0]])
+            tracker.predicted, coming = [], tracker.run(screened)
+            if settings.smooth and (lag_s := tracker.smoothing_lag * setup.time_step_s) < SMOOTHING_LAG_S / 2:
+                notes.append(note("To fit in memory, smoothing looks only {:duration} ahead.", lag_s))
+        rows = []
+        for row in coming:
+            progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))
+            rows.append(row)
+    result = replace(Result.of(setup, screened, rows), notes=tuple(notes))
+    return _with_imputed(result, tracker) if tracker and tracker.imputer else result
+
+
+@contextmanager
+def warnings_as_notes(tell: Callable[[str], None]) -> Iterator[None]:
+    """Turns an estimator's warnings, which speak of steps and states, into one note of each kind."""
+    with warnings.catch_warnings(record=True) as caught:
+        for kind in _WARNINGS:
+            warnings.simplefilter("always", kind)
+        yield
+    for kind in dict.fromkeys(warning.category for warning in caught if warning.category in _WARNINGS):
+        tell(_WARNINGS[kind])
+    for other in (warning for warning in caught if warning.category not in _WARNINGS):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+
+
+def _with_imputed(result: Result, tracker: Tracker) -> Result:
+    assert tracker.imputer and tracker.setup.profiles
+    changed = [
+        note("{} (since {:time})", sensor, since_s)
+        for sensor, since_s in zip(tracker.setup.profiles.sensor, tracker.imputer.changed_s, strict=True)
+        if np.isfinite(since_s)
+    ]
+    if changed:
+        unlike = "Unlike their earlier days, as if moved or recalibrated, and not used to fill in others: {}."
+        result = replace(result, notes=(*result.notes, note(unlike, changed)))
+    if not tracker.predicted:
+        return result
+    readings, stds = zip(*tracker.predicted, strict=True)
+    return replace(result, predicted=ImputedReadings(Readings.joined(readings), np.concatenate(stds)))

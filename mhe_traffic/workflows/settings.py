@@ -1,0 +1,149 @@
+"""The choices of one run, and what follows from them and the road."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+
+from mhe_traffic.core.constraint import Constraints
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.history.profiles import HistoricalProfiles
+from mhe_traffic.io.incident_log import IncidentLog
+from mhe_traffic.io.records.sources import Source
+from mhe_traffic.qp.solver import Solver
+from mhe_traffic.traffic.display import caution
+from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.time_steps import LONGEST_SPAN, choose_time_step_s, resolved_cell_m
+
+_BASELINES = ("interpolate", "asm")
+_HORIZONS, _ENSEMBLES = ("mhe", "mhe-classic"), ("enkf", "mmpf", "imm-pf", "imm-enkf", "emmpf")
+_OTHERS = ("ekf", "ukf", "hybrid-ekf", "imm", "rimm1", "rimm2", "rimm3")
+# Of our own methods, those that use each setting. A user's method may use any.
+_USED_BY = {
+    "model": _HORIZONS + _ENSEMBLES + _OTHERS,
+    "history": _HORIZONS + _ENSEMBLES + _OTHERS,
+    "solver": _HORIZONS,
+    "horizon": _HORIZONS,
+    "constraints": _HORIZONS,
+    "iterations": ("mhe",),
+    "exact_model": ("mhe-classic",),
+    "members": _ENSEMBLES,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keyword arguments of `estimate`.
+
+    Attributes:
+        method: a name from `METHODS`.
+        model: the traffic dynamics. By default the method chooses.
+        solver: for the MHE methods; a name or a solver object.
+        horizon: their window, in model steps.
+        smooth: let each row rest on later readings too.
+        every_s: the time between rows; by default the detectors' period.
+        seed: for the methods that draw random numbers.
+        exact_model: `mhe-classic` without its model-error term.
+        members: the size of an ensemble, or the number of particles. By default the method chooses.
+        history: readings of earlier days, in one or more files or tables. They fill in dead detectors.
+        iterations: the most Gauss-Newton steps of `mhe` in one window.
+        constraints: for `mhe`, on the density and then the speed of each line of `Result.cells`; for
+            `mhe-classic`, on the states of `ARZ`.
+        incidents: look for incidents, which changes no estimate. The multiple-model filters always do.
+        incident_log: outside reports, such as a patrol's log, as evidence. It implies `incidents`.
+        alarm_after_s: how long the signs of an incident must last. Longer means fewer false alarms.
+        between_incidents_s: the mean time without an incident, as the multiple-model filters expect it.
+        incident_lasts_s: the mean time that they expect one to last.
+    """
+
+    method: str = "mhe"
+    model: str | None = None
+    solver: str | Solver = "banded"
+    horizon: int | None = None
+    smooth: bool = False
+    every_s: float | None = None
+    seed: int = 0
+    exact_model: bool = False
+    members: int | None = None
+    history: Source | Sequence[Source] | Readings | None = None
+    iterations: int = 1
+    constraints: Constraints = None
+    incidents: bool = False
+    incident_log: Source | IncidentLog | None = None
+    alarm_after_s: float = 60.0
+    between_incidents_s: float | None = None
+    incident_lasts_s: float = 1800.0
+
+    @classmethod
+    def of(cls, **keywords: Any) -> Self:
+        """As the constructor, but an unknown keyword is an `InputError`."""
+        known = [field.name for field in fields(cls)]
+        for name in keywords.keys() - known:
+            guess = "".join(f"; did you mean {close!r}?" for close in get_close_matches(name, known, 1))
+            raise InputError(f"there is no setting {name!r}{guess or '; choose from ' + ', '.join(known)}")
+        return cls(**keywords)
+
+    def unused(self) -> list[str]:
+        """A note for each setting that was given, but that the method cannot use."""
+        if self.method not in _BASELINES + _USED_BY["model"]:
+            return []
+        return [
+            f"The method {self.method} does not use the setting {name}."
+            for name, users in _USED_BY.items()
+            if self.method not in users and _differs(getattr(self, name), getattr(Settings, name))
+        ]
+
+    def __post_init__(self) -> None:
+        if self.iterations < 1:
+            raise InputError(f"a window needs at least 1 iteration, not {self.iterations}")
+        if self.every_s is not None and not 0.01 <= self.every_s < math.inf:
+            raise InputError(f"rows cannot come every {self.every_s:g} s; give at least 0.01 s")
+        if self.horizon is not None and self.horizon < 1:
+            raise InputError(f"the horizon must be at least 1 step, not {self.horizon}")
+        if not 0 <= self.alarm_after_s < math.inf:
+            raise InputError(f"an alarm cannot wait {self.alarm_after_s:g} s")
+        if self.members is not None and self.members < 2:
+            raise InputError(f"an ensemble needs at least 2 members, not {self.members}")
+        if (self.incidents or self.incident_log is not None) and self.method in _BASELINES:
+            raise InputError(f"{self.method} does not look for incidents; mhe and the filters do")
+        if self.seed < 0:
+            raise InputError("the seed must not be negative")
+
+
+class Setup:
+    """A road that leaves nothing out, cut into cells and steps. `clock` is that of time zero."""
+
+    def __init__(self, road: Road, settings: Settings, clock: pd.Timestamp | None = None) -> None:
+        self.road, self.settings, self.clock = road, settings, clock
+        self.grid = Grid(road, resolved_cell_m(road))
+        self.every_s = settings.every_s or road.reading_interval_s
+        if road.time_step_s and not settings.every_s:
+            self.every_s = max(round(self.every_s / road.time_step_s), 1) * road.time_step_s
+        self.time_step_s = choose_time_step_s(self.grid, self.every_s)
+        self.steps_per_row = round(self.every_s / self.time_step_s)
+
+    @cached_property
+    def profiles(self) -> HistoricalProfiles | None:
+        return (
+            None if self.road.earlier_days is None else HistoricalProfiles(self.road.earlier_days, self.clock)
+        )
+
+    def notes(self) -> list[str]:
+        """On what the settings ask for, but do not get."""
+        notes, interval_s = self.settings.unused(), self.road.reading_interval_s
+        counted_s = self.time_step_s * min(LONGEST_SPAN, self.settings.horizon or LONGEST_SPAN)
+        if counted_s < 0.9 * interval_s and self.settings.method not in _BASELINES:
+            cut = "A reading of {:duration} counts as the mean of its last {:duration}. {}"
+            hint = "Leave out the horizon, the road's time_step_s and rows more often than readings."
+            notes.append(caution(cut, interval_s, counted_s, hint))
+        return notes
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return type(value) is not type(default) or value != default

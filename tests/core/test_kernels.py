@@ -1,0 +1,68 @@
+"""The cache of compiled code, on a package of two small kernels in processes of its own."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mhe_traffic
+
+DECORATOR = "from mhe_traffic.core.jit.kernels import kernel\n"
+INNER = DECORATOR + "@kernel\ndef inner(x):\n    return {} * x\n"
+OUTER = DECORATOR + "from small.inner import inner\n@kernel\ndef outer(x):\n    return inner(x) + 1\n"
+
+
+@pytest.fixture
+def start(tmp_path):
+    (tmp_path / "small").mkdir()
+    for name, text in ("__init__", ""), ("inner", INNER.format(2)), ("outer", OUTER):
+        (tmp_path / "small" / f"{name}.py").write_text(text)
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")}
+    environment["PYTHONPATH"] = str(Path(mhe_traffic.__file__).parent.parent)
+    environment["HOME"] = environment["XDG_CACHE_HOME"] = str(tmp_path / "home")
+
+    def started(argument):
+        command = [sys.executable, "-B", "-c", f"from small.outer import outer; print(outer({argument}))"]
+        return subprocess.Popen(command, cwd=tmp_path, env=environment, text=True, stdout=-1, stderr=-1)
+
+    return started
+
+
+def test_workers_share_a_cache_that_follows_the_kernels_they_call(start, tmp_path):
+    first = [worker.communicate() for worker in [start("3"), start("0.25")]]
+    assert [out for out, _ in first] == ["7\n", "1.5\n"]
+    assert all(notes.count("Compiling") == 1 for _, notes in first)
+    assert start("3), outer(0.25").communicate() == ("7 1.5\n", "")
+    (tmp_path / "small" / "inner.py").write_text(INNER.format(5))
+    assert start("3").communicate()[0] == "16\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the user's cache folder lies elsewhere")
+def test_an_install_that_cannot_be_written(start, tmp_path):
+    # Files in the folders' places stop even the administrator.
+    (tmp_path / "small" / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    out, notes = start("3").communicate()
+    assert out == "7\n" and "NUMBA_CACHE_DIR" in notes
+    (tmp_path / "home").unlink()
+    assert start("3").communicate()[0] == "7\n"
+    assert len(list((tmp_path / "home").rglob("*.nbc"))) == 2
+
+
+def test_help_and_convert_do_not_import_numba(tmp_path):
+    readings = tmp_path / "readings.csv"
+    readings.write_text("time_s,station,position_m,speed_mph\n30,A,100,50\n60,A,100,60\n")
+    program = f"""
+import sys
+from mhe_traffic.cli.app import main
+for words in ["--help"], ["convert", {str(readings)!r}, "--out", {str(tmp_path / "tidy.csv")!r}]:
+    try:
+        main(words)
+    except SystemExit as ended:
+        assert not ended.code
+assert "numba" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
