@@ -1,1 +1,1 @@
-"""What earlier days tell about a road's detectors."""
+"""This package learns historical profiles from earlier days, and imputes missing readings with them."""

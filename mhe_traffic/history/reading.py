@@ -1,9 +1,10 @@
-"""Reads a history, and gives a road what it tells."""
+"""This module reads a history, and adds its earlier days to a road."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from mhe_traffic.core.errors import Caution, InputError
-from mhe_traffic.history.digest import beside_today, digest
+from mhe_traffic.history.day_selection import select_earlier_days, usable_earlier_days
 from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.io.records.sources import Source
 from mhe_traffic.screening.health import screen
@@ -16,29 +17,32 @@ History = Source | Sequence[Source] | Readings
 
 
 def read_days(sources: History, road: Road) -> list[Readings]:
-    """One record; or, as files without dates may each start at time zero, one for each of those."""
+    """Read the sources as one data set; or one each if they have no dates, since each may start at zero."""
     if isinstance(sources, list | tuple) and len(sources) > 1:
-        try:
-            if (first := read_readings(sources[0], road)).clock is None:
+        with suppress(InputError):  # a file may need the others, such as a list of stations
+            first = read_readings(sources[0], road)
+            if first.clock is None:
                 return [first, *(read_readings(source, road) for source in sources[1:])]
-        except InputError:  # it may need the other files, such as a list of stations
-            pass
     return [read_readings(sources, road)]
 
 
 def with_history(road: Road, history: History | None, today: Readings) -> tuple[Road, list[str]]:
-    """`road` with the earlier days that serve today's readings: those of `history`, or else its own."""
-    earlier, notes = road.earlier_days, []
+    """Return `road` with the earlier days that are usable for today's readings, and notes on them.
+
+    The days are those of `history`, or else the road's own.
+    """
+    earlier = road.earlier_days
+    cautions: list[str] = []
     if history is not None:
-        records = read_days(history, road)
-        earlier = digest([screen(record, Grid(road))[0] for record in records])
-        notes = [
-            caution("In the history: {}", told)
-            for record in records
-            for told in record.notes
-            if isinstance(told, Caution)
+        datasets = read_days(history, road)
+        earlier = select_earlier_days([screen(dataset, Grid(road))[0] for dataset in datasets])
+        cautions = [
+            caution("In the history: {}", text)
+            for dataset in datasets
+            for text in dataset.notes
+            if isinstance(text, Caution)
         ]
     elif earlier is None:
         return road, []
-    earlier, more = beside_today(earlier, today)
-    return road.changed(earlier_days=earlier), [*notes, *more]
+    earlier, notes = usable_earlier_days(earlier, today)
+    return road.changed(earlier_days=earlier), [*cautions, *notes]

@@ -1,66 +1,87 @@
-"""Predicts one detector from its working neighbours, as the earlier days show it to go with them."""
+"""This module fits a ridge regression, and corrects its predictions by their nearest neighbours."""
 
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
 
-_SHRINK = 0.003
-_SIMILAR = 30  # intervals
-_REGRESSION_SHARE = 0.75
-_LEAST_VARIANCE_SHARE = 0.06  # of the usual one, since thirty misses may be small by chance
+_RIDGE_PENALTY = 0.003  # per training row, on standardised features
+_NEAREST_NEIGHBOURS = 30
+_REGRESSION_SHARE = 0.75  # of a prediction; the rest is the neighbours' median
+_LEAST_VARIANCE_SHARE = 0.06  # of the overall variance, since the neighbours' errors may be small by chance
 
 
 class Regression:
-    """A ridge regression, put right by its misses in the earlier intervals that were most like this one.
+    """A ridge regression is corrected by its residuals in the most similar earlier intervals.
 
     Args:
-        features: one row per earlier interval.
-        wanted: the same rows, with a column per quantity.
-        days: each row's day. Misses are taken on a day that the fit did not see, so that they are honest.
-        likeness: the columns of `features` by which intervals are compared, and `sizes` their units.
+        features: (intervals, features) the training inputs.
+        targets: (intervals, quantities) the values to predict.
+        days: (intervals,) each row's day. Errors are cross-validated by leaving out one day at a time, or
+            one half of a single day.
+        distance_columns: the columns of `features` in which nearest neighbours are sought.
+        distance_scales: what each of those columns is divided by.
+
+    Attributes:
+        std: (quantities,) the root mean square of the cross-validation errors, in the targets' units.
     """
 
     def __init__(
-        self, features: Array, wanted: Array, days: Indices, likeness: Indices, sizes: Array
+        self,
+        features: Array,
+        targets: Array,
+        days: Indices,
+        distance_columns: Indices,
+        distance_scales: Array,
     ) -> None:
-        self._mean, self._std = features.mean(axis=0), features.std(axis=0) + 1e-9
-        rows = self._standard(features)
-        ridge = np.diag(np.r_[np.full(features.shape[1], _SHRINK * len(rows)), 1e-9])
-        gram, moments = rows.T @ rows + ridge, rows.T @ wanted
+        self._feature_mean = features.mean(axis=0)
+        self._feature_std = features.std(axis=0) + 1e-9
+        design = np.c_[self._standardised(features), np.ones(len(features))]
+        penalties = np.r_[np.full(features.shape[1], _RIDGE_PENALTY * len(design)), 1e-9]
+        gram = design.T @ design + np.diag(penalties)
+        moments = design.T @ targets
         self._weights = np.linalg.solve(gram, moments)
-        self._wanted, self._misses = wanted, wanted - rows @ self._weights
-        self._unseen_misses = self._misses.copy()
+        self._targets = targets
+        self._residuals = targets - design @ self._weights
+
         halves = np.arange(len(days)) * 2 // len(days)
-        parts = days if days[0] != days[-1] else halves
-        for own in np.split(np.arange(len(rows)), 1 + np.flatnonzero(np.diff(parts))):
-            others = np.linalg.solve(gram - rows[own].T @ rows[own], moments - rows[own].T @ wanted[own])
-            self._unseen_misses[own] = wanted[own] - rows[own] @ others
-        self.std = np.sqrt(np.mean(self._unseen_misses**2, axis=0)) + 1e-9
-        self._likeness, self._sizes = likeness, sizes
-        self._places = features[:, likeness] / sizes
-        self._norms = (self._places**2).sum(axis=1)
+        folds = days if days[0] != days[-1] else halves
+        self._validation_errors = self._residuals.copy()
+        for fold in np.split(np.arange(len(design)), 1 + np.flatnonzero(np.diff(folds))):
+            training_gram = gram - design[fold].T @ design[fold]
+            training_moments = moments - design[fold].T @ targets[fold]
+            weights = np.linalg.solve(training_gram, training_moments)
+            self._validation_errors[fold] = targets[fold] - design[fold] @ weights
+        self.std = np.sqrt(np.mean(self._validation_errors**2, axis=0)) + 1e-9
+
+        self._distance_columns = distance_columns
+        self._distance_scales = distance_scales
+        self._points = features[:, distance_columns] / distance_scales
+        self._squared_norms = (self._points**2).sum(axis=1)
 
     def linear(self, features: Array) -> Array:
-        """The regression alone, for one row of features."""
-        return ((features - self._mean) / self._std) @ self._weights[:-1] + self._weights[-1]
+        """Return the ridge regression's own prediction, (quantities,), for one row of features."""
+        return self._standardised(features) @ self._weights[:-1] + self._weights[-1]
 
     def predict(self, features: Array) -> tuple[Array, Array]:
-        """Each quantity and its standard deviation."""
-        place = features[self._likeness] / self._sizes
-        distances = self._norms - 2 * self._places @ place + place @ place
-        similar = np.argpartition(distances, _SIMILAR)[:_SIMILAR]
-        corrected = self.linear(features) + _median(self._misses[similar])
-        recalled = _median(self._wanted[similar])
-        # Where today is unlike anything before, the two ways disagree and the likest intervals lie far off.
-        variance = np.mean(self._unseen_misses[similar] ** 2, axis=0) + ((corrected - recalled) / 2) ** 2
-        variance += self.std**2 * (_LEAST_VARIANCE_SHARE + distances[similar].mean())
-        return _REGRESSION_SHARE * corrected + (1 - _REGRESSION_SHARE) * recalled, np.sqrt(variance)
+        """Return the corrected prediction and its standard deviation, each (quantities,), for one row."""
+        point = features[self._distance_columns] / self._distance_scales
+        squared_distances = self._squared_norms - 2 * self._points @ point + point @ point
+        neighbours = np.argpartition(squared_distances, _NEAREST_NEIGHBOURS)[:_NEAREST_NEIGHBOURS]
+        corrected = self.linear(features) + _median(self._residuals[neighbours])
+        neighbours_median = _median(self._targets[neighbours])
+        prediction = _REGRESSION_SHARE * corrected + (1 - _REGRESSION_SHARE) * neighbours_median
+        variance = np.mean(self._validation_errors[neighbours] ** 2, axis=0)
+        # Where today is unlike any earlier day, the two predictions disagree and the neighbours are far.
+        variance += ((corrected - neighbours_median) / 2) ** 2
+        variance += self.std**2 * (_LEAST_VARIANCE_SHARE + squared_distances[neighbours].mean())
+        return prediction, np.sqrt(variance)
 
-    def _standard(self, features: Array) -> Array:
-        return np.c_[(features - self._mean) / self._std, np.ones(len(features))]
+    def _standardised(self, features: Array) -> Array:
+        return (features - self._feature_mean) / self._feature_std
 
 
 def _median(rows: Array) -> Array:
-    """Of an even number of rows; `np.median` takes ten times as long on so few."""
-    ordered, half = np.sort(rows, axis=0), len(rows) // 2
+    """Return the median of an even number of rows; `np.median` takes ten times as long on so few."""
+    ordered = np.sort(rows, axis=0)
+    half = len(rows) // 2
     return (ordered[half - 1] + ordered[half]) / 2

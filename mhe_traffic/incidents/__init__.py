@@ -1,1 +1,1 @@
-"""Incidents: what they do to traffic, and the models with which estimators find them."""
+"""This package detects incidents in the readings, and turns their signs into alarms."""

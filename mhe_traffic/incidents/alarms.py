@@ -1,4 +1,4 @@
-"""Turns the signs of incidents, row by row, into alarms that do not flicker."""
+"""This module turns the signs of incidents, row by row, into alarms by a persistence test."""
 
 import math
 from collections.abc import Mapping
@@ -15,15 +15,15 @@ from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.grid import Grid
 
 # Signs this close together, or in neighbouring cells, belong to one incident.
-SAME_PLACE_M = 1000.0
+SAME_INCIDENT_M = 1000.0
 # An incident is over once it has shown no sign for this long.
-QUIET_S = 300.0
+CLEARANCE_S = 300.0
 # Lanes reopen one by one, so the signs' mean would understate an incident.
-_WORST_QUANTILE = 0.75
+_LANES_QUANTILE = 0.75
 
 
 class Incident(NamedTuple):
-    """A line of an incidents file. `end_s` is NaN until it is known to be over."""
+    """An incident is one line of an incidents file. `end_s` is NaN until it is known to be over."""
 
     start_s: float
     end_s: float
@@ -32,6 +32,7 @@ class Incident(NamedTuple):
     detected_s: float
 
     def in_words(self) -> str:
+        """Describe the incident in a note."""
         lanes = "1 lane" if self.lanes_blocked == 1 else f"{self.lanes_blocked} lanes"
         end = note("and not yet over") if math.isnan(self.end_s) else note("to {:time}", self.end_s)
         template = "Incident at {:place} from {:time} {}: {} blocked, alarm at {:time}."
@@ -39,8 +40,14 @@ class Incident(NamedTuple):
 
 
 @dataclass
-class _Suspicion:
-    """`credit_s` is the time with signs less the time without. `votes` counts signs of 1, 2, ... lanes."""
+class _Candidate:
+    """A candidate gathers the signs at one position. Checkpoints store its fields by name.
+
+    Attributes:
+        votes: how many signs gave 1, 2, ... blocked lanes.
+        credit_s: the time with signs less the time without.
+        detected_s: when its alarm was raised, or None until then.
+    """
 
     start_s: float
     last_sign_s: float
@@ -50,74 +57,93 @@ class _Suspicion:
     detected_s: float | None = None
 
     def incident(self, end_s: float = math.nan) -> Incident:
+        """Return the incident of a candidate whose alarm has been raised."""
         assert self.detected_s is not None
-        lanes = 1 + int(np.cumsum(self.votes).searchsorted(_WORST_QUANTILE * sum(self.votes)))
+        lanes = 1 + int(np.cumsum(self.votes).searchsorted(_LANES_QUANTILE * sum(self.votes)))
         return Incident(self.start_s, end_s, round(self.position_m, 1), lanes, self.detected_s)
 
 
 class Alarms:
-    """Follows a `IncidentDetector`'s layers through time. An alarm rests on no later row."""
+    """Alarms are raised and ended from an `IncidentDetector`'s layers. None rests on a later row.
+
+    Args:
+        alarm_after_s: by how long signs must outweigh their absence. With 0, the first sign is enough.
+    """
 
     def __init__(self, grid: Grid, alarm_after_s: float) -> None:
         if not 0 <= alarm_after_s < math.inf:
             raise InputError(f"an alarm cannot come after {alarm_after_s:g} s; give 0 s or more")
-        # Rows between two rounds of readings only repeat a sign, and do not bear it out.
-        self._after_s = alarm_after_s and max(alarm_after_s, grid.road.reading_interval_s or 0)
+        self._persistence_s = 0.0
+        if alarm_after_s > 0:
+            # Rows between two rounds of readings only repeat a sign, and do not confirm it.
+            self._persistence_s = max(alarm_after_s, grid.road.reading_interval_s or 0)
         self._position_m = grid.position_m[: grid.n_main]
-        self._reach_m = np.maximum(SAME_PLACE_M, 1.5 * grid.length_m[: grid.n_main])
-        self._open: list[_Suspicion] = []
+        self._same_incident_m = np.maximum(SAME_INCIDENT_M, 1.5 * grid.length_m[: grid.n_main])
+        self._open: list[_Candidate] = []
         self._cleared: list[Incident] = []
         self._time_s: float | None = None
 
     def take(self, time_s: float, layers: Mapping[str, Array]) -> list[Incident]:
-        """The next row, with one value per main-line cell. Returns the alarms that it raises or ends."""
-        passed_s = 0.0 if self._time_s is None else time_s - self._time_s
-        self._time_s, unclaimed, cleared = time_s, layers["lanes_blocked"].copy(), len(self._cleared)
-        reported = layers.get("reported", 0 * unclaimed)
+        """Take the next row's layers, by main-line cell, and return the alarms that it ends or raises."""
+        elapsed_s = 0.0 if self._time_s is None else time_s - self._time_s
+        self._time_s = time_s
         self._position_m = layers.get("blocked_at_m", self._position_m)
-        self._open = [s for s in self._open if self._follow(s, passed_s, unclaimed, reported)]
-        while unclaimed.any():
-            self._open.append(_Suspicion(time_s - passed_s, time_s, self._position_m[unclaimed.argmax()]))
-            self._follow(self._open[-1], 0.0, unclaimed, reported)
-        return self._cleared[cleared:] + [s.incident() for s in self._open if s.detected_s == time_s]
+        unassigned = layers["lanes_blocked"].copy()
+        reported = layers.get("reported", np.zeros_like(unassigned))
+        n_cleared_before = len(self._cleared)
+        self._open = [
+            candidate for candidate in self._open if self._update(candidate, elapsed_s, unassigned, reported)
+        ]
+        while unassigned.any():
+            new = _Candidate(time_s - elapsed_s, time_s, self._position_m[unassigned.argmax()])
+            self._open.append(new)
+            self._update(new, 0.0, unassigned, reported)
+        raised = [candidate.incident() for candidate in self._open if candidate.detected_s == time_s]
+        return self._cleared[n_cleared_before:] + raised
 
     def incidents(self) -> list[Incident]:
-        """One for each alarm so far."""
-        return self._cleared + [s.incident() for s in self._open if s.detected_s is not None]
+        """Return one incident for each alarm so far."""
+        ongoing = [candidate.incident() for candidate in self._open if candidate.detected_s is not None]
+        return self._cleared + ongoing
 
-    def facts(self) -> dict[str, Any]:
-        """All that is remembered, for JSON."""
+    def snapshot(self) -> dict[str, Any]:
+        """Return the running state, for a checkpoint's JSON metadata."""
         return {"time_s": self._time_s, "open": list(map(asdict, self._open)), "cleared": list(self._cleared)}
 
-    def restore(self, facts: Mapping[str, Any]) -> None:
-        self._time_s, self._open = facts["time_s"], [_Suspicion(**each) for each in facts["open"]]
-        self._cleared = [Incident(*line) for line in facts["cleared"]]
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Return to the state of a `snapshot`."""
+        self._time_s = snapshot["time_s"]
+        self._open = [_Candidate(**fields) for fields in snapshot["open"]]
+        self._cleared = [Incident(*line) for line in snapshot["cleared"]]
 
-    def _follow(self, suspicion: _Suspicion, passed_s: float, unclaimed: Array, reported: Array) -> bool:
-        """Take the signs near `suspicion` out of `unclaimed`, and tell whether it still stands."""
+    def _update(self, candidate: _Candidate, elapsed_s: float, unassigned: Array, reported: Array) -> bool:
+        """Take the signs near `candidate` out of `unassigned`, and return whether it stays open."""
         assert self._time_s is not None
-        near = np.abs(self._position_m - suspicion.position_m) <= self._reach_m
-        signs, raised = unclaimed * near, suspicion.detected_s is not None
-        unclaimed[near] = 0
+        near = np.abs(self._position_m - candidate.position_m) <= self._same_incident_m
+        signs = unassigned * near
+        unassigned[near] = 0
+        raised = candidate.detected_s is not None
         if signs.any():
             cell = signs.argmax()
-            suspicion.votes[min(max(round(signs[cell]), 1), MOST_BLOCKED) - 1] += 1
-            suspicion.position_m += (self._position_m[cell] - suspicion.position_m) / sum(suspicion.votes)
-            suspicion.last_sign_s = self._time_s
-            suspicion.credit_s += passed_s
-            if not raised and (reported[cell] or suspicion.credit_s >= self._after_s - 1e-6):
-                suspicion.detected_s = self._time_s
+            lanes = min(max(round(signs[cell]), 1), MOST_BLOCKED)
+            candidate.votes[lanes - 1] += 1
+            candidate.position_m += (self._position_m[cell] - candidate.position_m) / sum(candidate.votes)
+            candidate.last_sign_s = self._time_s
+            candidate.credit_s += elapsed_s
+            if not raised and (reported[cell] or candidate.credit_s >= self._persistence_s - 1e-6):
+                candidate.detected_s = self._time_s
             return True
         if not raised:
-            suspicion.credit_s -= passed_s
-            return suspicion.credit_s >= 0
-        if self._time_s - suspicion.last_sign_s < QUIET_S:
+            candidate.credit_s -= elapsed_s
+            return candidate.credit_s >= 0
+        if self._time_s - candidate.last_sign_s < CLEARANCE_S:
             return True
-        self._cleared.append(suspicion.incident(suspicion.last_sign_s))
+        self._cleared.append(candidate.incident(candidate.last_sign_s))
         return False
 
 
 def incident_table(incidents: list[Incident]) -> pd.DataFrame:
+    """Return the table of an incidents file, in the order of the alarms."""
     table = pd.DataFrame(incidents, columns=Incident._fields, dtype=float).astype({"lanes_blocked": int})
     return table.sort_values(["detected_s", "position_m"], ignore_index=True)
 
@@ -125,7 +151,15 @@ def incident_table(incidents: list[Incident]) -> pd.DataFrame:
 def find_incidents(
     time_s: Array, layers: Mapping[str, Array], grid: Grid, alarm_after_s: float
 ) -> pd.DataFrame | None:
-    """The table of an incidents file, or None if the method did not look for any."""
+    """Raise the alarms of a whole result.
+
+    Args:
+        time_s: (rows,) the rows' times.
+        layers: the incident detector's, each (rows, main-line cells).
+
+    Returns:
+        The table of an incidents file, or None if the method did not look for any.
+    """
     if "lanes_blocked" not in layers:
         return None
     alarms = Alarms(grid, alarm_after_s)

@@ -1,7 +1,8 @@
-"""Looks for incidents in the sound readings, beside the estimator and without a word to it.
+"""This module detects incidents in the screened readings. It runs beside the estimator, and never feeds it.
 
-An incident is the head of a queue that passes far less than that place can. Everyday queues come to do so
-too, but by degrees, and a faulty detector can look like one. So an incident needs more evidence to begin.
+An incident is the head of a queue that discharges far less than the capacity there. Recurrent queues come to
+do so too, but by degrees, and a faulty detector can look like one. So an incident needs more evidence to
+begin than to continue. A sign is one row's finding that lanes are blocked; `alarms` makes alarms of them.
 """
 
 import math
@@ -12,122 +13,149 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.history.profiles import HistoricalProfiles
-from mhe_traffic.incidents.alarms import QUIET_S, SAME_PLACE_M
-from mhe_traffic.incidents.heads import Head, Throughput, standing_heads
-from mhe_traffic.incidents.places import REPORT, Places, main_line_reports
-from mhe_traffic.incidents.recurrent import is_everyday
+from mhe_traffic.incidents.alarms import CLEARANCE_S, SAME_INCIDENT_M
+from mhe_traffic.incidents.heads import QueueDischarge, QueueHead, stationary_heads
+from mhe_traffic.incidents.recurrent import is_recurrent
+from mhe_traffic.incidents.segments import READING, Segments, main_line_readings
 from mhe_traffic.traffic.blockage import lanes_that_cost
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.tuning import BLOCKED_FLOW_SHARE, BREAKDOWN_SHARE, FREE_SHARE, SUSTAINED_S
 
-_ENOUGH_EVIDENCE = 4
-
-Reported = Callable[[float], Array]
+_FEWEST_CRITERIA = 4  # of the six in `_begins_incident`
 
 
 class IncidentDetector:
-    """Judges each row by the readings up to its time. Unless `asked`, it does nothing.
+    """The detector judges each row by the readings up to its time.
 
     Args:
-        reported: from a time, the positions at which an outside report of an incident then stands.
-        habits: the road's earlier days, whose everyday queues then raise no alarm.
+        enabled: if false, it does nothing.
+        reported: a function from a time in s to the positions in m of the outside reports that then stand.
+        profiles: the road's earlier days, whose recurrent queues then raise no alarm.
     """
 
     def __init__(
         self,
         grid: Grid,
-        asked: bool,
-        reported: Reported | None = None,
+        enabled: bool,
+        reported: Callable[[float], Array] | None = None,
         profiles: HistoricalProfiles | None = None,
     ) -> None:
-        self._grid, self._asked, self._reported, self._habits = grid, asked, reported, profiles
-        self._places, self._cells_m = Places(grid), grid.position_m[: grid.n_main]
-        self._throughput = Throughput(grid, self._places)
-        self._waiting = np.zeros(0, REPORT)
-        self._last_sign_s = np.full(len(self._places.cell), -np.inf)
-        self._fresh = self.snapshot()
+        self._grid = grid
+        self._enabled = enabled
+        self._reported = reported
+        self._profiles = profiles
+        self._cells_m = grid.position_m[: grid.n_main]
+        self._segments = Segments(grid)
+        self._discharge = QueueDischarge(grid, self._segments)
+        self._waiting = np.zeros(0, READING)
+        self._last_sign_s = np.full(len(self._segments.cell), -np.inf)
+        self._initial_snapshot = self.snapshot()
 
     def take(self, screened: Readings) -> None:
-        """The next readings, in time order. They may run ahead of the rows."""
-        if self._asked:
-            self._waiting = np.r_[self._waiting, main_line_reports(screened)]
+        """Take the next readings, in time order. They may run ahead of the rows."""
+        if self._enabled:
+            self._waiting = np.r_[self._waiting, main_line_readings(screened)]
 
     def layers(self, time_s: float, own: dict[str, Array]) -> dict[str, Array]:
-        """A method's `own` layers of the next row, with the watcher's beside them, by main-line cell.
+        """Return a method's `own` layers of the next row with the detector's, each by main-line cell.
 
-        With a method that has its own suspicion, an incident begins only there, and is as the method sees it.
+        If the method gives `lanes_suspected`, an incident begins only near those cells, and has the method's
+        position and lanes.
         """
-        if not self._asked:
+        if not self._enabled:
             return own
         reported_m = self._reported(time_s) if self._reported else np.zeros(0)
-        suspicion = own.get("lanes_suspected")
-        allowed_m = None if suspicion is None else self._cells_m[suspicion > 0]
-        for tick_s in self._ticks_s(time_s):
-            suspected, blocked, at_m = self._judge(tick_s, reported_m, allowed_m)
-        # Further off, the method's place would pass for a second incident.
-        near = self._cells_near(at_m[blocked > 0], SAME_PLACE_M / 2)
-        if suspicion is not None and (confirmed := suspicion * near).any():
-            blocked, at_m = confirmed, self._cells_m
-        layers = {"lanes_suspected": suspected, "lanes_blocked": blocked, "blocked_at_m": at_m} | own
-        return layers | {"reported": self._cells_near(reported_m)} if self._reported else layers
+        method_lanes = own.get("lanes_suspected")
+        allowed_m = None if method_lanes is None else self._cells_m[method_lanes > 0]
+        for round_s in self._rounds_s(time_s):
+            suspected, blocked, blocked_at_m = self._detect(round_s, reported_m, allowed_m)
+        if method_lanes is not None:
+            # Further off, the method's position would be taken for a second incident.
+            confirmed = method_lanes * self._cells_near(blocked_at_m[blocked > 0], SAME_INCIDENT_M / 2)
+            if confirmed.any():
+                blocked = confirmed
+                blocked_at_m = self._cells_m
+        layers = {"lanes_suspected": suspected, "lanes_blocked": blocked, "blocked_at_m": blocked_at_m} | own
+        if self._reported:
+            layers["reported"] = self._cells_near(reported_m)
+        return layers
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        if not self._asked:
+        """Return the running state, under the keys that checkpoints store."""
+        if not self._enabled:
             return {}
-        return self._places.snapshot() | {"waiting": self._waiting, "last_sign_s": self._last_sign_s.copy()}
+        return self._segments.snapshot() | {"waiting": self._waiting, "last_sign_s": self._last_sign_s.copy()}
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        """With nothing in the snapshot, the watch starts afresh."""
-        if snapshot := snapshot or self._fresh:
-            self._places.restore(snapshot)
-            self._waiting, self._last_sign_s = snapshot["waiting"], snapshot["last_sign_s"].copy()
+        """Return to the state of a `snapshot`, or to the initial state if it is empty."""
+        snapshot = snapshot or self._initial_snapshot
+        if snapshot:
+            self._segments.restore(snapshot)
+            self._waiting = snapshot["waiting"]
+            self._last_sign_s = snapshot["last_sign_s"].copy()
 
-    def _ticks_s(self, time_s: float) -> list[float]:
-        """However seldom rows come, each round of readings is judged by itself."""
+    def _rounds_s(self, time_s: float) -> list[float]:
+        """Return the times to judge, so that each round of readings counts however seldom rows come."""
         period_s = self._grid.road.reading_interval_s
-        rounds = math.floor((time_s - self._waiting["time_s"][:1].min(initial=time_s)) / period_s + 1e-6)
-        earlier_s = (time_s - n * period_s for n in range(rounds, 0, -1))
-        return [*(tick_s for tick_s in earlier_s if tick_s > self._places.time_s), time_s]
+        oldest_s = self._waiting["time_s"][:1].min(initial=time_s)
+        count = math.floor((time_s - oldest_s) / period_s + 1e-6)
+        earlier_s = [time_s - back * period_s for back in range(count, 0, -1)]
+        return [round_s for round_s in earlier_s if round_s > self._segments.time_s] + [time_s]
 
-    def _judge(self, time_s: float, reported_m: Array, allowed_m: Array | None) -> tuple[Array, Array, Array]:
-        """By cell: the lanes that a head lacks, the same if it is an incident, and where that lies."""
-        places, due = self._places, bisect(self._waiting["time_s"], time_s + 1e-6)
-        standing_m = places.position_m[self._last_sign_s > places.time_s - QUIET_S]
-        places.advance(time_s, self._waiting[:due], unhindered=not len(standing_m))
-        self._waiting = self._waiting[due:]
-        suspected, blocked = np.zeros((2, self._grid.n_main))
-        at_m = self._cells_m.copy()
-        for head in standing_heads(places):
-            passing, least = self._throughput.shares(head)
-            if passing < BREAKDOWN_SHARE:
+    def _detect(
+        self, time_s: float, reported_m: Array, allowed_m: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Advance to `time_s`, and judge every stationary head.
+
+        Returns:
+            By main-line cell: the lanes whose capacity a head lacks, the same for incidents only, and the
+            incident's position in m.
+        """
+        segments = self._segments
+        n_due = bisect(self._waiting["time_s"], time_s + 1e-6)
+        ongoing_m = segments.position_m[self._last_sign_s > segments.time_s - CLEARANCE_S]
+        segments.advance(time_s, self._waiting[:n_due], incident_free=not len(ongoing_m))
+        self._waiting = self._waiting[n_due:]
+        suspected = np.zeros(self._grid.n_main)
+        blocked = np.zeros(self._grid.n_main)
+        blocked_at_m = self._cells_m.copy()
+        for head in stationary_heads(segments):
+            discharge_share, lowest_share = self._discharge.capacity_shares(head)
+            if discharge_share < BREAKDOWN_SHARE:
                 cell = self._grid.cuts[0].cell_edges_m[1:-1].searchsorted(head.position_m)
-                suspected[cell] = lanes_that_cost(1 - passing, self._grid.lanes[cell])
-                starved, reported = least < BLOCKED_FLOW_SHARE, head.is_near(reported_m)
-                # With a ramp or a lane reopened, an old incident may pass more, and still hold the queue.
-                eased = places.queue_age_s[head.last] > SUSTAINED_S and head.ahead_share >= FREE_SHARE
-                goes_on = head.is_near(standing_m) and (starved or reported or eased)
+                suspected[cell] = lanes_that_cost(1 - discharge_share, self._grid.lanes[cell])
+                low_flow = lowest_share < BLOCKED_FLOW_SHARE
+                reported = head.is_near(reported_m)
+                continues = head.is_near(ongoing_m) and self._continues_incident(head, low_flow, reported)
                 allowed = allowed_m is None or head.is_near(allowed_m)
-                if goes_on or (allowed and self._begins_incident(head, starved, reported)):
-                    blocked[cell], at_m[cell] = suspected[cell], head.position_m
+                if continues or (allowed and self._begins_incident(head, low_flow, reported)):
+                    blocked[cell] = suspected[cell]
+                    blocked_at_m[cell] = head.position_m
                     self._last_sign_s[head.last] = time_s
-        return suspected, blocked, at_m
+        return suspected, blocked, blocked_at_m
 
-    def _begins_incident(self, head: Head, starved: bool, reported: bool) -> bool:
-        places = self._places
-        evidence = [
-            starved,
-            head.ahead_share >= FREE_SHARE,
-            places.queue_age_s[head.last] <= SUSTAINED_S,
-            places.slow_sensors(head.tail, head.last) > 1,
-            places.count_fell[head.counts].any(),
+    def _begins_incident(self, head: QueueHead, low_flow: bool, reported: bool) -> bool:
+        segments = self._segments
+        criteria = [
+            low_flow,
+            head.downstream_speed_share >= FREE_SHARE,
+            segments.queue_age_s[head.last] <= SUSTAINED_S,
+            segments.slow_sensors(head.first, head.last) > 1,
+            segments.flow_dropped[head.counting].any(),
             reported,
         ]
-        if sum(map(bool, evidence)) < _ENOUGH_EVIDENCE:
+        if sum(map(bool, criteria)) < _FEWEST_CRITERIA:
             return False
-        return self._habits is None or not is_everyday(head, places, self._habits)
+        return self._profiles is None or not is_recurrent(head, segments, self._profiles)
 
-    def _cells_near(self, positions_m: Array, reach_m: float = SAME_PLACE_M) -> Array:
-        half_m = self._grid.length_m[: self._grid.n_main, None] / 2
-        apart_m = np.abs(self._cells_m[:, None] - positions_m) - half_m
-        return (apart_m <= reach_m).any(axis=1).astype(float)
+    def _continues_incident(self, head: QueueHead, low_flow: bool, reported: bool) -> bool:
+        # With a ramp or a lane reopened, an old incident may discharge more, and still hold the queue.
+        is_old = self._segments.queue_age_s[head.last] > SUSTAINED_S
+        return low_flow or reported or (is_old and head.downstream_speed_share >= FREE_SHARE)
+
+    def _cells_near(self, positions_m: Array, within_m: float = SAME_INCIDENT_M) -> Array:
+        """Return 1 for each main-line cell that comes this near to one of the positions, and else 0."""
+        half_length_m = self._grid.length_m[: self._grid.n_main, None] / 2
+        distance_m = np.abs(self._cells_m[:, None] - positions_m) - half_length_m
+        return (distance_m <= within_m).any(axis=1).astype(float)

@@ -1,4 +1,4 @@
-"""The heads of the queues that stand on a road, and how much traffic gets through each."""
+"""This module finds the stationary heads of queues, and estimates the flow that each discharges."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,105 +6,139 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.incidents.alarms import QUIET_S, SAME_PLACE_M
-from mhe_traffic.incidents.places import MEMORY_S, PLACE_M, Places
+from mhe_traffic.incidents.alarms import CLEARANCE_S, SAME_INCIDENT_M
+from mhe_traffic.incidents.segments import MEMORY_S, SEGMENT_M, Segments
 from mhe_traffic.traffic.blockage import capacity_veh_h
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.tuning import SLOW_SHARE
 
+_LEAST_QUEUE_DENSITY_SHARE = 0.5  # of the critical density
 
-class Head(NamedTuple):
-    """The downstream end of a queue. Whole numbers are those of `Places`.
+
+class QueueHead(NamedTuple):
+    """The head of a queue is its downstream end.
 
     Attributes:
-        tail: where the queue starts, and `last` where it is last seen.
-        span_m: the blockage, if there is one, lies between these two.
+        first: the most upstream segment in which the queue is seen.
+        last: the most downstream one.
+        span_m: the two positions between which the blockage lies, if there is one.
         speed_share: the speed at the queue's front, as a share of the free speed.
-        ahead_share: the same just beyond it.
-        counts: where what leaves the queue is counted; there may be none.
+        downstream_speed_share: the same just beyond it.
+        counting: the segments in which the flow out of the queue is counted; there may be none.
     """
 
-    tail: int
+    first: int
     last: int
     span_m: tuple[float, float]
     speed_share: float
-    ahead_share: float
-    counts: Indices
+    downstream_speed_share: float
+    counting: Indices
 
     @property
     def position_m(self) -> float:
+        """Return the middle of `span_m`."""
         return sum(self.span_m) / 2
 
-    def is_near(self, positions_m: Array, reach_m: float = SAME_PLACE_M) -> bool:
-        first_m, last_m = self.span_m
-        return bool(((first_m - reach_m <= positions_m) & (positions_m <= last_m + reach_m)).any())
+    def is_near(self, positions_m: Array, within_m: float = SAME_INCIDENT_M) -> bool:
+        """Return whether any of the positions lies within this distance of `span_m`."""
+        start_m, end_m = self.span_m
+        return bool(((start_m - within_m <= positions_m) & (positions_m <= end_m + within_m)).any())
 
 
-def standing_heads(places: Places) -> Iterator[Head]:
-    """Where the road ahead was slow just now, a jam is moving upstream, and its head does not count."""
-    speed, flow, position_m = places.speed_share, places.flow_veh_h, places.position_m
-    read, counted = np.flatnonzero(np.isfinite(speed)), np.flatnonzero(np.isfinite(flow))
-    slow, lately_slow = speed[read] < SLOW_SHARE, places.slow_within(QUIET_S)
-    tails = np.flatnonzero(slow & ~np.r_[False, slow[:-1]])
-    for tail, end in zip(tails, np.flatnonzero(slow[:-1] & ~slow[1:]), strict=False):
-        last = read[end]
-        # Vehicles in the very next place are still gathering speed.
-        ahead = _nearby(read[read > last + 1], last)
-        if len(ahead) and not lately_slow[last + 2 : ahead[-1] + 1].any():
-            next_queue = read[end + 1 :][slow[end + 1 :]].min(initial=len(speed))
-            counts = _nearby(counted[(counted > last) & (counted < next_queue)], last)
-            span_m = position_m[last], max(position_m[read[end + 1]] - PLACE_M, position_m[last])
-            front = np.nanmin(speed[max(last - 1, 0) : last + 1])
-            if places.count_fell[counts].any() or not _is_thin(places, read[tail : end + 1], counts):
-                yield Head(read[tail], last, span_m, front, speed[ahead].mean(), counts)
+def stationary_heads(segments: Segments) -> Iterator[QueueHead]:
+    """Yield the heads of queues, except where the road ahead was slow just now: that jam is moving."""
+    speed_share = segments.speed_share
+    position_m = segments.position_m
+    with_speed = np.flatnonzero(np.isfinite(speed_share))
+    with_flow = np.flatnonzero(np.isfinite(segments.flow_veh_h))
+    lately_slow = segments.slow_within(CLEARANCE_S)
+    # These three are indexed like `with_speed`. A queue that runs to the last reading has no end.
+    slow = speed_share[with_speed] < SLOW_SHARE
+    starts = np.flatnonzero(slow & ~np.r_[False, slow[:-1]])
+    ends = np.flatnonzero(slow[:-1] & ~slow[1:])
+    for start, end in zip(starts, ends, strict=False):
+        queue = with_speed[start : end + 1]
+        beyond = with_speed[end + 1 :]
+        last = queue[-1]
+        # Vehicles in the very next segment are still gathering speed.
+        downstream = _nearby(beyond[beyond > last + 1], last)
+        if not len(downstream) or lately_slow[last + 2 : downstream[-1] + 1].any():
+            continue
+        next_queue = beyond[slow[end + 1 :]].min(initial=len(speed_share))
+        counting = _nearby(with_flow[(with_flow > last) & (with_flow < next_queue)], last)
+        if segments.flow_dropped[counting].any() or not _has_low_density(segments, queue, counting):
+            yield QueueHead(
+                first=queue[0],
+                last=last,
+                span_m=(position_m[last], max(position_m[beyond[0]] - SEGMENT_M, position_m[last])),
+                speed_share=np.nanmin(speed_share[max(last - 1, 0) : last + 1]),
+                downstream_speed_share=speed_share[downstream].mean(),
+                counting=counting,
+            )
 
 
-def _is_thin(places: Places, slow: Indices, counts: Indices) -> bool:
-    """Lorries at night are slow without a queue. A queue holds at least half the critical density."""
-    flow = places.flow_veh_h
-    flow = np.where(np.isnan(flow[slow]), flow[counts[0]] if len(counts) else np.nan, flow[slow])
-    return bool((flow / places.stated_capacity_veh_h[slow] / places.speed_share[slow] < 0.5).all())
+def _has_low_density(segments: Segments, slow: Indices, counting: Indices) -> bool:
+    """Return whether all the slow segments are too empty for a queue, as with lorries at night."""
+    flow = segments.flow_veh_h
+    outflow = flow[counting[0]] if len(counting) else np.nan
+    slow_flow = np.where(np.isnan(flow[slow]), outflow, flow[slow])
+    density_share = slow_flow / segments.stated_capacity_veh_h[slow] / segments.speed_share[slow]
+    return bool((density_share < _LEAST_QUEUE_DENSITY_SHARE).all())
 
 
 def _nearby(beyond: Indices, last: int) -> Indices:
-    """Those of the sorted places `beyond` that are within reach of `last`, or else the first."""
-    return beyond[: max(1, beyond.searchsorted(last + SAME_PLACE_M / PLACE_M, side="right"))]
+    """Return those of the sorted segments `beyond` within `SAME_INCIDENT_M` of `last`, or else the first."""
+    count = beyond.searchsorted(last + SAME_INCIDENT_M / SEGMENT_M, side="right")
+    return beyond[: max(1, count)]
 
 
-class Throughput:
-    """Tells what leaves a queue from the counts beyond it or, failing those, from the speed within it."""
+class QueueDischarge:
+    """A queue's discharge is found from the counts beyond it or, failing those, from the speed within it."""
 
-    def __init__(self, grid: Grid, places: Places) -> None:
-        self._grid, self._places = grid, places
-        narrowing = np.flatnonzero(np.diff(capacity_veh_h(grid)) < 0) + 1
-        self._bottlenecks_m = grid.cuts[0].cell_edges_m[[*narrowing, *grid.ramp_edges]]
+    def __init__(self, grid: Grid, segments: Segments) -> None:
+        self._grid = grid
+        self._segments = segments
+        capacity_falls = np.flatnonzero(np.diff(capacity_veh_h(grid)) < 0) + 1
+        self._bottlenecks_m = grid.cuts[0].cell_edges_m[[*capacity_falls, *grid.ramp_edges]]
 
-    def shares(self, head: Head) -> tuple[float, float]:
-        """Of what could leave: the best figure, and the least that counts or speed give. Perhaps NaN."""
-        places, counted = self._places, np.nan
-        listed = head.is_near(self._bottlenecks_m, SAME_PLACE_M / 2)
-        if len(head.counts):
-            capacity = places.shown_veh_h[head.counts] if listed else self._capacity_veh_h(head)
-            counted = float((places.flow_veh_h[head.counts] / capacity).mean())
+    def capacity_shares(self, head: QueueHead) -> tuple[float, float]:
+        """Estimate the flow out of a queue as a share of the capacity.
+
+        Returns:
+            The best estimate, and the lower of those from counts and from speed. Either may be NaN.
+        """
+        segments = self._segments
+        at_bottleneck = head.is_near(self._bottlenecks_m, SAME_INCIDENT_M / 2)
+        by_count = np.nan
+        if len(head.counting):
+            if at_bottleneck:
+                capacity = segments.observed_capacity_veh_h[head.counting]
+            else:
+                capacity = self._extrapolated_capacity_veh_h(head)
+            by_count = float((segments.flow_veh_h[head.counting] / capacity).mean())
         # Behind a ramp or a lane drop, a queue is slow without any incident.
-        least = counted if listed else float(np.fmin(counted, self._share_by_speed(head)))
-        return counted if self._is_counted_promptly(head) else least, least
+        lowest = by_count if at_bottleneck else float(np.fmin(by_count, self._share_by_speed(head)))
+        best = by_count if self._is_counted_promptly(head) else lowest
+        return best, lowest
 
-    def _capacity_veh_h(self, head: Head) -> Array:
-        """What the counts beyond a head have shown. On a road that has not been full yet they can do more."""
-        places = self._places
-        shown, stated = places.shown_veh_h[head.counts], places.stated_capacity_veh_h
-        fullest = np.fmax.reduce(places.shown_veh_h / stated)
-        narrowest = stated[head.last : head.counts[-1] + 1].min()
+    def _extrapolated_capacity_veh_h(self, head: QueueHead) -> Array:
+        """Return the observed capacity beyond a head, scaled up if the road has not been full yet."""
+        segments = self._segments
+        observed = segments.observed_capacity_veh_h[head.counting]
+        stated = segments.stated_capacity_veh_h
+        highest_share = np.fmax.reduce(segments.observed_capacity_veh_h / stated)
+        narrowest = stated[head.last : head.counting[-1] + 1].min()
         with np.errstate(invalid="ignore"):
-            return np.fmax(shown, np.fmin(shown / fullest, narrowest))
+            return np.fmax(observed, np.fmin(observed / highest_share, narrowest))
 
-    def _is_counted_promptly(self, head: Head) -> bool:
-        counting_s = max(MEMORY_S["flow"], self._grid.road.reading_interval_s)
-        reach_m = self._places.free_speed_km_h[head.last] / 3.6 * counting_s
-        return bool((PLACE_M * (head.counts - head.last) <= reach_m).any())
+    def _is_counted_promptly(self, head: QueueHead) -> bool:
+        """Return whether free traffic gets from the head to a count within the count's averaging time."""
+        averaging_s = max(MEMORY_S["flow"], self._grid.road.reading_interval_s)
+        travelled_m = self._segments.free_speed_km_h[head.last] / 3.6 * averaging_s
+        return bool((SEGMENT_M * (head.counting - head.last) <= travelled_m).any())
 
-    def _share_by_speed(self, head: Head) -> float:
-        diagram = self._grid.diagrams[self._places.cell[head.last]]
+    def _share_by_speed(self, head: QueueHead) -> float:
+        """Return the fundamental diagram's flow at the queue's speed, as a share of its capacity."""
+        diagram = self._grid.diagrams[self._segments.cell[head.last]]
         speed_km_h = head.speed_share * diagram.free_speed_km_h
         return float(speed_km_h * diagram.density(np.array(speed_km_h)) / diagram.capacity)

@@ -1,4 +1,4 @@
-"""Many roads, days and methods in one run. `docs/live.md` describes it."""
+"""This module estimates many roads, days and methods in one run. `docs/live.md` describes it."""
 
 from collections.abc import Generator, Mapping
 from contextlib import closing
@@ -26,7 +26,7 @@ def batch(
     memory_limit: str | None = None,
     progress: Progress = lambda share: None,
 ) -> pd.DataFrame:
-    """Run the jobs of a manifest that are not done yet. Returns the summary, which is also written.
+    """Run the jobs of a manifest that are not done yet.
 
     Args:
         manifest: a TOML file, or the same keys in a dictionary.
@@ -36,6 +36,10 @@ def batch(
         memory_limit: for each process that is started, such as "4GB", or "0" for none. By default they
             share the machine's memory equally.
         progress: is called with the share of the jobs that has ended.
+
+    Returns:
+        The summary, which is also written: a line per `job`, with its `status`, `seconds`, `result` file
+        and `message`.
     """
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("give either a scheduler, or a number of workers that is at least 1")
@@ -70,9 +74,7 @@ def _outcomes(
 
     from mhe_traffic.workflows.jobs.cluster import local_client, remote_client, run_on
 
-    with (
-        remote_client(scheduler)
-        if scheduler
-        else local_client(min(workers or CPU_COUNT, len(jobs)), memory_limit) as client
-    ):
+    n_workers = min(workers or CPU_COUNT, len(jobs))
+    connection = remote_client(scheduler) if scheduler else local_client(n_workers, memory_limit)
+    with connection as client:
         yield from run_on(client, jobs)

@@ -1,4 +1,4 @@
-"""Fits all that a road file leaves out, learns from several days, and tests both on hidden readings."""
+"""This module fits what a road file leaves out, keeps earlier days, and tests both on held-out readings."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.diagram_fit import fit_to_points
 from mhe_traffic.fitting.holdout import liveliest
 from mhe_traffic.fitting.quick_fit import per_lane_values, quick_fit, what_was_fitted
-from mhe_traffic.history.digest import days_in, digest
+from mhe_traffic.history.day_selection import days_in, select_earlier_days
 from mhe_traffic.history.reading import read_days
 from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road, write_road
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`road` leaves nothing out. `readings` are those that it was fitted to, without faulty ones."""
+    """A calibration holds a `road` that leaves nothing out, and the screened `readings` of its fit."""
 
     road: Road
     readings: Readings
@@ -45,7 +45,7 @@ class Calibration:
         write_road(self.road, path)
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The diagrams over the readings. With a `path`, the picture is saved."""
+        """Draw the fundamental diagrams over the readings. With a `path`, the picture is saved."""
         from mhe_traffic.report.diagram import plot_diagrams
 
         return plot_diagrams(self.road, self.readings, path)
@@ -58,66 +58,69 @@ def calibrate(
     model: str | None = None,
     progress: Progress = lambda share: None,
 ) -> Calibration:
-    """Completes a road from its readings. From several days it also keeps what fills in dead detectors.
+    """Complete a road from its readings. From several days, also keep a history to impute dead detectors.
 
     Args:
         road: a road file, a dictionary like one, or a `Road`. What it states is kept.
         data: one or more files, folders or tables of readings.
         model: the traffic dynamics with which the result is tested.
         progress: is called with the share that is done.
+
+    Returns:
+        The completed `road`, with `notes` on what was fitted and on the error at held-out detectors.
     """
-    stated, settings = read_road(road), Settings(model=model)
+    stated = read_road(road)
+    settings = Settings(model=model)
     check_names(settings)
-    records = read_days(data, stated)
-    days, healths = zip(*(screen(record, Grid(stated)) for record in records), strict=True)
+    days: list[Readings] = []
+    notes: list[str] = []
+    for dataset in read_days(data, stated):
+        valid, health = screen(dataset, Grid(stated))
+        days.append(valid)
+        notes += [*dataset.notes, *health_notes(health)]
     screened = Readings.joined(days)
     screened = screened[screened.time_s.argsort(kind="stable")]
     fitted = _fitted(stated, screened)
-    notes = [
-        text
-        for record, health in zip(records, healths, strict=True)
-        for text in (*record.notes, *health_notes(health))
-    ]
     notes += what_was_fitted(stated, fitted)
     progress(0.3)
-    # The test is on the last day, which is hidden from what is learned for it.
-    last = days[-1][days[-1].time_s > days[-1].time_s[-1] - DAY_S]
-    before = [day for day in (*days[:-1], days[-1][: -len(last)]) if len(day)]
-    trial = liveliest(last, TRIAL_PERIODS[1] * fitted.reading_interval_s)
-    notes.append(_verdict(settings, fitted, trial, before))
-    if before and (earlier := digest(days)):
+    # The test is on the last day, which is held out of the history that is used for it.
+    last_day = days[-1][days[-1].time_s > days[-1].time_s[-1] - DAY_S]
+    before = [*days[:-1], days[-1][: -len(last_day)]]
+    before = [day for day in before if len(day)]
+    test_readings = liveliest(last_day, TRIAL_PERIODS[1] * fitted.reading_interval_s)
+    notes.append(_validation_note(settings, fitted, test_readings, before))
+    earlier = select_earlier_days(days) if before else None
+    if earlier:
         fitted = fitted.changed(earlier_days=earlier)
-        notes.append(
-            note("Kept {} days of {} detectors with the road.", days_in(earlier), len(earlier.sensors))
-        )
+        template = "Kept {} days of {} detectors with the road."
+        notes.append(note(template, days_in(earlier), len(earlier.sensors)))
     return Calibration(fitted, screened, tuple(dict.fromkeys(notes)))
 
 
 def _fitted(stated: Road, screened: Readings) -> Road:
-    road, given = quick_fit(stated, screened), stated.diagram.given().keys()
+    road = quick_fit(stated, screened)
+    given = stated.diagram.given().keys()
     # Whoever names a kind wants that curve through the readings. Otherwise it only serves the estimate.
     if "kind" in given:
-        road = road.changed(
-            diagram=fit_to_points(road.diagram, given, per_lane_values(road, screened[screened.link == MAIN]))
-        )
+        points = per_lane_values(road, screened[screened.link == MAIN])
+        road = road.changed(diagram=fit_to_points(road.diagram, given, points))
+    # The default noise levels become stated ones, so that the road leaves nothing out.
     return road.changed(noise=road.noise.changed(**dict(road.noise)))
 
 
-def _verdict(settings: Settings, road: Road, trial: Readings, before: Sequence[Readings]) -> str:
-    plain = Setup(
-        road.changed(earlier_days=None), settings
-    )  # refuses a time step that the fit makes unstable
-    line, alone = (left_out_misses(plain, trial, method=method)[SPEED] for method in ("interpolate", "mhe"))
-    if np.isnan(line):
+def _validation_note(settings: Settings, road: Road, readings: Readings, before: Sequence[Readings]) -> str:
+    """Describe the speed's error at held-out detectors, without and with the days `before` as a history."""
+    setup = Setup(road.changed(earlier_days=None), settings)  # refuses a step that the fit makes unstable
+    interpolation_error = left_out_misses(setup, readings, method="interpolate")[SPEED]
+    mhe_error = left_out_misses(setup, readings, method="mhe")[SPEED]
+    if np.isnan(interpolation_error):
         return "There are too few readings to test the road: it takes speeds from three detectors."
-    tested = note(
-        "Tested on hidden readings: speed is missed by {:speed.1}, and by {:speed.1} with a straight line",
-        alone,
-        line,
+    template = (
+        "Tested on hidden readings: the mean speed error is {:speed.1}, and {:speed.1} by interpolation"
     )
+    tested = note(template, mhe_error, interpolation_error)
     if not before:
         return note("{}.", tested)
-    learned = Setup(road.changed(earlier_days=digest(before)), settings, trial.clock)
-    return note(
-        "{}. With the days before the last it is {:speed.1}.", tested, left_out_misses(learned, trial)[SPEED]
-    )
+    setup = Setup(road.changed(earlier_days=select_earlier_days(before)), settings, readings.clock)
+    error_with_history = left_out_misses(setup, readings)[SPEED]
+    return note("{}. With the days before the last it is {:speed.1}.", tested, error_with_history)

@@ -1,4 +1,4 @@
-"""From files in any format to the tidy form; and from trajectories to probes, detectors or a field."""
+"""This module converts any format to tidy readings, and trajectories to probes, detectors or a field."""
 
 import math
 import zlib
@@ -26,20 +26,22 @@ from mhe_traffic.traffic.readings import COLUMNS
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.workflows.draft import picking
+from mhe_traffic.workflows.draft import with_selection
 
-_DETECTOR_M = 20.0
-_DETECTOR_PERIOD_S, _FIELD_PERIOD_S = 30.0, 10.0
+_DETECTOR_LENGTH_M = 20.0
+_DETECTOR_PERIOD_S = 30.0
+_FIELD_PERIOD_S = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Conversion:
-    """`table` is tidy readings or a field, and `notes` the account of the read."""
+    """A conversion holds a `table` of tidy readings or a field, and `notes` on how it was read."""
 
     table: pd.DataFrame
     notes: tuple[str, ...]
 
     def save(self, path: PathLike) -> None:
+        """Write the table."""
         write_table(self.table, path)
 
 
@@ -57,9 +59,11 @@ def convert(
     seed: int = 0,
     **settings: Any,
 ) -> Conversion:
-    """The readings in `data`: those on `road`, or without one all of them.
+    """Convert files in any supported format to tidy readings, or trajectories to a field.
 
     Args:
+        data: one or more files or folders.
+        road: keeps the readings that are on this road. Without one, all are kept.
         freeway: with `direction`, picks one of several in the files.
         probe_share: of the vehicles in trajectories, the share that report. By default all, or none
             beside `detectors_m`.
@@ -68,6 +72,9 @@ def convert(
         every_s: the time between a probe's reports, a detector's, or the field's rows.
         seed: for the choice of probes.
         settings: keys of the road's `[data]`.
+
+    Returns:
+        The `table`, with `notes` on how it was read, and `save(path)`.
     """
     for name, value in (("every_s", every_s), ("cell_m", cell_m)):
         if value is not None and not 0.01 <= value < math.inf:
@@ -75,15 +82,18 @@ def convert(
     if probe_share is not None and not 0 <= probe_share <= 1:
         raise InputError(f"the share of probes must be from 0 to 1, not {probe_share:g}")
     on_road = None if road is None else read_road(road)
-    found = open_sources(
-        data, picking(on_road.data if on_road else DataKeys(), freeway, direction, settings), on_road
-    )
+    data_keys = on_road.data if on_road else DataKeys()
+    found = open_sources(data, with_selection(data_keys, freeway, direction, settings), on_road)
     if on_road is None and found.network.edges:
         on_road = road_along(found.network, find_route(found.network))
     gathered = gather(found, on_road)
-    table, notes = gathered.table, list(gathered.notes)
-    table, more_columns = (table, []) if on_road else _without_a_road(table, found, notes)
-    more_columns += ["length_m"] if table["length_m"].any() else []
+    table = gathered.table
+    notes = list(gathered.notes)
+    more_columns: list[str] = []
+    if on_road is None:
+        table, more_columns = _without_a_road(table, found, notes)
+    if table["length_m"].any():
+        more_columns.append("length_m")
 
     moving = table["interval_s"] == 0
     if field or len(detectors_m) or probe_share is not None or every_s:
@@ -93,9 +103,12 @@ def convert(
     if field:
         table = field_of(_located(table[moving]), cell_m, every_s or _FIELD_PERIOD_S, on_road)
     else:
-        share = (0.0 if len(detectors_m) else 1.0) if probe_share is None else probe_share
-        parts = [table[~moving], _probes(table[moving], share, every_s, seed)]
-        parts += [_detector(table[moving], at_m, every_s or _DETECTOR_PERIOD_S) for at_m in detectors_m]
+        if probe_share is None:
+            probe_share = 0.0 if len(detectors_m) else 1.0
+        parts = [table[~moving], _probes(table[moving], probe_share, every_s, seed)]
+        parts += [
+            _virtual_detector(table[moving], at_m, every_s or _DETECTOR_PERIOD_S) for at_m in detectors_m
+        ]
         table = pd.concat([part for part in parts if len(part)] or parts[:1])
         table = table.sort_values(["time_s", "link", "position_m", "sensor"], kind="stable")
         table = table.reindex(columns=[*COLUMNS, *more_columns])
@@ -110,14 +123,19 @@ def convert(
 
 
 def _without_a_road(table: pd.DataFrame, found: Sources, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
-    """Postmiles go along in a column of their own, so that any road can place the rows later."""
+    """Give postmiles a column of their own, so that any road can place the rows later.
+
+    Returns:
+        The table, and the names of its columns to keep beside the tidy ones. `notes` is added to.
+    """
     table = table.assign(position_m=table["position_m"].where(table["edge"] == ""))
     several = several_corridors(table, DataKeys())
     more_columns = ["freeway", "direction"] if several else []
     marked = [records for records in found.records if records.table["marker_m"].notna().any()]
     if not marked:
         return table, more_columns
-    unit, marker_m = marked[0].postmile_unit, table["marker_m"]
+    unit = marked[0].postmile_unit
+    marker_m = table["marker_m"]
     table[f"postmile_{unit}"] = marker_m / POSTMILE_M[unit]
     if not several and table["position_m"].isna().all():
         rising, why = postmiles_rise(marked, "marker_m") or (True, "as a guess")
@@ -129,13 +147,13 @@ def _without_a_road(table: pd.DataFrame, found: Sources, notes: list[str]) -> tu
 
 
 def _probes(reports: pd.DataFrame, share: float, every_s: float | None, seed: int) -> pd.DataFrame:
-    """A vehicle's name decides whether it reports, so that the choice is the same in any part of a file."""
+    """Sample vehicles by their names, so that the choice is the same in any part of a file."""
 
-    def draw(name: str) -> float:
+    def uniform_variate(name: str) -> float:
         return float(np.random.default_rng([abs(seed), zlib.crc32(str(name).encode())]).random())
 
     if share < 1:
-        reports = reports[each_distinct(reports["sensor"], draw, float) < share]
+        reports = reports[each_distinct(reports["sensor"], uniform_variate, float) < share]
     if every_s:
         reports = reports.sort_values("time_s", kind="stable")
         slots = reports[["sensor", "trip"]].assign(slot=(reports["time_s"] / every_s + 1e-6) // 1)
@@ -143,14 +161,15 @@ def _probes(reports: pd.DataFrame, share: float, every_s: float | None, seed: in
     return reports
 
 
-def _detector(reports: pd.DataFrame, at_m: float, every_s: float) -> pd.DataFrame:
+def _virtual_detector(reports: pd.DataFrame, at_m: float, every_s: float) -> pd.DataFrame:
+    """Return the readings of a detector at `at_m`, by Edie's definitions over its length."""
     reports = _located(reports[reports["link"] == MAIN])
     low_m, high_m = reports["position_m"].agg(["min", "max"])
-    if not low_m - _DETECTOR_M / 2 < at_m < high_m + _DETECTOR_M / 2 or high_m == low_m:
+    if not low_m - _DETECTOR_LENGTH_M / 2 < at_m < high_m + _DETECTOR_LENGTH_M / 2 or high_m == low_m:
         raise InputError(
             f"no vehicle passes {at_m:g} m; the trajectories run from {low_m:.0f} to {high_m:.0f} m"
         )
-    edges_m = np.clip([at_m - _DETECTOR_M / 2, at_m + _DETECTOR_M / 2], low_m, high_m)
+    edges_m = np.clip([at_m - _DETECTOR_LENGTH_M / 2, at_m + _DETECTOR_LENGTH_M / 2], low_m, high_m)
     counted = edie_field(reports, edges_m, every_s)
     counted = counted[is_watched(reports, counted["time_s"], every_s)]
     return counted.assign(sensor=f"detector {at_m:g}", link=MAIN, position_m=at_m, interval_s=every_s)

@@ -1,4 +1,4 @@
-"""A first road file, from a station list, from the positions in the readings, or from SUMO's network."""
+"""This module drafts a road file from a station list, the readings' positions, or SUMO's network."""
 
 import math
 from collections.abc import Sequence
@@ -20,17 +20,20 @@ from mhe_traffic.io.tables.table_times import in_usual_zone
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
 
-_VEHICLE_M = 3.0, 15.0  # another length would only hide a wrong unit
+# A fitted length outside these would only hide a wrong unit.
+_SHORTEST_VEHICLE_M = 3.0
+_LONGEST_VEHICLE_M = 15.0
 
 
 @dataclass(frozen=True)
 class Draft:
-    """A road that leaves to be fitted what the files do not tell, and notes on what to check."""
+    """A draft holds a `road` with only what the files give, and `notes` on what to check."""
 
     road: Road
     notes: tuple[str, ...]
 
     def save(self, path: PathLike) -> None:
+        """Write the road file, without defaults, so that what it leaves out is fitted later."""
         write_road(self.road, path, defaults=False)
 
 
@@ -44,20 +47,25 @@ def draft(
     route: Sequence[str] = (),
     **settings: Any,
 ) -> Draft:
-    """The road that `data` describes.
+    """Draft the road that the files describe.
 
     Args:
+        data: one or more files or folders, with a station list, readings or SUMO's network.
         freeway: with `direction`, picks one of several in the files.
-        rising: whether postmiles rise as traffic goes. By default the files tell.
+        rising: whether postmiles rise in the direction of travel. By default it is found from the files.
         between: keeps to the stations between two postmiles.
         route: for SUMO, edges to pass through, or a route's name. By default the main way.
         settings: keys of the road's `[data]`.
+
+    Returns:
+        The `road`, with `notes` on what to check, and `save(path)`.
     """
-    data_keys = picking(DataKeys(), freeway, direction, settings)
+    data_keys = with_selection(DataKeys(), freeway, direction, settings)
     found = open_sources(data, data_keys)
     if found.network.edges:
         edges = find_route(found.network, [route] if isinstance(route, str) else route)
-        road, notes = road_along(found.network, edges), [f"The route runs from {edges[0]} to {edges[-1]}."]
+        road = road_along(found.network, edges)
+        notes = [f"The route runs from {edges[0]} to {edges[-1]}."]
     else:
         road, notes = road_of_stations(found, rising, between)
     if not data_keys.time_zone and found.stations:
@@ -65,7 +73,7 @@ def draft(
             data_keys, found.stations.records.table["zone"], found.stations.records.account
         )
     length_m = _vehicle_length_m(found.records)
-    if data_keys.vehicle_length_m is None and _VEHICLE_M[0] <= length_m <= _VEHICLE_M[1]:
+    if data_keys.vehicle_length_m is None and _SHORTEST_VEHICLE_M <= length_m <= _LONGEST_VEHICLE_M:
         data_keys = data_keys.changed(vehicle_length_m=round(length_m, 1))
         notes.append(
             f"Vehicles of {data_keys.vehicle_length_m:g} m make the occupancies agree with flow and speed."
@@ -75,12 +83,12 @@ def draft(
         f"Drafted {road.length_m / 1000:.3g} km. Lanes: {', '.join(map(str, lanes))}. "
         f"Ramps: {len(road.ramps)}. Stations: {len(road.sensors)}."
     )
-    remarks = {remark: None for records in found.records for remark in records.account.remarks}
+    remarks = dict.fromkeys(remark for records in found.records for remark in records.account.remarks)
     return Draft(road.changed(data=data_keys), (summary, *notes, *found.notes, *remarks))
 
 
 def _vehicle_length_m(files: list[Records]) -> float:
-    """Of the files together, since each may hold one quantity or one lane."""
+    """Fit the vehicle length to all files together, since each may hold one quantity or one lane."""
     files = [records for records in files if len(records.table) and not records.moving]
     if not any(records.table["occupancy"].notna().any() for records in files):
         return math.nan
@@ -91,12 +99,13 @@ def _vehicle_length_m(files: list[Records]) -> float:
         return math.nan
 
 
-def picking(
+def with_selection(
     data_keys: DataKeys, freeway: str | int | None, direction: str | None, settings: dict[str, Any]
 ) -> DataKeys:
-    """`data_keys` with other settings, and keeping to one freeway and direction."""
+    """Return `data_keys` with the `settings` applied, and restricted to one freeway and direction."""
     data_keys = checked(DataKeys, {**data_keys.given(), **settings}, "the settings")
-    picked = {
-        key: value for key, value in (("freeway", freeway), ("direction", direction)) if value is not None
-    }
-    return data_keys.changed(where={**(data_keys.where or {}), **picked}) if picked else data_keys
+    corridor = {"freeway": freeway, "direction": direction}
+    selected = {key: value for key, value in corridor.items() if value is not None}
+    if not selected:
+        return data_keys
+    return data_keys.changed(where={**(data_keys.where or {}), **selected})

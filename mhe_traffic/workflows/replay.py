@@ -1,4 +1,4 @@
-"""Replays saved windows through several solvers."""
+"""This module replays saved windows through several solvers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -20,7 +20,10 @@ from mhe_traffic.qp.window_file import SavedWindow, load_window
 
 @dataclass(frozen=True)
 class Trial:
-    """One solver on one window. Status, objective, error and residual are ours, not the solver's."""
+    """A trial is one solver's run on one window.
+
+    The status, objective, error and residual are computed here, and not taken from the solver.
+    """
 
     window: str
     solver: str
@@ -34,7 +37,7 @@ class Trial:
 
 
 def window_files(place: PathLike) -> list[Path]:
-    """The windows of a folder in the order of their names, or one window."""
+    """Return the windows of a folder in the order of their names, or the one window that is named."""
     if Path(place).is_file():
         return [Path(place)]
     if not Path(place).is_dir():
@@ -52,18 +55,25 @@ def replay(
     warm: bool = True,
     progress: Callable[[float], None] = lambda share: None,
 ) -> pd.DataFrame:
-    """One line per window and solver, with the fields of `Trial`. A solver that fails stops no other.
+    """Solve each saved window with each solver. A solver that fails stops no other.
 
-    Warm, a solver keeps its workspace and gets the saved start, or else the window before's solution. Cold,
-    it gets no start, and one that is given by name is made anew for each window.
+    Args:
+        place: a folder of windows, or one window.
+        warm: if true, a solver keeps its workspace and starts from the saved start, or else from the
+            previous window's solution. If false, it gets no start, and one that is given by name is made
+            anew for each window.
+
+    Returns:
+        One line per window and solver, with the fields of `Trial`.
     """
-    files, trials = window_files(place), list[Trial]()
+    files = window_files(place)
     names = {solver if isinstance(solver, str) else get_solver(solver).name: solver for solver in solvers}
     if len(names) < len(solvers):
         raise InputError("two solvers have the same name; name each once")
     for solver in solvers:
         with suppress(BrokenPlugIn):
             get_solver(solver)  # a misspelt name is refused before any work
+    trials: list[Trial] = []
     for name, solver in names.items():
         for trial in _trials(files, name, solver, warm):
             trials.append(trial)
@@ -72,7 +82,7 @@ def replay(
 
 
 def summary(trials: pd.DataFrame) -> pd.DataFrame:
-    """One line per solver. Times and iterations are those of the windows that it solved."""
+    """Return one line per solver. Times and iterations are those of the windows that it solved."""
     solved = trials.where(trials["status"] == Status.SOLVED)
     best = solved["objective"].groupby(trials["window"]).transform("min")
     excess = (solved["objective"] - best) / best.abs().clip(lower=1)
@@ -90,29 +100,47 @@ def summary(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def _trials(files: list[Path], name: str, choice: str | Solver, warm: bool) -> Iterator[Trial]:
-    """Each solver reads the files anew, so that one which writes into a problem cannot mislead the next."""
-    solver, before = None, None
+    """Yield one solver's trials. Read the files anew, in case another solver wrote into a problem."""
+    solver = None
+    previous = None
     for file in files:
         window = load_window(file)
-        if warm and before is not None:
-            window = _following(window, before)
+        if warm and previous is not None:
+            window = _warm_started(window, previous)
         try:
-            solver = solver if warm and solver is not None else get_solver(choice)
+            if solver is None or not warm:
+                solver = get_solver(choice)
             verdict = judged_solve(solver, window.problem, window.start if warm else None)
         except (BrokenPlugIn, SolveError) as error:
             verdict = Verdict(Status.FAILED, str(error))
-        objective = np.nan if verdict.z is None else window.problem.objective(verdict.z)
-        measures = objective, verdict.seconds, verdict.iterations, verdict.error_std, verdict.residual
-        yield Trial(file.name, name, verdict.status.value, *measures, verdict.complaint)
-        before = window
+        yield Trial(
+            window=file.name,
+            solver=name,
+            status=verdict.status.value,
+            objective=np.nan if verdict.z is None else window.problem.objective(verdict.z),
+            seconds=verdict.seconds,
+            iterations=verdict.iterations,
+            error_std=verdict.error_std,
+            residual=verdict.residual,
+            message=verdict.complaint,
+        )
+        previous = window
 
 
-def _following(window: SavedWindow, before: SavedWindow) -> SavedWindow:
-    """As in a running estimator: with a start, and with the same pattern object while it fits."""
-    problem, start = window.problem, window.start
-    if len(problem) == len(before.problem) and problem.pattern.same_as(before.problem.pattern):
-        parts = problem.H.data, problem.q, problem.lower, problem.upper, problem.constraints, problem.layout
-        problem = Problem.on_pattern(before.problem.pattern, *parts)
-    if start is None and len(problem) == len(before.problem):
-        start = before.z
+def _warm_started(window: SavedWindow, previous: SavedWindow) -> SavedWindow:
+    """Give a window a start and, while it fits, the same pattern object, as a running estimator does."""
+    problem = window.problem
+    start = window.start
+    if len(problem) == len(previous.problem) and problem.pattern.same_as(previous.problem.pattern):
+        problem = Problem.on_pattern(
+            previous.problem.pattern,
+            problem.H.data,
+            problem.q,
+            problem.lower,
+            problem.upper,
+            problem.constraints,
+            problem.layout,
+        )
+    if start is None and len(problem) == len(previous.problem):
+        start = previous.z
     return SavedWindow(problem, window.z, start)

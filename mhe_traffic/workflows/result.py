@@ -1,4 +1,4 @@
-"""What `estimate` returns: the fields, with their measures, files and pictures."""
+"""This module defines what `estimate` returns: the fields, with their measures, files and pictures."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Fields):
-    """What `estimate` found: density, speed and flow over space and time, with the measures that follow.
+    """A result holds density, speed and flow over space and time, with the measures derived from them.
 
     Each field has one row per `time_s` and one column per line of `cells`. `units` is "metric" or "us".
     """
@@ -36,6 +36,7 @@ class Result(Fields):
 
     @classmethod
     def of(cls, setup: Setup, readings: Readings, rows: Sequence[Row]) -> Result:
+        """Build a result from the rows of a run."""
         fields: dict[str, Any] = {
             name: np.array([getattr(row, name) for row in rows])
             for name in FIELDS
@@ -52,7 +53,7 @@ class Result(Fields):
         write_table(self.to_frame(units).round(3), path)
 
     def plot(self, path: PathLike | None = None, units: str = "metric") -> Figure:
-        """Speed and density of the main line over space and time. With a `path`, the picture is saved."""
+        """Draw the main line's speed and density in space and time. With a `path`, the picture is saved."""
         from mhe_traffic.report.space_time import plot_result
 
         return plot_result(self, path, units)

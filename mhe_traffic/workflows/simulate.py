@@ -1,4 +1,4 @@
-"""Makes up a rush hour on a road, and what detectors and probe vehicles would report of it."""
+"""This module simulates a rush hour on a road, and what detectors and probe vehicles would report of it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,10 +23,12 @@ from mhe_traffic.workflows.estimate import MAX_STEPS
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.settings import Settings, Setup
 
+_EULER_STEPS = 10  # per row, for a probe vehicle's position
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """One made-up day: `readings` in the form of a readings file, and `truth` in that of an estimate file."""
+    """A simulation holds one day's `readings` and `truth`, like a readings file and an estimate file."""
 
     readings: pd.DataFrame
     truth: pd.DataFrame
@@ -42,23 +44,28 @@ def simulate(
     noise_share: float = 0.03,
     seed: int = 0,
 ) -> Simulation:
-    """A made-up rush hour on a road, with its `truth` and the `readings` of it.
+    """Simulate a rush hour on a road, and the readings of it.
 
     Traffic follows the ARZ model. Demand rises and falls, and for a fifth of the time each, queues form at
     the road's end and at bottlenecks at most 4 km apart, which the road file does not show.
 
     Args:
         road: a road file, its keys in a dictionary, or a `Road`.
+        duration_s: the time to simulate.
         every_s: the time between readings, and between rows of the truth. Both are means over that time.
         detector_spacing_m: detectors stand at both ends of the main line, and at most this far apart.
         probe_share: of the entering vehicles, which report their speed.
         noise_share: a reading's standard deviation over its value.
         seed: the day. Demand, the queues' timing and depth, and the readings' errors differ from day to
             day. The bottlenecks stay in their places.
+
+    Returns:
+        The tables `readings`, in the form of a readings file, and `truth`, in that of an estimate file.
     """
     if not (duration_s >= every_s and detector_spacing_m > 0 and 0 <= probe_share <= 1 and noise_share >= 0):
         raise InputError("the duration must hold a row, the spacing be positive, and shares lie in 0 to 1")
-    setup, rng = Setup(read_road(road), Settings(every_s=every_s, seed=seed)), np.random.default_rng(seed)
+    setup = Setup(read_road(road), Settings(every_s=every_s, seed=seed))
+    rng = np.random.default_rng(seed)
     no_readings = Readings.from_frame(pd.DataFrame(columns=COLUMNS))
     truth = Result.of(setup, no_readings, _true_rows(setup, duration_s, rng))
     tables = [_detectors(truth, detector_spacing_m), _probes(truth, probe_share, rng)]
@@ -69,23 +76,24 @@ def simulate(
     return Simulation(readings.sort_values("time_s", kind="stable", ignore_index=True), truth.to_frame())
 
 
-def _true_rows(setup: Setup, duration_s: float, day: np.random.Generator) -> list[Row]:
-    grid, every_s = (
-        Grid(setup.road),
-        setup.every_s,
-    )  # traffic is as fine with rare readings as with frequent ones
+def _true_rows(setup: Setup, duration_s: float, rng: np.random.Generator) -> list[Row]:
+    """Simulate the traffic, and average it over each row's interval."""
+    # Not the setup's grid, whose cells grow with the readings' interval: the traffic must not depend on that.
+    grid = Grid(setup.road)
+    every_s = setup.every_s
     step_s = choose_time_step_s(grid, every_s)
     if duration_s / step_s > MAX_STEPS:
         raise InputError(f"{duration_s:g} s take more than the limit of {MAX_STEPS:,} steps")
-    count, per_row = int(duration_s / every_s + 1e-9), round(every_s / step_s)
-    steps, rows = rush_hour(grid, step_s, count * per_row, day), []
-    for row in range(1, count + 1):
-        density, speed = np.array(list(islice(steps, per_row))).swapaxes(0, 1)
+    n_rows = int(duration_s / every_s + 1e-9)
+    steps_per_row = round(every_s / step_s)
+    steps = rush_hour(grid, step_s, n_rows * steps_per_row, rng)
+    rows = []
+    for row in range(1, n_rows + 1):
+        density, speed = np.array(list(islice(steps, steps_per_row))).swapaxes(0, 1)
+        mean_density = density.mean(axis=0)
         # Speed is the mean over vehicles, so that flow is density times speed. An empty cell has its own.
         mean_speed = np.average(speed, axis=0, weights=density + 1e-9)
-        rows.append(
-            Row(row * every_s, grid.site_weights @ density.mean(axis=0), grid.site_weights @ mean_speed)
-        )
+        rows.append(Row(row * every_s, grid.site_weights @ mean_density, grid.site_weights @ mean_speed))
     return rows
 
 
@@ -104,17 +112,25 @@ def _detectors(truth: Result, spacing_m: float) -> pd.DataFrame:
 
 
 def _probes(truth: Result, share: float, rng: np.random.Generator) -> pd.DataFrame:
-    """Vehicles that enter at the road's start and drive to its end."""
+    """Return the speeds reported by vehicles that enter at the road's start and drive to its end."""
     sites_m, speeds = _main_line(truth)
-    places_m, numbers, entered, reports = np.empty(0), np.empty(0, dtype=int), 0, []
-    for time_s, speed, flow in zip(truth.time_s, speeds, truth.flow_veh_h[:, 0], strict=True):
-        new = rng.poisson(share * flow * truth.every_s / 3600)
-        driving_s = np.r_[np.full(len(places_m), truth.every_s), rng.uniform(0, truth.every_s, new)]
-        places_m, numbers = np.r_[places_m, np.zeros(new)], np.r_[numbers, entered + np.arange(new)]
-        entered += new
-        for _ in range(10):
-            places_m = places_m + np.interp(places_m, sites_m, speed) / 3.6 * driving_s / 10
-        places_m, numbers = places_m[places_m < truth.road.length_m], numbers[places_m < truth.road.length_m]
-        seen = zip(numbers, places_m, np.interp(places_m, sites_m, speed), strict=True)
-        reports += [(time_s, f"probe-{number}", MAIN, place_m, 0.0, km_h) for number, place_m, km_h in seen]
+    positions_m = np.empty(0)
+    vehicles = np.empty(0, dtype=int)
+    n_entered = 0
+    reports = []
+    for time_s, speed, inflow in zip(truth.time_s, speeds, truth.flow_veh_h[:, 0], strict=True):
+        n_new = rng.poisson(share * inflow * truth.every_s / 3600)
+        driving_s = np.r_[np.full(len(vehicles), truth.every_s), rng.uniform(0, truth.every_s, n_new)]
+        positions_m = np.r_[positions_m, np.zeros(n_new)]
+        vehicles = np.r_[vehicles, n_entered + np.arange(n_new)]
+        n_entered += n_new
+        for _ in range(_EULER_STEPS):
+            speeds_m_s = np.interp(positions_m, sites_m, speed) / 3.6
+            positions_m = positions_m + speeds_m_s * driving_s / _EULER_STEPS
+        on_road = positions_m < truth.road.length_m
+        positions_m = positions_m[on_road]
+        vehicles = vehicles[on_road]
+        speeds_km_h = np.interp(positions_m, sites_m, speed)
+        for vehicle, position_m, speed_km_h in zip(vehicles, positions_m, speeds_km_h, strict=True):
+            reports.append((time_s, f"probe-{vehicle}", MAIN, position_m, 0.0, speed_km_h))
     return pd.DataFrame(reports, columns=[*COLUMNS[:5], "speed_km_h"])

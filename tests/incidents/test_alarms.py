@@ -14,7 +14,7 @@ TIME_S = np.arange(30.0, 3001, 30)
 
 
 def alarms(*signs, after_s=60, until_s=3000):
-    """From signs given as the first and last row's time, the cell and the lanes."""
+    """Raise alarms from signs given as the first and last row's time, the cell and the lanes."""
     layer = np.zeros((len(TIME_S), 20))
     for first_s, last_s, cell, lanes in signs:
         layer[(first_s <= TIME_S) & (last_s >= TIME_S), cell] = lanes
@@ -23,7 +23,7 @@ def alarms(*signs, after_s=60, until_s=3000):
     )
 
 
-def test_a_lasting_sign_is_one_line_of_the_incidents_file():
+def test_a_persistent_sign_is_one_line_of_the_incidents_file():
     assert alarms((330, 900, 7, 2)).to_dict("records") == [
         {"start_s": 300, "end_s": 900, "position_m": 1500, "lanes_blocked": 2, "detected_s": 390}
     ]
@@ -43,7 +43,7 @@ def test_flicker_raises_no_alarm_and_splits_none():
     assert flickering[["start_s", "end_s"]].to_numpy().tolist() == [[270, 1080]]
 
 
-def test_incidents_apart_in_place_or_time_are_told_apart():
+def test_incidents_apart_in_place_or_time_are_separate():
     found = alarms((300, 900, 3, 1), (600, 900, 15, 1), (2010, 3000, 3, 1))
     assert found["position_m"].tolist() == [700, 3100, 700]
     assert found["end_s"].isna().tolist() == [False, False, True]
@@ -60,5 +60,6 @@ def test_a_method_that_did_not_look_gives_no_table():
     st.integers(30, 3000),
 )
 def test_later_rows_change_no_alarm(signs, until_s):
-    whole, early = (alarms(*signs, until_s=t)["detected_s"] for t in (3000, until_s))
+    whole = alarms(*signs)["detected_s"]
+    early = alarms(*signs, until_s=until_s)["detected_s"]
     pd.testing.assert_series_equal(early, whole[whole <= until_s])

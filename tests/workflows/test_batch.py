@@ -87,7 +87,8 @@ def test_an_unknown_method_stops_the_batch_before_it_starts(cli, folder):
 
 
 def test_two_workers_on_loopback_match_a_serial_run_though_one_is_killed(folder):
-    distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
+    distributed = pytest.importorskip("distributed")
+    psutil = pytest.importorskip("psutil")
     from mhe_traffic.workflows.jobs.cluster import local_client
 
     class KillOnce(distributed.WorkerPlugin):
@@ -115,7 +116,6 @@ def test_two_workers_on_loopback_match_a_serial_run_though_one_is_killed(folder)
 
 
 def test_a_name_a_nested_file_or_other_code_makes_a_result_stale(monkeypatch):
-
     manifest = {"job": [{"road": "road.toml", "data": "days", "method": "interpolate"}], "out": "days/out"}
     Path("days/inner").mkdir()
     Path("days/2.csv").rename("2.csv")
@@ -124,7 +124,7 @@ def test_a_name_a_nested_file_or_other_code_makes_a_result_stale(monkeypatch):
         lambda: Path("days/1.csv").rename("days/inner/1.csv"),
         lambda: Path("days/inner/1.csv").rename("days/inner/mph.csv"),
         lambda: Path("2.csv").replace("days/inner/mph.csv"),
-        lambda: monkeypatch.setattr(job, "_program", dict),
+        lambda: monkeypatch.setattr(job, "_program_versions", dict),
     ]
     for change in changes:
         change()

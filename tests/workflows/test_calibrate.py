@@ -14,7 +14,10 @@ section = [{length_m = 2400, lanes = 2, cells = 6}]
 
 
 def test_calibrate_recovers_the_diagram_and_writes_a_complete_road(cli, tmp_path):
-    road, data, out, plot = (tmp_path / name for name in ("road.toml", "data.csv", "full.toml", "fit.png"))
+    road = tmp_path / "road.toml"
+    data = tmp_path / "data.csv"
+    out = tmp_path / "full.toml"
+    plot = tmp_path / "fit.png"
     road.write_text(ROAD)
     rush_hour = mt.simulate(plain_road(24, 100, diagram=TRUE), duration_s=1500, detector_spacing_m=600)
     write_table(rush_hour.readings, data)
@@ -25,7 +28,8 @@ def test_calibrate_recovers_the_diagram_and_writes_a_complete_road(cli, tmp_path
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert calibrated.noise.source_share == 0.01
     assert calibrated.diagram.figures() == pytest.approx(plain_road(diagram=TRUE).diagram.figures(), rel=0.1)
-    whole, cut = (mt.estimate(out, rush_hour.readings.query(f"time_s <= {end_s}")) for end_s in (900, 600))
+    whole = mt.estimate(out, rush_hour.readings.query("time_s <= 900"))
+    cut = mt.estimate(out, rush_hour.readings.query("time_s <= 600"))
     assert not any("Fitted" in note for note in whole.notes)
     pd.testing.assert_frame_equal(cut.to_frame(), whole.to_frame().query("time_s <= 600"), check_exact=True)
 

@@ -1,4 +1,4 @@
-"""Learning a road from its earlier days. Detector b runs 15 % slower than the others and counts more."""
+"""These tests impute from earlier days. Detector b reads 15 % slower than the others, and counts more."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import mhe_traffic as mt
-from mhe_traffic.history.digest import digest
+from mhe_traffic.history.day_selection import select_earlier_days
 from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.traffic.road.earlier_days import EarlierDays
 
@@ -18,8 +18,9 @@ QUANTITIES = ["density_veh_km", "speed_km_h", "flow_veh_h"]
 
 
 def day(number, hours=(0, 24), rush=1.0):
-    """Every 15 minutes, with a rush hour at 8 whose depth varies from day to day."""
-    rng, hour = np.random.default_rng(number), np.arange(hours[0] + 0.25, hours[1] + 0.1, 0.25)
+    """Return readings every 15 minutes, with a rush hour at 8 whose depth varies from day to day."""
+    rng = np.random.default_rng(number)
+    hour = np.arange(hours[0] + 0.25, hours[1] + 0.1, 0.25)
     peak = rush * np.exp(-((hour - 8) ** 2) / 2)
     speed = 105 - 50 * peak * rng.uniform(0.7, 1) + 3 * rng.normal(size=len(hour))
     flow = 500 + 1200 * np.sin(np.pi * (hour - 3) / 24) ** 2 + 1800 * peak + 50 * rng.normal(size=len(hour))
@@ -41,7 +42,7 @@ WITHOUT_B = TODAY.query("sensor != 'b'")
 AT_B = TODAY.query("sensor == 'b'")
 
 
-def miss_at_b(result):
+def error_at_b(result):
     site = np.abs(result.cells.position_m - PLACES_M["b"]).argmin()
     return np.abs(result.speed_km_h[:, site] - AT_B.speed_km_h).mean()
 
@@ -50,16 +51,16 @@ def miss_at_b(result):
 def test_the_field_and_the_table_fill_in_a_dead_detector(method):
     result = mt.estimate(ROAD, WITHOUT_B, history=HISTORY, method=method)
     table = result.filled()
-    guessed = table.query("sensor == 'b'")
-    misses = np.abs(guessed[QUANTITIES[1:]].to_numpy() - AT_B[QUANTITIES[1:]].to_numpy())
-    assert guessed.filled.all() and not table.query("sensor != 'b'").filled.any()
-    assert (misses.mean(axis=0) < [2, 40]).all()
-    assert np.mean(misses <= 1.96 * guessed[["speed_std_km_h", "flow_std_veh_h"]].to_numpy()) > 0.85
-    assert guessed.speed_std_km_h.mean() < 4
-    assert miss_at_b(result) < 4 < 10 < miss_at_b(mt.estimate(ROAD, WITHOUT_B, method=method))
+    imputed = table.query("sensor == 'b'")
+    errors = np.abs(imputed[QUANTITIES[1:]].to_numpy() - AT_B[QUANTITIES[1:]].to_numpy())
+    assert imputed.filled.all() and not table.query("sensor != 'b'").filled.any()
+    assert (errors.mean(axis=0) < [2, 40]).all()
+    assert np.mean(errors <= 1.96 * imputed[["speed_std_km_h", "flow_std_veh_h"]].to_numpy()) > 0.85
+    assert imputed.speed_std_km_h.mean() < 4
+    assert error_at_b(result) < 4 < 10 < error_at_b(mt.estimate(ROAD, WITHOUT_B, method=method))
 
 
-def test_sound_readings_are_untouched_and_holes_are_filled_without_a_history():
+def test_valid_readings_are_untouched_and_holes_are_filled_without_a_history():
     holed = TODAY.drop([11, 12, 40]).copy()
     holed.loc[60, "speed_km_h"] = 400
     table = mt.estimate(ROAD, holed).filled()
@@ -69,20 +70,21 @@ def test_sound_readings_are_untouched_and_holes_are_filled_without_a_history():
     pd.testing.assert_frame_equal(table[~table.filled][QUANTITIES[1:]], TODAY[~table.filled][QUANTITIES[1:]])
 
 
-def test_today_outranks_habit():
-    """A queue at noon, which no earlier day had."""
+def test_imputed_values_are_not_drawn_to_the_profile():
+    """Today has a queue at noon, which no earlier day had."""
     today = day(4, (10, 14)).query("sensor != 'b'").copy()
     during = today.time_s.between(4 * 86_400 + 11.5 * 3600, 4 * 86_400 + 12.5 * 3600)
     today.loc[during, "speed_km_h"] /= 6
-    guessed = mt.estimate(ROAD, today, history=HISTORY).filled().query("sensor == 'b'")
-    queued = guessed.time_s.isin(today.time_s[during])
-    assert guessed.speed_km_h[queued].max() < 25
-    assert guessed.speed_std_km_h[queued].min() > guessed.speed_std_km_h[~queued].median()
+    imputed = mt.estimate(ROAD, today, history=HISTORY).filled().query("sensor == 'b'")
+    queued = imputed.time_s.isin(today.time_s[during])
+    assert imputed.speed_km_h[queued].max() < 25
+    assert imputed.speed_std_km_h[queued].min() > imputed.speed_std_km_h[~queued].median()
 
 
 def test_a_calibrated_road_keeps_the_days_for_estimate_and_stream(tmp_path):
     calibration = mt.calibrate(ROAD, HISTORY)
-    calibration.save(path := tmp_path / "road.toml")
+    path = tmp_path / "road.toml"
+    calibration.save(path)
     assert any("With the days before the last" in note for note in calibration.notes)
     stored = mt.estimate(path, WITHOUT_B)
     given = mt.estimate(calibration.road.changed(earlier_days=None), WITHOUT_B, history=HISTORY)
@@ -102,19 +104,20 @@ def test_the_commands_take_several_files_that_each_start_at_zero(cli, tmp_path):
     status, _, notes = cli(
         "estimate", tmp_path / "road.toml", tmp_path / "4.csv", *flags, "--filled", tmp_path / "out.csv"
     )
-    guessed = pd.read_csv(tmp_path / "out.csv").query("filled")
+    imputed = pd.read_csv(tmp_path / "out.csv").query("filled")
     assert status == 0 and "5 detectors from 4 days" in notes and "taken for other days" in notes
-    assert np.abs(guessed.speed_km_h.to_numpy() - AT_B.speed_km_h).mean() < 2
+    assert np.abs(imputed.speed_km_h.to_numpy() - AT_B.speed_km_h).mean() < 2
 
 
 def test_a_history_that_holds_today_does_not_give_the_answers_away():
     odd = TODAY.assign(speed_km_h=TODAY.speed_km_h.where(TODAY.sensor != "b", TODAY.speed_km_h - 15))
-    honest, tempted = (mt.estimate(ROAD, WITHOUT_B, history=h) for h in (HISTORY, pd.concat([HISTORY, odd])))
-    assert any("overlaps" in note for note in tempted.notes)
-    assert tempted.filled().speed_km_h.to_numpy() == pytest.approx(honest.filled().speed_km_h, abs=1)
+    separate = mt.estimate(ROAD, WITHOUT_B, history=HISTORY)
+    overlapping = mt.estimate(ROAD, WITHOUT_B, history=pd.concat([HISTORY, odd]))
+    assert any("overlaps" in note for note in overlapping.notes)
+    assert overlapping.filled().speed_km_h.to_numpy() == pytest.approx(separate.filled().speed_km_h, abs=1)
 
 
-def test_a_history_of_other_detectors_is_told_and_changes_nothing():
+def test_a_history_of_other_detectors_is_reported_and_changes_nothing():
     other = HISTORY.assign(sensor="x" + HISTORY.sensor, position_m=HISTORY.position_m + 100)
     result = mt.estimate(ROAD, WITHOUT_B, history=other)
     assert any("shares no detector" in note for note in result.notes)
@@ -132,20 +135,19 @@ def test_a_moved_and_a_recalibrated_detector_are_noticed():
     assert "fill in others: c (since" in notes and notes.count("(since") == 1 and "learned anew: e." in notes
 
 
-def test_weekends_have_their_own_usual_day_on_a_wall_clock_through_summer_time():
+def test_weekends_have_their_own_profile_on_a_wall_clock_through_summer_time():
     days = pd.concat([day(number, rush=float(number % 7 < 5)) for number in range(14)])
     stamps = pd.Timestamp("2024-03-11") + pd.to_timedelta(days.time_s, unit="s")  # a Monday
-    earlier = digest([mt.read_readings(days.drop(columns="time_s").assign(time=stamps), ROAD)])
-    profiles = HistoricalProfiles(
-        earlier, pd.Timestamp("2024-03-30", tz="Europe/Berlin")
-    )  # the Saturday before clocks go forward
-    saturday, monday = profiles.usual_at(3600 * np.array([8.0, 48 + 8 - 1]))[:, 0, 1]
+    earlier = select_earlier_days([mt.read_readings(days.drop(columns="time_s").assign(time=stamps), ROAD)])
+    clock = pd.Timestamp("2024-03-30", tz="Europe/Berlin")  # the Saturday before clocks go forward
+    profiles = HistoricalProfiles(earlier, clock)
+    saturday, monday = profiles.at(3600 * np.array([8.0, 48 + 8 - 1]))[:, 0, 1]
     assert saturday > 100 and monday < 67
 
 
 def test_months_are_cut_to_days_that_show_a_detector_long_dead():
     days = pd.concat([day(number).query("sensor != 'b' or @number < 3") for number in range(40)])
-    earlier = digest([mt.read_readings(days, ROAD)])
+    earlier = select_earlier_days([mt.read_readings(days, ROAD)])
     assert len(earlier.days) == 21 and max(earlier.days) >= 38
     assert np.isfinite(earlier.values()[:, :, 1, 1]).sum() > 2 * 96
 

@@ -21,7 +21,8 @@ def test_queues_form_in_every_part_of_a_road_of_any_length(road):
 
 
 def test_days_differ_but_queue_at_the_same_places():
-    one, other = (field(mt.simulate(plain_road(60), seed=seed), "speed_km_h") for seed in (1, 2))
+    one = field(mt.simulate(plain_road(60), seed=1), "speed_km_h")
+    other = field(mt.simulate(plain_road(60), seed=2), "speed_km_h")
     assert np.abs(one - other).max() > 30
     for speed in (one, other):
         assert (speed[:, [14, 29, 44, 59]].min(axis=0) < 30).all()
@@ -29,7 +30,8 @@ def test_days_differ_but_queue_at_the_same_places():
 
 def test_vehicles_are_conserved():
     day = mt.simulate(plain_road(30), duration_s=3600, every_s=5)
-    flow, vehicles = field(day, "flow_veh_h"), 0.2 * field(day, "density_veh_km")[:, 1:-1].sum(axis=1)
+    flow = field(day, "flow_veh_h")
+    vehicles = 0.2 * field(day, "density_veh_km")[:, 1:-1].sum(axis=1)
     assert vehicles.max() > vehicles[0] + 200
     # The flows are those inside the end cells, which hold up to 50 vehicles.
     assert_allclose(np.cumsum(flow[:, 0] - flow[:, -1]) * 5 / 3600, vehicles - vehicles[0], atol=50)

@@ -25,9 +25,8 @@ class KilledError(Exception):
 
 def streamed(lines, road=ROAD, **keys):
     tables = mt.stream(road, [HEADER, *lines], **keys)
-    return pd.concat(tables, ignore_index=True), {
-        kind: count for kind, count in tables.counts.items() if count
-    }
+    table = pd.concat(tables, ignore_index=True)
+    return table, {kind: count for kind, count in tables.counts.items() if count}
 
 
 def assert_same(table, expected=EXPECTED):
@@ -39,7 +38,7 @@ def line_of(time_s):
 
 
 def delayed(time_s, until_s):
-    """The feed with one detector's reading coming just after the first one of a later time."""
+    """Return the feed with one detector's reading coming just after the first one of a later time."""
     lines = list(LINES)
     lines.insert(line_of(until_s), lines.pop(line_of(time_s)))
     return lines
@@ -81,7 +80,8 @@ def test_a_reading_from_before_the_window_is_left_out():
 
 
 def test_bad_lines_are_counted_and_change_nothing():
-    at, notes = line_of(120), []
+    at = line_of(120)
+    notes = []
     bad = ["what?", "120,a,main,100,30,,fast,", "120,a,main", "120,a,main,100,30,,inf,"] * 3
     strays = ["1.7e9,a,main,100,30,,90,", "9000,a,main,100,30,,90,"]
     lines = [*LINES[: at + 1], LINES[at], "", HEADER, *bad, *strays, *LINES[at + 1 :]]
@@ -103,7 +103,8 @@ def test_rows_go_on_through_a_gap():
 
 
 def test_what_a_road_leaves_out_is_fitted_once_to_the_first_readings(tmp_path):
-    notes, path = [], tmp_path / "state"
+    notes = []
+    path = tmp_path / "state"
     whole = streamed(LINES, DRAFT, note=notes.append)[0]
     assert "calibrate" in notes[0]
     parts = [streamed(lines, DRAFT, checkpoint=path)[0] for lines in (LINES[: line_of(90) + 3], LINES)]
@@ -122,10 +123,15 @@ def test_every_method_goes_back_and_resumes_exactly(method, tmp_path):
 
 @pytest.mark.parametrize("replay", [True, False])
 def test_stopped_anywhere_and_resumed_it_loses_no_row_and_changes_none(replay, tmp_path):
-    rng, lines, tables, sent = np.random.default_rng(1), delayed(180, 240), [], 0
+    rng = np.random.default_rng(1)
+    lines = delayed(180, 240)
+    tables = []
+    sent = 0
 
     def feed(start, end):
-        yield from [HEADER] * (start == 0) + lines[start:end]
+        if start == 0:
+            yield HEADER
+        yield from lines[start:end]
         if end < len(lines):
             if not replay:
                 running.save()

@@ -1,1 +1,1 @@
-"""The parts of `batch`: the manifest, one job, and the workers."""
+"""This package holds the parts of `batch`: the manifest, one job, and the workers."""

@@ -1,4 +1,4 @@
-"""Runs jobs on Dask: on processes of this machine, or on a scheduler that is already there."""
+"""This module runs jobs on Dask: on processes of this machine, or on an existing scheduler."""
 
 import logging
 from collections.abc import Iterator
@@ -24,8 +24,8 @@ _WORKER_CONFIG = {
 
 @contextmanager
 def local_client(workers: int, memory_limit: str | None = None) -> Iterator[Client]:
-    """Dask runs any code that it is sent, so nothing here listens beyond this machine."""
-    limit = "auto" if memory_limit is None else _bytes_in(memory_limit)
+    """Start a cluster that listens on this machine only, since Dask runs any code that it is sent."""
+    limit = "auto" if memory_limit is None else _memory_limit_bytes(memory_limit)
     with (
         dask.config.set(_WORKER_CONFIG),
         LocalCluster(
@@ -43,14 +43,16 @@ def local_client(workers: int, memory_limit: str | None = None) -> Iterator[Clie
         yield client
 
 
-def _bytes_in(size: str) -> int:
+def _memory_limit_bytes(size: str) -> int:
     with suppress(ValueError):
-        if (count := parse_bytes(str(size))) == 0 or count >= _LEAST_WORKER_BYTES:
+        count = parse_bytes(str(size))
+        if count == 0 or count >= _LEAST_WORKER_BYTES:
             return int(count)
     raise InputError(f"the memory limit is {size!r}; give one such as 4GB, at least 300MB, or 0 for none")
 
 
 def remote_client(address: str) -> Client:
+    """Connect to the Dask scheduler at this address."""
     try:
         return Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -58,20 +60,21 @@ def remote_client(address: str) -> Client:
 
 
 def run_on(client: Client, jobs: list[Job]) -> Iterator[Outcome]:
-    """In the order in which they end. Dask gives a dead worker's jobs to another, a few times."""
-    suspects = []
+    """Yield the jobs' outcomes as they end. Dask gives a dead worker's jobs to another, a few times."""
+    killed = []
     for job, outcome in _attempts(client, jobs):
         if outcome is None:
-            suspects.append(job)
+            killed.append(job)
         else:
             yield outcome
     # Dask also gives up on jobs that only waited behind the one that kills its workers.
-    for job in suspects:
+    for job in killed:
         [(_, outcome)] = _attempts(client, [job])
         yield outcome or failure(job, "its worker died at each attempt; it may need a higher --memory-limit")
 
 
 def _attempts(client: Client, jobs: list[Job]) -> Iterator[tuple[Job, Outcome | None]]:
+    """Yield each job with its outcome, or with None if its workers died."""
     futures = dict(zip(client.map(run_job, jobs, pure=False), jobs, strict=True))
     for future in as_completed(futures, loop=client.loop):
         job = futures.pop(future)

@@ -1,4 +1,4 @@
-"""Runs one job of a batch, wherever that is, unless its result is already there."""
+"""This module runs one job of a batch, on any worker, unless its result is up to date."""
 
 import hashlib
 import inspect
@@ -21,7 +21,7 @@ from mhe_traffic.workflows.jobs.manifest import Job
 
 
 class Outcome(NamedTuple):
-    """A line of the summary. `message` is why a job failed, or else the notes of its estimate."""
+    """An outcome is a line of the summary. `message` is why a job failed, or else its estimate's notes."""
 
     job: str
     status: Literal["done", "skipped", "failed"]
@@ -31,10 +31,10 @@ class Outcome(NamedTuple):
 
 
 def run_job(job: Job) -> Outcome:
-    """Never raises for a fault of the job, so that the others go on."""
+    """Run a job, and return its error as an outcome, so that the other jobs go on."""
     started_s = time.perf_counter()
     try:
-        status, message = _brought_up_to_date(job)
+        status, message = _run_unless_current(job)
     except Exception as error:
         message = str(error) if isinstance(error, MheTrafficError) else f"{type(error).__name__}: {error}"
         return failure(job, message, time.perf_counter() - started_s)
@@ -42,15 +42,19 @@ def run_job(job: Job) -> Outcome:
 
 
 def failure(job: Job, message: str, seconds: float = float("nan")) -> Outcome:
+    """Return the outcome of a job that failed."""
     return Outcome(job.name, "failed", round(seconds, 2), "", message)
 
 
-def _brought_up_to_date(job: Job) -> tuple[Literal["done", "skipped"], str]:
-    """A receipt ties the bytes of a result to all that made it. The files' dates do not count."""
+def _run_unless_current(job: Job) -> tuple[Literal["done", "skipped"], str]:
+    """Estimate and save a job's result, unless its receipt still holds. Return the status and the notes.
+
+    A receipt ties the bytes of a result to all that made it. The files' dates do not count.
+    """
     made_from = {
-        "program": _program(),
+        "program": _program_versions(),
         "solver": _plug_in_digest(job.settings.get("solver")),
-        "inputs": [_contents(path) for path in job.inputs],
+        "inputs": [_file_digests(path) for path in job.inputs],
         "settings": json.loads(json.dumps(job.settings, default=lambda path: path.name)),
     }
     with suppress(OSError, ValueError, LookupError, TypeError):
@@ -69,8 +73,8 @@ def _brought_up_to_date(job: Job) -> tuple[Literal["done", "skipped"], str]:
 
 
 @cache
-def _program() -> dict[str, str]:
-    """Our own code, since a checkout changes under one version number, and the libraries that it rests on."""
+def _program_versions() -> dict[str, str]:
+    """Return the libraries' versions, and a digest of our code, which may change under one version."""
     sources = sorted(Path(mhe_traffic.__file__).parent.rglob("*.py"))
     program = {"mhe-traffic": hashlib.sha256("".join(map(_digest, sources)).encode()).hexdigest()}
     for requirement in requires("mhe-traffic") or ():
@@ -82,12 +86,14 @@ def _program() -> dict[str, str]:
 
 
 def _plug_in_digest(solver: str | None) -> str | None:
-    source = solver and inspect.getsourcefile(type(get_solver(solver)))
+    if not solver:
+        return None
+    source = inspect.getsourcefile(type(get_solver(solver)))
     return _digest(Path(source)) if source else None
 
 
-def _contents(source: Path) -> dict[str, str]:
-    """With the name of each file and of its folder, which may give a unit, a date or a station."""
+def _file_digests(source: Path) -> dict[str, str]:
+    """Return the digests by the name of file and folder, which may give a unit, a date or a station."""
     return {
         f"{source.parent.name}/{path.relative_to(source.parent).as_posix()}": _digest(path)
         for path in paths_in(source)

@@ -1,4 +1,4 @@
-"""The manifest of a batch, in TOML, and the jobs that it stands for. `docs/live.md` describes it."""
+"""This module reads the TOML manifest of a batch, and expands it into jobs. `docs/live.md` describes it."""
 
 import glob
 import os
@@ -31,8 +31,8 @@ Paths = Annotated[
 ]
 
 
-def _as_typed(annotation: Any) -> Any:
-    """Of the things that a setting may be, those that a manifest can spell."""
+def _manifest_type(annotation: Any) -> Any:
+    """Narrow the type of a setting to what a manifest can spell."""
     kinds = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
     origins: list[Any] = [get_origin(kind) for kind in kinds]
     if os.PathLike in origins:
@@ -41,30 +41,31 @@ def _as_typed(annotation: Any) -> Any:
 
 
 _SETTINGS: dict[str, Any] = {
-    name: (_as_typed(annotation), None)
+    name: (_manifest_type(annotation), None)
     for name, annotation in get_type_hints(Settings).items()
     if name != "method"
 }
 _Settings: Any = create_model("_Settings", __base__=Table, **_SETTINGS)
 
 
-class _Choices(_Settings):
-    """At the top of a manifest they hold for every job. What is left out is left to `estimate`."""
+class _JobSettings(_Settings):
+    """At the top of a manifest, these settings hold for every job. The defaults are those of `estimate`."""
 
     methods: Names = Key(default=("mhe",), min_length=1, validation_alias=AliasChoices("methods", "method"))
 
-    def choices(self) -> dict[str, Any]:
-        return {name: value for name, value in self.given().items() if name in _Choices.model_fields}
+    def job_settings(self) -> dict[str, Any]:
+        """Return the settings that the table states, without its other keys."""
+        return {name: value for name, value in self.given().items() if name in _JobSettings.model_fields}
 
 
-class _Entry(_Choices):
+class _Entry(_JobSettings):
     name: str | None = Key(default=None, min_length=1, coerce_numbers_to_str=True)
     road: Path
     data: Paths = ()
     each: Paths = ()
 
 
-class _Manifest(_Choices):
+class _Manifest(_JobSettings):
     format_version: Literal[1] = 1
     out: Path = Path("results")
     format: Literal["csv", "csv.gz", "parquet"] = "csv"
@@ -73,7 +74,7 @@ class _Manifest(_Choices):
 
 @dataclass(frozen=True)
 class Job:
-    """One call of `estimate`. Paths are absolute, since a worker has a folder of its own."""
+    """A job is one call of `estimate`. Its paths are absolute, since a worker has a folder of its own."""
 
     name: str
     road: Path
@@ -84,19 +85,25 @@ class Job:
 
     @property
     def inputs(self) -> list[Path]:
+        """Return every file and folder that the job reads."""
         return [self.road, *self.data, *(path for value in self.settings.values() for path in _paths(value))]
 
 
 def _paths(setting: Any) -> list[Path]:
-    return [part for part in (setting if isinstance(setting, tuple) else [setting]) if isinstance(part, Path)]
+    parts = setting if isinstance(setting, tuple) else [setting]
+    return [part for part in parts if isinstance(part, Path)]
 
 
 def read_manifest(source: PathLike | Mapping[str, Any]) -> tuple[list[Job], Path]:
-    """The jobs, and the file for their summary. Paths count from the manifest's folder."""
+    """Return the jobs, and the file for their summary. Paths count from the manifest's folder."""
     if isinstance(source, Mapping):
-        where, folder, keys = "the manifest", Path.cwd(), source
+        where = "the manifest"
+        folder = Path.cwd()
+        keys = source
     else:
-        where, folder, keys = str(source), Path(source).absolute().parent, read_toml(source, "a manifest")
+        where = str(source)
+        folder = Path(source).absolute().parent
+        keys = read_toml(source, "a manifest")
     manifest = checked(_Manifest, keys, where)
     if manifest.format == "parquet":
         need_parquet("the format of the results")
@@ -117,10 +124,13 @@ def read_manifest(source: PathLike | Mapping[str, Any]) -> tuple[list[Job], Path
 
 
 def _jobs_of(entry: _Entry, manifest: _Manifest, folder: Path) -> list[Job]:
-    settings = {"methods": manifest.methods, **manifest.choices(), **entry.choices()}
-    methods, out, stem = settings.pop("methods"), folder / manifest.out, entry.name or entry.road.stem
+    settings = {"methods": manifest.methods, **manifest.job_settings(), **entry.job_settings()}
+    methods = settings.pop("methods")
+    out = folder / manifest.out
+    stem = entry.name or entry.road.stem
     for key, value in settings.items():
-        if found := [path for pattern in _paths(value) for path in _matches(pattern, folder, out)]:
+        found = [path for pattern in _paths(value) for path in _matches(pattern, folder, out)]
+        if found:
             settings[key] = found[0] if len(found) == 1 else tuple(found)
     shared = tuple(path for pattern in entry.data for path in _matches(pattern, folder, out))
     runs = [] if entry.each else [(stem, shared)]
@@ -144,17 +154,18 @@ def _jobs_of(entry: _Entry, manifest: _Manifest, folder: Path) -> list[Job]:
 
 
 def _matches(pattern: Path, folder: Path, out: Path) -> list[Path]:
-    """A pattern that matches nothing stands for itself, as in a shell, and so fails one job."""
+    """Expand a pattern. One that matches nothing stands for itself, as in a shell, and so fails one job."""
     if os.path.lexists(folder / pattern):
         return [folder / pattern]
-    found = [folder / name for name in sorted(glob.glob(str(pattern), root_dir=folder, recursive=True))]  # noqa: PTH207
+    names = glob.glob(str(pattern), root_dir=folder, recursive=True)  # noqa: PTH207
+    found = [folder / name for name in sorted(names)]
     if not (folder / pattern).is_relative_to(out):
         found = [path for path in found if not path.is_relative_to(out)]
     return found or [folder / pattern]
 
 
 def _label(path: Path, pattern: Path) -> str:
-    """The file's path from the pattern's first wildcard on, without its ending."""
+    """Return the file's path from the pattern's first wildcard on, without its ending."""
     fixed = next(parent for parent in pattern.parents if path.is_relative_to(parent))
     return Path(path.relative_to(fixed).as_posix().removesuffix(".gz")).with_suffix("").as_posix()
 
@@ -166,7 +177,9 @@ def _check_results(jobs: list[Job], summary: Path, where: str) -> None:
         if job.name.casefold() in names:
             raise InputError(f"{where}: two jobs are called {job.name!r}; give each [[job]] its own `name`")
         names.add(job.name.casefold())
-    results, folders = [summary, *(job.result for job in jobs)], {path.resolve() for path in inputs}
-    inside = (path for path in results if path.resolve().parent in folders)
-    if path := next(inside, None) or first_in_use(results, inputs):
-        raise InputError(f"{where}: {path} would be both an input and a result; choose another `out`")
+    results = [summary, *(job.result for job in jobs)]
+    folders = {path.resolve() for path in inputs}
+    in_input_folder = (path for path in results if path.resolve().parent in folders)
+    conflict = next(in_input_folder, None) or first_in_use(results, inputs)
+    if conflict:
+        raise InputError(f"{where}: {conflict} would be both an input and a result; choose another `out`")

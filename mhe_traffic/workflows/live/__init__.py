@@ -1,1 +1,1 @@
-"""The parts of `stream`: the backlog of readings, late readings, messages and old checkpoints."""
+"""This package holds the parts of `stream`: its backlog, tracker, counts, notes and migration."""

@@ -1,7 +1,7 @@
-"""The recent readings of a live feed, the time that it has reached, and what became of its lines."""
+"""This module keeps the recent readings of a live feed, and the time that the feed has reached."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from operator import itemgetter
 from typing import Any, TypeAlias
 
@@ -12,137 +12,137 @@ from mhe_traffic.io.records.lanes import summed_over_lanes
 from mhe_traffic.io.records.records import Account, record_table
 from mhe_traffic.traffic.readings import COLUMNS, MOVE_M, MOVE_MEMORY_S, QUANTITIES, Readings
 
-_KEY = (*COLUMNS[: -len(QUANTITIES)], "lane")
-_LINE = (*COLUMNS, "length_m", "lane", "lanes")
-_AT = {name: number for number, name in enumerate(_LINE)}
-_LEFT_OUT = [math.nan, "", math.nan]
-_USUAL_LEAP_S = 60.0
-
+# A line is one reading as a list of its `_LINE_COLUMNS`. Lines and their keys both start with the time.
 Line: TypeAlias = list[Any]
+
+_KEY_COLUMNS = (*COLUMNS[: -len(QUANTITIES)], "lane")
+_LINE_COLUMNS = (*COLUMNS, "length_m", "lane", "lanes")
+_INDEX = {name: number for number, name in enumerate(_LINE_COLUMNS)}
+_EXTRA_DEFAULTS = [math.nan, "", math.nan]  # of the columns after the tidy ones
+_LEAST_JUMP_S = 60.0  # a shorter advance of the time needs no confirmation
 
 
 def as_readings(lines: Iterable[Line]) -> Readings:
-    """From lists in the order of the tidy columns. The lanes of a station are summed as in a file."""
-    table = pd.DataFrame(map(_whole, lines), columns=_LINE)
+    """Convert lines to readings. The lanes of a station are summed as in a file."""
+    table = pd.DataFrame(map(_padded, lines), columns=_LINE_COLUMNS)
     if (table["lane"] != "").any():
         table = summed_over_lanes(record_table({"line": table.index, **table}), Account("the feed"))
     return Readings.from_frame(table)
 
 
-def _whole(line: Line) -> Line:
-    """Stored lines may end after the tidy columns."""
-    return [*line, *_LEFT_OUT[len(line) - len(COLUMNS) :]]
+def _padded(line: Line) -> Line:
+    """Complete a stored line, which may end after the tidy columns."""
+    return [*line, *_EXTRA_DEFAULTS[len(line) - len(COLUMNS) :]]
 
 
 def _key(line: Line) -> tuple[Any, ...]:
-    return tuple(line[_AT[name]] for name in _KEY)
+    return tuple(line[_INDEX[name]] for name in _KEY_COLUMNS)
 
 
 class Backlog:
-    """`now_s` is the latest time of a reading, but one wrong time stamp cannot send it ahead."""
+    """The backlog holds the readings that may still be needed to take a step, or to take it again.
+
+    Attributes:
+        now_s: the latest time of a reading, except that one wrong time stamp cannot send it ahead.
+    """
 
     def __init__(self) -> None:
         self.now_s = -math.inf
         self._lines: dict[tuple[Any, ...], Line] = {}
-        self._trails: dict[str, list[Line]] = {}  # each sensor's last places before those lines
-        self._leap: list[Any] | None = None
+        self._past_positions: dict[str, list[Line]] = {}  # by sensor, from before those lines
+        self._unconfirmed_jump: list[Any] | None = None  # the key of a reading far ahead of `now_s`
 
     def __len__(self) -> int:
         return len(self._lines)
 
     @property
     def last_s(self) -> float:
-        """`now_s` for a feed that has ended, when no reading can bear out a leap any more."""
-        return self.now_s if self._leap is None else self._leap[0]
+        """Return the time of a feed that has ended. A jump counts, since no reading can confirm it now."""
+        return self.now_s if self._unconfirmed_jump is None else self._unconfirmed_jump[0]
 
-    def follow(self, report: Report) -> None:
-        """Move `now_s` on. A leap is believed once the next reading has made it too."""
-        key = [report[name] for name in _KEY]
-        reach_s = max(_USUAL_LEAP_S, 2 * report["interval_s"])
-        if self._leap not in (None, key) and report["time_s"] > self.now_s + reach_s:
-            self.now_s = max(self.now_s, min(report["time_s"], self._leap[0]))
-        if report["time_s"] <= self.now_s + reach_s:
-            self.now_s, self._leap = max(self.now_s, report["time_s"]), None
+    def advance_time(self, report: Report) -> None:
+        """Advance `now_s` to a reading's time. A jump is accepted once the next reading has made it too."""
+        time_s = report["time_s"]
+        key = [report[name] for name in _KEY_COLUMNS]
+        tolerance_s = max(_LEAST_JUMP_S, 2 * report["interval_s"])
+        jump = self._unconfirmed_jump
+        if jump is not None and jump != key and time_s > self.now_s + tolerance_s:
+            self.now_s = max(self.now_s, min(time_s, jump[0]))
+        if time_s <= self.now_s + tolerance_s:
+            self.now_s = max(self.now_s, time_s)
+            self._unconfirmed_jump = None
         else:
-            self._leap = key
+            self._unconfirmed_jump = key
 
     def add(self, report: Report) -> bool:
-        """Whether it is news. As in a file, a repeated reading only fills what the first left empty."""
-        new = [report[name] for name in _LINE]
+        """Keep a reading, and return whether it added anything.
+
+        As in a file, a repeated reading only fills what the first left empty.
+        """
+        new = [report[name] for name in _LINE_COLUMNS]
         line = self._lines.setdefault(_key(new), new)
-        gaps = [n for n in map(_AT.__getitem__, QUANTITIES) if math.isnan(line[n]) and not math.isnan(new[n])]
-        for number in gaps:
-            line[number] = new[number]
-        return line is new or bool(gaps)
+        added = line is new
+        for name in QUANTITIES:
+            if math.isnan(line[_INDEX[name]]) and not math.isnan(report[name]):
+                line[_INDEX[name]] = report[name]
+                added = True
+        return added
 
     def times_s(self) -> list[float]:
+        """Return the time of each line."""
         return [key[0] for key in self._lines]
 
     def lines(self) -> list[Line]:
+        """Return the lines in the order of their arrival."""
         return list(self._lines.values())
 
     def readings(self) -> Readings:
-        """With the same probes as in the whole record, since it is remembered which sensors have moved."""
-        trails = [line for trail in self._trails.values() for line in trail]
-        readings = as_readings([*trails, *self.lines()])
-        return readings[readings.time_s > max(line[0] for line in trails)] if trails else readings
+        """Return the readings. Past positions mark the same ones as probes as the whole feed would."""
+        past = self._past_lines()
+        readings = as_readings([*past, *self.lines()])
+        if not past:
+            return readings
+        return readings[readings.time_s > max(line[0] for line in past)]
 
     def keep_between(self, after_s: float, until_s: float = math.inf) -> int:
-        """Forget the other readings, and return how many they were."""
+        """Forget the readings outside these times, and return how many they were."""
         count = len(self)
-        self._add_to_trails(sorted((line for line in self.lines() if line[0] <= after_s), key=itemgetter(0)))
-        self._trails = {name: t for name, t in self._trails.items() if t[-1][0] >= after_s - MOVE_MEMORY_S}
+        older = [line for line in self.lines() if line[0] <= after_s]
+        self._remember_positions(sorted(older, key=itemgetter(0)))
+        self._past_positions = {
+            sensor: lines
+            for sensor, lines in self._past_positions.items()
+            if lines[-1][0] >= after_s - MOVE_MEMORY_S
+        }
         self._lines = {key: line for key, line in self._lines.items() if after_s < key[0] <= until_s}
         return count - len(self)
 
     def facts(self) -> dict[str, Any]:
-        trails = [line for trail in self._trails.values() for line in trail]
-        return {"now_s": self.now_s, "leap": self._leap, "readings": self.lines(), "trails": trails}
+        """Return the running state, for a checkpoint's JSON metadata."""
+        return {
+            "now_s": self.now_s,
+            "leap": self._unconfirmed_jump,
+            "readings": self.lines(),
+            "trails": self._past_lines(),
+        }
 
-    def restore(self, facts: Mapping[str, Any]) -> None:
-        self.now_s, self._leap = facts["now_s"], facts["leap"]
-        self._lines = {_key(line): line for line in map(_whole, facts["readings"])}
-        self._add_to_trails(facts.get("trails", ()))
+    def restore(self, metadata: Mapping[str, Any]) -> None:
+        """Go to the state in a checkpoint's metadata."""
+        self.now_s = metadata["now_s"]
+        self._unconfirmed_jump = metadata["leap"]
+        self._lines = {_key(line): line for line in map(_padded, metadata["readings"])}
+        self._remember_positions(metadata.get("trails", ()))
 
-    def _add_to_trails(self, lines: Iterable[Line]) -> None:
-        """A trail is a sensor's last line, and its last one from another place. A counter needs none."""
-        place = _AT["position_m"]
+    def _past_lines(self) -> list[Line]:
+        return [line for lines in self._past_positions.values() for line in lines]
+
+    def _remember_positions(self, lines: Iterable[Line]) -> None:
+        """Keep each sensor's last line, and its last one from elsewhere. One that counts needs neither."""
+        position = _INDEX["position_m"]
         for line in lines:
-            if math.isnan(line[_AT["flow_veh_h"]]) and line[_AT["interval_s"]] > 0:
-                trail = self._trails.get(line[_AT["sensor"]], [])
-                moved = trail and abs(trail[-1][place] - line[place]) > MOVE_M
-                self._trails[line[_AT["sensor"]]] = [*(trail[-1:] if moved else trail[:-1]), line]
-
-
-_WORDS = {
-    "on_time": "on time",
-    "late": "late but used",
-    "too_late": "too late",
-    "too_early": "too far ahead",
-    "repeated": "repeated",
-    "malformed": "malformed",
-    "replayed": "from before the checkpoint",
-}
-_TOLD_IN_FULL = 5
-
-
-class Tally:
-    def __init__(self, note: Callable[[str], None]) -> None:
-        self._note = note
-        self.counts = dict.fromkeys(_WORDS, 0)
-
-    def add(self, kind: str, message: str | None = None) -> None:
-        """The message is passed on for the first few of a kind, then for the 10th, the 100th and so on."""
-        count = self.counts[kind] = self.counts[kind] + 1
-        if message and (count <= _TOLD_IN_FULL or str(count).rstrip("0") == "1"):
-            self._note(f"Skipped ({_WORDS[kind]}, {count:,} so far): {message}")
-
-    def withdraw(self, count: int, kind: str, message: str) -> None:
-        """For readings that seemed on time when they came."""
-        for _ in range(min(count, self.counts["on_time"])):
-            self.counts["on_time"] -= 1
-            self.add(kind, message)
-
-    def __str__(self) -> str:
-        counted = [f"{count:,} {_WORDS[kind]}" for kind, count in self.counts.items() if count]
-        return f"Readings: {', '.join(counted) or 'none'}."
+            if math.isnan(line[_INDEX["flow_veh_h"]]) and line[_INDEX["interval_s"]] > 0:
+                sensor = line[_INDEX["sensor"]]
+                past = self._past_positions.get(sensor, [])
+                has_moved = bool(past) and abs(past[-1][position] - line[position]) > MOVE_M
+                elsewhere = past[-1:] if has_moved else past[:-1]
+                self._past_positions[sensor] = [*elsewhere, line]

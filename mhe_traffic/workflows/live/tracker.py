@@ -1,4 +1,4 @@
-"""Runs a `Tracker` on a backlog that may still change, by going back for a late reading."""
+"""This module runs a `Tracker` on a backlog that may still change, by going back for a late reading."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,7 @@ from mhe_traffic.workflows.live.migration import migrated
 from mhe_traffic.workflows.run.tracker import Tracker, part_of
 from mhe_traffic.workflows.settings import Setup
 
-_USUAL_PATIENCE = 12  # steps
+_DEFAULT_WINDOW_STEPS = 12  # within which a late reading is still used
 
 
 class LiveTracker:
@@ -27,40 +27,45 @@ class LiveTracker:
     """
 
     def __init__(self, setup: Setup, backlog: Backlog, earliest: Readings) -> None:
-        self.setup, self._backlog = setup, backlog
+        self.setup = setup
+        self._backlog = backlog
         self._written_step: int | None = None
         self._snapshots: dict[int, Mapping[str, np.ndarray]] = {}
         self._start(earliest)
 
     @classmethod
     def resumed(cls, setup: Setup, backlog: Backlog, checkpoint: Checkpoint) -> Self:
+        """Build a tracker that goes on from a checkpoint, whose readings are in `backlog`."""
         checkpoint = migrated(checkpoint, setup, backlog.readings())
         live = cls(setup, backlog, as_readings(checkpoint.facts["first"]))
-        live._written_step, live._snapshots = checkpoint.facts["written_step"], {}
+        live._written_step = checkpoint.facts["written_step"]
+        live._snapshots = {}
         if checkpoint.arrays:
             live._restore(checkpoint.arrays)
             live._keep_snapshot()
         return live
 
     def step_of(self, time_s: float) -> int:
+        """Return the model step that holds this time."""
         return int(step_of(np.array(time_s), self.setup.time_step_s))
 
     def row_step_of(self, time_s: float) -> int:
+        """Return the last step of the row that holds this time."""
         return math.ceil(self.step_of(time_s) / self.setup.steps_per_row) * self.setup.steps_per_row
 
     def steps_behind(self, time_s: float) -> float:
-        """How far before the last row's end a reading lies. Below 0 it is on time."""
+        """Return how many steps before the last row's end a reading lies. Below 0 it is on time."""
         return -math.inf if self._written_step is None else self._written_step - self.step_of(time_s)
 
     def reopen(self, time_s: float) -> None:
-        """A reading of this time has come: drop what was worked out without it."""
+        """Drop the snapshots that were made without a newly arrived reading of this time."""
         step = self.step_of(time_s)
-        if step <= self._first_step:  # the first guess rests on it
+        if step <= self._first_step:  # the prior rests on it
             self._snapshots = {}
         self._snapshots = {taken: snapshot for taken, snapshot in self._snapshots.items() if taken < step}
 
     def rows_until(self, step: int) -> Iterator[Row]:
-        """The rows up to this step that have not been given yet."""
+        """Yield the rows up to this step that have not been given yet."""
         while (row_step := self._next_row_step()) <= step:
             with one_blas_thread():
                 row = self._row_at(row_step)
@@ -69,22 +74,24 @@ class LiveTracker:
             yield row
 
     def checkpoint(self) -> Checkpoint:
-        """With the oldest snapshot alone: the backlog gives the others again."""
-        facts = {"written_step": self._written_step, "first": self._first.to_frame().to_numpy().tolist()}
-        return Checkpoint(facts, next(iter(self._snapshots.values()), {}))
+        """Return a checkpoint with the oldest snapshot alone: the backlog gives the others again."""
+        metadata = {"written_step": self._written_step, "first": self._first.to_frame().to_numpy().tolist()}
+        oldest = next(iter(self._snapshots.values()), {})
+        return Checkpoint(metadata, oldest)
 
     def _start(self, readings: Readings) -> None:
-        steps = step_of(readings.time_s, self.setup.time_step_s)
-        self._first, self._first_step = readings[steps == steps[0]], steps[0]
-        setup, self._snapshots = self.setup, {}
+        setup = self.setup
+        steps = step_of(readings.time_s, setup.time_step_s)
+        self._first_step = steps[0]
+        self._first = readings[steps == steps[0]]
+        self._snapshots = {}
         self.health = HealthMonitor(setup.grid)  # as of the last row given
         self._tracker = Tracker(setup, screen(self._first, setup.grid)[0])
         self._keep_snapshot()
-        span = int(span_of(setup.road.reading_interval_s, setup.time_step_s))
-        usual = span * max(round(_USUAL_PATIENCE / span), 1)
-        self.window_steps: int = setup.settings.horizon or max(
-            getattr(self._tracker.estimator, "horizon", 0), usual
-        )
+        steps_per_reading = int(span_of(setup.road.reading_interval_s, setup.time_step_s))
+        default_steps = steps_per_reading * max(round(_DEFAULT_WINDOW_STEPS / steps_per_reading), 1)
+        own_horizon = getattr(self._tracker.estimator, "horizon", 0)
+        self.window_steps: int = setup.settings.horizon or max(own_horizon, default_steps)
 
     def _keep_snapshot(self) -> None:
         health = {f"health/{name}": array for name, array in self.health.snapshot().items()}
@@ -106,7 +113,9 @@ class LiveTracker:
         elif self._tracker.last_step not in self._snapshots:
             self._restore(self._snapshots[max(self._snapshots)])
         for arrived in self._tracker.by_step(readings, row_step):
-            if rows := self._tracker.step(self.health.screen(arrived) if len(arrived) else arrived):
+            screened = self.health.screen(arrived) if len(arrived) else arrived
+            rows = self._tracker.step(screened)
+            if rows:
                 self._keep_snapshot()
         return rows[-1]
 

@@ -1,4 +1,4 @@
-"""The watcher beside the estimator, from end to end: in whole records, with a patrol's log, and live."""
+"""These tests run the incident detector from end to end: offline, with a patrol's log, and live."""
 
 import io
 
@@ -13,12 +13,13 @@ from mhe_traffic.cli.app import app
 from tests.roads import ROOT, SHARED, needs_shared
 
 DATA = ROOT / "examples" / "data" / "sim-incident"
-ROAD, READINGS = DATA / "road-two-at-once.toml", pd.read_csv(DATA / "readings-two-at-once.csv.gz")
+ROAD = DATA / "road-two-at-once.toml"
+READINGS = pd.read_csv(DATA / "readings-two-at-once.csv.gz")
 LOG = pd.DataFrame({"time_s": [660], "duration_s": [600], "position_m": [2500]})
 
 
 @pytest.fixture(scope="module")
-def watched():
+def detected():
     return mt.estimate(ROAD, READINGS, incidents=True)
 
 
@@ -29,21 +30,21 @@ def streamed(readings, **settings):
     return tables, [note for note in notes if note.startswith(("Incident", "Detector"))]
 
 
-def test_two_blockages_at_once_are_two_incidents_with_their_lanes(watched):
-    found = watched.incidents.sort_values("position_m")
+def test_two_blockages_at_once_are_two_incidents_with_their_lanes(detected):
+    found = detected.incidents.sort_values("position_m")
     assert found["lanes_blocked"].tolist() == [1, 2]
     assert found["position_m"].tolist() == pytest.approx([2300, 6200], abs=400)
     assert found["end_s"].tolist() == pytest.approx([1800, 1600], abs=120)
     assert (found["detected_s"] - [600, 700]).between(0, 420).all()
 
 
-def test_looking_changes_no_estimate(watched):
-    assert_frame_equal(watched.to_frame(), mt.estimate(ROAD, READINGS).to_frame(), check_exact=True)
+def test_detection_changes_no_estimate(detected):
+    assert_frame_equal(detected.to_frame(), mt.estimate(ROAD, READINGS).to_frame(), check_exact=True)
 
 
-def test_neither_the_method_nor_smoothing_changes_an_alarm(watched):
+def test_neither_the_method_nor_smoothing_changes_an_alarm(detected):
     other = mt.estimate(ROAD, READINGS, incidents=True, method="ekf", smooth=True)
-    assert_frame_equal(other.incidents, watched.incidents)
+    assert_frame_equal(other.incidents, detected.incidents)
 
 
 def test_queues_of_every_earlier_day_raise_no_alarm():
@@ -52,19 +53,19 @@ def test_queues_of_every_earlier_day_raise_no_alarm():
     assert mt.estimate(ROAD, early, incidents=True, history=history).incidents.empty
 
 
-def test_a_log_brings_its_alarm_forward_and_raises_none_by_itself(watched, tmp_path):
+def test_a_log_brings_its_alarm_forward_and_raises_none_by_itself(detected, tmp_path):
     pd.concat([LOG, LOG.assign(position_m=4400, time_s=0)]).to_csv(tmp_path / "log.csv", index=False)
     READINGS.to_csv(tmp_path / "day.csv", index=False)
     files = [ROAD, tmp_path / "day.csv", "--incidents", tmp_path / "found.csv"]
     run = CliRunner().invoke(app, ["estimate", *map(str, files), "--incident-log", str(tmp_path / "log.csv")])
     assert run.exit_code == 0, run.output
-    found, alone = (t.sort_values("position_m") for t in (pd.read_csv(files[-1]), watched.incidents))
-    (first_s, second_s), (first_alone_s, second_alone_s) = found["detected_s"], alone["detected_s"]
+    first_s, second_s = pd.read_csv(files[-1]).sort_values("position_m")["detected_s"]
+    first_alone_s, second_alone_s = detected.incidents.sort_values("position_m")["detected_s"]
     assert first_s <= first_alone_s - 120
     assert second_s == second_alone_s
 
 
-def test_a_stream_tells_the_same_alarms_and_faults_once_across_a_checkpoint(tmp_path):
+def test_a_stream_reports_the_same_alarms_and_faults_once_across_a_checkpoint(tmp_path):
     readings = READINGS.copy()
     stuck = (readings["sensor"] == "d7750") & (readings["time_s"] > 120)
     readings.loc[stuck, ["speed_km_h", "flow_veh_h"]] = 91.0, 4800
@@ -79,8 +80,10 @@ def test_a_stream_tells_the_same_alarms_and_faults_once_across_a_checkpoint(tmp_
     assert_frame_equal(resumed.incidents, whole.incidents)
 
 
-def test_a_stream_follows_a_log_that_grows_or_breaks(tmp_path):
-    log, early, notes = tmp_path / "log.csv", READINGS.query("time_s <= 840"), []
+def test_a_stream_rereads_a_log_that_grows_or_breaks(tmp_path):
+    log = tmp_path / "log.csv"
+    early = READINGS.query("time_s <= 840")
+    notes = []
     log.write_text("time_s,duration_s,position_m\n")
     tables = mt.stream(ROAD, [t for _, t in early.groupby("time_s")], incident_log=log, note=notes.append)
     for table in tables:
