@@ -1,4 +1,4 @@
-"""Runs several methods on one input, and scores them against a truth or against detectors left out."""
+"""This module runs several methods on one input, and scores them against a truth or held-out detectors."""
 
 from __future__ import annotations
 
@@ -42,12 +42,12 @@ USUAL_METHODS = ("mhe", "ekf", "asm", "interpolate")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Scores):
-    """The scores, with each method's whole `Result`."""
+    """A comparison holds the scores, and each method's whole `Result`."""
 
     results: dict[str, Result]
 
     def plot(self, path: PathLike | None = None, units: str = "metric") -> Figure:
-        """What is known beside each method's estimate. With a `path`, the picture is saved."""
+        """Draw the known values beside each method's estimate. With a `path`, the picture is saved."""
         from mhe_traffic.report.side_by_side import plot_comparison
 
         return plot_comparison(self, path, units)
@@ -63,15 +63,19 @@ def compare(
     progress: Progress = lambda share: None,
     **settings: Any,
 ) -> Comparison:
-    """Several methods on the same readings, with each one's error and time per step.
+    """Run several methods on the same readings, and measure each one's error and time per step.
 
     Args:
         road, data: as for `estimate`, whose other keywords go to every method.
+        methods: the name of one method, or of several.
         truth: a table like an estimate file, readings of other detectors, or trajectories.
         leave_out: without a truth, these detectors are hidden from the methods and from the fit, and serve
             as one. By default they are every second one between the first and the last.
+        progress: is called with the share that is done.
 
-    It returns the errors as `table`, one line per method, the `results` by method, and `plot(path)`.
+    Returns:
+        The errors as `table`, one line per method, the `results` by method, and `plot(path)`. Columns name
+        their units; `nrmse` and `srmse` are those of Vishnoi et al. (2022).
     """
     names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     if not names or "method" in settings:
@@ -80,48 +84,60 @@ def compare(
         check_names(Settings(method=name))
     if truth is not None and leave_out:
         raise InputError("score against a truth or against detectors left out, not both")
-    choices, stated = Settings.of(**settings), read_road(road)
+    choices = Settings.of(**settings)
+    stated = read_road(road)
     readings = read_readings(data, stated)
+    screened, _ = screen(readings, Grid(stated))
     if truth is None:
         hidden = _hidden(readings, [leave_out] if isinstance(leave_out, str) else leave_out)
-        known, readings = screen(readings, Grid(stated))[0][hidden], readings[~hidden]
+        known = screened[hidden]
+        readings = readings[~hidden]
     else:
-        known = _truth(truth, Setup(quick_fit(stated, screen(readings, Grid(stated))[0]), choices), readings)
+        known = _truth(truth, Setup(quick_fit(stated, screened), choices), readings)
     settings["every_s"] = choices.every_s or _period_s(known) or None
 
     def advance(number: int, share: float) -> None:
         progress((number + share) / len(names))
 
-    results, seconds = {}, {}
+    results = {}
+    ms_per_step = {}
     for number, name in enumerate(names):
-        results[name], seconds[name] = _timed(
+        results[name], ms_per_step[name] = _timed_estimate(
             stated, readings, {**settings, "method": name}, partial(advance, number)
         )
         if number == 0:
             density, speed = _as_fields(known, results[name])
-    lines = {name: _scores(results[name], density, speed, seconds[name]) for name in names}
+    lines = {
+        name: _errors(results[name], density, speed) | {"ms_per_step": ms_per_step[name]} for name in names
+    }
     left_out = tuple(dict.fromkeys(map(str, known.sensor))) if truth is None else ()
     notes = dict.fromkeys(note for result in results.values() for note in result.notes)
     table = pd.DataFrame.from_dict(lines, orient="index").rename_axis("method")
     return Comparison(table, results, density, speed, left_out, tuple(notes))
 
 
-def _timed(
+def _timed_estimate(
     road: Road, readings: Readings, settings: dict[str, Any], progress: Progress
 ) -> tuple[Result, float]:
-    """The result, and the CPU seconds from the first step on: fitting and building the model do not count."""
-    started: list[float] = []
+    """Return the result, and the CPU time per model step in ms; NaN if there is only one row.
 
-    def note_start(share: float) -> None:
-        if not started:
-            started.append(time.process_time())
+    The method's own run reports progress once a row, and nothing else does. So the time between its first
+    and last report leaves out the fit, the building of the model and the self-check. It also leaves out
+    the steps before the first report, which are many if the method smooths.
+    """
+    reported_at_s: list[float] = []
+
+    def timed_progress(share: float) -> None:
+        reported_at_s.append(time.process_time())
         progress(share)
 
     try:
-        result = estimate(road, readings, progress=note_start, **settings)
+        result = estimate(road, readings, progress=timed_progress, **settings)
     except SolveError as error:
         raise SolveError(f"{settings['method']}: {error}") from None
-    return result, time.process_time() - started[0]
+    steps = (len(reported_at_s) - 1) * Setup(result.road, result.settings).steps_per_row
+    seconds = reported_at_s[-1] - reported_at_s[0]
+    return result, 1000 * seconds / steps if steps else np.nan
 
 
 def _hidden(readings: Readings, names: Sequence[str]) -> Mask:
@@ -142,14 +158,17 @@ def _truth(source: Source, setup: Setup, readings: Readings) -> Readings:
 
 
 def _period_s(known: Readings) -> float:
-    """How long an interval the known values describe, or 0 if they do not tell."""
+    """Return the length of the interval that the known values describe, or 0 if it cannot be found."""
     gaps_s = pd.Series(known.time_s).groupby(known.position_m).diff()
     lengths_s = known.interval_s[known.interval_s > 0] if known.interval_s.any() else gaps_s[gaps_s > 0]
     return round(float(np.median(lengths_s)), 3) if len(lengths_s) else 0.0
 
 
 def _as_fields(known: Readings, result: Result) -> tuple[Array, Array]:
-    """The mean of the known densities, and of the speeds, whose intervals centre in each row and site."""
+    """Return the known density and speed, each (rows, sites), with NaN where nothing is known.
+
+    Values whose intervals centre in the same row and site are averaged.
+    """
     middle_s = known.time_s - _period_s(known) / 2
     rows = np.ceil((middle_s - result.time_s[0]) / result.every_s - 1e-6).astype(int)
     inside = (rows >= 0) & (rows < len(result.time_s))
@@ -165,13 +184,15 @@ def _as_fields(known: Readings, result: Result) -> tuple[Array, Array]:
     return fields[..., DENSITY], fields[..., SPEED]
 
 
-def _scores(result: Result, density: Array, speed: Array, seconds: float) -> dict[str, float]:
-    def states(density: Array, speed: Array) -> Array:
+def _errors(result: Result, density: Array, speed: Array) -> dict[str, float]:
+    """Score a result against the known density (veh/km) and speed (km/h), each (rows, sites) with NaN."""
+
+    def arz_states(density: Array, speed: Array) -> Array:
         lanes = result.grid.site_lanes
         return np.c_[density, lanes * relative_flow(result.road.diagram, density / lanes, speed)]
 
-    estimated, true = states(result.density_veh_km, result.speed_km_h), states(density, speed)
-    steps = len(result.time_s) * Setup(result.road, result.settings).steps_per_row
+    estimated = arz_states(result.density_veh_km, result.speed_km_h)
+    true = arz_states(density, speed)
     return {
         "density_rmse_veh_km": metrics.rmse(result.density_veh_km - density),
         "density_mae_veh_km": metrics.mae(result.density_veh_km - density),
@@ -179,5 +200,4 @@ def _scores(result: Result, density: Array, speed: Array, seconds: float) -> dic
         "speed_mae_km_h": metrics.mae(result.speed_km_h - speed),
         "nrmse": metrics.nrmse(estimated, true),
         "srmse": metrics.srmse(estimated, true),
-        "ms_per_step": 1000 * seconds / steps,
     }

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,13 +21,28 @@ def test_errors_against_a_truth_are_those_of_each_methods_own_estimate(rush_hour
     table = mt.compare(ROAD, rush_hour.readings, ["ekf", "interpolate"], truth=rush_hour.truth).table
     for method in ("ekf", "interpolate"):
         own = mt.estimate(ROAD, rush_hour.readings, method=method).to_frame()
-        misses = own["speed_km_h"] - rush_hour.truth["speed_km_h"]
-        assert_allclose(table.loc[method, "speed_rmse_km_h"], np.sqrt(np.mean(misses**2)))
+        errors = own["speed_km_h"] - rush_hour.truth["speed_km_h"]
+        assert_allclose(table.loc[method, "speed_rmse_km_h"], np.sqrt(np.mean(errors**2)))
         assert_allclose(
             table.loc[method, "density_mae_veh_km"],
             mean_absolute_error(own, rush_hour.truth, "density_veh_km"),
         )
     assert (table["ms_per_step"] > 0).all()
+
+
+def test_the_time_per_step_is_that_of_the_methods_own_run(rush_hour, monkeypatch):
+    """The clock advances by 1 ms with each step of any EKF, and so also in the self-check's run."""
+    steps = []
+    real_step = mt.EKF.step
+
+    def counted_step(*arguments):
+        steps.append(None)
+        return real_step(*arguments)
+
+    monkeypatch.setattr(mt.EKF, "step", counted_step)
+    monkeypatch.setattr(time, "process_time", lambda: len(steps) / 1000)
+    table = mt.compare(ROAD, rush_hour.readings, "ekf", truth=rush_hour.truth).table
+    assert table.loc["ekf", "ms_per_step"] == pytest.approx(1)
 
 
 def test_a_method_scored_against_itself_has_no_error(rush_hour):
@@ -36,12 +53,13 @@ def test_a_method_scored_against_itself_has_no_error(rush_hour):
 
 def test_detectors_left_out_are_hidden_from_the_methods_and_the_fit(rush_hour):
     road = {"section": [{"length_m": 2000, "lanes": 2, "cells": 10}]}
-    honest, readings = mt.compare(road, rush_hour.readings, "ekf"), rush_hour.readings.copy()
-    assert honest.left_out == ("detector-3", "detector-8")
-    readings.loc[readings["sensor"].isin(honest.left_out), ["speed_km_h", "flow_veh_h"]] *= 0.9
+    original = mt.compare(road, rush_hour.readings, "ekf")
+    readings = rush_hour.readings.copy()
+    assert original.left_out == ("detector-3", "detector-8")
+    readings.loc[readings["sensor"].isin(original.left_out), ["speed_km_h", "flow_veh_h"]] *= 0.9
     changed = mt.compare(road, readings, "ekf")
-    assert_array_equal(changed.results["ekf"].speed_km_h, honest.results["ekf"].speed_km_h)
-    assert changed.table.loc["ekf", "speed_mae_km_h"] > honest.table.loc["ekf", "speed_mae_km_h"] + 2
+    assert_array_equal(changed.results["ekf"].speed_km_h, original.results["ekf"].speed_km_h)
+    assert changed.table.loc["ekf", "speed_mae_km_h"] > original.table.loc["ekf", "speed_mae_km_h"] + 2
 
 
 @pytest.mark.parametrize("smooth", [False, True])
@@ -76,7 +94,9 @@ def test_a_truth_of_another_time_is_refused(rush_hour):
 
 
 def test_the_command_prints_and_saves_the_table(cli, rush_hour, tmp_path):
-    road, data, out = tmp_path / "road.toml", tmp_path / "data.csv", tmp_path / "table.csv"
+    road = tmp_path / "road.toml"
+    data = tmp_path / "data.csv"
+    out = tmp_path / "table.csv"
     mt.write_road(ROAD, road)
     rush_hour.readings.to_csv(data, index=False)
     status, printed, notes = cli(
