@@ -1,1 +1,1 @@
-"""Keeps faulty readings away from every method."""
+"""This package keeps faulty readings away from every method."""

@@ -1,4 +1,4 @@
-"""Follows each detector reading by reading, and judges it by its past and its neighbours. Compiled."""
+"""These compiled kernels diagnose each detector, reading by reading, from its past and its neighbours."""
 
 import math
 from enum import IntEnum
@@ -8,13 +8,13 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.jit.kernels import internal_kernel, kernel
-from mhe_traffic.screening.wild_values import is_spike
+from mhe_traffic.screening.outliers import is_spike
 from mhe_traffic.traffic.readings import DENSITY, FLOW, MOVE_M, SPEED
 from mhe_traffic.traffic.tuning import FREE_KM_H
 
 
 class Fault(IntEnum):
-    """What is wrong with a detector, from harmless to grave."""
+    """These are the faults that a detector can have, from harmless to grave."""
 
     NONE = 0
     SILENT = 1
@@ -25,25 +25,59 @@ class Fault(IntEnum):
     DEAD = 6
 
 
-# What is remembered of a detector. A `_sum` over its `_s` is a mean that forgets.
-RECORD = np.dtype(
+# Checkpoints store these fields by name. A `_sum` over its `_s` is an exponentially weighted mean.
+DETECTOR_STATE = np.dtype(
     [
-        *((n, float) for n in ("position_m", "lanes", "last_s", "interval_s", "since_s", "speed_factor")),
-        *((n, float) for n in ("recent_sum", "recent_s", "flow_sum", "flow_s", "speed_sum", "speed_s")),
-        *((n, float, 3) for n in ("previous", "accepted", "repeats")),
-        *((n, np.int64) for n in ("readings", "set_aside", "stalled", "fault", "worst")),
-        *((n, bool) for n in ("main", "moves")),
+        ("position_m", float),
+        ("lanes", float),
+        ("last_s", float),  # the time of the latest report
+        ("interval_s", float),
+        ("since_s", float),  # when the `worst` fault began
+        ("speed_factor", float),  # corrects a bias in speed
+        ("recent_sum", float),  # of flow, with the short memory
+        ("recent_s", float),
+        ("flow_sum", float),  # with the long memory
+        ("flow_s", float),
+        ("speed_sum", float),  # in light traffic, with the long memory
+        ("speed_s", float),
+        ("previous", float, 3),  # the latest density, speed and flow
+        ("accepted", float, 3),  # the latest of them that were no outliers
+        ("repeats", float, 3),  # how often each has repeated exactly
+        ("readings", np.int64),
+        ("set_aside", np.int64),  # readings that lost a value
+        ("stalled", np.int64),  # recent reports of zero speed although vehicles pass
+        ("fault", np.int64),  # at present
+        ("worst", np.int64),  # so far
+        ("main", bool),  # whether it is a point detector on the main line
+        ("moves", bool),  # whether its position has changed, as a vehicle's does
     ],
 )
 
-_JUDGED_EVERY_S = 30.0
-SILENT_S, _SHORT_MEMORY_S, _LONG_MEMORY_S = 600.0, 600.0, 7200.0
+# The columns of a report, after density, speed and flow.
+_TIME = 3
+_INTERVAL = 4
+_POSITION = 5
+
+_DIAGNOSE_EVERY_S = 30.0
+_SILENT_S = 600.0
+_SHORT_MEMORY_S = 600.0
+_LONG_MEMORY_S = 7200.0
 # A gross miscount shows within minutes; a mild one, or a bias in speed, only in the long run.
-_GROSS_FACTOR, _MILD_FACTOR, _SPEED_FACTOR = 1.5, 1.25, 1.22
-_ENOUGH_VEHICLES, _LONG_RUN_S, _SAME_TIME_SHARE = 250.0, 1800.0, 0.75
-_LIGHT_VEH_H, _NIGHT_VEH_H, _BUSY_VEH_H = 1300.0, 600.0, 300.0
-_STUCK_READINGS, _STUCK_S, STALLED_READINGS = 15, 300.0, 3
-_FURTHEST_NEIGHBOUR_M, _SURELY_SEEN_VEHICLES = 5000.0, 30.0
+_GROSS_FACTOR = 1.5
+_MILD_FACTOR = 1.25
+_SPEED_FACTOR = 1.22
+_LONG_RUN_S = 1800.0
+_ENOUGH_VEHICLES = 250.0  # to compare counts
+_SAME_TIME_SHARE = 0.75  # of the longest time that one of three compared means covers
+# Flows per lane.
+_LIGHT_VEH_H = 1300.0
+_NIGHT_VEH_H = 600.0
+_BUSY_VEH_H = 300.0
+_STUCK_READINGS = 15
+_STUCK_S = 300.0
+STALLED_READINGS = 3
+_FURTHEST_NEIGHBOUR_M = 5000.0
+_FEED_OUTAGE_VEHICLES = 30.0  # if more were expected, a count of none is no chance
 # What a listed ramp or lane change between two detectors may do to the flow.
 _JUNCTION_FACTOR = 1.3
 # With neighbours on one side only, a step in the level may as well be the road's.
@@ -51,205 +85,247 @@ _ONE_SIDED_FACTOR = 1.2
 
 
 @kernel
-def follow(
-    records: Any,
-    stretch: Indices,
-    judged_s: float,
+def screen_reports(
+    detectors: Any,
+    junctions_before: Indices,
+    diagnosed_s: float,
     numbers: Indices,
     reports: Array,
-    wild: Mask,
+    outliers: Mask,
     stalled: Mask,
 ) -> float:
-    """Takes the reports of the detectors `numbers`, in time order, and returns when it last judged.
+    """Update the detectors' states with their reports, diagnose faults, and set faulty values aside.
 
     Args:
-        stretch: for each record, how many junctions lie before it.
-        reports: rows of density, speed, flow, time, interval and position. What is set aside becomes NaN.
-        wild: for each value, whether it is known to be impossible. Spikes are added.
-        stalled: for each report, whether its speed is zero although vehicles pass.
+        detectors: (detectors,) of `DETECTOR_STATE`; updated in place.
+        junctions_before: (detectors,) how many ramps and lane changes lie upstream of each.
+        diagnosed_s: when faults were last diagnosed.
+        numbers: (reports,) the detector of each report.
+        reports: (reports, 6) in time order: density (veh/km), speed (km/h), flow (veh/h), time (s),
+            interval (s) and position (m). What is set aside becomes NaN, and a bias in speed is corrected.
+        outliers: (reports, 3) whether a value is known to be impossible. Spikes and feed outages are added.
+        stalled: (reports,) whether the speed is zero although vehicles pass.
+
+    Returns:
+        The new `diagnosed_s`.
     """
-    along = np.argsort(records["position_m"], kind="mergesort")
+    driving_order = np.argsort(detectors["position_m"], kind="mergesort")
     start = 0
     for end in range(1, len(numbers) + 1):
-        time_s = reports[start, 3]
-        if end < len(numbers) and reports[end, 3] == time_s:
-            continue
-        if _is_blackout(records, numbers[start:end], reports[start:end]):
-            wild[start:end] = True
+        time_s = reports[start, _TIME]
+        if end < len(numbers) and reports[end, _TIME] == time_s:
+            continue  # the reports of one time are taken together
+        if _is_feed_outage(detectors, numbers[start:end], reports[start:end]):
+            outliers[start:end] = True
         for entry in range(start, end):
-            _hear(records[numbers[entry]], reports[entry], wild[entry], stalled[entry])
-        if time_s >= judged_s + _JUDGED_EVERY_S:
-            judged_s = time_s
-            _judge(records, along, stretch, time_s)
+            _update(detectors[numbers[entry]], reports[entry], outliers[entry], stalled[entry])
+        if time_s >= diagnosed_s + _DIAGNOSE_EVERY_S:
+            diagnosed_s = time_s
+            _diagnose(detectors, driving_order, junctions_before, time_s)
         for entry in range(start, end):
-            _set_aside(records[numbers[entry]], reports[entry], wild[entry])
+            _set_aside(detectors[numbers[entry]], reports[entry], outliers[entry])
         start = end
-    return judged_s
+    return diagnosed_s
 
 
 @internal_kernel
-def _is_blackout(records: Any, numbers: Indices, reports: Array) -> bool:
-    """Every detector falls from busy to nothing at once. A road empties from one end, so the feed is down."""
-    detectors, vehicles = 0, 0.0
+def _is_feed_outage(detectors: Any, numbers: Indices, reports: Array) -> bool:
+    """Return whether every detector falls from busy to nothing at once. A real road empties from one end."""
+    count = 0
+    expected_vehicles = 0.0
     for entry in range(len(numbers)):
-        own, report = records[numbers[entry]], reports[entry]
+        own = detectors[numbers[entry]]
+        report = reports[entry]
         if own.main:
-            busy = own.accepted[FLOW] > _BUSY_VEH_H * own.lanes and report[3] - own.last_s <= 3 * report[4]
-            if not (busy and np.fmax(report[FLOW], report[DENSITY]) == 0 and math.isnan(report[SPEED])):
+            is_recent = report[_TIME] - own.last_s <= 3 * report[_INTERVAL]
+            was_busy = own.accepted[FLOW] > _BUSY_VEH_H * own.lanes
+            if not (is_recent and was_busy and _is_empty(report)):
                 return False
-            detectors, vehicles = detectors + 1, vehicles + own.accepted[FLOW] * report[4] / 3600
-    return detectors > 1 and vehicles > _SURELY_SEEN_VEHICLES
+            count += 1
+            expected_vehicles += own.accepted[FLOW] * report[_INTERVAL] / 3600
+    return count > 1 and expected_vehicles > _FEED_OUTAGE_VEHICLES
 
 
 @internal_kernel
-def _hear(own: Any, report: Array, wild: Mask, stalled: bool) -> None:
-    time_s, interval_s, position_m = report[3], report[4], report[5]
-    own.moves |= abs(position_m - own.position_m) > MOVE_M
+def _is_empty(values: Array) -> bool:
+    return bool(np.fmax(values[FLOW], values[DENSITY]) == 0 and math.isnan(values[SPEED]))
+
+
+@internal_kernel
+def _update(own: Any, report: Array, outliers: Mask, stalled: bool) -> None:
+    """Update one detector's state with a report, and add the report's spikes to `outliers`."""
+    time_s = report[_TIME]
+    interval_s = report[_INTERVAL]
+    own.moves |= abs(report[_POSITION] - own.position_m) > MOVE_M
     stale = own.moves or time_s - own.last_s > 3 * interval_s
     # A count halves instead of starting anew, so that one stray value does not clear a stuck detector.
     own.stalled = own.stalled + 1 if stalled else own.stalled // 2
-    for q in range(3):
-        wild[q] |= not stale and is_spike(q, report, own, interval_s)
-    for q in range(3):
-        own.repeats[q] = (
-            own.repeats[q] + 1 if report[q] == own.previous[q] and not stale else own.repeats[q] // 2
-        )
-        own.previous[q] = report[q]
-        if stale or not wild[q]:
-            own.accepted[q] = math.nan if wild[q] else report[q]
-    density = math.nan if wild[DENSITY] else report[DENSITY]
-    speed = math.nan if wild[SPEED] else report[SPEED]
-    flow = density * speed if wild[FLOW] or math.isnan(report[FLOW]) else report[FLOW]
+    for quantity in range(3):
+        outliers[quantity] |= not stale and is_spike(quantity, report, own, interval_s)
+    for quantity in range(3):
+        if report[quantity] == own.previous[quantity] and not stale:
+            own.repeats[quantity] += 1
+        else:
+            own.repeats[quantity] //= 2
+        own.previous[quantity] = report[quantity]
+        if not outliers[quantity]:
+            own.accepted[quantity] = report[quantity]
+        elif stale:
+            own.accepted[quantity] = math.nan
+    density = math.nan if outliers[DENSITY] else report[DENSITY]
+    speed = math.nan if outliers[SPEED] else report[SPEED]
+    flow = density * speed if outliers[FLOW] or math.isnan(report[FLOW]) else report[FLOW]
     light_speed = speed if speed > FREE_KM_H and not flow > _LIGHT_VEH_H * own.lanes else math.nan
-    short, long = (
-        math.exp((own.last_s - time_s) / _SHORT_MEMORY_S),
-        math.exp((own.last_s - time_s) / _LONG_MEMORY_S),
-    )
-    own.recent_sum, own.recent_s = _added(own.recent_sum, own.recent_s, short, flow, interval_s)
-    own.flow_sum, own.flow_s = _added(own.flow_sum, own.flow_s, long, flow, interval_s)
-    own.speed_sum, own.speed_s = _added(own.speed_sum, own.speed_s, long, light_speed, interval_s)
-    own.last_s, own.interval_s = time_s, interval_s
+    short_decay = math.exp((own.last_s - time_s) / _SHORT_MEMORY_S)
+    long_decay = math.exp((own.last_s - time_s) / _LONG_MEMORY_S)
+    own.recent_sum, own.recent_s = _accumulate(own.recent_sum, own.recent_s, short_decay, flow, interval_s)
+    own.flow_sum, own.flow_s = _accumulate(own.flow_sum, own.flow_s, long_decay, flow, interval_s)
+    own.speed_sum, own.speed_s = _accumulate(own.speed_sum, own.speed_s, long_decay, light_speed, interval_s)
+    own.last_s = time_s
+    own.interval_s = interval_s
 
 
 @internal_kernel
-def _added(total: float, seconds: float, kept: float, value: float, interval_s: float) -> tuple[float, float]:
-    kept = min(kept, 1.0)
+def _accumulate(
+    total: float, weight_s: float, decay: float, value: float, interval_s: float
+) -> tuple[float, float]:
+    """Return the sum and the weight of an exponentially weighted mean after a value that may be NaN."""
+    decay = min(decay, 1.0)
     if math.isnan(value):
-        return kept * total, kept * seconds
-    return kept * total + value * interval_s, kept * seconds + interval_s
+        return decay * total, decay * weight_s
+    return decay * total + value * interval_s, decay * weight_s + interval_s
 
 
 @internal_kernel
-def _set_aside(own: Any, report: Array, wild: Mask) -> None:
-    no_speed = own.fault >= Fault.STUCK or own.stalled >= STALLED_READINGS
+def _set_aside(own: Any, report: Array, outliers: Mask) -> None:
+    """Correct the report's speed, and replace its outliers and faulty values by NaN."""
+    speed_is_faulty = own.fault >= Fault.STUCK or own.stalled >= STALLED_READINGS
+    count_is_faulty = own.fault >= Fault.BIASED_COUNT
     report[SPEED] *= own.speed_factor
-    lost = False
-    for q in range(3):
-        faulty = no_speed if q == SPEED else own.fault >= Fault.BIASED_COUNT
-        if (faulty or wild[q]) and not math.isnan(report[q]):
-            report[q], lost = math.nan, True
+    lost_a_value = False
+    for quantity in range(3):
+        faulty = speed_is_faulty if quantity == SPEED else count_is_faulty
+        if (faulty or outliers[quantity]) and not math.isnan(report[quantity]):
+            report[quantity] = math.nan
+            lost_a_value = True
     own.readings += 1
-    own.set_aside += lost
+    if lost_a_value:
+        own.set_aside += 1
 
 
 @internal_kernel
-def _judge(records: Any, along: Indices, stretch: Indices, time_s: float) -> None:
-    """Each main-line detector beside the nearest sound one on each side, or at an end the next two."""
-    screened = [
-        n
-        for n in along
-        if records[n].main and records[n].fault < Fault.BIASED_COUNT and _is_heard(records[n], time_s)
-    ]
-    before = after = 0  # of the sound ones, how many lie before this place, and not beyond it
-    for number in along:
-        own = records[number]
-        while before < len(screened) and records[screened[before]].position_m < own.position_m:
+def _diagnose(detectors: Any, driving_order: Indices, junctions_before: Indices, time_s: float) -> None:
+    """Compare each main-line detector with the nearest valid one on each side, or at an end the next two."""
+    valid = [number for number in driving_order if _is_valid_neighbour(detectors[number], time_s)]
+    before = 0  # how many valid detectors lie upstream of this place
+    after = 0  # how many lie upstream of it or at it
+    for number in driving_order:
+        own = detectors[number]
+        while before < len(valid) and detectors[valid[before]].position_m < own.position_m:
             before += 1
-        while after < len(screened) and records[screened[after]].position_m <= own.position_m:
+        while after < len(valid) and detectors[valid[after]].position_m <= own.position_m:
             after += 1
         first = after + 1 if before == 0 else before - 1
-        second = before - 2 if after == len(screened) else after
-        fault, own.speed_factor = Fault.NONE, 1.0
-        if not _is_heard(own, time_s):
+        second = before - 2 if after == len(valid) else after
+        fault = Fault.NONE
+        own.speed_factor = 1.0
+        if not _is_reporting(own, time_s):
             fault = Fault.SILENT if own.last_s > -math.inf else Fault.NONE
-        elif own.main and first < len(screened) and second >= 0:
-            a, b = screened[first], screened[second]
-            slack = _ONE_SIDED_FACTOR if before == 0 or after == len(screened) else 1.0
-            slack_a = slack * (_JUNCTION_FACTOR if stretch[a] != stretch[number] else 1.0)
-            slack_b = slack * (_JUNCTION_FACTOR if stretch[b] != stretch[number] else 1.0)
-            fault = _fault_beside(own, records[a], records[b], slack, slack_a, slack_b)
+        elif own.main and first < len(valid) and second >= 0:
+            a = valid[first]
+            b = valid[second]
+            slack = _ONE_SIDED_FACTOR if before == 0 or after == len(valid) else 1.0
+            slack_a = slack * (_JUNCTION_FACTOR if junctions_before[a] != junctions_before[number] else 1.0)
+            slack_b = slack * (_JUNCTION_FACTOR if junctions_before[b] != junctions_before[number] else 1.0)
+            fault = _compare_with_neighbours(own, detectors[a], detectors[b], slack, slack_a, slack_b)
         own.fault = fault.value
         # A speed that stays at zero is stuck, but leaves the counts to be judged on their own.
-        named = max(own.fault, Fault.STUCK.value) if own.stalled >= STALLED_READINGS else own.fault
-        if named > own.worst:
-            own.worst, own.since_s = named, time_s
+        reported = max(own.fault, Fault.STUCK.value) if own.stalled >= STALLED_READINGS else own.fault
+        if reported > own.worst:
+            own.worst = reported
+            own.since_s = time_s
 
 
 @internal_kernel
-def _is_heard(own: Any, time_s: float) -> bool:
-    return bool(time_s - own.last_s <= max(SILENT_S, 3 * own.interval_s) and not own.moves)
+def _is_valid_neighbour(own: Any, time_s: float) -> bool:
+    return bool(own.main and own.fault < Fault.BIASED_COUNT and _is_reporting(own, time_s))
 
 
 @internal_kernel
-def _fault_beside(own: Any, a: Any, b: Any, slack: float, slack_a: float, slack_b: float) -> Fault:
-    """`slack` is the factor that the road itself may put between speeds; the other two, between flows."""
+def _is_reporting(own: Any, time_s: float) -> bool:
+    return bool(time_s - own.last_s <= max(_SILENT_S, 3 * own.interval_s) and not own.moves)
+
+
+@internal_kernel
+def _compare_with_neighbours(own: Any, a: Any, b: Any, slack: float, slack_a: float, slack_b: float) -> Fault:
+    """Return the fault that the neighbours `a` and `b` show in a detector, and set its `speed_factor`.
+
+    Args:
+        slack: the factor that the road itself may put between the speeds.
+        slack_a, slack_b: the same for the flows of each neighbour.
+    """
     if max(abs(a.position_m - own.position_m), abs(b.position_m - own.position_m)) > _FURTHEST_NEIGHBOUR_M:
         return Fault.NONE
     if _is_dead(own, a, b):
         return Fault.DEAD
-    if _is_frozen(own, a, b):
+    if _is_stuck(own, a, b):
         return Fault.STUCK
     if min(own.speed_s, a.speed_s, b.speed_s) >= _LONG_RUN_S:
-        speed, speed_a, speed_b = (
-            own.speed_sum / own.speed_s,
-            a.speed_sum / a.speed_s,
-            b.speed_sum / b.speed_s,
-        )
-        factor = min(max(speed, min(speed_a, speed_b) / slack), max(speed_a, speed_b) * slack) / speed
+        speed = own.speed_sum / own.speed_s
+        speed_a = a.speed_sum / a.speed_s
+        speed_b = b.speed_sum / b.speed_s
+        lowest = min(speed_a, speed_b) / slack
+        highest = max(speed_a, speed_b) * slack
+        factor = min(max(speed, lowest), highest) / speed
         own.speed_factor = factor if max(factor, 1 / factor) > _SPEED_FACTOR else 1.0
     slacks = (slack_a, slack_b)
-    sums, seconds = (own.recent_sum, a.recent_sum, b.recent_sum), (own.recent_s, a.recent_s, b.recent_s)
+    fault = Fault.NONE
     # A queue stores vehicles for a while, so it raises no new doubt.
     excused = own.accepted[SPEED] < FREE_KM_H and own.fault < Fault.BIASED_COUNT
-    fault = Fault.NONE if excused else _miscount(sums, seconds, slacks, own.lanes, _GROSS_FACTOR)
+    if not excused:
+        sums = (own.recent_sum, a.recent_sum, b.recent_sum)
+        weights_s = (own.recent_s, a.recent_s, b.recent_s)
+        fault = _miscount(sums, weights_s, slacks, own.lanes, _GROSS_FACTOR)
     if fault == Fault.NONE and own.flow_s >= _LONG_RUN_S:
-        sums, seconds = (own.flow_sum, a.flow_sum, b.flow_sum), (own.flow_s, a.flow_s, b.flow_s)
-        fault = _miscount(sums, seconds, slacks, own.lanes, _MILD_FACTOR)
+        sums = (own.flow_sum, a.flow_sum, b.flow_sum)
+        weights_s = (own.flow_s, a.flow_s, b.flow_s)
+        fault = _miscount(sums, weights_s, slacks, own.lanes, _MILD_FACTOR)
     return Fault.BIASED_SPEED if fault == Fault.NONE and own.speed_factor != 1 else fault
 
 
 @internal_kernel
-def _miscount(sums: Any, seconds: Any, slacks: Any, lanes: float, factor: float) -> Fault:
-    """From the mean flows of a detector and its two neighbours, if those are of much the same time."""
-    if not min(seconds) > _SAME_TIME_SHARE * max(seconds):
+def _miscount(sums: Any, weights_s: Any, slacks: Any, lanes: float, factor: float) -> Fault:
+    """Compare the mean flows of a detector and its two neighbours, if they cover much the same time."""
+    if not min(weights_s) > _SAME_TIME_SHARE * max(weights_s):
         return Fault.NONE
-    flow, flow_a, flow_b = sums[0] / seconds[0], sums[1] / seconds[1], sums[2] / seconds[2]
-    least, most = min(flow_a / slacks[0], flow_b / slacks[1]), max(flow_a * slacks[0], flow_b * slacks[1])
-    if least * seconds[0] / 3600 < _ENOUGH_VEHICLES:
+    flow = sums[0] / weights_s[0]
+    flow_a = sums[1] / weights_s[1]
+    flow_b = sums[2] / weights_s[2]
+    lowest = min(flow_a / slacks[0], flow_b / slacks[1])
+    highest = max(flow_a * slacks[0], flow_b * slacks[1])
+    if lowest * weights_s[0] / 3600 < _ENOUGH_VEHICLES:
         return Fault.NONE
     if max(flow_a, flow_b) < _NIGHT_VEH_H * lanes:
         factor *= factor  # a ramp that the road does not list may carry much of so little traffic
-    if flow * factor < least:
+    if flow * factor < lowest:
         return Fault.LANE_SHORT
-    return Fault.BIASED_COUNT if flow > factor * most else Fault.NONE
+    return Fault.BIASED_COUNT if flow > factor * highest else Fault.NONE
 
 
 @internal_kernel
-def _is_frozen(own: Any, a: Any, b: Any) -> bool:
-    """A value stays exactly the same while the traffic evidently does not."""
-    for q in range(3):
-        frozen = own.repeats[q] >= max(_STUCK_READINGS, _STUCK_S / own.interval_s) and own.previous[q] > 0
-        if frozen and max(a.repeats[q], b.repeats[q]) < _STUCK_READINGS / 3:
+def _is_stuck(own: Any, a: Any, b: Any) -> bool:
+    """Return whether a value stays exactly the same while those of the neighbours change."""
+    for quantity in range(3):
+        repeats = own.repeats[quantity] >= max(_STUCK_READINGS, _STUCK_S / own.interval_s)
+        neighbours_change = max(a.repeats[quantity], b.repeats[quantity]) < _STUCK_READINGS / 3
+        if repeats and own.previous[quantity] > 0 and neighbours_change:
             return True
     return False
 
 
 @internal_kernel
 def _is_dead(own: Any, a: Any, b: Any) -> bool:
-    """It sees nothing, several times over, while traffic passes on both sides."""
-    repeats = max(own.repeats[DENSITY], own.repeats[FLOW])
-    blind = np.fmax(own.previous[FLOW], own.previous[DENSITY]) == 0 and math.isnan(own.previous[SPEED])
-    blind &= repeats >= max(2, 60 / own.interval_s)
-    return bool(
-        blind and a.previous[FLOW] > _BUSY_VEH_H * a.lanes and b.previous[FLOW] > _BUSY_VEH_H * b.lanes
-    )
+    """Return whether a detector counts nothing, several times over, while traffic passes both neighbours."""
+    repeats = max(own.repeats[DENSITY], own.repeats[FLOW]) >= max(2, 60 / own.interval_s)
+    neighbours_busy = a.previous[FLOW] > _BUSY_VEH_H * a.lanes and b.previous[FLOW] > _BUSY_VEH_H * b.lanes
+    return bool(_is_empty(own.previous) and repeats and neighbours_busy)

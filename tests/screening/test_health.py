@@ -13,12 +13,13 @@ DENSITY, SPEED, FLOW = QUANTITIES
 
 
 def light_traffic(seed=0):
-    """Two hours of seven sound detectors."""
+    """Return two hours of seven healthy detectors."""
     rng = np.random.default_rng(seed)
     table = pd.MultiIndex.from_product([np.arange(30, 7201, 30), range(7)], names=["time_s", "n"]).to_frame(
         False
     )
-    flow, speed = rng.poisson(25, len(table)) * 120.0, rng.normal(105, 4, len(table))
+    flow = rng.poisson(25, len(table)) * 120.0
+    speed = rng.normal(105, 4, len(table))
     table = table.assign(
         sensor="d" + table.n.astype(str), link="main", position_m=table.n * 900.0, interval_s=30
     )
@@ -31,7 +32,7 @@ def screened(table):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_sound_detectors_pass_untouched(seed):
+def test_healthy_detectors_pass_untouched(seed):
     after, health = screened(light_traffic(seed))
     assert_array_equal(after[list(QUANTITIES)], light_traffic(seed)[list(QUANTITIES)])
     assert health_notes(health) == ()
@@ -88,12 +89,10 @@ def test_a_silent_detector_is_named_but_not_when_all_are_silent():
     assert set(screened(table[~table.time_s.between(1000, 3000)])[1].fault) == {""}
 
 
-def test_a_spike_is_dropped_and_a_lasting_jump_is_believed():
+def test_a_spike_is_dropped_and_a_lasting_jump_is_accepted():
     table = light_traffic()
-    spike, jam = (
-        table.eval("sensor == 'd1' and time_s == 600"),
-        table.eval("sensor == 'd5' and time_s >= 7050"),
-    )
+    spike = table.eval("sensor == 'd1' and time_s == 600")
+    jam = table.eval("sensor == 'd5' and time_s >= 7050")
     table.loc[spike, SPEED] = 30.0
     table.loc[jam, [DENSITY, SPEED, FLOW]] = 250.0, 10.0, 2500.0
     after = screened(table)[0]
@@ -109,7 +108,9 @@ def test_steady_made_up_readings_are_not_stuck():
 def test_piece_by_piece_through_snapshots_is_the_same_as_all_at_once():
     table = light_traffic()
     table.loc[table.sensor == "d3", FLOW] /= 2
-    readings, pieces, snapshot = Readings.from_frame(table), [], HealthMonitor(GRID).snapshot()
+    readings = Readings.from_frame(table)
+    pieces = []
+    snapshot = HealthMonitor(GRID).snapshot()
     for start in range(0, len(readings), 7 * 13):
         monitor = HealthMonitor(GRID)
         monitor.restore(snapshot)
@@ -157,7 +158,9 @@ def test_a_mean_speed_of_zero_with_nothing_beside_it_is_no_standstill():
 def test_a_fault_is_present_only_while_it_lasts():
     table = light_traffic()
     table.loc[table.eval("sensor == 'd3' and time_s <= 600"), SPEED] = 0.0
-    readings, monitor, present = Readings.from_frame(table), HealthMonitor(GRID), []
+    readings = Readings.from_frame(table)
+    monitor = HealthMonitor(GRID)
+    present = []
     for part in (readings.time_s <= 600, readings.time_s > 600):
         monitor.screen(readings[part])
         present.append(monitor.faults_now())
@@ -176,7 +179,8 @@ def test_a_fast_car_at_night_is_not_blamed_for_a_rounded_occupancy():
     assert screened(table)[0].notna().all(axis=None)
 
 
-def test_a_jam_s_density_at_full_speed_is_never_believed():
+def test_a_jam_s_density_at_full_speed_is_never_accepted():
     table = light_traffic()
-    table.loc[stuck := table.eval("sensor == 'd3' and time_s > 600"), DENSITY] = 280.0
+    stuck = table.eval("sensor == 'd3' and time_s > 600")
+    table.loc[stuck, DENSITY] = 280.0
     assert screened(table)[0][stuck][DENSITY].isna().all()
