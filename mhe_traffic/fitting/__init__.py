@@ -1,1 +1,1 @@
-"""Fills in what a road file leaves out."""
+"""This package fits what a road file leaves out."""

@@ -1,4 +1,4 @@
-"""Hides detectors from an estimator, so that it can be scored on what it did not see."""
+"""This module hides detectors from an estimator, so that it can be scored on what it did not see."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from mhe_traffic.traffic.road.places import MAIN
 
 
 def hidden_detectors(readings: Readings, names: Sequence[str] = ()) -> Mask:
-    """The readings of the named main-line detectors, or else of every second inner one.
+    """Mark the readings of the named main-line detectors, or else of every second inner one.
 
     Whole places are hidden, or a second detector there would give the answer away.
     """
@@ -21,15 +21,17 @@ def hidden_detectors(readings: Readings, names: Sequence[str] = ()) -> Mask:
     if names:
         sensors = readings.sensor.astype(str)
         known = dict.fromkeys(sensors[fixed].tolist())
-        for name in (name for name in names if name not in known):
-            raise InputError(f"there is no main-line detector {name!r}; choose from {', '.join(known)}")
+        for name in names:
+            if name not in known:
+                raise InputError(f"there is no main-line detector {name!r}; choose from {', '.join(known)}")
         hidden_m = readings.position_m[fixed & np.isin(sensors, names)]
     return fixed & np.isin(readings.position_m, hidden_m)
 
 
 def liveliest(readings: Readings, duration_s: float) -> Readings:
-    """The stretch of the record in which speeds vary most, since steady traffic tells no settings apart."""
-    parts = ((readings.time_s - readings.time_s[0]) // (duration_s / 4)).astype(int)
-    variety = pd.Series(readings.completed()[:, SPEED]).groupby(parts).std().reindex(range(parts[-1] + 1))
-    last = int(variety.fillna(0).rolling(4, min_periods=1).sum().to_numpy().argmax())
-    return readings[(parts > max(last, 3) - 4) & (parts <= max(last, 3))]
+    """Return the span of the record in which speeds vary most: steady traffic suits any settings."""
+    quarters = ((readings.time_s - readings.time_s[0]) // (duration_s / 4)).astype(int)
+    std = pd.Series(readings.completed()[:, SPEED]).groupby(quarters).std().reindex(range(quarters[-1] + 1))
+    variation = std.fillna(0).rolling(4, min_periods=1).sum()
+    last = max(int(variation.to_numpy().argmax()), 3)
+    return readings[(quarters > last - 4) & (quarters <= last)]

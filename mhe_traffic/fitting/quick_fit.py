@@ -1,4 +1,4 @@
-"""Fills in what a road file leaves out, from simple statistics of the readings."""
+"""This module fills in what a road file leaves out, from simple statistics of the readings."""
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from mhe_traffic.traffic.tuning import DIAGRAM_FIT_QUEUED_SHARE
 _FULLY_USED_LANE_M = 4000.0
 _CRITICAL_SPEED_SHARE = 0.88  # of the free speed
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
-_TRUST_IN_FLOW_STEP = 0.5
-_ENOUGH = 10  # readings
-_FASTEST_FREE_KM_H, _LARGEST_CAPACITY_VEH_H = 150.0, 2900.0
+_RAMP_SHARE_OF_STEP = 0.5
+_ENOUGH_READINGS = 10
+_FASTEST_FREE_KM_H = 150.0
+_LARGEST_CAPACITY_VEH_H = 2900.0  # per lane
 
 
 def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
-    """Through traffic hardly fills a lane that soon ends, so a short extra lane counts only in part."""
+    """Return the effective number of lanes of the section at `index`.
+
+    Through traffic hardly fills a lane that soon ends, so a short extra lane counts only in part.
+    """
     usable = 0.0
     for lane in range(1, sections[index].lanes + 1):
         first = last = index
@@ -36,21 +40,28 @@ def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
 
 
 def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
-    """`stated` with its missing figures fitted to rows of density, speed and flow."""
-    given, usual = stated.given(), Smulders()
+    """Return `stated` with its missing parameters fitted.
+
+    Args:
+        per_lane: (readings, 3) density, speed and flow of one lane, in veh/km, km/h and veh/h.
+        wave_km_h: the speed at which waves run upstream in a queue.
+    """
+    given = stated.given()
+    usual = Smulders()
     density, speed, flow = per_lane.T
-    light = speed[np.where(np.isnan(density), speed > 80, (speed > 30) & (density < 15))]
-    free_km_h = np.median(light) if len(light) >= _ENOUGH else usual.free_speed_km_h
+    is_light = np.where(np.isnan(density), speed > 80, (speed > 30) & (density < 15))
+    light = speed[is_light]
+    free_km_h = np.median(light) if len(light) >= _ENOUGH_READINGS else usual.free_speed_km_h
     free_km_h = given.get("free_speed_km_h", free_km_h)
     critical_km_h = given.get("critical_speed_km_h", _CRITICAL_SPEED_SHARE * free_km_h)
     if "critical_speed_km_h" not in type(stated).model_fields:
         critical_km_h = free_km_h
     queued = (speed < DIAGRAM_FIT_QUEUED_SHARE * free_km_h) & (density > 15)
     jam = usual.jam_density_veh_km
-    if queued.sum() >= _ENOUGH:
+    if queued.sum() >= _ENOUGH_READINGS:
         jam = np.median(density[queued] * (1 + speed[queued] / wave_km_h))
     jam_per_capacity = 1 / wave_km_h + 1 / critical_km_h
-    if np.isfinite(flow).sum() >= _ENOUGH:
+    if np.isfinite(flow).sum() >= _ENOUGH_READINGS:
         jam = max(jam, np.nanquantile(flow, 0.9) * jam_per_capacity)
     fitted = {
         "free_speed_km_h": free_km_h,
@@ -59,30 +70,37 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
         "capacity_veh_h": given.get("jam_density_veh_km", jam) / jam_per_capacity,
     }
     fitted = {name: round(float(value), 1) for name, value in fitted.items()}
-    return stated.changed(**{name: given.get(name, fitted.get(name, value)) for name, value in stated})
+    chosen = fitted | given
+    return stated.changed(**{name: chosen.get(name, value) for name, value in stated})
 
 
 def fit_splits(road: Road, readings: Readings) -> tuple[Ramp, ...]:
-    """From the ramp's own detectors, or else from the step in mean flow between the stations around it."""
+    """Return the ramps with their missing splits fitted.
+
+    A split comes from the ramp's own detectors, or else from the step in mean flow between the stations
+    around it.
+    """
     table = readings.to_frame().assign(flow=readings.completed()[:, FLOW]).dropna(subset="flow")
     stations = table[table["link"] == MAIN].groupby("position_m")["flow"].mean()
     stations = stations[stations > 0]
     gaps = stations.index.searchsorted([ramp.position_m for ramp in road.ramps])
     ramps = []
     for ramp, gap in zip(road.ramps, gaps, strict=True):
-        split, own = ramp.split, table.loc[table["link"] == ramp.name, "flow"]
+        split = ramp.split
+        own = table.loc[table["link"] == ramp.name, "flow"]
         if len(own) and len(stations):
             split = own.mean() / stations.iloc[max(gap - 1, 0)]
         elif 0 < gap < len(stations):
             signs = np.array([other.sign for other in road.ramps])[gaps == gap]
             unexplained = stations.iloc[gap] / stations.iloc[gap - 1] - 1 - split * signs.sum()
-            split = _TRUST_IN_FLOW_STEP * (split + ramp.sign * unexplained / len(signs))
-        ramps.append(ramp.changed(**{"split": round(float(np.clip(split, 0.01, 0.8)), 3), **ramp.given()}))
+            split = _RAMP_SHARE_OF_STEP * (split + ramp.sign * unexplained / len(signs))
+        fitted = {"split": round(float(np.clip(split, 0.01, 0.8)), 3)}
+        ramps.append(ramp.changed(**(fitted | ramp.given())))
     return tuple(ramps)
 
 
 def quick_fit(road: Road, readings: Readings) -> Road:
-    """`road` with nothing left out, from sound readings. What it states is kept."""
+    """Return `road` with all that it leaves out fitted to screened readings. What it states is kept."""
     sections = tuple(
         section.changed(usable_lanes=section.usable_lanes or usable_lanes(road.sections, index))
         for index, section in enumerate(road.sections)
@@ -95,28 +113,31 @@ def quick_fit(road: Road, readings: Readings) -> Road:
 
 
 def per_lane_values(road: Road, readings: Readings) -> Array:
-    """Rows of density, speed and flow for one usable lane."""
-    grid, values = Grid(road), readings.completed()
+    """Return (readings, 3) density, speed and flow for one usable lane, in veh/km, km/h and veh/h."""
+    grid = Grid(road)
+    values = readings.completed()
     values[:, [DENSITY, FLOW]] /= grid.site_lanes[grid.sites_of(readings), None]
     return values
 
 
 def what_was_fitted(stated: Road, fitted: Road) -> tuple[str, ...]:
-    """A note, unless `stated` left nothing out; and a caution if no road is like the fit."""
-    parts, diagram = [], fitted.diagram
-    figures = diagram.free_speed_km_h, diagram.capacity, diagram.jam_density_veh_km, diagram.jam_wave_km_h
-    if unstated := len(stated.diagram.given().keys() - {"kind"}) < len(dict(stated.diagram)) - 1:
-        parts.append(
-            note("the diagram (per lane: {:speed}, {:flow}, {:density}, waves at {:speed})", *figures)
-        )
+    """Return a note on what `stated` left out, if anything, and a caution if the fit is implausible."""
+    diagram = fitted.diagram
+    free_km_h = diagram.free_speed_km_h
+    capacity = diagram.capacity
+    parameters = dict(stated.diagram).keys() - {"kind"}
+    diagram_was_fitted = bool(parameters - stated.diagram.given().keys())
+    parts = []
+    if diagram_was_fitted:
+        template = "the diagram (per lane: {:speed}, {:flow}, {:density}, waves at {:speed})"
+        parts.append(note(template, free_km_h, capacity, diagram.jam_density_veh_km, diagram.jam_wave_km_h))
     if any("split" not in ramp.given() for ramp in stated.ramps):
         parts.append("the ramps' splits")
     if "reading_interval_s" not in stated.given():
         parts.append(f"the detectors' period ({fitted.reading_interval_s:g} s)")
     notes = [note("Fitted from all the readings: {}.", parts)] if parts else []
-    if unstated and (figures[0] > _FASTEST_FREE_KM_H or figures[1] > _LARGEST_CAPACITY_VEH_H):
+    if diagram_was_fitted and (free_km_h > _FASTEST_FREE_KM_H or capacity > _LARGEST_CAPACITY_VEH_H):
+        template = "No usual road has a free speed of {:speed} and {:flow} a lane: {}."
         hint = "check the road's lanes, and speed_unit and flow_unit in [data]"
-        notes.append(
-            caution("No usual road has a free speed of {:speed} and {:flow} a lane: {}.", *figures[:2], hint)
-        )
+        notes.append(caution(template, free_km_h, capacity, hint))
     return tuple(notes)

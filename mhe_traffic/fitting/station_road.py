@@ -1,4 +1,4 @@
-"""A road from the places of its stations, or of the vehicles that drove it."""
+"""This module drafts a road from the places of its stations, or of the vehicles that drove it."""
 
 from dataclasses import replace
 from itertools import groupby
@@ -19,44 +19,63 @@ from mhe_traffic.io.tables.values import name_key
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.road.road import Road
 
-_LANE_VEH_H, _USUAL_LANES = 2200.0, 3
-_AROUND_ONE_STATION_M, _WIDE_GAP_M = 500.0, 3000.0
-_COLUMNS = ["sensor", "link", "position_m", "marker_m", "length_m", "freeway", "direction", "lanes"]
-_COLUMNS += ["parts", "busiest", "moving"]
+_LANE_VEH_H = 2200.0  # what a lane is taken to carry, where the number of lanes is guessed
+_USUAL_LANES = 3
+_AROUND_ONE_STATION_M = 500.0
+_WIDE_GAP_M = 3000.0
+_COLUMNS = [
+    "sensor", "link", "position_m", "marker_m", "length_m", "freeway", "direction", "lanes", "parts",
+    "busiest", "moving",
+]  # fmt: skip
 
 
 def road_of_stations(
     found: Sources, rising: bool | None, between: tuple[float, float] | None
 ) -> tuple[Road, list[str]]:
-    """From the first station of the main line to the last, and notes on what to check."""
-    lists = [_where_heard(found.stations.records, found.records)] if found.stations else []
-    files, places = [*found.records, *lists], _places(found.records, lists)
+    """Draft the road from the main line's first station to its last.
+
+    Args:
+        rising: whether postmiles rise with the traffic. With None, the files must show it.
+        between: keeps to the stations between two postmiles, or with no postmiles two positions in m.
+
+    Returns:
+        The road, and notes on what to check.
+    """
+    lists = [_on_reported_freeways(found.stations.records, found.records)] if found.stations else []
+    files = [*found.records, *lists]
+    places = _places(found.records, lists)
     marked = [records for records in files if records.table["marker_m"].notna().any()]
-    column, unit_m = ("marker_m", POSTMILE_M[marked[0].postmile_unit]) if marked else ("position_m", 1.0)
-    nowhere = places[places[column].isna() & (places["link"] == MAIN) & ~places["moving"]]["sensor"].tolist()
+    column = "marker_m" if marked else "position_m"
+    unit_m = POSTMILE_M[marked[0].postmile_unit] if marked else 1.0
+    is_main_station = (places["link"] == MAIN) & ~places["moving"]
+    nowhere = places.loc[is_main_station & places[column].isna(), "sensor"].tolist()
     places = places.dropna(subset=column)
     if between:
         places = places[(places[column] / unit_m).round(6).between(min(between), max(between))]
     main = places[places["link"] == MAIN]
     if main.empty:
-        raise InputError(_no_places(files, between))
+        raise InputError(_no_places_message(files, between))
     check_one_corridor(places, files, PICK_WITH_FLAGS)
 
     notes = [f"Left out, as nothing says where they are: {some_of(nowhere)}."] if nowhere else []
-    reach_m = main["length_m"].fillna(0) / 2
-    low_m, high_m = (main[column] - reach_m).min(), (main[column] + reach_m).max()
+    half_length_m = main["length_m"].fillna(0) / 2
+    low_m = (main[column] - half_length_m).min()
+    high_m = (main[column] + half_length_m).max()
     if high_m - low_m < 1:
-        low_m, high_m = max(low_m - _AROUND_ONE_STATION_M, 0), high_m + _AROUND_ONE_STATION_M
+        low_m = max(low_m - _AROUND_ONE_STATION_M, 0)
+        high_m += _AROUND_ONE_STATION_M
     if rising is None:
         rising = _is_rising(files, column, main[column].nunique(), notes)
-    elif marked and (shown := postmiles_rise(files, column)) and shown[0] != rising:
-        notes.append(
-            Caution(f"Postmiles seem to {'fall' if rising else 'rise'} with the traffic, {shown[1]}.")
-        )
+    elif marked:
+        direction = postmiles_rise(files, column)
+        if direction and direction.rising != rising:
+            verb = "fall" if rising else "rise"
+            notes.append(Caution(f"Postmiles seem to {verb} with the traffic, {direction.reason}."))
     if not marked and (main["moving"].any() or low_m <= high_m - low_m):
         low_m = 0.0  # positions that already count from the road's start stay as they are
-    rounded = np.round if reach_m.any() else np.ceil  # a station at the very end must lie on the road
-    start_m, length_m = low_m if rising else high_m, float(rounded(10 * (high_m - low_m)) / 10)
+    rounded = np.round if half_length_m.any() else np.ceil  # a station at the very end must lie on the road
+    start_m = low_m if rising else high_m
+    length_m = float(rounded(10 * (high_m - low_m)) / 10)
     places = places.assign(along_m=(places[column] - start_m).abs().round(1))
     places = places[places[column].between(low_m, high_m)].sort_values(["along_m", "sensor"])
     stations = places[~places["moving"]]
@@ -71,17 +90,22 @@ def road_of_stations(
     counted = stations if len(stations) else places
     keys["section"] = _sections(counted[counted["link"] == MAIN], length_m, notes)
     keys["ramp"], keys["sensor"] = _ramps_and_sensors(stations, column, unit_m, notes)
-    notes += _unheard(found.records, main.set_index("sensor")[column] / unit_m)
-    return checked(Road, keys, "the drafted road"), [*notes, *_gaps(stations), *_moved(found.records)]
+    notes += _notes_on_silent_stations(found.records, main.set_index("sensor")[column] / unit_m)
+    road = checked(Road, keys, "the drafted road")
+    notes += _notes_on_gaps(stations)
+    notes += _notes_on_moved_stations(found.records)
+    return road, notes
 
 
-def _unheard(files: list[Records], places: pd.Series) -> list[str]:
-    """`places` are those of the main line's stations, by name."""
-    heard, notes = {name for records in files for name in records.table["sensor"].unique()}, []
+def _notes_on_silent_stations(files: list[Records], places: pd.Series) -> list[str]:
+    """Report stations with no usable reading. `places` are those of the main line's stations, by name."""
+    notes = []
+    reporting = {name for records in files for name in records.table["sensor"].unique()}
     lost = {name: None for records in files for name in records.account.losers}
-    if names := [name for name in lost if name not in heard and name not in places.index]:
+    names = [name for name in lost if name not in reporting and name not in places.index]
+    if names:
         notes.append(f"Left out, as all their rows are imputed or empty: {some_of(names, 12)}.")
-    first, last = places[places.index.isin(heard)].agg(["min", "max"])
+    first, last = places[places.index.isin(reporting)].agg(["min", "max"])
     if 0 < last - first < (places.max() - places.min()) / 2:
         notes.append(
             f"The readings cover less than half of this road; --between {first:g} {last:g} keeps to them."
@@ -89,62 +113,67 @@ def _unheard(files: list[Records], places: pd.Series) -> list[str]:
     return notes
 
 
-def _moved(files: list[Records]) -> list[str]:
+def _notes_on_moved_stations(files: list[Records]) -> list[str]:
     marked = [r.table[["sensor", "direction", "marker_m"]].drop_duplicates() for r in files if not r.moving]
     if not marked:
         return []
     places = pd.concat(marked).groupby(["sensor", "direction"])["marker_m"]
     names = [name for (name, _), apart_m in (places.max() - places.min()).items() if apart_m > SAME_PLACE_M]
-    return (
-        [f"The readings give several postmiles, and the first is taken, for {some_of(names)}."]
-        if names
-        else []
-    )
+    if not names:
+        return []
+    return [f"The readings give several postmiles, and the first is taken, for {some_of(names)}."]
 
 
-def _gaps(stations: pd.DataFrame) -> list[str]:
+def _notes_on_gaps(stations: pd.DataFrame) -> list[str]:
     segments = stations[stations["length_m"] > 0]
     gaps_m = segments["along_m"].diff() - segments["length_m"].rolling(2).mean()
     if not (gaps_m > 1).any():
         return []
     widest = segments["sensor"][gaps_m.idxmax()]
     text = f"The list lacks {gaps_m.sum() / 1000:.3g} km between its segments, the most before {widest}."
-    return [
-        Caution(f"{text} Keep to one stretch with --between, in metres.")
-        if gaps_m.max() > _WIDE_GAP_M
-        else text
-    ]
+    if gaps_m.max() > _WIDE_GAP_M:
+        return [Caution(f"{text} Keep to one stretch with --between, in metres.")]
+    return [text]
 
 
 def _is_rising(files: list[Records], column: str, places: int, notes: list[str]) -> bool:
+    """Return whether `column` rises with the traffic, and add the reason to `notes`."""
     if column == "position_m":
         driven = [records for records in files if records.moving]
-        if driven and not (postmiles_rise(driven, column) or (True,))[0]:
+        direction = postmiles_rise(driven, column) if driven else None
+        if direction and not direction.rising:
             raise InputError(
                 "the vehicles' positions fall as they drive; give them as postmiles, in mi or km"
             )
         return True
-    if told := postmiles_rise(files, column):
-        notes.append(f"Postmiles {'rise' if told[0] else 'fall'} with the traffic, {told[1]}.")
-        return told[0]
+    direction = postmiles_rise(files, column)
+    if direction:
+        verb = "rise" if direction.rising else "fall"
+        notes.append(f"Postmiles {verb} with the traffic, {direction.reason}.")
+        return direction.rising
     if places > 1:
         raise InputError("the files do not show which way the traffic goes; give --rising or --falling")
     return True
 
 
 def _name(places: pd.DataFrame, files: list[Records]) -> str:
-    return (corridors(places) or [Path(files[0].account.name).name.split(".")[0]])[0]
+    """Name the road after its corridor, or else after the first file."""
+    names = corridors(places)
+    return names[0] if names else Path(files[0].account.name).name.split(".")[0]
 
 
-def _where_heard(stations: Records, files: list[Records]) -> Records:
-    """A list without the freeways of which the files have no reading."""
-    heard = {name_key(name) for records in files for name in records.table["sensor"].unique()}
-    own = stations.table.loc[stations.table.index.isin(heard), ["freeway", "direction"]].drop_duplicates()
+def _on_reported_freeways(stations: Records, files: list[Records]) -> Records:
+    """Return the station list without the freeways of which the files have no reading."""
+    reporting = {name_key(name) for records in files for name in records.table["sensor"].unique()}
+    own = stations.table.loc[stations.table.index.isin(reporting), ["freeway", "direction"]].drop_duplicates()
     return replace(stations, table=stations.table.merge(own)) if len(own) else stations
 
 
 def _places(files: list[Records], lists: list[Records]) -> pd.DataFrame:
-    """A row for each station, and two for the ends of what vehicles cover. `link` is the station's kind."""
+    """Return a row for each station, and two for the ends of what vehicles cover.
+
+    `link` is the station's kind.
+    """
     parts = [records.table.assign(moving=False) for records in lists]
     for records in files:
         table = records.table[records.table["edge"] == ""]
@@ -152,15 +181,16 @@ def _places(files: list[Records], lists: list[Records]) -> pd.DataFrame:
         fixed = table[~moving].assign(link=table["link"].mask(table["kind"] != MAIN, table["kind"]))
         stations = fixed.groupby(["sensor", "link", "freeway", "direction"], sort=False)
         first = stations[["position_m", "marker_m", "length_m"]].first()
-        busiest = stations["flow_veh_h"].quantile(0.98) * (not records.per_lane)
+        busiest = stations["flow_veh_h"].quantile(0.98)
+        if records.per_lane:  # the flow of one lane says nothing of the number of lanes
+            busiest *= 0
         parts.append(first.assign(lanes=stations["lanes"].max(), busiest=busiest, moving=False).reset_index())
         vehicles = table[moving & (table["link"] == MAIN)].groupby(["freeway", "direction"])
         ends = [vehicles[["position_m", "marker_m"]].agg(end).reset_index() for end in ("min", "max")]
         parts += [end.assign(link=MAIN, sensor="", lanes=table["lanes"].max(), moving=True) for end in ends]
-    places = pd.concat(
-        [part.reindex(columns=_COLUMNS) for part in parts if len(part)] or [pd.DataFrame(columns=_COLUMNS)],
-        ignore_index=True,
-    ).astype({"moving": bool, "length_m": float})
+    parts = [part.reindex(columns=_COLUMNS) for part in parts if len(part)]
+    places = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_COLUMNS)
+    places = places.astype({"moving": bool, "length_m": float})
     # One file may know a station's place, and another its lanes. Its main line counts before its other lanes.
     stations = places[~places["moving"]].sort_values("link", key=lambda link: link != MAIN, kind="stable")
     stations = stations.groupby(
@@ -172,7 +202,7 @@ def _places(files: list[Records], lists: list[Records]) -> pd.DataFrame:
 
 
 def _sections(stations: pd.DataFrame, length_m: float, notes: list[str]) -> list[dict[str, Any]]:
-    """The number of lanes changes midway between stations, or where segments meet."""
+    """Return the road's sections. The lanes change midway between stations, or where segments meet."""
     counted = stations.dropna(subset="lanes").groupby("along_m")["lanes"].max()
     if counted.empty:
         busiest = stations["busiest"].max()
@@ -182,24 +212,32 @@ def _sections(stations: pd.DataFrame, length_m: float, notes: list[str]) -> list
         )
         return [{"length_m": length_m, "lanes": lanes}]
     along_m = counted.index.to_numpy(float)
-    reach_m = stations.groupby("along_m")["length_m"].max()[along_m].fillna(0).to_numpy() / 2
-    edges_m = np.r_[0, ((along_m - reach_m)[1:] + (along_m + reach_m)[:-1]) / 2, length_m].round(1)
+    half_length_m = stations.groupby("along_m")["length_m"].max()[along_m].fillna(0).to_numpy() / 2
+    starts_m = along_m - half_length_m
+    ends_m = along_m + half_length_m
+    edges_m = np.r_[0, (starts_m[1:] + ends_m[:-1]) / 2, length_m].round(1)
+    pieces = zip(counted, np.diff(edges_m), strict=True)
     return [
         {"length_m": round(float(sum(piece_m for _, piece_m in run)), 1), "lanes": int(lanes)}
-        for lanes, run in groupby(zip(counted, np.diff(edges_m), strict=True), key=lambda piece: piece[0])
+        for lanes, run in groupby(pieces, key=lambda piece: piece[0])
     ]
 
 
 def _ramps_and_sensors(
     stations: pd.DataFrame, column: str, unit_m: float, notes: list[str]
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    ramps, sensors, others = [], [], []
+    """Return the road file's `[[ramp]]` and `[[sensor]]` tables, and add what is left out to `notes`."""
+    ramps = []
+    sensors = []
+    others = []
     for station in stations.to_dict("records"):
-        name, lanes = station["sensor"], {"lanes": int(station["lanes"])} if station["lanes"] > 0 else {}
-        own = lanes | (
-            {"parts": station["parts"]} if isinstance(station["parts"], tuple) and station["parts"] else {}
-        )
-        own |= {"length_m": round(station["length_m"], 3)} if station["length_m"] > 0 else {}
+        name = station["sensor"]
+        lanes = {"lanes": int(station["lanes"])} if station["lanes"] > 0 else {}
+        own: dict[str, Any] = dict(lanes)
+        if isinstance(station["parts"], tuple) and station["parts"]:
+            own["parts"] = station["parts"]
+        if station["length_m"] > 0:
+            own["length_m"] = round(station["length_m"], 3)
         if station["link"] in ("on", "off"):
             link = f"{station['link']} {name}"
             ramps.append({"name": link, "kind": station["link"], "position_m": station["along_m"], **lanes})
@@ -219,7 +257,7 @@ def _ramps_and_sensors(
     return ramps, sensors
 
 
-def _no_places(files: list[Records], between: tuple[float, float] | None) -> str:
+def _no_places_message(files: list[Records], between: tuple[float, float] | None) -> str:
     if between:
         return f"no station of the main line lies between {between[0]:g} and {between[1]:g}"
     for records in files:

@@ -1,4 +1,4 @@
-"""Measures how fast stop-and-go waves run upstream, from the delays between detectors."""
+"""This module measures how fast stop-and-go waves run upstream, from the delays between detectors."""
 
 from itertools import pairwise
 
@@ -12,44 +12,57 @@ from mhe_traffic.traffic.tuning import WAVE_FIT_QUEUED_KM_H
 
 USUAL_WAVE_KM_H = 18.0
 _CANDIDATES_KM_H = np.arange(10, 30.01, 0.25)
-_USUAL_SPREAD_KM_H = 3.0
+_PRIOR_STD_KM_H = 3.0
 _FURTHEST_PAIR_M = 4000.0
-_TREND_S = 600.0
-_ENOUGH_EVIDENCE = 2.0  # in log-likelihood
+_TREND_S = 600.0  # the width of the moving average
+_LEAST_LOG_LIKELIHOOD = 2.0
 
 
 def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float | None:
-    """The speed that best lines up neighbouring detectors in queues; None if they cannot tell."""
+    """Estimate the wave speed from the cross-correlation of neighbouring detectors' speeds in queues.
+
+    Args:
+        interval_s: the detectors' period.
+
+    Returns:
+        The most probable speed under a Gaussian prior about `USUAL_WAVE_KM_H`, or None if the correlation is
+        too weak.
+    """
     fixed = readings[(readings.link == MAIN) & readings.fixed]
     table = pd.DataFrame(
         {"time_s": fixed.time_s, "place": fixed.position_m, "speed": fixed.completed()[:, SPEED]}
     )
-    stations = [
-        (place, rows.groupby("time_s")["speed"].mean())
-        for place, rows in table.dropna().groupby("place")
+    stations = {
+        place_m: _fluctuations(rows.groupby("time_s")["speed"].mean(), interval_s)
+        for place_m, rows in table.dropna().groupby("place")
         if len(rows) >= 20 and rows["time_s"].diff().median() <= 2 * interval_s
-    ]
-    stations = [(place, _swings(speeds, interval_s)) for place, speeds in stations]
-    agreement, energy, count = np.zeros(len(_CANDIDATES_KM_H)), np.full(len(_CANDIDATES_KM_H), 1e-9), 0
-    for (upstream_m, (times_s, swings)), (downstream_m, earlier) in pairwise(stations):
+    }
+    products = np.zeros(len(_CANDIDATES_KM_H))
+    norms = np.full(len(_CANDIDATES_KM_H), 1e-9)
+    count = 0
+    for upstream_m, downstream_m in pairwise(stations):
         if downstream_m - upstream_m <= _FURTHEST_PAIR_M:
-            times_s, swings = times_s[swings != 0], swings[swings != 0]
+            times_s, upstream = stations[upstream_m]
+            downstream_s, downstream = stations[downstream_m]
+            queued = upstream != 0
+            times_s = times_s[queued]
+            upstream = upstream[queued]
             delays_s = 3.6 * (downstream_m - upstream_m) / _CANDIDATES_KM_H
-            delayed = np.interp(times_s - delays_s[:, None], earlier[0], earlier[1], left=0, right=0)
-            agreement += delayed @ swings
-            energy += np.sqrt((delayed**2).sum(axis=1) * (swings @ swings))
-            count += len(swings)
-    correlation = np.clip(agreement / energy, 0, 0.99)
-    independent = count * min(interval_s / 60, 1)
+            delayed = np.interp(times_s - delays_s[:, None], downstream_s, downstream, left=0, right=0)
+            products += delayed @ upstream
+            norms += np.sqrt((delayed**2).sum(axis=1) * (upstream @ upstream))
+            count += len(upstream)
+    correlation = np.clip(products / norms, 0, 0.99)
+    independent = count * min(interval_s / 60, 1)  # at most one independent sample a minute
     log_likelihood = -independent / 2 * np.log(1 - correlation**2)
-    if log_likelihood.max() < _ENOUGH_EVIDENCE:
+    if log_likelihood.max() < _LEAST_LOG_LIKELIHOOD:
         return None
-    log_prior = -(((_CANDIDATES_KM_H - USUAL_WAVE_KM_H) / _USUAL_SPREAD_KM_H) ** 2) / 2
+    log_prior = -(((_CANDIDATES_KM_H - USUAL_WAVE_KM_H) / _PRIOR_STD_KM_H) ** 2) / 2
     return float(_CANDIDATES_KM_H[np.argmax(log_likelihood + log_prior)])
 
 
-def _swings(speeds: pd.Series, interval_s: float) -> tuple[Array, Array]:
-    """Times, and the speed's departure from its trend while traffic is queued."""
+def _fluctuations(speeds: pd.Series, interval_s: float) -> tuple[Array, Array]:
+    """Return the times, and the speed's deviation from its trend in km/h, which is 0 outside queues."""
     trend = speeds.rolling(max(round(_TREND_S / interval_s), 5), center=True, min_periods=1).mean()
-    swings = (speeds - trend).clip(-30, 30).where(trend < WAVE_FIT_QUEUED_KM_H, 0.0)
-    return speeds.index.to_numpy(float), swings.to_numpy(float)
+    fluctuations = (speeds - trend).clip(-30, 30).where(trend < WAVE_FIT_QUEUED_KM_H, 0.0)
+    return speeds.index.to_numpy(float), fluctuations.to_numpy(float)

@@ -11,9 +11,10 @@ BARE = {"section": [{"length_m": 4000, "lanes": 2}]}
 
 
 def readings_of(speed, flow):
-    """An hour of five detectors, from functions of time and place."""
+    """Return an hour of five detectors, from functions of time and place."""
     table = pd.MultiIndex.from_product([np.arange(30.0, 3601, 30), np.arange(5) * 900.0]).to_frame(False)
-    time_s, position_m = table[0], table[1]
+    time_s = table[0]
+    position_m = table[1]
     speeds = speed(time_s, position_m) + np.random.default_rng(0).normal(0, 0.5, len(table))
     columns = {"time_s": time_s, "sensor": position_m.astype(str), "link": "main", "position_m": position_m}
     values = {"density_veh_km": np.nan, "speed_km_h": speeds, "flow_veh_h": flow(speeds, position_m)}
@@ -35,7 +36,7 @@ def test_waves_are_timed_and_the_jam_density_follows(wave_km_h):
     assert diagram.jam_density_veh_km == pytest.approx(140, rel=0.03)
 
 
-def test_free_flow_tells_the_free_speed_and_leaves_the_rest_usual():
+def test_free_flow_gives_the_free_speed_and_leaves_the_rest_usual():
     readings = readings_of(lambda t, x: 121 + 0 * t, lambda v, x: 15 * v)
     diagram = quick_fit(mt.read_road(BARE), readings).diagram
     assert fit_wave_speed_km_h(readings, 30) is None
