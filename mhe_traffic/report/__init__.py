@@ -1,1 +1,1 @@
-"""Pictures and pages."""
+"""This package draws the pictures and writes the report's page."""

@@ -1,4 +1,4 @@
-"""What all pictures share."""
+"""This module holds what all pictures share: their colours, and how they are made and saved."""
 
 from pathlib import Path
 
@@ -9,23 +9,27 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
 
 # Both are even in lightness, so colour-blind readers can use them. A queue is dark in both.
-SPEED_COLOURS, DENSITY_COLOURS = "viridis", "magma_r"
-SPREAD_COLOURS = "Purples"
+SPEED_COLOURS = "viridis"
+DENSITY_COLOURS = "magma_r"
+
+STD_COLOURS = "Purples"
 
 
 def new_figure(title: str, width_in: float, height_in: float) -> Figure:
-    """A figure that needs no display. Its title may be any text: `$` starts no formula."""
+    """Return a figure that needs no display. Its title may be any text: `$` starts no formula."""
     figure = Figure(figsize=(width_in, height_in), layout="constrained")
     figure.suptitle(title, parse_math=False)
     return figure
 
 
 def check_picture_name(path: PathLike | None) -> None:
+    """Raise an `InputError` if the path's suffix is no picture format."""
     if path is not None and Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
 
 
 def saved(figure: Figure, path: PathLike | None) -> Figure:
+    """Save the figure if there is a `path`, and return it."""
     check_picture_name(path)
     if path is not None:
         with whole_file(path) as scratch:

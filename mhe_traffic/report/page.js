@@ -1,15 +1,18 @@
 // Unpacks the numbers, and joins the charts to the pointer, the buttons and the tables.
 // Users' text only ever goes into textContent or onto a canvas.
 
-const MISSING = 2 ** 16 - 1, FEWEST_ROWS = 4, SHORTEST_DRAG_PX = 8;
+const MISSING = 2 ** 16 - 1;
+const FEWEST_ROWS = 4;
+const SHORTEST_DRAG_PX = 8;
 const data = JSON.parse(document.getElementById("data").textContent);
 const tip = document.getElementById("tip");
 
-// The inverse of `_series` in `charts.py`.
+// Invert `_series` in `charts.py`.
 async function unpack(series) {
   const packed = Uint8Array.from(atob(series.packed), (character) => character.charCodeAt(0));
   const stream = new Blob([packed]).stream().pipeThrough(new DecompressionStream("deflate"));
-  const bytes = new Uint8Array(await new Response(stream).arrayBuffer()), count = bytes.length / 2;
+  const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
+  const count = bytes.length / 2;
   series.lines = [];
   for (let at = 0; at < count; ) {
     const values = new Float32Array(series.length);
@@ -23,7 +26,8 @@ async function unpack(series) {
 
 // Charts that cover the same time zoom together.
 function zoom(axis, [start, end]) {
-  const [first, last] = [axis.edges[0], axis.edges.at(-1)];
+  const first = axis.edges[0];
+  const last = axis.edges.at(-1);
   const length = Math.min(Math.max(end - start, FEWEST_ROWS * (axis.edges[1] - first)), last - first);
   const from = Math.min(Math.max((start + end - length) / 2, first), last - length);
   const together = (other) => (other === data.axes.time) === (axis === data.axes.time);
@@ -41,10 +45,13 @@ function showTip(chart, { offsetX, offsetY, clientX, clientY }) {
   tip.style.top = `${beside(clientY, tip.offsetHeight, innerHeight)}px`;
 }
 
-function followPointer(chart) {
+function bindPointer(chart) {
   const on = (name, handler) => chart.canvas.addEventListener(name, handler);
   let pressedAt = null;
-  const release = () => ([pressedAt, chart.selection] = [null, null]);
+  const release = () => {
+    pressedAt = null;
+    chart.selection = null;
+  };
   on("pointerdown", (event) => {
     if (event.button !== 0) return;
     pressedAt = event.offsetX;
@@ -68,14 +75,17 @@ function followPointer(chart) {
     release();
     chart.draw();
   });
-  on("pointerleave", (event) => event.pointerType === "touch" || (tip.hidden = true));
+  on("pointerleave", (event) => {
+    if (event.pointerType !== "touch") tip.hidden = true;
+  });
   on("dblclick", () => zoom(chart.axis, [chart.axis.edges[0], chart.axis.edges.at(-1)]));
 }
 
-function followButtons(chart) {
+function bindButtons(chart) {
   for (const button of chart.canvas.parentElement.querySelectorAll("button")) {
     button.addEventListener("click", () => {
-      const [start, end] = chart.axis.view, half = ((end - start) * button.dataset.scale) / 2;
+      const [start, end] = chart.axis.view;
+      const half = ((end - start) * button.dataset.scale) / 2;
       const middle = (start + end) / 2 + (end - start) * button.dataset.shift;
       zoom(chart.axis, [middle - half, middle + half]);
     });
@@ -85,7 +95,9 @@ function followButtons(chart) {
 function whenChosen(line, action) {
   line.tabIndex = 0;
   line.addEventListener("click", action);
-  line.addEventListener("keydown", (event) => event.key === "Enter" && action());
+  line.addEventListener("keydown", (event) => {
+    if (event.key === "Enter") action();
+  });
 }
 
 function chooseDetector(number) {
@@ -98,7 +110,8 @@ function chooseDetector(number) {
   }
 }
 
-await Promise.all([...Object.values(data.charts).flatMap((spec) => spec.series), data.places.cells.seen].map(unpack));
+const allSeries = Object.values(data.charts).flatMap((spec) => spec.series);
+await Promise.all([...allSeries, data.places.cells.observed].map(unpack));
 for (const axis of Object.values(data.axes)) axis.view = [axis.edges[0], axis.edges.at(-1)];
 
 const charts = [...document.querySelectorAll("[data-chart]")].map((figure) => {
@@ -108,8 +121,8 @@ const charts = [...document.querySelectorAll("[data-chart]")].map((figure) => {
 for (const chart of charts) {
   chart.draw();
   new ResizeObserver(() => chart.draw()).observe(chart.canvas);
-  followPointer(chart);
-  followButtons(chart);
+  bindPointer(chart);
+  bindButtons(chart);
 }
 addEventListener("scroll", () => (tip.hidden = true));
 

@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs nothing but a browser. `docs/report.md` describes it."""
+"""This module writes the report: one HTML page that needs only a browser. See `docs/report.md`."""
 
 import base64
 import hashlib
@@ -22,7 +22,7 @@ from mhe_traffic.results.days import change, days, reliability
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
-from mhe_traffic.results.observed import SIGHT_M
+from mhe_traffic.results.observed import COVERAGE_M
 from mhe_traffic.results.performance import delay, queue_length, travel_time
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.display import Display
@@ -37,39 +37,46 @@ def write_report(
     before_and_after: tuple[Fields, Fields] | None = None,
 ) -> None:
     """Write the report. Delay is counted below `below_km_h`, by default the free speed."""
-    markup, style, *scripts = (
-        files(__package__).joinpath(name).read_text(encoding="utf-8")
-        for name in ("page.html", "page.css", "chart.js", "page.js")
-    )
-    script = "\n".join(scripts)
+    script = _resource("chart.js") + "\n" + _resource("page.js")
     # The page's security policy lets the browser run this script and no other.
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     engine = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     engine.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     parts = _parts(result, result.display(units), below_km_h, before_and_after)
-    page = engine.from_string(markup).render(
-        parts, style=style, script=script, script_hash=script_hash, ZOOM=ZOOM
-    )
+    template = engine.from_string(_resource("page.html"))
+    style = _resource("page.css")
+    page = template.render(parts, style=style, script=script, script_hash=script_hash, ZOOM=ZOOM)
     with whole_file(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace", newline="\n")
+
+
+def _resource(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 def _parts(
     result: Fields, display: Display, below_km_h: float | None, before_and_after: tuple[Fields, Fields] | None
 ) -> dict[str, Any]:
-    fit, found, line = DetectorFit.of(result), find_bottlenecks(result, below_km_h), MainLine.of(result)
-    measures = travel_time(result), queue_length(result), delay(result, below_km_h=below_km_h)
-    tables, charts = Tables(result, display), Charts(result, display, len(fit.detectors))
+    """Return the values that `page.html` shows."""
+    main_line = MainLine.of(result)
+    fit = DetectorFit.of(result)
+    found = find_bottlenecks(result, below_km_h)
+    trips = travel_time(result)
+    queues = queue_length(result)
+    delays = delay(result, below_km_h=below_km_h)
+    tables = Tables(result, display)
+    charts = Charts(result, display, len(fit.detectors))
     charts.add_fields(found.episodes)
-    charts.add_measures(*measures)
+    charts.add_measures(trips, queues, delays)
     charts.add_detectors(fit)
-    several_days = study = None
+    several_days = None
     if np.ptp(result.edges_s) > DAY_S:
         several_days = {
             "charts": charts.add_days("typical", {"": result}),
             "reliability": tables.reliability({"": reliability(result)}),
             "days": tables.days(days(result, below_km_h=below_km_h)),
         }
+    study = None
     if before_and_after:
         sides = dict(zip(("before", "after"), before_and_after, strict=True))
         study = {
@@ -78,29 +85,27 @@ def _parts(
             "reliability": tables.reliability({name: reliability(side) for name, side in sides.items()}),
             "change": tables.change(change(*before_and_after, below_km_h)),
         }
-    notes, speed, (from_m, to_m) = (
-        [display.render(text) for text in result.notes],
-        display.units.speed,
-        line.edges_m[[0, -1]],
-    )
-    free_km_h = 3.6 * (to_m - from_m) / line.free_trip_s
+    notes = [display.render(text) for text in result.notes]
+    speed = display.units.speed
+    from_m, to_m = main_line.edges_m[[0, -1]]
+    free_km_h = 3.6 * (to_m - from_m) / main_line.free_trip_s
     delay_below = speed.text(below_km_h or free_km_h)
     return {
         "result": result,
         "period": _period(result, display),
         "stretch": f"{display.place(from_m)} to {display.place(to_m)}",
-        "trust": headlines.trust(result, display, fit),
+        "data_quality": headlines.data_quality(result, display, fit),
         "cautions": [text for text in notes if isinstance(text, Caution)],
         "notes": [text for text in notes if not isinstance(text, Caution)],
         "findings": [
-            *headlines.findings(result, display, *measures, delay_below),
+            *headlines.findings(result, display, trips, queues, delays, delay_below),
             headlines.worst_bottleneck(result, display, found.table),
         ],
-        "sight": display.units.length.text(SIGHT_M, 1),
+        "coverage_radius": display.units.length.text(COVERAGE_M, 1),
         "queued_below": speed.text(QUEUED_SHARE * free_km_h),
         "slow_below": speed.text(RECOVERED_SHARE * free_km_h),
         "delay_below": delay_below + ("" if below_km_h else ", the free speed"),
-        "free_trip": minutes(line.free_trip_s),
+        "free_trip": minutes(main_line.free_trip_s),
         "gaps": tables.gaps(),
         "bottlenecks": tables.bottlenecks(found.table),
         "incidents": tables.incidents(),
@@ -124,8 +129,9 @@ def _period(result: Fields, display: Display) -> str:
 
 
 def _diagram_picture(result: Fields, display: Display) -> str:
-    """Small enough for its labels to be read on a phone."""
-    figure, picture = Figure(figsize=(5, 3.6), layout="constrained"), io.BytesIO()
+    """Return the fundamental diagram as a data URL, small enough for its labels to be read on a phone."""
+    figure = Figure(figsize=(5, 3.6), layout="constrained")
     draw_diagrams(figure.subplots(), result.road, result.readings, display.units)
+    picture = io.BytesIO()
     figure.savefig(picture, format="webp", dpi=200, pil_kwargs={"quality": 80, "method": 2})
     return "data:image/webp;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -1,4 +1,4 @@
-"""The picture of a comparison: what is known, beside each method's estimate."""
+"""This module draws a comparison: what is known, beside each method's estimate."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,14 +15,15 @@ _QUANTITIES = (
 
 
 def plot_comparison(comparison: Scores, path: PathLike | None = None, units: str = "metric") -> Figure:
-    results, first = comparison.results, next(iter(comparison.results.values()))
+    """Draw speed and density over space and time, first as known and then by each method."""
+    results = comparison.results
+    first = next(iter(results.values()))
+    known_title = "detectors left out" if comparison.left_out else "truth"
     figure = new_figure(first.road.name, 11, 1.4 + 2.2 * (1 + len(results)))
     panels = figure.subplots(1 + len(results), len(_QUANTITIES), sharex=True, sharey=True)
     for column, (field, error, colours, name) in zip(panels.T, _QUANTITIES, strict=True):
         unit = getattr(first.display(units).units, name)
-        shown = {
-            "detectors left out" if comparison.left_out else "truth": unit.of(getattr(comparison, field))
-        }
+        shown = {known_title: unit.of(getattr(comparison, field))}
         for method, result in results.items():
             title = f"{method}: mean error {unit.text(comparison.table.loc[method, error], 1)}"
             shown[title] = unit.of(getattr(result, field))

@@ -1,4 +1,4 @@
-"""The report's figures and tables, as text."""
+"""This module formats the report's figures and tables as text."""
 
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
@@ -23,35 +23,41 @@ _BY_A_RAMP_M = 500.0
 
 
 class Tables:
+    """This class formats a result's tables in the user's units."""
+
     def __init__(self, result: Fields, display: Display) -> None:
-        self._result, self._display, self._units = result, display, display.units
+        self._result = result
+        self._display = display
+        self._units = display.units
 
     def bottlenecks(self, table: pd.DataFrame) -> list[Line]:
-        units, dated, lines = self._units, self._display.several_days, []
+        """Format a table of bottlenecks."""
+        kinds_are_known = (table["kind"] != "unknown").any()
+        lines = []
         for found in table.itertuples():
             when = self._span(found.start_s, found.end_s)
             if found.days > 1:
                 usual_s = (round(second / 60) * 60 for second in (found.usual_start_s, found.usual_end_s))
                 when = "usually " + " to ".join(map(time_of_day, usual_s))
-            at_least, margin_s = "" if found.seen_whole else "≥ ", (found.end_s - found.start_s) / 2
-            lines.append(
-                {
-                    "Rank": str(found.rank),
-                    "Head of the queue": self._head(found.head_m),
-                    **({"Kind": found.kind} if (table["kind"] != "unknown").any() else {}),
-                    **({"Days": f"{found.days} of {found.observed_days}"} if dated else {}),
-                    "When": when,
-                    "Longest queue": at_least + units.length.text(found.longest_m),
-                    "Discharge": units.flow.text(round(found.discharge_veh_h, -1)),
-                    "Delay": at_least + vehicle_hours(found.delay_veh_h),
-                    ZOOM: (found.start_s - margin_s, found.end_s + margin_s),
-                }
-            )
+            at_least = "" if found.seen_whole else "≥ "
+            margin_s = (found.end_s - found.start_s) / 2
+            line: Line = {"Rank": str(found.rank), "Head of the queue": self._head(found.head_m)}
+            if kinds_are_known:
+                line["Kind"] = found.kind
+            if self._display.several_days:
+                line["Days"] = f"{found.days} of {found.observed_days}"
+            line["When"] = when
+            line["Longest queue"] = at_least + self._units.length.text(found.longest_m)
+            line["Discharge"] = self._units.flow.text(round(found.discharge_veh_h, -1))
+            line["Delay"] = at_least + vehicle_hours(found.delay_veh_h)
+            line[ZOOM] = (found.start_s - margin_s, found.end_s + margin_s)
+            lines.append(line)
         return lines
 
     def incidents(self) -> list[Line] | None:
-        """None if the method did not look for any."""
-        incidents, display = self._result.incidents, self._display
+        """Format the incidents, or return None if the method did not look for any."""
+        incidents = self._result.incidents
+        display = self._display
         if incidents is None:
             return None
         return [
@@ -66,6 +72,7 @@ class Tables:
         ]
 
     def gaps(self) -> list[Line]:
+        """Format the spans with no readings."""
         return [
             {
                 "No readings": self._span(start_s, end_s),
@@ -76,9 +83,10 @@ class Tables:
         ]
 
     def days(self, table: pd.DataFrame) -> list[Line]:
+        """Format a table of days."""
         return [
             {
-                "Day": self._display.day(int(self._display.wall_s(np.array([day.end_s - 1e-3]))[0] // DAY_S)),
+                "Day": self._day_ending(day.end_s),
                 "Delay": vehicle_hours(day.delay_veh_h),
                 "Longest trip": minutes(day.longest_trip_s),
                 "Longest queue": self._units.length.text(day.longest_m),
@@ -90,7 +98,7 @@ class Tables:
         ]
 
     def reliability(self, tables: Mapping[str, pd.DataFrame]) -> list[Line]:
-        """The named `tables` take turns, period by period."""
+        """Format the named tables of reliability, interleaved period by period."""
         table = pd.concat(tables, names=["part", None]).reset_index("part")
         table = table.iloc[table.groupby(["kind", "period"], sort=False).ngroup().argsort(kind="stable")]
         return [
@@ -106,6 +114,7 @@ class Tables:
         ]
 
     def change(self, table: pd.DataFrame) -> list[Line]:
+        """Format a before-and-after comparison."""
         measures: dict[str, tuple[str, Callable[[float], str]]] = {
             "delay_veh_h": ("delay", vehicle_hours),
             "travelled_veh_km": ("travelled", self._units.travel.text),
@@ -114,50 +123,58 @@ class Tables:
         }
         lines = []
         for line in table.itertuples():
-            (name, text), rise = measures[line.measure], line.after - line.before
+            name, text = measures[line.measure]
+            rise = line.after - line.before
             verdict = "yes" if abs(rise) > line.margin else "no"
             lines.append(
                 {
                     "Mean of a day": f"{line.kind}, {name}".removeprefix("day, "),
                     "Before": text(line.before),
                     "After": text(line.after),
-                    "Change": ("+" if rise > 0 else "−" if rise < 0 else "") + text(abs(rise)),
+                    "Change": _sign(rise) + text(abs(rise)),
                     "95 % margin": "–" if np.isnan(line.margin) else f"± {text(line.margin)}",
-                    "Beyond chance": "cannot tell" if np.isnan(line.margin) else verdict,
+                    "Significant": "unknown" if np.isnan(line.margin) else verdict,
                     "Days": f"{line.days_before} and {line.days_after}",
                 }
             )
         return lines
 
     def detectors(self, fit: DetectorFit) -> list[Line]:
+        """Format each detector's place, fault and mean absolute residuals."""
         return [
             {
                 "Detector": sensor,
                 "Place": self._display.place(position_m) if link == MAIN else f"ramp {link}",
                 "Fault": fault,
-                "Speed gap": self._units.speed.text(speed_gap, 1),
-                "Density gap": self._units.density.text(density_gap, 1),
+                "Speed residual": self._units.speed.text(speed_residual, 1),
+                "Density residual": self._units.density.text(density_residual, 1),
             }
-            for (link, position_m, sensor), fault, (density_gap, speed_gap) in zip(
-                fit.detectors[DETECTOR_KEYS].to_numpy(), fit.faults, fit.gap.T, strict=True
+            for (link, position_m, sensor), fault, (density_residual, speed_residual) in zip(
+                fit.detectors[DETECTOR_KEYS].to_numpy(), fit.faults, fit.mean_residual.T, strict=True
             )
         ]
 
     def self_check(self) -> list[Line]:
-        table, units = self._result.self_check, self._units
+        """Format the errors at detectors used and left out."""
+        table = self._result.self_check
+        if table is None:
+            return []
+        units = self._units
         quantities = {"speed_km_h": units.speed, "density_veh_km": units.density, "flow_veh_h": units.flow}
         return [
             {
-                "Mean miss": check.quantity.partition("_")[0],
+                "Mean absolute error": check.quantity.partition("_")[0],
                 "At detectors used": quantities[check.quantity].text(check.miss_at_given, 1),
                 "At detectors left out": quantities[check.quantity].text(check.miss_left_out, 1),
-                "A straight line, there": quantities[check.quantity].text(check.line_left_out, 1),
+                "Linear interpolation, there": quantities[check.quantity].text(check.line_left_out, 1),
             }
-            for check in ([] if table is None else table.itertuples())
+            for check in table.itertuples()
         ]
 
     def diagram(self) -> dict[str, str]:
-        diagram, units = self._result.road.diagram, self._units
+        """Format the parameters of the road's fundamental diagram."""
+        diagram = self._result.road.diagram
+        units = self._units
         return {
             "kind": diagram.kind,
             "free speed": units.speed.text(diagram.free_speed_km_h),
@@ -168,6 +185,7 @@ class Tables:
         }
 
     def settings(self) -> dict[str, str]:
+        """Format the version, the number of readings and the run's settings."""
         result = self._result
         chosen = {**vars(result.settings), "every_s": result.every_s}
         return {
@@ -176,20 +194,28 @@ class Tables:
             **{name: _setting(value) for name, value in chosen.items()},
         }
 
+    def _day_ending(self, end_s: float) -> str:
+        (wall_s,) = self._display.wall_s(np.array([end_s - 1e-3]))  # midnight belongs to the day before
+        return self._display.day(int(wall_s // DAY_S))
+
     def _span(self, start_s: float, end_s: float) -> str:
         start, end = self._display.times(np.array([start_s, end_s]))
         day = start.rpartition(" ")[0] + " " if self._display.several_days else ""
         return f"{start} to {end.removeprefix(day)}"
 
     def _place(self, position_m: float) -> str:
-        """Between which stations it lies is all that they can tell."""
-        marks, text = self._result.landmarks, self._display.place(position_m)
-        stations, ramps = marks[~marks["ramp"]], marks[marks["ramp"]]
+        """Name a place with the stations around it, since they locate it no more exactly."""
+        marks = self._result.landmarks
+        stations = marks[~marks["ramp"]]
+        ramps = marks[marks["ramp"]]
+        text = self._display.place(position_m)
         after = stations["position_m"].searchsorted(position_m)
         if 0 < after < len(stations):
             text += ", between {} and {}".format(*stations["name"].iloc[after - 1 : after + 1])
         apart_m = (ramps["position_m"] - position_m).abs()
-        return text + (f", by ramp {ramps['name'][apart_m.idxmin()]}" if apart_m.min() < _BY_A_RAMP_M else "")
+        if apart_m.min() < _BY_A_RAMP_M:
+            text += f", by ramp {ramps['name'][apart_m.idxmin()]}"
+        return text
 
     def _head(self, head_m: float) -> str:
         if head_m < MainLine.of(self._result).edges_m[-1]:
@@ -198,11 +224,20 @@ class Tables:
 
 
 def vehicle_hours(veh_h: float) -> str:
-    return "–" if np.isnan(veh_h) else f"{veh_h:,.{int(veh_h < 100)}f} veh·h"
+    """Format vehicle-hours, or a dash for NaN."""
+    decimals = 1 if veh_h < 100 else 0
+    return "–" if np.isnan(veh_h) else f"{veh_h:,.{decimals}f} veh·h"
 
 
 def minutes(seconds: float) -> str:
+    """Format seconds as minutes, or a dash for NaN."""
     return "–" if np.isnan(seconds) else f"{seconds / 60:.1f} min"
+
+
+def _sign(value: float) -> str:
+    if value > 0:
+        return "+"
+    return "−" if value < 0 else ""
 
 
 def _setting(value: Any) -> str:
@@ -210,8 +245,10 @@ def _setting(value: Any) -> str:
         return "default"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, str | int | float):
-        return f"{value:g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:g}"
+    if isinstance(value, str | int):
+        return str(value)
     if isinstance(value, tuple | list) and not value:
         return "none"
     name = getattr(value, "name", None)

@@ -1,1 +1,1 @@
-"""What a run gives, as plain data, and what follows from it."""
+"""This package holds a run's result as plain data, and computes the measures that follow from it."""

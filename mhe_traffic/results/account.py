@@ -1,4 +1,4 @@
-"""How far a result can be trusted, in words. The report opens with this, and the command prints it."""
+"""This module says in words how far a result can be trusted, for the report and the command line."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,15 +6,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import Caution
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
-from mhe_traffic.results.observed import SIGHT_M
+from mhe_traffic.results.observed import COVERAGE_M
 from mhe_traffic.traffic.display import caution, note
 
 NEGLIGIBLE_SHARE = 0.005  # of the time
-_MOST_NAMED = 4
-_MISSES = {
+_MOST_NAMED = 4  # gaps or outages in one note
+_ERROR_TEMPLATES = {
     "speed_km_h": "speed {:speed.1} ({:speed.1})",
     "density_veh_km": "density {:density.1} ({:density.1})",
     "flow_veh_h": "flow {:flow} ({:flow})",
@@ -23,71 +24,84 @@ AnyFields = TypeVar("AnyFields", bound=Fields)
 
 
 def with_gaps_told(result: AnyFields) -> AnyFields:
-    """With notes on what the readings did not see."""
-    observed, notes, whole_s = result.observed, [], np.ptp(result.edges_s)
-    if len(gaps_s := observed.gaps_s):
-        lengths_s = np.diff(gaps_s).ravel()
-        longest = np.sort(np.argsort(-lengths_s, kind="stable")[:_MOST_NAMED])
-        spans = [note("from {:time} to {:time}", *gap_s) for gap_s in gaps_s[longest]]
-        notes.append(
-            (caution if lengths_s.sum() > NEGLIGIBLE_SHARE * whole_s else note)(
-                "No readings {}, {:,g} of {:,g} minutes. The estimate there is a guess.",
-                *(
-                    _and_more(spans, len(gaps_s), "shorter spans"),
-                    round(lengths_s.sum() / 60, 1),
-                    round(whole_s / 60, 1),
-                ),
-            )
-        )
-    if len(spots := observed.blind_spots()):
-        lost = "between {2:place} and {3:place} from {0:time} to {1:time}"
-        named = _and_more([note(lost, *spot) for spot in spots[:_MOST_NAMED]], len(spots), "smaller places")
+    """Return the result with notes on what the readings did not cover, ahead of its other notes."""
+    observed = result.observed
+    notes = []
+    if len(observed.gaps_s):
+        notes.append(_gap_note(observed.gaps_s, np.ptp(result.edges_s)))
+    outages = observed.local_outages()
+    if len(outages):
+        template = "between {2:place} and {3:place} from {0:time} to {1:time}"
+        named = [note(template, *outage) for outage in outages[:_MOST_NAMED]]
+        named = _and_more(named, len(outages), "smaller places")
         notes.append(caution("No working detector {}. A queue there may have been missed.", named))
-    if not observed.counted:
+    if not observed.has_counts:
         notes.append(
             caution("No reading counts vehicles, so density, flow and delay are guessed from speed.")
         )
     return replace(result, notes=(*notes, *result.notes))
 
 
-def shares_observed(result: Fields) -> tuple[float, float]:
-    """Of the time, and of the road during that time."""
-    line, observed = MainLine.of(result), result.observed
-    lengths_m, near = np.diff(line.edges_m), line.near_a_reading[observed.rows]
-    road = near.mean(axis=0) @ lengths_m / lengths_m.sum() if len(near) else 0.0
-    return float(1 - np.diff(observed.gaps_s).sum() / np.ptp(result.edges_s)), float(road)
-
-
-def _self_check_notes(result: Fields) -> list[str]:
-    """One sentence, if detectors were left out to test the method."""
-    table = result.self_check
-    if table is None or table["miss_left_out"].isna().all():
-        return []
-    parts = [
-        note(_MISSES[check.quantity], check.miss_left_out, check.line_left_out)
-        for check in table.dropna(subset="miss_left_out").itertuples()
-    ]
-    return [note("Mean miss at detectors left out while speeds vary most, and a straight line's: {}.", parts)]
-
-
-def account(result: Fields, units: str = "metric") -> list[str]:
-    """All notes in the user's terms, cautions first."""
-    time, road = map(percent, shares_observed(result))
-    text = "Readings cover {} of the time. While they do, {} of the road is within {:length.1} of one."
-    seen = note(text, time, road, SIGHT_M)
-    return cautions_first(
-        map(result.display(units).render, [seen, *_self_check_notes(result), *result.notes])
+def _gap_note(gaps_s: Array, duration_s: float) -> str:
+    """Name the longest gaps. The note is a caution unless they are a negligible share of `duration_s`."""
+    lengths_s = np.diff(gaps_s).ravel()
+    longest = np.sort(np.argsort(-lengths_s, kind="stable")[:_MOST_NAMED])
+    spans = [note("from {:time} to {:time}", *gap_s) for gap_s in gaps_s[longest]]
+    make_note = caution if lengths_s.sum() > NEGLIGIBLE_SHARE * duration_s else note
+    return make_note(
+        "No readings {}, {:,g} of {:,g} minutes. The estimate there is a guess.",
+        _and_more(spans, len(gaps_s), "shorter spans"),
+        round(lengths_s.sum() / 60, 1),
+        round(duration_s / 60, 1),
     )
 
 
+def shares_observed(result: Fields) -> tuple[float, float]:
+    """Return the observed share of the time, and the observed share of the road during that time."""
+    main_line = MainLine.of(result)
+    observed = result.observed
+    lengths_m = np.diff(main_line.edges_m)
+    near = main_line.near_a_reading[observed.rows]
+    time_share = 1 - np.diff(observed.gaps_s).sum() / np.ptp(result.edges_s)
+    road_share = near.mean(axis=0) @ lengths_m / lengths_m.sum() if len(near) else 0.0
+    return float(time_share), float(road_share)
+
+
+def _self_check_notes(result: Fields) -> list[str]:
+    """Return one sentence if detectors were left out to test the method, and otherwise none."""
+    table = result.self_check
+    if table is None or table["miss_left_out"].isna().all():
+        return []
+    errors = [
+        note(_ERROR_TEMPLATES[check.quantity], check.miss_left_out, check.line_left_out)
+        for check in table.dropna(subset="miss_left_out").itertuples()
+    ]
+    template = (
+        "Mean absolute error at detectors left out while speeds vary most (linear interpolation's): {}."
+    )
+    return [note(template, errors)]
+
+
+def account(result: Fields, units: str = "metric") -> list[str]:
+    """Return all notes on a result in the user's units, with the cautions first."""
+    time_share, road_share = shares_observed(result)
+    template = "Readings cover {} of the time. While they do, {} of the road is within {:length.1} of one."
+    coverage = note(template, percent(time_share), percent(road_share), COVERAGE_M)
+    notes = [coverage, *_self_check_notes(result), *result.notes]
+    return cautions_first(map(result.display(units).render, notes))
+
+
 def cautions_first(notes: Iterable[str]) -> list[str]:
+    """Move the cautions to the front, and keep the order otherwise."""
     return sorted(notes, key=lambda text: not isinstance(text, Caution))
 
 
 def percent(share: float) -> str:
-    """Rounded down, so that only all is 100 %."""
+    """Format a share as a percentage, rounded down so that only the whole is 100 %."""
     return f"{int(1000 * share + 1e-6) / 10:g} %" if share > 0.99 else f"{int(100 * share + 1e-6)} %"
 
 
 def _and_more(named: list[str], count: int, others: str) -> list[str]:
-    return named + [f"and in {count - len(named):,} {others}"] * (count > len(named))
+    if count > len(named):
+        return [*named, f"and in {count - len(named):,} {others}"]
+    return named

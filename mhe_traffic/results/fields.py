@@ -1,4 +1,4 @@
-"""Density, speed and flow over space and time, as plain data."""
+"""This module holds density, speed and flow over space and time, as plain data."""
 
 from __future__ import annotations
 
@@ -25,23 +25,31 @@ from mhe_traffic.traffic.road.road import Road
 FIELDS = (*QUANTITIES, "density_std_veh_km", "speed_std_km_h")
 
 
-class Choices(Protocol):
-    """What a reader of a result must know of the run's settings."""
+class RunSettings(Protocol):
+    """This protocol lists what a reader of a result must know of the run's settings."""
 
     @property
-    def method(self) -> str: ...
+    def method(self) -> str:
+        """Return the method's name."""
+
     @property
-    def smooth(self) -> bool: ...
+    def smooth(self) -> bool:
+        """Return whether a row also rests on later readings."""
+
     @property
-    def alarm_after_s(self) -> float: ...
+    def alarm_after_s(self) -> float:
+        """Return how long an incident's signs must last before it raises an alarm."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fields:
-    """All that a run gave. Each field has one row per `time_s` and one column per line of `cells`."""
+    """This class holds all that a run gave.
+
+    Each field has one row per `time_s` and one column per line of `cells`.
+    """
 
     road: Road  # as it was used, with nothing left out
-    settings: Choices
+    settings: RunSettings
     grid: Grid
     readings: Readings
     every_s: float  # a row describes this many seconds, ending at its time
@@ -50,13 +58,13 @@ class Fields:
     speed_km_h: Array  # the mean over all lanes
     density_std_veh_km: Array | None = None  # standard deviations, or None if the method has none
     speed_std_km_h: Array | None = None  # standard deviations, or None
-    layers: dict[str, Array] = field(default_factory=dict)  # what else the method tells, one row per time
+    layers: dict[str, Array] = field(default_factory=dict)  # what else the method gives, one row per time
     health: pd.DataFrame | None = None  # one line per detector, with its `fault` if it has one
     notes: tuple[str, ...] = ()  # what was fitted, assumed or found, in words
     flow_veh_h: Array = field(default_factory=lambda: np.empty(0))  # density × speed, unless estimated apart
-    self_check: pd.DataFrame | None = None  # per `quantity`, the mean misses at detectors given and left out
+    self_check: pd.DataFrame | None = None  # per `quantity`, the errors at detectors given and left out
     screened: Readings | None = None  # the readings without the values that were set aside
-    predicted: ImputedReadings | None = None  # what the earlier days told of silent detectors
+    predicted: ImputedReadings | None = None  # silent detectors' values, imputed from history
     stretch_m: tuple[float, float] | None = None  # what `within` kept of the main line
 
     def __post_init__(self) -> None:
@@ -70,24 +78,31 @@ class Fields:
 
     @property
     def edges_s(self) -> Array:
+        """Return the (rows + 1,) times at which the rows start and end."""
         return np.r_[self.time_s[0] - self.every_s, self.time_s]
 
     def display(self, units: str = "metric") -> Display:
+        """Return the formatter of this result's times, places and amounts."""
         return Display.of(self.road, self.readings, units)
 
     @cached_property
     def observed(self) -> Observed:
+        """Return where and when valid readings cover the main line."""
         readings = self.readings if self.screened is None else self.screened
         return Observed(readings, self.road.reading_interval_s, self.edges_s, self.grid.cuts[0].site_edges_m)
 
     @cached_property
     def landmarks(self) -> pd.DataFrame:
+        """Return the main line's stations and ramps, in driving order."""
         return landmarks(self.road, self.readings)
 
     def stretch_between(self, from_m: float = 0.0, to_m: float | None = None) -> tuple[float, float]:
+        """Return the ends, in m, of the part of the result's stretch that lies between two places."""
         first_m, last_m = self.stretch_m or (0.0, self.road.length_m)
         to_m = last_m if to_m is None else to_m
-        if not (0 <= from_m < to_m <= self.road.length_m * (1 + 1e-9) and from_m < last_m and to_m > first_m):
+        on_the_road = 0 <= from_m < to_m <= self.road.length_m * (1 + 1e-9)
+        overlaps = from_m < last_m and to_m > first_m
+        if not (on_the_road and overlaps):
             raise InputError(
                 f"from_m and to_m must rise, within {first_m:g} to {last_m:g} m; "
                 f"they are {from_m:g} and {to_m:g}"
@@ -95,7 +110,7 @@ class Fields:
         return max(from_m, first_m), min(to_m, last_m)
 
     def on_stretch(self, link: np.ndarray, position_m: Array) -> Mask:
-        """Which of these places `within` kept. A ramp goes by where it meets the main line."""
+        """Return which of these places `within` kept. A ramp counts as where it meets the main line."""
         if self.stretch_m is None:
             return np.ones(len(link), dtype=bool)
         along_m = pd.Series(link).map({ramp.name: ramp.position_m for ramp in self.road.ramps})
@@ -109,45 +124,56 @@ class Fields:
         from_m: float = 0.0,
         to_m: float | None = None,
     ) -> Self:
-        """The result for a span of time and a stretch of road. Its tables, files and pictures keep to them.
+        """Cut the result to a span of time and a stretch of road.
 
-        A time is in seconds, or like "07:30", "2024-06-04" or "2024-06-04 07:30". The fields lose the other
-        rows, and keep all their columns.
+        Args:
+            start, end: times in seconds, or like "07:30", "2024-06-04" or "2024-06-04 07:30".
+            from_m, to_m: positions along the main line.
+
+        Returns:
+            A result whose tables, files and pictures keep to the span and the stretch. Its fields lose the
+            other rows, and keep all their columns.
         """
-        (start_s, end_s), middles_s = span_s(self.display(), start, end), self.time_s - self.every_s / 2
-        start_s, end_s = -np.inf if start is None else start_s, np.inf if end is None else end_s
-        rows, (from_m, to_m) = (
-            slice(*middles_s.searchsorted([start_s, end_s])),
-            self.stretch_between(from_m, to_m),
-        )
+        start_s, end_s = span_s(self.display(), start, end)
+        if start is None:
+            start_s = -np.inf
+        if end is None:
+            end_s = np.inf
+        middles_s = self.time_s - self.every_s / 2
+        rows = slice(*middles_s.searchsorted([start_s, end_s]))
+        from_m, to_m = self.stretch_between(from_m, to_m)
         if rows.start == rows.stop:
             raise InputError(f"there is no row from {start} to {end}; rows come every {self.every_s:g} s")
         arrays = {name: getattr(self, name) for name in ("time_s", *FIELDS)}
         kept: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
         layers = {name: layer[rows] for name, layer in self.layers.items()}
         part = replace(self, **kept, layers=layers, stretch_m=(from_m, to_m))
-        if (found := self.incidents) is not None:  # an alarm rests on earlier rows, so it is not raised anew
+        found = self.incidents
+        if found is not None:
+            # An alarm rests on earlier rows, so it is not raised anew: this fills the part's cached property.
             during = (found["start_s"] < end_s) & ~(found["end_s"] <= start_s)
             vars(part)["incidents"] = found[during & found["position_m"].between(from_m, to_m)]
         return part
 
     @cached_property
     def incidents(self) -> pd.DataFrame | None:
-        """One line per incident, in the columns of an incidents file. None if the method did not look."""
+        """List the incidents in the columns of an incidents file; None if the method did not look for any."""
         return find_incidents(self.time_s, self.layers, self.grid, self.settings.alarm_after_s)
 
     @property
     def cells(self) -> pd.DataFrame:
-        """The `link`, the number on it and the centre `position_m` of each column."""
+        """List each column of the fields, with its `link`, its number there and its centre `position_m`."""
         grid = self.grid
         return pd.DataFrame(
             {"link": grid.site_link, "cell": grid.site_number, "position_m": grid.site_position_m}
         )
 
     def to_frame(self, units: str | None = None) -> pd.DataFrame:
-        """One line per time and cell, in the columns of an estimate file.
+        """Return a table with one line per time and cell, in the columns of an estimate file.
 
-        With `units`, it also has postmiles, the names of stations and ramps, and amounts in those units.
+        Args:
+            units: "metric" or "us" adds postmiles, the names of stations and ramps, and amounts in those
+                units.
         """
         kept = self.on_stretch(self.grid.site_link, self.grid.site_position_m)
         cells = self.cells[kept]

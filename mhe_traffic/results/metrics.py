@@ -1,4 +1,4 @@
-"""How far an estimate is from known values."""
+"""This module measures the error of an estimate against known values."""
 
 import numpy as np
 import pandas as pd
@@ -6,11 +6,14 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 
 _RELATIVE_FLOW_WEIGHT = 0.01  # Vishnoi et al. (2022), section 5.6.6
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # a state whose relative standard deviation is below this is constant
 
 
 def at_known_places(estimate: pd.DataFrame, known: pd.DataFrame, column: str) -> Array:
-    """The estimate's `column` at each line of `known`: same time and link, nearest cell; or NaN."""
+    """Return the estimate's `column` at each line of `known`.
+
+    The value is that of the nearest cell at the same time and on the same link, or NaN if there is none.
+    """
     keys = ["time_s", "link", "position_m"]
 
     def keyed(table: pd.DataFrame) -> pd.DataFrame:
@@ -18,39 +21,49 @@ def at_known_places(estimate: pd.DataFrame, known: pd.DataFrame, column: str) ->
         return typed.round({"time_s": 3}).sort_values("position_m")
 
     wanted = keyed(known[keys].assign(line=np.arange(len(known))))
-    found = pd.merge_asof(
-        wanted, keyed(estimate[[*keys, column]]), on=keys[2], by=keys[:2], direction="nearest"
-    )
+    cells = keyed(estimate[[*keys, column]])
+    found = pd.merge_asof(wanted, cells, on="position_m", by=["time_s", "link"], direction="nearest")
     return found.sort_values("line")[column].to_numpy(float)
 
 
 def mean_absolute_error(estimate: pd.DataFrame, known: pd.DataFrame, column: str) -> float:
+    """Return the mean absolute error of the estimate's `column` over the lines of `known`."""
     return mae(at_known_places(estimate, known, column) - known[column].to_numpy(float))
 
 
-def rmse(misses: Array) -> float:
-    return float(np.sqrt(np.nanmean(misses**2))) if np.isfinite(misses).any() else np.nan
+def rmse(errors: Array) -> float:
+    """Return the root mean square of the errors that are not NaN, or NaN if there are none."""
+    return float(np.sqrt(np.nanmean(errors**2))) if np.isfinite(errors).any() else np.nan
 
 
-def mae(misses: Array) -> float:
-    return float(np.nanmean(np.abs(misses))) if np.isfinite(misses).any() else np.nan
+def mae(errors: Array) -> float:
+    """Return the mean absolute value of the errors that are not NaN, or NaN if there are none."""
+    return float(np.nanmean(np.abs(errors))) if np.isfinite(errors).any() else np.nan
 
 
 def nrmse(estimated: Array, true: Array) -> float:
-    """The sum, over the states in the columns, of RMSE / the true state's standard deviation.
+    """Return the normalised RMSE: the sum over states of RMSE / the true state's standard deviation.
 
     States that are unknown or never change are left out.
+
+    Args:
+        estimated, true: (times, states) values in the same units.
     """
-    errors, spreads = _by_column(estimated - true), _by_column(true - pd.DataFrame(true).mean().to_numpy())
-    varying = spreads > _ROUNDING * _by_column(true)
-    return float((errors[varying] / spreads[varying]).sum()) if varying.any() else np.nan
+    errors = _column_rmse(estimated - true)
+    std = _column_rmse(true - pd.DataFrame(true).mean().to_numpy())
+    varying = std > _ROUNDING * _column_rmse(true)
+    return float((errors[varying] / std[varying]).sum()) if varying.any() else np.nan
 
 
 def srmse(estimated: Array, true: Array) -> float:
-    """The sum of the columns' RMSE. Densities come first, then relative flows, which count in hundreds."""
-    errors = _by_column(estimated - true).reshape(2, -1) * [[1], [_RELATIVE_FLOW_WEIGHT]]
+    """Return the sum of the states' RMSE, as in Vishnoi et al. (2022).
+
+    Args:
+        estimated, true: (times, 2 × cells) densities, and then relative flows, which count in hundreds.
+    """
+    errors = _column_rmse(estimated - true).reshape(2, -1) * [[1], [_RELATIVE_FLOW_WEIGHT]]
     return float(np.nansum(errors)) if np.isfinite(errors).any() else np.nan
 
 
-def _by_column(misses: Array) -> Array:
-    return np.array([rmse(column) for column in misses.T])
+def _column_rmse(errors: Array) -> Array:
+    return np.array([rmse(column) for column in errors.T])

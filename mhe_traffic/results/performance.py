@@ -1,4 +1,4 @@
-"""What an engineer is asked for: travel time, queue length and delay along the main line."""
+"""This module computes the performance measures of the main line: travel time, queue length and delay."""
 
 import numpy as np
 import pandas as pd
@@ -10,39 +10,53 @@ from mhe_traffic.traffic.readings import is_queued
 
 
 def travel_time(result: Fields, from_m: float = 0.0, to_m: float | None = None) -> pd.DataFrame:
-    """`travel_time_s` of a vehicle that sets out at `time_s`; NaN if the result ends before it arrives.
+    """Compute the travel time of a vehicle that sets out at the start of each row.
 
-    The vehicle meets the traffic as it is when it gets there. One sets out at the start of each row.
-    `observed` is false if most of the trip, or its first row, had no readings.
+    The vehicle meets the traffic as it is when it gets there.
+
+    Args:
+        from_m, to_m: where the trip starts and ends. By default it covers the result's whole stretch.
+
+    Returns:
+        One line per departure `time_s`. `travel_time_s` is NaN if the result ends before the vehicle arrives.
+        `observed` is false if most of the trip, or its first row, had no readings.
     """
-    departures_s, arrivals_s = result.edges_s[:-1], _arrivals_s(MainLine.of(result, from_m, to_m))
-    trips_s, observed = arrivals_s - departures_s, result.observed
-    guessed = observed.missed_s(departures_s, arrivals_s) > trips_s / 2
-    return _table(result, departures_s, travel_time_s=trips_s).assign(observed=observed.rows & ~guessed)
+    departures_s = result.edges_s[:-1]
+    arrivals_s = _arrivals_s(MainLine.of(result, from_m, to_m))
+    trips_s = arrivals_s - departures_s
+    mostly_unobserved = result.observed.unobserved_s(departures_s, arrivals_s) > trips_s / 2
+    observed = result.observed.rows & ~mostly_unobserved
+    return _table(result, departures_s, travel_time_s=trips_s).assign(observed=observed)
 
 
 def queue_length(
     result: Fields, from_m: float = 0.0, to_m: float | None = None, *, below_km_h: float | None = None
 ) -> pd.DataFrame:
-    """At each time, `queued_m` in all, and the `longest_m` unbroken queue with its `tail_m` and `head_m`.
+    """Measure the queues on the main line at each time.
 
-    Traffic is queued below `below_km_h`, by default half the free speed. `observed` is false in a span
-    with no readings.
+    Args:
+        from_m, to_m: the ends of the stretch. By default it is the result's whole stretch.
+        below_km_h: the speed below which traffic is queued. By default it is half the free speed.
+
+    Returns:
+        One line per `time_s`, with `queued_m` in all, and the `longest_m` unbroken queue with its `tail_m`
+        and `head_m`. `observed` is false in a span with no readings.
     """
-    line = MainLine.of(result, from_m, to_m)
-    if limit_km_h := checked_speed(below_km_h):
-        queued = line.speed_km_h < limit_km_h
+    main_line = MainLine.of(result, from_m, to_m)
+    limit_km_h = checked_speed(below_km_h)
+    if limit_km_h is not None:
+        queued = main_line.speed_km_h < limit_km_h
     else:
-        queued = is_queued(line.speed_km_h, line.free_speed_km_h)
-    ends_m = line.edges_m[1:]
-    tails_m = np.maximum.accumulate(np.where(queued, line.edges_m[0], ends_m), axis=1)
+        queued = is_queued(main_line.speed_km_h, main_line.free_speed_km_h)
+    ends_m = main_line.edges_m[1:]
+    tails_m = np.maximum.accumulate(np.where(queued, main_line.edges_m[0], ends_m), axis=1)
     lengths_m = ends_m - tails_m
     longest_m = lengths_m.max(axis=1)
     head_m = np.where(longest_m > 0, ends_m[lengths_m.argmax(axis=1)], np.nan)
     return _table(
         result,
         result.time_s,
-        queued_m=queued @ np.diff(line.edges_m),
+        queued_m=queued @ np.diff(main_line.edges_m),
         longest_m=longest_m,
         tail_m=head_m - longest_m,
         head_m=head_m,
@@ -52,18 +66,23 @@ def queue_length(
 def delay(
     result: Fields, from_m: float = 0.0, to_m: float | None = None, *, below_km_h: float | None = None
 ) -> pd.DataFrame:
-    """For each row's interval, `travelled_veh_km`, `spent_veh_h`, and the `delay_veh_h` among those hours.
+    """Compute the time that vehicles lose by driving slowly, in each row's interval.
 
-    Delay is the time lost by driving slower than `below_km_h`, by default the free speed. `observed` is
-    false in a span with no readings.
+    Args:
+        from_m, to_m: the ends of the stretch. By default it is the result's whole stretch.
+        below_km_h: the speed below which delay counts. By default it is the free speed.
+
+    Returns:
+        One line per `time_s`, with `travelled_veh_km`, `spent_veh_h`, and the `delay_veh_h` among those
+        hours. `observed` is false in a span with no readings.
     """
-    line = MainLine.of(result, from_m, to_m)
+    main_line = MainLine.of(result, from_m, to_m)
     return _table(
         result,
         result.time_s,
-        travelled_veh_km=line.travelled_veh_km.sum(axis=1),
-        spent_veh_h=line.spent_veh_h.sum(axis=1),
-        delay_veh_h=line.delay_veh_h(below_km_h).sum(axis=1),
+        travelled_veh_km=main_line.travelled_veh_km.sum(axis=1),
+        spent_veh_h=main_line.spent_veh_h.sum(axis=1),
+        delay_veh_h=main_line.delay_veh_h(below_km_h).sum(axis=1),
     ).assign(observed=result.observed.rows)
 
 
@@ -74,11 +93,14 @@ def _table(result: Fields, time_s: Array, **columns: Array) -> pd.DataFrame:
     return table
 
 
-def _arrivals_s(line: MainLine) -> Array:
-    """Exact for speeds that are constant in each rectangle, standstills included."""
-    edges_s = line.edges_s
+def _arrivals_s(main_line: MainLine) -> Array:
+    """Return the (rows,) arrival times of vehicles that leave at the start of each row, or NaN.
+
+    They are exact for speeds that are constant within a site and a row, standstills included.
+    """
+    edges_s = main_line.edges_s
     now_s = edges_s[:-1]
-    for length_m, speed_km_h in zip(np.diff(line.edges_m), line.speed_km_h.T, strict=True):
+    for length_m, speed_km_h in zip(np.diff(main_line.edges_m), main_line.speed_km_h.T, strict=True):
         # An odometer that runs at this cell's speed: a vehicle leaves when it has gained the cell's length.
         odometer_m = np.r_[0, (speed_km_h / 3.6 * np.diff(edges_s)).cumsum()]
         target_m = np.interp(now_s, edges_s, odometer_m) + length_m

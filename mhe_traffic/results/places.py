@@ -1,28 +1,38 @@
-"""Places by their names and postmiles, and tables with columns in the user's terms."""
+"""This module names places, and adds columns with postmiles, clock times and the user's units to tables."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.io.tables.clock import clock_times
-from mhe_traffic.traffic.display import time_of_day
+from mhe_traffic.traffic.display import Display, time_of_day
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 
-if TYPE_CHECKING:
-    from mhe_traffic.results.fields import Fields
+_PLACE_PREFIXES = {"position_m": "", "head_m": "head_", "tail_m": "tail_"}
+_CLOCK_COLUMNS = {"time_s": "time", "start_s": "start", "end_s": "end", "detected_s": "detected"}
 
-_PLACES = {"position_m": "", "head_m": "head_", "tail_m": "tail_"}
-_TIMES = {"time_s": "time", "start_s": "start", "end_s": "end", "detected_s": "detected"}
+
+class Located(Protocol):
+    """This protocol lists what a result must offer for its places and times to be named."""
+
+    @property
+    def road(self) -> Road:
+        """Return the road."""
+
+    @property
+    def landmarks(self) -> pd.DataFrame:
+        """Return the table of the function `landmarks`."""
+
+    def display(self, units: str = "metric") -> Display:
+        """Return the formatter of times, places and amounts."""
 
 
 def landmarks(road: Road, readings: Readings) -> pd.DataFrame:
-    """The `name` and `position_m` of the main line's stations and ramps in driving order, and if a `ramp`."""
+    """List the main line's stations and ramps in driving order, with `name`, `position_m` and `ramp`."""
     stations = readings.detectors()[0].query("link == @MAIN")
     lines = [(str(line.sensor), line.position_m, False) for line in stations.itertuples()]
     lines += [(ramp.name, ramp.position_m, True) for ramp in road.ramps]
@@ -31,39 +41,47 @@ def landmarks(road: Road, readings: Readings) -> pd.DataFrame:
 
 
 def nearest(marks: pd.DataFrame, position_m: Array) -> np.ndarray:
-    """The name of the nearest of `marks`; None for NaN, or if there is none."""
+    """Return the name of the nearest of `marks` to each position; None for NaN, or if there are no marks."""
     if marks.empty:
         return np.full(len(position_m), None)
     marks_m = marks["position_m"].to_numpy()
-    names = marks["name"].to_numpy(object)[((marks_m[1:] + marks_m[:-1]) / 2).searchsorted(position_m)]
+    midpoints_m = (marks_m[1:] + marks_m[:-1]) / 2
+    names = marks["name"].to_numpy(object)[midpoints_m.searchsorted(position_m)]
     names[np.isnan(position_m)] = None
     return names
 
 
-def with_places(table: pd.DataFrame, result: Fields) -> pd.DataFrame:
-    """With the `postmile`, and the station or ramp that is `near`, of each place on the main line."""
-    table, postmiles = table.copy(), result.road.postmiles
-    for column in table.columns.intersection(list(_PLACES)):
-        position_m = table[column].where(table.get("link", pd.Series(MAIN, table.index)) == MAIN)
+def with_places(table: pd.DataFrame, result: Located) -> pd.DataFrame:
+    """Add the `postmile` of each place on the main line, and the station or ramp that is `near` it."""
+    table = table.copy()
+    postmiles = result.road.postmiles
+    on_main_line = table.get("link", pd.Series(MAIN, table.index)) == MAIN
+    for column in table.columns.intersection(list(_PLACE_PREFIXES)):
+        prefix = _PLACE_PREFIXES[column]
+        position_m = table[column].where(on_main_line).to_numpy(float)
         if postmiles is not None:
-            table[f"{_PLACES[column]}postmile"] = postmiles.at(position_m.to_numpy(float))
-        table[f"{_PLACES[column]}near"] = nearest(result.landmarks, position_m.to_numpy(float))
+            table[f"{prefix}postmile"] = postmiles.at(position_m)
+        table[f"{prefix}near"] = nearest(result.landmarks, position_m)
     return table
 
 
-def in_terms(table: pd.DataFrame, result: Fields, units: str) -> pd.DataFrame:
-    """For a file. It keeps its metric columns, and gains places, clock times and amounts in `units`."""
-    display, table = result.display(units), with_places(table, result)
+def in_terms(table: pd.DataFrame, result: Located, units: str) -> pd.DataFrame:
+    """Add places, clock times and amounts in `units` to a table for a file. Its metric columns stay."""
+    display = result.display(units)
+    table = with_places(table, result)
     shown = display.units
+    is_metric = shown == result.display().units
     endings = {"_m": shown.length, "_km_h": shown.speed, "_veh_km": shown.density}
     for column in list(table):
-        if column in _TIMES and display.clock is not None:
+        if column in _CLOCK_COLUMNS and display.clock is not None:
             known = table[column].dropna()
-            table[_TIMES[column]] = pd.Series(clock_times(display.clock, known.to_numpy(float)), known.index)
+            times = clock_times(display.clock, known.to_numpy(float))
+            table[_CLOCK_COLUMNS[column]] = pd.Series(times, known.index)
         elif column.startswith("usual_") and display.clock is not None:
             table[column.removesuffix("_s")] = table[column].map(time_of_day)
         for ending, unit in endings.items():
-            unit = shown.travel if column == "travelled_veh_km" else unit
-            if column.endswith(ending) and shown != result.display().units:
+            if column == "travelled_veh_km":  # vehicles times kilometres, although it ends like a density
+                unit = shown.travel
+            if column.endswith(ending) and not is_metric:
                 table[f"{column.removesuffix(ending)}_{unit.suffix}"] = unit.of(table[column])
     return table

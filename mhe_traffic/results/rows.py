@@ -1,4 +1,4 @@
-"""The traffic on a whole road during one interval: one row of a result."""
+"""This module defines one row of a result: the traffic on a whole road during one interval."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from mhe_traffic.traffic.tuning import HEADROOM_FACTOR
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One value per site, for the interval that ends at `time_s`. `layers` is what else a method tells."""
+    """A row holds one value per site, for the interval that ends at `time_s`.
+
+    `layers` holds what else a method gives.
+    """
 
     time_s: float
     density_veh_km: Array
@@ -26,7 +29,7 @@ class Row:
 
 
 class PhysicalRange:
-    """Cuts the values of sites to what is possible there."""
+    """This class clips the values of sites to what is physically possible there."""
 
     def __init__(self, grid: Grid) -> None:
         self._largest = HEADROOM_FACTOR * np.array(
@@ -34,9 +37,12 @@ class PhysicalRange:
         )
 
     def __call__(self, fields: Array) -> Array:
-        """Of rows of density, speed and flow."""
+        """Clip (3, sites) density, speed and flow, in veh/km, km/h and veh/h."""
         return np.r_[np.clip(fields[:FLOW], 0, self._largest), np.maximum(fields[FLOW:], 0)]
 
     def std(self, std: Array) -> Array:
-        """Of rows for density and speed. A linearised model's can grow without end where nothing is read."""
+        """Clip (2, sites) standard deviations of density and speed to half the range.
+
+        Those of a linearised model can grow without end where nothing is measured.
+        """
         return np.fmin(std, self._largest / 2)

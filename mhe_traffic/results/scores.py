@@ -1,4 +1,4 @@
-"""Several methods' estimates beside what is known, as plain data."""
+"""This module holds several methods' estimates beside what is known, as plain data."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from mhe_traffic.results.fields import Fields
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scores:
-    """What `compare` found.
+    """This class holds what `compare` found.
 
     Attributes:
         table: one line per method, with its errors on the main line and its CPU time per model step.

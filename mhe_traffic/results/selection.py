@@ -1,4 +1,4 @@
-"""Reads a time or a place as the user writes it."""
+"""This module parses a time or a place as the user writes it."""
 
 import re
 from datetime import date
@@ -12,13 +12,17 @@ from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.units import unit_named
 
 When = float | str | date
-_AMOUNT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]*)")
-_DAY_AND_TIME = re.compile(r"(?:(\d{4}-\d\d?-\d\d?)|day\s*(\d+))?[ t]*(?:(\d\d?):([0-5]\d)(?::([0-5]\d))?)?")
+_AMOUNT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*([a-z]*)")  # a number and its unit
+_DAY_AND_TIME = re.compile(
+    r"(?:(?P<date>\d{4}-\d\d?-\d\d?)|day\s*(?P<day>\d+))?"
+    r"[ t]*"
+    r"(?:(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?)?"
+)
 _TWELVE_HOURS = re.compile(r"(?<![\d:-])(1[0-2]|0?[1-9])(:[\d:]+)? ?([ap])\.?m\.?$")
 
 
 def span_s(display: Display, start: When | None, end: When | None) -> tuple[float, float]:
-    """A span that overlaps the record. A day as its end counts whole."""
+    """Return the start and end, in s, of a span that must overlap the record. An end day counts whole."""
     assert display.record_s is not None
     first_s, last_s = display.record_s
     start_s = first_s if start is None else _time_s(display, start, ending=False)
@@ -32,46 +36,60 @@ def span_s(display: Display, start: When | None, end: When | None) -> tuple[floa
 
 
 def _time_s(display: Display, when: When, *, ending: bool) -> float:
+    """Convert a time to seconds. With `ending`, a day without a time means that day's end."""
     assert display.record_s is not None
     if not isinstance(when, str | date):
         return float(when)
     if getattr(when, "tzinfo", None) and display.clock is not None:
         return seconds_between(display.clock, pd.Timestamp(when))
-    text, dated = _TWELVE_HOURS.sub(_in_24_hours, str(when).strip().lower()), display.clock is not None
+    text = _TWELVE_HOURS.sub(_in_24_hours, str(when).strip().lower())
+    dated = display.clock is not None
     amount = _AMOUNT.fullmatch(text)
-    # Beside a clock, a bare 7 could be seven o'clock.
-    if amount and (unit := unit_named("time", amount[2] or (None if dated else "s"))):
-        return float(amount[1]) * unit.worth
+    if amount:
+        bare_unit = None if dated else "s"  # beside a clock, a bare 7 could be seven o'clock
+        unit = unit_named("time", amount[2] or bare_unit)
+        if unit:
+            return float(amount[1]) * unit.worth
+
     found = _DAY_AND_TIME.fullmatch(text)
-    if not text or not found or found[2 if dated else 1]:
+    wrong_form = "day" if dated else "date"
+    if not text or not found or found[wrong_form]:
         forms = "2024-06-04 07:30, 2024-06-04, 07:30" if dated else "day 3, day 3 07:30, 90min"
-        lack = "" if dated else " The readings have no clock times; time_zero in [data] gives them some."
-        raise InputError(f"{when!s} is no time; write it like {forms} or 5400s.{lack}")
-    iso_date, number, *parts = found.groups()
-    second = sum(int(part or 0) * worth for part, worth in zip(parts, (3600, 60, 1), strict=True))
-    second += DAY_S * (ending and parts[0] is None)
-    if not (iso_date or number) and display.several_days:
+        hint = "" if dated else " The readings have no clock times; time_zero in [data] gives them some."
+        raise InputError(f"{when!s} is no time; write it like {forms} or 5400s.{hint}")
+    second = 3600 * int(found["hour"] or 0) + 60 * int(found["minute"] or 0) + int(found["second"] or 0)
+    if ending and found["hour"] is None:
+        second += DAY_S
+    if not (found["date"] or found["day"]) and display.several_days:
         raise InputError(f"the record has several days, so give {when!s} its day")
+
+    start_s, end_s = display.record_s
     if display.clock is None:
-        return second + (display.record_s[0] + (int(number) - 1) * DAY_S if number else 0)
+        day_start_s = start_s + (int(found["day"]) - 1) * DAY_S if found["day"] else 0
+        return second + day_start_s
     try:
-        days = [pd.Timestamp(iso_date or display.moment(time_s).date()) for time_s in display.record_s]
+        first_day = pd.Timestamp(found["date"] or display.moment(start_s).date())
+        last_day = pd.Timestamp(found["date"] or display.moment(end_s).date())
     except ValueError:
         raise InputError(f"{when!s} is no date; write the year, the month and the day") from None
-    first_s, last_s = (
-        seconds_between(display.clock, in_zone(day + pd.Timedelta(seconds=second), display.clock.tz))
-        for day in days
-    )
+    time = pd.Timedelta(seconds=second)
+    on_first_day_s = seconds_between(display.clock, in_zone(first_day + time, display.clock.tz))
+    on_last_day_s = seconds_between(display.clock, in_zone(last_day + time, display.clock.tz))
     # In a record that passes midnight, a time of day that is over by its start means the next day.
-    return last_s if first_s < display.record_s[0] + ending and last_s <= display.record_s[1] else first_s
+    earliest_s = start_s + 1 if ending else start_s
+    if on_first_day_s < earliest_s and on_last_day_s <= end_s:
+        return on_last_day_s
+    return on_first_day_s
 
 
 def _in_24_hours(found: re.Match[str]) -> str:
-    return f"{int(found[1]) % 12 + 12 * (found[3] == 'p')}{found[2] or ':00'}"
+    hour, minutes, half = found.groups()
+    noon = 12 if half == "p" else 0
+    return f"{int(hour) % 12 + noon}{minutes or ':00'}"
 
 
 def position_m(display: Display, marks: pd.DataFrame, place: str, length_m: float) -> float:
-    """A station's or ramp's name, a length with its unit, or a number as the axes show it."""
+    """Parse a place: a station's or ramp's name, a length with its unit, or a number as the axes show it."""
     named = marks[marks["name"].str.casefold() == place.strip().casefold()]
     if len(named):
         return float(named["position_m"].iloc[0])

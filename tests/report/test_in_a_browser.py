@@ -14,7 +14,11 @@ from tests.roads import plain_road
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 pytestmark = pytest.mark.skipif(not BROWSER, reason="there is no Chromium")
 MARKUP = "</script><img src=x onerror=alert(1)>{{7*7}}$x^$"
-LEFT_PX, RIGHT_PX, TOP_PX, BOTTOM_PX = 48, 104, 8, 38  # around the plotting area, on a wide screen
+# Around the plotting area, on a wide screen.
+LEFT_PX = 48
+RIGHT_PX = 104
+TOP_PX = 8
+BOTTOM_PX = 38
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +28,8 @@ def report(tmp_path_factory):
     def speed(t, x):
         return np.where((7 * HOUR < t % DAY < 9 * HOUR) & (x > 400) & (x < 1200), 16.09, 96.56)
 
-    road, evening = plain_road(name=MARKUP), lambda t, x: 42 * HOUR < t < 46 * HOUR
+    road = plain_road(name=MARKUP)
+    evening = lambda t, x: 42 * HOUR < t < 46 * HOUR  # noqa: E731
     result = known(road, speed, rows=192, every_s=900, clock=MONDAY, silent=evening)
     sensors = np.where(result.readings.sensor == "S1", MARKUP, result.readings.sensor)
     path = tmp_path_factory.mktemp("report") / "report.html"
@@ -41,11 +46,9 @@ def browser():
 
 @pytest.fixture
 def page(browser, report):
-    page, complaints, requests = (
-        browser.new_page(viewport={"width": 1200, "height": 900}, has_touch=True),
-        [],
-        [],
-    )
+    page = browser.new_page(viewport={"width": 1200, "height": 900}, has_touch=True)
+    complaints = []
+    requests = []
     for event in ("pageerror", "console", "dialog"):
         page.on(event, lambda what: complaints.append(str(what)))
     page.on("request", lambda request: requests.append(request.url))
@@ -79,7 +82,7 @@ def test_the_pointer_shows_values_and_guesses(page):
     assert point_at(page, "typical_weekday_trips", 8.1 / 24, 0.5)[1] == "median: 3.7 min"
     page.click("#detectors tbody tr:nth-child(2)")
     assert page.text_content("#chosen") == f"{MARKUP}, at 0.93 mi"
-    assert point_at(page, "detector_speed", 8.1 / 48, 0.5)[1:] == ["estimated: 60 mph", "read: 50 mph"]
+    assert point_at(page, "detector_speed", 8.1 / 48, 0.5)[1:] == ["estimated: 60 mph", "measured: 50 mph"]
     assert page.title() == page.text_content(".notes li") == MARKUP
 
 

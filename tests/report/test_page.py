@@ -36,12 +36,12 @@ def test_headlines_count_only_what_was_observed_and_say_so(tmp_path):
     assert "km" not in text
 
 
-def test_a_road_that_is_mostly_out_of_sight_is_not_called_free_of_queues(tmp_path):
+def test_a_road_that_is_mostly_unobserved_is_not_called_free_of_queues(tmp_path):
     result = known(plain_road(50, 200), lambda t, x: 90.0, silent=lambda t, x: 1000 < x < 9000)
-    assert "queue none seen Only 32 % of the road was in sight." in text_of(result, tmp_path)
+    assert "queue none seen Only 32 % of the road was observed." in text_of(result, tmp_path)
 
 
-def test_it_tells_how_the_estimate_did_at_detectors_left_out(tmp_path):
+def test_it_reports_how_the_estimate_did_at_detectors_left_out(tmp_path):
     check = {
         "quantity": "speed_km_h",
         "readings": 9,
@@ -50,7 +50,7 @@ def test_it_tells_how_the_estimate_did_at_detectors_left_out(tmp_path):
         "line_left_out": 16.1,
     }
     result = replace(known(plain_road(), lambda t, x: 90.0), self_check=pd.DataFrame([check]))
-    assert "5.0 mph at the busiest time; straight line: 10.0 mph" in text_of(result, tmp_path, "us")
+    assert "5.0 mph while speeds vary most; linear interpolation: 10.0 mph" in text_of(result, tmp_path, "us")
 
 
 def test_one_range_of_days_stands_beside_another(tmp_path):
@@ -119,7 +119,8 @@ def test_the_smallest_records_still_give_a_page(columns, tmp_path):
 @given(st.integers(0, 10_000))
 def test_any_part_of_any_traffic_gives_a_page_whose_figures_add_up(tmp_path_factory, seed):
     rng = np.random.default_rng(seed)
-    every_s, blocks = rng.choice([7, 300, 3600, 20_000]), rng.uniform(0, 120, (10, 5))
+    every_s = rng.choice([7, 300, 3600, 20_000])
+    blocks = rng.uniform(0, 120, (10, 5))
     result = known(
         plain_road(20, 250),
         lambda t, x: blocks[int(t / every_s / 4), x.astype(int) // 1000],
@@ -127,7 +128,8 @@ def test_any_part_of_any_traffic_gives_a_page_whose_figures_add_up(tmp_path_fact
         clock=MONDAY if seed % 2 else None,
         silent=lambda t, x: blocks[int(t / every_s / 4), 0] > 80 and t > every_s,
     )
-    start_s, from_m = rng.uniform(0, 0.7) * result.time_s[-1], rng.uniform(0, 4000)
+    start_s = rng.uniform(0, 0.7) * result.time_s[-1]
+    from_m = rng.uniform(0, 4000)
     part = result.within(
         start_s * (start_s < result.readings.time_s[-1]), None, from_m, from_m + rng.uniform(1, 1000)
     )

@@ -1,4 +1,4 @@
-"""Results whose fields are given by a formula."""
+"""This module builds results whose fields are given by a formula."""
 
 from dataclasses import replace
 
@@ -11,17 +11,19 @@ from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.settings import Settings, Setup
 
-HOUR, DAY = 3600, 86_400
+HOUR = 3600
+DAY = 86_400
 MONDAY = pd.Timestamp("2024-06-03")
 
 
 def known(road, speed, rows=40, every_s=30, density=40.0, flow=None, clock=None, silent=lambda t, x: False):
-    """Its speed is `speed(time_s, position_m)` at the middle of each row and cell.
+    """Return a result whose speed is `speed(time_s, position_m)` at the middle of each row and cell.
 
     With a `flow`, the density follows from that. A detector each kilometre reports unless `silent`.
     """
     setup = Setup(road.changed(reading_interval_s=every_s), Settings(every_s=every_s))
-    places_m, times_s = setup.grid.site_position_m, every_s * np.arange(1.0, rows + 1)
+    places_m = setup.grid.site_position_m
+    times_s = every_s * np.arange(1.0, rows + 1)
     speeds = [speed(time_s - every_s / 2, places_m) + 0 * places_m for time_s in times_s]
     made = [
         Row(time_s, density + 0 * km_h if flow is None else flow / km_h, km_h)

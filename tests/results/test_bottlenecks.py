@@ -71,7 +71,7 @@ def week():
     return traffic(jammed, rows=7 * 96, every_s=900, clock=MONDAY)
 
 
-def test_everyday_bottlenecks_are_told_from_rare_ones_and_ranked_by_delay(week):
+def test_everyday_bottlenecks_are_separated_from_rare_ones_and_ranked_by_delay(week):
     table = week.bottlenecks()
     assert table[["kind", "head_m", "days", "observed_days", "head_near"]].to_numpy().tolist() == [
         ["everyday", 4000, 5, 7, "S3"],

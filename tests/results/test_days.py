@@ -65,7 +65,9 @@ def test_a_day_is_the_wall_clocks_also_when_it_changes():
 def test_a_change_comes_with_welchs_margin(fortnight):
     sides = fortnight.within("2024-06-03", "2024-06-07"), fortnight.within("2024-06-10", "2024-06-14 03:00")
     line = change(*sides).set_index("measure").loc["delay_veh_h"]
-    before, after = MORNING_TRIPS_S[:5] - 72, MORNING_TRIPS_S[7:11] - 72  # Friday is cut short, and left out
+    # Friday is cut short, and left out.
+    before = MORNING_TRIPS_S[:5] - 72
+    after = MORNING_TRIPS_S[7:11] - 72
     assert (line.days_before, line.days_after) == (5, 4)
     assert (line.before, line.after) == pytest.approx((before.mean(), after.mean()))
     error = np.sqrt(before.var(ddof=1) / 5 + after.var(ddof=1) / 4)

@@ -15,7 +15,7 @@ def morning(silent):
     return known(ROAD, lambda t, x: 50.0, rows=36, every_s=300, clock=MONDAY.replace(hour=7), silent=silent)
 
 
-def test_an_outage_is_told_first_and_marked_in_the_measures():
+def test_an_outage_is_reported_first_and_marked_in_the_measures():
     result = morning(lambda t, x: 0.5 * HOUR < t < 2.5 * HOUR)
     assert account(result)[0].startswith("No readings from 07:30 to 09:30, 120 of 180 minutes.")
     assert isinstance(result.notes[0], Caution)

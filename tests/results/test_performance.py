@@ -32,7 +32,9 @@ def test_a_vehicle_waits_out_a_standstill():
 
 def test_travel_time_matches_the_closed_form_of_a_moving_wave():
     """With v = a + b (x + w t), the distance s = x + w t obeys ds/dt = a + w + b s."""
-    a, b, w = 5.0, 0.002, 5.0
+    a = 5.0
+    b = 0.002
+    w = 5.0
     trips = travel_time(known(plain_road(100, 20), lambda t, x: 3.6 * (a + b * (x + w * t)), 600, 1)).dropna()
     start_m = w * trips.time_s + (a + w) / b
     driven_m = start_m * np.expm1(b * trips.travel_time_s) - w * trips.travel_time_s
@@ -44,7 +46,9 @@ def test_travel_time_matches_the_closed_form_of_a_moving_wave():
 def test_travel_time_matches_driving_in_tiny_steps(seed):
     rng = np.random.default_rng(seed)
     result = known(tangled_road(), lambda t, x: rng.uniform(20, 100, len(x)), rows=8)
-    edges_m, position_m, time_s = result.grid.cuts[0].site_edges_m, 0.0, 0.0
+    edges_m = result.grid.cuts[0].site_edges_m
+    position_m = 0.0
+    time_s = 0.0
     while position_m < edges_m[-1]:
         position_m += result.speed_km_h[int(time_s // 30), edges_m[1:].searchsorted(position_m)] / 3.6 * 0.02
         time_s += 0.02
@@ -80,5 +84,13 @@ def test_a_detector_is_compared_with_the_estimate_of_its_whole_interval():
     result = known(plain_road(), lambda t, x: t, rows=4)
     fit = DetectorFit.of(replace(result, readings=Readings.from_frame(pd.DataFrame(lines, columns=COLUMNS))))
     assert list(fit.detectors.sensor) == ["loop"]
-    assert_allclose(fit.read[1], [[np.nan, 40, np.nan, 40]])
-    assert_allclose(fit.gap, [[10], [(10 + 50) / 2]])
+    assert_allclose(fit.measured[1], [[np.nan, 40, np.nan, 40]])
+    assert_allclose(fit.mean_residual, [[10], [(10 + 50) / 2]])
+
+
+def test_a_segment_is_compared_with_the_mean_over_its_length():
+    result = known(plain_road(), lambda t, x: np.where(x < 800, 72.0, 18.0), rows=2)
+    lines = [(time_s, "segment", "main", 800, 30, None, 40, None) for time_s in (30, 60)]
+    readings = Readings.from_frame(pd.DataFrame(lines, columns=COLUMNS).assign(length_m=700))
+    fit = DetectorFit.of(replace(result, readings=readings))
+    assert_allclose(fit.mean_residual[1], (72 + 18) / 2 - 40)
