@@ -1,4 +1,4 @@
-"""The `mhe-traffic` command. Each subcommand imports its work when it runs, so that `--help` is quick."""
+"""This is the `mhe-traffic` command. Each subcommand imports its work late, so that `--help` is quick."""
 
 import os
 import sys
@@ -42,7 +42,7 @@ def _before_a_command(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    """Run the command. Exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
     try:
         app(arguments, prog_name="mhe-traffic")
     except MheTrafficError as error:

@@ -1,4 +1,4 @@
-"""Notes and progress, on standard error."""
+"""This module prints notes and progress on standard error."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -8,13 +8,15 @@ from mhe_traffic.core.errors import Caution
 
 
 def say(*lines: str) -> None:
+    """Print each line on standard error, and mark the cautions."""
     for line in lines:
-        print("Caution: " * isinstance(line, Caution) + line, file=sys.stderr)
+        prefix = "Caution: " if isinstance(line, Caution) else ""
+        print(prefix + line, file=sys.stderr)
 
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with the share that is done. Shows nothing unless on a terminal."""
+    """Yield a function to call with the share that is done. Show nothing unless on a terminal."""
     if not sys.stderr.isatty():
         yield lambda share: None
         return

@@ -1,4 +1,4 @@
-"""Standard input as a live feed, which Ctrl-C and SIGTERM end between two pieces of work."""
+"""This module reads standard input as a live feed, which Ctrl-C or SIGTERM ends between two pieces."""
 
 import codecs
 import io
@@ -24,7 +24,8 @@ class LiveInput:
 
     def __init__(self, wait_s: float | None) -> None:
         self._wait_s = wait_s
-        self._stopping = self._reading = False
+        self._stopping = False
+        self._reading = False
 
     def __enter__(self) -> Self:
         self._handlers = [signal.signal(number, self._on_signal) for number in _SIGNALS]
@@ -37,8 +38,10 @@ class LiveInput:
     def pieces(
         self, before_waiting: Callable[[], None], code_page: str | None = None
     ) -> Iterator[str | None]:
-        """Whole lines as soon as they are there, and None after `wait_s` of silence."""
-        decoder, unfinished, wait_s = None, "", None
+        """Yield whole lines as soon as they are there, and None after `wait_s` of silence."""
+        decoder = None
+        unfinished = ""
+        wait_s = None
         while True:
             before_waiting()
             chunk = self._read(wait_s)

@@ -1,4 +1,4 @@
-"""Arguments and options that several commands share."""
+"""Several commands share these arguments and options."""
 
 import re
 import shlex
@@ -23,7 +23,7 @@ def _road_file(path: Path) -> Path:
 
 
 def _seconds(text: str) -> float:
-    """300, or with a unit, as in 5min."""
+    """Parse a length of time: 300, or with a unit, as in 5min."""
     number, name = re.split(r"(?<=[\d.]) ?(?=[a-z]+$)|$", text.lower())[:2]
     if unit := unit_named("time", name or "s"):
         with suppress(ValueError):
@@ -63,7 +63,7 @@ Freeway = Annotated[str | None, Option(metavar="NAME", help="Keep to this freewa
 Direction = Annotated[
     str | None, Option(metavar="NAME", help="Keep to this direction, as the files spell it.")
 ]
-Settings = Annotated[
+DataSettings = Annotated[
     list[str] | None,
     Option(
         "--set",
@@ -73,8 +73,8 @@ Settings = Annotated[
 ]
 
 
-def settings_of(texts: list[str] | None) -> dict[str, Any]:
-    """The keys of `[data]` that `--set` gave. Text needs no quotes."""
+def parse_data_settings(texts: list[str] | None) -> dict[str, Any]:
+    """Return the keys of `[data]` that `--set` gave. Text needs no quotes."""
     from mhe_traffic.io.bytes.toml_file import checked
     from mhe_traffic.traffic.road.data_keys import DataKeys
 
@@ -82,7 +82,8 @@ def settings_of(texts: list[str] | None) -> dict[str, Any]:
     for text in texts or []:
         key, equals, value = text.partition("=")
         table, point, inner = key.strip().partition(".")
-        if not equals or isinstance(settings.get(table, {}), dict) != (bool(point) or table not in settings):
+        clashes = table in settings and isinstance(settings[table], dict) != bool(point)
+        if not equals or clashes:
             raise InputError(f"--set takes KEY=VALUE, each key once, not {text!r}")
         if point:
             settings.setdefault(table, {})[inner] = _value(value)

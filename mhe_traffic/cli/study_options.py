@@ -1,4 +1,4 @@
-"""The flags of `estimate` that say which part of a result is wanted, and in what terms."""
+"""These flags of `estimate` say which part of a result is wanted, and in which units."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
@@ -35,7 +35,7 @@ After = Annotated[str | None, Option(metavar="DAY..DAY", help="As in 2024-06-10.
 
 @dataclass(frozen=True)
 class Study:
-    """The flags as they were typed."""
+    """A study holds the flags as they were typed."""
 
     units: str
     span: tuple[str | None, str | None]
@@ -45,18 +45,16 @@ class Study:
     after: str | None
 
     def keywords(self, road: "Road", readings: "Readings") -> tuple[dict[str, Any], dict[str, Any]]:
-        """Those of `Result.within` and of `Result.report`. They are checked now, before the long work."""
+        """Return the keywords for `Result.within` and `Result.report`, checked before the long work."""
         from mhe_traffic.results.places import landmarks
         from mhe_traffic.results.selection import position_m, span_s
         from mhe_traffic.traffic.display import Display
 
         display = Display.of(road, readings, self.units)
-        ends_m = [
-            otherwise_m
-            if place is None
-            else position_m(display, landmarks(road, readings), place, road.length_m)
-            for place, otherwise_m in zip(self.stretch, (0.0, road.length_m), strict=True)
-        ]
+        ends_m = [0.0, road.length_m]
+        for side, place in enumerate(self.stretch):
+            if place is not None:
+                ends_m[side] = position_m(display, landmarks(road, readings), place, road.length_m)
         if ends_m[0] == ends_m[1]:
             raise InputError(f"--from and --to leave no road: both are at {display.place(ends_m[0])}")
         if self.delay_below is not None and not 0 < self.delay_below < float("inf"):
@@ -70,8 +68,7 @@ class Study:
         }
         for span in self.span, *sides.values():
             span_s(display, *span)
-        within = dict(zip(("start", "end", "from_m", "to_m"), (*self.span, *sorted(ends_m)), strict=True))
-        return within, {
-            "below_km_h": self.delay_below and self.delay_below / display.units.speed.per_metric,
-            **sides,
-        }
+        start, end = self.span
+        within = {"start": start, "end": end, "from_m": min(ends_m), "to_m": max(ends_m)}
+        below_km_h = None if self.delay_below is None else self.delay_below / display.units.speed.per_metric
+        return within, {"below_km_h": below_km_h, **sides}

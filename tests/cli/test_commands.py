@@ -21,7 +21,8 @@ def test_simulate_then_estimate(cli, folder):
         cli("simulate", "road.toml", "--out", "made.csv", "--truth", "truth.csv", "--duration", 600)[0] == 0
     )
     status, _, notes = cli("estimate", "road.toml", "made.csv", "--out", "out.csv", "--plot", "out.png")
-    estimate, truth = pd.read_csv("out.csv"), pd.read_csv("truth.csv")
+    estimate = pd.read_csv("out.csv")
+    truth = pd.read_csv("truth.csv")
     assert status == 0
     assert "Fitted" in notes
     assert list(estimate) == [*truth, "density_std_veh_km", "speed_std_km_h"]

@@ -24,7 +24,8 @@ class Vandal:
 @pytest.fixture
 def windows(tmp_path):
     """A folder of three, and their optimal objectives."""
-    folder, objectives = tmp_path / "windows", []
+    folder = tmp_path / "windows"
+    objectives = []
     folder.mkdir()
     for seed in range(3):
         problem, answer = least_squares_problem(seed)
@@ -57,7 +58,8 @@ def test_the_table_and_the_picture(windows, cli, tmp_path):
 
 def test_only_a_warm_solver_gets_a_start(windows):
     class IncidentDetector:
-        name, starts = "watcher", ()
+        name = "watcher"
+        starts = ()
 
         def solve(self, problem, start=None):
             self.starts += (start is not None,)

@@ -1,1 +1,1 @@
-"""One module per subcommand, holding the function of the same name."""
+"""Each module holds one subcommand, as the function of the same name."""

@@ -1,4 +1,4 @@
-"""`mhe-traffic batch`."""
+"""This module defines `mhe-traffic batch`."""
 
 from pathlib import Path
 from typing import Annotated

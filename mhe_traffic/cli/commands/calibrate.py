@@ -1,4 +1,4 @@
-"""`mhe-traffic calibrate`."""
+"""This module defines `mhe-traffic calibrate`."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`mhe-traffic compare`."""
+"""This module defines `mhe-traffic compare`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -75,13 +75,17 @@ def compare(
             members=members,
         )
     against = truth or f"the detectors left out: {', '.join(found.left_out)}"
-    notes = map(next(iter(found.results.values())).display(units).render, found.notes)
+    display = next(iter(found.results.values())).display(units)
+    notes = map(display.render, found.notes)
     say(*cautions_first(notes), f"Errors on the main line, against {against}")
     shown = {}
     for column, errors in found.table.rename_axis(None).items():
         quantity, error = _HEADINGS[column]
         unit = getattr(shown_units, quantity, None)
-        shown[f"{quantity} {error}", unit.name if unit else ""] = unit.of(errors) if unit else errors
+        if unit:
+            shown[f"{quantity} {error}", unit.name] = unit.of(errors)
+        else:
+            shown[f"{quantity} {error}", ""] = errors
     with pd.option_context("display.multi_sparse", False):
         print(pd.DataFrame(shown).to_string(float_format="{:.2f}".format, na_rep="-", col_space=8))
     if out:

@@ -1,4 +1,4 @@
-"""`mhe-traffic convert`."""
+"""This module defines `mhe-traffic convert`."""
 
 import sys
 from pathlib import Path
@@ -20,7 +20,7 @@ def convert(
     ] = None,
     freeway: options.Freeway = None,
     direction: options.Direction = None,
-    settings: options.Settings = None,
+    settings: options.DataSettings = None,
     probe_share: Annotated[
         float | None, Option(metavar="SHARE", help="Of the trajectories, keep this share as probes.")
     ] = None,
@@ -51,7 +51,7 @@ def convert(
         cell_m=cell,
         every_s=every,
         seed=seed,
-        **options.settings_of(settings),
+        **options.parse_data_settings(settings),
     )
     say(*conversion.notes)
     if out:

@@ -1,4 +1,4 @@
-"""`mhe-traffic demo`."""
+"""This module defines `mhe-traffic demo`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -34,9 +34,9 @@ def demo(
     print(f"{results[0].road.name}, seen by {len(set(results[0].readings.sensor))} detectors.")
     print(f"{'Mean absolute error':<20}{'density (veh/km)':>18}{'speed (km/h)':>14}")
     for result in results:
-        density, speed = (
-            mean_absolute_error(result.to_frame(), truth, q) for q in ("density_veh_km", "speed_km_h")
-        )
+        frame = result.to_frame()
+        density = mean_absolute_error(frame, truth, "density_veh_km")
+        speed = mean_absolute_error(frame, truth, "speed_km_h")
         print(f"{result.settings.method:<20}{density:>18.1f}{speed:>14.1f}")
     results[-1].plot(plot)
     results[-1].report(report)

@@ -1,4 +1,4 @@
-"""`mhe-traffic draft`."""
+"""This module defines `mhe-traffic draft`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -32,7 +32,7 @@ def draft(
             show_default=False,
         ),
     ] = "",
-    settings: options.Settings = None,
+    settings: options.DataSettings = None,
 ) -> None:
     """Draft a road file from a station list, from readings, or from SUMO's network."""
     from mhe_traffic.io.output import check_outputs
@@ -47,7 +47,7 @@ def draft(
         rising=rising,
         between=between,
         route=route.replace(",", " ").split(),
-        **options.settings_of(settings),
+        **options.parse_data_settings(settings),
     )
     say(*drafted.notes)
     if out:

@@ -1,4 +1,4 @@
-"""`mhe-traffic estimate`."""
+"""This module defines `mhe-traffic estimate`."""
 
 import sys
 from pathlib import Path
@@ -83,18 +83,19 @@ def estimate(
     study = study_options.Study(units, (start, end), (from_, to), delay_below, before, after)
     part, page = study.keywords(stated, readings)
     saver = SavingSolver(save_windows, solver) if save_windows else None
-    display, told = Display.of(stated, readings, units), []
+    display = Display.of(stated, readings, units)
+    printed: list[str] = []
 
-    def tell(note: str) -> None:
-        told.append(display.render(note))
-        say(told[-1])
+    def print_note(note: str) -> None:
+        printed.append(display.render(note))
+        say(printed[-1])
 
     with progress_bar("Estimating") as progress:
         result = run(
             stated,
             readings,
             progress=progress,
-            note=tell,
+            note=print_note,
             method=method,
             model=model,
             solver=saver or solver,
@@ -110,7 +111,8 @@ def estimate(
             iterations=iterations,
             exact_model=exact_model,
         ).within(**part)
-    say(*(note for note in account(result, units) if note not in told), *_incident_notes(result, units))
+    say(*(note for note in account(result, units) if note not in printed))
+    say(*_incident_notes(result, units))
     if incident_log and not ("reported" in result.layers and result.layers["reported"].any()):
         say(f"No entry of {incident_log} falls within the result.")
     if out:
@@ -133,9 +135,11 @@ def estimate(
 
 
 def _table_files(folder: Path | None) -> list[Path]:
-    """What must be free to write: the files, or else the folder that is still to be made."""
-    if folder is None or not folder.exists():
-        return [folder] if folder else []
+    """Return what must be free to write: the files, or else the folder that is still to be made."""
+    if folder is None:
+        return []
+    if not folder.exists():
+        return [folder]
     return [folder / f"{name}.csv" for name in _TABLES]
 
 

@@ -1,4 +1,4 @@
-"""`mhe-traffic sensors`."""
+"""This module defines `mhe-traffic sensors`."""
 
 from pathlib import Path
 from typing import Annotated

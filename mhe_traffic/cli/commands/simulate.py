@@ -1,4 +1,4 @@
-"""`mhe-traffic simulate`."""
+"""This module defines `mhe-traffic simulate`."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`mhe-traffic solve`."""
+"""This module defines `mhe-traffic solve`."""
 
 import json
 import math

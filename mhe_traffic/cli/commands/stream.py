@@ -1,4 +1,4 @@
-"""`mhe-traffic stream`."""
+"""This module defines `mhe-traffic stream`."""
 
 import io
 import os
@@ -60,15 +60,20 @@ def stream(
             incident_log=incident_log,
             alarm_after_s=alarm_after,
         )
-        header, listed = not _appending(), None
+        header = not _appending()
+        listed = None
         try:
             for table in tables:
                 # One write per time, so that a kill does not leave half of it.
-                write_csv(table.round(3), text := io.StringIO(), header=header)
+                text = io.StringIO()
+                write_csv(table.round(3), text, header=header)
                 print(text.getvalue(), end="", flush=True)
                 header = False
-                if incidents and not (alarms := tables.incidents).equals(listed):
-                    write_table(listed := alarms, incidents)
+                if incidents:
+                    alarms = tables.incidents
+                    if not alarms.equals(listed):
+                        write_table(alarms, incidents)
+                        listed = alarms
         except Stopped:
             pass
         except BrokenPipeError:
@@ -78,7 +83,7 @@ def stream(
 
 
 def _appending() -> bool:
-    """Whether standard output is a file that already has its header, as after `>>`."""
+    """Return whether standard output is a file that already has its header, as after `>>`."""
     with suppress(OSError):
         return sys.stdout.seekable() and os.fstat(sys.stdout.fileno()).st_size > 0
     return False
