@@ -1,1 +1,1 @@
-"""Road files, readings and results on disk."""
+"""This package reads and writes road files, readings and results."""

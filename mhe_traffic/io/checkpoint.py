@@ -1,4 +1,4 @@
-"""Checkpoint files: a NumPy archive of plain arrays, one of which is JSON. `docs/live.md` has the format."""
+"""A checkpoint file is a NumPy archive of plain arrays, one of which holds JSON. See `docs/live.md`."""
 
 import hashlib
 import json
@@ -16,12 +16,15 @@ FORMAT_VERSION = 2
 
 
 class Checkpoint(NamedTuple):
+    """A checkpoint holds the state of a live run: metadata that JSON can store, and named arrays."""
+
     facts: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
     version: int = FORMAT_VERSION
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
+    """Write a checkpoint with its checksum, whole or not at all."""
     arrays = {**checkpoint.arrays, "facts": np.frombuffer(json.dumps(checkpoint.facts).encode(), np.uint8)}
     members: dict[str, Any] = {"format_version": FORMAT_VERSION, "sha256": _digest(arrays), **arrays}
     with whole_file(path) as scratch, scratch.open("wb") as file:
@@ -31,6 +34,7 @@ def write_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
 
 
 def read_checkpoint(path: PathLike) -> Checkpoint:
+    """Read a checkpoint, and refuse one that is damaged or of a later version."""
     damaged = InputError(f"{path} is damaged or not a checkpoint; move it away to start afresh")
     if not Path(path).is_file():
         raise damaged
@@ -50,7 +54,7 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
 
 
 def _digest(arrays: Mapping[str, np.ndarray]) -> str:
-    """The archive's own sums would not tell that a member is missing."""
+    """Return a checksum of all the arrays. The archive's own would not show that a member is missing."""
     digest = hashlib.sha256()
     for name, array in sorted(arrays.items()):
         if array.dtype.hasobject:

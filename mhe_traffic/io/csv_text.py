@@ -1,7 +1,7 @@
-"""Tables as CSV text, as pandas writes them but many times faster: an estimate file has millions of lines.
+"""This module writes CSV as pandas does, but many times faster: an estimate has millions of lines.
 
-Only the distinct values of a column are put into words. Numbers with up to three decimals have few distinct
-whole parts and fractions, so these are looked up apart.
+Only the distinct values of a column are formatted. Numbers with up to three decimals have few distinct
+whole parts and fractions, so these two are looked up separately.
 """
 
 import re
@@ -18,21 +18,23 @@ _FRACTIONS = np.array([b"." + (b"%03d" % count).rstrip(b"0").ljust(1, b"0") for 
 
 
 def write_csv(table: pd.DataFrame, stream: TextIO, *, header: bool = True) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write a table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     if header:
         stream.write(",".join(_quoted(str(name)) for name in table) + "\n")
     for start in range(0, len(table), _LINES_AT_ONCE):
         part = table.iloc[start : start + _LINES_AT_ONCE]
-        comma, end = (np.full(len(part), mark) for mark in (b",", b"\n"))
+        comma = np.full(len(part), b",")
+        end = np.full(len(part), b"\n")
         pieces = [piece for _, column in part.items() for piece in (*_pieces(column), comma)]
         letters = np.hstack([piece.view(np.uint8).reshape(len(part), -1) for piece in (*pieces[:-1], end)])
         stream.write(letters[letters != 0].tobytes().decode(errors="surrogatepass"))  # zeros are padding
 
 
 def _pieces(column: pd.Series) -> list[np.ndarray]:
-    """Arrays of bytes that spell the column when they are put side by side."""
+    """Return arrays of bytes that spell the column when they are put side by side."""
     if column.dtype == np.float64:
-        values, known = column.to_numpy(), column.notna().to_numpy()
+        values = column.to_numpy()
+        known = column.notna().to_numpy()
         sizes = np.abs(np.where(known, values, 0))
         if sizes.max() < 1e12 and (sizes.round(3) == sizes).all():
             wholes, fractions = np.divmod((1000 * sizes).round().astype(np.int64), 1000)
@@ -45,12 +47,12 @@ def _pieces(column: pd.Series) -> list[np.ndarray]:
     codes, distinct = pd.factorize(column)
     texts = distinct.astype(str).tolist()
     if column.dtype.kind not in "biufM":
-        texts = [_quoted("'" * bool(re.match(FORMULA_START, text)) + text) for text in texts]
+        texts = [_quoted("'" + text if re.match(FORMULA_START, text) else text) for text in texts]
     return [_looked_up(texts, codes)]
 
 
 def _looked_up(texts: Iterable[str], codes: np.ndarray) -> np.ndarray:
-    """The code −1 is an empty value."""
+    """Return the encoded text for each code. The code −1 gives an empty value."""
     return np.array([*(text.encode(errors="surrogatepass") for text in texts), b""])[codes]
 
 

@@ -1,4 +1,7 @@
-"""Outside reports of incidents, such as a patrol's log: a time, a place and perhaps a duration for each."""
+"""This module reads outside reports of incidents, such as a patrol's log.
+
+Each entry has a time, a place and perhaps a duration.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +13,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes.unpacking import files_in
-from mhe_traffic.io.records.placing import Gazetteer
+from mhe_traffic.io.records.placing import Locator
 from mhe_traffic.io.records.records import Account, Records, record_table
 from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.tables.body import Body, read_body
@@ -22,28 +25,37 @@ from mhe_traffic.io.tables.sheets import frame_sheet, sheets_of
 from mhe_traffic.io.tables.table_places import read_places
 from mhe_traffic.io.tables.table_times import read_times
 from mhe_traffic.traffic.road.data_keys import DataKeys
-from mhe_traffic.traffic.road.road import END_SLACK_M, Road
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.tuning import SUSTAINED_S
 
-# What the road's [data] says of these holds for a log too. The rest describes the readings' own files.
+# These keys of the road's [data] hold for a log too. The rest describe the readings' own files.
 _SHARED_KEYS = ("time_zone", "time_zero", "day_first")
 
 
 class IncidentLog:
-    """`clock` is that of the readings. The log of a live run may grow, so it can be refreshed."""
+    """A log holds the reported incidents on one road. That of a live run may grow, and be refreshed.
+
+    Attributes:
+        clock: the readings' clock time at `time_s` = 0.
+    """
 
     def __init__(self, source: Source, road: Road) -> None:
-        self._source, self._road = source, road
+        self._source = source
+        self._road = road
         self.clock: pd.Timestamp | None = None
         self._version = self._file_version()
         self._entries, self._own_clock = _read(source, road)
 
     @classmethod
     def of(cls, source: "Source | IncidentLog", road: Road) -> "IncidentLog":
+        """Read a log, or return `source` if it is one already."""
         return source if isinstance(source, IncidentLog) else cls(source, road)
 
     def positions_at(self, time_s: float) -> Array:
-        """Of the entries that stand. Even a brief one stands until a queue could have shown."""
+        """Return the positions (m) of the entries in force at `time_s`.
+
+        Even a brief entry stays in force until a queue could have shown.
+        """
         if self._own_clock is not None:
             if self.clock is None:
                 raise InputError(
@@ -55,8 +67,9 @@ class IncidentLog:
         return position_m[(start_s <= time_s) & (time_s <= start_s + np.fmax(duration_s, SUSTAINED_S))]
 
     def refresh(self, note: Callable[[str], None]) -> None:
-        """Read the file again if it has changed. `note` is told if it has become unreadable."""
-        if (version := self._file_version()) != self._version:
+        """Read the file again if it has changed. If it has become unreadable, report that to `note`."""
+        version = self._file_version()
+        if version != self._version:
             self._version = version
             try:
                 self._entries, self._own_clock = _read(self._source, self._road)
@@ -72,7 +85,7 @@ class IncidentLog:
 
 
 def _read(source: Source, road: Road) -> tuple[Array, pd.Timestamp | None]:
-    """Rows of start, duration and position, and the clock that the starts count from if they have dates."""
+    """Return rows of start (s), duration (s) and position (m), and the starts' own clock, if any."""
     body = _body(source, road)
     if body.frame.empty:
         return np.zeros((0, 3)), None
@@ -83,24 +96,28 @@ def _read(source: Source, road: Road) -> tuple[Array, pd.Timestamp | None]:
         body.refuse(duration_s < 0, duration, "it cannot be negative")
     records = Records(record_table({"line": []}), body.account, ANY_TABLE, body.header.data_keys)
     places = read_places(body, {}, "", records)
+    locator = Locator(road)
     position_m = places.get("position_m")
     if position_m is None:
-        position_m = Gazetteer(road).at_marker_m(places["marker_m"])
-    on_road = np.abs(position_m - road.length_m / 2) <= road.length_m / 2 + END_SLACK_M
+        position_m = locator.at_marker_m(places["marker_m"])
+    on_road = locator.is_within_ends(position_m)
     if not on_road.any():
         raise InputError(
             f"{body.account.name} has no entry on this road, which runs from 0 to {road.length_m:g} m; "
             "postmiles need the table [postmiles] in the road file"
         )
     same_clock = body.header.data_keys.time_zero is not None
-    return np.c_[times.time_s, duration_s, position_m][on_road], None if same_clock else times.clock
+    entries = np.c_[times.time_s, duration_s, position_m][on_road]
+    return entries, None if same_clock else times.clock
 
 
 def _body(source: Source, road: Road) -> Body:
     if isinstance(source, pd.DataFrame):
-        name, sheets = "the incident log", [frame_sheet(source, "the incident log")]
+        name = "the incident log"
+        sheets = [frame_sheet(source, name)]
     else:
-        name, sheets = str(source), [sheet for file in files_in(source) for sheet in sheets_of(file)]
+        name = str(source)
+        sheets = [sheet for file in files_in(source) for sheet in sheets_of(file)]
     data_keys = DataKeys(**{key: getattr(road.data, key) for key in _SHARED_KEYS})
     for sheet in sheets:
         for line, row in enumerate(rows_above_data(sheet.top)):

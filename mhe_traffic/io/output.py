@@ -1,4 +1,4 @@
-"""Writes tables as CSV or Parquet, after checking that no output would replace an input."""
+"""This module writes tables as CSV or Parquet, and checks that no output would replace an input."""
 
 import gzip
 import io
@@ -12,7 +12,7 @@ import pandas as pd
 from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.io.bytes.unpacking import paths_in
-from mhe_traffic.io.csv_text import write_csv as write_csv
+from mhe_traffic.io.csv_text import write_csv
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
@@ -29,7 +29,7 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]
 
 
 def first_in_use(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> Path | None:
-    """The first output that is an input, data in a folder of inputs, or an earlier output."""
+    """Return the first output that is an input, data in a folder of inputs, or an earlier output."""
     sources = set(map(Path, inputs))
     taken = set(map(_identity, sources))
     in_folders = {_identity(path) for source in sources if source.is_dir() for path in paths_in(source)}
@@ -41,17 +41,20 @@ def first_in_use(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> Path | 
 
 
 def _identity(path: Path) -> object:
-    """The same for every name of one file."""
+    """Return a key that is the same for every name of one file."""
     return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
 
 
 def _holds_data(path: Path) -> bool:
-    """Any table may be, given the right settings. A picture, a page or a road may be made anew."""
+    """Return whether the file may be read as data, as any table may with the right settings.
+
+    A picture, a page or a road file is not, so it may be written anew.
+    """
     return path.suffix.lower() not in (".toml", ".html", ".png", ".svg", ".pdf")
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """As Parquet if the name ends in `.parquet`, and otherwise as CSV, gzipped if it ends in `.gz`."""
+    """Write Parquet if the name ends in `.parquet`, and otherwise CSV, gzipped if it ends in `.gz`."""
     _check_kind(path)
     suffix = Path(path).suffix.lower()
     with whole_file(path) as scratch:
@@ -73,5 +76,6 @@ def _check_kind(path: PathLike) -> None:
 
 
 def need_parquet(name: object) -> None:
+    """Refuse the Parquet file `name` unless pyarrow is installed."""
     if find_spec("pyarrow") is None:
         raise InputError(f"{name} is Parquet, which needs pyarrow: {install_hint('parquet')}")

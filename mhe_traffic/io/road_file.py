@@ -1,4 +1,4 @@
-"""Road files, in TOML. `docs/road-files.md` describes them."""
+"""This module reads and writes road files, the TOML that `docs/road-files.md` describes."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +14,14 @@ from mhe_traffic.traffic.road.table import plain_key
 
 
 def read_road(source: PathLike | Mapping[str, Any] | Road) -> Road:
-    """The checked `Road` of a road file in TOML, or of the same keys in a dictionary."""
+    """Read and check a road.
+
+    Args:
+        source: a road file in TOML, the same keys in a dictionary, or a `Road`.
+
+    Returns:
+        The `Road`.
+    """
     if isinstance(source, Road):
         return source
     if isinstance(source, Mapping):
@@ -26,15 +33,19 @@ def read_road(source: PathLike | Mapping[str, Any] | Road) -> Road:
 
 
 def write_road(road: Road, path: PathLike, *, defaults: bool = True) -> None:
-    """Writes `road` as a road file, whole or not at all, with every value stated.
+    """Write a road file, whole or not at all.
 
-    Without `defaults`, what `road` left out stays out, to be fitted later.
+    Args:
+        road: the road to write.
+        path: the file to create or replace.
+        defaults: whether to state every value. If not, what `road` left out stays out, to be fitted later.
     """
     with whole_file(path) as scratch:
         scratch.write_text(road_as_toml(road, defaults=defaults), encoding="utf-8")
 
 
 def road_as_toml(road: Road, *, defaults: bool) -> str:
+    """Return the text that `write_road` writes."""
     keys = road.model_dump(mode="json", by_alias=True, exclude_none=True, exclude_unset=not defaults)
     lists = {name: keys.pop(name) for name in list(keys) if isinstance(keys[name], list)}
     text = tomli_w.dumps({name: value for name, value in keys.items() if value != {}})

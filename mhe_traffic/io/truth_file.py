@@ -1,4 +1,4 @@
-"""The traffic on a whole road, such as a truth: from a table of it, or from every vehicle's trajectory."""
+"""This module reads the traffic on a whole road, from a table of it or from all the trajectories."""
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,15 @@ USUAL_CELL_M = 100.0
 def read_truth(
     source: Paths, road: Road, clock: pd.Timestamp | None = None, every_s: float = 10.0
 ) -> pd.DataFrame:
-    """With `time_s` counted from `clock` if the source has a clock too. Trajectories give rows `every_s`."""
+    """Read the true traffic on a road.
+
+    Args:
+        clock: the clock time that `time_s` is to count from, if the source has a clock too.
+        every_s: the time between the rows that are made of trajectories.
+
+    Returns:
+        A table of `time_s`, `link`, `position_m`, density (veh/km), speed (km/h) and flow (veh/h).
+    """
     found = open_sources(source, road.data, road)
     gathered = gather(found, road)
     table = gathered.table
@@ -31,15 +39,22 @@ def read_truth(
 
 
 def field_of(reports: pd.DataFrame, cell_m: float, every_s: float, road: Road | None) -> pd.DataFrame:
-    """Edie's field in equal cells of about `cell_m`: over each link, or without a road over the reports."""
+    """Return Edie's field of the vehicles' reports, in equal cells of about `cell_m`.
+
+    The cells cover each link, or without a road the stretch that the reports cover.
+    """
     fields = []
     for link, rows in reports.groupby("link", sort=False):
-        start_m, end_m = (0.0, road.link_length_m(link)) if road else rows["position_m"].agg(["min", "max"])
+        if road:
+            start_m = 0.0
+            end_m = road.link_length_m(link)
+        else:
+            start_m, end_m = rows["position_m"].agg(["min", "max"])
         cells = max(round((end_m - start_m) / cell_m), 1)
         if cells > limits.MAX_FIELD_LINES:
             raise InputError(f"the field would have {cells:,} cells; choose longer ones")
         edges_m = np.linspace(start_m, max(end_m, start_m + 1), cells + 1)
-        # Where no vehicle was ever seen, nobody was looking.
+        # A cell beyond the outermost reports was not observed, so it does not count as empty.
         seen = (edges_m[1:] >= rows["position_m"].min()) & (edges_m[:-1] <= rows["position_m"].max())
         field = edie_field(rows, edges_m, every_s)
         fields.append(field[seen[field["cell"] - 1]].assign(link=link))

@@ -22,7 +22,8 @@ def archive(**arrays):
 
 
 def test_no_changed_or_missing_byte_gives_another_state(path):
-    whole, opened = path.read_bytes(), 0
+    whole = path.read_bytes()
+    opened = 0
     flipped = [whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :] for at in range(0, len(whole), 3)]
     for content in [whole, *flipped, *(whole[:at] for at in range(0, len(whole), 50))]:
         path.write_bytes(content)

@@ -21,5 +21,6 @@ def test_it_writes_what_pandas_does(lines):
     table["any"] += 0.0  # both zeros are one value
     table["gaps"] = table["rounded"].where(table["true"].astype(bool), np.nan)
     table["time"] = pd.Timestamp("2024-06-04 07:00") + pd.to_timedelta(table.index, unit="min")
-    write_csv(table, text := io.StringIO())
+    text = io.StringIO()
+    write_csv(table, text)
     assert text.getvalue() == table.to_csv(index=False, lineterminator="\n")

@@ -8,7 +8,9 @@ from tests.io import fixtures as f
 
 
 def test_a_station_list_gives_a_road_that_reads_the_district(cli, saved, tmp_path):
-    stations, day, out = saved(f.PEMS_LIST), saved(f.PEMS_5MIN), tmp_path / "road.toml"
+    stations = saved(f.PEMS_LIST)
+    day = saved(f.PEMS_5MIN)
+    out = tmp_path / "road.toml"
     status, _, error = cli("draft", stations)
     assert status == 2
     assert "405 N, 5 S; pick one" in error
@@ -31,7 +33,7 @@ def test_a_station_list_gives_a_road_that_reads_the_district(cli, saved, tmp_pat
 
 
 @pytest.mark.parametrize("rising", [True, False])
-def test_waves_in_a_queue_tell_which_way_the_traffic_goes(rising):
+def test_waves_in_a_queue_show_which_way_the_traffic_goes(rising):
     time_s, along_m = (grid.ravel() for grid in np.meshgrid(np.arange(30, 3600, 30), [0, 400, 900]))
     table = pd.DataFrame({"time_s": time_s, "km": 50 + along_m / (1000 if rising else -1000)})
     road = draft(table.assign(speed=35 + 20 * np.sin((time_s + along_m / 5) / 90))).road
@@ -47,7 +49,8 @@ def test_a_road_far_longer_than_its_readings_says_how_to_cut_it():
 
 
 def test_settings_go_into_the_road_and_survive_being_written(cli, saved, tmp_path):
-    table, out = saved("when,km,V85\n01/02/2024 06:00,7,60\n01/02/2024 06:00,8,50\n"), tmp_path / "road.toml"
+    table = saved("when,km,V85\n01/02/2024 06:00,7,60\n01/02/2024 06:00,8,50\n")
+    out = tmp_path / "road.toml"
     settings = ["columns.time=when", "columns.speed=V85", "speed_unit=mph", "day_first=true", "no_value=[99]"]
     settings += ["time_zero=2024-02-01T05:00:00", "time_zone=Europe/London"]
     assert (

@@ -79,7 +79,8 @@ def test_portal_s_detectors_make_up_its_stations(saved, pick):
 
 @pytest.mark.parametrize("order", ["road_order", "unknown"])
 def test_segments_lie_end_to_end_and_their_travel_times_become_speeds(saved, order):
-    listed, times = saved(f.TMC_LIST.replace("road_order", order)), saved(f.TMC_TIMES)
+    listed = saved(f.TMC_LIST.replace("road_order", order))
+    times = saved(f.TMC_TIMES)
     drafted = mt.draft([listed, times], direction="N")
     assert [(s.lanes, round(s.length_m)) for s in drafted.road.sections] == [(2, 1609), (3, 2721)]
     assert any("lacks 1.11 km" in note for note in drafted.notes)
@@ -99,7 +100,8 @@ def test_a_detector_s_empty_row_does_not_lose_its_station(saved):
 
 
 def test_a_station_without_a_place_or_with_two_is_named(saved):
-    first, second = f.PEMS_LIST.replace("\t11\t", "\t\t"), f.PEMS_LIST.replace("\t11.5\t", "\t11.9\t")
+    first = f.PEMS_LIST.replace("\t11\t", "\t\t")
+    second = f.PEMS_LIST.replace("\t11.5\t", "\t11.9\t")
     assert "gives no postmile: 1200002" in " ".join(mt.draft(saved(first), freeway=5).notes)
     drafted = mt.draft([saved(first), saved(second)], freeway=5)
     assert "1200001 at 11.5 mi, not 11.9" in " ".join(drafted.notes)

@@ -22,7 +22,8 @@ def lines(**columns):
 
 
 def fed(text, road):
-    feed, backlog = Feed(mt.read_road(road), print), Backlog()
+    feed = Feed(mt.read_road(road), print)
+    backlog = Backlog()
     for report in feed.read(text):
         if isinstance(report, Exception):
             raise report
@@ -47,7 +48,8 @@ def fed(text, road):
     ],
 )
 def test_a_feed_follows_the_rules_of_a_file(saved, text, keys):
-    (live, clock), whole = fed(text, ROAD | keys), mt.read_readings(saved(text), ROAD | keys)
+    live, clock = fed(text, ROAD | keys)
+    whole = mt.read_readings(saved(text), ROAD | keys)
     pd.testing.assert_frame_equal(live.to_frame(), whole.to_frame())
     assert clock == whole.clock
 
@@ -64,11 +66,13 @@ def test_a_second_direction_is_refused():
 def test_a_probe_stays_one_when_its_earlier_lines_are_forgotten(moves):
     table = pd.DataFrame(moves, columns=["time_s", "position_m"]).cumsum()
     text = table.assign(sensor="van", interval_s=10, speed_km_h=20).to_csv(index=False)
-    backlog, probes = Backlog(), []
+    backlog = Backlog()
+    probes = []
     for report in Feed(mt.read_road(ROAD), print).read(text):
         backlog.add(report)
         probes += list(backlog.readings().probe)
         backlog.keep_between(report["time_s"])
-        facts, backlog = backlog.facts(), Backlog()
+        facts = backlog.facts()
+        backlog = Backlog()
         backlog.restore(facts)
     assert probes == list(mt.read_readings(pd.read_csv(io.StringIO(text)), ROAD).probe)

@@ -126,7 +126,8 @@ def test_a_data_frame_and_parquet_read_like_the_file(saved, tmp_path):
     path = saved(f.TABLE)
     frame = pd.read_csv(path, dtype={"station": str}, parse_dates=["timestamp"])
     frame.to_parquet(tmp_path / "table")
-    expected, before = mt.read_readings(path, ROAD).to_frame(), frame.copy()
+    expected = mt.read_readings(path, ROAD).to_frame()
+    before = frame.copy()
     for source in (frame, frame.set_index("timestamp"), frame.convert_dtypes(), tmp_path / "table"):
         pd.testing.assert_frame_equal(mt.read_readings(source, ROAD).to_frame(), expected)
     pd.testing.assert_frame_equal(frame, before)
@@ -160,7 +161,7 @@ def test_what_cannot_be_known_is_asked_for(saved, text, message):
         mt.read_readings(saved(text), ROAD)
 
 
-def test_the_account_tells_of_a_misspelt_heading(saved):
+def test_the_account_reports_a_misspelt_heading(saved):
     notes = mt.read_readings(saved(f.TIDY.replace("speed_km_h", "sped_km_h")), ROAD).notes
     assert "4 readings of 2 sensors, every 30 s, from 30 s to 60 s" in notes[0]
     assert "columns not used: sped_km_h" in notes[1]

@@ -95,25 +95,25 @@ def test_the_detectors_of_a_station_are_its_lanes():
     assert set(mt.read_readings(table, ROAD).values[:, 2]) == {2400}
 
 
-SOUND = {"speed_mph": 60, "volume": 300, "occupancy_pct": 8}
+VALID = {"speed_mph": 60, "volume": 300, "occupancy_pct": 8}
 
 
 @pytest.mark.parametrize(
     ("columns", "periods", "setting"),
     [
-        (SOUND, 200, None),
+        (VALID, 200, None),
         ({"speed_mph": 12, "volume": 250, "occupancy_pct": 35}, 4, None),
         ({"speed": 108}, 4, "speed_unit"),
         ({"speed_mph": 108}, 4, "speed_unit"),
         ({"speed_kmh": 65}, 200, "speed_unit"),
         ({"volume": 780}, 4, "lanes, flow_unit"),
         ({"flow_vph": 100}, 200, "flow_unit"),
-        ({**SOUND, "occupancy_pct": 0.08}, 4, "occupancy_unit"),
+        ({**VALID, "occupancy_pct": 0.08}, 4, "occupancy_unit"),
         ({"speed_mph": 60, "flow_vph": 300, "occupancy_pct": 8}, 4, "flow_unit"),
         ({"speed_mph": 60, "volume": 300, "density_veh_km": 12}, 4, "per_lane"),
         ({"occupancy": 0.65}, 4, "occupancy_unit"),
-        ({**SOUND, "pct_observed": [0, 0, 100] * 4}, 4, "least_observed"),
-        ({**SOUND, "milepost": [20, 31, 32] * 4}, 4, "position_unit"),
+        ({**VALID, "pct_observed": [0, 0, 100] * 4}, 4, "least_observed"),
+        ({**VALID, "milepost": [20, 31, 32] * 4}, 4, "position_unit"),
     ],
 )
 def test_what_no_road_could_do_gets_a_caution_with_the_setting(columns, periods, setting):
@@ -123,13 +123,13 @@ def test_what_no_road_could_do_gets_a_caution_with_the_setting(columns, periods,
 
 @FEW
 @given(st.integers(3, 500), st.integers(15, 70), st.sampled_from([1, 100]))
-def test_flow_and_speed_tell_the_unit_of_occupancy(count, mph, scale):
+def test_flow_and_speed_give_the_unit_of_occupancy(count, mph, scale):
     density = 12 * count / (mph * MPH)
     table = stations(volume=count, speed_mph=mph, occupancy=scale * density / 3 * 6.5e-3)
     assert mt.read_readings(table, ROAD).values[:, 0] == pytest.approx(density)
 
 
-def test_a_probe_s_positions_check_its_speed_and_a_setting_that_loses_is_told():
+def test_a_probe_s_positions_check_its_speed_and_a_setting_that_is_overruled_is_reported():
     table = pd.DataFrame(
         {"vehicle": 7, "time_s": [0, 3, 6, 9], "position_m": [0, 90, 180, 270], "speed_mph": 30}
     )
@@ -217,7 +217,7 @@ def test_times_of_day_take_their_date_from_the_title_or_the_name(saved, title, n
 
 @FEW
 @given(st.integers(0, 1000), st.sampled_from([30, 300]))
-def test_a_queue_without_waves_does_not_tell_the_direction(seed, interval_s):
+def test_a_queue_without_waves_does_not_give_the_direction(seed, interval_s):
     step, station = (grid.ravel() for grid in np.meshgrid(np.arange(60), np.arange(4)))
     speed = np.where(step > 8 * (3 - station), 30, 105) + np.random.default_rng(seed).normal(0, 3, len(step))
     with pytest.raises(mt.InputError, match="give --rising or --falling"):
@@ -226,9 +226,9 @@ def test_a_queue_without_waves_does_not_tell_the_direction(seed, interval_s):
 
 def test_directions_within_names_count():
     table = both("way", "I-5 NB", "I-5 SB")
-    for told in (table, table.assign(station=table.station.str[1] + " " + table.way, way=None)):
+    for labelled in (table, table.assign(station=table.station.str[1] + " " + table.way, way=None)):
         with pytest.raises(mt.InputError, match="covers N, S; pick one"):
-            mt.read_readings(told, ROAD)
+            mt.read_readings(labelled, ROAD)
 
 
 @pytest.mark.parametrize(
@@ -241,7 +241,7 @@ def test_directions_within_names_count():
         ({"columns": {"speed": "V58"}}, "No file has the column of columns.speed"),
     ],
 )
-def test_a_setting_without_effect_is_told(data, said):
+def test_a_setting_without_effect_is_reported(data, said):
     table = stations(interval_min=5, flow_vph_per_lane=900, V85=70, way=1)
     assert said in " ".join(mt.read_readings(table, {**ROAD, "data": data}).notes)
 
@@ -252,6 +252,6 @@ def test_a_lane_of_another_kind_is_no_silent_lane():
     assert set(mt.read_readings(table, ROAD).values[:, 2]) == {2400}
 
 
-def test_readings_that_move_a_station_are_told_of():
+def test_readings_that_move_a_station_are_reported():
     table = stations(volume=100, milepost=[20, 21, 22] * 3 + [20, 21.3, 22])
     assert "the first is taken, for a1." in " ".join(mt.draft(table, direction="N").notes)

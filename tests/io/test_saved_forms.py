@@ -125,7 +125,8 @@ def test_a_line_cut_short_is_set_aside(saved):
 def test_a_live_feed_gives_what_the_file_does(saved):
     text = SAVED["decimal commas"](f.TIDY + "90,a,MAIN,5,30,,255,600\n90,b,,5,,,,\n").partition("\n")[2]
     header, *lines = text.splitlines()
-    feed = TidyLines(header, road := mt.read_road(ROAD))
+    road = mt.read_road(ROAD)
+    feed = TidyLines(header, road)
     rows = filter(None, (feed.read(line, number) for number, line in enumerate(lines)))
     expected = mt.read_readings(saved(text), road).to_frame()
     pd.testing.assert_frame_equal(pd.DataFrame(rows)[expected.columns], expected)

@@ -30,7 +30,8 @@ def test_even_traffic_gives_its_closed_form_as_a_field_and_at_a_detector():
 @settings(max_examples=10)
 @given(st.integers(0, 1000))
 def test_the_field_matches_brute_force(seed):
-    random, time_s = np.random.default_rng(seed), np.arange(0, 41, 4)
+    random = np.random.default_rng(seed)
+    time_s = np.arange(0, 41, 4)
     paths_m = (random.uniform(0, 30, (5, 11)) * random.integers(0, 2, (5, 11))).cumsum(axis=1) + 1
     rows = [(t, v, x, 0) for v, path_m in enumerate(paths_m) for t, x in zip(time_s, path_m, strict=True)]
     reports = pd.DataFrame(rows, columns=["time_s", "vehicle", "position_m", "speed_kmh"])

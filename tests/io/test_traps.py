@@ -42,7 +42,8 @@ def test_a_time_that_never_was_is_set_aside():
 
 def test_files_in_different_zones_share_one_clock(saved):
     header = "time,position_m,speed_kmh\n"
-    local, utc = saved(header + "2024-07-02 01:00,5,90\n"), saved(header + "2024-07-01T21:30:00Z,5,80\n")
+    local = saved(header + "2024-07-02 01:00,5,90\n")
+    utc = saved(header + "2024-07-01T21:30:00Z,5,80\n")
     readings = mt.read_readings([local, utc], BERLIN)
     assert list(readings.time_s) == [23.5 * 3600, 25 * 3600]
     with pytest.raises(mt.InputError, match="set time_zone"):

@@ -1,1 +1,1 @@
-"""From a path to text."""
+"""This package turns a path into text."""

@@ -1,11 +1,12 @@
-"""How much a reader takes. `docs/readings.md` lists these beside the limits of a run."""
+"""These limits bound what a reader accepts. `docs/readings.md` lists them beside those of a run."""
 
 MAX_ROWS = 30_000_000  # kept from one file
 MAX_COLUMNS = 20_000
 MAX_LINE_BYTES = 2**20
 MAX_UNPACKED_BYTES = 20 * 2**30
-# Traffic data packs to a tenth or so. Small files may pack as they like.
-MAX_PACKING_RATIO, SMALL_BYTES = 200, 32 * 2**20
+# Traffic data compresses to about a tenth. The ratio is not limited up to `SMALL_BYTES`.
+MAX_PACKING_RATIO = 200
+SMALL_BYTES = 32 * 2**20
 MAX_HELD_BYTES = 2**30  # a workbook or a pipe, which is held in memory whole
 MAX_SHEET_CELLS = 50_000_000
 MAX_SETTINGS_BYTES = 20 * 2**20

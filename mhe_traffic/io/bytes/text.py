@@ -1,4 +1,4 @@
-"""Text, however it was saved: with or without a byte-order mark, in Unicode or a Windows code page."""
+"""This module decodes text in Unicode, with or without a byte-order mark, or in a Windows code page."""
 
 import codecs
 from pathlib import Path
@@ -26,14 +26,15 @@ codecs.register_error(OR_CODE_PAGE, _as_windows_1252)
 
 
 def encoding_of(start: bytes, code_page: str | None = None) -> str:
-    """The encoding of a file that begins with `start`. Decode with `errors=OR_CODE_PAGE`.
+    """Return the encoding of a file that begins with `start`. Decode with `errors=OR_CODE_PAGE`.
 
     `code_page` is for files that are not evidently Unicode, so that one road can serve both kinds.
     """
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    even, odd = start[0:400:2], start[1:400:2]
+    even = start[0:400:2]
+    odd = start[1:400:2]
     if odd.count(0) > len(odd) / 2 > even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > odd.count(0):
@@ -42,6 +43,7 @@ def encoding_of(start: bytes, code_page: str | None = None) -> str:
 
 
 def is_utf_8(start: bytes) -> bool:
+    """Return whether the bytes are valid UTF-8, except perhaps for a last character cut short."""
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
@@ -50,13 +52,13 @@ def is_utf_8(start: bytes) -> bool:
 
 
 def decode(content: bytes, code_page: str | None = None) -> str:
-    """With every kind of line end as a newline."""
+    """Return the text, with every kind of line end as a newline."""
     text = content.decode(encoding_of(content, code_page), errors=OR_CODE_PAGE)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a")
 
 
 def read_text(path: PathLike) -> str:
-    """A small file that a person wrote."""
+    """Read a small text file, such as one of settings."""
     try:
         with Path(path).open("rb") as stream:
             content = stream.read(MAX_SETTINGS_BYTES + 1)

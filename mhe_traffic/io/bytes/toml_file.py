@@ -1,4 +1,4 @@
-"""Settings that a person typed in TOML, and their faults in plain words."""
+"""This module reads settings that a person typed in TOML, and puts their errors into plain words."""
 
 import re
 import tomllib
@@ -18,16 +18,16 @@ _TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f\u3000", '"""\'\'-   
 _VALUE = r"(?m)^(\s*[\w.]+\s*=\s*){}(?=\s*(#.*)?$)"
 # Not 1,500, which may be either of two numbers.
 _DECIMAL_COMMA = re.compile(_VALUE.format(r"(?![-+]?[1-9]\d{0,2},\d{3}\b)([-+]?\d+),(\d+)"))
-_CAPITAL_TRUTH = re.compile(_VALUE.format("(True|TRUE|False|FALSE)"))
+_CAPITAL_BOOLEAN = re.compile(_VALUE.format("(True|TRUE|False|FALSE)"))
 
 
 def read_toml(path: PathLike, kind: str) -> dict[str, Any]:
-    """`kind` says in an error what the file should have been, as in "a road file"."""
+    """Read a TOML file. An error says that it is not `kind`, such as "a road file"."""
     text = read_text(path)
     with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
     text = _DECIMAL_COMMA.sub(r"\1\2.\3", text.translate(_TYPOGRAPHY))
-    text = _CAPITAL_TRUTH.sub(lambda found: found[1] + found[2].lower(), text)
+    text = _CAPITAL_BOOLEAN.sub(lambda found: found[1] + found[2].lower(), text)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -39,25 +39,26 @@ def read_toml(path: PathLike, kind: str) -> dict[str, Any]:
 
 
 def checked(model: type[Checked], keys: Mapping[str, Any], where: str) -> Checked:
-    """`keys` as a `model`, or an error that begins with `where`."""
+    """Return `keys` validated as a `model`, or raise an error that begins with `where`."""
     try:
         return model.model_validate(dict(keys))
     except ValidationError as error:
-        raise InputError(f"{where}: {in_words(error)}") from None
+        raise InputError(f"{where}: {_describe(error)}") from None
 
 
-def in_words(error: ValidationError) -> str:
+def _describe(error: ValidationError) -> str:
+    """Return the most helpful of pydantic's errors in plain words."""
     # A misspelt key also shows as a missing one; the misspelling is the better clue.
-    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-    parts = [str(part + 1) if isinstance(part, int) else part for part in fault["loc"]]
-    message = fault["msg"].removeprefix("Value error, ")
-    if fault["type"] == "value_error" or not parts:
+    problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    parts = [str(part + 1) if isinstance(part, int) else part for part in problem["loc"]]
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "value_error" or not parts:
         return ": ".join(filter(None, [" ".join(parts), message]))
     inside = f" in {' '.join(parts[:-1])}" if len(parts) > 1 else ""
-    if fault["type"] == "extra_forbidden":
+    if problem["type"] == "extra_forbidden":
         return f"unknown key {parts[-1]!r}{inside}; check its spelling"
-    if fault["type"] == "missing":
+    if problem["type"] == "missing":
         return f"{parts[-1]!r} is missing{inside}"
-    if fault["type"] == "tuple_type" and isinstance(fault["input"], dict):
+    if problem["type"] == "tuple_type" and isinstance(problem["input"], dict):
         return f"write each {parts[-1]} as [[{parts[-1]}]], with double brackets"
-    return f"{parts[-1]}{inside} is {fault['input']!r}, but {message.removeprefix('Input ')}"
+    return f"{parts[-1]}{inside} is {problem['input']!r}, but {message.removeprefix('Input ')}"

@@ -1,4 +1,4 @@
-"""Excel's workbooks, old and new, as grids of the values that their sheets show."""
+"""This module reads Excel's workbooks, old and new, as grids of the values that their sheets show."""
 
 import io
 import re
@@ -15,20 +15,20 @@ from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.bytes.unpacking import File
 
 _SHEET_ROWS = 2**20
-_Pages: TypeAlias = Iterator[tuple[str, Iterable[list[Any]]]]
+_Worksheets: TypeAlias = Iterator[tuple[str, Iterable[list[Any]]]]
 
 
 def grids_of(file: File, code_page: str | None) -> dict[str, pd.DataFrame] | None:
-    """Each sheet by its title, indexed by line; or None if the file is no workbook."""
+    """Return each sheet by its title, indexed by line; or None if the file is no workbook."""
     if file.start.startswith(b"PK\x03\x04"):
-        pages = _new_pages(file)
+        worksheets = _xlsx_sheets(file)
     elif file.start.startswith(b"\xd0\xcf\x11\xe0"):
-        pages = _old_pages(file, code_page)
+        worksheets = _xls_sheets(file, code_page)
     else:
         return None
     try:
         with warnings.catch_warnings(action="ignore"):
-            return {title: _grid(rows) for title, rows in pages}
+            return {title: _grid(rows) for title, rows in worksheets}
     except Exception as error:  # a damaged workbook fails in a dozen ways, none of them the library's own
         reason = " ".join(str(error).split())
         raise InputError(
@@ -36,17 +36,17 @@ def grids_of(file: File, code_page: str | None) -> dict[str, pd.DataFrame] | Non
         ) from None
 
 
-def _new_pages(file: File) -> _Pages:
+def _xlsx_sheets(file: File) -> _Worksheets:
     import openpyxl  # reads its XML through defusedxml
 
     with file.stored() as stream:
-        for page in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
-            page.reset_dimensions()  # some programs state them wrongly
-            rows = islice(page.iter_rows(), _SHEET_ROWS)
-            yield page.title, ([_shown(cell.value, cell.number_format) for cell in row] for row in rows)
+        for worksheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
+            worksheet.reset_dimensions()  # some programs state them wrongly
+            rows = islice(worksheet.iter_rows(), _SHEET_ROWS)
+            yield worksheet.title, ([_shown(cell.value, cell.number_format) for cell in row] for row in rows)
 
 
-def _old_pages(file: File, code_page: str | None) -> _Pages:
+def _xls_sheets(file: File, code_page: str | None) -> _Worksheets:
     import xlrd
 
     file.check_size(file.stored_bytes, limits.MAX_HELD_BYTES)
@@ -66,12 +66,12 @@ def _old_pages(file: File, code_page: str | None) -> _Pages:
             return _shown(number, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
         return None if cell.ctype == xlrd.XL_CELL_ERROR or cell.value == "" else cell.value
 
-    for page in book.sheets():
-        yield page.name, ([value(cell) for cell in row] for row in page.get_rows())
+    for worksheet in book.sheets():
+        yield worksheet.name, ([value(cell) for cell in row] for row in worksheet.get_rows())
 
 
 def _shown(value: Any, number_format: str | None) -> Any:
-    """What is shown as 13 % is stored as 0.13."""
+    """Return a cell's value as it is shown: what is stored as 0.13 may be shown as 13 %."""
     return f"{100 * value:.12g}%" if _in_per_cent(number_format) and isinstance(value, int | float) else value
 
 
@@ -81,13 +81,15 @@ def _in_per_cent(number_format: str | None) -> bool:
 
 
 def _grid(values: Iterable[list[Any]]) -> pd.DataFrame:
-    """Without the empty cells to the right and below, which a sheet has wherever it was once formatted."""
+    """Return the rows without the empty cells to the right and below, which formatting leaves behind."""
     rows: list[list[Any]] = []
     width = height = 0
     for row in values:
         filled = [number for number, cell in enumerate(row, start=1) if cell is not None]
         rows.append(row[: filled[-1]] if filled else [])
-        width, height = max(width, len(rows[-1])), len(rows) if filled else height
+        width = max(width, len(rows[-1]))
+        if filled:
+            height = len(rows)
         if width * height > limits.MAX_SHEET_CELLS:
             raise InputError(f"a sheet spans more than the limit of {limits.MAX_SHEET_CELLS:,} cells")
     return pd.DataFrame(rows[:height], index=range(1, height + 1), dtype=object)

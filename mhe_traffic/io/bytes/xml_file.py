@@ -1,4 +1,4 @@
-"""XML, read element by element. Entities are refused, never expanded."""
+"""This module reads XML element by element. Entities are refused, never expanded."""
 
 import math
 import re
@@ -16,23 +16,27 @@ from mhe_traffic.io.bytes.unpacking import File
 
 
 class Element:
-    """The attributes of the element that is being read."""
+    """An element holds the tag, the line and the attributes that are being read."""
 
     def __init__(self, file_name: str) -> None:
         self._file_name = file_name
-        self.tag, self.line = "", 0
+        self.tag = ""
+        self.line = 0
         self.attributes: Mapping[str, str] = {}
 
     def get(self, name: str) -> str:
+        """Return an attribute, or "" if it is missing."""
         return self.attributes.get(name, "")
 
     def text(self, name: str) -> str:
-        if not (text := self.get(name)):
-            raise self.fault(f"<{self.tag}> has no {name!r}")
+        """Return an attribute that must be there."""
+        text = self.get(name)
+        if not text:
+            raise self.error(f"<{self.tag}> has no {name!r}")
         return text
 
     def number(self, name: str, otherwise: float | None = None) -> float:
-        """SUMO may write a time as days:hours:minutes:seconds."""
+        """Return an attribute as a number. SUMO may write a time as days:hours:minutes:seconds."""
         if otherwise is not None and not self.get(name):
             return otherwise
         text = self.text(name)
@@ -44,15 +48,16 @@ class Element:
         except ValueError:
             value = math.nan
         if not abs(value) < 1e10:
-            raise self.fault(f"{name} is {text[:40]!r}; it must be a number")
+            raise self.error(f"{name} is {text[:40]!r}; it must be a number")
         return value
 
-    def fault(self, text: str) -> InputError:
+    def error(self, text: str) -> InputError:
+        """Return an error that names the file and the element's line."""
         return InputError(f"{self._file_name}, line {self.line}: {text}")
 
 
 def root_of(file: File) -> str | None:
-    """The name of the outermost element, or None if the file is not XML."""
+    """Return the name of the outermost element, or None if the file is not XML."""
     text = decode(file.start).lstrip()
     if not text.startswith("<"):
         return None
@@ -61,11 +66,15 @@ def root_of(file: File) -> str | None:
 
 
 def read_elements(file: File, visit: Callable[[Element], None]) -> None:
-    element, parser = Element(file.name), defusedxml.sax.make_parser()
+    """Call `visit` at the start of each element. The `Element` is reused between calls."""
+    element = Element(file.name)
+    parser = defusedxml.sax.make_parser()
 
     class Handler(ContentHandler):
         def startElement(self, name: str, attrs: Any) -> None:
-            element.tag, element.attributes, element.line = name, attrs, parser.getLineNumber()
+            element.tag = name
+            element.attributes = attrs
+            element.line = parser.getLineNumber()
             visit(element)
 
     parser.setContentHandler(Handler())

@@ -1,1 +1,1 @@
-"""The tidy form, line by line."""
+"""This package reads the tidy form line by line."""

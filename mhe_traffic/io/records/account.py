@@ -1,4 +1,4 @@
-"""The account of a read, in words: what came of each format, and what was lost on the way."""
+"""This module puts the account of a read into words: what each format gave, and what was lost."""
 
 from collections import Counter
 
@@ -15,22 +15,16 @@ _REPORT = ["sensor", "link", "time_s"]
 
 
 def account_of(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | None) -> list[str]:
-    """A few lines for each format, however many files it came in."""
+    """Return a few lines of notes for each format, however many files it came in."""
     lines = []
     for name, numbers in by_format(files).items():
-        accounts, rows = [files[number].account for number in numbers], table[table["file"].isin(numbers)]
-        who = "vehicle" if files[numbers[0]].moving else "segment" if rows["length_m"].any() else "sensor"
+        accounts = [files[number].account for number in numbers]
+        rows = table[table["file"].isin(numbers)]
+        source = _kind_of_source(files[numbers[0]], rows)
         reports = len(rows) if len(numbers) == 1 else len(rows[_REPORT].drop_duplicates())
-        amount = f"{_counted(reports, 'reading')} of {_counted(rows['sensor'].nunique(), who)}"
-        lines.append(
-            note(
-                "Read {} as {}: {}{}.",
-                some_of([a.name for a in accounts], 2),
-                name,
-                amount,
-                _span(rows, clock),
-            )
-        )
+        amount = f"{_counted(reports, 'reading')} of {_counted(rows['sensor'].nunique(), source)}"
+        file_names = some_of([account.name for account in accounts], 2)
+        lines.append(note("Read {} as {}: {}{}.", file_names, name, amount, _span(rows, clock)))
         details = {
             "Taken": "; ".join({text: None for account in accounts for text in account.assumed}),
             "Values": listed(sum((account.changed for account in accounts), Counter())),
@@ -48,31 +42,41 @@ def account_of(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | 
 
 
 def by_format(files: list[Records]) -> dict[str, list[int]]:
-    """The numbers of the files in each format. Vehicles and detectors are told of apart."""
+    """Return the numbers of the files in each format. Tables of vehicles count as a format apart."""
     numbers: dict[str, list[int]] = {}
     for number, records in enumerate(files):
-        of_vehicles = records.moving and records.format.name == "a table"
-        numbers.setdefault(records.format.name + " of vehicles" * of_vehicles, []).append(number)
+        name = records.format.name
+        if records.moving and name == "a table":
+            name += " of vehicles"
+        numbers.setdefault(name, []).append(number)
     return numbers
 
 
-def unheard(files: list[Records], table: pd.DataFrame, road: Road | None) -> list[str]:
-    """Names the stations that the road or the files have, but that are left with no reading."""
+def missing_station_notes(files: list[Records], table: pd.DataFrame, road: Road | None) -> list[str]:
+    """Return a note on the stations that the road or the files have, but that have no reading left."""
     stations = [records for records in files if not records.moving]
     if not stations or (table["edge"] != "").all():
         return []
-    heard = set(map(name_key, table["sensor"].unique()))
-    heard |= {name_key(part) for sensor in (road.sensors if road else ()) for part in sensor.parts or ()}
-    expected = [sensor.name for sensor in (road.sensors if road else ())]
+    sensors = road.sensors if road else ()
+    present = set(map(name_key, table["sensor"].unique()))
+    present |= {name_key(part) for sensor in sensors for part in sensor.parts or ()}
+    expected = [sensor.name for sensor in sensors]
     expected += [name for records in stations for name in records.account.losers]
-    names = [name for name in dict.fromkeys(expected) if name_key(name) not in heard]
+    names = [name for name in dict.fromkeys(expected) if name_key(name) not in present]
     return [f"Stations without a reading: {some_of(names, 12)}."] if names else []
+
+
+def _kind_of_source(records: Records, rows: pd.DataFrame) -> str:
+    if records.moving:
+        return "vehicle"
+    return "segment" if rows["length_m"].any() else "sensor"
 
 
 def _span(rows: pd.DataFrame, clock: pd.Timestamp | None) -> str:
     if rows.empty:
         return ""
-    ends_s, period_s = rows["time_s"].agg(["min", "max"]).to_numpy(), rows["interval_s"].median()
+    ends_s = rows["time_s"].agg(["min", "max"]).to_numpy()
+    period_s = rows["interval_s"].median()
     every = f", every {period_s:g} s" if period_s else ""
     if clock is None or abs(ends_s).max() > 2e9:
         return note("{}, from {:time} to {:time}", every, *map(float, ends_s))
@@ -81,4 +85,4 @@ def _span(rows: pd.DataFrame, clock: pd.Timestamp | None) -> str:
 
 
 def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"

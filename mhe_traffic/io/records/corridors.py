@@ -1,4 +1,7 @@
-"""Keeps to one freeway in one direction: as the user picked it, or as the road's sensors show."""
+"""This module keeps rows to one corridor, which is one freeway in one direction.
+
+The user picks the corridor, or the road's sensors show it.
+"""
 
 from collections.abc import Sequence
 
@@ -18,7 +21,7 @@ _ROLES = ("freeway", "direction")
 
 
 def corridors(table: pd.DataFrame) -> list[str]:
-    """The freeways and directions that the rows name."""
+    """Return the freeways and directions that the rows name."""
     pairs = table[list(_ROLES)].drop_duplicates()
     return sorted(
         {f"{freeway} {direction}".strip().upper() for freeway, direction in pairs.to_numpy()} - {""}
@@ -26,19 +29,19 @@ def corridors(table: pd.DataFrame) -> list[str]:
 
 
 def is_picked(table: pd.DataFrame, data_keys: DataKeys) -> Mask:
-    """The rows that `where` keeps. A row that names no freeway or direction is kept."""
+    """Return which rows `where` keeps. A row that names no freeway or direction is kept."""
     picked = np.ones(len(table), dtype=bool)
     for role, wanted in (data_keys.where or {}).items():
         if role in _ROLES:
-            by_name = (
-                role == "freeway" and "freeway_name" in table and _among(role, table["freeway_name"], wanted)
-            )
-            picked &= _among(role, table[role], wanted) | (table[role] == "").to_numpy() | by_name
+            matches = _among(role, table[role], wanted) | (table[role] == "").to_numpy()
+            if role == "freeway" and "freeway_name" in table:
+                matches |= _among(role, table["freeway_name"], wanted)
+            picked &= matches
     return picked
 
 
 def several_corridors(table: pd.DataFrame, data_keys: DataKeys) -> bool:
-    """Whether the rows name several freeways or directions, unless the user has listed them all."""
+    """Return whether the rows name several freeways or directions that the user has not listed."""
     for role in _ROLES:
         names = sorted(set(table[role].unique()) - {""}, key=len, reverse=True)
         listed = len((data_keys.where or {}).get(role, ())) > 1
@@ -48,6 +51,7 @@ def several_corridors(table: pd.DataFrame, data_keys: DataKeys) -> bool:
 
 
 def check_one_corridor(table: pd.DataFrame, files: Sequence[Records], hint: str) -> None:
+    """Refuse rows of several corridors. `hint` says how to pick one."""
     if several_corridors(table, files[0].data_keys):
         headings = ", ".join({heading: None for records in files for heading in records.headings})
         whose = f"{files[0].account.name} covers" if len(files) == 1 else "the files cover"
@@ -56,7 +60,7 @@ def check_one_corridor(table: pd.DataFrame, files: Sequence[Records], hint: str)
 
 
 def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFrame:
-    """Of rows that are placed on a road, those on the corridor of the sensors that the road has `named`."""
+    """Return those of the placed rows that are on the corridor of the road's `named` sensors."""
     if not several_corridors(table[table["link"] == MAIN], files[0].data_keys):
         return table
     named = table[table["named"] & (table["link"] == MAIN)]

@@ -1,4 +1,4 @@
-"""Joins the records of several files on one clock and one road."""
+"""This module joins the records of several files on one clock and one road."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.records.account import account_of, unheard
+from mhe_traffic.io.records.account import account_of, missing_station_notes
 from mhe_traffic.io.records.corridors import on_one_corridor
 from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
 from mhe_traffic.io.records.placing import as_quantities, placed
-from mhe_traffic.io.records.plausibility import doubts
+from mhe_traffic.io.records.plausibility import plausibility_cautions
 from mhe_traffic.io.records.records import Account, Records, listed, some_of
 from mhe_traffic.io.records.sources import Sources
 from mhe_traffic.io.sumo.road import find_route, road_along
@@ -20,13 +20,16 @@ from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.road.road import Road
 
-_GAP_S = DAY_S + 7200  # daily readings have none, even when the clocks change
-_FEW = 0.01
+_GAP_S = DAY_S + 7200  # daily readings have no such gap, even when the clocks change
+_STRAY_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class Gathered:
-    """`table` is a `record_table`, with the number of each row's `Records` in `file`."""
+    """This holds all the files' rows on one clock, and the notes on how they were read.
+
+    `table` is a `record_table`, with the number of each row's `Records` in the column `file`.
+    """
 
     table: pd.DataFrame
     clock: pd.Timestamp | None
@@ -34,32 +37,34 @@ class Gathered:
 
 
 def gather(found: Sources, road: Road | None) -> Gathered:
-    """With a road, only what lies on it."""
+    """Join the files into one row for each sensor and time. With a road, keep only what lies on it."""
     if road and found.network.edges and not road.edges:
         road = _with_network(road, found)
     files = found.records
     tables = [placed(records, road) if road and len(records.table) else records.table for records in files]
     if not any(map(len, tables)):
-        raise InputError(_nothing(found))
+        raise InputError(_no_reading_message(found))
     table, clock = joined(files, tables)
     if road:
         table = on_one_corridor(table, files)
     table = with_parts_summed(table, files)
     table = pd.concat([as_quantities(rows, files[number], road) for number, rows in table.groupby("file")])
     if table.empty:
-        raise InputError(_nothing(found))
-    notes, between = account_of(files, table, clock), Account("the files together")
+        raise InputError(_no_reading_message(found))
+    notes = account_of(files, table, clock)
+    between = Account("the files together")
     if table["file"].nunique() > 1:
         table = without_repeats(table, between)
     if between.set_aside:
         notes.append(f"Set aside between files: {listed(between.set_aside)}.")
-    return Gathered(
-        table, clock, (*notes, *found.notes, *unheard(files, table, road), *doubts(files, table, road))
-    )
+    notes += found.notes
+    notes += missing_station_notes(files, table, road)
+    notes += plausibility_cautions(files, table, road)
+    return Gathered(table, clock, tuple(notes))
 
 
 def joined(files: list[Records], tables: list[pd.DataFrame]) -> tuple[pd.DataFrame, pd.Timestamp | None]:
-    """The files' tables on one clock, with the number of each row's file."""
+    """Return the tables as one, with the number of each row's file, and their common clock."""
     filled = [number for number, table in enumerate(tables) if len(table)]
     clock, shifts_s = _common_clock([files[number] for number in filled])
     parts = [
@@ -70,7 +75,7 @@ def joined(files: list[Records], tables: list[pd.DataFrame]) -> tuple[pd.DataFra
 
 
 def with_parts_summed(table: pd.DataFrame, files: list[Records]) -> pd.DataFrame:
-    """The detectors of one station may each have a file of their own."""
+    """Sum the detectors of each station, which may each have had a file of their own."""
     is_part = table["lane"] != ""
     if not is_part.any():
         return table
@@ -79,13 +84,13 @@ def with_parts_summed(table: pd.DataFrame, files: list[Records]) -> pd.DataFrame
 
 
 def check_no_stray_time(gathered: Gathered, found: Sources) -> None:
-    """Refuses a few rows that lie further from the others than those last, and more than a day."""
+    """Refuse a few rows whose distance in time from the rest exceeds both a day and the rest's span."""
     time_s = np.sort(gathered.table["time_s"].to_numpy())
     runs = np.split(time_s, np.flatnonzero(np.diff(time_s) > _GAP_S) + 1)
     bulk = max(runs, key=len)
     for run in runs:
         away_s = max(run[0] - bulk[-1], bulk[0] - run[-1])
-        if away_s > bulk[-1] - bulk[0] and (run[0] == run[-1] or len(run) < _FEW * len(time_s)):
+        if away_s > bulk[-1] - bulk[0] and (run[0] == run[-1] or len(run) < _STRAY_SHARE * len(time_s)):
             row = gathered.table.loc[(gathered.table["time_s"] == run[0]).idxmax()]
             raise InputError(
                 f"{found.records[row['file']].account.name}, line {row['line']:.0f}: a stray time stamp, "
@@ -94,7 +99,7 @@ def check_no_stray_time(gathered: Gathered, found: Sources) -> None:
 
 
 def _with_network(road: Road, found: Sources) -> Road:
-    """`road` with the places of the network's edges and loops, if it is the road through that network."""
+    """Return `road` with the network's edges and loops, if it is the road through that network."""
     route = find_route(found.network)
     drafted = road_along(found.network, route)
     if abs(drafted.length_m / road.length_m - 1) > 0.02:
@@ -109,26 +114,25 @@ def _with_network(road: Road, found: Sources) -> Road:
 
 
 def _common_clock(files: list[Records]) -> tuple[pd.Timestamp | None, list[float]]:
-    """The earliest file's clock, and how much later each file's is."""
+    """Return the earliest file's clock, and how many seconds later each file's is."""
     clocks = [records.clock for records in files if records.clock is not None]
     if not clocks:
         return None, [0.0] * len(files)
-    bare = [records for records in files if records.clock is None]
-    if bare and any(records.clock is not None and records.format is not TIDY for records in files):
+    undated = [records for records in files if records.clock is None]
+    if undated and any(records.clock is not None and records.format is not TIDY for records in files):
         raise InputError(
-            f"{bare[0].account.name} has no dates, but other files do; "
+            f"{undated[0].account.name} has no dates, but other files do; "
             "set time_zero in [data] to the date and time at which its times start"
         )
     clock = min(clocks, key=since_1970_s)
     return clock, [0.0 if r.clock is None else seconds_between(clock, r.clock) for r in files]
 
 
-def _nothing(found: Sources) -> str:
+def _no_reading_message(found: Sources) -> str:
     if not found.records:
-        places = found.stations or found.network.edges or found.network.loops
-        return "there is no reading in what was given" + (
-            "; `mhe-traffic draft` makes a road of it" if places else ""
-        )
+        has_places = found.stations or found.network.edges or found.network.loops
+        hint = "; `mhe-traffic draft` makes a road of it" if has_places else ""
+        return f"there is no reading in what was given{hint}"
     set_aside = sum((records.account.set_aside for records in found.records), Counter[str]())
     why = f"; rows set aside: {listed(set_aside)}" if set_aside else ""
     if lost := sum((records.account.lost for records in found.records), Counter[str]()):

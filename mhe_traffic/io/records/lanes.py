@@ -1,4 +1,4 @@
-"""From the rows of single lanes, perhaps repeated, to one row for each station and time."""
+"""This module turns the rows of single lanes, perhaps repeated, into one for each station and time."""
 
 from collections.abc import Mapping
 
@@ -12,12 +12,13 @@ from mhe_traffic.io.tables.values import each_distinct, name_key
 
 _STATION = ["sensor", "link", "position_m", "marker_m", "freeway", "direction"]
 _REPORT = [*_STATION, "time_s", "interval_s"]
-# More than this is no accident: the table has a column that tells its rows apart.
-_MOST_CONFLICTS, _FEW_CONFLICTS = 0.2, 3
+# More conflicts than both of these are no accident: the table has a column that distinguishes its rows.
+_MAX_CONFLICT_SHARE = 0.2
+_FEW_CONFLICTS = 3
 
 
 def without_repeats(table: pd.DataFrame, account: Account) -> pd.DataFrame:
-    """The first of the rows that report on the same thing, with its gaps filled from the others."""
+    """Keep the first of the rows that report on the same thing, and fill its gaps from the others."""
     report = _groups(table, [*_REPORT, "lane"])
     repeats = pd.Index(report).duplicated()
     if not repeats.any():
@@ -26,7 +27,7 @@ def without_repeats(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     merged = values.groupby(report).transform("first")
     conflicts = ((values - merged).abs() > 1e-3).any(axis=1).to_numpy()
     detectors = conflicts & ((table["interval_s"] > 0) | table["flow_veh_h"].notna()).to_numpy()
-    if detectors.sum() > max(_MOST_CONFLICTS * len(table), _FEW_CONFLICTS):
+    if detectors.sum() > max(_MAX_CONFLICT_SHARE * len(table), _FEW_CONFLICTS):
         row = table.iloc[detectors.argmax()]
         raise InputError(
             f"{account.name}, line {row['line']:.0f}: {row['sensor']!r} reports again for the same time, "
@@ -41,9 +42,10 @@ def without_repeats(table: pd.DataFrame, account: Account) -> pd.DataFrame:
 
 
 def summed_over_lanes(table: pd.DataFrame, account: Account) -> pd.DataFrame:
-    """Flows and densities add up, and the speed is that of all vehicles on the road: the harmonic mean.
+    """Return a `record_table` with one row for each station and time in place of its lanes' rows.
 
-    A row without a lane is a station's own total, and stands instead of its lanes.
+    Flows and densities add up, and the speed is the space-mean speed: the harmonic mean by flow.
+    A row without a lane is a station's own total, and is used instead of its lanes.
     """
     is_total = (table["lane"] == "").to_numpy()
     if is_total.all():
@@ -61,7 +63,8 @@ def summed_over_lanes(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     # Lanes count from their first row on, so that later rows cannot change what an earlier one means.
     new_lanes = pd.Series(total(~lanes.duplicated([*_STATION, "lane"]).to_numpy()))
     count = np.fmax(new_lanes.groupby(_groups(stations, _STATION)).cumsum().to_numpy(), stations["lanes"])
-    sums, short = {}, np.zeros(len(stations), dtype=bool)
+    sums = {}
+    short = np.zeros(len(stations), dtype=bool)
     for name in ("flow_veh_h", "density_veh_km", "occupancy"):
         present = total(lanes[name].notna().to_numpy())
         mean = total(lanes[name].to_numpy()) / np.where(2 * present >= count, present, np.nan)
@@ -80,7 +83,11 @@ def summed_over_lanes(table: pd.DataFrame, account: Account) -> pd.DataFrame:
 
 
 def as_parts(table: pd.DataFrame, stations: Mapping[str, tuple[str, float]]) -> pd.DataFrame:
-    """Detectors become lanes of their stations. For each one's `name_key`, that station's name and lanes."""
+    """Make detectors the lanes of their stations.
+
+    Args:
+        stations: the name and the number of lanes of each detector's station, by the detector's `name_key`.
+    """
     if not stations:
         return table
     name, lanes = each_distinct(table["sensor"], lambda n: stations.get(name_key(n), ("", 0)), object).T
@@ -91,14 +98,14 @@ def as_parts(table: pd.DataFrame, stations: Mapping[str, tuple[str, float]]) -> 
 
 
 def _lane_density(lanes: pd.DataFrame, report: np.ndarray) -> Array:
-    """The weight of each lane's speed. A lane that has no count is taken to carry as much as the others."""
+    """Return the weight of each lane's speed. A lane without a count gets the others' mean flow."""
     speed = lanes["speed_km_h"]
     flow = lanes["flow_veh_h"].fillna(lanes["flow_veh_h"].groupby(report).transform("mean")).fillna(1.0)
     return lanes["density_veh_km"].fillna(flow / speed.clip(lower=0.1)).where(speed.notna()).to_numpy()
 
 
 def _groups(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
-    """A number for each row, counting the groups in the order in which they first appear."""
+    """Return each row's group, numbered in the order in which the groups first appear."""
     numbers = np.zeros(len(table), dtype=np.intp)
     for key in keys:
         codes, distinct = pd.factorize(table[key].to_numpy())

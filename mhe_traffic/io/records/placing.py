@@ -1,7 +1,7 @@
-"""Puts records on a road: by the sensor's name, a simulator's edge, a postmile or a plain position."""
+"""This module puts records on a road: by a sensor's name, a simulator's edge, a postmile or a position."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,32 +16,70 @@ from mhe_traffic.io.tables.values import each_distinct, name_key
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.road.road import END_SLACK_M, Road
-from mhe_traffic.traffic.units import USUAL_VEHICLE_LENGTH_M
+from mhe_traffic.traffic.units import USUAL_VEHICLE_LENGTH_M, squashed
 
-_FLOWING_KM_H, _ENOUGH = 60.0, 30
+_FREE_FLOW_KM_H = 60.0
+_MIN_ROWS = 30
 _ELSEWHERE_M = 50.0
 
 
-class Gazetteer:
-    """A road's links and sensors, found by `name_key`."""
+class StatedPlace(NamedTuple):
+    """This is what a road file states of a sensor. What it leaves out is NaN."""
+
+    link: str
+    position_m: float
+    lanes: float
+    length_m: float
+
+
+class Locator:
+    """A locator holds the rules that place a reading on a road, for files and live feeds alike.
+
+    Its methods take a file's columns or the plain numbers of one line.
+
+    Attributes:
+        sensors: the place of each of the road's sensors, by `name_key`.
+        parts: the name and the lanes of each lane detector's station, by the detector's `name_key`.
+    """
 
     def __init__(self, road: Road) -> None:
         self.road = road
-        self.links = {name_key(link): link for link in road.links}
-        self.sensors = {name_key(sensor.name): sensor for sensor in road.sensors}
+        self._links = {name_key(link): link for link in road.links}
+        self.sensors = {
+            name_key(sensor.name): StatedPlace(
+                link=sensor.link,
+                position_m=max(road.position_of(sensor), 0.0),
+                lanes=sensor.lanes or np.nan,
+                length_m=sensor.length_m or np.nan,
+            )
+            for sensor in road.sensors
+        }
         self.parts = {
             name_key(part): (sensor.name, float(sensor.lanes or len(sensor.parts or ())))
             for sensor in road.sensors
             for part in sensor.parts or ()
         }
 
+    def link_named(self, name: str | None) -> str | None:
+        """Return the road's own spelling of a link's name, or `name` if the road has no such link."""
+        key = MAIN if squashed(name or "") == MAIN else name_key(name)
+        return self._links.get(key, name)
+
+    def uses_marker(self, marker_m: Any, position_m: Any) -> Any:
+        """Return where a marker places a row: the road has postmiles, or the row has no position."""
+        return pd.notna(marker_m) & (pd.isna(position_m) | bool(self.road.postmiles))
+
     def at_marker_m(self, marker_m: Any) -> Any:
-        """On a road without postmiles, markers count from its start."""
+        """Return the position of a marker. On a road without postmiles, markers count from its start."""
         postmiles = self.road.postmiles
         return postmiles.position_m(marker_m / POSTMILE_M[postmiles.unit]) if postmiles else marker_m
 
-    def faults(self, link: Any, position_m: Any) -> Iterator[tuple[Any, str, str]]:
-        """For the tidy form: where a rule is broken, the column, and the cure."""
+    def is_within_ends(self, position_m: Any) -> Any:
+        """Return where a position lies between the main line's ends, give or take `END_SLACK_M`."""
+        return (position_m >= -END_SLACK_M) & (position_m <= self.road.length_m + END_SLACK_M)
+
+    def violations(self, link: Any, position_m: Any) -> Iterator[tuple[Any, str, str]]:
+        """Yield for each of the tidy form's rules on places: where it is broken, the column, and a hint."""
         known = link in self.road.links if isinstance(link, str) else link.isin(self.road.links)
         yield np.logical_not(known), "link", f"the road has {', '.join(self.road.links)}"
         beyond = (link == MAIN) & (position_m > self.road.length_m + END_SLACK_M)
@@ -49,35 +87,32 @@ class Gazetteer:
 
 
 def placed(records: Records, road: Road) -> pd.DataFrame:
-    """The rows that lie on `road`, each with its link and position, and whether the road `named` it."""
-    places, account = Gazetteer(road), records.account
-    table = as_parts(records.table, places.parts)
-    table = table.assign(
-        link=each_distinct(table["link"], lambda k: places.links.get(name_key(k), k), object)
-    )
-    table = _as_named(_on_edges(table, road), places, records)
+    """Return the rows that lie on `road`, with their link and position, and whether it `named` them."""
+    locator = Locator(road)
+    account = records.account
+    table = as_parts(records.table, locator.parts)
+    table = table.assign(link=each_distinct(table["link"], locator.link_named, object))
+    table = _as_named(_on_edges(table, road), locator, records)
     apart = (table["kind"] != MAIN) & ~table["link"].isin(road.links)
     kinds = some_of(sorted(table["kind"][apart].unique()))
     table = account.drop_rows(table, apart, f"not on the main line ({kinds})")
-    by_marker = (
-        table["marker_m"].notna() & ~table["named"] & (table["position_m"].isna() | bool(road.postmiles))
-    )
-    _check_markers(table[by_marker], places, records)
-    table.loc[by_marker, "position_m"] = places.at_marker_m(table["marker_m"][by_marker]).round(3)
+    by_marker = locator.uses_marker(table["marker_m"], table["position_m"]) & ~table["named"]
+    _check_markers(table[by_marker], locator, records)
+    table.loc[by_marker, "position_m"] = locator.at_marker_m(table["marker_m"][by_marker]).round(3)
 
     lost = table["position_m"].isna()
     if lost.all() and len(table):
-        raise InputError(_nowhere(table, records))
+        raise InputError(_no_position_message(table, records))
     if records.format is TIDY:
-        for faulty, column, hint in places.faults(table["link"], table["position_m"].where(~by_marker)):
-            account.refuse(table, faulty & ~lost, column, hint)
-    # A road that names sensors of this file has picked them, so that the others are no loss.
+        for invalid, column, hint in locator.violations(table["link"], table["position_m"].where(~by_marker)):
+            account.refuse(table, invalid & ~lost, column, hint)
+    # A road that names some sensors of this file has picked them, so dropping the others needs no hint.
     picked = table["named"].any() or (table["edge"] != "").any()
     who = "" if records.moving else f" ({some_of(table['sensor'][lost].unique().tolist(), 3)})"
     hint = "" if picked else "add a [[sensor]] for each to the road"
     table = account.drop_rows(table, lost, f"with no place on this road{who}", hint)
     table = account.drop_rows(table, ~table["link"].isin(road.links), "on other links")
-    off = (table["link"] == MAIN) & ~table["position_m"].between(-END_SLACK_M, road.length_m + END_SLACK_M)
+    off = (table["link"] == MAIN) & ~locator.is_within_ends(table["position_m"])
     hint = "" if picked else "check position_unit in [data], and the road's length and [postmiles]"
     table = account.drop_rows(table, off, "beyond the road's ends", hint)
     if records.moving:
@@ -87,7 +122,7 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
 
 
 def as_quantities(table: pd.DataFrame, records: Records, road: Road | None) -> pd.DataFrame:
-    """With densities from occupancies, speeds from travel times, and values per lane multiplied out."""
+    """Derive densities from occupancies and speeds from travel times, and multiply out values per lane."""
     account = records.account
     occupied = table["occupancy"].notna() & table["density_veh_km"].isna()
     timed = table["travel_time_s"].notna() & table["speed_km_h"].isna()
@@ -121,32 +156,32 @@ def as_quantities(table: pd.DataFrame, records: Records, road: Road | None) -> p
 
 
 def fitting_vehicle_length_m(table: pd.DataFrame) -> float:
-    """The length with which density times speed is the flow, in free flow. NaN if too few rows tell."""
+    """Return the vehicle length that makes flow equal density times speed in free flow.
+
+    It is NaN if too few rows are in free flow.
+    """
     flowing = table[
-        (table["speed_km_h"] > _FLOWING_KM_H) & (table["flow_veh_h"] > 0) & (table["occupancy"] > 0)
+        (table["speed_km_h"] > _FREE_FLOW_KM_H) & (table["flow_veh_h"] > 0) & (table["occupancy"] > 0)
     ]
     lengths_m = 1000 * flowing["occupancy"] * flowing["lanes"] * flowing["speed_km_h"] / flowing["flow_veh_h"]
-    return float(lengths_m.median()) if lengths_m.count() >= _ENOUGH else np.nan
+    return float(lengths_m.median()) if lengths_m.count() >= _MIN_ROWS else np.nan
 
 
-def _as_named(table: pd.DataFrame, places: Gazetteer, records: Records) -> pd.DataFrame:
-    """What the road says of a sensor counts before what the file does."""
-    road = places.road
-    stated = pd.DataFrame(
-        [(s.link, max(road.position_of(s), 0), s.lanes, s.length_m) for s in places.sensors.values()],
-        index=list(places.sensors),
-        columns=["link", "position_m", "lanes", "length_m"],
-    ).astype(dict.fromkeys(["position_m", "lanes", "length_m"], float))
-    if stated.empty or records.moving:
+def _as_named(table: pd.DataFrame, locator: Locator, records: Records) -> pd.DataFrame:
+    """Place the sensors that the road names. What the road states counts before what the file does."""
+    if not locator.sensors or records.moving:
         return table.assign(named=False)
+    stated = pd.DataFrame(list(locator.sensors.values()), index=list(locator.sensors))
+    stated = stated.astype(dict.fromkeys(["position_m", "lanes", "length_m"], float))
     stated = stated.reindex(each_distinct(table["sensor"], name_key, object)).set_axis(table.index)
     named = stated["link"].notna() & (table["edge"] == "")
-    if (apart := table["kind"] != MAIN).any():  # a station's other lanes may report under its name
+    apart = table["kind"] != MAIN
+    if apart.any():  # a station's other lanes may report under its name
         named &= ~(apart & table["sensor"].isin(table["sensor"][~apart].unique()))
-    own_m = places.at_marker_m(table["marker_m"]) if road.postmiles else np.nan
-    moved = named & (stated["link"] == MAIN) & ((own_m - stated["position_m"]).abs() > _ELSEWHERE_M)
-    if moved.any():
-        who = some_of(table["sensor"][moved].unique().tolist())
+    own_m = locator.at_marker_m(table["marker_m"]) if locator.road.postmiles else np.nan
+    elsewhere = named & (stated["link"] == MAIN) & ((own_m - stated["position_m"]).abs() > _ELSEWHERE_M)
+    if elsewhere.any():
+        who = some_of(table["sensor"][elsewhere].unique().tolist())
         records.account.assume(f"the road's postmiles, which are not the file's, for {who}")
     return table.assign(
         named=named,
@@ -156,7 +191,7 @@ def _as_named(table: pd.DataFrame, places: Gazetteer, records: Records) -> pd.Da
 
 
 def _on_edges(table: pd.DataFrame, road: Road) -> pd.DataFrame:
-    """A row on an edge has its position along that edge, or none if it describes all of it."""
+    """Place the rows on a simulator's edges. One without a position describes its whole edge."""
     on_edge = table["edge"] != ""
     if not on_edge.any():
         return table
@@ -164,32 +199,30 @@ def _on_edges(table: pd.DataFrame, road: Road) -> pd.DataFrame:
         [dict(edge) for edge in road.edges], columns=["name", "link", "position_m", "length_m"]
     )
     edge = edges.drop_duplicates("name").set_index("name").reindex(table["edge"]).set_axis(table.index)
-    position_m = edge["position_m"].astype(float) + table["position_m"].fillna(
-        edge["length_m"].astype(float) / 2
-    )
+    along_m = table["position_m"].fillna(edge["length_m"].astype(float) / 2)
+    position_m = edge["position_m"].astype(float) + along_m
     return table.assign(
         link=edge["link"].astype(object).fillna(MAIN).where(on_edge, table["link"]),
         position_m=position_m.where(on_edge, table["position_m"]),
     )
 
 
-def _check_markers(table: pd.DataFrame, places: Gazetteer, records: Records) -> None:
-    account, road = records.account, places.road
-    if table.empty:
+def _check_markers(table: pd.DataFrame, locator: Locator, records: Records) -> None:
+    """Refuse markers that do not fit a road without postmiles."""
+    if table.empty or locator.road.postmiles is not None:
         return
-    position_m = places.at_marker_m(table["marker_m"])
-    on_road = position_m.between(-END_SLACK_M, road.length_m + END_SLACK_M)
-    if road.postmiles is None:
-        if on_road.mean() < (0.5 if records.moving else 1):
-            low, high = table["marker_m"].agg(["min", "max"]) / POSTMILE_M[records.postmile_unit]
-            raise InputError(
-                f"{account.name} has postmiles from {low:g} to {high:g} {records.postmile_unit}; give "
-                "the road [postmiles] with start, unit and rising, or let `mhe-traffic draft` write it"
-            )
-        account.assume("postmiles counted from the road's start (else give [postmiles])")
+    account = records.account
+    on_road = locator.is_within_ends(locator.at_marker_m(table["marker_m"]))
+    if on_road.mean() < (0.5 if records.moving else 1):
+        low, high = table["marker_m"].agg(["min", "max"]) / POSTMILE_M[records.postmile_unit]
+        raise InputError(
+            f"{account.name} has postmiles from {low:g} to {high:g} {records.postmile_unit}; give "
+            "the road [postmiles] with start, unit and rising, or let `mhe-traffic draft` write it"
+        )
+    account.assume("postmiles counted from the road's start (else give [postmiles])")
 
 
-def _nowhere(table: pd.DataFrame, records: Records) -> str:
+def _no_position_message(table: pd.DataFrame, records: Records) -> str:
     hint = "add a [[sensor]] for each to the road, or give a column of positions, or their list too"
     if records.format.name.startswith("SUMO"):
         hint = "give the network and the detectors' definitions too, or draft the road from them"
@@ -198,6 +231,7 @@ def _nowhere(table: pd.DataFrame, records: Records) -> str:
 
 
 def lanes_at(table: pd.DataFrame, road: Road) -> Array:
+    """Return the road's number of lanes at each row's link and position."""
     ends_m = np.cumsum([section.length_m for section in road.sections])[:-1]
     main = np.array([section.lanes for section in road.sections])[ends_m.searchsorted(table["position_m"])]
     ramps = table["link"].map({ramp.name: ramp.lanes for ramp in road.ramps}).astype(float)

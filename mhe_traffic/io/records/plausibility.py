@@ -1,4 +1,4 @@
-"""Checks what was read against physics, which shows a wrong unit whether it was stated or guessed."""
+"""This module checks readings against physics, which reveals a wrong unit, whether stated or guessed."""
 
 from collections.abc import Iterator
 
@@ -13,32 +13,45 @@ from mhe_traffic.traffic.display import caution, note
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 
-# The speed of free traffic: on any road, and where the unit is only a guess.
-_FREE_KM_H, _GUESSED_FREE_KM_H = (70.0, 150.0), (80.0, 135.0)
-_LANE_VEH_H = 40.0, 2700.0  # at the busiest time
-_WHOLE_DAY_S = 12 * 3600  # a record so long has both free and busy traffic
-_MOVING_KM_H, _ENOUGH = 20.0, 3
+# The range of free-flow speeds: on any road, and where the unit is only a guess.
+_FREE_KM_H = (70.0, 150.0)
+_GUESSED_FREE_KM_H = (80.0, 135.0)
+# The range of a lane's flow at its busiest time.
+_MIN_PEAK_VEH_H = 40.0
+_MAX_PEAK_VEH_H = 2700.0
+_WHOLE_DAY_S = 12 * 3600  # readings over so long a time have both free and busy traffic
+_MOVING_KM_H = 20.0
+_MIN_ROWS = 3
 # By what factor two measurements of one thing may differ. A density from occupancy is rough.
-_SPEEDS_AGREE, _DENSITIES_AGREE, _OCCUPANCIES_AGREE = 1.25, 1.5, 2.0
+_SPEED_FACTOR = 1.25
+_DENSITY_FACTOR = 1.5
+_OCCUPANCY_FACTOR = 2.0
 _LONGEST_STEP_S = 120.0
 
 
-def doubts(files: list[Records], table: pd.DataFrame, road: Road | None) -> list[str]:
-    """Cautions, each with the setting to change."""
+def plausibility_cautions(files: list[Records], table: pd.DataFrame, road: Road | None) -> list[str]:
+    """Return cautions about implausible values, each with the setting to change."""
     found: list[str] = []
     for numbers in by_format(files).values():
         rows = table[table["file"].isin(numbers) & (table["link"] == MAIN)]
-        if len(rows) < _ENOUGH:
+        if len(rows) < _MIN_ROWS:
             continue
         guessed = set().union(*(files[number].account.guessed for number in numbers))
-        checks = [*_of_speeds(rows, "speed" in guessed), *_of_driven_speeds(rows, files[numbers[0]].moving)]
-        checks += [*_of_flows(rows, road), *_of_densities(rows), *_of_direction(rows, road)]
+        checks = [
+            *_speed_cautions(rows, "speed" in guessed),
+            *_driven_speed_cautions(rows, files[numbers[0]].moving),
+            *_flow_cautions(rows, road),
+            *_density_cautions(rows),
+            *_direction_cautions(rows, road),
+        ]
         who = some_of([files[number].account.name for number in numbers], 2)
         found += [caution("{}: {}", who, check) for check in checks]
-    return [*found, *(_of_lanes(table, road) if road else ())]
+    if road:
+        found += _lane_cautions(table, road)
+    return found
 
 
-def _of_speeds(rows: pd.DataFrame, guessed: bool) -> Iterator[str]:
+def _speed_cautions(rows: pd.DataFrame, guessed: bool) -> Iterator[str]:
     slowest, fastest = _GUESSED_FREE_KM_H if guessed else _FREE_KM_H
     usual, top = rows["speed_km_h"].quantile([0.75, 0.98])
     if usual > fastest:
@@ -47,39 +60,43 @@ def _of_speeds(rows: pd.DataFrame, guessed: bool) -> Iterator[str]:
         yield note("speeds hardly pass {:speed}. Unless it is all one queue, check speed_unit.", top)
 
 
-def _of_driven_speeds(rows: pd.DataFrame, moving: bool) -> Iterator[str]:
-    """A vehicle's positions, and a segment's travel time, give a speed of their own."""
-    speed, driven, by = rows["speed_km_h"], 3.6 * rows["length_m"] / rows["travel_time_s"], "travel times"
+def _driven_speed_cautions(rows: pd.DataFrame, moving: bool) -> Iterator[str]:
+    """Compare the speeds with those that a vehicle's positions or a segment's travel times give."""
+    speed = rows["speed_km_h"]
+    driven = 3.6 * rows["length_m"] / rows["travel_time_s"]
+    source = "travel times"
     if not moving:
         rows = rows[rows["interval_s"] == 0]
     if len(rows):
-        rows = rows.assign(at_m=rows["position_m"].fillna(rows["marker_m"])).sort_values(
-            "time_s", kind="stable"
-        )
+        rows = rows.assign(at_m=rows["position_m"].fillna(rows["marker_m"]))
+        rows = rows.sort_values("time_s", kind="stable")
         steps = rows.groupby(["sensor", "trip"])[["time_s", "at_m", "speed_km_h"]].diff()
-        driven = (
-            3.6 * steps["at_m"].abs() / steps["time_s"].where(steps["time_s"].between(1e-3, _LONGEST_STEP_S))
-        )
-        speed, by = rows["speed_km_h"] - steps["speed_km_h"] / 2, "positions"
+        step_s = steps["time_s"].where(steps["time_s"].between(1e-3, _LONGEST_STEP_S))
+        driven = 3.6 * steps["at_m"].abs() / step_s
+        speed = rows["speed_km_h"] - steps["speed_km_h"] / 2
+        source = "positions"
     ratio = (speed / driven)[driven > 5]
-    if ratio.count() >= _ENOUGH and not _agree(ratio.median(), _SPEEDS_AGREE):
+    if ratio.count() >= _MIN_ROWS and not _agree(ratio.median(), _SPEED_FACTOR):
         yield note(
             "the speeds are about {:speed}, but the {} give {:speed}. Check speed_unit, position_unit and "
             "time_unit; a setting overrules a heading if `columns` names that heading.",
             speed[ratio.index].median(),
-            by,
+            source,
             driven[ratio.index].median(),
         )
 
 
-def _of_flows(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
-    if (flow := rows["flow_veh_h"]).isna().all():
+def _flow_cautions(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
+    flow = rows["flow_veh_h"]
+    if flow.isna().all():
         return
     lanes = rows["lanes"] if road is None else lanes_at(rows, road)
-    chance = 2 * np.sqrt(flow * 3600 / rows["interval_s"].where(rows["interval_s"] > 0))
-    per_lane = pd.DataFrame({"read": flow / lanes, "surely": (flow - chance) / lanes})
-    busiest, surely = (column for _, column in per_lane.groupby(rows["sensor"]).quantile(0.95).items())
-    too_many = surely > _LANE_VEH_H[1]
+    # The margin is two standard deviations of a Poisson count.
+    margin = 2 * np.sqrt(flow * 3600 / rows["interval_s"].where(rows["interval_s"] > 0))
+    per_lane = pd.DataFrame({"flow": flow / lanes, "lower_bound": (flow - margin) / lanes})
+    peaks = per_lane.groupby(rows["sensor"]).quantile(0.95)
+    busiest = peaks["flow"]
+    too_many = peaks["lower_bound"] > _MAX_PEAK_VEH_H
     if too_many.any():
         yield note(
             "up to {:flow} a lane at {}, which is more than a lane carries; check the road's lanes, "
@@ -87,40 +104,45 @@ def _of_flows(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
             busiest[too_many].max(),
             some_of(list(busiest.index[too_many])),
         )
-    elif 0 < busiest.max() < _LANE_VEH_H[0] and _is_long(rows):
+    elif 0 < busiest.max() < _MIN_PEAK_VEH_H and _is_long(rows):
         yield note("at most {:flow} a lane; check flow_unit and per_lane.", busiest.max())
 
 
-def _of_densities(rows: pd.DataFrame) -> Iterator[str]:
-    # Detectors keep this identity best in their fastest traffic.
+def _density_cautions(rows: pd.DataFrame) -> Iterator[str]:
+    # Flow equals density times speed most closely in a detector's fastest traffic.
     fast = rows["speed_km_h"] >= max(rows["speed_km_h"].median(), _MOVING_KM_H)
     flowing = rows[fast & (rows["flow_veh_h"] > 0) & (rows["density_veh_km"] > 0)]
     rough = flowing["occupancy"].notna().any()
     ratio = (flowing["density_veh_km"] * flowing["speed_km_h"] / flowing["flow_veh_h"]).median()
-    if len(flowing) >= _ENOUGH and not _agree(ratio, _OCCUPANCIES_AGREE if rough else _DENSITIES_AGREE):
+    if len(flowing) >= _MIN_ROWS and not _agree(ratio, _OCCUPANCY_FACTOR if rough else _DENSITY_FACTOR):
         own = "occupancy_unit, vehicle_length_m" if rough else "density_unit"
         yield f"density is {ratio:.3g} times flow over speed; check {own}, speed_unit, flow_unit, per_lane."
-    elif len(flowing) < _ENOUGH and (usual := rows["occupancy"].median()) > 0.4:
-        yield f"the loops are usually {usual:.0%} occupied. Unless it is all one queue, check occupancy_unit."
+    elif len(flowing) < _MIN_ROWS:
+        usual = rows["occupancy"].median()
+        if usual > 0.4:
+            yield (
+                f"the loops are usually {usual:.0%} occupied. "
+                "Unless it is all one queue, check occupancy_unit."
+            )
 
 
-def _of_direction(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
+def _direction_cautions(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
     if road and road.postmiles and road.postmiles.unit == "mi" and "rising" not in road.postmiles.given():
         directions = set(rows["direction"].unique()) - {""}
         if directions and not any(RISING.get(direction, True) for direction in directions):
             yield f"postmiles usually fall in the direction {min(directions)}; set rising in [postmiles]."
 
 
-def _of_lanes(table: pd.DataFrame, road: Road) -> Iterator[str]:
+def _lane_cautions(table: pd.DataFrame, road: Road) -> Iterator[str]:
     counted = table["lanes"].notna() & (table["link"] == MAIN) & (table["interval_s"] > 0)
     if not counted.any():
         return
     stations = table[counted].sort_values("lanes").drop_duplicates("sensor", keep="last")
     stations = stations.assign(stated=lanes_at(stations, road)).sort_values("position_m")
-    if told := [
-        f"{s.sensor} ({s.lanes:g}, not {s.stated:g})" for s in stations.itertuples() if s.lanes != s.stated
-    ]:
-        yield f"The files give other lanes than the road at {some_of(told)}."
+    differing = stations[stations["lanes"] != stations["stated"]]
+    texts = [f"{s.sensor} ({s.lanes:g}, not {s.stated:g})" for s in differing.itertuples()]
+    if texts:
+        yield f"The files give other lanes than the road at {some_of(texts)}."
 
 
 def _agree(ratio: float, factor: float) -> bool:

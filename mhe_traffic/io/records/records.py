@@ -1,4 +1,4 @@
-"""One file's rows in our units, on their way to the tidy form, and the account of how they were read."""
+"""Records are one file's rows in our units. They come with an account of how they were read."""
 
 import json
 from collections import Counter
@@ -30,29 +30,29 @@ _NUMBERS = [
     "stalled",
     *MEASURED,
 ]
-# For each name, what stands where it is not known. `kind` is main, on, off, or the file's word for another.
+# Each column of names, with its default. `kind` is main, on, off, or the file's word for another kind.
 _NAMES = dict.fromkeys(["sensor", "lane", "edge", "trip", "freeway", "direction"], "")
 _NAMES |= {"link": MAIN, "kind": MAIN}
 
 
 def record_table(columns: dict[str, Any]) -> pd.DataFrame:
-    """With every column, so that later steps need not ask."""
+    """Return a table with every column of a record, so that later steps need not check for any."""
     index = pd.RangeIndex(len(columns["line"]))
     table: dict[str, Any] = {name: np.full(len(index), columns.get(name, np.nan), float) for name in _NUMBERS}
-    for name, nothing in _NAMES.items():
+    for name, default in _NAMES.items():
         given = np.asarray(columns.get(name), dtype=object)
-        table[name] = pd.Series(np.where(pd.isna(given), nothing, given)[()], index, object)
+        table[name] = pd.Series(np.where(pd.isna(given), default, given)[()], index, object)
     return pd.DataFrame(table, copy=False)
 
 
 @dataclass
 class Account:
-    """What the reader of one file assumed, and what it set aside or changed, with the count of each.
+    """An account lists what the reader of one file assumed, and counts what it set aside or changed.
 
     Attributes:
         guessed: the quantities whose unit nothing stated.
-        lost: the rows set aside that the user may have wanted, by what would cure that; and `losers` are
-            their sensors.
+        lost: the counts of the rows set aside that the user may have wanted, by "reason; hint".
+        losers: the sensors of those rows.
     """
 
     name: str
@@ -65,21 +65,26 @@ class Account:
     losers: dict[str, None] = field(default_factory=dict)
 
     def assume(self, text: str) -> None:
+        """Note an assumption."""
         self.assumed[text] = None
 
     def caution(self, text: str) -> None:
+        """Note a caution for the user."""
         self.remarks[Caution(text)] = None
 
-    def overrule(self, key: str, stated: object, why: str) -> None:
+    def note_overruled(self, key: str, stated: object, why: str) -> None:
+        """Note that the setting `key` is not applied, and why."""
         self.remarks[f"The setting {key} = {json.dumps(stated)} is passed over where {why}."] = None
 
     def count_dropped(self, unwanted: Any, reason: str) -> None:
+        """Count rows as set aside. `unwanted` is a mask or a number."""
         if count := int(np.sum(unwanted)):
             self.set_aside[reason] += count
 
     def drop_rows(self, table: pd.DataFrame, unwanted: Any, reason: str, hint: str = "") -> pd.DataFrame:
-        """With a `hint`, the rows were not dropped at the user's wish."""
-        if not (unwanted := np.asarray(unwanted)).any():
+        """Return `table` without the `unwanted` rows. With a `hint`, they also count as `lost`."""
+        unwanted = np.asarray(unwanted)
+        if not unwanted.any():
             return table
         self.count_dropped(unwanted, reason)
         if hint:
@@ -88,19 +93,23 @@ class Account:
         return table[~unwanted]
 
     def count_changed(self, affected: Any, what: str) -> None:
+        """Count values as changed. `affected` is a mask or a number."""
         if count := int(np.sum(affected)):
             self.changed[what] += count
 
-    def fault(self, line: float, column: str, value: object, hint: str) -> InputError:
+    def error(self, line: float, column: str, value: object, hint: str) -> InputError:
+        """Return an error that names the file, the line, the column and the value."""
         shown = f"{value:.10g}" if isinstance(value, float) else " ".join(str(value).split())[:60]
         return InputError(f"{self.name}, line {line:.0f}: {column} is '{shown}'; {hint}")
 
-    def refuse(self, table: pd.DataFrame, faulty: Any, column: str, hint: str) -> None:
-        if np.any(faulty):
-            row = table.iloc[np.argmax(np.asarray(faulty))]
-            raise self.fault(row["line"], column, "" if pd.isna(row[column]) else row[column], hint)
+    def refuse(self, table: pd.DataFrame, invalid: Any, column: str, hint: str) -> None:
+        """Raise the error of the first `invalid` row, if there is one."""
+        if np.any(invalid):
+            row = table.iloc[np.argmax(np.asarray(invalid))]
+            raise self.error(row["line"], column, "" if pd.isna(row[column]) else row[column], hint)
 
     def check_rows(self, count: int) -> None:
+        """Refuse more rows than the limit."""
         if count > limits.MAX_ROWS:
             raise InputError(
                 f"{self.name} has more rows than the limit of {limits.MAX_ROWS:,}; "
@@ -110,12 +119,14 @@ class Account:
 
 @dataclass
 class Records:
-    """`table` is a `record_table`, and `clock` the clock time at its `time_s` = 0.
+    """This holds the records of one file or sheet.
 
     Attributes:
+        table: a `record_table`.
+        clock: the clock time at its `time_s` = 0.
         per_lane: the quantities that are still those of one lane.
-        headings: of the columns that named the freeway and the direction.
         moving: whether the rows are the reports of vehicles.
+        headings: those of the columns that named the freeway and the direction.
     """
 
     table: pd.DataFrame
@@ -130,13 +141,16 @@ class Records:
 
 
 def with_a_value(table: pd.DataFrame, account: Account) -> pd.DataFrame:
+    """Return the rows that measure something."""
     empty = table[MEASURED].isna().all(axis=1)
     return account.drop_rows(table, empty, "that measure nothing", "check no_value and columns in [data]")
 
 
 def listed(counts: Counter[str]) -> str:
+    """Return counts and their reasons as text, the largest first."""
     return "; ".join(f"{count:,} {reason}" for reason, count in counts.most_common())
 
 
 def some_of(names: Sequence[str], most: int = 6) -> str:
+    """Return the first `most` names as text, with the number of the others."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

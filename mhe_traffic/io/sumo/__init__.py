@@ -1,1 +1,1 @@
-"""SUMO's networks and outputs."""
+"""This package reads SUMO's networks and outputs."""

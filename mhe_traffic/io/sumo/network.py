@@ -1,4 +1,4 @@
-"""SUMO's network, with the loops and routes that other files define on it."""
+"""This module reads SUMO's network, with the loops and routes that other files define on it."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -13,6 +13,8 @@ _NOT_FOR_CARS = {"pedestrian", "bicycle", "tram", "rail", "rail_urban", "rail_el
 
 @dataclass
 class NetEdge:
+    """An edge has the number of its lanes for cars, and the greatest length and speed of any lane."""
+
     priority: float = 0.0
     lanes: int = 0
     length_m: float = 0.0
@@ -21,40 +23,54 @@ class NetEdge:
 
 @dataclass
 class Turn:
-    """The connections from one edge to another. `via` is the first edge inside the junction."""
+    """A turn sums up the connections from one edge to another.
+
+    Attributes:
+        via: for each connection, its first edge inside the junction.
+    """
 
     lanes: int = 0
     via: list[str] = field(default_factory=list)
 
 
 class Loop(NamedTuple):
+    """An induction loop lies `position_m` along a lane."""
+
     name: str
     lane: str
     position_m: float
     length_m: float = 0.0
 
 
-class Network:
-    """`onward[a][b]` and `backward[b][a]` are the same turn. U-turns are left out."""
+class SumoNetwork:
+    """A network collects the edges, turns, loops and routes of SUMO's files. U-turns are left out.
+
+    Attributes:
+        outgoing: the turn from edge a to edge b is `outgoing[a][b]`.
+        incoming: the same turn is `incoming[b][a]`.
+        measured_edges: the edges that a detector or an output measures.
+    """
 
     def __init__(self) -> None:
         self.name = ""
         self.edges: dict[str, NetEdge] = {}
-        self.onward: dict[str, dict[str, Turn]] = defaultdict(dict)
-        self.backward: dict[str, dict[str, Turn]] = defaultdict(dict)
+        self.outgoing: dict[str, dict[str, Turn]] = defaultdict(dict)
+        self.incoming: dict[str, dict[str, Turn]] = defaultdict(dict)
         self.loops: list[Loop] = []
         self.routes: dict[str, list[str]] = {}
-        self.watched: set[str] = set()  # edges that something measures
+        self.measured_edges: set[str] = set()
         self._edge = NetEdge()
 
     def read(self, file: File, root: str) -> None:
+        """Add what a file defines. `root` is the name of its outermost element."""
         if root == "net":
             self.name = file.name
         read_elements(file, self._visit_net if root == "net" else self._visit_definitions)
 
     def _visit_net(self, element: Element) -> None:
         if element.tag == "edge":
-            self._edge = self.edges[element.text("id")] = NetEdge(element.number("priority", 0.0))
+            self._edge = NetEdge(element.number("priority", 0.0))
+            self.edges[element.text("id")] = self._edge
         elif element.tag == "lane":
             allowed = set(element.get("allow").split())
             if not (allowed and allowed <= _NOT_FOR_CARS) and element.get("disallow") != "all":
@@ -62,22 +78,27 @@ class Network:
             self._edge.length_m = max(self._edge.length_m, element.number("length"))
             self._edge.speed_m_s = max(self._edge.speed_m_s, element.number("speed"))
         elif element.tag == "connection" and element.get("dir") not in ("t", "T"):
-            start, end = element.text("from"), element.text("to")
-            turn = self.backward[end][start] = self.onward[start].setdefault(end, Turn())
+            start = element.text("from")
+            end = element.text("to")
+            turn = self.outgoing[start].setdefault(end, Turn())
+            self.incoming[end][start] = turn
             turn.lanes += 1
             if element.get("via"):
                 turn.via.append(edge_of(element.get("via")))
 
     def _visit_definitions(self, element: Element) -> None:
         if element.tag in ("inductionLoop", "e1Detector"):
-            place = element.text("lane"), element.number("pos"), element.number("length", 0.0)
-            self.loops.append(Loop(element.text("id"), *place))
-            self.watched.add(edge_of(element.text("lane")))
+            lane = element.text("lane")
+            position_m = element.number("pos")
+            length_m = element.number("length", 0.0)
+            self.loops.append(Loop(element.text("id"), lane, position_m, length_m))
+            self.measured_edges.add(edge_of(lane))
         elif element.tag in ("edgeData", "laneData"):
-            self.watched.update(element.get("edges").split())
+            self.measured_edges.update(element.get("edges").split())
         elif element.tag == "route" and element.get("id"):
             self.routes[element.get("id")] = element.get("edges").split()
 
 
 def edge_of(lane: str) -> str:
+    """Return the name of the edge that a lane belongs to."""
     return lane.rpartition("_")[0] or lane

@@ -1,4 +1,4 @@
-"""What SUMO writes: induction loops, floating-car data, and the means over edges or lanes."""
+"""This module reads SUMO's outputs: induction loops, floating-car data, and means over edges or lanes."""
 
 import math
 from collections import defaultdict
@@ -10,17 +10,18 @@ from mhe_traffic.io.bytes.unpacking import File
 from mhe_traffic.io.bytes.xml_file import Element, read_elements
 from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
 from mhe_traffic.io.records.records import Account, Records, record_table
-from mhe_traffic.io.sumo.network import Network, edge_of
+from mhe_traffic.io.sumo.network import SumoNetwork, edge_of
 from mhe_traffic.io.tables.formats import Format
 from mhe_traffic.io.tables.table_times import stated_clock
 from mhe_traffic.traffic.road.data_keys import DataKeys
 
 _CAR_M = 5.0  # SUMO's default
-_SHORTEST_LOOP_M, _ENOUGH_READINGS = 0.5, 10  # less is the readings' own scatter
+_SHORTEST_LOOP_M = 0.5  # a shorter length is only the scatter of the readings
+_ENOUGH_READINGS = 10
 
 
 class _Output:
-    """Collects rows. A subclass has a method `on_TAG` for each element that it reads."""
+    """An output collects rows. A subclass has a method `on_TAG` for each element that it reads."""
 
     name: str
     moving = False
@@ -28,28 +29,32 @@ class _Output:
     def __init__(self, account: Account) -> None:
         self.account = account
         self.columns: dict[str, list[Any]] = defaultdict(list)
-        self.time_s = self.interval_s = math.nan
+        self.time_s = math.nan
+        self.interval_s = math.nan
 
     def visit(self, element: Element) -> None:
+        """Pass an element to the method for its tag, if there is one."""
         if method := getattr(self, f"on_{element.tag}", None):
             method(element)
 
     def on_interval(self, element: Element) -> None:
+        """Set the time and the interval of the rows that follow."""
         self.time_s = element.number("end")
         self.interval_s = self.time_s - element.number("begin")
         if self.interval_s < 0:
-            raise element.fault("the interval ends before it begins")
+            raise element.error("the interval ends before it begins")
 
     def add(self, element: Element, **values: Any) -> None:
+        """Add a row at the current time."""
         if math.isnan(self.time_s):
-            raise element.fault(f"<{element.tag}> stands outside any time step or interval")
-        for name, value in dict(
-            values, line=element.line, time_s=self.time_s, interval_s=self.interval_s
-        ).items():
+            raise element.error(f"<{element.tag}> stands outside any time step or interval")
+        row = dict(values, line=element.line, time_s=self.time_s, interval_s=self.interval_s)
+        for name, value in row.items():
             self.columns[name].append(value)
         self.account.check_rows(len(self.columns["line"]))
 
-    def table(self, network: Network) -> pd.DataFrame:
+    def table(self, network: SumoNetwork) -> pd.DataFrame:
+        """Return the rows as a `record_table`."""
         return record_table({"line": [], **self.columns})
 
 
@@ -57,30 +62,31 @@ class _Loops(_Output):
     name = "SUMO induction loops"
 
     def on_interval(self, element: Element) -> None:
+        """Add one loop's reading."""
         super().on_interval(element)
         if not element.get("flow"):
-            raise element.fault("this is not an induction loop's output; use inductionLoop or edgeData")
+            raise element.error("this is not an induction loop's output; use inductionLoop or edgeData")
         speed_m_s = element.number("harmonicMeanSpeed", element.number("speed", -1.0))
         length_m = element.number("length", -1.0)
         self.account.assume("density from occupancy and the lengths of vehicles and loops")
         self.add(
             element,
             sensor=element.text("id"),
-            flow_veh_h=_or_nothing(element.number("flow")),
-            speed_km_h=3.6 * _or_nothing(speed_m_s),
-            occupancy=_or_nothing(element.number("occupancy", -1.0)) / 100,
+            flow_veh_h=_nan_if_negative(element.number("flow")),
+            speed_km_h=3.6 * _nan_if_negative(speed_m_s),
+            occupancy=_nan_if_negative(element.number("occupancy", -1.0)) / 100,
             length_m=length_m if length_m > 0 else _CAR_M,
         )
 
-    def table(self, network: Network) -> pd.DataFrame:
-        """A vehicle occupies a loop over its own length and the loop's."""
+    def table(self, network: SumoNetwork) -> pd.DataFrame:
+        """Return the rows with densities. A vehicle occupies a loop over its own length and the loop's."""
         table = super().table(network)
-        # Without the loops' definitions, their own readings tell how long they are.
-        shown_m = 1000 * table["occupancy"] * table["speed_km_h"] / table["flow_veh_h"] - table["length_m"]
-        by_loop = shown_m.where(table["flow_veh_h"] > 0).groupby(table["sensor"])
-        shown_m = by_loop.transform("median").round(1).where(by_loop.transform("count") >= _ENOUGH_READINGS)
+        # Without the loops' definitions, their lengths are inferred from their own readings.
+        implied_m = 1000 * table["occupancy"] * table["speed_km_h"] / table["flow_veh_h"] - table["length_m"]
+        by_loop = implied_m.where(table["flow_veh_h"] > 0).groupby(table["sensor"])
+        median_m = by_loop.transform("median").round(1).where(by_loop.transform("count") >= _ENOUGH_READINGS)
         defined_m = table["sensor"].map({loop.name: loop.length_m for loop in network.loops}).astype(float)
-        loop_m = defined_m.fillna(shown_m.where(shown_m >= _SHORTEST_LOOP_M, 0.0))
+        loop_m = defined_m.fillna(median_m.where(median_m >= _SHORTEST_LOOP_M, 0.0))
         density = 1000 * table["occupancy"] / (table["length_m"] + loop_m)
         return table.assign(density_veh_km=density, occupancy=math.nan, length_m=math.nan)
 
@@ -93,20 +99,17 @@ class _Means(_Output):
         self._intervals: list[tuple[str, float, float]] = []
 
     def on_interval(self, element: Element) -> None:
+        """Remember the interval, for the lanes and edges that it omits."""
         super().on_interval(element)
         self._intervals.append((element.get("id"), self.time_s, self.interval_s))
 
-    def table(self, network: Network) -> pd.DataFrame:
-        """With `excludeEmpty`, SUMO leaves out the lanes and edges that no vehicle used."""
-        table, when, where = (
-            super().table(network),
-            ["trip", "time_s", "interval_s"],
-            ["sensor", "edge", "lane"],
-        )
-        places, intervals = (
-            table.drop_duplicates(["trip", *where]),
-            pd.DataFrame(self._intervals, columns=when),
-        )
+    def table(self, network: SumoNetwork) -> pd.DataFrame:
+        """Return the rows, with the unused lanes and edges that SUMO's `excludeEmpty` leaves out."""
+        table = super().table(network)
+        when = ["trip", "time_s", "interval_s"]
+        where = ["sensor", "edge", "lane"]
+        places = table.drop_duplicates(["trip", *where])
+        intervals = pd.DataFrame(self._intervals, columns=when)
         self.account.check_rows(places["trip"].map(intervals["trip"].value_counts()).sum())
         empty = places.drop(columns=when[1:]).merge(intervals.astype(table[when].dtypes))
         empty = empty.assign(density_veh_km=0.0, speed_km_h=math.nan, flow_veh_h=0.0)
@@ -116,16 +119,18 @@ class _Means(_Output):
         return whole.assign(trip="")
 
     def on_edge(self, element: Element) -> None:
+        """Add an edge's means, if it has any of its own."""
         if element.get("sampledSeconds") or element.get("density") or element.get("speed"):
             self._add_mean(element, element.text("id"), "")
 
     def on_lane(self, element: Element) -> None:
+        """Add a lane's means."""
         self._add_mean(element, edge_of(element.text("id")), element.text("id"))
 
     def _add_mean(self, element: Element, edge: str, lane: str) -> None:
         empty = element.number("sampledSeconds", 1.0) == 0
-        density = 0.0 if empty else _or_nothing(element.number("density", -1.0))
-        speed = math.nan if empty else 3.6 * _or_nothing(element.number("speed", -1.0))
+        density = 0.0 if empty else _nan_if_negative(element.number("density", -1.0))
+        speed = math.nan if empty else 3.6 * _nan_if_negative(element.number("speed", -1.0))
         flow = 0.0 if empty else density * speed
         self.add(
             element,
@@ -144,23 +149,28 @@ class _FloatingCars(_Output):
     moving = True
 
     def on_timestep(self, element: Element) -> None:
-        self.time_s, self.interval_s = element.number("time"), 0.0
+        """Set the time of the reports that follow."""
+        self.time_s = element.number("time")
+        self.interval_s = 0.0
 
     def on_vehicle(self, element: Element) -> None:
+        """Add one vehicle's report."""
         self.add(
             element,
             sensor=element.text("id"),
             edge=element.get("edge") or edge_of(element.text("lane")),
             position_m=element.number("pos"),
-            speed_km_h=3.6 * _or_nothing(element.number("speed")),
+            speed_km_h=3.6 * _nan_if_negative(element.number("speed")),
         )
 
 
 OUTPUTS = {"detector": _Loops, "meandata": _Means, "netstats": _Means, "fcd-export": _FloatingCars}
 
 
-def read_output(file: File, root: str, stated: DataKeys, network: Network) -> Records:
-    output = OUTPUTS[root](account := Account(file.name))
+def read_output(file: File, root: str, stated: DataKeys, network: SumoNetwork) -> Records:
+    """Read an output file whose outermost element is `root`, with its lanes summed."""
+    account = Account(file.name)
+    output = OUTPUTS[root](account)
     read_elements(file, output.visit)
     table = without_repeats(output.table(network), account)
     clock = stated_clock(stated)
@@ -168,5 +178,5 @@ def read_output(file: File, root: str, stated: DataKeys, network: Network) -> Re
     return Records(summed_over_lanes(table, account), account, known, stated, clock, moving=output.moving)
 
 
-def _or_nothing(value: float) -> float:
+def _nan_if_negative(value: float) -> float:
     return value if value >= 0 else math.nan

@@ -1,4 +1,4 @@
-"""A road from a route through SUMO's network: its sections, its ramps, and the places of edges and loops."""
+"""This module makes a road of a route through SUMO's network, with its ramps, edges and loops."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -8,41 +8,57 @@ from typing import Any
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes.toml_file import checked
-from mhe_traffic.io.sumo.network import Loop, Network, Turn, edge_of
+from mhe_traffic.io.sumo.network import Loop, SumoNetwork, Turn, edge_of
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 
 _SAME_STATION_M = 10.0
 
 
-def find_route(network: Network, waypoints: Sequence[str] = ()) -> list[str]:
-    """The edges through `waypoints`, which may also be one route's name.
+def find_route(network: SumoNetwork, waypoints: Sequence[str] = ()) -> list[str]:
+    """Return the edges through `waypoints`, which may also be one route's name.
 
-    Without any, the widest and fastest way through the network, as far as anything measures it.
+    Without any, return the widest and fastest route through the network, as far as anything measures it.
     """
     waypoints = [edge for point in waypoints for edge in network.routes.get(point, [point])]
     for edge in waypoints:
         if not _is_road(network, edge):
             raise InputError(f"{network.name} has no edge or route {edge!r}")
     if waypoints:
-        return [waypoints[0], *(edge for pair in pairwise(waypoints) for edge in _way(network, *pair))]
+        route = [waypoints[0]]
+        for start, end in pairwise(waypoints):
+            route += _shortest_path(network, start, end)
+        return route
     roads = [edge for edge in network.edges if _is_road(network, edge)]
     if not roads:
         raise InputError(f"{network.name} has no edge for cars")
-    route = [max(roads, key=lambda edge: (edge in network.watched, *_importance(network, edge)))]
-    for turns in (network.backward, network.onward):
-        while ways := {
-            e: turn for e, turn in turns[route[-1]].items() if e not in route and _is_road(network, e)
-        }:
-            route.append(max(ways, key=lambda edge: (ways[edge].lanes, *_importance(network, edge))))
-        route = route[::-1] if turns is network.backward else route
-    watched = [index for index, edge in enumerate(route) if edge in network.watched] or [0, len(route) - 1]
-    return route[watched[0] : watched[-1] + 1]
+    start = max(roads, key=lambda edge: (edge in network.measured_edges, *_importance(network, edge)))
+    upstream = _extended(network, [start], network.incoming)
+    route = _extended(network, upstream[::-1], network.outgoing)
+    measured = [index for index, edge in enumerate(route) if edge in network.measured_edges]
+    return route[measured[0] : measured[-1] + 1] if measured else route
 
 
-def road_along(network: Network, route: list[str]) -> Road:
+def _extended(network: SumoNetwork, route: list[str], turns: dict[str, dict[str, Turn]]) -> list[str]:
+    """Return `route` continued from its last edge, always by the widest of the `turns`."""
+    route = list(route)
+    while True:
+        ranks = {
+            edge: (turn.lanes, *_importance(network, edge))
+            for edge, turn in turns[route[-1]].items()
+            if edge not in route and _is_road(network, edge)
+        }
+        if not ranks:
+            return route
+        route.append(max(ranks, key=ranks.__getitem__))
+
+
+def road_along(network: SumoNetwork, route: list[str]) -> Road:
+    """Return the road along a route. Each edge that joins or leaves the route becomes a ramp."""
     edges: dict[str, dict[str, Any]] = {}
-    pieces, ramps, position_m = [], [], 0.0
+    pieces = []
+    ramps = []
+    position_m = 0.0
 
     def add(edge: str, link: str, start_m: float) -> float:
         length_m = max(network.edges[edge].length_m, 0.01)
@@ -58,18 +74,19 @@ def road_along(network: Network, route: list[str]) -> Road:
                 keys = {"length_m": add(edge, name, 0.0), "lanes": network.edges[edge].lanes}
                 ramps.append({"name": name, "kind": kind, "position_m": round(position_m, 2), **keys})
 
+    def internal_edges(turn: Turn) -> list[str]:
+        return [via for via in dict.fromkeys(turn.via) if via in network.edges and via not in edges]
+
     for edge, following in zip(route, [*route[1:], ""], strict=True):
         start_m = position_m
         position_m += add(edge, MAIN, position_m)
         if following:
-            add_ramps("off", network.onward[edge])
-            turn = network.onward[edge][following]
-            while inside := [
-                via for via in dict.fromkeys(turn.via) if via in network.edges and via not in edges
-            ]:
+            add_ramps("off", network.outgoing[edge])
+            turn = network.outgoing[edge][following]
+            while inside := internal_edges(turn):
                 position_m += max([add(via, MAIN, position_m) for via in inside])
-                turn = network.onward[inside[0]].get(following, Turn())
-            add_ramps("on", network.backward[following])
+                turn = network.outgoing[inside[0]].get(following, Turn())
+            add_ramps("on", network.incoming[following])
         pieces.append((network.edges[edge].lanes, position_m - start_m))
     sections = [
         {"length_m": round(sum(length_m for _, length_m in run), 2), "lanes": lanes}
@@ -85,17 +102,12 @@ def road_along(network: Network, route: list[str]) -> Road:
     return checked(Road, {"name": name, **keys}, f"the road through {network.name}")
 
 
-def _stations(network: Network, edges: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
-    """Loops side by side are the lanes of one station."""
+def _stations(network: SumoNetwork, edges: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the road's sensors. Loops side by side are the lanes of one station."""
     groups: list[list[Loop]] = []
     for edge, place in edges.items():
         length_m = place["length_m"]
-        loops = [loop for loop in network.loops if edge_of(loop.lane) == edge]
-        # A negative position counts from the lane's end.
-        along_m = [loop.position_m + length_m * (loop.position_m < 0) for loop in loops]
-        loops = [
-            loop._replace(position_m=min(max(m, 0), length_m)) for loop, m in zip(loops, along_m, strict=True)
-        ]
+        loops = [_within_lane(loop, length_m) for loop in network.loops if edge_of(loop.lane) == edge]
         first = len(groups)
         for loop in sorted(loops, key=lambda loop: loop.position_m):
             beside = (g for g in groups[first:] if loop.position_m - g[0].position_m <= _SAME_STATION_M)
@@ -104,7 +116,7 @@ def _stations(network: Network, edges: dict[str, dict[str, Any]]) -> list[dict[s
                 groups.append([loop])
             else:
                 group.append(loop)
-    names = [_shared_start([loop.name for loop in group]) for group in groups]
+    names = [_common_prefix([loop.name for loop in group]) for group in groups]
     taken = [*names, *(loop.name for loop in network.loops), *edges]
     stations = []
     for name, group in zip(names, groups, strict=True):
@@ -121,33 +133,40 @@ def _stations(network: Network, edges: dict[str, dict[str, Any]]) -> list[dict[s
     return stations
 
 
-def _shared_start(names: list[str]) -> str:
+def _within_lane(loop: Loop, length_m: float) -> Loop:
+    """Return the loop with a position from 0 to `length_m`. A negative one counts from the lane's end."""
+    position_m = loop.position_m + length_m if loop.position_m < 0 else loop.position_m
+    return loop._replace(position_m=min(max(position_m, 0), length_m))
+
+
+def _common_prefix(names: list[str]) -> str:
     same = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
     return "".join(letters[0] for letters in same).rstrip("_-. ")
 
 
-def _way(network: Network, start: str, end: str) -> list[str]:
-    """The fewest edges that lead on from `start` to `end`."""
-    came_from, queue = {start: start}, deque([start])
+def _shortest_path(network: SumoNetwork, start: str, end: str) -> list[str]:
+    """Return the fewest edges that lead on from `start` to `end`."""
+    came_from = {start: start}
+    queue = deque([start])
     while queue and end not in came_from:
         edge = queue.popleft()
-        for following in network.onward[edge]:
+        for following in network.outgoing[edge]:
             if following not in came_from and _is_road(network, following):
                 came_from[following] = edge
                 queue.append(following)
     if end not in came_from:
         raise InputError(f"{network.name} has no way from {start!r} to {end!r}")
-    way = []
+    path = []
     while end != start:
-        way.append(end)
+        path.append(end)
         end = came_from[end]
-    return way[::-1]
+    return path[::-1]
 
 
-def _is_road(network: Network, edge: str) -> bool:
+def _is_road(network: SumoNetwork, edge: str) -> bool:
     return edge in network.edges and not edge.startswith(":") and network.edges[edge].lanes > 0
 
 
-def _importance(network: Network, edge: str) -> tuple[float, ...]:
+def _importance(network: SumoNetwork, edge: str) -> tuple[float, ...]:
     found = network.edges[edge]
     return found.priority, found.lanes * found.speed_m_s, found.length_m

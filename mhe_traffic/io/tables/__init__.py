@@ -1,1 +1,1 @@
-"""From text to records."""
+"""This package turns text into records."""

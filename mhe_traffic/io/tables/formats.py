@@ -1,4 +1,4 @@
-"""The agencies' tables, each declared in the keys of a road file's `[data]`. See `docs/readings.md`."""
+"""Each agency's format is declared here in the keys of a road file's `[data]`. See `docs/readings.md`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,39 +8,39 @@ from mhe_traffic.traffic.road.data_keys import DataKeys
 
 @dataclass(frozen=True)
 class Format:
-    """A file is of this format if it has all the headings in `marks`, or a row that fits `row`.
+    """A file is of this format if it has all the headings in `key_headings`, or a row that fits `row`.
 
     Attributes:
-        data_keys: only what the usual headings leave unsaid.
+        data_keys: the settings that do not follow from the usual headings.
         row: for a file without a header, a pattern for a row's values joined by `|`.
         headings: what such a file's columns would be called.
         in_title: patterns for the text above and beside the table, and the file's path.
             Their named groups act as columns.
         in_name: likewise, for a sensor's name; its `postmile` is in tenths of a kilometre.
         ignored: headings that look usual, but mean something else.
-        also: headings of further columns that a reader asks for by name.
-        voided_by: for a quantity, the heading of a flag that marks it as wrong.
+        extra_headings: headings of further columns that a reader asks for by name.
+        error_flags: for a quantity, the heading of a flag that marks it as wrong.
         fully_observed: what the `observed` column holds when nothing was imputed.
         lane_points_s: the column of lanes counts each lane once for every so many seconds.
-        arithmetic: a station's own speed is the mean over vehicles that pass, so its lanes' are better.
-        of_parts: each sensor is one lane of a station.
-        rising: whether the postmiles rise with the traffic, if nothing else tells.
+        time_mean_speed: a station's own speed is the mean over passing vehicles, so its lanes' are better.
+        sensors_are_lanes: each sensor is one lane of a station.
+        rising: whether the postmiles rise with the traffic, if nothing else shows it.
     """
 
     name: str
     data_keys: DataKeys
-    marks: tuple[str, ...] = ()
+    key_headings: tuple[str, ...] = ()
     row: str = ""
     headings: tuple[str, ...] = ()
     in_title: tuple[str, ...] = ()
     in_name: str = ""
     ignored: tuple[str, ...] = ()
-    also: tuple[str, ...] = ()
-    voided_by: tuple[tuple[str, str], ...] = ()
+    extra_headings: tuple[str, ...] = ()
+    error_flags: tuple[tuple[str, str], ...] = ()
     fully_observed: float = 100.0
     lane_points_s: float | None = None
-    arithmetic: bool = False
-    of_parts: bool = False
+    time_mean_speed: bool = False
+    sensors_are_lanes: bool = False
     rising: bool | None = None
 
 
@@ -63,7 +63,7 @@ def _pems_summary(name: str, interval_s: float | None, more_values: str, lanes: 
         _keys(_PEMS, columns={"kind": "Kind"}, occupancy_unit="share", stamp="start", interval_s=interval_s),
         row=rf"{_PEMS_STAMP}\|\d+\|\d+\|\d+\|[NSEW]\|[A-Z]{{2}}(\|[^|]*){{{more_values}}}",
         headings=(*_PEMS_STATION, "Flow", "Occupancy", "Speed", *lanes),
-        arithmetic=True,
+        time_mean_speed=True,
     )
 
 
@@ -108,7 +108,10 @@ _SEGMENTS |= {"lanes": "thrulanes_unidir|thrulanes"}
 _OF_SEGMENTS = (*ENDS, "faciltype")
 LISTS = [
     Format(
-        "a list of segments", _keys(columns=_SEGMENTS, position_unit="mi"), ("miles", mark), also=_OF_SEGMENTS
+        "a list of segments",
+        _keys(columns=_SEGMENTS, position_unit="mi"),
+        ("miles", mark),
+        extra_headings=_OF_SEGMENTS,
     )
     for mark in ("road_order", "end_latitude")
 ]
@@ -125,22 +128,22 @@ FORMATS = [
     Format(
         "PeMS contour export",
         _keys(_PEMS, occupancy_unit="share", stamp="start"),
-        marks=("Postmile (Abs)", "VDS", "# Lane Points"),
+        key_headings=("Postmile (Abs)", "VDS", "# Lane Points"),
         in_title=(rf"Start Date\W+{_DATE}", _PEMS_SEGMENT),
     ),
     Format(
         "PeMS web export",
         _keys(_PEMS, columns={"time": "5 Minutes|15 Minutes|Hour"}, occupancy_unit="%", stamp="start"),
-        marks=("# Lane Points",),
+        key_headings=("# Lane Points",),
         in_title=(r"(?:VDS\s+|station_id=)(?P<sensor>\d+)", r"[/\\](?P<sensor>\d{6,7})[/\\][^/\\]*\Z"),
         lane_points_s=300,
-        arithmetic=True,
+        time_mean_speed=True,
     ),
     Format(
         "PORTAL lane readings",
         _keys(speed_unit="mph", occupancy_unit="%", day_first=False, time_zone="America/Los_Angeles"),
-        marks=("detectorid", "starttime", "volume", "speed", "occupancy", "dqflags"),
-        of_parts=True,
+        key_headings=("detectorid", "starttime", "volume", "speed", "occupancy", "dqflags"),
+        sensors_are_lanes=True,
     ),
     *(
         Format(
@@ -152,9 +155,9 @@ FORMATS = [
                 stamp="start",
                 day_first=False,
             ),
-            marks=(segment, "measurement_tstamp"),
+            key_headings=(segment, "measurement_tstamp"),
             ignored=("average_speed",),  # that of earlier weeks
-            also=_OF_SEGMENTS,
+            extra_headings=_OF_SEGMENTS,
             fully_observed=30,  # 20 is partly the usual speed, and 10 only the speed of a free road
         )
         for segment in ("tmc_code", "xd_id")
@@ -170,7 +173,7 @@ FORMATS = [
             time_zone="America/Chicago",
             vehicle_length_m=9.0,
         ),
-        marks=("milemarker", "lane1_speed", "lane1_volume", "lane1_occ"),
+        key_headings=("milemarker", "lane1_speed", "lane1_volume", "lane1_occ"),
         rising=False,
     ),
     Format(
@@ -183,7 +186,7 @@ FORMATS = [
             day_first=True,
             time_zone="Europe/Berlin",
         ),
-        marks=("Qav(/h)", "vHarm(km/h)"),
+        key_headings=("Qav(/h)", "vHarm(km/h)"),
         in_title=(
             r"Date:\s*(?P<date>[-./\d]+)",
             r"cross\s+section\s+(?P<sensor>\w+)",
@@ -209,10 +212,10 @@ FORMATS = [
             day_first=True,
             time_zone="Europe/Amsterdam",
         ),
-        marks=("start_meetperiode",),
+        key_headings=("start_meetperiode",),
         # 0131hrr0132ra is on road 13, the main carriageway on the right, at 13.2 km.
         in_name=r"(?P<freeway>\d{3})\dhr(?:(?P<rising>r)|(?P<falling>l))(?P<postmile>\d{4})ra",
-        voided_by=(("flow", "data_error_intensiteit"), ("speed", "data_error_snelheid")),
+        error_flags=(("flow", "data_error_intensiteit"), ("speed", "data_error_snelheid")),
     ),
     Format(
         "WebTRIS report",
@@ -223,7 +226,7 @@ FORMATS = [
             stamp="inside",
             interval_s=900,
         ),
-        marks=("Local Date", "Total Carriageway Flow"),
+        key_headings=("Local Date", "Total Carriageway Flow"),
         in_title=(r"site\s+(?:at\s+)?(?P<sensor>\w+/\w+)", r"\b[0-9A-F]{32}\W+(?P<sensor>\d+)"),
         in_name=_MARKER_POST,
         fully_observed=15,
@@ -236,7 +239,7 @@ FORMATS = [
             stamp="inside",
             interval_s=900,
         ),
-        marks=("Report Date", "Time Period Ending"),
+        key_headings=("Report Date", "Time Period Ending"),
         in_name=_MARKER_POST,
     ),
     Format(
@@ -250,10 +253,10 @@ FORMATS = [
             stamp="start",
             interval_s=60,
         ),
-        marks=("Geographic Address", "Flow(Lane 1)"),
+        key_headings=("Geographic Address", "Flow(Lane 1)"),
         in_name=_MARKER_POST,
     ),
-    Format("NGSIM trajectories", _keys(_NGSIM), marks=("Vehicle_ID", "Global_Time", "Local_Y")),
+    Format("NGSIM trajectories", _keys(_NGSIM), key_headings=("Vehicle_ID", "Global_Time", "Local_Y")),
     Format(
         "NGSIM trajectories",
         _keys(_NGSIM),

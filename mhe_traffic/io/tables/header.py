@@ -1,6 +1,7 @@
-"""Finds a sheet's header below any titles, and with it the format and what each column holds."""
+"""This module finds a sheet's header below any titles, and with it the format and each column's role."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
@@ -30,7 +31,13 @@ _TIDY_HEADINGS |= {
 
 @dataclass(frozen=True)
 class Header:
-    """`data_keys` are the format's with those `stated`, and `first` counts the rows above the data."""
+    """A header says how to read the rows below it.
+
+    Attributes:
+        data_keys: the format's settings, merged with those that the user `stated`.
+        first: the number of rows above the data.
+        title: the text above and beside the table, and the file's path.
+    """
 
     format: Format
     data_keys: DataKeys
@@ -42,18 +49,23 @@ class Header:
 
     @property
     def is_known(self) -> bool:
-        """An agency's format, in which no column holds a surprise."""
+        """Return whether this is an agency's format, in which the meaning of every column is known."""
         return self.format not in (ANY_TABLE, TIDY, STATION_LIST)
 
     def number_of(self, name: str) -> int | None:
-        """The column with this heading, or else with this role."""
+        """Return the number of the column with this heading, or else with this role."""
         spelt = [squashed(heading) for heading in self.headings]
         if squashed(name) and squashed(name) in spelt:
             return spelt.index(squashed(name))
         return self.columns[name.lower()][0].number if name.lower() in self.columns else None
 
+    def numbers_of(self, names: Iterable[str]) -> set[int]:
+        """Return the `number_of` each of the names that has a column."""
+        return {number for number in map(self.number_of, names) if number is not None}
+
 
 def find_header(sheet: Sheet, stated: DataKeys) -> Header:
+    """Return the header of a table of readings, or raise `NoTable`."""
     if max(map(len, sheet.top), default=0) > limits.MAX_COLUMNS:
         raise InputError(f"{sheet.name} has more columns than the limit of {limits.MAX_COLUMNS:,}")
     sheet = _with_index_named(sheet)
@@ -61,10 +73,9 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     for line, row in enumerate(rows):
         joined = "|".join(name_of(value) or "" for value in row)
         for known in FORMATS:
-            if _is_marked(row, known):
-                return _timed(
-                    sheet, header_at(sheet, known, stated, _spread(row, sheet.top[line + 1 :]), line + 1)
-                )
+            if _has_key_headings(row, known):
+                headings = _aligned_with_data(row, sheet.top[line + 1 :])
+                return _require_time(sheet, header_at(sheet, known, stated, headings, line + 1))
             if known.row and re.fullmatch(known.row, joined, re.IGNORECASE):
                 return _without_header(sheet, known, stated, line)
     candidates = [
@@ -78,35 +89,36 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
         raise NoTable(
             f"{sheet.name} has no header and is in no known format; name its columns in a first row"
         )
-    best = _timed(sheet, max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), h.first)))
+    best = _require_time(sheet, max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), h.first)))
     if _is_tidy(best):
         return header_at(sheet, TIDY, stated, best.headings, best.first)
-    if _has(best, (*QUANTITY_ROLES, "travel_time")) or (
-        _has(best, ("vehicle",)) and _has(best, ("position", "postmile"))
-    ):
+    has_quantity = _has(best, (*QUANTITY_ROLES, "travel_time"))
+    has_trajectories = _has(best, ("vehicle",)) and _has(best, ("position", "postmile"))
+    if has_quantity or has_trajectories:
         return best
     return _with_station_columns(sheet, best)
 
 
 def find_list_header(sheet: Sheet, stated: DataKeys) -> Header | None:
-    """A list has neither times nor measurements. It tells of sensors, or of the freeways that those name."""
+    """Return the header of a list of sensors or of their freeways, or None.
+
+    A list has neither times nor measurements.
+    """
     for line, row in enumerate(rows_above_data(sheet.top)):
         if any(value[:1].isalpha() for value in row):
-            known = next((known for known in LISTS if _is_marked(row, known)), STATION_LIST)
+            known = next((known for known in LISTS if _has_key_headings(row, known)), STATION_LIST)
             header = header_at(sheet, known, stated, row, line + 1)
             roles = set(header.columns)
             of_sensors = "sensor" in roles and roles & {"position", "postmile", "length", "part"}
-            if (of_sensors or roles >= {"freeway", "freeway_name"}) and not roles & {
-                *STAMPS,
-                *QUANTITY_ROLES,
-            }:
+            of_freeways = roles >= {"freeway", "freeway_name"}
+            if (of_sensors or of_freeways) and roles.isdisjoint((*STAMPS, *QUANTITY_ROLES)):
                 unit = known.data_keys.position_unit or stated.position_unit
                 return replace(header, data_keys=header.data_keys.changed(position_unit=unit))
     return None
 
 
-def _is_marked(row: list[str], known: Format) -> bool:
-    return bool(known.marks) and set(map(squashed, known.marks)) <= _spelt(tuple(row))
+def _has_key_headings(row: list[str], known: Format) -> bool:
+    return bool(known.key_headings) and set(map(squashed, known.key_headings)) <= _spelt(tuple(row))
 
 
 @lru_cache(maxsize=16)
@@ -115,7 +127,7 @@ def _spelt(row: tuple[str, ...]) -> set[str]:
 
 
 def is_tidy(role: str, column: Column) -> bool:
-    """Whether the heading is the tidy form's own, where that has one for this role."""
+    """Return whether the heading is the tidy form's own, where that has one for this role."""
     return role not in _TIDY_HEADINGS or squashed(column.heading) == squashed(_TIDY_HEADINGS[role])
 
 
@@ -133,7 +145,7 @@ def _is_tidy(header: Header) -> bool:
 
 
 def rows_above_data(top: list[list[str]]) -> list[list[str]]:
-    """The top, as far as the third row in a run of rows that are mostly numbers."""
+    """Return the rows of `top` before the third in a run of rows that are mostly numbers."""
     run = 0
     for line, row in enumerate(top):
         values = list(filter(None, row))
@@ -145,21 +157,21 @@ def rows_above_data(top: list[list[str]]) -> list[list[str]]:
 
 
 def _with_index_named(sheet: Sheet) -> Sheet:
-    """pandas saves the times of a frame's index under no heading."""
+    """Name the column of times that pandas saves from a frame's index under no heading."""
     first, second, *_ = [*(row for row in sheet.top[:2] if row), ["-"], ["-"]]
     if first[0] in ("", "Unnamed: 0") and all(first[1:]) and re.match(r"\d{4}-\d\d-\d\d", second[0]):
         return replace(sheet, top=[["time", *first[1:]], *sheet.top[1:]])
     return sheet
 
 
-def _timed(sheet: Sheet, header: Header) -> Header:
+def _require_time(sheet: Sheet, header: Header) -> Header:
     if not _has(header, STAMPS):
-        raise NoTable(_no_column(sheet, header, "the time", 'time = "..."'))
+        raise NoTable(_no_column_message(sheet, header, "the time", 'time = "..."'))
     return header
 
 
-def _spread(headings: list[str], rows: list[list[str]]) -> list[str]:
-    """A spreadsheet makes empty columns of doubled tabs. The headings then belong to the others."""
+def _aligned_with_data(headings: list[str], rows: list[list[str]]) -> list[str]:
+    """Move the headings over the filled columns, where a spreadsheet made empty ones of doubled tabs."""
     filled = sorted({number for row in rows for number, value in enumerate(row) if value})
     named = list(filter(None, headings))
     if len(filled) != len(named) or headings[: len(named)] != named:
@@ -169,7 +181,7 @@ def _spread(headings: list[str], rows: list[list[str]]) -> list[str]:
 
 
 def _without_header(sheet: Sheet, known: Format, stated: DataKeys, first: int) -> Header:
-    # A faulty row at the top is data, to be complained of, and not a title.
+    # A faulty row at the top is data, to be reported as an error, and not a title.
     while (
         first
         and len(sheet.top[first - 1]) == len(sheet.top[first])
@@ -181,8 +193,9 @@ def _without_header(sheet: Sheet, known: Format, stated: DataKeys, first: int) -
 
 
 def _with_units(top: list[list[str]], line: int) -> tuple[list[str], int]:
-    """The headings at `line`, joined with the row below if that holds their units; and the next line."""
-    row, below = top[line], top[line + 1] if line + 1 < len(top) else []
+    """Return the headings at `line`, joined with any row of units below; and the first line after."""
+    row = top[line]
+    below = top[line + 1] if line + 1 < len(top) else []
     if any(re.match(r"[-+]?\d", value) for value in below):
         return row, line + 1
     units = [value if any(unit_named(kind, value) for kind in UNITS) else "" for value in below[: len(row)]]
@@ -198,6 +211,7 @@ def _states_unit(heading: str) -> bool:
 
 
 def header_at(sheet: Sheet, known: Format, stated: DataKeys, headings: list[str], first: int) -> Header:
+    """Return the header that these headings make in the format `known`, with data from row `first`."""
     own: dict[str, Any] = {key: value for key, value in stated if value is not None}
     if known is not ANY_TABLE:
         own = {key: value for key, value in own.items() if key not in _FOR_ANY_TABLE}
@@ -212,19 +226,19 @@ def header_at(sheet: Sheet, known: Format, stated: DataKeys, headings: list[str]
 
 
 def _with_station_columns(sheet: Sheet, header: Header) -> Header:
-    """Every other column is a station, if the file's name, its title or the settings say what they hold."""
+    """Take each remaining column as a station, if the name, title or settings give the quantity."""
     taken = {column.number for role in (*STAMPS, "interval") for column in header.columns.get(role, [])}
     with_units = {role: None for role in QUANTITY_ROLES if getattr(header.data_keys, f"{role}_unit")}
-    told = {
+    in_titles = {
         role: columns[0].unit or columns[0].implied
         for text in (sheet.label, *(value for row in sheet.top[: header.first - 1] for value in row))
         for role, columns in columns_of([text], {}).items()
         if role in QUANTITY_ROLES
     }
-    chosen = told or with_units
+    chosen = in_titles or with_units
     if len(chosen) != 1 or _has(header, ("sensor", "position", "postmile", "lane")):
         hint = 'speed = "..."; or speed = "{sensor}" if each station has a column'
-        raise NoTable(_no_column(sheet, header, "flow, speed, density or occupancy", hint))
+        raise NoTable(_no_column_message(sheet, header, "flow, speed, density or occupancy", hint))
     ((role, unit),) = chosen.items()
     header.columns[role] = [
         Column(number, heading, unit, sensor=heading)
@@ -238,6 +252,6 @@ def _has(header: Header, roles: tuple[str, ...]) -> bool:
     return any(role in header.columns for role in roles)
 
 
-def _no_column(sheet: Sheet, header: Header, what: str, hint: str) -> str:
+def _no_column_message(sheet: Sheet, header: Header, what: str, hint: str) -> str:
     shown = ", ".join(heading[:30] for heading in header.headings[:12] if heading)
     return f"{sheet.name} has no column of {what} among {shown}; name it in [data.columns], as in {hint}"

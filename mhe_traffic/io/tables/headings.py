@@ -1,4 +1,7 @@
-"""Tells from its heading what a column holds, in which unit, and for which lane or station."""
+"""This module infers from a heading what its column holds, in which unit, and for which lane or station.
+
+What a column holds, such as the time or the flow, is called its role.
+"""
 
 import re
 from collections.abc import Mapping
@@ -99,11 +102,11 @@ _LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*([01]?\d)")  # V
 _MOST_WORDS = 12
 _compiled = lru_cache(maxsize=1024)(re.compile)
 # What R and MATLAB put before a heading that begins with no letter, or make of a byte-order mark.
-_MADE_A_NAME = re.compile(r"^(?:X\.U\.FEFF\.|ï\.+|[Xx](?=\d)|X(?=\.)|x(?=_[A-Z]))")
+_ADDED_PREFIX = re.compile(r"^(?:X\.U\.FEFF\.|ï\.+|[Xx](?=\d)|X(?=\.)|x(?=_[A-Z]))")
 
 
 class Column(NamedTuple):
-    """`unit` is what the heading states, and `implied` what its name suggests."""
+    """A column has the `unit` that its heading states, and the unit `implied` by its name."""
 
     number: int
     heading: str
@@ -119,12 +122,12 @@ Columns = dict[str, list[Column]]
 
 @lru_cache(maxsize=4096)
 def spellings(heading: str) -> tuple[str, ...]:
-    """`squashed`, and also as it was before R or MATLAB made a variable's name of it."""
-    return tuple(dict.fromkeys(map(squashed, (heading, _MADE_A_NAME.sub("", heading)))))
+    """Return a heading `squashed`, and also as it was before R or MATLAB made a variable's name of it."""
+    return tuple(dict.fromkeys(map(squashed, (heading, _ADDED_PREFIX.sub("", heading)))))
 
 
 def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
-    """The columns of each role that has any. `stated` headings come before the usual ones."""
+    """Return the columns of each role that has any. `stated` headings come before the usual ones."""
     free = {number: heading for number, heading in enumerate(headings) if squashed(heading)}
     columns: Columns = {}
 
@@ -147,7 +150,8 @@ def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
             pattern = re.escape(squashed(re.sub(r"{\w*}", "", text)))
             found = _labelled(free, role, {pattern: None}, numbered_lanes="{lane}" in text)
             take(role, [column for column in found if column.lane is not None or "{sensor}" in text])
-            named |= {role} if found else set()
+            if found:
+                named.add(role)
     placed = bool({"sensor", "position", "postmile", "vehicle"} & set(columns))
     per_station = not placed and not set(QUANTITY_ROLES) & set(columns)
     for role in QUANTITY_ROLES:
@@ -158,7 +162,7 @@ def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
 
 
 def _plain(free: dict[int, str], role: str, patterns: Mapping[str, str | None]) -> list[Column]:
-    """The one best column. Among equals, that is the first that states its unit."""
+    """Return the one best column, if any. Among equals, that is the first that states its unit."""
     for pattern, implied in patterns.items():
         found = [
             _column(number, text, spelt, role, pattern, implied)
@@ -177,7 +181,7 @@ def _plain(free: dict[int, str], role: str, patterns: Mapping[str, str | None]) 
 def _labelled(
     free: dict[int, str], role: str, patterns: Mapping[str, str | None], numbered_lanes: bool
 ) -> list[Column]:
-    """The columns whose headings fit once the name of a lane or a station is taken out."""
+    """Return the columns whose headings fit once the name of a lane or a station is taken out."""
     found = []
     for number, heading in free.items():
         for label, rest in _splits(heading):
@@ -186,15 +190,17 @@ def _labelled(
                 continue
             fits = (_column(number, heading, rest, role, *usual) for usual in patterns.items())
             if column := next(filter(None, fits), None):
-                sensor = (lane[1] or None) if lane else label
-                found.append(column._replace(lane=int(lane[2]) if lane else None, sensor=sensor))
+                if lane:
+                    found.append(column._replace(lane=int(lane[2]), sensor=lane[1] or None))
+                else:
+                    found.append(column._replace(sensor=label))
                 break
     return found
 
 
 @lru_cache(maxsize=4096)
 def _splits(heading: str) -> list[tuple[str, str]]:
-    """Each run of words, shortest first, with what is left of the heading without it."""
+    """Return each run of words, shortest first, with what is left of the heading without it."""
     words = list(_WORD.finditer(heading))
     spans = [
         (words[first].start(), words[first + count].end())
@@ -205,9 +211,8 @@ def _splits(heading: str) -> list[tuple[str, str]]:
 
 
 def _column(number: int, heading: str, text: str, role: str, name: str, implied: str | None) -> Column | None:
-    found = _compiled(name).match(text) and _pattern(role, name).fullmatch(
-        text
-    )  # the whole is slow to compile
+    # The whole pattern is slow to compile, so its start is tried first.
+    found = _compiled(name).match(text) and _pattern(role, name).fullmatch(text)
     if not found:
         return None
     kind = UNIT_KINDS.get(role)

@@ -1,4 +1,4 @@
-"""The words with which files name directions, freeways and kinds of lane, and what each one means."""
+"""This module interprets the words with which files name directions, freeways and kinds of lane."""
 
 import re
 from collections.abc import Collection
@@ -30,39 +30,40 @@ _WITH_DIRECTION = re.compile(r"(.*\d)[-_ ]*([NSEW])B?", re.IGNORECASE)
 
 
 def direction_of(text: str | None) -> str:
-    """N, S, E, W, rising or falling, however it is spelt; or else the text itself."""
+    """Return N, S, E, W, rising or falling, however it is spelt; or else the text itself."""
     within = _WITHIN_A_NAME.findall(text or "")
     return _meaning(_DIRECTIONS, within[-1] if within else text) or text or ""
 
 
 def directions_in(names: Collection[str]) -> dict[str, str]:
-    """For names such as Oak NB and Oak SB, each one's direction; or nothing, unless two are opposite."""
-    ways = {name: direction_of(name) if _WITHIN_A_NAME.search(name) else "" for name in names}
-    return ways if are_opposite(set(ways.values())) else {}
+    """Return the direction in each name, such as Oak NB and Oak SB; or nothing, unless two are opposite."""
+    directions = {name: direction_of(name) if _WITHIN_A_NAME.search(name) else "" for name in names}
+    return directions if are_opposite(set(directions.values())) else {}
 
 
 def are_opposite(directions: set[str]) -> bool:
+    """Return whether any two of the directions are opposite."""
     return any({*pair} <= directions for pair in ("NS", "EW", ("rising", "falling")))
 
 
 def kind_of(text: str | None) -> str:
-    """main, on or off, however it is spelt; or else the text itself."""
+    """Return main, on or off, however it is spelt; or else the text itself."""
     return _meaning(_KINDS, text) or text or MAIN
 
 
 def lane_name(text: str | None) -> str | None:
-    """None for a row that holds all the lanes."""
+    """Return a lane's name in lower case, or None for a row that holds all the lanes."""
     return None if text is None or _ALL_LANES.fullmatch(text) else text.casefold()
 
 
 def freeway_and_direction(text: str | None) -> tuple[str, str]:
-    """I5-N is the freeway I5 in the direction N."""
+    """Split a name such as I5-N into the freeway I5 and the direction N."""
     found = _WITH_DIRECTION.fullmatch(text or "")
     return (found[1], found[2].upper()) if found else (text or "", "")
 
 
 def is_same(role: str, a: str | None, b: str | None) -> bool:
-    """Whether two freeways or directions are one. I-5, I5 and 5 are."""
+    """Return whether two names mean the same freeway or direction, as I-5, I5 and 5 do."""
     if role == "direction":
         return squashed(direction_of(a)) == squashed(direction_of(b))
     names = [squashed(freeway_and_direction(text)[0]) for text in (a, b)]
@@ -71,17 +72,23 @@ def is_same(role: str, a: str | None, b: str | None) -> bool:
 
 
 def role_of_values(values: Collection[str], heading: str) -> str | None:
-    """Whether a column with these distinct values tells the direction or the kind of lane."""
+    """Return "direction" or "kind" if a column with these distinct values has that role, or None."""
     spelt = set(map(squashed, values))
-    ways = {direction_of(value) for value in values}
-    if spelt and all(way in _DIRECTIONS or re.fullmatch(_OTHER_DIRECTIONS, squashed(way)) for way in ways):
+    directions = {direction_of(value) for value in values}
+    if spelt and all(
+        direction in _DIRECTIONS or re.fullmatch(_OTHER_DIRECTIONS, squashed(direction))
+        for direction in directions
+    ):
         # A lone N may as well mean "no".
-        worded = min(map(len, spelt)) > 1 or are_opposite(ways)
-        return "direction" if worded else None
+        unambiguous = min(map(len, spelt)) > 1 or are_opposite(directions)
+        return "direction" if unambiguous else None
     kinds = [kind_of(value) for value in values]
     known = sum(kind in _KINDS or bool(re.fullmatch(_OTHER_KINDS, squashed(kind))) for kind in kinds)
-    says_so = re.search("type|kind", heading, re.IGNORECASE)
-    fits = (says_so or 2 * known >= len(kinds)) if MAIN in kinds else (says_so and 0 < known == len(kinds))
+    named_as_kind = bool(re.search("type|kind", heading, re.IGNORECASE))
+    if MAIN in kinds:
+        fits = named_as_kind or 2 * known >= len(kinds)
+    else:
+        fits = named_as_kind and 0 < known == len(kinds)
     return "kind" if fits and "veh" not in heading.lower() else None
 
 

@@ -1,4 +1,4 @@
-"""A table's columns of flow, speed, density and occupancy: in our units, and without their placeholders."""
+"""This module reads flows, speeds, densities and occupancies in our units, without their placeholders."""
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,14 @@ from mhe_traffic.traffic.units import COUNT, USUAL_VEHICLE_LENGTH_M, Unit, unit_
 NAMES = {"density": "density_veh_km", "speed": "speed_km_h", "flow": "flow_veh_h", "occupancy": "occupancy"}
 _BEYOND_ANY_ROAD_VEH_H = 30_000
 _FASTEST_KM_H = 400
-# What loggers write for "no data". It is taken so if it stands far above all the other values.
-_CODES, _APART = (255, 999, 999.9, 9999, 32_767, 65_535, 99_999), 2.0
+# Loggers write these for "no data". One counts as such if it exceeds `_CODE_FACTOR` times every other value.
+_CODES = (255, 999, 999.9, 9999, 32_767, 65_535, 99_999)
+_CODE_FACTOR = 2.0
 _PER_CENT_OVER_SHARE = 7  # midway between 1 and 100, by ratio, for a few lanes
 
 
 def read_quantities(body: Body, interval_s: Array) -> dict[str, list[Array]]:
-    """For each role, one array for each of its columns."""
+    """Return for each role an array for each of its columns, in veh/h, km/h, veh/km or as a share."""
     found: dict[str, list[Array]] = {}
     for role in QUANTITY_ROLES:
         found[role] = _in_our_units(body, role, interval_s, found)
@@ -30,16 +31,20 @@ def read_quantities(body: Body, interval_s: Array) -> dict[str, list[Array]]:
 
 
 def travel_times_s(body: Body) -> Array | float:
+    """Return the travel times, or NaN if there are none. Beside other quantities they need a unit."""
     column = body.column("travel_time")
-    if not column or not (column.unit or not body.header.columns.keys() & QUANTITY_ROLES):
+    if not column or (not column.unit and body.header.columns.keys() & QUANTITY_ROLES):
         return np.nan
     seconds = _without_placeholders(body, "travel time", column) * body.unit("time", column).worth
     return np.where(seconds > 0, seconds, np.nan)
 
 
 def drop_false_values(values: dict[str, Array], body: Body, moving: bool) -> None:
-    """What a detector reports when it has nothing to report. `values` is changed in place."""
-    flow, speed, occupancy, density = (values[NAMES[r]] for r in ("flow", "speed", "occupancy", "density"))
+    """Set to NaN, in place, what a detector reports when it has measured nothing."""
+    flow = values["flow_veh_h"]
+    speed = values["speed_km_h"]
+    occupancy = values["occupancy"]
+    density = values["density_veh_km"]
     stuck = (flow == 0) & (occupancy >= 1)
     body.account.count_changed(stuck, "loops stuck at full occupancy left out")
     flow[stuck] = occupancy[stuck] = speed[stuck] = np.nan
@@ -51,7 +56,7 @@ def drop_false_values(values: dict[str, Array], body: Body, moving: bool) -> Non
 
 
 def _in_our_units(body: Body, role: str, interval_s: Array, others: dict[str, list[Array]]) -> list[Array]:
-    """The role's columns share a unit where their headings state none."""
+    """Return the role's columns in our units. Those whose headings state no unit share one."""
     columns = body.header.columns.get(role, [])
     if body.header.format is TIDY:
         return [body.numbers(column) for column in columns]
@@ -63,40 +68,43 @@ def _in_our_units(body: Body, role: str, interval_s: Array, others: dict[str, li
     for column, given in zip(columns, values, strict=True):
         unit = unit_named(role, "%") if in_per_cent else None
         unit = unit or body.unit(role, column, guess)
-        if not (
-            in_per_cent or column.unit or column.implied or getattr(body.header.data_keys, f"{role}_unit")
-        ):
+        stated = getattr(body.header.data_keys, f"{role}_unit")
+        if not (in_per_cent or column.unit or column.implied or stated):
             body.account.guessed.add(role)
         if unit is COUNT:
-            converted.append(_counts_per_hour(body, column, given, interval_s))
+            scaled = _counts_per_hour(body, column, given, interval_s)
+            assumption = "counts per interval"
         else:
-            converted.append(given * unit.worth)
-        said = "counts per interval" if unit is COUNT else f"{role} in {unit.name}"
-        body.account.assume(said + f" (if not, set {role}_unit)" * (role in body.account.guessed))
+            scaled = given * unit.worth
+            assumption = f"{role} in {unit.name}"
+        if role in body.account.guessed:
+            assumption += f" (if not, set {role}_unit)"
+        body.account.assume(assumption)
         limit = {"occupancy": 1 + 1e-9, "speed": _FASTEST_KM_H}.get(role, np.inf)
-        body.account.count_changed(
-            impossible := converted[-1] > limit, f"impossible values of {role} left out"
-        )
+        impossible = scaled > limit
+        body.account.count_changed(impossible, f"impossible values of {role} left out")
         if impossible.sum() > np.isfinite(given).sum() / 4:
             body.account.caution(f"{body.account.name}: much of the {role} is impossible; check {role}_unit.")
-        converted[-1][impossible] = np.nan
+        scaled[impossible] = np.nan
+        converted.append(scaled)
     return converted
 
 
 def _without_placeholders(body: Body, role: str, column: Column) -> Array:
     values = body.numbers(column)
     placeholders = (*(body.header.data_keys.no_value or ()), *(NO_SPEED if role == "speed" else ()))
-    void = (values < 0) | np.isin(values, placeholders)
-    for voided, heading in body.header.format.voided_by:
-        if voided == role and (number := body.header.number_of(heading)) is not None:
-            void |= typed.each_distinct(
-                body.frame[number], lambda c: typed.name_key(c) in ("1", "true"), bool
-            )
-    body.account.count_changed(void, f"placeholders read as no {role}")
-    values = np.where(void, np.nan, values)
-    if (code := np.nanmax(values, initial=0)) in _CODES and (values == code).sum() > 1:
+    missing = (values < 0) | np.isin(values, placeholders)
+    for flagged_role, heading in body.header.format.error_flags:
+        number = body.header.number_of(heading)
+        if flagged_role == role and number is not None:
+            flags = body.frame[number]
+            missing |= typed.each_distinct(flags, lambda flag: typed.name_key(flag) in ("1", "true"), bool)
+    body.account.count_changed(missing, f"placeholders read as no {role}")
+    values = np.where(missing, np.nan, values)
+    code = np.nanmax(values, initial=0)
+    if code in _CODES and (values == code).sum() > 1:
         others = np.unique(values[values < code])
-        if len(others) > 2 and code > _APART * others[-1]:
+        if len(others) > 2 and code > _CODE_FACTOR * others[-1]:
             body.account.count_changed(values == code, f"values of {code:g} read as no {role}")
             values[values == code] = np.nan
     return values
@@ -105,14 +113,16 @@ def _without_placeholders(body: Body, role: str, column: Column) -> Array:
 def _likely_unit(
     body: Body, role: str, values: list[Array], interval_s: Array, others: dict[str, list[Array]]
 ) -> Unit | None:
-    """Only where the values or the other columns leave no real doubt."""
+    """Guess the unit, but only where the values or the other columns leave no real doubt."""
     known = np.concatenate([some[np.isfinite(some)] for some in values])
     if not known.any():
         return unit_named(role, {"flow": "veh/h", "speed": "km/h", "density": "veh/km"}.get(role, "share"))
     if role == "occupancy":
-        # At night even per cent stay under 1, but then the flow and the speed tell.
-        flow, speed = (_usual(others[other]) for other in ("flow", "speed"))
-        too_full = _usual(values) > _PER_CENT_OVER_SHARE * flow / speed * USUAL_VEHICLE_LENGTH_M / 1000
+        # At night even percentages stay under 1, but then the flow and the speed show the unit.
+        flow = _positive_median(others["flow"])
+        speed = _positive_median(others["speed"])
+        largest_share = _PER_CENT_OVER_SHARE * flow / speed * USUAL_VEHICLE_LENGTH_M / 1000
+        too_full = _positive_median(values) > largest_share
         return unit_named(role, "%" if (known > 1).mean() > 0.02 or too_full else "share")
     if role == "flow":
         usual_s = np.median(interval_s)
@@ -124,7 +134,7 @@ def _likely_unit(
     return unit_named(role, like[length.name][role]) if length and length.name in like else None
 
 
-def _usual(columns: list[Array]) -> float:
+def _positive_median(columns: list[Array]) -> float:
     return float(pd.Series(np.concatenate([[], *(values[values > 0] for values in columns)])).median())
 
 

@@ -1,4 +1,4 @@
-"""Delimited text, workbooks, Parquet files and data frames, all as plain grids of values."""
+"""This module presents delimited text, workbooks, Parquet files and data frames as grids of values."""
 
 import csv
 import io
@@ -33,8 +33,11 @@ class NoTable(InputError):
 
 
 @dataclass(frozen=True)
-class Request:
-    """The rows from `first` on, in `width` columns. Text keeps its leading zeros in the columns `as_text`."""
+class RowRequest:
+    """A request asks for the rows from `first` on, in `width` columns.
+
+    The columns `as_text` keep their leading zeros.
+    """
 
     first: int
     width: int
@@ -45,21 +48,26 @@ class Request:
 
 @dataclass(frozen=True)
 class Sheet:
-    """`top` is the first rows as text. `body` yields frames with columns 0, 1, ..., indexed by line.
+    """A sheet is one grid of values, whatever kind of file it came from.
 
-    `label` names its one station if nothing else does, and `about` is the text of the sheets beside it.
+    Attributes:
+        label: the name of its one station, if nothing else gives it.
+        top: the first rows as text.
+        body: yields frames with columns 0, 1, ..., indexed by line.
+        about: the text of the sheets beside it.
     """
 
     name: str
     label: str
     top: list[list[str]]
-    body: Callable[[Request], Iterator[pd.DataFrame]]
+    body: Callable[[RowRequest], Iterator[pd.DataFrame]]
     decimal: str | None = "."
     about: str = ""
     spaced: bool = False  # so that an empty value cannot be seen, and would shift the others
 
 
 def sheets_of(file: File, code_page: str | None = None) -> list[Sheet]:
+    """Return the sheets of a workbook, or the one sheet of any other file."""
     if grids := grids_of(file, code_page):
         return _workbook_sheets(file, grids)
     if file.start.startswith(b"PAR1"):
@@ -68,6 +76,7 @@ def sheets_of(file: File, code_page: str | None = None) -> list[Sheet]:
 
 
 def frame_sheet(frame: pd.DataFrame, name: str = "the table", label: str = "sensor") -> Sheet:
+    """Return a data frame as a sheet. An index with names or times becomes columns."""
     if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
         levels = [level or "time" for level in frame.index.names]
         frame = frame.reset_index(drop=bool(set(levels) & set(frame.columns)), names=levels)
@@ -77,6 +86,7 @@ def frame_sheet(frame: pd.DataFrame, name: str = "the table", label: str = "sens
 
 
 def separator_of(lines: list[str]) -> str:
+    """Return the separator that the lines use: one character, or a pattern for runs of spaces."""
     bare = re.sub(r'"[^"\n]*"', "", "\n".join(line for line in lines if not line.startswith("#")))
     separator = max(_SEPARATORS, key=lambda mark: bare.count(mark) * _SEPARATORS[mark])
     rows = [line for line in bare.split("\n") if line.strip()]
@@ -89,6 +99,7 @@ def separator_of(lines: list[str]) -> str:
 
 
 def split_line(line: str, separator: str) -> list[str]:
+    """Return the values of one line as text."""
     try:
         values = csv.reader([line], delimiter=separator[-1], skipinitialspace=True)
         return [text_of(value) for value in (line.split() if separator == _SPACES else next(values, []))]
@@ -111,8 +122,10 @@ def _text_sheet(file: File, code_page: str | None) -> Sheet:
     )
 
 
-def _text_rows(file: File, code_page: str | None, separator: str, request: Request) -> Iterator[pd.DataFrame]:
-    # One column more than the header has shows up the rows that are too long.
+def _text_rows(
+    file: File, code_page: str | None, separator: str, request: RowRequest
+) -> Iterator[pd.DataFrame]:
+    # One column more than the header has reveals the rows that are too long.
     columns = range(request.width + 1)
     if encoding_of(file.start, code_page) == "utf-8-sig" and not is_utf_8(file.start):
         request.account.assume("text in Windows-1252 (else set encoding)")
@@ -139,15 +152,17 @@ def _text_rows(file: File, code_page: str | None, separator: str, request: Reque
         except pd.errors.EmptyDataError:
             return
         except (pd.errors.ParserError, OverflowError) as error:
-            raise InputError(f"{file.name}{_parser_fault(str(error), skipped)}") from None
+            raise InputError(f"{file.name}{_parser_message(str(error), skipped)}") from None
     request.account.count_dropped(whole_lines.was_cut, "cut short by the end of the file")
 
 
 class _WholeLines(io.TextIOBase):
-    """Holds back the last line of a broken download: it has no end, and fewer cells than those before."""
+    """This stream holds back a broken download's last line, which has no end and too few cells."""
 
     def __init__(self, stream: TextIO, separator: str) -> None:
-        self._stream, self._separator, self.was_cut = stream, separator, False
+        self._stream = stream
+        self._separator = separator
+        self.was_cut = False
 
     def read(self, size: int | None = -1) -> str:
         text = self._stream.read(size or -1) + self._stream.readline()
@@ -161,7 +176,7 @@ class _WholeLines(io.TextIOBase):
         return text
 
 
-def _parser_fault(message: str, skipped: int) -> str:
+def _parser_message(message: str, skipped: int) -> str:
     if found := re.search(r"fields in line (\d+)", message):
         return f", line {int(found[1]) + skipped}: it has more cells than the header"
     if found := re.search(r"inside string starting at row (\d+)", message):
@@ -176,7 +191,8 @@ def _workbook_sheets(file: File, grids: dict[str, pd.DataFrame]) -> list[Sheet]:
     sheets = []
     for title, top in tops.items():
         about = "\n".join(" ".join(row) for other in tops if other != title for row in tops[other][:40])
-        name, label = (f"{file.name}, sheet {title!r}", title) if len(tops) > 1 else (file.name, _label(file))
+        name = f"{file.name}, sheet {title!r}" if len(tops) > 1 else file.name
+        label = title if len(tops) > 1 else _label(file)
         typed = (value for value in grids[title].head(_TOP_ROWS).to_numpy().ravel() if isinstance(value, str))
         sheets.append(
             Sheet(name, label, top, partial(_rows_of, grids[title]), decimal_mark(typed, ""), about)
@@ -200,7 +216,7 @@ def _parquet_sheet(file: File) -> Sheet:
     return frame_sheet(frame, file.name, _label(file))
 
 
-def _rows_of(grid: pd.DataFrame, request: Request) -> Iterator[pd.DataFrame]:
+def _rows_of(grid: pd.DataFrame, request: RowRequest) -> Iterator[pd.DataFrame]:
     yield grid.loc[request.first + 1 :].reindex(columns=range(request.width + 1))
 
 

@@ -1,4 +1,4 @@
-"""Columns of dates and times of day, each in one format, as seconds on the clock since 1970."""
+"""This module reads columns of dates and times, each in one format, as wall-clock seconds since 1970."""
 
 import re
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
@@ -35,7 +35,7 @@ _COMPACT = re.compile(
     r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?([0-2]\d)([0-5]\d)([0-5]\d)?(z?))?", re.ASCII
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
-# Of dates as `_plain_date` leaves them. Nobody puts the month first with points.
+# These fit dates as `_plain_date` leaves them. Nobody puts the month first with points.
 _DATE_FORMATS = [
     f"{start}{year}" for start in ("%d-%m-", "%m-%d-", "%d.%m.", "%d-%b-", "%b-%d-") for year in ("%Y", "%y")
 ]
@@ -43,7 +43,10 @@ _DATE_FORMATS = ["%Y-%m-%d", "%Y-%b-%d", *_DATE_FORMATS]
 
 
 class Stamps(NamedTuple):
-    """NaN is "not stated". `order` says whether the day or the month came first, if that was open."""
+    """These are the parts of a column's time stamps, with NaN for what is not stated.
+
+    `order` says whether the day or the month came first, if that was open.
+    """
 
     day_s: Array
     of_day_s: Array
@@ -52,9 +55,10 @@ class Stamps(NamedTuple):
 
 
 def stamps_of(column: pd.Series, day_first: bool | None = None, usually: bool | None = None) -> Stamps:
-    """The dates are in the one format that fits them all. If two do, `day_first` decides, or `usually`."""
+    """Read the stamps in the one format that fits all. If two do, `day_first` decides, or `usually`."""
     if pd.api.types.is_datetime64_any_dtype(column):
-        wall, utc = (_seconds(t) for t in (column.dt.tz_localize(None), pd.to_datetime(column, utc=True)))
+        wall = _seconds(column.dt.tz_localize(None))
+        utc = _seconds(pd.to_datetime(column, utc=True))
         return Stamps(
             wall // DAY_S * DAY_S, wall % DAY_S, (wall - utc).round() if column.dt.tz else wall * _NAN
         )
@@ -70,7 +74,7 @@ def stamps_of(column: pd.Series, day_first: bool | None = None, usually: bool | 
 
 
 def split_spans(column: pd.Series) -> tuple[pd.Series, pd.Series] | None:
-    """The starts and the ends, if the column holds intervals such as 07:00-07:15."""
+    """Return the starts and the ends, if the column holds intervals such as 07:00-07:15."""
     spans = {}
     for text in column.dropna().unique():
         spelt = re.sub(r"^(\d\d)(\d\d) ?- ?(\d\d)(\d\d)$", r"\1:\2-\3:\4", text_of(text).lower())
@@ -81,7 +85,8 @@ def split_spans(column: pd.Series) -> tuple[pd.Series, pd.Series] | None:
     ends = {text: (found["later"] or found["date"]) + found["end"] for text, found in spans.items()}
     start_s, end_s = (stamps_of(column.map(texts), usually=True).of_day_s for texts in (starts, ends))
     # 07:00-08:00 may also be a time and its zone. Then the end stays, while an interval keeps its length.
-    lengths, offsets = (pd.Series(values).nunique() for values in ((end_s - start_s) % DAY_S, end_s))
+    lengths = pd.Series((end_s - start_s) % DAY_S).nunique()
+    offsets = pd.Series(end_s).nunique()
     like_a_zone = any(found["date"] for found in spans.values()) and not np.nansum(end_s % 1800)
     like_a_zone &= all(found.string[found.end("start") :].startswith("-") for found in spans.values())
     if not spans or (
@@ -92,7 +97,7 @@ def split_spans(column: pd.Series) -> tuple[pd.Series, pd.Series] | None:
 
 
 def zone_in(heading: str) -> tzinfo | None:
-    """The zone that a heading names. Without its sign, as MATLAB leaves it, UTC_06_00 says nothing."""
+    """Return the zone that a heading names. Without its sign, as MATLAB leaves it, UTC_06_00 names none."""
     if found := re.search(f"({'|'.join(_ZONE_CITIES)})(?:time|$)", squashed(heading)):
         return ZoneInfo(f"America/{_ZONE_CITIES[found[1]]}")
     if found := re.search(r"(?i)(?:utc|gmt)\s*([-+])(\d\d?):?(\d\d)?", heading):
@@ -101,7 +106,7 @@ def zone_in(heading: str) -> tzinfo | None:
 
 
 def _with_half(start: str, end: str) -> str:
-    """11:45-12:00 pm starts in the morning."""
+    """Return `start` with the am or pm that `end` implies: 11:45-12:00 pm starts in the morning."""
     if "m" in start or "m" not in end:
         return start
     first, last = (int(re.split(r"\D", text)[0]) % 12 for text in (start, end))
@@ -109,7 +114,7 @@ def _with_half(start: str, end: str) -> str:
 
 
 def _pieces(stamp: Any) -> tuple[str, float, float]:
-    """The date as text, the time of day, and the offset from UTC."""
+    """Return the date as text, and the time of day and the offset from UTC in seconds."""
     if isinstance(stamp, timedelta):
         return "", stamp.total_seconds(), _NAN
     if isinstance(stamp, datetime) and stamp.year <= 1900:  # a spreadsheet's time of day
@@ -123,9 +128,13 @@ def _pieces(stamp: Any) -> tuple[str, float, float]:
     found = None if _NUMERIC_DATE.fullmatch(text) else _TIME_OF_DAY.fullmatch(text)
     if not found:
         return _plain_date(text), _NAN, _NAN
-    hour, minute = int(found["hour"]), int(found["minute"] or 0)
+    hour = int(found["hour"])
+    minute = int(found["minute"] or 0)
     second = float((found["second"] or "0").replace(",", "."))
-    if minute > 59 or second >= 61 or hour > (12 if found["half"] else 24 if found["date"] else 999):
+    last_hour = 24 if found["date"] else 999
+    if found["half"]:
+        last_hour = 12
+    if minute > 59 or second >= 61 or hour > last_hour:
         raise BadValue("there is no such time of day")
     if found["half"]:
         hour = hour % 12 + 12 * (found["half"] == "p")
@@ -140,7 +149,7 @@ def _pieces(stamp: Any) -> tuple[str, float, float]:
 
 @lru_cache(maxsize=4096)
 def _plain_date(text: str) -> str:
-    """With dashes between its parts, and a month's name in three letters."""
+    """Return a date with dashes between its parts, and a month's name in three letters."""
     parts = [number or name[:3] for number, name in re.findall(r"(\d+)(?:st|nd|rd|th)?|([^\W\d]+)", text)]
     return ("." if re.match(r"\d\d?\.\s*\d", text) else "-").join(parts) or text
 
@@ -148,37 +157,40 @@ def _plain_date(text: str) -> str:
 def _days_s(
     dates: list[str], lines: pd.Index, number: Array, day_first: bool | None, usually: bool | None
 ) -> tuple[Array, str]:
-    """`dates` are the different ones, and `number` is that of each line's."""
+    """Return the distinct `dates` in seconds, and `Stamps.order`. `number` is each line's date among them."""
 
-    def fault(faulty: Mask, hint: str) -> BadValue:
+    def bad_date(invalid: Mask, hint: str) -> BadValue:
         error = BadValue(hint)
-        error.row = lines[(number == faulty.argmax()).argmax()]
+        error.row = lines[(number == invalid.argmax()).argmax()]
         return error
 
-    texts, dated = pd.Series(dates, dtype=object), np.array(dates) != ""
+    texts = pd.Series(dates, dtype=object)
+    dated = np.array(dates) != ""
     read = {form: _seconds(pd.to_datetime(texts, format=form, errors="coerce")) for form in _DATE_FORMATS}
     unfit = {form: dated & np.isnan(days_s) for form, days_s in read.items()}
     fitting = [form for form in read if not unfit[form].any()]
     if not fitting:
         best = min(unfit, key=lambda form: unfit[form].sum())
         if np.all(list(unfit.values()), axis=0)[unfit[best].argmax()]:
-            raise fault(unfit[best], "it must be a date and a time, such as 2024-07-09 06:00:30")
-        raise fault(
+            raise bad_date(unfit[best], "it must be a date and a time, such as 2024-07-09 06:00:30")
+        raise bad_date(
             unfit[best], f"the other dates are written like {date(2024, 7, 31):{best}}; keep to one form"
         )
-    if len(fitting) > 1 and (differ := np.abs(read[fitting[0]] - read[fitting[1]]) > 0).any():
+    if len(fitting) > 1:
+        differ = np.abs(read[fitting[0]] - read[fitting[1]]) > 0
+        if not differ.any():
+            return read[fitting[0]], ""
         if day_first is None and usually is not None:
-            # A spreadsheet may have turned them round, which spreads a week over seven months.
+            # A spreadsheet may have swapped day and month, which stretches a week over seven months.
             span_s = [np.ptp(read[form][dated]) for form in fitting]
             day_first = usually == (span_s[not usually] <= 20 * span_s[usually])
         if day_first is None:
-            raise fault(
+            raise bad_date(
                 differ,
                 "the day or the month may come first; set day_first = true or false in [data], or with --set",
             )
-        fitting = fitting[not day_first :]
-    elif len(fitting) > 1:
-        return read[fitting[0]], ""
+        if not day_first:
+            fitting = fitting[1:]
     return read[fitting[0]], {"%d-%m": "day", "%m-%d": "month"}.get(fitting[0][:5], "")
 
 

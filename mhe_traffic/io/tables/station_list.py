@@ -1,4 +1,4 @@
-"""Lists of stations, of their detectors, of segments and of freeways, joined into one."""
+"""This module joins lists of stations, of their detectors, of segments and of freeways into one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from mhe_traffic.io.tables.body import read_body
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.labels import kind_of
 from mhe_traffic.io.tables.sheets import Sheet
-from mhe_traffic.io.tables.table_places import link_of, read_places, tell_of_unused_columns
+from mhe_traffic.io.tables.table_places import link_of, note_unused_columns, read_places
 from mhe_traffic.io.tables.values import each_distinct, name_key
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 
@@ -23,7 +23,7 @@ SAME_PLACE_M = 10.0
 
 @dataclass(frozen=True)
 class StationList:
-    """What all the lists say.
+    """A station list holds what all the lists say.
 
     Attributes:
         records: one row for each picked station that has a place, indexed by `name_key`, with the further
@@ -37,12 +37,13 @@ class StationList:
 
     @property
     def parts(self) -> dict[str, tuple[str, float]]:
+        """Return the name and the lanes of each detector's station, by the detector's `name_key`."""
         stations = self.records.table[["sensor", "lanes", "parts"]].to_numpy()
         return {name_key(part): (name, lanes) for name, lanes, parts in stations for part in parts}
 
 
 def read_station_list(lists: Sequence[tuple[Sheet, Header]]) -> StationList | None:
-    """Where two lists tell of one station, the first counts and the second fills its gaps."""
+    """Read and join the lists. If two describe one station, the second only fills the first's gaps."""
     files = [_read(*table) for table in lists]
     of_sensors = [records for records, (_, h) in zip(files, lists, strict=True) if "sensor" in h.columns]
     if not of_sensors:
@@ -63,20 +64,22 @@ def read_station_list(lists: Sequence[tuple[Sheet, Header]]) -> StationList | No
     others = {name_key(n) for key, parts in stations["parts"][~picked].items() for n in (key, *parts)}
     stations = stations[picked]
     stations = stations.assign(freeway=stations["freeway_name"].replace("", None).fillna(stations["freeway"]))
-    nowhere = stations[_PLACES].isna().all(axis=1)
+    unplaced = stations[_PLACES].isna().all(axis=1)
     notes = [remark for records in files for remark in records.account.remarks]
-    if nowhere.any():
+    if unplaced.any():
         notes.append(
-            f"Left out, as the list gives no postmile: {some_of(list(stations['sensor'][nowhere]))}."
+            f"Left out, as the list gives no postmile: {some_of(list(stations['sensor'][unplaced]))}."
         )
     unit = next((r.postmile_unit for r in of_sensors if r.table["marker_m"].notna().any()), "km")
     notes += _placed_twice(table[table["key"].isin(stations.index)], unit)
-    return StationList(replace(of_sensors[0], table=stations[~nowhere], postmile_unit=unit), others, notes)
+    return StationList(replace(of_sensors[0], table=stations[~unplaced], postmile_unit=unit), others, notes)
 
 
 def with_listed_places(records: Records, stations: StationList, known: set[str]) -> Records:
-    """`records` with what the list says of its sensors, except of those that a road has made `known`."""
-    table, account, parts = records.table, records.account, stations.parts
+    """Return `records` with what the list says of its sensors, except those `known` to the road."""
+    table = records.table
+    account = records.account
+    parts = stations.parts
     if records.moving or table.empty:
         return records
     others = stations.others - known - parts.keys()
@@ -86,7 +89,8 @@ def with_listed_places(records: Records, stations: StationList, known: set[str])
     account.losers = {parts.get(name_key(name), (name,))[0]: None for name in account.losers}
     keys = each_distinct(table["sensor"], name_key, object)
     listed = stations.records.table.reindex(keys).set_axis(table.index)
-    found, main = listed["kind"].notna(), listed["kind"] == MAIN
+    found = listed["kind"].notna()
+    main = listed["kind"] == MAIN
     filled = {name: table[name].fillna(listed[name].where(main)) for name in (*_PLACES, "length_m")}
     filled |= {
         name: listed[name].where(found & (listed[name] != ""), table[name])
@@ -100,7 +104,7 @@ def with_listed_places(records: Records, stations: StationList, known: set[str])
 
 
 def _read(sheet: Sheet, header: Header) -> Records:
-    # The freeway is picked later, when every list has had its say on it.
+    # The freeway is picked later, once all the lists are joined.
     where = {
         k: v for k, v in (header.data_keys.where or {}).items() if k.lower() not in ("freeway", "direction")
     }
@@ -108,7 +112,7 @@ def _read(sheet: Sheet, header: Header) -> Records:
     records = Records(record_table({"line": []}), Account(sheet.name), header.format, header.data_keys)
     body = read_body(sheet, header, records.account, None)
     rows = read_places(body, {}, sheet.label, records)
-    tell_of_unused_columns(body, rows)
+    note_unused_columns(body, rows)
     table = record_table(rows).assign(**{name: rows[name] for name in ("part", "zone", "freeway_name")})
     if rows["kind"] is None:
         table["kind"] = each_distinct(table["link"], kind_of, object)
@@ -117,7 +121,7 @@ def _read(sheet: Sheet, header: Header) -> Records:
 
 
 def _with_freeways(table: pd.DataFrame, freeways: pd.DataFrame) -> pd.DataFrame:
-    """Where stations give only a freeway's number, a list of its own has the name and the direction."""
+    """Add the freeways' names and directions from their own list, where stations give only a number."""
     listed = (
         freeways.drop_duplicates("freeway")
         .set_index("freeway")
@@ -139,11 +143,16 @@ def _parts(table: pd.DataFrame, stations: pd.DataFrame) -> pd.Series:
 def _placed_twice(table: pd.DataFrame, unit: str) -> list[str]:
     table = table.assign(at_m=table["marker_m"].fillna(table["position_m"])).dropna(subset="at_m")
     taken_m = table.groupby("key")["at_m"].transform("first")
-    twice = table.assign(taken_m=taken_m)[(table["at_m"] - taken_m).abs() > SAME_PLACE_M].drop_duplicates(
-        "key"
-    )
-    unit, unit_m = (unit, POSTMILE_M[unit]) if table["marker_m"].notna().any() else ("m", 1.0)
-    told = [
+    twice = table.assign(taken_m=taken_m)[(table["at_m"] - taken_m).abs() > SAME_PLACE_M]
+    twice = twice.drop_duplicates("key")
+    if twice.empty:
+        return []
+    if table["marker_m"].notna().any():
+        unit_m = POSTMILE_M[unit]
+    else:
+        unit = "m"
+        unit_m = 1.0
+    texts = [
         f"{s.sensor} at {s.taken_m / unit_m:g} {unit}, not {s.at_m / unit_m:g}" for s in twice.itertuples()
     ]
-    return [f"The lists place some stations twice, and the first is taken: {some_of(told)}."] if told else []
+    return [f"The lists place some stations twice, and the first is taken: {some_of(texts)}."]

@@ -1,4 +1,4 @@
-"""Reads any table that has a header: long, or with columns for each lane or each station."""
+"""This module reads any table with a header: a long one, or one with columns for each lane or station."""
 
 import re
 from collections import defaultdict
@@ -18,7 +18,7 @@ from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.quantities import NAMES, drop_false_values, read_quantities, travel_times_s
 from mhe_traffic.io.tables.sheets import Sheet
-from mhe_traffic.io.tables.table_places import read_places, tell_of_unused_columns
+from mhe_traffic.io.tables.table_places import note_unused_columns, read_places
 from mhe_traffic.io.tables.table_times import read_times, with_its_zone
 from mhe_traffic.io.tables.values import name_key, name_of
 
@@ -27,7 +27,7 @@ _BUSY_LANE_SHARE = 0.05  # of all reports; ramps and shoulders have less
 
 
 def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Records:
-    """With `sensors`, a table that does not say where its stations are is read only for those."""
+    """Read a table's records. If it does not place its stations, read only the given `sensors`."""
     account = Account(sheet.name)
     unplaced = header.format is not TIDY and not header.format.in_name
     unplaced &= not {"position", "postmile", "order"} & set(header.columns)
@@ -35,7 +35,8 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
     records = Records(record_table({"line": []}), account, header.format, header.data_keys)
     if body.frame.empty:
         return records
-    body, title = with_its_zone(body), _title_values(header)
+    body = with_its_zone(body)
+    title = _title_values(header)
     records.data_keys = body.header.data_keys
     rows = read_places(body, title, sheet.label, records)
     records.moving = header.format is not TIDY and _is_moving(body, rows)
@@ -44,7 +45,7 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
         if rows["lane"] is not None:
             rows["lanes"][:] = (pd.Series(rows["lane"]).value_counts(normalize=True) > _BUSY_LANE_SHARE).sum()
         rows |= {"sensor": rows["sensor"] if named else sheet.label, "direction": None, "lane": None}
-    tell_of_unused_columns(body, rows)
+    note_unused_columns(body, rows)
     _read_clock(body, rows, title, records)
     if sensors:
         _restore_station_names(header, sensors)
@@ -64,13 +65,14 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Record
 
 
 def _read_clock(body: Body, rows: dict[str, Any], title: dict[str, str], records: Records) -> None:
-    """Adds the times to `rows`, and what can be told only with them."""
+    """Add the times to `rows`, and the lanes that can be found only with them."""
     names = [name for name in ("sensor", "direction", "link", "lane", "part") if rows[name] is not None]
     table = pd.DataFrame({name: rows[name] for name in names}, body.frame.index, dtype=object)
     series = table.groupby(names, dropna=False, sort=False).ngroup().to_numpy()
-    rows["time_s"], rows["interval_s"], records.clock = read_times(
-        body, series, title.get("date"), records.moving
-    )
+    times = read_times(body, series, title.get("date"), records.moving)
+    rows["time_s"] = times.time_s
+    rows["interval_s"] = times.interval_s
+    records.clock = times.clock
     if rows["lane"] is None and rows["part"] is not None:
         places = {name: rows.get(name) for name in ("time_s", "position_m", "marker_m")}
         if table.drop(columns="part").assign(**places).duplicated().any():
@@ -80,7 +82,7 @@ def _read_clock(body: Body, rows: dict[str, Any], title: dict[str, str], records
 
 
 def _restore_station_names(header: Header, sensors: Set[str]) -> None:
-    """R and MATLAB put an X before a station's number."""
+    """Remove the X that R and MATLAB put before a station's number."""
     for columns in header.columns.values():
         for index, column in enumerate(columns):
             if column.sensor and name_key(column.sensor) not in sensors:
@@ -102,12 +104,10 @@ def _is_moving(body: Body, rows: dict[str, Any]) -> bool:
     places = rows.get("marker_m", rows.get("position_m"))
     if body.column("vehicle") or body.column("interval") or places is None:
         return bool(body.column("vehicle"))
-    distinct = len(np.unique(places))
     if body.column("sensor"):
-        return len(pd.DataFrame({"a": rows["sensor"], "b": places}).drop_duplicates()) > 1.5 * len(
-            set(rows["sensor"])
-        )
-    return distinct > max(len(places) / 2, 2)
+        pairs = pd.DataFrame({"sensor": rows["sensor"], "place": places}).drop_duplicates()
+        return len(pairs) > 1.5 * len(set(rows["sensor"]))
+    return len(np.unique(places)) > max(len(places) / 2, 2)
 
 
 def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
@@ -121,7 +121,8 @@ def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
     share = shares.reindex(table["line"].astype(int)).to_numpy()
     share = np.where(table[MEASURED].isna().all(axis=1), np.nan, share)
     body.account.count_changed((share >= least) & (share < 1), "partly imputed rows kept")
-    reason, hint = f"imputed (under {least:.0%} observed)", "set least_observed = 0 in [data]"
+    reason = f"imputed (under {least:.0%} observed)"
+    hint = "set least_observed = 0 in [data]"
     return body.account.drop_rows(table, share < least, reason, hint)
 
 
@@ -129,8 +130,8 @@ def _checked_tidy(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     speed = tidy.speed_km_h(table)
     account.count_changed(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
     table = with_a_value(table.assign(speed_km_h=speed, length_m=tidy.length_m(table)), account)
-    for faulty, name, hint in tidy.faults(table):
-        account.refuse(table, faulty, name, hint)
+    for invalid, name, hint in tidy.violations(table):
+        account.refuse(table, invalid, name, hint)
     return table
 
 
@@ -138,7 +139,7 @@ _Lanes = dict[int | None, dict[str, Array]]  # the station's own totals stand un
 
 
 def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.DataFrame:
-    """A `record_table`. `rows` holds the times and places, which all of a row's columns share."""
+    """Return a `record_table`. `rows` holds the times and places, which all of a row's columns share."""
     stations: dict[str | None, _Lanes] = defaultdict(lambda: defaultdict(dict))
     for role, arrays in read_quantities(body, rows["interval_s"]).items():
         columns = body.header.columns.get(role, [])
@@ -147,7 +148,7 @@ def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.Data
         if role in ("flow", "density") and any(c.per_lane or body.header.data_keys.per_lane for c in columns):
             records.per_lane = (*records.per_lane, NAMES[role])
             if body.header.stated.per_lane is False:
-                body.account.overrule("per_lane", False, f"{columns[0].heading!r} is per lane")
+                body.account.note_overruled("per_lane", False, f"{columns[0].heading!r} is per lane")
     if rows["lane"] is not None or any(set(lanes) - {None} for lanes in stations.values()):
         records.per_lane = ()
 
@@ -156,7 +157,7 @@ def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.Data
     parts = [
         ({**shared, **({"sensor": sensor} if sensor else {}), **own}, kept)
         for sensor, lanes in (stations or {None: {}}).items()
-        for own, kept in _station_parts(lanes, rows["lanes"], body.header.format.arithmetic)
+        for own, kept in _station_parts(lanes, rows["lanes"], body.header.format.time_mean_speed)
     ]
     body.account.check_rows(sum(int(kept.sum()) for _, kept in parts))
     table = {
@@ -169,9 +170,9 @@ def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.Data
 
 
 def _station_parts(
-    lanes: _Lanes, stated_lanes: Array, arithmetic: bool
+    lanes: _Lanes, stated_lanes: Array, time_mean_speed: bool
 ) -> Iterator[tuple[dict[str, Any], Mask]]:
-    """The station's totals if they tell all that its lanes do, or else its lanes; each with its rows."""
+    """Yield the station's totals if they hold all that its lanes do, or else each lane; with its rows."""
     totals = lanes.pop(None, {})
     numbered = [(str(lane), lanes[lane]) for lane in sorted(lanes, key=lambda lane: lane or 0)]
     # A file has columns for more lanes than most stations have. A silent lane is one before the last.
@@ -180,22 +181,27 @@ def _station_parts(
         count[np.isfinite(list(values.values())).any(axis=0)] = number
     if all(set(values) <= set(totals) for values in lanes.values()):
         known_lanes = np.where(np.isnan(stated_lanes) & (count > 0), count, stated_lanes)
-        if arithmetic and lanes and all({"flow_veh_h", "speed_km_h"} <= set(lane) for lane in lanes.values()):
+        if (
+            time_mean_speed
+            and lanes
+            and all({"flow_veh_h", "speed_km_h"} <= set(lane) for lane in lanes.values())
+        ):
             totals["speed_km_h"] = _harmonic_km_h(list(lanes.values()), totals["speed_km_h"])
         yield {**totals, "lanes": known_lanes}, np.ones(len(count), dtype=bool)
         return
     count = np.maximum(count, 1)
-    spread = {
+    lane_shares = {
         name: values / count if name in ("flow_veh_h", "density_veh_km") else values
         for name, values in totals.items()
         if name not in numbered[0][1]
     }
     for number, (lane, values) in enumerate(numbered, start=1):
-        yield {**spread, **values, "lane": lane}, count >= number
+        yield {**lane_shares, **values, "lane": lane}, count >= number
 
 
 def _harmonic_km_h(lanes: list[dict[str, Array]], otherwise: Array) -> Array:
-    """The mean over the vehicles on the road, where every lane that counted some has a speed."""
-    flow, speed = (np.array([lane[name] for lane in lanes]) for name in ("flow_veh_h", "speed_km_h"))
+    """Return the space-mean speed where each lane that counted vehicles has a speed, or `otherwise`."""
+    flow = np.array([lane["flow_veh_h"] for lane in lanes])
+    speed = np.array([lane["speed_km_h"] for lane in lanes])
     density = np.where(flow > 0, flow / np.where(speed > 0, speed, np.nan), 0.0).sum(axis=0)
     return np.divide(np.nansum(flow, axis=0), density, out=otherwise.copy(), where=density > 0)

@@ -1,4 +1,4 @@
-"""The times of a table's rows: where each interval ends, how long it is, and on which clock."""
+"""This module reads the times of a table's rows: each interval's end, its length, and their clock."""
 
 from dataclasses import replace
 from datetime import tzinfo
@@ -22,12 +22,14 @@ from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.units import squashed, unit_named
 
 _UNIX_YEARS_S = 6e8, 4.2e9  # from 1989 to 2103
-_SPREADSHEET_DAYS, _SPREADSHEET_1970 = (32_000, 74_000), 25_569
-_LONGEST_S, _FURTHEST_DATE_S = 1e10, 7e9
+_SPREADSHEET_DAYS = (32_000, 74_000)
+_SPREADSHEET_1970 = 25_569
+_LONGEST_S = 1e10
+_FURTHEST_DATE_S = 7e9
 
 
 class Times(NamedTuple):
-    """`time_s` counts from `clock`. It is NaN at a time that the clocks skipped."""
+    """Each row's `time_s` counts from `clock`. It is NaN at a time that the clocks skipped."""
 
     time_s: Array
     interval_s: Array
@@ -35,7 +37,7 @@ class Times(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Seconds since 1970 if they are `dated`; without a zone, those of the wall clock."""
+    """The seconds count from 1970 if they are `dated`. Without a zone they are those of the wall clock."""
 
     seconds: Array
     dated: bool
@@ -43,7 +45,7 @@ class _Moments(NamedTuple):
 
 
 def read_times(body: Body, series: Indices, title_date: str | None, moving: bool) -> Times:
-    """Rows with the same number in `series` come from one detector."""
+    """Read the rows' times. Rows with the same number in `series` come from one detector."""
     if body.header.format is TIDY:
         return _tidy_times(body)
     data_keys = body.header.data_keys
@@ -54,19 +56,21 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
     stamp = role if role in ("start", "end") else data_keys.stamp or "end"
     stated = body.header.stated
     if stated.stamp not in (None, stamp):
-        body.account.overrule("stamp", stated.stamp, f"the heading says that it is the {stamp}")
+        body.account.note_overruled("stamp", stated.stamp, f"the heading says that it is the {stamp}")
     if stated.interval_s is not None and not moving and (interval_s != stated.interval_s).any():
-        body.account.overrule("interval_s", stated.interval_s, f"the file has {np.median(interval_s):g} s")
+        body.account.note_overruled(
+            "interval_s", stated.interval_s, f"the file has {np.median(interval_s):g} s"
+        )
     end_s = moments.seconds
     if interval_s.any():
         if stamp == "inside":
             end_s = end_s // np.maximum(interval_s, 1e-3) * interval_s
-        end_s = end_s + interval_s * (stamp != "end")
+        if stamp != "end":
+            end_s = end_s + interval_s
         sure = data_keys.stamp or role == stamp or body.header.format is not ANY_TABLE
-        where = {"start": "start", "end": "end", "inside": "lie inside"}[stamp]
-        body.account.assume(
-            f"stamps {where} their intervals" + ("" if sure else ' (if not, set stamp = "start")')
-        )
+        verb = {"start": "start", "end": "end", "inside": "lie inside"}[stamp]
+        hint = "" if sure else ' (if not, set stamp = "start")'
+        body.account.assume(f"stamps {verb} their intervals{hint}")
     clock = stated_clock(data_keys, moments.zone)
     if not moments.dated or np.isnan(end_s).all():
         return Times(end_s.round(6), interval_s, clock)
@@ -78,7 +82,7 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
 
 
 def with_its_zone(body: Body) -> Body:
-    """A column of time zones counts where no setting names one."""
+    """Return `body` in the zone that its column of time zones names, unless a setting names one."""
     zones = body.names("zone")
     if zones is None or body.header.data_keys.time_zone:
         return body
@@ -87,7 +91,9 @@ def with_its_zone(body: Body) -> Body:
 
 
 def in_usual_zone(data_keys: DataKeys, zones: pd.Series, account: Account) -> DataKeys:
-    if not (found := zones.value_counts().index.tolist()):
+    """Return `data_keys` with the commonest of `zones` as the time zone, if there is any."""
+    found = zones.value_counts().index.tolist()
+    if not found:
         return data_keys
     if len(found) > 1:
         account.caution(f"{account.name} spans the zones {some_of(found)}, but all is read as in {found[0]}.")
@@ -95,11 +101,12 @@ def in_usual_zone(data_keys: DataKeys, zones: pd.Series, account: Account) -> Da
 
 
 def stated_clock(data_keys: DataKeys, zone: tzinfo | None = None) -> pd.Timestamp | None:
+    """Return the clock time that the setting `time_zero` states, or None."""
     return in_zone(data_keys.time_zero, zone or data_keys.zone) if data_keys.time_zero else None
 
 
 def tidy_clock(time_s: Array, times: pd.Series, data_keys: DataKeys) -> pd.Timestamp | None:
-    """The clock time at zero, from the first of some rows' `time_s` and `time`."""
+    """Return the clock time at `time_s` = 0, from the first of some rows' `time_s` and `time`."""
     day_s, of_day_s, offset_s = (values[0] for values in stamps_of(times, data_keys.day_first)[:3])
     if np.isnan(day_s) or abs(time_s[0]) > _UNIX_YEARS_S[1] or abs(day_s) > _FURTHEST_DATE_S:
         return None
@@ -109,24 +116,27 @@ def tidy_clock(time_s: Array, times: pd.Series, data_keys: DataKeys) -> pd.Times
 
 
 def _tidy_times(body: Body) -> Times:
-    time, interval, date = (body.column(role) for role in ("time", "interval", "date"))
+    time = body.column("time")
+    interval = body.column("interval")
+    date = body.column("date")
     assert time
-    time_s, clock = body.numbers(time), None
+    time_s = body.numbers(time)
+    clock = None
     interval_s = np.nan_to_num(body.numbers(interval)) if interval else np.zeros(len(time_s))
     if date and squashed(date.heading) == "time":
         known = np.flatnonzero(np.isfinite(time_s) & body.frame[date.number].notna().to_numpy())
         if len(known):
             ends = known[[time_s[known].argmin(), time_s[known].argmax()]]
-            with body.faults_named(date):
+            with body.locating_errors(date):
                 clock = tidy_clock(time_s[ends], body.frame[date.number].iloc[ends], body.header.data_keys)
     return Times(time_s, interval_s, clock or stated_clock(body.header.data_keys))
 
 
 def _split_spans(body: Body) -> None:
-    """A column of intervals becomes one of starts and one of ends."""
+    """Replace a column of intervals by one of starts and one of ends."""
     for role in ("time", "start", "interval", "date"):
         if column := body.column(role):
-            with body.faults_named(column):
+            with body.locating_errors(column):
                 pieces = split_spans(body.frame[column.number])
             if pieces:
                 del body.header.columns[role]
@@ -137,7 +147,8 @@ def _split_spans(body: Body) -> None:
 
 
 def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> _Moments:
-    column, date = body.column(role), body.column("date")
+    column = body.column(role)
+    date = body.column("date")
     assert column
     # Plain numbers may count from anywhere, so only an agency's own title dates them.
     undated = body.header.format is ANY_TABLE and (
@@ -148,7 +159,8 @@ def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> 
     if np.isnan(day_s).all() and beside_date and date:
         day_s = _parts(body, date, False)[0] // DAY_S * DAY_S
     elif np.isnan(day_s).all() and beside_date:
-        day_s, of_day_s = _title_day_s(body, title_date), _past_midnight(of_day_s, series)
+        day_s = _title_day_s(body, title_date)
+        of_day_s = _past_midnight(of_day_s, series)
     if np.isnan(day_s).all():
         body.refuse(np.isnan(of_day_s), column, "every reading needs a time")
         if _is_numeric(body, column):
@@ -163,10 +175,8 @@ def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> 
     zone: tzinfo | None = body.header.data_keys.zone
     body.refuse(np.abs(wall_s) > _FURTHEST_DATE_S, column, "that is centuries away")
     if written := zone_in(column.heading):
-        offset_s, zone = (
-            np.where(np.isnan(offset_s), utc_offsets_s(wall_s, written, series), offset_s),
-            zone or written,
-        )
+        offset_s = np.where(np.isnan(offset_s), utc_offsets_s(wall_s, written, series), offset_s)
+        zone = zone or written
     local = np.isnan(offset_s)
     if zone is None and local.all():
         return _Moments(wall_s, True)
@@ -180,10 +190,10 @@ def _moments(body: Body, role: str, series: Indices, title_date: str | None) -> 
 
 
 def _parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array, Array]:
-    """The date, the time of day and the offset from UTC, each in seconds or NaN."""
+    """Return the date, the time of day and the offset from UTC, each in seconds or NaN."""
     if _is_numeric(body, column):
         return _numeric_parts(body, column, beside_date)
-    with body.faults_named(column):
+    with body.locating_errors(column):
         stamps = stamps_of(body.frame[column.number], *_date_order(body))
     if stamps.order:
         body.account.assume(f"dates with the {stamps.order} first (if not, set day_first)")
@@ -191,13 +201,16 @@ def _parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array,
 
 
 def _date_order(body: Body) -> tuple[bool | None, bool | None]:
-    """Whether the day comes first: as the user says, and as is usual in the format."""
-    stated, usual = body.header.stated.day_first, body.header.format.data_keys.day_first
-    return None if stated == usual else stated, usual
+    """Return whether the day comes first: as the user states, and as is usual in the format."""
+    stated = body.header.stated.day_first
+    usual = body.header.format.data_keys.day_first
+    if stated == usual:
+        return None, usual
+    return stated, usual
 
 
 def _is_numeric(body: Body, column: Column) -> bool:
-    """Judged by the first value. 20240709 is a date."""
+    """Return whether the column holds numbers, judged by its first value. 20240709 is a date."""
     first = next(iter(body.frame[column.number].dropna()), None)
     try:
         number = typed.number_of(first, body.decimal or ".")
@@ -210,25 +223,23 @@ def _is_numeric(body: Body, column: Column) -> bool:
 def _numeric_parts(body: Body, column: Column, beside_date: bool) -> tuple[Array, Array, Array]:
     values = body.numbers(column)
     body.refuse(np.isnan(values), column, "every reading needs a time")
-    middle, nothing = np.median(values), np.full(len(values), np.nan)
-    for per_second in (1, 1e3, 1e6, 1e9):
-        said_ms = per_second == 1 and "ms" in (
-            body.header.data_keys.time_unit,
-            column.unit and column.unit.name,
-        )
-        if _UNIX_YEARS_S[0] < middle / per_second < _UNIX_YEARS_S[1] and not said_ms:
+    middle = np.median(values)
+    unstated = np.full(len(values), np.nan)
+    stated_ms = "ms" in (body.header.data_keys.time_unit, column.unit and column.unit.name)
+    for per_second in (1e3, 1e6, 1e9) if stated_ms else (1, 1e3, 1e6, 1e9):
+        if _UNIX_YEARS_S[0] < middle / per_second < _UNIX_YEARS_S[1]:
             return np.zeros(len(values)), values / per_second, np.zeros(len(values))
     is_date = column == body.column("date")
     if is_date or not (column.unit or column.implied or body.header.data_keys.time_unit):
         in_days = is_date or (values % 1 * 1000 % 1).round(3).any()  # no count of seconds has such fractions
         if _SPREADSHEET_DAYS[0] < middle < _SPREADSHEET_DAYS[1] and in_days:
-            return ((values - _SPREADSHEET_1970) * DAY_S).round(), np.zeros(len(values)), nothing
+            return ((values - _SPREADSHEET_1970) * DAY_S).round(), np.zeros(len(values)), unstated
         if beside_date and values.max() < 1:
-            return nothing, (values * DAY_S).round(), nothing
+            return unstated, (values * DAY_S).round(), unstated
     body.refuse(np.full(len(values), is_date), column, "it must be a date, such as 2024-07-09")
     seconds = values * body.unit("time", column).worth
     body.refuse(np.abs(seconds) > _LONGEST_S, column, "that is centuries away")
-    return nothing, seconds, nothing
+    return unstated, seconds, unstated
 
 
 def _title_day_s(body: Body, text: str | None) -> Array:
@@ -244,7 +255,7 @@ def _title_day_s(body: Body, text: str | None) -> Array:
 
 
 def _past_midnight(of_day_s: Array, series: Indices) -> Array:
-    """Times of day without a date, which go on counting when a record in order passes midnight."""
+    """Return undated times of day that go on counting where a series in order passes midnight."""
     steps_s = pd.Series(of_day_s).groupby(series).diff()
     if ((steps_s < 0) & (steps_s > -DAY_S / 2)).any():
         return of_day_s
@@ -259,14 +270,15 @@ def _intervals_s(body: Body, role: str, moments: _Moments, series: Indices, titl
             interval_s = np.nan_to_num(body.numbers(column)) * unit.worth
             body.refuse((interval_s < 0) | (interval_s > DAY_S), column, "it must be from 0 to a day")
             return interval_s
-    if role == "start" and (end := body.column("end")):
+    end = body.column("end")
+    if role == "start" and end:
         ends = _moments(body, "end", series, title_date)
         interval_s = np.nan_to_num(ends.seconds - moments.seconds).round(3)
-        interval_s += interval_s % 60 == 59  # ends such as 07:14:59
-        if (interval_s % 300 == 240).all() and (
-            _usual_steps_s(moments.seconds, series) == interval_s + 60
-        ).all():
-            interval_s += 60  # and such as 07:14
+        interval_s[interval_s % 60 == 59] += 1  # ends such as 07:14:59
+        if (interval_s % 300 == 240).all():
+            steps_s = _usual_steps_s(moments.seconds, series)
+            if (steps_s == interval_s + 60).all():
+                interval_s += 60  # and such as 07:14
         # Midnight, or a change of the clocks, may fall between the two.
         usual_s = float(np.median(interval_s))
         interval_s[np.isin(np.abs(interval_s - usual_s), (3600, DAY_S)) | (interval_s == 0)] = usual_s
@@ -280,7 +292,7 @@ def _intervals_s(body: Body, role: str, moments: _Moments, series: Indices, titl
 
 
 def _usual_steps_s(seconds: Array, series: Indices) -> Array:
-    """For each row the commonest step between stamps: its detector's if that is clear, else the file's."""
+    """Return each row's commonest time step: its detector's if that is clear, or else the file's."""
     stamps = pd.DataFrame({"series": series, "s": seconds}).dropna().drop_duplicates().sort_values("s")
     steps = stamps.assign(s=stamps.groupby("series")["s"].diff().round(3)).query("s > 0")
     if steps.empty:
@@ -289,8 +301,7 @@ def _usual_steps_s(seconds: Array, series: Indices) -> Array:
         steps.value_counts().rename("rows").reset_index().sort_values(["rows", "s"], ascending=[False, True])
     )
     own = counts.drop_duplicates("series").set_index("series")
-    clear = (own["rows"] >= 3) & (
-        own["rows"] >= 0.8 * counts.groupby("series")["rows"].sum().reindex(own.index)
-    )
+    all_rows = counts.groupby("series")["rows"].sum().reindex(own.index)
+    clear = (own["rows"] >= 3) & (own["rows"] >= 0.8 * all_rows)
     usual_s = counts.groupby("s")["rows"].sum().idxmax()
     return own["s"][clear].reindex(series).fillna(usual_s).to_numpy(float)
