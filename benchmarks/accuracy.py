@@ -72,13 +72,13 @@ def score(folder: Path, name: str, keep: int, smooth: bool, method: str) -> dict
         [QUANTITIES[SPEED]] if case in SPEED_ONLY else QUANTITIES
     ):
         scored = known.dropna(subset=quantity)
-        misses = np.abs(at_known_places(estimate, scored, quantity) - scored[quantity].to_numpy())
-        scores[quantity.split("_")[0]] = misses.mean() / best[quantity]
+        errors = np.abs(at_known_places(estimate, scored, quantity) - scored[quantity].to_numpy())
+        scores[quantity.split("_")[0]] = errors.mean() / best[quantity]
         if STDS.get(quantity) in estimate:
-            inside.append(np.mean(misses <= 1.96 * at_known_places(estimate, scored, STDS[quantity])))
+            inside.append(np.mean(errors <= 1.96 * at_known_places(estimate, scored, STDS[quantity])))
     return scores | {
-        "band_least": min(inside, default=np.nan),
-        "band_most": max(inside, default=np.nan),
+        "coverage_least": min(inside, default=np.nan),
+        "coverage_most": max(inside, default=np.nan),
         "jams_kept": jams_kept(result),
     }
 

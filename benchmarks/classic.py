@@ -25,7 +25,7 @@ HORIZON = 20  # MHE's default
 SEEDS, TUNING_SEEDS = range(20), range(100, 102)
 ARRIVAL_FACTORS = (0.01, 0.03, 0.1, 0.3, 1, 10)  # on the covariance of do-mpc's arrival cost
 TESTED_STEPS = slice(HORIZON + 9, None, 10)
-FALSE_ALARM = 0.01  # the chance that honest bands fail a problem's test
+FALSE_ALARM = 0.01  # the chance that right standard deviations fail a problem's test
 
 Follower = Callable[[Array], Array]  # from a record's readings to its states
 
@@ -131,7 +131,7 @@ def our_estimators(problem: ModuleType) -> list[Callable[[], mt.Estimator]]:
 
 
 def errors_and_verdict(problem: ModuleType, new_estimator: Callable[[], mt.Estimator]) -> tuple[Array, str]:
-    """The verdict is on the bands of the runs that gave no warning."""
+    """The verdict is on the standard deviations of the runs that gave no warning."""
     stds, warned = [], []
 
     def follow(readings: Array) -> Array:
@@ -143,11 +143,11 @@ def errors_and_verdict(problem: ModuleType, new_estimator: Callable[[], mt.Estim
 
     errors = errors_of(problem, follow)
     silent = ~np.array(warned)
-    verdicts = [band_verdict(errors[silent] / np.array(stds)[silent])] if silent.any() else []
+    verdicts = [std_verdict(errors[silent] / np.array(stds)[silent])] if silent.any() else []
     return errors, ", ".join(verdicts + [f"{sum(warned)} warn"] * any(warned))
 
 
-def band_verdict(scores: Array) -> str:
+def std_verdict(scores: Array) -> str:
     """Over independent runs, a state's squared errors at one step, in its own variances, add up to χ²."""
     sums = np.square(scores[:, TESTED_STEPS]).sum(axis=0)
     least, most = chi2.interval(1 - FALSE_ALARM / sums.size, len(scores))
@@ -162,16 +162,16 @@ def load(name: str) -> ModuleType:
 def rows(names: list[str]) -> Iterator[tuple[object, ...]]:
     for name in names:
         problem = load(name)
-        errors, bands = zip(
+        errors, std_verdicts = zip(
             *(errors_and_verdict(problem, new) for new in our_estimators(problem)), strict=True
         )
         mine, *others = (*errors, errors_of(problem, tuned_do_mpc(problem)))
-        for steps, first, verdicts in ("all", 0, ("",) * 3), (f"after {HORIZON}", HORIZON, bands):
+        for steps, first, verdicts in ("all", 0, ("",) * 3), (f"after {HORIZON}", HORIZON, std_verdicts):
             ratios = (f"{size_of(other[:, first:]) / size_of(mine[:, first:]):.2f}" for other in others)
             yield "" if first else f"`{name}`", steps, *ratios, *verdicts
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # do-mpc's, about its extras and CasADi's
-    header = ["Problem", "Steps", "EKF", "UKF", "do-mpc", "Bands of MHE", "of the EKF", "of the UKF"]
+    header = ["Problem", "Steps", "EKF", "UKF", "do-mpc", "Stds of MHE", "of the EKF", "of the UKF"]
     print_table(header, rows(sys.argv[1:] or sorted(file.stem for file in MODELS.glob("*.py"))))

@@ -59,4 +59,4 @@ if __name__ == "__main__":
     case, count = Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 3
     inputs = case / "road.toml", *given_and_known(case, keep=2, probes=False)
     print_table(["Stuck, halved", "Named", "Density", "Speed"], broken_pairs(*inputs, count))
-    print_table(["From the outage's end", "Density", "Speed", "Speed's spread"], outage(*inputs))
+    print_table(["From the outage's end", "Density", "Speed", "Speed's std"], outage(*inputs))

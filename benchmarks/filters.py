@@ -28,7 +28,7 @@ Call = Callable[..., Any]
 
 @dataclass
 class Case:
-    """The four calls are FilterPy's. The EKF's `linear_step` gives the next state and the slope together."""
+    """The four calls are FilterPy's. The EKF's `linear_step` gives the next state with its Jacobian."""
 
     model: mt.Model
     start: Array
@@ -38,7 +38,7 @@ class Case:
     step: Call
     output: Call
     linear_step: Call
-    output_slope: Call
+    output_jacobian: Call
 
     def __post_init__(self) -> None:
         rng, states = np.random.default_rng(0), [self.start]
@@ -53,10 +53,10 @@ class Case:
         return lambda: running.run(self.ys).states if whole else [running.step(y).state for y in self.ys]
 
     def peer(self, method: str) -> Callable[[], list[Array]]:
-        size, outputs, spread = self.model.n_states, self.model.n_outputs, np.diag(self.process)
+        size, outputs, covariance = self.model.n_states, self.model.n_outputs, np.diag(self.process)
         if method == "EKF":
             running = Extended(size, outputs)
-            running.linear_step, arguments = self.linear_step, (self.output_slope, self.output)
+            running.linear_step, arguments = self.linear_step, (self.output_jacobian, self.output)
         elif method == "UKF":
             points = kalman.MerweScaledSigmaPoints(size, alpha=min(1, np.sqrt(3 / size)), beta=2.0, kappa=0.0)
             running, arguments = (
@@ -65,10 +65,10 @@ class Case:
             )
         else:
             running = kalman.EnsembleKalmanFilter(
-                self.start, spread, outputs, 1.0, MEMBERS, self.output, self.step
+                self.start, covariance, outputs, 1.0, MEMBERS, self.output, self.step
             )
             arguments = ()
-        running.x, running.P, running.Q, running.R = self.start, spread, spread, np.diag(self.reading)
+        running.x, running.P, running.Q, running.R = self.start, covariance, covariance, np.diag(self.reading)
 
         def state_after(y: Array) -> Array:
             running.predict()
@@ -94,9 +94,17 @@ def pendulum() -> Case:
     model = mt.Model(
         lambda x: [x[0] + 0.05 * x[1], 0.99 * x[1] - 0.4 * ca.sin(x[0])], lambda x: ca.sin(x[0]), states=2
     )
-    output, slope = lambda x: np.array([math.sin(x[0])]), lambda x: np.array([[math.cos(x[0]), 0]])
+    output, jacobian = lambda x: np.array([math.sin(x[0])]), lambda x: np.array([[math.cos(x[0]), 0]])
     return Case(
-        model, np.array([0.5, 0]), np.full(2, 1e-4), np.array([0.01]), 200, step, output, linear_step, slope
+        model,
+        np.array([0.5, 0]),
+        np.full(2, 1e-4),
+        np.array([0.01]),
+        200,
+        step,
+        output,
+        linear_step,
+        jacobian,
     )
 
 

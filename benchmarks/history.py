@@ -21,15 +21,15 @@ from mhe_traffic.traffic.readings import QUANTITIES, Readings
 
 def ridge_error(table: pd.DataFrame, working: np.ndarray, known: pd.DataFrame, quantity: str) -> float:
     """`table` has a row per time and a column per place, without today's hidden values."""
-    held, misses = table.ffill().bfill(), []
+    held, errors = table.ffill().bfill(), []
     for place_m, own in known.groupby("position_m"):
         after, wanted = working.searchsorted(place_m), table[place_m].dropna()
         near = held[working[max(after - 2, 0) : after + 2]]
         near = (near - near.loc[wanted.index].mean()) / near.loc[wanted.index].std()
         past = near.loc[wanted.index].to_numpy()
         weights = np.linalg.solve(past.T @ past + 0.003 * len(past) * np.eye(past.shape[1]), past.T @ wanted)
-        misses += list(near.loc[own.time_s] @ weights + wanted.mean() - own[quantity].to_numpy())
-    return float(np.nanmean(np.abs(misses)))
+        errors += list(near.loc[own.time_s] @ weights + wanted.mean() - own[quantity].to_numpy())
+    return float(np.nanmean(np.abs(errors)))
 
 
 def accuracy(case: Path, history: pd.DataFrame) -> pd.DataFrame:
@@ -44,12 +44,12 @@ def accuracy(case: Path, history: pd.DataFrame) -> pd.DataFrame:
     for quantity, std in zip(QUANTITIES, STDS, strict=True):
         table = both.pivot_table(index="time_s", columns="position_m", values=quantity)
         working = np.intersect1d(table.columns, given.position_m[given.link == "main"])
-        misses = (filled[quantity] - known[quantity].to_numpy()).abs().dropna()
+        errors = (filled[quantity] - known[quantity].to_numpy()).abs().dropna()
         field, straight = (mean_absolute_error(rows, known, quantity) for rows in (result.to_frame(), line))
         lines[quantity] = {
-            "table / ridge": misses.mean() / ridge_error(table, working, known, quantity),
+            "table / ridge": errors.mean() / ridge_error(table, working, known, quantity),
             "field / line": field / straight,
-            "in the band": (misses <= 1.96 * filled[std][misses.index]).mean(),
+            "within 1.96 std": (errors <= 1.96 * filled[std][errors.index]).mean(),
         }
     return pd.DataFrame(lines).T
 

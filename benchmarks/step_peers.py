@@ -92,12 +92,14 @@ def staged_mhe(case: Case, solver: str, options: dict[str, Any]) -> Stepper:
     def following(state: Any, k: int) -> Any:
         return model.step_function(state * case.scale, us[:, k]) / case.scale
 
-    misses = [
+    residuals = [
         model.output_function(x[:, k + 1] * case.scale)[case.read.tolist()] - ys[:, k] for k in range(steps)
     ]
-    errors = ca.vertcat((x[:, 0] - before[:, 1]) / noise, ca.vec(w), *(miss / std for miss in misses))
+    errors = ca.vertcat(
+        (x[:, 0] - before[:, 1]) / noise, ca.vec(w), *(residual / std for residual in residuals)
+    )
     gaps = ca.vertcat(*(x[:, k + 1] - following(x[:, k], k) - noise * w[:, k] for k in range(steps)))
-    slopes, links = ca.jacobian(errors, z), ca.jacobian(gaps, z)
+    J, links = ca.jacobian(errors, z), ca.jacobian(gaps, z)
     bounds = [
         np.tile(np.c_[end / case.scale, [sign * np.inf] * size], steps + 1)[:, :-1]
         for end, sign in ((model.lower, -1), (model.upper, 1))
@@ -105,7 +107,7 @@ def staged_mhe(case: Case, solver: str, options: dict[str, Any]) -> Stepper:
     start = ca.SX(*z.shape)
     start[:, ::2] = ca.horzcat(before[:, 1:], following(before[:, -1], steps - 1))
     start = ca.fmin(ca.fmax(ca.densify(start), bounds[0]), bounds[1])
-    parts = ca.substitute([slopes.T @ slopes, slopes.T @ errors, links, -gaps], [z], [start])
+    parts = ca.substitute([J.T @ J, J.T @ errors, links, -gaps], [z], [start])
     linearise = ca.Function("linearise", [before, ys, us], [ca.vec(start), *parts], {"cse": True})
     qp = staged_solver(solver, options, parts[0].sparsity(), links.sparsity(), size)
     symbols = linearise.mx_in()
@@ -129,7 +131,7 @@ def staged_mhe(case: Case, solver: str, options: dict[str, Any]) -> Stepper:
 
 
 def filterpy_ekf(case: Case) -> Stepper:
-    """For the pendulum, with its step and slopes written out in plain Python."""
+    """For the pendulum, with its step and Jacobians written out in plain Python."""
     from filterpy.kalman import ExtendedKalmanFilter
 
     class Filter(ExtendedKalmanFilter):
@@ -140,13 +142,13 @@ def filterpy_ekf(case: Case) -> Stepper:
                 [angle + h * rate, rate + h * (u[0] - GRAVITY * math.sin(angle) - DAMPING * rate)]
             )
 
-    ekf, slope = Filter(2, 1), np.array([[1.0, 0]])
+    ekf, C = Filter(2, 1), np.array([[1.0, 0]])
     ekf.x, ekf.P = case.guess, np.diag(case.scale**2 / 100)
     ekf.Q, ekf.R = np.diag(case.process_std**2), np.diag(case.reading_std**2)
 
     def step(y: Array, u: Array) -> Array:
         ekf.predict(u)
-        ekf.update(y, lambda x: slope, lambda x: x[:1])
+        ekf.update(y, lambda x: C, lambda x: x[:1])
         return ekf.x
 
     return step

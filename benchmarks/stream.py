@@ -39,7 +39,7 @@ def main(days: int) -> None:
         rows = sum(1 for _ in islice(tables, 86_400 // EVERY_S))
         stream_ms = 1000 * (time.process_time() - started_s) / rows
         print(f"{day:>3}{psutil.Process().memory_info().rss / 1e6:>13.1f}{stream_ms:>12.1f}", flush=True)
-    print(tables.tally)
+    print(tables.counter)
 
     record = pd.concat(hour.assign(time_s=hour["time_s"] + 3600 * number) for number in range(6))
     started_s = time.process_time()

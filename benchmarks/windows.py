@@ -133,8 +133,8 @@ def with_stages(case: Case, tolerance: float, *, solver: str) -> Run:
     options = options if solver == "hpipm" else {"print_level": 0, "tol": tolerance, "mu_init": 1e-4}
     qp, start = staged_solver(solver, options, H.sparsity(), A.sparsity(), size), case.start[own]
     ends = np.where(is_state, [problem.lower[own] - start, problem.upper[own] - start], [[-np.inf], [np.inf]])
-    slope = unit * problem.gradient(case.start)[own] * is_state
-    given = [H, ca.DM(slope), A, ca.DM.zeros(len(controls)), *map(ca.DM, ends)]
+    gradient = unit * problem.gradient(case.start)[own] * is_state
+    given = [H, ca.DM(gradient), A, ca.DM.zeros(len(controls)), *map(ca.DM, ends)]
     return lambda: (start + qp.call(given)[0].full().ravel())[is_state]
 
 

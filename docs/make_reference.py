@@ -34,11 +34,12 @@ TOPICS = {
 # Members that serve other parts of the package. They are no promise to users, so the page leaves them out.
 INTERNAL = {
     "Constraint": "stack row_names clip squares norms",
-    "Filter": "predict update",
+    "Fields": "edges_s display observed landmarks stretch_between",
+    "MultipleModelFilter": "n_particles",
     "Model": "step_jacobian input_jacobian output_jacobian disturbance_jacobian steps outputs as_input "
     "warn_if_stiff",
     "Observation": "of under variances_at",
-    "Prior": "sized",
+    "Prior": "sized given_fixed_states",
     "Problem": "on_pattern",
     "Result": "on_stretch screened stretch_m",
 }
@@ -119,6 +120,7 @@ def _description(thing: Any) -> Iterator[str]:
 def _prose(docstring: str) -> str:
     """A docstring as Markdown: its `Args:` and `Attributes:` become lists."""
     text = re.sub(r"(?m)^Args:\n", "", docstring)
+    text = re.sub(r"(?m)^Returns:\n((?: {4}.*\n?)+)", lambda m: f"Result: {' '.join(m[1].split())}\n", text)
     text = re.sub(r"(?m)^Attributes:\n", "Attributes:\n\n", text)
     text = re.sub(r"(?m)^    (\w+(?:, \w+)*): (.*(?:\n {8}.*)*)", _item, text)
     return re.sub(r"(?m)^([^\s-].*\n)(?=    )", r"\1\n", text)  # an example needs an empty line above it

@@ -18,7 +18,7 @@ guesses = {"filled in": filled.speed_km_h.to_numpy(), "straight line": line.spee
 hours = real.time_s / 3600
 plt.fill_between(hours, *(guesses["filled in"] + k * filled.speed_std_km_h for k in (-1.96, 1.96)), alpha=0.2)
 for name, speed_km_h in guesses.items():
-    print(f"{name}: misses by {np.abs(speed_km_h - real.speed_km_h).mean():.1f} km/h")
+    print(f"{name}: errs by {np.abs(speed_km_h - real.speed_km_h).mean():.1f} km/h")
     plt.plot(hours, speed_km_h, label=name)
 plt.plot(hours, real.speed_km_h, "k.", label="what it would have read")
 plt.gca().set(xlabel="hours", ylabel="speed, km/h")

@@ -15,7 +15,7 @@ ORDERS = {kind.__name__: [kind(road, time_step_s=1) for road in ROADS] for kind 
 UNITS = "density error, veh/km", "speed error, km/h"
 
 
-def misses(case: Case, name: str, seeds: Sequence[int]) -> Array:
+def model_errors(case: Case, name: str, seeds: Sequence[int]) -> Array:
     """The mean absolute errors of density and speed on the main line."""
     method, models = ("EKF", ORDERS[name]) if name in ORDERS else (LINE, [MODEL])
 
@@ -29,7 +29,9 @@ def misses(case: Case, name: str, seeds: Sequence[int]) -> Array:
 
 def findings(seeds: Sequence[int]) -> Iterator[Finding]:
     few, many = (
-        np.concatenate([misses(case, "CTM", seeds) / misses(case, "ARZ", seeds) for case in cases])
+        np.concatenate(
+            [model_errors(case, "CTM", seeds) / model_errors(case, "ARZ", seeds) for case in cases]
+        )
         for cases in ([Case(traffic, SPREAD[count]) for traffic in ("free", "jam")] for count in (1, 6))
     )
     yield Finding(
@@ -48,7 +50,7 @@ def draw(figure: Figure, seeds: Sequence[int]) -> None:
     figure.set_figheight(8)
     for row, traffic in zip(figure.subplots(2, 2), ("free", "jam"), strict=True):
         for name in [*ORDERS, LINE]:
-            found = np.array([misses(Case(traffic, cells), name, seeds) for cells in SPREAD.values()])
+            found = np.array([model_errors(Case(traffic, cells), name, seeds) for cells in SPREAD.values()])
             for axes, values, unit in zip(row, found.T, UNITS, strict=True):
                 axes.plot(4 + np.array(list(SPREAD)), values, marker="o", label=name)
                 axes.set(title=traffic.title(), xlabel="sensors", ylabel=unit)

@@ -10,23 +10,23 @@ from vishnoi_setup import MODEL, Case, error, errors, plot, tuned
 FILTERS = ["EKF", "UKF", "EnKF"]
 
 
-def told_the_noise(noises: Sequence[float], seeds: Sequence[int]) -> pd.DataFrame:
+def with_known_noise(noises: Sequence[float], seeds: Sequence[int]) -> pd.DataFrame:
     """The filters keep their process noise and get R = σ². MHE keeps its weights."""
 
     def of(method: str, noise: float) -> float:
         process, reading = tuned(Case("free"), method)
-        told = reading if method == "MHE" else tuple(noise / MODEL.output_scale)
-        return error(Case("free", noise=noise), method, seeds, (process, told))
+        known = reading if method == "MHE" else tuple(noise / MODEL.output_scale)
+        return error(Case("free", noise=noise), method, seeds, (process, known))
 
     return pd.DataFrame({method: {n: of(method, n) for n in noises} for method in [*FILTERS, "MHE"]})
 
 
 def findings(seeds: Sequence[int]) -> Iterator[Finding]:
-    told = told_the_noise([10.0], seeds).iloc[0]
+    known = with_known_noise([10.0], seeds).iloc[0]
     yield Finding(
         "With R = σ², the filters are far worse than MHE",
-        f"At σ = 10 veh/km and km/h: EKF, UKF, EnKF and MHE {listed(told)}",
-        told[FILTERS] > 1.1 * told["MHE"],
+        f"At σ = 10 veh/km and km/h: EKF, UKF, EnKF and MHE {listed(known)}",
+        known[FILTERS] > 1.1 * known["MHE"],
     )
     best = errors([Case("free", noise=10.0)], seeds, ["EKF", "MHE"]).iloc[0]
     yield Finding(
@@ -42,7 +42,7 @@ def draw(figure: Figure, seeds: Sequence[int]) -> None:
         "σ, veh/km and km/h",
         figure.subplots(1, 2, sharey=True),
     )
-    plot(left, told_the_noise(noises, seeds), "R = σ², and one set of weights for MHE", across)
+    plot(left, with_known_noise(noises, seeds), "R = σ², and one set of weights for MHE", across)
     plot(right, errors([Case("free", noise=n) for n in noises], seeds).set_axis(noises), "Tuned", across)
 
 

@@ -1,4 +1,4 @@
-"""Moving-horizon estimation and constrained state estimation, built around highway traffic."""
+"""This package does moving-horizon and constrained state estimation, built around highway traffic."""
 
 import lazy_loader
 

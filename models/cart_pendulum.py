@@ -18,9 +18,9 @@ READING_STD = np.array([0.05, 0.1])  # m, rad
 def rates(x, u, w):
     """x: the cart's place, the rod's angle from upright, and their speeds. u: the force on the cart."""
     sin, cos = ca.sin(x[1]), ca.cos(x[1])
-    push = u + w[0] + BOB_KG * ROD_M * sin * x[3] ** 2
+    force = u + w[0] + BOB_KG * ROD_M * sin * x[3] ** 2
     tilt = GRAVITY_M_S2 * sin + w[1] / (BOB_KG * ROD_M)
-    acceleration = (push - BOB_KG * cos * tilt) / (CART_KG + BOB_KG * sin**2)
+    acceleration = (force - BOB_KG * cos * tilt) / (CART_KG + BOB_KG * sin**2)
     return [x[2], x[3], acceleration, (tilt - cos * acceleration) / ROD_M]
 
 

@@ -40,4 +40,4 @@ def experiment(steps: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray]
 if __name__ == "__main__":
     truth, readings = experiment()
     run = mt.MHE(model, noise, prior).run(readings, inputs)
-    print(f"{np.mean(abs(run.states - truth) < 1.96 * run.std):.0%} of the states lie in their 95 % band")
+    print(f"{np.mean(abs(run.states - truth) < 1.96 * run.std):.0%} of the states lie in their 95 % interval")

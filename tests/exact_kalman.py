@@ -19,10 +19,10 @@ def eighths(rng, *shape):
 
 def random_root(rng, size, stds):
     """Of a covariance that is diagonal, full or of low rank."""
-    correlation_factor = [np.eye(size), eighths(rng, size, size) + 2 * np.eye(size), eighths(rng, size, 1)][
+    mixing = [np.eye(size), eighths(rng, size, size) + 2 * np.eye(size), eighths(rng, size, 1)][
         rng.integers(3)
     ]
-    return rng.choice(stds, (size, 1)) * correlation_factor
+    return rng.choice(stds, (size, 1)) * mixing
 
 
 @dataclass
@@ -91,8 +91,8 @@ class HardProblem:
             for row, value in zip(reads[~np.isnan(y)], exact(y[~np.isnan(y)].tolist() or [0]), strict=False):
                 cross = P @ row
                 if variance := row @ cross:  # or else the reading was known already
-                    miss = value - row @ x
-                    x, P = x + cross * (miss / variance), P - np.outer(cross, cross) / variance
-                    log_likelihood -= (float(miss**2 / variance) + log(2 * pi * variance)) / 2
+                    innovation = value - row @ x
+                    x, P = x + cross * (innovation / variance), P - np.outer(cross, cross) / variance
+                    log_likelihood -= (float(innovation**2 / variance) + log(2 * pi * variance)) / 2
             x, P = x[:-outputs], P[:-outputs, :-outputs]
             yield x.astype(float), P.astype(float), log_likelihood

@@ -27,7 +27,7 @@ def test_a_window_of_version_1():
     assert_allclose(mt.solve(window.problem), window.z, atol=1e-9)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint(version, tmp_path):
     checkpoint = shutil.copy(STORED / f"checkpoint-{version}.npz", tmp_path)
     rows = pd.concat(mt.stream(STORED / "road-1.toml", feed([150, 180]), checkpoint=checkpoint))

@@ -1,1 +1,1 @@
-"""Polynomial and linear stand-ins for a model, and what its outputs can tell."""
+"""These are polynomial and linear stand-ins for a model, and its observability."""

@@ -1,4 +1,4 @@
-"""Truncated Carleman linearisation: a polynomial step made linear by taking its monomials as states."""
+"""Truncated Carleman linearisation makes a polynomial step linear, by taking its monomials as states."""
 
 from itertools import combinations_with_replacement
 from math import comb
@@ -14,7 +14,7 @@ _FLOATS_PER_PRODUCT = 20
 
 
 class Carleman:
-    """Carleman's linear form of a Taylor polynomial.
+    """This is Carleman's linear form of a Taylor polynomial.
 
     z[k] = `A` z[k−1], where z holds each monomial of x − point once, up to the polynomial's order.
 
@@ -25,12 +25,15 @@ class Carleman:
     """
 
     def __init__(self, polynomial: Polynomial) -> None:
-        self.point, size, order = polynomial.point, len(polynomial.point), polynomial.factors.shape[1]
+        self.point = polynomial.point
+        size = len(polynomial.point)
+        order = polynomial.factors.shape[1]
         self._what = f"Carleman linearisation of order {order} with {size:,} states"
         self._check_memory(comb(size + order, order))
         self.factors = np.array(list(combinations_with_replacement(range(size + 1), order)))
         self._digits = (size + 1) ** np.arange(order)[::-1]
-        self._keys, self._degrees = self.factors @ self._digits, np.count_nonzero(self.factors, axis=1)
+        self._keys = self.factors @ self._digits
+        self._degrees = np.count_nonzero(self.factors, axis=1)
 
         values = np.r_[1.0, polynomial.coefficients, -self.point]
         rows = np.r_[0, polynomial.rows + 1, np.arange(1, size + 1)]
@@ -43,16 +46,17 @@ class Carleman:
             self.A = sp.vstack([self.A, self._products(self.A, shorter, first, factors[:, -1])], format="csr")
 
     def lift(self, x: ArrayLike) -> Array:
-        """z, from a state."""
+        """Return z, from a state."""
         return monomials(self.factors, x, self.point)
 
     def state(self, z: Array) -> Array:
+        """Return the state, from z."""
         return self.point + z[1 : len(self.point) + 1]
 
     def _products(
         self, left: sp.csr_matrix, left_rows: Indices, right: sp.csr_matrix, right_rows: Indices
     ) -> sp.csr_matrix:
-        """Of the polynomials in these rows, pair by pair, without the terms beyond the order."""
+        """Multiply the polynomials in these rows, pair by pair, without the terms beyond the order."""
         order = self.factors.shape[1]
         self._check_memory(left.getnnz(axis=1)[left_rows].sum())
         terms = left[left_rows].tocoo()

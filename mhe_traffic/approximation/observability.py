@@ -1,4 +1,4 @@
-"""What a set of sensors can tell about a model's state."""
+"""The observability Gramian shows what a set of sensors reveals of a model's state."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,21 +14,23 @@ _WORKING_MATRICES = 4
 def gramian(
     model: Model, states: ArrayLike, inputs: ArrayLike | None = None, weights: ArrayLike = 1.0
 ) -> Array:
-    """The observability Gramian W = Σ Φ[k]ᵀ C[k]ᵀ diag(weights) C[k] Φ[k] along a trajectory.
+    """Return the observability Gramian W = Σ Φ[k]ᵀ C[k]ᵀ diag(weights) C[k] Φ[k] along a trajectory.
 
-    A small change d of the first state changes the weighted squares of all readings by dᵀ W d.
+    It is (states, states). A small change d of the first state changes the weighted squares of all readings
+    by dᵀ W d.
 
     Args:
-        states: one per row. Repeat a state for the Gramian of the model linearised there.
+        states: (steps, states). Repeat a state for the Gramian of the model linearised there.
         inputs: one for all steps, or one per row: the input that leads on from that row.
-        weights: of each output: 0 if it is not measured, and otherwise 1 or the inverse of its variance.
+        weights: (outputs,) 0 if one is not measured, and otherwise 1 or the inverse of its variance.
     """
     check_memory(_WORKING_MATRICES * model.n_states**2, "the Gramian of this model", "take a part of it")
     weighing = as_finite_vector(weights, model.n_outputs, "weights")
     if (weighing < 0).any():
         raise InputError("weights must not be negative")
     along = model.linearize(np.atleast_2d(as_numbers(states, "states")), inputs)
-    total, weigh = np.zeros((model.n_states, model.n_states)), sp.diags(weighing, format="csc")
+    total = np.zeros((model.n_states, model.n_states))
+    weigh = sp.diags(weighing, format="csc")
     for point in reversed(range(len(along))):
         linear = along[point]
         back = linear.A.T

@@ -1,4 +1,4 @@
-"""Taylor polynomials of a model's step, from exact sparse derivatives."""
+"""Taylor polynomials of a model's step come from exact sparse derivatives."""
 
 from dataclasses import dataclass
 from math import comb
@@ -17,7 +17,7 @@ _FLOATS_PER_TERM = 300  # a generous allowance for the symbolic graph of one der
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """The next state as a polynomial in d = x − `point`.
+    """This gives the next state as a polynomial in d = x − `point`.
 
     Term t adds `coefficients[t]` times a product of entries of (1, d) to state `rows[t]`. `factors[t]` names
     those entries in rising order.
@@ -33,34 +33,37 @@ class Polynomial:
 
 
 class Taylor:
-    """The Taylor expansion in x of a model's step. Its derivatives are worked out once, for all points."""
+    """This expands a model's step in x. Its derivatives are worked out once, for all points."""
 
     def __init__(self, model: Model, order: int = 1) -> None:
         if order not in (1, 2, 3):
             raise InputError(f"the order must be 1, 2 or 3, not {order}")
-        self.model, self.order = model, order
-        reach = model.step_jacobian.result_pattern(1).getnnz(axis=1)
-        floats = _FLOATS_PER_TERM * sum(comb(int(count) + order, order) for count in reach)
+        self.model = model
+        self.order = order
+        dependencies = model.step_jacobian.result_pattern(1).getnnz(axis=1)
+        floats = _FLOATS_PER_TERM * sum(comb(int(count) + order, order) for count in dependencies)
         check_memory(floats, f"a Taylor polynomial of order {order} of this model", "choose a lower order")
 
         step = model.step_function
         x, u = arguments_of(step)
-        terms, rows = [step(x, u)], [np.arange(model.n_states)]
+        terms = [step(x, u)]
+        rows = [np.arange(model.n_states)]
         factors = [np.zeros((model.n_states, order), dtype=np.intp)]
         for _ in range(order):
-            slopes = ca.jacobian(terms[-1], x)
-            parent, variable = np.array(slopes.sparsity().get_triplet(), dtype=np.intp).reshape(2, -1)
+            jacobian = ca.jacobian(terms[-1], x)
+            parent, variable = np.array(jacobian.sparsity().get_triplet(), dtype=np.intp).reshape(2, -1)
             longer = np.c_[factors[-1][parent, 1:], variable + 1]
             new = np.flatnonzero(variable + 1 >= factors[-1][parent, -1])  # each product in one order only
             repeats = (longer[new] == longer[new, -1:]).sum(axis=1)
-            terms.append(ca.vec(slopes.nz[new.tolist()]) / repeats if len(new) else type(x)(0, 1))
+            terms.append(ca.vec(jacobian.nz[new.tolist()]) / repeats if len(new) else type(x)(0, 1))
             rows.append(rows[-1][parent[new]])
             factors.append(longer[new])
-        self._rows, self._factors = np.concatenate(rows), np.concatenate(factors)
+        self._rows = np.concatenate(rows)
+        self._factors = np.concatenate(factors)
         self._coefficients = BatchFunction(ca.Function("taylor", [x, u], [ca.densify(ca.vertcat(*terms))]))
 
     def around(self, x: ArrayLike, u: ArrayLike | None = None) -> Polynomial:
-        """The polynomial at the operating point `x`, for the input `u`."""
+        """Return the polynomial at the operating point `x`, for the input `u`."""
         point = as_finite_vector(x, self.model.n_states, "x")
         coefficients = self._coefficients(point[None], self.model.as_input(u)[None])[0][0]
         if not np.isfinite(coefficients).all():
@@ -71,5 +74,5 @@ class Taylor:
 
 
 def monomials(factors: Indices, x: ArrayLike, point: Array) -> Array:
-    """For each row of `factors`, the product of those entries of (1, x − point)."""
+    """Return for each row of `factors`, the product of those entries of (1, x − point)."""
     return np.r_[1.0, as_finite_vector(x, len(point), "x") - point][factors].prod(axis=1)

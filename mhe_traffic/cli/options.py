@@ -27,7 +27,7 @@ def _seconds(text: str) -> float:
     number, name = re.split(r"(?<=[\d.]) ?(?=[a-z]+$)|$", text.lower())[:2]
     if unit := unit_named("time", name or "s"):
         with suppress(ValueError):
-            return float(number) * unit.worth
+            return float(number) * unit.factor
     raise BadParameter(f"{text!r} is no length of time; give seconds, or write 5min or 1h")
 
 

@@ -1,1 +1,1 @@
-"""Models, noise, observations and estimates. Nothing here knows about traffic."""
+"""Models, noise, readings and estimates are the vocabulary of every estimator."""

@@ -1,4 +1,4 @@
-"""Array types, and checks of the arrays that users pass in."""
+"""These are the array types, and the checks of the arrays that users pass in."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ MAX_BYTES = 4e9
 
 
 def check_memory(floats: float, what: str, hint: str) -> None:
+    """Refuse `what` if so many floats pass the limit."""
     if 8 * floats > MAX_BYTES:
         raise InputError(
             f"{what} needs {8e-9 * floats:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB; {hint}"
@@ -22,7 +23,7 @@ def check_memory(floats: float, what: str, hint: str) -> None:
 
 
 def as_numbers(value: ArrayLike, name: str) -> Array:
-    """A float copy of `value`, with NaN where it is masked."""
+    """Return a float copy of `value`, with NaN where it is masked."""
     try:
         if isinstance(value, np.ma.MaskedArray):
             return np.ma.filled(value.astype(float), np.nan)
@@ -36,7 +37,7 @@ def as_numbers(value: ArrayLike, name: str) -> Array:
 
 
 def as_vector(value: ArrayLike, size: int, name: str) -> Array:
-    """`value` as `size` floats. A single number stands for all of them."""
+    """Return `value` as `size` floats. A single number stands for all of them."""
     numbers = as_numbers(value, name)
     if numbers.ndim == 0:
         return np.full(size, numbers)
@@ -46,6 +47,7 @@ def as_vector(value: ArrayLike, size: int, name: str) -> Array:
 
 
 def as_finite_vector(value: ArrayLike, size: int, name: str) -> Array:
+    """Do as `as_vector`, and refuse NaN and infinity."""
     vector = as_vector(value, size, name)
     if not np.isfinite(vector).all():
         raise InputError(f"{name} must be finite; entry {np.argmin(np.isfinite(vector))} is not")
@@ -53,8 +55,9 @@ def as_finite_vector(value: ArrayLike, size: int, name: str) -> Array:
 
 
 def as_bounds(lower: ArrayLike, upper: ArrayLike, size: int, what: str) -> tuple[Array, Array]:
-    """Bounds for `size` things, each of which is a `what`, with some finite value between them."""
-    low, high = as_vector(lower, size, "lower"), as_vector(upper, size, "upper")
+    """Return bounds for `size` things, each of which is a `what`, with some finite value between them."""
+    low = as_vector(lower, size, "lower")
+    high = as_vector(upper, size, "upper")
     ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
     if not ordered.all():
         raise InputError(f"lower is not below upper for {what} {np.argmin(ordered)}")
@@ -62,17 +65,22 @@ def as_bounds(lower: ArrayLike, upper: ArrayLike, size: int, what: str) -> tuple
 
 
 def concatenated_ranges(starts: Indices, counts: Indices) -> Indices:
-    """`counts[i]` numbers from `starts[i]` upwards, for each i in turn."""
+    """Return `counts[i]` numbers from `starts[i]` upwards, for each i in turn."""
     return (starts - counts.cumsum() + counts).repeat(counts) + np.arange(counts.sum())
 
 
 def pairs_within(counts: Indices) -> tuple[Indices, Indices]:
-    """All ordered pairs of items in the same group, where group i is the next `counts[i]` items."""
+    """Return all ordered pairs of items in the same group, where group i is the next `counts[i]` items."""
     partners = counts.repeat(counts)
     starts = (counts.cumsum() - counts).repeat(counts)
     return np.arange(len(partners)).repeat(partners), concatenated_ranges(starts, partners)
 
 
-def sums_at(places: Indices, values: Array, size: int) -> Array:
-    """For each of `size` places, the sum of the values that go there."""
-    return np.bincount(places, values, size).astype(float, copy=False)  # without values it gives integers
+def sums_at(indices: Indices, values: Array, size: int) -> Array:
+    """Return `size` sums, to which each value goes by its index."""
+    return np.bincount(indices, values, size).astype(float, copy=False)  # without values it gives integers
+
+
+def record_type(fields: list[Any], align: bool = False) -> np.dtype[Any]:
+    """Return a structured dtype whose fields are attributes, as in a kernel, under NUMBA_DISABLE_JIT too."""
+    return np.dtype((np.record, np.dtype(fields, align=align)))

@@ -1,4 +1,4 @@
-"""Inequalities and equalities, hard or soft."""
+"""Constraints are inequalities and equalities, hard or soft."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector, as_numbers
+from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.evaluation import with_jacobians
 from mhe_traffic.core.formulas import call_with_fewest, function_of, symbols_for
@@ -19,13 +19,13 @@ from mhe_traffic.core.model import Model
 
 
 class Constraint:
-    """A condition on the state: lower ≤ A x ≤ upper, or A x = equals; or the same of a formula.
+    """A constraint on the state is lower ≤ A x ≤ upper, or A x = equals; or the same of a formula.
 
     Args:
         A: one coefficient per state, or a dense or sparse matrix with one such row per condition. Or a
             formula of (x) or (x, u), written as a model's output is, with one value per condition.
         lower: one number for all rows, or one per row. So are `upper`, `equals` and `std`.
-        std: makes it soft: a miss costs (miss / std)², as a reading's does. The default, zero, is hard.
+        std: makes it soft: a violation v costs (v / std)², as a reading's does. The default, zero, is hard.
         name: what an error message calls it; one name, or one per row.
     """
 
@@ -42,7 +42,7 @@ class Constraint:
         self.formula: Callable[..., Any] | None = A if callable(A) else None
         if self.formula is None:
             self.A = _as_rows(A)
-        # Until it meets a model, a formula has as many rows as its settings tell of.
+        # Until it meets a model, a formula has as many rows as its settings imply.
         settings = (lower, upper, equals, std, name)
         rows = self.A.shape[0] if self.formula is None else max(np.size(part) for part in settings)  # type: ignore[arg-type]
         if equals is not None:
@@ -62,8 +62,9 @@ class Constraint:
 
     @classmethod
     def stack(cls, constraints: Constraints, size: int) -> Constraint | None:
-        """All rows in one, checked against `size` variables. One without a name gets its number."""
-        parts, names = listed(constraints, size), []
+        """Join all rows in one, checked against `size` variables. One without a name gets its number."""
+        parts = listed(constraints, size)
+        names = []
         for number, part in enumerate(parts, 1):
             if part.formula is not None:
                 raise InputError(f"constraint {number} is a formula; only linear ones can be taken here")
@@ -74,38 +75,32 @@ class Constraint:
         return cls(sp.vstack([part.A for part in parts]), lower, upper, std=std, name=names)
 
     def row_names(self, number: int, rows: int) -> list[str]:
-        """As constraint `number` of several, once it is known to have so many rows."""
+        """Name the rows as constraint `number` of several, once it is known to have so many."""
         if all(self.names) and len(self) == rows:
             return self.names
         return _row_names(self.names[0] or f"constraint {number}", rows)
 
-    def select(self, rows: Mask) -> Constraint | None:
-        if not rows.any():
-            return None
-        names = [self.names[row] for row in np.flatnonzero(rows)]
-        return Constraint(self.A[rows], self.lower[rows], self.upper[rows], std=self.std[rows], name=names)
-
     def clip(self, values: Array) -> Array:
-        """The nearest values of A x that are allowed."""
+        """Return the nearest values of A x that are allowed."""
         return np.minimum(np.maximum(values, self.lower), self.upper)
 
     def misses(self, x: Array) -> Array:
-        """By how much each row lies above its range, or below it if negative."""
+        """Return by how much each row lies above its range, or below it if negative."""
         values = self.A @ x
         return values - self.clip(values)
 
     def holds(self, x: Array) -> bool:
-        """Whether x misses no row by more than a solver's error."""
+        """Return whether x violates no row by more than a solver's error."""
         return bool((np.abs(self.misses(x)) <= 1e-9 * self.norms * max(1.0, np.abs(x).max())).all())
 
     @cached_property
     def squares(self) -> sp.csr_matrix:
-        """Of the entries of A."""
+        """Return the squares of the entries of A."""
         return self.A.power(2)
 
     @cached_property
     def norms(self) -> Array:
-        """Of the rows of A."""
+        """Return the lengths of the rows of A."""
         return np.sqrt(self.squares @ np.ones(self.A.shape[1]))
 
 
@@ -113,7 +108,7 @@ Constraints = Constraint | Sequence[Constraint] | None
 
 
 def listed(constraints: Constraints, size: int) -> list[Constraint]:
-    """Checked against `size` variables."""
+    """Return the constraints as a list, checked against `size` variables."""
     parts = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
     for number, part in enumerate(parts, 1):
         if not isinstance(part, Constraint):
@@ -140,16 +135,19 @@ def _row_names(name: str, count: int) -> list[str]:
 
 
 class StateConstraints:
-    """lower ≤ function(x, u) ≤ upper. A row is hard where its `std` is zero. Without rows it is false.
+    """These are all constraints as lower ≤ function(x, u) ≤ upper. Without rows it is false.
+
+    A row is hard where its `std` is zero.
 
     Attributes:
-        jacobian: (x, u) to the rows' values and the nonzeros of their slope in x.
+        jacobian: (x, u) to the rows' values and the nonzeros of their Jacobian in x.
     """
 
     def __init__(self, constraints: Constraints, model: Model) -> None:
         parts = listed(constraints, model.n_states)
         x, u, _ = symbols_for([model.n_states, model.n_inputs, 0], *(part.formula for part in parts))
-        values, settings = [type(x)(0, 1)], [np.empty((3, 0))]
+        values = [type(x)(0, 1)]
+        settings = [np.empty((3, 0))]
         self.names: list[str] = []
         for number, part in enumerate(parts, 1):
             formula = partial(ca.mtimes, ca.DM(part.A.tocsc())) if part.formula is None else part.formula

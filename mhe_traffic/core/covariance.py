@@ -1,4 +1,4 @@
-"""A covariance held as standard deviations and a root of the correlation, so that units do not matter."""
+"""A covariance is held apart from its units, so that they do not matter."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
 from mhe_traffic.core.errors import InputError
 
 # Eigenvalues of a correlation matrix, per row: up to the first is rounding, and below the second a mistake.
-_ROUNDING, _NEGATIVE = 4 * np.finfo(float).eps, -1e-7
+_ROUNDING = 4 * np.finfo(float).eps
+_NEGATIVE = -1e-7
 
 
 class Covariance:
@@ -31,12 +32,14 @@ class Covariance:
     def __init__(
         self, std: Array, whitener: sp.csc_matrix | None = None, correlation_factor: Array | None = None
     ) -> None:
-        self.std, self._whitener, self._mixing = std, whitener, correlation_factor
+        self.std = std
+        self._whitener = whitener
+        self._factor = correlation_factor
         self.is_diagonal = correlation_factor is None and (whitener is None or whitener.nnz == len(std))
 
     @classmethod
     def of(cls, value: ArrayLike | Covariance, size: int, name: str) -> Covariance:
-        """From one variance for all, one variance each, or a full matrix."""
+        """Read one variance for all, one variance each, or a full matrix."""
         if isinstance(value, Covariance):
             as_finite_vector(value.std, size, name)
             return value
@@ -47,87 +50,88 @@ class Covariance:
             raise InputError(f"{name} has a negative variance at entry {np.argmin(variances)}")
         std = np.sqrt(variances)
         is_correlated = is_matrix and np.count_nonzero(numbers) > np.count_nonzero(variances)
-        return cls(std, correlation_factor=_mixing(numbers, std, name) if is_correlated else None)
+        return cls(std, correlation_factor=_correlation_factor(numbers, std, name) if is_correlated else None)
 
     @cached_property
     def has_whitener(self) -> bool:
-        """False if the correlation matrix is singular. A `std` of zero does not make it so."""
-        return self._mixing is None or bool(self._mixing.diagonal().all())
+        """Return whether the correlation matrix is regular. A `std` of zero does not matter."""
+        return self._factor is None or bool(self._factor.diagonal().all())
 
     @cached_property
     def whitener(self) -> sp.csc_matrix:
+        """Return the sparse matrix that makes e / std standard normal."""
         if self._whitener is not None:
             return self._whitener
-        if self._mixing is None:
+        if self._factor is None:
             return sp.identity(len(self.std), format="csc")
         if not self.has_whitener:
             raise InputError("this estimator needs covariance matrices that are positive definite")
-        return sp.csc_matrix(scipy.linalg.solve_triangular(self._mixing, np.eye(len(self.std)), lower=True))
+        return sp.csc_matrix(scipy.linalg.solve_triangular(self._factor, np.eye(len(self.std)), lower=True))
 
     @cached_property
     def correlation_factor(self) -> Array:
-        """The dense root of the correlation matrix: lower triangular, with zero columns if it is singular."""
-        root = self._any_mixing()
+        """Return the correlation matrix's lower triangular root, with zero columns if it is singular."""
+        root = self._any_factor()
         return _lower_triangle(root) if np.triu(root, 1).any() else root
 
     @cached_property
     def correlation(self) -> Array:
-        """The dense correlation matrix."""
-        root = self._any_mixing()
+        """Return the dense correlation matrix."""
+        root = self._any_factor()
         return root if self.is_diagonal else root @ root.T
 
     def root(self) -> Array:
-        """The dense lower triangle L for which the covariance matrix is L Lᵀ."""
+        """Return the dense lower triangle L for which the covariance matrix is L Lᵀ."""
         return self.std[:, None] * self.correlation_factor
 
     def matrix(self) -> Array:
-        """The dense covariance matrix."""
+        """Return the dense covariance matrix."""
         return self.correlation * np.outer(self.std, self.std)
 
     def information(self) -> sp.csc_matrix:
-        """The sparse inverse of the covariance matrix."""
+        """Return the sparse inverse of the covariance matrix."""
         root = self.whitener @ sp.diags(1 / self.std)
         return (root.T @ root).tocsc()
 
     def scaled(self, factors: Array | float) -> Covariance:
-        """With these factors on the standard deviations."""
-        return Covariance(self.std * factors, self._whitener, self._mixing)
+        """Return the covariance with these factors on the standard deviations."""
+        return Covariance(self.std * factors, self._whitener, self._factor)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` errors, one per row."""
+        """Return `count` random errors, one per row."""
         return self.correlated(rng.standard_normal((count, len(self.std))))
 
-    def correlated(self, draws: Array) -> Array:
-        """Errors from rows of standard normal draws."""
+    def correlated(self, normals: Array) -> Array:
+        """Turn rows of standard normal numbers into errors."""
         if self._whitener is not None:
-            draws = self._colouring.solve(draws.T).T
-        elif self._mixing is not None:
-            draws = draws @ self._mixing.T
-        return draws * self.std
+            normals = self._whitener_lu.solve(normals.T).T
+        elif self._factor is not None:
+            normals = normals @ self._factor.T
+        return normals * self.std
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.std, self._whitener, self._mixing)  # the cached factor cannot be copied
+        return type(self), (self.std, self._whitener, self._factor)  # the cached factor cannot be copied
 
-    def _any_mixing(self) -> Array:
-        if self._mixing is not None:
-            return self._mixing
+    def _any_factor(self) -> Array:
+        if self._factor is not None:
+            return self._factor
         identity = np.eye(len(self.std))
-        return identity if self.is_diagonal else np.ascontiguousarray(self._colouring.solve(identity))
+        return identity if self.is_diagonal else np.ascontiguousarray(self._whitener_lu.solve(identity))
 
     @cached_property
-    def _colouring(self) -> SuperLU:
+    def _whitener_lu(self) -> SuperLU:
         return splu(self.whitener)
 
 
 def chain_whitener(correlation: Array) -> sp.csc_matrix:
-    """For errors in a row, each with this correlation to the one before it. A zero starts a new chain."""
+    """Whiten errors in a row, each with this correlation to the one before. A zero starts a new chain."""
     gain = 1 / np.sqrt(1 - correlation**2)
     chain = sp.diags([gain, -(gain * correlation)[1:]], [0, -1], format="csc")
     chain.eliminate_zeros()
     return chain
 
 
-def _mixing(matrix: Array, std: Array, name: str) -> Array:
+def _correlation_factor(matrix: Array, std: Array, name: str) -> Array:
     divisor = np.where(std > 0, std, 1.0)
     correlation = matrix / np.outer(divisor, divisor) + np.diag(std == 0)
     if not (np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=1e-8)):
@@ -142,7 +146,7 @@ def _mixing(matrix: Array, std: Array, name: str) -> Array:
 
 
 def _lower_triangle(root: Array) -> Array:
-    """Square, with the same product with its own transpose."""
+    """Return a square triangle with the same product with its own transpose."""
     triangle = np.zeros((len(root), len(root)))
     triangle[:, : root.shape[1]] = np.linalg.qr(root.T).R.T
     return triangle

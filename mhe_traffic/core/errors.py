@@ -1,4 +1,4 @@
-"""The errors that the package raises on purpose, and the notes that warn."""
+"""The package raises these errors on purpose, and gives these warnings."""
 
 import inspect
 import shlex
@@ -8,11 +8,11 @@ from traceback import walk_stack
 
 
 class MheTrafficError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """This is the base of every error whose message is meant for the user."""
 
 
 class InputError(MheTrafficError, ValueError):
-    """A file, argument or setting cannot be used. The message names the place and the cure."""
+    """A file, argument or setting cannot be used. The message says where, and what to do."""
 
 
 class SolveError(MheTrafficError, RuntimeError):
@@ -29,15 +29,18 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class InnovationWarning(RuntimeWarning):
-    """The readings have for some time missed the predictions by far more than the noise allows."""
+    """The readings have for some time differed from the predictions by far more than the noise allows."""
 
 
 class Caution(str):
-    """A note that undermines a result. It stands among the other notes, and is shown before them."""
+    """A caution is a note that undermines a result. It is shown before the other notes."""
 
 
 def install_hint(extra: str) -> str:
-    """The command that installs an optional part. It goes by the checkout, as the project is on no index."""
+    """Return the command that installs an optional part.
+
+    It goes by the checkout, as the project is on no index.
+    """
     checkout = Path(__file__).resolve().parents[2]
     if (checkout / "pyproject.toml").is_file():
         return f"pip install {shlex.quote(f'{checkout}[{extra}]')}"
@@ -45,6 +48,6 @@ def install_hint(extra: str) -> str:
 
 
 def outside_level() -> int:
-    """The `stacklevel` with which the caller's warning points at the user's own line."""
+    """Return the `stacklevel` with which the caller's warning points at the user's own line."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe()))
     return len(list(takewhile(lambda name: name.startswith("mhe_traffic."), modules)))

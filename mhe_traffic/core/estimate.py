@@ -1,4 +1,4 @@
-"""What an estimator returns: for one step, and for a whole record."""
+"""An estimator returns these, for one step and for a whole record."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from mhe_traffic.core.arrays import Array
 
 
 class Status(StrEnum):
-    """How a solve ended."""
+    """The status says how a solve ended."""
 
     SOLVED = "solved"
     ITERATION_LIMIT = "iteration limit"
@@ -25,7 +25,7 @@ class Status(StrEnum):
 
 
 class StandardDeviations(NamedTuple):
-    """The standard deviations of one step's states, and of the model's outputs at those states."""
+    """These are the standard deviations of one step's states, and of the model's outputs there."""
 
     states: Array
     outputs: Array
@@ -33,7 +33,7 @@ class StandardDeviations(NamedTuple):
 
 @dataclass(frozen=True, eq=False, init=False)
 class Estimate:
-    """The state at one step, from the readings up to and including that step.
+    """An estimate is the state at one step, from the readings up to and including that step.
 
     It can be copied and sent to another process. What a method does not have is None.
 
@@ -77,33 +77,38 @@ class Estimate:
     ) -> None:
         # A frozen dataclass's own way to set its fields takes as long as a small filter's arithmetic.
         fields = self.__dict__
-        fields["step"], fields["trajectory"], fields["spread"] = step, trajectory, spread
-        fields["status"], fields["iterations"], fields["cost"] = status, iterations, cost
-        fields["innovations"], fields["log_likelihood_of"] = innovations, log_likelihood_of
+        fields["step"] = step
+        fields["trajectory"] = trajectory
+        fields["spread"] = spread
+        fields["status"] = status
+        fields["iterations"] = iterations
+        fields["cost"] = cost
+        fields["innovations"] = innovations
+        fields["log_likelihood_of"] = log_likelihood_of
         fields["covariance_of"] = covariance_of
 
     @property
     def state(self) -> Array:
-        """The last row of `trajectory`."""
+        """Return the last row of `trajectory`."""
         return self.trajectory[-1]
 
     @cached_property
     def std(self) -> Array | None:
-        """The standard deviation of each state."""
+        """Return the standard deviation of each state."""
         return None if self.spread is None else self.spread(-1).states
 
     @cached_property
     def covariance(self) -> Array | None:
-        """The covariance matrix of `state`."""
+        """Return the covariance matrix of `state`."""
         return None if self.covariance_of is None else self.covariance_of()
 
     @cached_property
     def log_likelihood(self) -> float | None:
-        """Of this step's readings, given all earlier ones."""
+        """Return the log-likelihood of this step's readings, given all earlier ones."""
         return self.log_likelihood_of() if callable(self.log_likelihood_of) else self.log_likelihood_of
 
     def __getstate__(self) -> dict[str, Any]:
-        """With the answers in place of the functions, which hold on to the estimator."""
+        """Put the answers in place of the functions, which hold on to the estimator."""
         fields = {**self.__dict__, "log_likelihood_of": self.log_likelihood}
         if self.spread is not None:
             fields["spread"] = [self.spread(row) for row in range(len(self.trajectory))].__getitem__
@@ -114,7 +119,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """What `run` returns: the fields of each step's `Estimate` as arrays, with one row per step.
+    """`run` returns the fields of each step's `Estimate` as arrays, with one row per step.
 
     What a method does not have is NaN.
 
@@ -142,5 +147,5 @@ class Estimates:
 
     @property
     def log_likelihood(self) -> float:
-        """Of the whole record."""
+        """Return the log-likelihood of the whole record."""
         return float(self.log_likelihoods.sum())

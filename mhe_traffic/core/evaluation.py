@@ -1,4 +1,4 @@
-"""Evaluates a function for many rows in one call: from Python, or by its tape from a kernel."""
+"""Evaluate a function for many rows in one call: from Python, or by its tape from a kernel."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +23,7 @@ _INTEGRATION_FAILED = (
 
 
 class PythonFunction:
-    """A Python function from rows to rows, with a `tape` by which kernels call it."""
+    """This is a Python function from rows to rows, with a `tape` by which kernels call it."""
 
     def __init__(self, function: Callable[[Array], Array], arguments: int, results: int) -> None:
         self._parts = function, arguments, results
@@ -56,8 +56,9 @@ class BatchFunction:
         return type(self), (self.function,)
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        """Further arguments than the function takes are ignored. A failed integration is a `SolveError`."""
-        rows, taken = len(arguments[0]), arguments[: len(self._argument_sizes)]
+        """Evaluate all rows, and ignore further arguments. A failed integration is a `SolveError`."""
+        rows = len(arguments[0])
+        taken = arguments[: len(self._argument_sizes)]
         if len(taken) < len(self._argument_sizes):
             raise InputError("the model's output depends on the input, which is not given here")
         for index, (argument, size) in enumerate(zip(taken, self._argument_sizes, strict=True)):
@@ -72,18 +73,18 @@ class BatchFunction:
         return [np.ascontiguousarray(results[:, start:end]) for start, end in pairwise(self._result_edges)]
 
     def result_pattern(self, index: int) -> sp.csc_matrix:
-        """Ones at the nonzeros of one result."""
+        """Return ones at the nonzeros of one result."""
         if index not in self._patterns:
             self._patterns[index] = pattern_of(self.function.sparsity_out(index))
         return self._patterns[index]
 
     def result_matrix(self, index: int, nonzeros: Array) -> sp.csc_matrix:
-        """One result, from its nonzeros."""
+        """Return one result, from its nonzeros."""
         pattern = self.result_pattern(index)
         return sp.csc_matrix((nonzeros, pattern.indices, pattern.indptr), shape=pattern.shape)
 
     def not_finite(self, what: str) -> SolveError:
-        """The error for a result that is not finite. `what` is "step", "output" or "slope"."""
+        """Return the error for a result that is not finite. `what` is "step", "output" or "Jacobian"."""
         if not self.is_compiled:
             return SolveError(_INTEGRATION_FAILED)
         holds_nan = np.isnan(self.tape[1:].view(float)[self.tape[1:, 0] == ca.OP_CONST, 2]).any()
@@ -105,37 +106,35 @@ class BatchFunction:
 
 
 def arguments_of(function: ca.Function) -> list[ca.SX | ca.MX]:
-    """A symbol for each, of the function's own kind."""
+    """Return a symbol for each argument, of the function's own kind."""
     return function.sx_in() if function.is_a("SXFunction") else function.mx_in()
 
 
 def with_jacobians(function: ca.Function, *arguments: int) -> BatchFunction:
-    """The function's result, then its slope in each of these arguments."""
+    """Return a function of the same result, and then of its Jacobian in each of these arguments."""
     symbols = arguments_of(function)
     value = function(*symbols)
     # A second search for common subexpressions would find under 1 %, and take most of a long road's set-up.
-    slopes = [ca.jacobian(value, symbols[argument]) for argument in arguments]
-    return BatchFunction(ca.Function("jacobian", symbols, [value, *slopes]))
+    jacobians = [ca.jacobian(value, symbols[argument]) for argument in arguments]
+    return BatchFunction(ca.Function("jacobian", symbols, [value, *jacobians]))
 
 
 def pattern_of(sparsity: ca.Sparsity) -> sp.csc_matrix:
+    """Return a matrix with ones where CasADi's sparsity has entries."""
     return sp.csc_matrix((np.ones(sparsity.nnz()), sparsity.row(), sparsity.colind()), shape=sparsity.shape)
 
 
-def sparsity_of(matrix: sp.csc_matrix) -> ca.Sparsity:
-    return ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-
-
-def _answer(function: Callable[[Array], Array], taken: int, given: int, *places: int) -> None:
-    arguments_at, results_at, rows, argument_width, result_width = places
+def _answer(function: Callable[[Array], Array], taken: int, given: int, *numbers: int) -> None:
+    arguments_at, results_at, rows, argument_width, result_width = numbers
     arguments = array_at(arguments_at, rows, argument_width)[:, :taken].copy()
     array_at(results_at, rows, result_width)[:, :given] = function(arguments)
 
 
 def _by_casadi(function: ca.Function, arguments: Array) -> Array:
-    """A row at a time, so that a failure spoils its own row alone."""
+    """Evaluate a row at a time, so that a failure spoils its own row alone."""
     results = np.empty((len(arguments), function.nnz_out()))
-    argument, result = np.empty(function.nnz_in()), np.empty(function.nnz_out())
+    argument = np.empty(function.nnz_in())
+    result = np.empty(function.nnz_out())
     buffer, evaluate = function.buffer()
     for whole, sizes, bind in (
         (argument, map(function.nnz_in, range(function.n_in())), buffer.set_arg),

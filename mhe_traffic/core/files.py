@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Files appear whole or not at all."""
 
 import os
 import secrets
@@ -14,7 +14,7 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[Path]:
-    """A scratch path with the same suffix, which takes the place and the mode of `path` at the end."""
+    """Yield a scratch path with the same suffix, which takes the place and the mode of `path` at the end."""
     if Path(path).exists() and not Path(path).is_file():
         yield Path(path)  # a pipe or a device must be written to, not replaced
         return

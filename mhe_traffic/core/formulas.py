@@ -1,4 +1,4 @@
-"""Calls a user's formula with CasADi symbols, giving it the arguments that it asks for."""
+"""Call a user's formula with CasADi symbols, and give it the arguments that it asks for."""
 
 import inspect
 from collections.abc import Callable
@@ -13,7 +13,7 @@ _ON_SYMBOLS = "It must return its values, and be written with x[0], A @ x, ca.if
 
 
 def takes(formula: Formula, count: int) -> bool:
-    """Whether it can be called with this many arguments."""
+    """Return whether it can be called with this many arguments."""
     if isinstance(formula, ca.Function):
         return formula.n_in() == count
     try:
@@ -26,7 +26,7 @@ def takes(formula: Formula, count: int) -> bool:
 
 
 def has_argument(formula: Formula, *names: str) -> bool:
-    """Whether its second argument has one of these names."""
+    """Return whether its second argument has one of these names."""
     try:
         return not set(names).isdisjoint(list(inspect.signature(formula).parameters)[1:2])
     except ValueError:
@@ -34,28 +34,28 @@ def has_argument(formula: Formula, *names: str) -> bool:
 
 
 def call_with_most(formula: Formula, what: str, **symbols: Any) -> Any:
-    """Its value as a column, given as many of the leading symbols as it takes. Empty ones may be left out."""
+    """Return its value as a column, given as many leading symbols as it takes. Empty ones may be left out."""
     present = [symbol for symbol in symbols.values() if symbol.numel()]
     shorter = [present[:count] for count in range(len(present) - 1, 0, -1)]
     return _first_that_fits(formula, what, symbols, [present, list(symbols.values()), *shorter])
 
 
 def call_with_fewest(formula: Formula, what: str, **symbols: Any) -> Any:
-    """Its value as a column, given as few of the leading symbols as it needs."""
+    """Return its value as a column, given as few of the leading symbols as it needs."""
     present = [symbol for symbol in symbols.values() if symbol.numel()]
     longer = [present[:count] for count in range(1, len(present) + 1)]
     return _first_that_fits(formula, what, symbols, [*longer, list(symbols.values())])
 
 
 def sizes_of(formula: Formula, *given: int | None) -> list[Any]:
-    """The lengths of its arguments, if it is a `casadi.Function`; otherwise those `given`."""
+    """Return the lengths of its arguments, if it is a `casadi.Function`; otherwise those `given`."""
     if not isinstance(formula, ca.Function):
         return list(given)
     return [formula.numel_in(i) if i < formula.n_in() else 0 for i in range(len(given))]
 
 
 def symbols_for(sizes: list[Any], *formulas: Formula | None) -> tuple[Any, Any, Any]:
-    """x, u and w of these sizes. They are MX if any of the formulas is."""
+    """Return x, u and w of these sizes. They are MX if any of the formulas is."""
     states, inputs, disturbances = sizes
     if states is None or states < 1:
         raise InputError("say how many states the model has, as in Model(step, output, states=2)")
@@ -67,6 +67,7 @@ def symbols_for(sizes: list[Any], *formulas: Formula | None) -> tuple[Any, Any, 
 
 
 def function_of(name: str, arguments: list[Any], result: Any) -> ca.Function:
+    """Make a `casadi.Function`, and refuse a result that holds other symbols."""
     function = ca.Function(name, arguments, [result], {"cse": True, "allow_free": True})
     if function.has_free():
         raise InputError(
@@ -91,5 +92,5 @@ def _first_that_fits(formula: Formula, what: str, symbols: dict[str, Any], choic
     except MheTrafficError:
         raise
     except Exception as error:
-        told = str(error).strip().rpartition("\n")[2].strip()[-200:]
-        raise InputError(f"{what} failed on CasADi's symbols ({told}). {_ON_SYMBOLS}") from error
+        reason = str(error).strip().rpartition("\n")[2].strip()[-200:]
+        raise InputError(f"{what} failed on CasADi's symbols ({reason}). {_ON_SYMBOLS}") from error

@@ -1,7 +1,9 @@
-"""How far readings miss their predictions, and the warning when they keep missing by too much."""
+"""Innovations are readings less their predictions. A CUSUM test warns when they stay too large."""
 
 import math
 import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,56 +13,84 @@ from mhe_traffic.core.jit.kernels import kernel
 
 # A cumulative sum (Page 1954) of each step's mean squared innovation, in units of its variance. Where the
 # noise is as stated it alarms about once in a million steps. The cap keeps a few wild readings from doing so.
-_TOLERATED, _CAP, _ALARM = 2.5, 10.0, 30.0
+_TOLERATED = 2.5
+_CAP = 10.0
+_ALARM = 30.0
 _AT_ONCE = 1e4  # a hundred standard deviations: no estimate survives that
-NO_ALARM, ALL_OUTPUTS = -2, -1
+NO_ALARM = -2
+ALL_OUTPUTS = -1
+
+
+class InnovationStatistics(NamedTuple):
+    """These statistics compare a step's readings with their prediction.
+
+    With a leading axis, they do so for several predictions.
+
+    Attributes:
+        innovations: (readings,) e = y − ŷ, whose covariance is S.
+        nis: the normalised innovation squared, eᵀS⁻¹e.
+        log_likelihood: of the readings, given all earlier ones.
+        is_accurate: false if the filter could not represent the posterior, for the reason in its
+            `inaccuracy`.
+        whitened: (readings,) S^(−1/2) e, with the Cholesky factor of S; or empty, if it is not at hand.
+    """
+
+    innovations: Array
+    nis: Any
+    log_likelihood: Any
+    is_accurate: bool = True
+    whitened: Array = np.empty(0)
+
+
+NO_INNOVATIONS = InnovationStatistics(np.empty(0), 0.0, 0.0)
 
 
 @kernel
 def wrapped(angle: float) -> float:
-    """The same angle between −π and π. NaN stays NaN."""
+    """Return the same angle between −π and π. NaN stays NaN."""
     return angle - math.tau * ((angle + math.pi) // math.tau)
 
 
-def new_watch(outputs: int = 0) -> Array:
-    """For all outputs together, then for each: the sum so far, and whether this spell has had its alarm."""
+def new_cusum(outputs: int = 0) -> Array:
+    """Return a joint test, then one for each output: its sum, and whether it has raised its alarm."""
     return np.zeros(2 + 2 * outputs)
 
 
 @kernel(_nrt=False)
-def watch_alarms(watch: Array, squares: float, count: int) -> bool:
-    """Take note of a step. True once for each spell of innovations that are far too large.
+def update_cusum(cusum: Array, squares: float, count: int) -> bool:
+    """Add a step to a test, and return true once for each spell of innovations that are far too large.
 
     `squares` is eᵀS⁻¹e of the step's `count` innovations e, whose covariance is S.
     """
     if count:
         excess = _ALARM if squares > _AT_ONCE * count else min(squares / count, _CAP) - _TOLERATED
-        watch[0] = min(max(watch[0] + excess, 0.0), _ALARM)
-    alarms = watch[0] == _ALARM and not watch[1]
-    watch[1] = 1.0 if alarms or (watch[1] and watch[0]) else 0.0
+        cusum[0] = min(max(cusum[0] + excess, 0.0), _ALARM)
+    alarms = cusum[0] == _ALARM and not cusum[1]
+    cusum[1] = 1.0 if alarms or (cusum[1] and cusum[0]) else 0.0
     return alarms
 
 
 @kernel(_nrt=False)
-def first_alarm(watch: Array, squares: float, count: int, whitened: Array, outputs: Indices) -> int:
-    """As `watch_alarms`, and for each of `outputs` by its whitened innovation, lest many good ones hide it.
+def first_alarm(cusum: Array, squares: float, count: int, whitened: Array, outputs: Indices) -> int:
+    """Update the joint test, and that of each of `outputs`, lest many good ones hide a bad one.
 
     Returns the output that alarms, `ALL_OUTPUTS` or `NO_ALARM`.
     """
-    found = ALL_OUTPUTS if watch_alarms(watch, squares, count) else NO_ALARM
+    found = ALL_OUTPUTS if update_cusum(cusum, squares, count) else NO_ALARM
     for j in range(len(whitened)):
-        own = watch[2 + 2 * outputs[j] :]
-        if watch_alarms(own, min(whitened[j] ** 2, _CAP), np.int64(1)) and not watch[1]:
+        own = cusum[2 + 2 * outputs[j] :]
+        if update_cusum(own, min(whitened[j] ** 2, _CAP), np.int64(1)) and not cusum[1]:
             found = outputs[j]
     return found
 
 
-def warn_of_innovations(step: int, output: str = "") -> None:
-    whose = f" of {output}" if output else ""
+def warn_of_innovations(step: int, alarm: int, output_names: Sequence[str]) -> None:
+    """Warn of an alarm of `first_alarm`."""
+    whose = "" if alarm == ALL_OUTPUTS else f" of {output_names[alarm]}"
     warnings.warn(
-        f"step {step}: the latest readings{whose} miss the predictions by far more than the noise allows, so "
-        "the estimate is worse than its standard deviations say. Check the model and the prior, or raise the "
-        "noise levels; fit_noise finds them from a record",
+        f"step {step}: the latest readings{whose} differ from the predictions by far more than the "
+        "noise allows, so the estimate is worse than its standard deviations say. Check the model and the "
+        "prior, or raise the noise levels; fit_noise finds them from a record",
         InnovationWarning,
         stacklevel=outside_level(),
     )

@@ -1,4 +1,4 @@
-"""Turns differential equations, with or without algebraic ones, into a model's step."""
+"""Turn differential equations, with or without algebraic ones, into a model's step."""
 
 import warnings
 from dataclasses import dataclass
@@ -16,29 +16,32 @@ _QUIET = {"show_eval_warnings": False}
 # Tight, because an estimator compares costs that differ in their late digits.
 _SUNDIALS = {"abstol": 1e-12, "reltol": 1e-10, "disable_internal_warnings": True, **_QUIET}
 # Runge-Kutta steps of order 4 blow up where an eigenvalue times their length passes about this.
-_STABLE, _MOST_CHECKED_STATES = 2.8, 200
+_STABLE = 2.8
+_MOST_CHECKED_STATES = 200
 _INTEGRATORS = ("rk4", "cvodes", "idas", "collocation")
 
 
 @dataclass
 class StepChecks:
-    """What can go wrong with an integration and still give numbers.
+    """These check what can go wrong with an integration and still give numbers.
 
     Attributes:
         length: of a step, from u, if it is uneven.
-        stiffness: from (x, u, w), the derivative's slope times the length of one explicit substep.
+        stiffness: from (x, u, w), the derivative's Jacobian times the length of one explicit substep.
     """
 
     length: ca.Function | None = None
     stiffness: ca.Function | None = None
 
     def check_input(self, u: Array) -> None:
+        """Refuse an input that gives a negative time step."""
         if self.length is not None and not float(self.length(u)) >= 0:
             raise InputError(f"u = {u} gives a negative time step")
 
     def warn_if_stiff(self, x: Array, u: Array) -> bool:
-        slope = np.empty((0, 0)) if self.stiffness is None else self.stiffness(x, u, 0).full()
-        quickest = np.abs(np.linalg.eigvals(slope)).max(initial=0) if np.isfinite(slope).all() else 0
+        """Warn if Runge-Kutta steps are unstable at this point, and return whether they are."""
+        jacobian = np.empty((0, 0)) if self.stiffness is None else self.stiffness(x, u, 0).full()
+        quickest = np.abs(np.linalg.eigvals(jacobian)).max(initial=0) if np.isfinite(jacobian).all() else 0
         if quickest > _STABLE:
             warnings.warn(
                 f"the model is too quick for its Runge-Kutta steps, which are unstable near the prior; take "
@@ -50,7 +53,7 @@ class StepChecks:
 
 
 class Equations:
-    """dx/dt = derivative(x, z, u, w) and 0 = algebraic(x, z, u). Without z, the formulas do not take it."""
+    """The equations are dx/dt = derivative(x, z, u, w) and 0 = algebraic(x, z, u). There may be no z."""
 
     def __init__(
         self,
@@ -80,7 +83,7 @@ class Equations:
         self._z_size = np.where(self._guess == 0, 1.0, np.abs(self._guess))
 
     def step(self, substeps: int, integrator: str | None, options: dict[str, Any], scale: Any) -> ca.Function:
-        """Of (x, u, w). The input and the disturbance are held through the step."""
+        """Return the step as a function of (x, u, w), in which the input and the disturbance are held."""
         if substeps < 1:
             raise InputError("time_step and substeps must be positive")
         integrator = integrator or ("idas" if self._z.numel() else "rk4")
@@ -94,7 +97,7 @@ class Equations:
         return self._implicit(integrator, {**usual, **options}, scale)
 
     def output(self, output: Formula | None) -> Formula | None:
-        """As a formula of (x, u), with z solved for."""
+        """Return the output as a formula of (x, u), with z solved for."""
         if output is None or not self._z.numel():
             return output
         value = call_with_fewest(output, "output", **self._named)
@@ -104,10 +107,12 @@ class Equations:
         return ca.Function("output", [x, u], [given(x, z, u)])
 
     def _runge_kutta(self, substeps: int) -> ca.Function:
-        (x, u, w), h = self._symbols, self._length / substeps
+        (x, u, w) = self._symbols
+        h = self._length / substeps
         if x.numel() <= _MOST_CHECKED_STATES:
             self.checks.stiffness = ca.Function("stiffness", [x, u, w], [h * ca.jacobian(self._rate, x)])
-        rate, following = ca.Function("rate", [x, u, w], [self._rate]), x
+        rate = ca.Function("rate", [x, u, w], [self._rate])
+        following = x
         for _ in range(substeps):
             k1 = rate(following, u, w)
             k2 = rate(following + h / 2 * k1, u, w)
@@ -117,23 +122,25 @@ class Equations:
         return ca.Function("step", [x, u, w], [following])
 
     def _implicit(self, integrator: str, options: dict[str, Any], scale: Any) -> ca.Function:
-        """Time is counted in steps, so that a step's length can be an input.
+        """Integrate with time counted in steps, so that a step's length can be an input.
 
         Each unknown and each algebraic equation is counted in its own size, so that tolerances have no units.
         """
-        (x, u, w), z = self._symbols, self._z
-        sizes, pulls = type(x).sym("sizes", x.numel()), type(x).sym("pulls", z.numel())
+        (x, u, w) = self._symbols
+        z = self._z
+        sizes = type(x).sym("sizes", x.numel())
+        equation_sizes = type(x).sym("equation_sizes", z.numel())
         both = ca.Function("both", [x, z, u, w], [self._length * self._rate, self._balance])
-        pull = ca.Function(
-            "pull", [x, z, u], [ca.densify(ca.fabs(ca.jacobian(self._balance, z)) @ self._z_size)]
+        equation_size = ca.Function(
+            "equation_size", [x, z, u], [ca.densify(ca.fabs(ca.jacobian(self._balance, z)) @ self._z_size)]
         )
         rate, balance = both(sizes * x, self._z_size * z, u, w)
         system = {
             "x": x,
             "z": z,
-            "p": ca.vertcat(sizes, pulls, u, w),
+            "p": ca.vertcat(sizes, equation_sizes, u, w),
             "ode": rate / sizes,
-            "alg": balance / pulls,
+            "alg": balance / equation_sizes,
         }
         flow = ca.integrator("flow", integrator, system, 0, 1, options)
 
@@ -141,20 +148,24 @@ class Equations:
         start = self._solved(x, u) if z.numel() else self._guess
         found = _power_of_two(ca.fmax(ca.fabs(x), ca.fmin(ca.norm_inf(x), 1)))
         sizes = found if scale is None else ca.DM(as_finite_vector(scale, x.numel(), "scale"))
-        given = ca.vertcat(sizes, _power_of_two(pull(x, start, u)), u, w)
+        given = ca.vertcat(sizes, _power_of_two(equation_size(x, start, u)), u, w)
         following = sizes * flow(x0=x / sizes, z0=start / self._z_size, p=given)["xf"]
         return ca.Function("step", [x, u, w], [following])
 
     def _solved(self, x: Any, u: Any) -> Any:
-        """Newton's method stops by its step, since a residual has units. One more step follows."""
-        z, given = self._z, list(self._symbols[:2])
+        """Solve for z by Newton's method.
+
+        It stops by its step, since a residual has units; one more follows.
+        """
+        z = self._z
+        given = list(self._symbols[:2])
         residual = ca.substitute(self._balance, z, self._z_size * z)
         newton = ca.Function("newton", [z, *given], [residual, ca.jacobian(residual, z)])
         options = {"abstol": 0, "abstolStep": 1e-9, "max_iter": 100, "error_on_fail": True, **_QUIET}
         finder = ca.rootfinder("unknowns", "newton", ca.Function("balance", [z, *given], [residual]), options)
         found = finder(self._guess / self._z_size, x, u)
-        residual, slope = newton(found, x, u)
-        return self._z_size * (found - ca.solve(slope, residual, "qr"))
+        residual, jacobian = newton(found, x, u)
+        return self._z_size * (found - ca.solve(jacobian, residual, "qr"))
 
     def _matrix_symbols(self) -> list[Any]:
         return [ca.MX.sym(name, symbol.numel()) for name, symbol in zip("xuw", self._symbols, strict=True)]
@@ -172,5 +183,5 @@ def _length_of(time_step: float | Formula, u: Any) -> Any:
 
 
 def _power_of_two(sizes: Any) -> Any:
-    """Near each size, or 1 for none. It has no slope, and dividing by it rounds nothing."""
+    """Return one near each size, or 1 for none. Its derivative is zero, and dividing by it rounds nothing."""
     return 2 ** ca.floor(ca.log(sizes + (sizes == 0)) / np.log(2))

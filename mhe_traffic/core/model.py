@@ -1,4 +1,4 @@
-"""A discrete-time model: a CasADi step and output, with bounds on the state."""
+"""A discrete-time model has a CasADi step and output, bounds on the state, and a linearisation."""
 
 from __future__ import annotations
 
@@ -28,14 +28,14 @@ Labels = Sequence[str] | None
 
 
 class Model:
-    """x[k] = step(x[k-1], u[k], w[k]) and y[k] = output(x[k], u[k]), with lower ≤ x ≤ upper.
+    """A model is x[k] = step(x[k-1], u[k], w[k]) and y[k] = output(x[k], u[k]), with lower ≤ x ≤ upper.
 
     One model may be used from several threads at once.
 
     Args:
         step: a `casadi.Function`, or a Python function of CasADi symbols. It takes (x), (x, u) or (x, u, w).
         output: the same, of (x) or (x, u). By default the whole state is the output.
-        states: the length of x. A `casadi.Function` tells it itself, as it does the next two.
+        states: the length of x. A `casadi.Function` gives it, as it does the next two.
         inputs: the length of u.
         disturbances: the length of w, through which the process noise then enters. Without any, the process
             noise is added to the next state.
@@ -45,7 +45,7 @@ class Model:
             range between the bounds, or else the prior's size.
         parameters: how many of the last states are parameters: constants, or values that drift so slowly
             that one number serves for a whole window.
-        angles: the numbers of the outputs that are angles in radians. A whole turn is no miss.
+        angles: the numbers of the outputs that are angles in radians. Their residuals wrap around.
         state_names: one per state; by default x0, x1 and so on. Likewise `input_names` and `output_names`.
         state_units: one per state, as a label. Likewise `input_units` and `output_units`.
     """
@@ -91,7 +91,8 @@ class Model:
             raise InputError("scale must be positive")
         if not 0 <= parameters <= self.n_states:
             raise InputError(f"parameters must lie between 0 and the {self.n_states} states")
-        self.n_parameters, self._checks = parameters, StepChecks()
+        self.n_parameters = parameters
+        self._checks = StepChecks()
         self.is_angle = _marked(angles, self.n_outputs)
         self.state_names, self.state_units = _labels(state_names, state_units, self.n_states, "state", "x")
         self.input_names, self.input_units = _labels(input_names, input_units, self.n_inputs, "input", "u")
@@ -116,7 +117,7 @@ class Model:
         algebraic_guess: ArrayLike | None = None,
         **settings: Any,
     ) -> Model:
-        """The model of dx/dt = derivative(x, u, w), with u and w held through each step.
+        """Return the model of dx/dt = derivative(x, u, w), with u and w held through each step.
 
         Args:
             time_step: a number; or, for uneven steps, a function of u such as `lambda u: u[0]`.
@@ -146,56 +147,59 @@ class Model:
         return "{}(states={}, inputs={}, disturbances={}, outputs={})".format(type(self).__name__, *sizes)
 
     def step(self, x: ArrayLike, u: ArrayLike | None = None, w: ArrayLike | None = None) -> Array:
-        """The next state, not clipped. `x` is one state, or one per row; all rows may share `u` or `w`."""
+        """Return the next state, not clipped, in the shape of `x`: (states,) or (rows, states).
+
+        All rows may share one `u` or `w`.
+        """
         states, inputs = self._rows(x, u)
         disturbances = _per_row(0.0 if w is None else w, len(states), self.n_disturbances, "w")
         return self.steps(states, inputs, disturbances)[0].reshape(np.shape(x))
 
     def output(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        """The output of one state, or of one per row. It needs `u` only if it depends on it."""
+        """Return the output of (states,) or of (rows, states). It needs `u` only if it depends on it."""
         arguments = self._rows(x, u) if self.output_takes_input else (self._state_rows(x),)
         return self.outputs(*arguments)[0].reshape(*np.shape(x)[:-1], self.n_outputs)
 
     def clip(self, x: Array) -> Array:
-        """The nearest state, or states, within the bounds."""
+        """Return the nearest state, or states, within the bounds."""
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def linearize(self, x: ArrayLike, u: ArrayLike | None = None) -> Linearization:
-        """The affine model around one point, or around one point per row."""
+        """Return the affine model around one point, (states,), or around each of (rows, states)."""
         return Linearization(self, *self._rows(x, u), single=np.ndim(x) == 1)
 
     @cached_property
     def steps(self) -> BatchFunction:
-        """(x, u, w) to the next state."""
+        """Return the function from (x, u, w) to the next state."""
         return BatchFunction(self.disturbed_function)
 
     @cached_property
     def outputs(self) -> BatchFunction:
-        """(x, u) to the output."""
+        """Return the function from (x, u) to the output."""
         return BatchFunction(self.output_function)
 
     @cached_property
     def step_jacobian(self) -> BatchFunction:
-        """(x, u) to the next state and the nonzeros of its slope in x, without a disturbance."""
+        """Return the function from (x, u) to the undisturbed next state and its Jacobian in x."""
         return with_jacobians(self.step_function, 0)
 
     @cached_property
     def disturbance_jacobian(self) -> BatchFunction:
-        """(x, u, w) to the next state, and the nonzeros of its slopes in x and in w."""
+        """Return the function from (x, u, w) to the next state and its Jacobians in x and in w."""
         return with_jacobians(self.disturbed_function, 0, 2)
 
     @cached_property
     def input_jacobian(self) -> BatchFunction:
-        """(x, u) to the next state and the nonzeros of its slope in u."""
+        """Return the function from (x, u) to the next state and its Jacobian in u."""
         return with_jacobians(self.step_function, 1)
 
     @cached_property
     def output_jacobian(self) -> BatchFunction:
-        """(x, u) to the output and the nonzeros of its slope in x."""
+        """Return the function from (x, u) to the output and its Jacobian in x."""
         return with_jacobians(self.output_function, 0)
 
     def as_input(self, u: ArrayLike | None) -> Array:
-        """One step's input, checked."""
+        """Check one step's input."""
         if u is None and self.n_inputs:
             raise InputError(f"the model has {self.n_inputs} inputs; pass u")
         inputs = np.empty(0) if u is None else as_finite_vector(u, self.n_inputs, "u")
@@ -203,7 +207,7 @@ class Model:
         return inputs
 
     def warn_if_stiff(self, x: Array) -> None:
-        """At x, and a step later: a reaction may be quick only once it has begun."""
+        """Check the integration at x, and a step later: a reaction may be quick only once it has begun."""
         u = np.zeros(self.n_inputs)
         if self._checks.stiffness is not None and not self._checks.warn_if_stiff(x, u):
             self._checks.warn_if_stiff(self.clip(self.step_function(x, u).full().ravel()), u)
@@ -228,7 +232,7 @@ def _per_row(value: ArrayLike, rows: int, size: int, name: str) -> Array:
 
 
 def _output_function(output: Formula | None, states: int, inputs: int) -> ca.Function:
-    """Of x alone, unless it depends on u."""
+    """Return a function of x alone, unless the output depends on u."""
     x, u, _ = symbols_for([states, inputs, 0], output)
     measured = x if output is None else call_with_fewest(output, "output", x=x, u=u)
     if inputs and ca.depends_on(measured, u):
@@ -254,14 +258,16 @@ def _labels(names: Labels, units: Labels, size: int, what: str, letter: str) -> 
 
 
 class Linearization:
-    """step(x, u) ≈ A x + B u + c and output(x, u) ≈ C x + d, with sparse A, B and C.
+    """Near a point, step(x, u) ≈ A x + B u + c and output(x, u) ≈ C x + d, with sparse A, B and C.
 
     Along a horizon the matrices are block diagonal, one block per point, and c and d have one row per
     point. `linearization[k]` is point k alone. Each part is computed when first read.
     """
 
     def __init__(self, model: Model, states: Array, inputs: Array, *, single: bool) -> None:
-        self._model, self._states, self._inputs = model, states, inputs
+        self._model = model
+        self._states = states
+        self._inputs = inputs
         self._shape = (-1,) if single else (len(states), -1)
 
     def __len__(self) -> int:
@@ -280,30 +286,51 @@ class Linearization:
 
     @property
     def A(self) -> sp.csc_matrix:
+        """Return the (states, states) Jacobian of the step in x."""
         return self._step[1]
 
     @cached_property
     def B(self) -> sp.csc_matrix:
+        """Return the (states, inputs) Jacobian of the step in u."""
         return _evaluate(self._model.input_jacobian, self._states, self._inputs)[1]
 
     @cached_property
     def c(self) -> Array:
+        """Return the (states,) offset of the step."""
         offset = self._step[0] - self.A @ self._states.ravel() - self.B @ self._inputs.ravel()
         return offset.reshape(self._shape)
 
     @property
     def C(self) -> sp.csc_matrix:
+        """Return the (outputs, states) Jacobian of the output in x."""
         return self._output[1]
 
     @cached_property
     def d(self) -> Array:
+        """Return the (outputs,) offset of the output."""
         return (self._output[0] - self.C @ self._states.ravel()).reshape(self._shape)
 
 
 def _evaluate(jacobian: BatchFunction, *arguments: Array) -> tuple[Array, sp.csc_matrix]:
-    values, slopes = jacobian(*arguments)
-    block, points = jacobian.result_pattern(1), len(values)
+    values, nonzeros = jacobian(*arguments)
+    block = jacobian.result_pattern(1)
+    points = len(values)
     rows = block.indices + block.shape[0] * np.arange(points)[:, None]
     column_starts = np.r_[0, np.tile(np.diff(block.indptr), points).cumsum()]
     shape = (points * block.shape[0], points * block.shape[1])
-    return values.ravel(), sp.csc_matrix((slopes.ravel(), rows.ravel(), column_starts), shape=shape)
+    return values.ravel(), sp.csc_matrix((nonzeros.ravel(), rows.ravel(), column_starts), shape=shape)
+
+
+def checked_model(model: Any, estimator: str) -> Model:
+    """Return `model`, or refuse it in the name of `estimator` if it is no `Model`."""
+    if not isinstance(model, Model):
+        raise InputError(f"{estimator} needs a Model, not a {type(model).__name__}")
+    return model
+
+
+def finite(values: Array, what: str, model: Model) -> Array:
+    """Return `values` if all are finite, or else blame the model's `what`: "step", "output" or "Jacobian"."""
+    if np.isfinite(values).all():
+        return values
+    function = model.outputs if what == "output" else model.steps
+    raise function.not_finite(what)

@@ -1,11 +1,11 @@
-"""What an estimator assumes about errors: of the model, of the readings and of the first guess."""
+"""An estimator assumes these errors: of the model, of the readings and of the first guess."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from mhe_traffic.core.observation import Observation
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The variances of a model's errors and of its readings, in the model's own units.
+    """This holds the variances of a model's errors and of its readings, in the model's own units.
 
     Each is one number for all, one number each, or a covariance matrix. Zeros and singular matrices are fine.
 
@@ -55,20 +55,25 @@ class Noise:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The guess of the state one step before the first reading, with its variances or covariance matrix."""
+    """A prior is the guess of the state one step before the first reading.
+
+    Args:
+        mean: (states,), or one number for all.
+        covariance: one variance for all, one each, or a (states, states) matrix.
+    """
 
     mean: ArrayLike
     covariance: ArrayLike | Covariance
 
     def sized(self, model: Model) -> tuple[Array, Covariance]:
-        """The mean and covariance, checked against the model."""
+        """Return the mean and covariance, checked against the model."""
         covariance = Covariance.of(self.covariance, model.n_states, "the prior's covariance")
         mean = as_finite_vector(self.mean, model.n_states, "the prior's mean")
         model.warn_if_stiff(model.clip(mean))
         return mean, covariance
 
     def given_fixed_states(self, model: Model) -> tuple[Array, Covariance]:
-        """As `sized`, conditioned on the states whose two bounds are equal. A filter only clips to bounds."""
+        """Do as `sized`, and condition on the states whose two bounds are equal. A filter only clips."""
         mean, covariance = self.sized(model)
         fixed = model.lower == model.upper
         if not covariance.std[fixed].any():
@@ -84,8 +89,20 @@ class Prior:
         )
 
 
+class ProcessNoise(NamedTuple):
+    """The process noise of one step has this `mean` and `std`, and the correlations of `unscaled`."""
+
+    mean: Array
+    std: Array
+    unscaled: Covariance
+
+    def root(self) -> Array:
+        """Return the dense lower triangular root of its covariance."""
+        return self.std[:, None] * self.unscaled.correlation_factor
+
+
 class ModelNoise:
-    """A `Noise` checked against a model, in the form that estimators use.
+    """This is a `Noise` checked against a model, in the form that estimators use.
 
     `process`, `lower`, `upper` and the factors have one entry per disturbance, or else one per state.
     """
@@ -107,7 +124,7 @@ class ModelNoise:
         self._called_back = self._factor and PythonFunction(self._factor.of_rows, self._factor.width, size)
 
     def without_fixed_states(self, model: Model) -> ModelNoise:
-        """For a filter: no noise is added to a state whose two bounds are equal."""
+        """Return a filter's noise, in which none is added to a state with equal bounds."""
         fixed = model.lower == model.upper
         if model.n_disturbances or not fixed.any():
             return self
@@ -117,39 +134,44 @@ class ModelNoise:
 
     @property
     def factor_tape(self) -> Tape | None:
-        """`process_factors` for kernels, from rows of (x, u). None if they are all 1."""
+        """Return `process_factors` for kernels, from rows of (x, u); or None if they are all 1."""
         return self._called_back.tape if self._called_back else None
 
     def process_factors(self, states: Array, inputs: Array | None = None) -> Array:
-        """Factors on `process.std` for the step from each row of `states`, under one input or one per row."""
+        """Return factors on `process.std` for the step from each of (rows, states) with its input."""
         if self._factor is None:
             return np.ones((len(states), len(self.process.std)))
         return self._factor(states, inputs)
 
-    def process_moments(self, state: Array, inputs: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of each process noise, once its bounds have cut off its tails."""
+    def process_at(self, state: Array, inputs: Array) -> ProcessNoise:
+        """Return the process noise of the step from `state`.
+
+        If it is bounded, the moments are the truncated ones.
+        """
         std = self.process.std * self.process_factors(state[None], inputs)[0]
         if not self.is_bounded:
-            return np.zeros_like(std), std
-        cut, law = self._cut_off(np.abs(std))
+            return ProcessNoise(np.zeros_like(std), std, self.process)
+        varies, law = self._truncated_normal(np.abs(std))
         mean = np.clip(np.zeros_like(std), self.lower, self.upper)
-        mean[cut], std[cut], std[~cut] = law.mean(), law.std(), 0
-        return mean, std
+        mean[varies] = law.mean()
+        std[varies] = law.std()
+        std[~varies] = 0
+        return ProcessNoise(mean, std, self.process)
 
-    def process_errors(self, draws: Array, factors: Array) -> Array:
-        """Process noise within its bounds, from samples of `process`. The two arguments broadcast."""
-        errors = draws * factors
+    def process_errors(self, samples: Array, factors: Array) -> Array:
+        """Return process noise within its bounds, from samples of `process`. The arguments broadcast."""
+        errors = samples * factors
         if not self.is_bounded:
             return errors
         from scipy.special import ndtr
 
         std = np.broadcast_to(np.abs(self.process.std * factors), errors.shape)
-        cut, law = self._cut_off(std)
-        errors[cut] = law.ppf(ndtr(errors[cut] / std[cut]))
+        varies, law = self._truncated_normal(std)
+        errors[varies] = law.ppf(ndtr(errors[varies] / std[varies]))
         return np.clip(errors, self.lower, self.upper)
 
-    def _cut_off(self, std: Array) -> tuple[Mask, Any]:
-        """Which noises are free to vary, and their truncated normal law."""
+    def _truncated_normal(self, std: Array) -> tuple[Mask, Any]:
+        """Return which noises are free to vary, and their truncated normal law."""
         from scipy.stats import truncnorm  # slow to import, and only bounds need it
 
         free = (std > 0) & (self.lower < self.upper)
@@ -160,34 +182,31 @@ class ModelNoise:
 
     def observation(self, y: ArrayLike | Observation | None) -> Observation:
         """Return the readings `y` with this noise's covariance, unless they bring their own variances."""
-        seen, errors = Observation.of(y, self.measurement_variances), self.measurement
+        observation = Observation.of(y, self.measurement_variances)
+        errors = self.measurement
         if isinstance(y, Observation) and y.has_own_variances:
             return y
-        return seen.under(
+        return observation.under(
             self.measurement_variances, None if errors.is_diagonal else errors.correlation_factor
         )
 
     def robust_weights(self, residuals: Array) -> Array:
-        """Weights with which least squares has the Huber loss's slope at these standardised residuals."""
+        """Return the weights of reweighted least squares for the Huber loss of standardised residuals."""
         return 1 / np.maximum(np.abs(residuals) / self.huber, 1.0)
-
-    def robust_loss(self, residuals: Array) -> float:
-        """The Huber loss of standardised residuals: their sum of squares while they are small."""
-        size = np.abs(residuals)
-        inner = np.minimum(size, self.huber)
-        return float(inner @ (2 * size - inner))
 
 
 def disturbed_step(model: Model, states: Array, inputs: Array, errors: Array) -> Array:
-    """The next state of each row, with that row's process noise."""
+    """Return the next state of each row, with that row's process noise."""
     return model.step(states, inputs, errors) if model.n_disturbances else model.step(states, inputs) + errors
 
 
 class _Factor:
-    """A user's `process_factor`, with its arguments chosen and its answer checked."""
+    """This is a user's `process_factor`, with its arguments chosen and its answer checked."""
 
     def __init__(self, function: Callable[..., Array], model: Model, size: int) -> None:
-        self._function, self._size, self._states = function, size, model.n_states
+        self._function = function
+        self._size = size
+        self._states = model.n_states
         # A second argument with a default may be a constant of the user's, unless its name says otherwise.
         self._takes_input = not takes(function, 1) or has_argument(function, "u", "inputs")
         self.width = model.n_states + model.n_inputs * self._takes_input
@@ -197,7 +216,8 @@ class _Factor:
             given = self._function(states, np.broadcast_to(inputs, (len(states), inputs.shape[-1])))
         else:
             given = self._function(states)
-        factors, shape = np.asarray(given, dtype=float), (len(states), self._size)
+        factors = np.asarray(given, dtype=float)
+        shape = (len(states), self._size)
         try:
             factors = factors if factors.shape == shape else np.broadcast_to(factors, shape).copy()
         except ValueError:
@@ -207,4 +227,5 @@ class _Factor:
         return factors
 
     def of_rows(self, arguments: Array) -> Array:
+        """Evaluate it on rows of x and u, end to end."""
         return self(arguments[:, : self._states], arguments[:, self._states :])

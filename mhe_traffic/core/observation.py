@@ -1,4 +1,4 @@
-"""The readings that arrive at one step."""
+"""An observation holds the readings that arrive at one step."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mhe_traffic.core.errors import InputError
 
 @dataclass(frozen=True, eq=False, init=False)
 class Observation:
-    """Any number of readings, each of one model output. An output may be read twice, or not at all.
+    """An observation has any number of readings, each of one output. An output may be read twice.
 
     Args:
         outputs: which output each reading measures.
@@ -68,17 +68,18 @@ class Observation:
             variances: (outputs,) of the measurement noise.
             correlation_factor: (outputs, outputs) as in `Covariance`, or None for independent errors.
         """
-        twin, rows = copy(self), None if correlation_factor is None else correlation_factor[self.outputs]
+        twin = copy(self)
+        rows = None if correlation_factor is None else correlation_factor[self.outputs]
         vars(twin).update(variances=variances[self.outputs], correlation_factor=rows, has_own_variances=False)
         return twin
 
     def variances_at(self, predicted: Array) -> Array:
-        """The whole variance of each reading, where the model expects `predicted`."""
+        """Return the whole variance of each reading, where the model expects `predicted`."""
         return reading_variances(self.values, self.variances, self.shares, predicted)
 
     @classmethod
     def of(cls, y: ArrayLike | Observation | None, variances: Array) -> Observation:
-        """From one value per output, with NaN for "not measured". None is a step without readings."""
+        """Read one value per output, with NaN for "not measured". None is a step without readings."""
         if y is None:
             return NO_READINGS
         if not isinstance(y, Observation):
@@ -91,6 +92,7 @@ class Observation:
 
 
 def reading_variances(values: Array, variances: Array, shares: Array, predicted: Array) -> Array:
+    """Return each reading's whole variance, with the part that grows with its value."""
     # Going by the reading alone would favour low ones; going by the model alone would silence news.
     return variances + (shares * (0.75 * predicted + 0.25 * values)) ** 2
 

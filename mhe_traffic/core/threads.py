@@ -1,4 +1,4 @@
-"""One BLAS thread: on narrow bands, two threads are 5 to 20 times slower than one."""
+"""Keep BLAS to one thread: on narrow bands, two threads are 5 to 20 times slower than one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

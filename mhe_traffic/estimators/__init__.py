@@ -1,1 +1,1 @@
-"""Estimators for any model, behind one interface."""
+"""Every estimator has the interface of `estimator.py`. None knows of traffic."""

@@ -1,7 +1,4 @@
-"""Moving-horizon estimation as published: Algorithm 1 of Vishnoi et al. (2022)."""
-
-from collections.abc import Mapping
-from typing import Any
+"""This is moving-horizon estimation as published: Algorithm 1 of Vishnoi et al. (2022)."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +12,8 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Reading, Snapshot
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
+from mhe_traffic.estimators.snapshots import shaped
+from mhe_traffic.horizon.migration import is_classic, upgraded_window
 from mhe_traffic.horizon.residuals import settle_first_guess
 from mhe_traffic.horizon.state import Measurements, WindowState
 from mhe_traffic.horizon.subproblem import factorise
@@ -28,7 +27,7 @@ from mhe_traffic.qp.solver import Solver
 
 
 class ClassicMHE(MovingHorizon):
-    """Moving-horizon estimation as Vishnoi et al. (2022) published it, with scalar weights on scaled errors.
+    """This is moving-horizon estimation as in Vishnoi et al. (2022), with scalar weights on scaled errors.
 
     It solves at every step, and every reading counts as instant. A step is linearised once, at its
     operating point. A window's prior is the model's prediction from the estimate that was given one step
@@ -93,28 +92,29 @@ class ClassicMHE(MovingHorizon):
         self._filtered = np.r_[self._filtered[-state.length :], states[-1:]]
         return Estimate(state.last_step, states)
 
-    def snapshot(self) -> Snapshot:
-        return {**super().snapshot(), "filtered": self._filtered.copy()}
+    def _arrays(self) -> Snapshot:
+        return {**super()._arrays(), "filtered": self._filtered}
 
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
-        if "filtered" not in snapshot or ("states" in snapshot) != ("points" in snapshot):
-            raise InputError(
-                "the snapshot has no 'filtered' or 'points'; it is of another method, or damaged"
-            )
-        super().restore(snapshot)
-        self._filtered = np.array(snapshot["filtered"], dtype=float)
-        if "points" in snapshot:  # as the first release stored them
-            self._states(self._workspace.state.points)[:] = snapshot["points"]
+    def _upgraded(self, old: Snapshot) -> Snapshot:
+        arrays = upgraded_window(old, self._formulation)
+        if not is_classic(old):
+            raise ValueError("it is of another estimator, MHE")
+        return {**arrays, "filtered": old["filtered"]}
+
+    def _load(self, arrays: Snapshot) -> None:
+        filtered = shaped(arrays, "filtered", len(arrays["table"]), self.model.n_states)
+        super()._load(arrays)
+        self._filtered = filtered
 
     def _states(self, variables: Array) -> Array:
         return variables[:, : self.model.n_states]
 
     def _extended(self, state: WindowState, y: Reading, u: Array) -> WindowState:
-        """With one more stage, at its operating point, and without the first if that no longer fits."""
+        """Add a stage at its operating point, and drop the first if that no longer fits."""
         formulation = self._formulation
         variances = formulation.model_noise.measurement_variances
-        seen = Observation.of(y, variances)
-        instant = Observation(seen.outputs, seen.values, variances[seen.outputs])
+        observation = Observation.of(y, variances)
+        instant = Observation(observation.outputs, observation.values, variances[observation.outputs])
         joined = Measurements.joined(
             state.measurements, formulation.noise.measurements(instant, state.length + 1)
         )
@@ -132,7 +132,7 @@ class ClassicMHE(MovingHorizon):
         return extended
 
     def _assemble(self, workspace: Workspace) -> None:
-        """The paper linearises a step at the operating point of the stage that it leads to."""
+        """Linearise each step at the operating point of the stage that it leads to, as the paper does."""
         work = workspace.work
         points = self._states(workspace.state.points)
         dynamics = self._formulation.functions.dynamics_jacobian
@@ -146,7 +146,7 @@ class ClassicMHE(MovingHorizon):
         workspace.assemble()
 
     def _solve_for_first_state(self, workspace: Workspace) -> Array:
-        """Section 4.1.5. Later states follow from the first, so only the first can be held in bounds."""
+        """Solve as in section 4.1.5. Later states follow from the first, which alone is held in bounds."""
         state = workspace.state
         size = self.model.n_states
         scale = self._formulation.scale

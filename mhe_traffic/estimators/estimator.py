@@ -1,4 +1,4 @@
-"""What every estimator does."""
+"""Every estimator has this interface."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from mhe_traffic.core.arrays import as_numbers
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate, Estimates, Status
+from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise
 from mhe_traffic.core.observation import Observation
 
@@ -20,7 +21,7 @@ Snapshot = dict[str, NDArray[Any]]
 
 
 class Estimator(ABC):
-    """Follows a model's state through time. Its prior describes step 0."""
+    """An estimator tracks a model's state through time. Its prior describes step 0."""
 
     @abstractmethod
     def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
@@ -70,19 +71,23 @@ class Estimator(ABC):
         The trajectories of the estimates, put end to end, are the steps. With a `lag`, each rests on the
         readings of at least that many later steps, and memory does not grow with the record.
         """
-        raise InputError(f"{type(self).__name__} cannot smooth; the default method, mhe, can")
+        raise InputError(f"{type(self).__name__} cannot smooth; MHE and the Kalman filters can")
 
     def snapshot(self) -> Snapshot:
-        """Copies of all that the estimator remembers, as plain arrays."""
-        raise InputError(f"{type(self).__name__} cannot save its state; the default method, mhe, can")
+        """Return copies of all that the estimator remembers, as plain arrays that `np.savez` can store."""
+        raise InputError(f"{type(self).__name__} cannot save its state")
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        """Go on from a snapshot of an estimator with the same model and settings, bit for bit."""
-        raise InputError(f"{type(self).__name__} cannot restore its state; the default method, mhe, can")
+        """Go on from a snapshot of an estimator with the same model and settings, bit for bit.
+
+        The estimators of this package also take the snapshots of earlier releases. One that is damaged, or of
+        another estimator, raises an `InputError` and changes nothing.
+        """
+        raise InputError(f"{type(self).__name__} cannot restore its state")
 
 
 def as_record(values: Any, name: str) -> Any:
-    """A C-ordered array with one row per step; or a list, if it holds more than numbers."""
+    """Return a C-ordered array with one row per step; or a list, if it holds more than numbers."""
     if isinstance(values, Iterator):
         values = list(values)
     if isinstance(values, list | tuple) and any(
@@ -95,8 +100,16 @@ def as_record(values: Any, name: str) -> Any:
     return np.ascontiguousarray(numbers.reshape(len(numbers), -1))
 
 
+def is_plain_record(ys: Any, us: Any, model: Model) -> bool:
+    """Return whether two results of `as_record` are arrays that fit the model, as compiled code needs."""
+    if not (isinstance(ys, np.ndarray) and isinstance(us, np.ndarray)):
+        return False
+    return ys.shape == (len(ys), model.n_outputs) and us.shape == (len(ys), model.n_inputs)
+
+
 @contextmanager
 def naming_row(number: int) -> Iterator[None]:
+    """Name a row of the record in any `InputError`."""
     try:
         yield
     except InputError as error:
@@ -104,8 +117,9 @@ def naming_row(number: int) -> Iterator[None]:
 
 
 def _row(estimate: Estimate, y: Reading, with_covariance: bool) -> tuple[Any, ...]:
-    """In the order of the fields of `Estimates`."""
-    unknown, std = np.full_like(estimate.state, np.nan), estimate.std
+    """Return one step's part of each field of `Estimates`, in their order."""
+    unknown = np.full_like(estimate.state, np.nan)
+    std = estimate.std
     covariance = estimate.covariance if with_covariance else None
     has_innovations = estimate.innovations is not None
     return (
@@ -122,7 +136,7 @@ def _row(estimate: Estimate, y: Reading, with_covariance: bool) -> tuple[Any, ..
 
 
 def _stacked(column: Sequence[Any]) -> NDArray[Any] | None:
-    """Rows that differ in length, as those of `Observation`s do, are filled up with NaN."""
+    """Stack a column. Rows that differ in length, as those of `Observation`s do, are filled up with NaN."""
     if column[0] is None:
         return None
     lengths = {np.size(row) for row in column}

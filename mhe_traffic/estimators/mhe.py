@@ -1,4 +1,4 @@
-"""Moving-horizon estimation with covariances, a filtered arrival cost and relinearisation.
+"""This is moving-horizon estimation with covariances, a filtered arrival cost and relinearisation.
 
 `mhe_traffic.horizon` states the objective, and holds the loop that solves it.
 """
@@ -20,13 +20,14 @@ from mhe_traffic.core.innovations import NO_ALARM, warn_of_innovations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Reading, Step, as_record
+from mhe_traffic.estimators.estimator import Reading, Snapshot, Step, as_record, is_plain_record
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.covariance import Marginals, OutputJacobian, stage_covariance
 from mhe_traffic.horizon.formulation import ArrivalWidth
+from mhe_traffic.horizon.migration import is_classic, upgraded_window
 from mhe_traffic.horizon.noise import StepNoise
-from mhe_traffic.horizon.outcomes import REPORT, Report, Settings
+from mhe_traffic.horizon.outcomes import REPORT, Report, StepSettings
 from mhe_traffic.horizon.smoother import Later, leaving_part, smooth_window
 from mhe_traffic.horizon.state import Measurements, Records, WindowState
 from mhe_traffic.horizon.step import Steps
@@ -49,7 +50,7 @@ _NO_MEASUREMENTS = Measurements.empty()
 
 
 class MHE(MovingHorizon):
-    """Moving-horizon estimation: the states of the last steps that best fit the model and the readings.
+    """Moving-horizon estimation finds the states of the last steps that best fit the model and the readings.
 
     It solves a window whenever readings arrive or a bound is in the way, and otherwise predicts.
 
@@ -121,7 +122,7 @@ class MHE(MovingHorizon):
         return Estimate(
             step,
             trajectory,
-            partial(self._spread, saved),
+            partial(self._standard_deviations, saved),
             status=_STATUSES[report.outcome],
             iterations=report.iterations,
             cost=report.cost if report.iterations else None,
@@ -141,10 +142,7 @@ class MHE(MovingHorizon):
         model = self.model
         ys = as_record(ys, "ys")
         inputs: Any = np.empty((len(ys), 0)) if us is None else as_record(us, "us")
-        is_plain = all(
-            isinstance(part, np.ndarray) and part.shape == (len(ys), size)
-            for part, size in ((ys, model.n_outputs), (inputs, model.n_inputs))
-        )
+        is_plain = is_plain_record(ys, inputs, model)
         if covariances or noises is not None or self._workspace.has_plug_in or not is_plain:
             return super().run(ys, None if us is None else inputs, noises, covariances=covariances)
         length = max(_VARIABLES_PER_CALL // (self.horizon * model.n_states), 1)
@@ -183,14 +181,19 @@ class MHE(MovingHorizon):
         starts = np.zeros(2, dtype=np.intp)
         self._one_step = Steps(inputs, *_NO_MEASUREMENTS, starts, np.zeros(1, REPORT), unused, unused)
 
-    def _settings(self, with_moments: bool) -> Settings:
-        return Settings(int(self.iterations), *self._tolerances, with_moments)
+    def _upgraded(self, old: Snapshot) -> Snapshot:
+        if is_classic(old):
+            raise ValueError("it is of another estimator, ClassicMHE")
+        return upgraded_window(old, self._formulation)
+
+    def _settings(self, with_moments: bool) -> StepSettings:
+        return StepSettings(int(self.iterations), *self._tolerances, with_moments)
 
     def _measurements(self, y: Reading, noise: StepNoise) -> tuple[Measurements, Indices | slice]:
-        """One step's, and where each one's innovation belongs."""
+        """Return one step's measurements, and where each one's innovation belongs."""
         if y is None or isinstance(y, Observation):
-            seen = noise.given.observation(y)
-            return noise.measurements(seen) if len(seen) else _NO_MEASUREMENTS, slice(None)
+            observation = noise.given.observation(y)
+            return noise.measurements(observation) if len(observation) else _NO_MEASUREMENTS, slice(None)
         values = as_numbers(y, "y")
         if values.shape != (self.model.n_outputs,):
             noise.given.observation(values)  # refuses any other size
@@ -200,7 +203,7 @@ class MHE(MovingHorizon):
         return measurements, outputs
 
     def _run(self, ys: Array, us: Array) -> tuple[Array, Array, Array, Records]:
-        """Each step's state, standard deviations, innovations and report, from one compiled call."""
+        """Return each step's state, standard deviations, innovations and report, from one compiled call."""
         noise = self._formulation.noise
         count, outputs = ys.shape
         readings, weights = noise.record(ys)
@@ -234,12 +237,12 @@ class MHE(MovingHorizon):
                 stacklevel=outside_level(),
             )
         if report.alarm != NO_ALARM:
-            warn_of_innovations(step, self.model.output_names[report.alarm] if report.alarm >= 0 else "")
+            warn_of_innovations(step, report.alarm, self.model.output_names)
 
     def _smoothed(
         self, parts: list[WindowState], due: int, forward: dict[int, dict[str, Any]]
     ) -> list[Estimate]:
-        """An estimate for each step of the first `due` windows that is in `forward`, and is taken from it."""
+        """Return an estimate for each step of the first `due` windows that is in `forward`, and pop it."""
         estimates: list[Estimate] = []
         later = None
         with self._lock:
@@ -258,7 +261,7 @@ class MHE(MovingHorizon):
                         Estimate(
                             step,
                             states[stage, None],
-                            partial(_only_row, partial(marginals.spread, stage)),
+                            partial(_only_row, partial(marginals.standard_deviations, stage)),
                             covariance_of=partial(self._smoothed_covariance, window, later, stage),
                             **forward.pop(step),
                         )
@@ -274,14 +277,14 @@ class MHE(MovingHorizon):
             smooth_window(workspace, window, later)
             return stage_covariance(workspace.work, stage)
 
-    def _spread(self, saved: SavedState, row: int) -> StandardDeviations:
+    def _standard_deviations(self, saved: SavedState, row: int) -> StandardDeviations:
         state = saved.state
         stage = range(len(state.values))[row]
         states = state.values[:, : self.model.n_states]
         with self._lock:
             work = self._factored(state)
             marginals = Marginals(self._output_jacobian, work, states, state.inputs, slice(stage, stage + 1))
-        return marginals.spread(0)
+        return marginals.standard_deviations(0)
 
     def _covariance(self, saved: SavedState) -> Array:
         with self._lock:
@@ -297,7 +300,7 @@ class MHE(MovingHorizon):
             return log_likelihood
 
     def _factored(self, state: WindowState) -> Work:
-        """With the factor of that window: the one that solved it, if it is still there."""
+        """Return buffers with the factor of that window: the one that solved it, if it is still there."""
         for known in self._workspace, self._spare:
             if known and known.state is state and known.work.factored_step == state.last_step:
                 return known.work
@@ -306,7 +309,7 @@ class MHE(MovingHorizon):
         return spare.work
 
 
-def _only_row(spread: Callable[[], StandardDeviations], row: int) -> StandardDeviations:
+def _only_row(std: Callable[[], StandardDeviations], row: int) -> StandardDeviations:
     if row not in (0, -1):
         raise IndexError("a smoothed estimate has one row")
-    return spread()
+    return std()

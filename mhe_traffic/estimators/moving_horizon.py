@@ -1,5 +1,6 @@
-"""What both settings of moving-horizon estimation share: a window that is kept, handed out and stored."""
+"""Both settings of moving-horizon estimation keep, hand out and store their window in the same way."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from copy import copy
 from threading import RLock
@@ -10,9 +11,9 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.estimators.estimator import Estimator, Snapshot
+from mhe_traffic.estimators.snapshots import opened, sealed
 from mhe_traffic.horizon.formulation import ArrivalWidth, Formulation
-from mhe_traffic.horizon.migration import restored_state
-from mhe_traffic.horizon.snapshot import arrays_of
+from mhe_traffic.horizon.snapshot import arrays_of, state_of
 from mhe_traffic.horizon.state import WindowState
 from mhe_traffic.horizon.window import Window, window_of
 from mhe_traffic.horizon.workspace import Workspace
@@ -65,7 +66,7 @@ class MovingHorizon(Estimator):
 
     @property
     def window(self) -> Window:
-        """The current window, in the form that `HorizonBuilder` gives."""
+        """Return the current window, in the form that `HorizonBuilder` gives."""
         with self._lock:
             state = self._workspace.state
             if not state.length:
@@ -75,14 +76,14 @@ class MovingHorizon(Estimator):
             return window_of(workspace)
 
     def snapshot(self) -> Snapshot:
-        return arrays_of(self._workspace.state)
+        return sealed(self, self._arrays())
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        with self._lock:
-            self._workspace.load(restored_state(snapshot, self._formulation))
+        with opened(self, snapshot, self._upgraded) as arrays, self._lock:
+            self._load(arrays)
 
     def __copy__(self) -> Self:
-        """A branch of its own, which shares the model and the solver."""
+        """Return a branch of its own, which shares the model and the solver."""
         twin = object.__new__(type(self))
         twin.__setstate__(self.__getstate__())
         twin._formulation = copy(self._formulation)
@@ -96,6 +97,16 @@ class MovingHorizon(Estimator):
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields, _lock=RLock())
 
+    def _arrays(self) -> Snapshot:
+        return arrays_of(self._workspace.state)
+
+    @abstractmethod
+    def _upgraded(self, old: Snapshot) -> Snapshot:
+        """Convert the arrays of a snapshot of version 1 or 2."""
+
+    def _load(self, arrays: Snapshot) -> None:
+        self._workspace.load(state_of(arrays, self._formulation))
+
     def _begin(self, solver: Solver, state: WindowState) -> None:
         self._workspace = Workspace(self._formulation, solver, state)
         self._spare: Workspace | None = None
@@ -105,7 +116,7 @@ class MovingHorizon(Estimator):
         workspace.assemble()
 
     def _spare_with(self, state: WindowState) -> Workspace:
-        """A second workspace, for questions that must not disturb the running one."""
+        """Return a second workspace, for questions that must not disturb the running one."""
         if self._spare is None:
             self._spare = Workspace(self._formulation, self.solver, state)
         self._spare.load(state)

@@ -1,4 +1,4 @@
-"""Noise levels that make a record most likely."""
+"""Find the noise levels that make a record most likely."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,29 +12,30 @@ from scipy.optimize import minimize
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import ConvergenceWarning, InnovationWarning, InputError, SolveError
-from mhe_traffic.core.model import Model
+from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.estimators.estimator import Estimator, Reading, as_record
-from mhe_traffic.estimators.kalman.ekf import EKF
-from mhe_traffic.estimators.kalman.filter import checked_model
+from mhe_traffic.estimators.kalman.kalman_filter import EKF
 
 _PARTS = ("process", "measurement")
 # A level is the log of a factor on a variance. The likelihood is flat where one is far too small, so besides
-# following the slope the search tries leaps.
-_LEAPS = np.log(10) * np.array([-8, -4, -2, -1, 1, 2, 4, 8, 12])
-_WIDEST, _NUDGE = np.log(1e24), 1e-4
-_ROUNDS, _SETTLED = 10, 1e-3  # of the log-likelihood
+# following the gradient the search tries jumps.
+_JUMPS = np.log(10) * np.array([-8, -4, -2, -1, 1, 2, 4, 8, 12])
+_WIDEST = np.log(1e24)
+_DIFFERENCE = 1e-4
+_ROUNDS = 10
+_SETTLED = 1e-3  # of the log-likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseFit:
-    """What `fit_noise` found.
+    """This is what `fit_noise` found.
 
     Attributes:
         noise: the most likely one.
         log_likelihood: of the record under it.
         process_error: each fitted variance's standard error, as a share of that variance. Near 1 or above,
-            the record does not tell it. Zero where it was not fitted.
+            the record does not determine it. Zero where it was not fitted.
         measurement_error: likewise.
         converged: false if the search was still climbing when it stopped.
     """
@@ -58,12 +59,13 @@ class NoiseFit:
 
 
 class _Part(NamedTuple):
-    """The process or the measurement noise. `levels[i, j]` is 1 if level j scales variance i."""
+    """This is the process or the measurement noise. `levels[i, j]` is 1 if level j scales variance i."""
 
     given: Any
     levels: Array
 
     def scaled(self, levels: Array) -> Array:
+        """Return the variances at these levels, in the form in which they were given."""
         factors = np.exp(self.levels @ levels)
         if np.ndim(self.given) == 2:
             return self.given * np.sqrt(np.outer(factors, factors))
@@ -89,7 +91,8 @@ def fit_noise(
         fit: "process" or "measurement", to keep the other as it is.
         estimator: whose likelihood counts, such as `UKF` for a strongly curved model.
     """
-    readings, inputs = as_record(ys, "ys"), None if us is None else as_record(us, "us")
+    readings = as_record(ys, "ys")
+    inputs = None if us is None else as_record(us, "us")
     parts = _parts(noise, checked_model(model, "fit_noise"), [fit] if isinstance(fit, str) else fit)
 
     def noise_at(levels: Array) -> Noise:
@@ -115,7 +118,7 @@ def fit_noise(
             raise InputError(
                 f"{len(levels)} noise levels need more steps with readings than {np.count_nonzero(start)}"
             )
-        levels, converged = _climb(cost, levels)
+        levels, converged = _maximise(cost, levels)
         errors = _standard_errors(log_likelihoods, levels)
     if not converged:
         warnings.warn(
@@ -132,9 +135,12 @@ def fit_noise(
 def _parts(noise: Noise, model: Model, fitted: Sequence[str]) -> dict[str, _Part]:
     if not set(fitted) <= set(_PARTS):
         raise InputError(f"fit must name {' or '.join(_PARTS)}, or both")
-    checked, givens, blocks = ModelNoise(noise, model), [], []
+    checked = ModelNoise(noise, model)
+    givens = []
+    blocks = []
     for name in _PARTS:
-        covariance, given = getattr(checked, name), getattr(noise, name)
+        covariance = getattr(checked, name)
+        given = getattr(noise, name)
         is_shared = np.isscalar(given)
         free = (covariance.std > 0) & (name in fitted)
         variances = covariance.std**2 if covariance.is_diagonal else covariance.matrix()
@@ -146,28 +152,30 @@ def _parts(noise: Noise, model: Model, fitted: Sequence[str]) -> dict[str, _Part
     return dict(zip(_PARTS, map(_Part, givens, levels), strict=True))
 
 
-def _climb(cost: Callable[[Array], float], levels: Array) -> tuple[Array, bool]:
+def _maximise(cost: Callable[[Array], float], levels: Array) -> tuple[Array, bool]:
     least = cost(levels)
     for _ in range(_ROUNDS):
         before = least
         for direction in (np.ones(len(levels)), *np.eye(len(levels))):
-            for trial in np.clip(levels + _LEAPS[:, None] * direction, -_WIDEST, _WIDEST):
+            for trial in np.clip(levels + _JUMPS[:, None] * direction, -_WIDEST, _WIDEST):
                 if (found := cost(trial)) < least - _SETTLED:
-                    levels, least = trial, found
+                    levels = trial
+                    least = found
         bounds = [(-_WIDEST, _WIDEST)] * len(levels)
         best = minimize(cost, levels, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-6, "ftol": 1e-11})
         if best.fun < least:
-            levels, least = best.x, best.fun
+            levels = best.x
+            least = best.fun
         if before - least < _SETTLED:
             return levels, True
     return levels, False
 
 
 def _standard_errors(log_likelihoods: Callable[[Array], Array], levels: Array) -> Array:
-    """From the outer product of the steps' scores (Berndt, Hall, Hall and Hausman 1974)."""
-    nudges = _NUDGE * np.eye(len(levels))
-    scores = np.array([log_likelihoods(levels + d) - log_likelihoods(levels - d) for d in nudges]) / (
-        2 * _NUDGE
+    """Return them from the outer product of the steps' scores (Berndt, Hall, Hall and Hausman 1974)."""
+    differences = _DIFFERENCE * np.eye(len(levels))
+    scores = np.array([log_likelihoods(levels + d) - log_likelihoods(levels - d) for d in differences]) / (
+        2 * _DIFFERENCE
     )
     # A level of which the record says nothing is as uncertain as the search is wide.
     return np.sqrt(np.linalg.inv(scores @ scores.T + np.eye(len(levels)) / _WIDEST**2).diagonal())

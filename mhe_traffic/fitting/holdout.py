@@ -28,7 +28,7 @@ def hidden_detectors(readings: Readings, names: Sequence[str] = ()) -> Mask:
     return fixed & np.isin(readings.position_m, hidden_m)
 
 
-def liveliest(readings: Readings, duration_s: float) -> Readings:
+def most_variable_span(readings: Readings, duration_s: float) -> Readings:
     """Return the span of the record in which speeds vary most: steady traffic suits any settings."""
     quarters = ((readings.time_s - readings.time_s[0]) // (duration_s / 4)).astype(int)
     std = pd.Series(readings.completed()[:, SPEED]).groupby(quarters).std().reindex(range(quarters[-1] + 1))

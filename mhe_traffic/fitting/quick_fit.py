@@ -3,17 +3,23 @@
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.fitting.wave_speed import USUAL_WAVE_KM_H, fit_wave_speed_km_h
+from mhe_traffic.fitting.wave_speed import fit_wave_speed_km_h
 from mhe_traffic.traffic.diagrams import Diagram, Smulders
 from mhe_traffic.traffic.display import caution, note
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings, usual_interval_s
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Ramp, Road, Section
-from mhe_traffic.traffic.tuning import DIAGRAM_FIT_QUEUED_SHARE
+from mhe_traffic.traffic.tuning import (
+    DIAGRAM_FIT_QUEUED_SHARE,
+    FITTED_CRITICAL_SPEED_SHARE,
+    LIGHT_KM_H,
+    LIGHT_MOVING_KM_H,
+    LIGHT_VEH_KM,
+    USUAL_WAVE_KM_H,
+)
 
 _FULLY_USED_LANE_M = 4000.0
-_CRITICAL_SPEED_SHARE = 0.88  # of the free speed
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
 _RAMP_SHARE_OF_STEP = 0.5
 _ENOUGH_READINGS = 10
@@ -49,14 +55,15 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
     given = stated.given()
     usual = Smulders()
     density, speed, flow = per_lane.T
-    is_light = np.where(np.isnan(density), speed > 80, (speed > 30) & (density < 15))
+    is_thin = (speed > LIGHT_MOVING_KM_H) & (density < LIGHT_VEH_KM)
+    is_light = np.where(np.isnan(density), speed > LIGHT_KM_H, is_thin)
     light = speed[is_light]
     free_km_h = np.median(light) if len(light) >= _ENOUGH_READINGS else usual.free_speed_km_h
     free_km_h = given.get("free_speed_km_h", free_km_h)
-    critical_km_h = given.get("critical_speed_km_h", _CRITICAL_SPEED_SHARE * free_km_h)
+    critical_km_h = given.get("critical_speed_km_h", FITTED_CRITICAL_SPEED_SHARE * free_km_h)
     if "critical_speed_km_h" not in type(stated).model_fields:
         critical_km_h = free_km_h
-    queued = (speed < DIAGRAM_FIT_QUEUED_SHARE * free_km_h) & (density > 15)
+    queued = (speed < DIAGRAM_FIT_QUEUED_SHARE * free_km_h) & (density > LIGHT_VEH_KM)
     jam = usual.jam_density_veh_km
     if queued.sum() >= _ENOUGH_READINGS:
         jam = np.median(density[queued] * (1 + speed[queued] / wave_km_h))
@@ -120,7 +127,7 @@ def per_lane_values(road: Road, readings: Readings) -> Array:
     return values
 
 
-def what_was_fitted(stated: Road, fitted: Road) -> tuple[str, ...]:
+def fit_notes(stated: Road, fitted: Road) -> tuple[str, ...]:
     """Return a note on what `stated` left out, if anything, and a caution if the fit is implausible."""
     diagram = fitted.diagram
     free_km_h = diagram.free_speed_km_h

@@ -11,11 +11,11 @@ import pandas as pd
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.fitting.travel_direction import postmiles_rise
 from mhe_traffic.io.bytes.toml_file import checked
+from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.records.corridors import PICK_WITH_FLAGS, check_one_corridor, corridors
-from mhe_traffic.io.records.records import Records, listed, some_of
-from mhe_traffic.io.records.sources import Sources
+from mhe_traffic.io.records.records import Records, abbreviated, listed
+from mhe_traffic.io.sources import Sources
 from mhe_traffic.io.tables.station_list import SAME_PLACE_M
-from mhe_traffic.io.tables.values import name_key
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.road.road import Road
 
@@ -57,7 +57,7 @@ def road_of_stations(
         raise InputError(_no_places_message(files, between))
     check_one_corridor(places, files, PICK_WITH_FLAGS)
 
-    notes = [f"Left out, as nothing says where they are: {some_of(nowhere)}."] if nowhere else []
+    notes = [f"Left out, as nothing says where they are: {abbreviated(nowhere)}."] if nowhere else []
     half_length_m = main["length_m"].fillna(0) / 2
     low_m = (main[column] - half_length_m).min()
     high_m = (main[column] + half_length_m).max()
@@ -101,10 +101,10 @@ def _notes_on_silent_stations(files: list[Records], places: pd.Series) -> list[s
     """Report stations with no usable reading. `places` are those of the main line's stations, by name."""
     notes = []
     reporting = {name for records in files for name in records.table["sensor"].unique()}
-    lost = {name: None for records in files for name in records.account.losers}
+    lost = {name: None for records in files for name in records.account.lost_sensors}
     names = [name for name in lost if name not in reporting and name not in places.index]
     if names:
-        notes.append(f"Left out, as all their rows are imputed or empty: {some_of(names, 12)}.")
+        notes.append(f"Left out, as all their rows are imputed or empty: {abbreviated(names, 12)}.")
     first, last = places[places.index.isin(reporting)].agg(["min", "max"])
     if 0 < last - first < (places.max() - places.min()) / 2:
         notes.append(
@@ -121,7 +121,7 @@ def _notes_on_moved_stations(files: list[Records]) -> list[str]:
     names = [name for (name, _), apart_m in (places.max() - places.min()).items() if apart_m > SAME_PLACE_M]
     if not names:
         return []
-    return [f"The readings give several postmiles, and the first is taken, for {some_of(names)}."]
+    return [f"The readings give several postmiles, and the first is taken, for {abbreviated(names)}."]
 
 
 def _notes_on_gaps(stations: pd.DataFrame) -> list[str]:
@@ -250,7 +250,8 @@ def _ramps_and_sensors(
             sensors.append({"name": name, "position_m": station["along_m"], **own})
     if others:
         notes.append(
-            f"Left out, as neither main line nor a ramp that is known to join or leave: {some_of(others)}."
+            "Left out, as neither main line nor a ramp that is known to join or leave: "
+            f"{abbreviated(others)}."
         )
     if not ramps:
         notes.append("The files show no ramps. Add those that you know of.")

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.io.conventions.labels import RISING, direction_of
 from mhe_traffic.io.records.records import Records
 from mhe_traffic.io.records.trajectories import travel_m
-from mhe_traffic.io.tables.labels import RISING, direction_of
-from mhe_traffic.traffic.tuning import DIRECTION_FIT_QUEUED_KM_H
+from mhe_traffic.traffic.tuning import DIRECTION_FIT_QUEUED_KM_H, USUAL_WAVE_KM_H
 
-_WAVE_M_S = 5.0
 _SHORTEST_LAG_S = 20.0
 _SIGNIFICANT = 5.0  # standard errors
 
@@ -54,7 +53,7 @@ def _upstream_lead(table: pd.DataFrame, column: str) -> float:
     stations = [rows.sort_values("time_s") for _, rows in table.dropna(subset="speed_km_h").groupby(column)]
     signs = [np.zeros(0)]
     for low, high in pairwise(stations):
-        lag_s = (high[column].iloc[0] - low[column].iloc[0]) / _WAVE_M_S
+        lag_s = (high[column].iloc[0] - low[column].iloc[0]) / (USUAL_WAVE_KM_H / 3.6)
         if lag_s < _SHORTEST_LAG_S:  # the same vehicles pass both, and carry their own speeds forward
             continue
         earlier = np.interp(low["time_s"] - lag_s, high["time_s"], high["speed_km_h"])

@@ -8,9 +8,8 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.readings import SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
-from mhe_traffic.traffic.tuning import WAVE_FIT_QUEUED_KM_H
+from mhe_traffic.traffic.tuning import USUAL_WAVE_KM_H, WAVE_FIT_QUEUED_KM_H
 
-USUAL_WAVE_KM_H = 18.0
 _CANDIDATES_KM_H = np.arange(10, 30.01, 0.25)
 _PRIOR_STD_KM_H = 3.0
 _FURTHEST_PAIR_M = 4000.0

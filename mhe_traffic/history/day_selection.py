@@ -67,7 +67,7 @@ def usable_earlier_days(earlier: EarlierDays | None, today: Readings) -> tuple[E
     if earlier is None:
         return None, [caution("The history is not used: it has no detector's means, or too many a day.")]
     profiles = HistoricalProfiles(earlier, today.clock)
-    numbers = profiles.numbers(today)
+    numbers = profiles.detector_indices(today)
     shared = numbers >= 0
     if not shared.any() and not today.probe.all():  # a live feed's detectors may be still to come
         template = "The history is not used: it shares no detector with these readings at its {:duration}."

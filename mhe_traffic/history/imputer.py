@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.history.profiles import HistoricalProfiles, known_mean
+from mhe_traffic.history.profiles import HistoricalProfiles, nanmean
 from mhe_traffic.history.regression import Regression
-from mhe_traffic.traffic.grid import line_weights
+from mhe_traffic.traffic.grid import interpolation_weights
 from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings, is_queued
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
@@ -90,7 +90,7 @@ class Imputer:
         rows = np.flatnonzero(np.isfinite(values).any(axis=1))
         stride = math.ceil(len(rows) / _MOST_INTERVALS)
         rows = rows[::stride]
-        self._column_means = np.nan_to_num(known_mean(values, axis=0))
+        self._column_means = np.nan_to_num(nanmean(values, axis=0))
         profile = self._without_gaps(profiles.leave_one_out().reshape(values.shape))
         self._training = _Inputs(values[rows], values[rows - 1], profile[rows])
         self._training_days = rows // profiles.values.shape[1]
@@ -98,7 +98,7 @@ class Imputer:
         self._joint_counts = is_read.T @ is_read  # of the intervals in which two columns were both read
         self._counts = self._joint_counts.diagonal().reshape(-1, _N_QUANTITIES)
         squares = ((values - self._column_means) ** 2).reshape(-1, _N_QUANTITIES)
-        self._quantity_std = np.nan_to_num(np.sqrt(known_mean(squares, 0))) + 1e-9
+        self._quantity_std = np.nan_to_num(np.sqrt(nanmean(squares, 0))) + 1e-9
         self._cached_fit = lru_cache(maxsize=3 * n_detectors)(self._fit)
         self._cached_input_columns = lru_cache(maxsize=20 * n_detectors)(self._input_columns)
 
@@ -113,7 +113,7 @@ class Imputer:
 
     def take(self, screened: Readings) -> ImputedReadings | None:
         """Take the next step's readings, and impute those of detectors that are due but silent, if any."""
-        numbers = self._profiles.numbers(screened)
+        numbers = self._profiles.detector_indices(screened)
         matched = numbers >= 0
         if not matched.any():
             return None
@@ -267,7 +267,7 @@ class Imputer:
             same_quantity = np.flatnonzero(adjacent % _N_QUANTITIES == quantity)
             if len(same_quantity) and self._on_main[number]:
                 stations_m = self._position_m[adjacent[same_quantity] // _N_QUANTITIES]
-                row = line_weights(stations_m, self._position_m[[number]])
+                row = interpolation_weights(stations_m, self._position_m[[number]])
                 weights[same_quantity, target] = row.toarray()[0]
         return weights
 

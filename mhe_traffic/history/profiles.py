@@ -29,7 +29,7 @@ def day_and_slot(end_s: Array, day_start_s: float, interval_s: float) -> tuple[I
     return days.astype(np.intp), slots.astype(np.intp)
 
 
-def known_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
+def nanmean(values: Array, axis: int | tuple[int, ...]) -> Array:
     """Return the mean of the values that are not NaN. Where there are none, give NaN without a warning."""
     return _ratio(np.nansum(values, axis), np.isfinite(values).sum(axis))
 
@@ -44,9 +44,9 @@ def day_types(values: Array, interval_s: float) -> Indices:
         (days,) 1 for a day with a light morning, and 0 for the others.
     """
     morning = slice(round(_MORNING_START_S / interval_s), round(_MORNING_END_S / interval_s))
-    flows = known_mean(values[:, morning, :, FLOW], axis=1)
+    flows = nanmean(values[:, morning, :, FLOW], axis=1)
     busiest = np.nan_to_num(flows).max(axis=0, initial=1.0)
-    is_light = known_mean(flows / busiest, axis=1) < _LIGHT_MORNING_SHARE
+    is_light = nanmean(flows / busiest, axis=1) < _LIGHT_MORNING_SHARE
     return is_light.astype(np.intp)
 
 
@@ -106,7 +106,7 @@ class HistoricalProfiles:
         """Return the day and the slot of today's intervals that end at `time_s`."""
         return day_and_slot(wall_clock_s(time_s, self.clock), self.earlier.day_start_s, self.interval_s)
 
-    def numbers(self, readings: Readings) -> Indices:
+    def detector_indices(self, readings: Readings) -> Indices:
         """Return the index of each reading's detector, or −1 if the earlier days lack it.
 
         A detector is matched by its position, and among several there by its name.

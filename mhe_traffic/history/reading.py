@@ -6,7 +6,7 @@ from contextlib import suppress
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.history.day_selection import select_earlier_days, usable_earlier_days
 from mhe_traffic.io.readings_file import read_readings
-from mhe_traffic.io.records.sources import Source
+from mhe_traffic.io.sources import Source
 from mhe_traffic.screening.health import screen
 from mhe_traffic.traffic.display import caution
 from mhe_traffic.traffic.grid import Grid
@@ -16,7 +16,7 @@ from mhe_traffic.traffic.road.road import Road
 History = Source | Sequence[Source] | Readings
 
 
-def read_days(sources: History, road: Road) -> list[Readings]:
+def read_datasets(sources: History, road: Road) -> list[Readings]:
     """Read the sources as one data set; or one each if they have no dates, since each may start at zero."""
     if isinstance(sources, list | tuple) and len(sources) > 1:
         with suppress(InputError):  # a file may need the others, such as a list of stations
@@ -34,7 +34,7 @@ def with_history(road: Road, history: History | None, today: Readings) -> tuple[
     earlier = road.earlier_days
     cautions: list[str] = []
     if history is not None:
-        datasets = read_days(history, road)
+        datasets = read_datasets(history, road)
         earlier = select_earlier_days([screen(dataset, Grid(road))[0] for dataset in datasets])
         cautions = [
             caution("In the history: {}", text)

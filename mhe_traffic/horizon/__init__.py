@@ -1,4 +1,4 @@
-"""Moving-horizon estimation: the problem of one window, and the loop that solves it.
+"""This package states the problem of one window of moving-horizon estimation, and solves it.
 
 A window has the stages k = 0 … N. Its states x₀ … x_N solve
 

@@ -1,4 +1,4 @@
-"""Allocates the buffers of a window. Kernels check no index, so every size here is an upper limit."""
+"""Allocate the buffers of a window. Kernels check no index, so every size here is an upper limit."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ _MOST_NORMALS = 8_000_000
 
 
 class Room(NamedTuple):
-    """What the buffers hold. `correlated` is the most readings that one is regressed on."""
+    """This says what the buffers hold. `correlated` is the most readings that one is regressed on."""
 
     stages: int
     readings: int
@@ -107,6 +107,7 @@ def allocate_work(
 
 
 def most_past_bounds(data: ProblemData) -> int:
+    """Return how many past bounds the arrival cost has room for."""
     return 0 if data.is_banded else room_for_past_bounds(_n_bounded(data))
 
 
@@ -115,7 +116,7 @@ def _n_bounded(data: ProblemData) -> int:
 
 
 def _residual_counts(formulation: Formulation, room: Room) -> tuple[int, int, int]:
-    """The most rows, terms and Jacobian entries. The smoother adds two arrival costs to the rows."""
+    """Return the most rows, terms and Jacobian entries. The smoother adds two arrival costs to the rows."""
     data = formulation.data
     states = data.n_states
     per_stage = len(data.order) + len(data.slacks) + len(data.fixed_states)

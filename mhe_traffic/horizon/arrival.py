@@ -1,4 +1,4 @@
-"""The arrival cost: what the stages that leave a window tell of its new first state.
+"""The arrival cost sums up the stages that leave a window, as a cost on its new first state.
 
 It is the Gaussian that a Kalman filter would have there, if it were linearised where the window last was. So
 it has the benefit of all later readings. It is either dense and exact, or banded (`arrival_banded`).

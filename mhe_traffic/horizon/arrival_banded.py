@@ -1,4 +1,4 @@
-"""A banded arrival cost, with which a long model's window costs time in proportion to its states.
+"""With a banded arrival cost, a long model's window costs time in proportion to its states.
 
 States are ordered so that coupled ones are close, and covered by overlapping runs, the cliques. Of all
 Gaussians with the right covariance inside every clique, the one with most entropy has a banded inverse
@@ -20,13 +20,13 @@ _CLIQUES_PER_WIDTH = 5
 
 
 def clique_members(order: Indices, width: int) -> Indices:
-    """The states of each clique: (cliques, width)."""
+    """Return the states of each clique: (cliques, width)."""
     starts = np.r_[0 : len(order) - width : max(width // _CLIQUES_PER_WIDTH, 1), len(order) - width]
     return order[starts[:, None] + np.arange(width)]
 
 
 def covariance_band(information: sp.spmatrix, order: Indices, width: int) -> Array | None:
-    """(states, width): each state's covariance with itself and those before it. None if there is none."""
+    """Return each state's covariance with itself and those before it, as (states, width), or None."""
     entries = sp.triu(sp.csr_matrix(information)[order][:, order], format="coo")
     size = len(order)
     bandwidth = max(width, int((entries.col - entries.row).max(initial=0)) + 1)
@@ -41,7 +41,7 @@ def covariance_band(information: sp.spmatrix, order: Indices, width: int) -> Arr
 
 
 def regression_rows(matrix: Array) -> tuple[sp.csr_matrix, Array]:
-    """A banded arrival cost's residuals, as rows over the ordered states, and their variances."""
+    """Return a banded arrival cost's residuals, as rows over the ordered states, and their variances."""
     weights = matrix.copy()
     weights[:, 0] = 1
     rank, back = weights.nonzero()
@@ -110,7 +110,7 @@ def regress(band: Array, scratch: Array) -> bool:
 
 @allocation_free
 def _let_parameters_drift(work: Work, cut: int) -> None:
-    """Parameters stand still within a window, so they make up here for all the steps that leave."""
+    """Let the parameters, which stand still within a window, drift for all the steps that leave."""
     data = work.data
     state = work.state
     band = state.arrival_matrix
@@ -123,12 +123,12 @@ def _let_parameters_drift(work: Work, cut: int) -> None:
             derivative = _own_derivative(work, j)
             first = state.points[0, j]
             one_step = work.current.results[DYNAMICS, 0, j] - first
-            moved = squares = 0.0
+            drift = squares = 0.0
             for _ in range(cut):
                 decay[j] *= derivative
-                moved = derivative * moved + one_step
+                drift = derivative * drift + one_step
                 squares = derivative**2 * squares + 1
-            state.arrival_mean[rank] = first + moved + decay[j] * (state.arrival_mean[rank] - first)
+            state.arrival_mean[rank] = first + drift + decay[j] * (state.arrival_mean[rank] - first)
             # The step out of the last leaving stage has its noise from the latest estimate.
             drift_std[j] = np.sqrt(squares) * state.noise_std[cut + 1, j]
         for back in range(min(rank + 1, band.shape[1])):
@@ -139,9 +139,9 @@ def _let_parameters_drift(work: Work, cut: int) -> None:
 
 @allocation_free
 def _own_derivative(work: Work, j: int) -> float:
-    """Of a state's next value in itself, in the first step."""
+    """Return the derivative of a state's next value in itself, in the first step."""
     data = work.data
     for i in range(data.jacobian_starts[j], data.jacobian_starts[j + 1]):
         if data.jacobian_variables[i] == j:
-            return work.current.results[DYNAMICS, 0, data.jacobian_places[i]]
+            return work.current.results[DYNAMICS, 0, data.jacobian_index[i]]
     return 0.0

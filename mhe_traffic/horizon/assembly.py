@@ -1,4 +1,4 @@
-"""Assembles the QP of a linearised window. This is problem (18) of Vishnoi et al. (2022).
+"""Assemble the QP of a linearised window. This is problem (18) of Vishnoi et al. (2022).
 
 In the step d from the point of linearisation p, with the residuals r and their Jacobian J there:
 
@@ -21,7 +21,7 @@ from mhe_traffic.horizon.work import VARIABLE, Work
 from mhe_traffic.linalg.least_squares import CLEAR_OF_ROUNDING, RESOLUTION
 
 _LEAST_SIZE = 1e-6  # of its scale: a variable counts as that large at least, when it comes to rounding
-_HIDDEN = 1e-3  # of its floor: a residual with a smaller standard deviation is an equality
+_HIDDEN = 1e-3  # of its rounding: a residual with a smaller standard deviation is an equality
 
 
 @allocation_free_entry
@@ -83,16 +83,16 @@ def _linearise_residual(work: Work, row: int) -> float:
         term = work.residuals.terms[k]
         residual += value_of(work, work.current, term)
         if term.function == VARIABLE:
-            size += _set_entry(work, entry, term.place, term.weight)
+            size += _set_entry(work, entry, term.index, term.weight)
             entry += np.uintp(1)
             continue
         weight = term.weight
-        stage = term.place
+        stage = term.index
         results = work.current.results[tape_of(data, term.function)[0], stage]
         first = np.uintp(data.jacobian_starts[term.function])
         for i in range(first, np.uintp(data.jacobian_starts[term.function + 1])):
             column = argument_column(work, stage, data.jacobian_variables[i])
-            size += _set_entry(work, entry, column, weight * results[np.uintp(data.jacobian_places[i])])
+            size += _set_entry(work, entry, column, weight * results[np.uintp(data.jacobian_index[i])])
             entry += np.uintp(1)
     qp.starts[row + 1] = entry
     qp.residuals[row] = residual
@@ -107,18 +107,20 @@ def _set_entry(work: Work, entry: int, column: int, derivative: float) -> float:
 
 
 @allocation_free(forceinline=True)
-def _set_variance(work: Work, row: int, floor: float) -> None:
-    """An exact reading gets its floor for a deviation, and the Huber loss is reweighted least squares."""
+def _set_variance(work: Work, row: int, rounding_std: float) -> None:
+    """Give an exact reading its rounding for a standard deviation, and reweight for the Huber loss."""
     qp = work.qp
     residuals = work.residuals
     variance = residuals.variances[row]
-    if variance <= (_HIDDEN * floor) ** 2:
+    if variance <= (_HIDDEN * rounding_std) ** 2:
         residuals.variances[row] = 0.0
         residuals.multiplier_limits[row] = np.inf
         # Nonlinear constraints may repeat one another, and must not turn a plug-in's errors into a conflict.
         is_loose = work.has_plug_in and residuals.origins[row] >= 0 and not work.data.is_affine
-        variance = variance if qp.defines[row] else (floor * (CLEAR_OF_ROUNDING if is_loose else 1.0)) ** 2
+        variance = (
+            variance if qp.defines[row] else (rounding_std * (CLEAR_OF_ROUNDING if is_loose else 1.0)) ** 2
+        )
     elif residuals.multiplier_limits[row] < np.inf:
         variance = max(variance, abs(qp.residuals[row]) / residuals.multiplier_limits[row])
-    qp.floors[row] = floor
+    qp.rounding_stds[row] = rounding_std
     qp.variances[row] = variance

@@ -1,4 +1,4 @@
-"""Builds one window with no estimator around it: problem (18) of Vishnoi et al. (2022)."""
+"""Build one window with no estimator around it: problem (18) of Vishnoi et al. (2022)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +22,7 @@ from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 
 
 class HorizonBuilder:
-    """Builds the quadratic program of one window of a model, with the model's bounds on every state.
+    """This builds the quadratic program of one window, with the model's bounds on every state.
 
     With a `noise` the errors are weighted by their inverse covariances. Without one they get the three
     weights of Algorithm 1 of Vishnoi et al. (2022), and the problem is their (18).
@@ -60,7 +60,9 @@ class HorizonBuilder:
         given = {name: value for name, value in given.items() if value is not None}
         if noise is not None and given:
             raise InputError("give either a noise, or weights and their scales")
-        self.model, self._noise, self._constraints = model, noise, constraints
+        self.model = model
+        self._noise = noise
+        self._constraints = constraints
         self._weights = Weights(**{"prior": 100.0, "reading": 100.0, "model": 1.0} | given)
 
     def build(
@@ -72,7 +74,7 @@ class HorizonBuilder:
         around: ArrayLike | None = None,
         first_reading: ArrayLike | None = None,
     ) -> Window:
-        """The window whose row 0 is the prior's state, and whose later rows are the steps.
+        """Return the window whose row 0 is the prior's state, and whose later rows are the steps.
 
         Args:
             prior: a `Prior`. With weights its mean alone counts, and a plain state will do.
@@ -132,7 +134,7 @@ def _steps(rows: Any, name: str) -> list[Any]:
 
 
 def _widen_to_prior(formulation: Formulation) -> None:
-    """A banded arrival cost spares a long model memory, and is exact if it holds the prior's inverse."""
+    """Widen the band to hold the prior's inverse. It is then exact, and spares a long model memory."""
     if formulation.is_banded:
         needed = half_bandwidth(formulation.covariance.information(), formulation.state_order) + 1
         formulation.use_arrival_cost(max(formulation.width, needed))

@@ -1,4 +1,4 @@
-"""Cutting planes, by which Gauss-Newton converges on a kink of the model: a proximal bundle method.
+"""Cutting planes let Gauss-Newton converge on a kink of the model. This is a proximal bundle method.
 
 An optimum often lies on a kink, such as a minimum of demand and supply. From either side the step overshoots
 it, and no part of that step lowers the cost. So once a step has been refused, the points that are tried are
@@ -32,6 +32,7 @@ _ELASTIC_SCALE = 30.0
 
 @allocation_free
 def clear_bundle(work: Work) -> None:
+    """Forget all cutting planes."""
     if work.bundle.clock:
         work.bundle.clock = 0
         for stage in range(len(work.bundle.last_used)):
@@ -57,8 +58,8 @@ def add_to_bundle(work: Work, evaluation: Evaluation, distance: float) -> None:
 
 
 @allocation_free
-def move_bundle(work: Work, distance: float) -> None:
-    """The iterate moves by `distance`, and the point that it leaves joins the bundle."""
+def shift_bundle(work: Work, distance: float) -> None:
+    """Note that the iterate steps by `distance`, and add the point that it leaves to the bundle."""
     add_to_bundle(work, work.current, 0.0)
     for stage in range(work.state.length + 1):
         for slot in range(SLOTS):
@@ -93,7 +94,7 @@ def add_cutting_planes(work: Work) -> None:
 
 @allocation_free
 def mark_active_planes(work: Work) -> None:
-    """Those that the solved QP rests on count as just used, so that they keep their slots."""
+    """Mark the planes that the solved QP rests on as just used, so that they keep their slots."""
     bundle = work.bundle
     if bundle.clock and work.qp.inequalities.count:
         for stage in range(work.state.length + 1):
@@ -107,7 +108,7 @@ def mark_active_planes(work: Work) -> None:
 
 @allocation_free
 def linearisation_error(work: Work) -> float:
-    """The sum of α over the solved QP's cutting planes, weighted by their multipliers."""
+    """Return the sum of α over the solved QP's cutting planes, weighted by their multipliers."""
     inequalities = work.qp.inequalities
     total = 0.0
     for row in range(inequalities.count):
@@ -118,7 +119,10 @@ def linearisation_error(work: Work) -> float:
 
 @allocation_free
 def predicted_excess(work: Work) -> float:
-    """What the cutting planes add to the cost of the QP's optimum: 2 Σ tₖ. They have the last variables."""
+    """Return what the cutting planes add to the cost of the QP's optimum: 2 Σ tₖ.
+
+    They have the last variables.
+    """
     end = work.qp.n_variables + work.qp.inequalities.n_auxiliary
     total = 0.0
     if work.bundle.clock and work.qp.inequalities.count:
@@ -142,7 +146,7 @@ def _set_function_multipliers(work: Work) -> None:
         for k in range(residuals.starts[row], residuals.starts[row + 1]):
             term = residuals.terms[k]
             if term.function != VARIABLE:
-                multipliers[term.place, term.function] += term.weight * work.optimum.row_multipliers[row]
+                multipliers[term.index, term.function] += term.weight * work.optimum.row_multipliers[row]
 
 
 @allocation_free
@@ -167,8 +171,8 @@ def _compare_tangents(work: Work, stage: int, slot: int) -> float:
             np.uintp(data.jacobian_starts[function]), np.uintp(data.jacobian_starts[function + 1])
         ):
             variable = np.uintp(data.jacobian_variables[i])
-            place = np.uintp(data.jacobian_places[i])
-            tangent += there[place] * way_back[variable]
-            bundle.gradient[variable] += multiplier * (there[place] - here[place])
+            entry = np.uintp(data.jacobian_index[i])
+            tangent += there[entry] * way_back[variable]
+            bundle.gradient[variable] += multiplier * (there[entry] - here[entry])
         excess += multiplier * (tangent - here[index])
     return excess

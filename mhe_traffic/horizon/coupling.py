@@ -1,4 +1,4 @@
-"""Which states share a residual, and the order and width of a banded arrival cost that follow from it."""
+"""The states that share a residual decide the order and the width of a banded arrival cost."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ class Coupling:
     """States are coupled by the model's error, by a reading or by an equality.
 
     Args:
-        places: `StageFunctions.places`.
+        jacobian_index: `StageFunctions.jacobian_index`.
         is_equality: (constraints,).
 
     Attributes:
@@ -23,11 +23,13 @@ class Coupling:
         spans: for each in that order, how many states its coupling spans.
     """
 
-    def __init__(self, model: Model, process: Covariance, places: sp.csr_matrix, is_equality: Mask) -> None:
+    def __init__(
+        self, model: Model, process: Covariance, jacobian_index: sp.csr_matrix, is_equality: Mask
+    ) -> None:
         states = model.n_states
         moving = states - model.n_parameters
         whitener = abs(sp.csr_matrix(process.whitener))
-        jacobian = places.sign()
+        jacobian = jacobian_index.sign()
         errors = whitener[:moving, :moving] @ (jacobian[:states] + sp.identity(states))[:moving]
         measured = jacobian[states:][np.r_[np.ones(model.n_outputs, bool), is_equality]]
         rows = sp.vstack([whitener, errors, measured])
@@ -40,7 +42,7 @@ class Coupling:
         self.spans = np.maximum(reached - np.arange(states) + 1, _NARROWEST_CLIQUE)
 
     def elimination(self, width: int) -> tuple[Indices, Indices]:
-        """`ProblemData.order` and `envelope`. A slack stands just before the first state that it holds."""
+        """Return `ProblemData.order` and `envelope`. A slack stands just before its first state."""
         states = len(self.order)
         pattern = self._pattern
         firsts = [pattern.band.ranks[members].min(initial=states) - 0.5 for members in self._inequalities]

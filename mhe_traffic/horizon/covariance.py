@@ -1,4 +1,4 @@
-"""A window's covariance: the inverse of its QP's Hessian. Bounds and inequalities do not narrow it."""
+"""A window's covariance is the inverse of its QP's Hessian. Bounds and inequalities do not narrow it."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -61,13 +61,13 @@ def last_std(work: Work, std: Array) -> None:
 
 
 def stage_covariance(work: Work, stage: int) -> Array:
-    """(states, states): of one stage of the factored window."""
+    """Return the (states, states) covariance of one stage of the factored window."""
     roots = _roots(work.factor, work.qp.n_variables, work.columns[stage, : work.data.n_states])
     return roots @ roots.T
 
 
 class _Pairs(NamedTuple):
-    """The pairs of Jacobian entries within an output: their numbers, and their column of `states`."""
+    """These pairs of Jacobian entries lie within an output: their numbers, and their column of `states`."""
 
     first: Indices
     second: Indices
@@ -76,17 +76,19 @@ class _Pairs(NamedTuple):
 
 
 class OutputJacobian:
-    """The Jacobian of a model's outputs, and the covariances that their variances need."""
+    """This holds the Jacobian of a model's outputs, and the covariances that their variances need."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
 
     @cached_property
     def entries(self) -> sp.coo_matrix:
+        """Return the pattern of the Jacobian."""
         return sp.coo_matrix(self._model.output_jacobian.result_pattern(1))
 
     @cached_property
     def pairs(self) -> _Pairs:
+        """Return the pairs of entries that share an output."""
         outputs = self.entries.row
         states = self.entries.col.astype(np.intp)
         size = self._model.n_states
@@ -96,17 +98,17 @@ class OutputJacobian:
         return _Pairs(first[is_ordered], second[is_ordered], which, np.array(np.divmod(keys, size)))
 
     def at(self, state: Array, u: Array) -> Array:
-        """The values of `entries`."""
+        """Return the values of `entries`."""
         return self._model.output_jacobian(state[None], u[None])[1][0]
 
 
 class Marginals:
-    """Keeps what the standard deviations of some stages need, so that the buffers can go on to other windows.
+    """This keeps what some stages' standard deviations need, so that the buffers can serve other windows.
 
     Args:
         work: with the window's factor.
         states: (stages, states) and `inputs`: (stages, inputs), of the whole window.
-        stages: those that are kept. `spread` counts among them.
+        stages: those that are kept. `standard_deviations` counts among them.
     """
 
     def __init__(
@@ -125,7 +127,8 @@ class Marginals:
             self._variances = work.covariances.take(row_starts + columns)
             self._covariances = work.covariances.take(row_starts.take(first, 1) + columns.take(second, 1))
 
-    def spread(self, stage: int) -> StandardDeviations:
+    def standard_deviations(self, stage: int) -> StandardDeviations:
+        """Return the standard deviations of one stage's states and outputs."""
         entries = self._jacobian.entries
         derivatives = self._jacobian.at(self._states[stage], self._inputs[stage])
         if self._factor is not None:

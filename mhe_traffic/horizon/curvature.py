@@ -1,4 +1,4 @@
-"""The error of linearising a stage that is about to leave the window.
+"""Estimate the error of linearising a stage that is about to leave the window.
 
 With a function's Hessian H and the first state's covariance P, that error has the variance ½ tr(HPHP). It is
 added to the stage's noise when it leaves, so a state that is still in doubt does not make the arrival cost
@@ -36,8 +36,8 @@ def measure_curvature(work: Work) -> None:
             fill(product, states, 0.0)
             for i in range(data.jacobian_starts[function], data.jacobian_starts[function + 1]):
                 j = data.jacobian_variables[i]
-                place = data.jacobian_places[i]
-                change = work.trial.results[tape, probe, place] - tangent[place]
+                index = data.jacobian_index[i]
+                change = work.trial.results[tape, probe, index] - tangent[index]
                 if j < states and change != 0 and np.isfinite(change):
                     add(product, change, root[j], states)
             variance += dot(product, product, states) / 2
@@ -46,7 +46,7 @@ def measure_curvature(work: Work) -> None:
 
 @allocation_free
 def _first_state_root(work: Work, root: Array) -> None:
-    """ξ has the last columns, so the factor's last rows alone give its covariance."""
+    """Return a root of the first state's covariance. ξ is last, so the factor's last rows give it."""
     factor = work.factor
     first = first_whitened_column(work)
     whitened = work.scratch.gradient
@@ -61,21 +61,21 @@ def _first_state_root(work: Work, root: Array) -> None:
 
 @allocation_free
 def _evaluate_probes(work: Work, root: Array, tape: int) -> None:
-    """Into `work.trial`, with a row for each column of the root."""
+    """Evaluate the probes into `work.trial`, with a row for each column of the root."""
     data = work.data
     state = work.state
     arguments = work.scratch.arguments[: data.n_states]
     stage = 1 if tape == DYNAMICS else 0  # of the input and the noise
     for probe in range(data.n_states):
         set_arguments(data, arguments[probe], state.points[0], state.inputs[stage], state.points[stage])
-        _move_within_bounds(data, root[: data.n_states, probe], arguments[probe])
+        _step_within_bounds(data, root[: data.n_states, probe], arguments[probe])
     jacobian = data.dynamics_jacobian if tape == DYNAMICS else data.outputs_jacobian
     run_tape_in(jacobian, work.scratch.registers, arguments, work.trial.results[tape])
 
 
 @allocation_free
-def _move_within_bounds(data: ProblemData, step: Array, x: Array) -> None:
-    """Forwards or backwards, whichever the bounds cut off less."""
+def _step_within_bounds(data: ProblemData, step: Array, x: Array) -> None:
+    """Step forwards or backwards, whichever the bounds cut off less."""
     lower = data.lower[1]
     upper = data.upper[1]
     cut_off = 0.0

@@ -1,4 +1,4 @@
-"""A model, its noise and its constraints, as the kernels read them."""
+"""The kernels read a model, its noise and its constraints in this form."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ NO_SLACK = -1
 
 @dataclass(eq=False)
 class ProblemData(Buffers):
-    """What is the same in all windows of one estimator.
+    """This holds what is the same in all windows of one estimator.
 
     Each stage has the same *variables*: the states, then any noise that has bounds or enters through the
     model, then a slack for each inequality, which stands for its value and takes its bounds. The *functions*
@@ -27,7 +27,7 @@ class ProblemData(Buffers):
         outputs: (x, u) to the other functions. `outputs_jacobian` adds the Jacobian's nonzeros.
         jacobian_starts: where each function's entries start in the next two.
         jacobian_variables: each entry's variable.
-        jacobian_places: where each entry stands in its tape's result.
+        jacobian_index: where each entry stands in its tape's result.
         noise_starts: where each noise's entries start in `noise_others` and a stage's `noise_weights`.
         noise_others: the noise itself, and then those that it is regressed on.
         is_angle: (outputs,).
@@ -59,7 +59,7 @@ class ProblemData(Buffers):
     outputs_jacobian: Tape
     jacobian_starts: Indices
     jacobian_variables: Indices
-    jacobian_places: Indices
+    jacobian_index: Indices
     noise_starts: Indices
     noise_others: Indices
     is_angle: Mask

@@ -1,4 +1,4 @@
-"""States a model, its noise, its prior and its constraints as the problem of a window."""
+"""State a model, its noise, its prior and its constraints as the problem of a window."""
 
 from functools import cached_property
 from typing import Literal
@@ -10,7 +10,7 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.constraint import Constraints, StateConstraints
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.innovations import new_watch
+from mhe_traffic.core.innovations import new_cusum
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.horizon.arrival_banded import covariance_band, regress
@@ -26,7 +26,7 @@ SHORT_MODEL = 64  # states, up to which the width "auto" is exact
 
 
 class Formulation:
-    """What all windows of one estimator share.
+    """A formulation is what all windows of one estimator share.
 
     Attributes:
         width: how many states of `state_order` the arrival cost couples.
@@ -81,23 +81,25 @@ class Formulation:
 
     @property
     def is_regular(self) -> bool:
-        """Whether the noise is additive and no covariance is singular, as a banded arrival cost needs."""
+        """Return whether the noise is additive and no covariance is singular, as a banded cost needs."""
         has_inverses = self.model_noise.process.has_whitener and self.covariance.has_whitener
         return bool(has_inverses and self.covariance.std.all() and not self.n_noises)
 
     @property
     def is_long(self) -> bool:
-        """Whether normal equations suit it, and pay even where the arrival cost's band is full."""
+        """Return whether normal equations suit it, and pay even where the arrival cost's band is full."""
         moving = self.model.n_states - self.model.n_parameters
         return self.model.n_states > SHORT_MODEL and bool(self.model_noise.process.std[:moving].all())
 
     @cached_property
     def coupling(self) -> Coupling:
+        """Return which states share a residual."""
         is_equality = self.constraints.lower == self.constraints.upper
-        return Coupling(self.model, self.model_noise.process, self.functions.places, is_equality)
+        return Coupling(self.model, self.model_noise.process, self.functions.jacobian_index, is_equality)
 
     @cached_property
     def data(self) -> ProblemData:
+        """Return the problem as the kernels read it."""
         model = self.model
         noise = self.model_noise
         constraints = self.constraints
@@ -127,9 +129,9 @@ class Formulation:
             dynamics_jacobian=functions.dynamics_jacobian.tape,
             outputs=functions.outputs.tape,
             outputs_jacobian=functions.outputs_jacobian.tape,
-            jacobian_starts=_indices(functions.places.indptr),
-            jacobian_variables=_indices(functions.places.indices),
-            jacobian_places=_indices(functions.places.data),
+            jacobian_starts=_indices(functions.jacobian_index.indptr),
+            jacobian_variables=_indices(functions.jacobian_index.indices),
+            jacobian_index=_indices(functions.jacobian_index.data),
             noise_starts=_indices(self.noise.starts),
             noise_others=_indices(self.noise.others),
             is_angle=model.is_angle,
@@ -148,11 +150,11 @@ class Formulation:
         )
 
     def first_state(self) -> WindowState:
-        """The window of step 0 alone."""
+        """Return the window of step 0 alone."""
         return self.state_of(0, self.model.clip(self.mean)[None], np.empty((0, self.model.n_inputs)))
 
     def state_of(self, first_step: int, states: Array, inputs: Array) -> WindowState:
-        """A window with the prior for its arrival cost, and no readings.
+        """Return a window with the prior for its arrival cost, and no readings.
 
         Args:
             states: (stages, states).
@@ -179,12 +181,12 @@ class Formulation:
             noise_narrowing=narrowing,
             readings=readings,
             reading_weights=reading_weights,
-            curvature=np.zeros(self.functions.places.shape[0]),
-            watch=new_watch(model.n_outputs),
+            curvature=np.zeros(self.functions.jacobian_index.shape[0]),
+            cusum=new_cusum(model.n_outputs),
         ).starting_at(first_step)
 
     def arrival_matrix(self, covariance: Covariance | sp.spmatrix) -> Array:
-        """`WindowState.arrival_matrix`, from a covariance or from the sparse inverse of one."""
+        """Return `WindowState.arrival_matrix`, from a covariance or from the sparse inverse of one."""
         if not self.is_banded:
             if not isinstance(covariance, Covariance):
                 covariance = Covariance.of(
@@ -199,7 +201,7 @@ class Formulation:
         return band
 
     def _banded_width(self) -> int | None:
-        """None if the arrival cost is to be dense."""
+        """Return the width of the arrival cost, or None if it is to be dense."""
         states = self.model.n_states
         if self.arrival_width is None or not self.is_regular:
             return None
@@ -215,7 +217,7 @@ class Formulation:
         return order, np.full(len(order), order[-1])
 
     def _constraint_sizes(self) -> Array:
-        """How much each changes when the states change by their scale."""
+        """Return how much each constraint changes when the states change by their scale."""
         function = self.constraints.jacobian
         jacobian = function.result_pattern(1).copy()
         if self.constraints:
@@ -235,5 +237,5 @@ class Formulation:
 
 
 def _indices(values: Indices) -> Indices:
-    """Of the one type that the kernels are compiled for."""
+    """Convert to the one type of index that the kernels are compiled for."""
     return np.array(values, dtype=np.intp)

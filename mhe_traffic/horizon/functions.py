@@ -1,4 +1,4 @@
-"""The functions of one stage, the next state and then the outputs and constraints, with their Jacobians."""
+"""Build a stage's functions and their Jacobians: the next state, and then the outputs and constraints."""
 
 from functools import cached_property
 
@@ -19,7 +19,7 @@ class StageFunctions:
     """`ProblemData` describes the four functions.
 
     Attributes:
-        places: (functions, states + noises): where each derivative stands in its tape's result.
+        jacobian_index: (functions, states + noises): where each derivative stands in its tape's result.
     """
 
     def __init__(self, model: Model, constraints: StateConstraints, n_noises: int) -> None:
@@ -43,33 +43,37 @@ class StageFunctions:
             self.outputs = model.outputs
             self.outputs_jacobian = model.output_jacobian
         jacobians = self.dynamics_jacobian, self.outputs_jacobian
-        self.places = sp.vstack([_places(batch, model.n_states + n_noises) for batch in jacobians], "csr")
+        self.jacobian_index = sp.vstack(
+            [_jacobian_index(batch, model.n_states + n_noises) for batch in jacobians], "csr"
+        )
 
     @property
     def all(self) -> tuple[BatchFunction, ...]:
+        """Return the four compiled functions."""
         return self.dynamics, self.dynamics_jacobian, self.outputs, self.outputs_jacobian
 
     @cached_property
     def are_affine(self) -> bool:
+        """Return whether the dynamics, the outputs and the constraints all are."""
         if self._has_angles or _may_jump(self.dynamics) or _may_jump(self.outputs):
             return False
         return _is_constant(self.dynamics_jacobian) and _is_constant(self.outputs_jacobian)
 
 
 def _may_jump(batch: BatchFunction) -> bool:
-    """A Jacobian does not show a jump, but the instructions do."""
+    """Return whether the instructions allow a jump, which a Jacobian does not show."""
     return not batch.is_compiled or bool(np.isin(batch.tape[1:, 0], _JUMPS).any())
 
 
-def _places(batch: BatchFunction, variables: int) -> sp.csc_matrix:
-    places = sp.hstack([batch.result_pattern(i) for i in range(1, batch.function.n_out())], "csc")
-    places.data = batch.function.nnz_out(0) + np.arange(places.nnz)
-    places.resize(places.shape[0], variables)
-    return places
+def _jacobian_index(batch: BatchFunction, variables: int) -> sp.csc_matrix:
+    jacobian_index = sp.hstack([batch.result_pattern(i) for i in range(1, batch.function.n_out())], "csc")
+    jacobian_index.data = batch.function.nnz_out(0) + np.arange(jacobian_index.nnz)
+    jacobian_index.resize(jacobian_index.shape[0], variables)
+    return jacobian_index
 
 
 def _is_constant(batch: BatchFunction) -> bool:
-    """Whether its Jacobians depend on no variable. They may depend on the input."""
+    """Return whether its Jacobians depend on no variable. They may depend on the input."""
     symbols = arguments_of(batch.function)
     variables = [symbol for number, symbol in enumerate(symbols) if number != 1 and symbol.nnz()]
     jacobians = [jacobian for jacobian in batch.function.call(symbols)[1:] if jacobian.nnz()]

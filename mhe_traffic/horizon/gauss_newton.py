@@ -1,4 +1,4 @@
-"""The loop that solves a window: Gauss-Newton with bounds and constraints, which is a form of SQP."""
+"""This loop solves a window by Gauss-Newton with bounds and constraints, which is a form of SQP."""
 
 import numpy as np
 
@@ -94,7 +94,7 @@ def solve_linearised(work: Work) -> int:
 
 @allocation_free
 def _innovation_squares(work: Work) -> float:
-    """eᵀS⁻¹e of the newest readings, if the QP is linearised at their prediction."""
+    """Return eᵀS⁻¹e of the newest readings, if the QP is linearised at their prediction."""
     squares = 0.0
     for row in range(work.residuals.n_newest):
         squares += work.qp.residuals[row] * work.optimum.row_multipliers[row]

@@ -1,4 +1,4 @@
-"""Gives a window's variables their columns in the QP, so that its band is narrow.
+"""Give a window's variables their columns in the QP, so that its band is narrow.
 
 With a dense arrival cost, the stages run from the last to the first. The model's residuals then define each
 state from earlier ones, which is stable even without any process noise. With a banded one, each variable has
@@ -50,13 +50,16 @@ def number_columns(data: ProblemData, length: int, span: int, columns: Indices) 
 
 @allocation_free(forceinline=True)
 def first_whitened_column(work: Work) -> int:
-    """Where ξ starts. A banded arrival cost has none, so there it is the number of columns."""
+    """Return where ξ starts. A banded arrival cost has none, so there it is the number of columns."""
     return work.qp.n_variables - (0 if work.data.is_banded else work.data.n_states)
 
 
 @allocation_free(forceinline=True)
 def argument_column(work: Work, stage: int, variable: int) -> int:
-    """The column of a variable that a stage's functions take. Its noise is that of the step out of it."""
+    """Return the column of a variable that a stage's functions take.
+
+    Its noise is that of the step out of it.
+    """
     return work.columns[stage + (variable >= work.data.n_states), variable]
 
 
@@ -76,7 +79,7 @@ def _number_by_variable(data: ProblemData, length: int, columns: Indices) -> tup
 
 @allocation_free
 def _set_envelope(work: Work, length: int) -> None:
-    """A road's band bulges at its ramps, and the rest need not pay for that."""
+    """Set each row's own width: a road's band bulges at its ramps, and the rest need not pay for that."""
     envelope = work.factor.envelope
     for variable in range(len(work.data.order)):
         for stage in range(length + 1):

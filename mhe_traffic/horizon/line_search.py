@@ -1,4 +1,4 @@
-"""A backtracking line search along the solver's answer (Nocedal and Wright 2006, section 18.3).
+"""A backtracking line search runs along the solver's answer (Nocedal and Wright 2006, section 18.3).
 
 The merit function is the window's cost, but for the residuals r of the model. Far from the optimum, a stiff
 one's square would allow only tiny steps. So each counts as a constraint does in an exact penalty (Han 1977):
@@ -14,7 +14,7 @@ import numpy as np
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.vectors import dot
-from mhe_traffic.horizon.bundle import add_to_bundle, move_bundle, predicted_excess
+from mhe_traffic.horizon.bundle import add_to_bundle, predicted_excess, shift_bundle
 from mhe_traffic.horizon.layout import first_whitened_column
 from mhe_traffic.horizon.linearisation import evaluate, tape_of
 from mhe_traffic.horizon.optimality import step_distance
@@ -48,7 +48,7 @@ def line_search(work: Work, decrement: float, goes_on: bool) -> tuple[float, boo
         is_sure = work.data.is_affine and reached < np.inf
         if is_sure or reached <= start + rounding - _SUFFICIENT * step_length * decrease:
             if goes_on and work.bundle.clock:
-                move_bundle(work, step_length * step_distance(work))
+                shift_bundle(work, step_length * step_distance(work))
             return step_length, reached < start - rounding
         if goes_on and reached < np.inf:
             add_to_bundle(work, work.trial, step_length * step_distance(work))
@@ -60,7 +60,7 @@ def line_search(work: Work, decrement: float, goes_on: bool) -> tuple[float, boo
 
 @allocation_free_entry
 def shorter_step(step_length: float, decrease: float, rise: float) -> float:
-    """The next step length to try, between a tenth and a half of this one.
+    """Return the next step length to try, between a tenth and a half of this one.
 
     It is the least of a parabola that falls by 2 `decrease` per unit at 0, and has risen by `rise` here.
     """
@@ -113,7 +113,7 @@ def move_estimate(work: Work, step_length: float) -> None:
 
 @allocation_free
 def _predict_merit(work: Work) -> tuple[float, float, float]:
-    """The merit at the start, the decrease that the QP predicts for a full step, and the merit's rounding."""
+    """Return the merit at the start, the decrease that the QP predicts for a full step, and its rounding."""
     qp = work.qp
     start = _linear_cost(work, work.current.point)
     decrease = -2 * _linear_term(work, work.optimum.step) - predicted_excess(work)
@@ -122,7 +122,7 @@ def _predict_merit(work: Work) -> tuple[float, float, float]:
         loss = _loss(work, row, qp.residuals[row])
         start += loss
         decrease += loss - _loss(work, row, qp.residuals[row] + work.optimum.changes[row])
-        rounding += 10 * abs(work.optimum.row_multipliers[row]) * qp.floors[row] / CLEAR_OF_ROUNDING
+        rounding += 10 * abs(work.optimum.row_multipliers[row]) * qp.rounding_stds[row] / CLEAR_OF_ROUNDING
     return start, max(decrease, 0.0), rounding + RESOLUTION * abs(start)
 
 
@@ -143,7 +143,7 @@ def _try_step(work: Work, step_length: float, with_jacobians: bool) -> float:
 
 @allocation_free(forceinline=True)
 def _loss(work: Work, row: int, residual: float) -> float:
-    """The weighted square, which goes on along its tangents beyond the multipliers that are allowed."""
+    """Return the weighted square, which goes on along its tangents beyond the allowed multipliers."""
     variance = work.residuals.variances[row]
     estimate = work.residuals.multiplier_estimates[row]
     penalty = work.residuals.penalty_parameters[row]
@@ -156,7 +156,7 @@ def _loss(work: Work, row: int, residual: float) -> float:
 
 @allocation_free
 def _linear_cost(work: Work, point: Array) -> float:
-    """The penalty; and past bounds, whose multipliers turn ‖ξ‖² into ‖ξ − shift‖²."""
+    """Return the penalty; and past bounds, whose multipliers turn ‖ξ‖² into ‖ξ − shift‖²."""
     first = first_whitened_column(work)
     shift = work.optimum.inequality_gradient[first:]
     return 2 * _linear_term(work, point) + dot(shift, shift, work.qp.n_variables - first)
@@ -172,14 +172,14 @@ def _linear_term(work: Work, point: Array) -> float:
 
 @allocation_free
 def _has_finite_jacobians(work: Work) -> bool:
-    """Of the functions that the objective uses, at the trial point."""
+    """Check the Jacobians of the functions that the objective uses, at the trial point."""
     data = work.data
     total = 0.0
     for k in range(work.residuals.n_terms):
         term = work.residuals.terms[k]
         if term.function != VARIABLE:
-            results = work.trial.results[tape_of(data, term.function)[0], term.place]
+            results = work.trial.results[tape_of(data, term.function)[0], term.index]
             first = np.uintp(data.jacobian_starts[term.function])
             for i in range(first, np.uintp(data.jacobian_starts[term.function + 1])):
-                total += results[np.uintp(data.jacobian_places[i])]
+                total += results[np.uintp(data.jacobian_index[i])]
     return np.isfinite(total)

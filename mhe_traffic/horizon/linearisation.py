@@ -1,4 +1,4 @@
-"""Evaluates the model's functions, and their Jacobians, along a window's trajectory."""
+"""Evaluate the model's functions, and their Jacobians, along a window's trajectory."""
 
 import numpy as np
 
@@ -92,7 +92,7 @@ def set_arguments(
 
 @allocation_free(forceinline=True)
 def tape_of(data: ProblemData, function: int) -> tuple[int, int]:
-    """The tape that gives a function, and where its value stands in that tape's result."""
+    """Return the tape that gives a function, and where its value stands in that tape's result."""
     if function < data.n_states:
         return DYNAMICS, function
     return OUTPUTS, function - data.n_states
@@ -100,9 +100,9 @@ def tape_of(data: ProblemData, function: int) -> tuple[int, int]:
 
 @allocation_free
 def _whiten_first_state(work: Work, first_state: Array, whitened: Array) -> None:
-    """Solve x₀ = x̄ + root @ ξ, as far as rounding lets ξ be told."""
+    """Solve x₀ = x̄ + root @ ξ, as far as rounding determines ξ."""
     for rank, j in enumerate(work.data.state_order):
         root = work.state.arrival_matrix[rank]
         rest = first_state[j] - work.state.arrival_mean[rank] - dot(root, whitened, rank)
-        blur = 1e3 * RESOLUTION * (abs(first_state[j]) + np.sqrt(dot(root, root, rank)))
-        whitened[rank] = rest / root[rank] if abs(root[rank]) > blur else 0.0
+        tolerance = 1e3 * RESOLUTION * (abs(first_state[j]) + np.sqrt(dot(root, root, rank)))
+        whitened[rank] = rest / root[rank] if abs(root[rank]) > tolerance else 0.0

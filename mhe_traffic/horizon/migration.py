@@ -1,9 +1,8 @@
-"""Opens the snapshots of every release. Their keys tell them apart.
+"""Convert the MHE's snapshots of versions 1 and 2, which only their keys tell apart.
 
-- The first have `arrival_information`: that of the scaled states, in column order within the cliques.
-- The second lack `past` and `is_converged`.
-
-In both, a model of more than 64 states had a banded arrival cost by default. It is converted to a dense one.
+- Version 1 has `arrival_information`: that of the scaled states, in column order within the cliques.
+- Version 2 may lack `past` and `is_converged`. A model of more than 64 states then had a banded arrival cost
+  by default, as in version 1. It is converted to a dense one.
 """
 
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.horizon.arrival_banded import clique_members, regression_rows
@@ -25,19 +25,22 @@ from mhe_traffic.linalg.pattern import Pattern
 _FIRST_READINGS = ("outputs", "values", "variances", "spans", "shares")
 
 
-def restored_state(snapshot: Mapping[str, Any], formulation: Formulation) -> WindowState:
-    try:
-        if "arrival_information" in snapshot:
-            return _from_first_form(snapshot, formulation)
-        if "past" not in snapshot:
-            return _from_second_form(snapshot, formulation)
-        return state_of(snapshot, formulation)
-    except KeyError as error:
-        raise InputError(f"the snapshot has no {error}; it is of another method, or damaged") from None
+def upgraded_window(old: Mapping[str, Any], formulation: Formulation) -> dict[str, Array]:
+    """Return the arrays that `arrays_of` would give today."""
+    if "arrival_information" in old:
+        return arrays_of(_from_version_1(old, formulation))
+    if "past" not in old:
+        return arrays_of(_from_version_2(old, formulation))
+    return dict(old)
+
+
+def is_classic(old: Mapping[str, Any]) -> bool:
+    """Return whether the snapshot is of a `ClassicMHE`."""
+    return ("points" if "arrival_information" in old else "filtered") in old
 
 
 def _as_released(formulation: Formulation) -> Formulation:
-    """The formulation that the same settings gave in those releases."""
+    """Return the formulation that the same settings gave in those releases."""
     states = formulation.model.n_states
     if formulation.is_banded or not formulation.is_regular or states <= SHORT_MODEL:
         return formulation
@@ -50,7 +53,7 @@ def _as_released(formulation: Formulation) -> Formulation:
     return released
 
 
-def _from_second_form(snapshot: Mapping[str, Any], formulation: Formulation) -> WindowState:
+def _from_version_2(snapshot: Mapping[str, Any], formulation: Formulation) -> WindowState:
     released = _as_released(formulation)
     first = arrays_of(formulation.first_state())
     state = state_of({**snapshot, "past": first["past"], "is_converged": first["is_converged"]}, released)
@@ -69,16 +72,16 @@ def _from_second_form(snapshot: Mapping[str, Any], formulation: Formulation) -> 
     ).starting_at(state.first_step)
 
 
-def _from_first_form(snapshot: Mapping[str, Any], formulation: Formulation) -> WindowState:
+def _from_version_1(snapshot: Mapping[str, Any], formulation: Formulation) -> WindowState:
     size = formulation.model.n_states
     names = "states", "inputs", "arrival_mean", "arrival_information"
     states, inputs, mean, information = (np.array(snapshot[name], dtype=float) for name in names)
-    pattern = _first_pattern(_as_released(formulation))
+    pattern = _pattern_of_version_1(_as_released(formulation))
     shapes = states.shape[1:], inputs.shape, mean.shape, information.shape
     if shapes != ((size,), (len(states) - 1, formulation.model.n_inputs), (size,), (pattern.nnz,)):
         raise InputError(OF_ANOTHER)
-    seen = Observation(*(snapshot[f"reading_{name}"] for name in _FIRST_READINGS))
-    readings, weights = formulation.noise.measurements(seen)
+    observation = Observation(*(snapshot[f"reading_{name}"] for name in _FIRST_READINGS))
+    readings, weights = formulation.noise.measurements(observation)
     readings["stage"] = snapshot["reading_rows"]
     unscaled = sp.diags(1 / formulation.scale)
     first_step = int(snapshot["first_step"])
@@ -89,11 +92,13 @@ def _from_first_form(snapshot: Mapping[str, Any], formulation: Formulation) -> W
         readings=readings,
         reading_weights=weights,
     )
+    if "points" in snapshot:
+        state.points[:, :size] = snapshot["points"]
     return checked(state.starting_at(first_step), formulation)
 
 
-def _first_pattern(released: Formulation) -> Pattern:
-    """The first release's default width was the widest that the coupling spans."""
+def _pattern_of_version_1(released: Formulation) -> Pattern:
+    """Return the pattern of its arrival cost, whose default width was the widest that the coupling spans."""
     size = released.model.n_states
     width = released.width
     if released.is_banded and not isinstance(released.arrival_width, int):

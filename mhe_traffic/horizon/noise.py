@@ -1,4 +1,4 @@
-"""A step's noise as a window stores it: correlated errors become independent ones by regression."""
+"""A window stores a step's noise as independent errors. Regression makes correlated ones so."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ _NO_TAPE = np.empty((0, 4), dtype=np.int64)
 
 @dataclass(eq=False)
 class NoiseParameters(Buffers):
-    """The process noise of one step.
+    """These are the parameters of one step's process noise.
 
     Attributes:
         std: (noises,).
@@ -56,7 +56,7 @@ def regression(root: Array) -> tuple[Array, Array]:
 
 
 class StepNoise:
-    """A `ModelNoise` as `NoiseParameters` and `Measurements`.
+    """This gives a `ModelNoise` as `NoiseParameters` and `Measurements`.
 
     Args:
         order: each noise is regressed on those after it. None takes the noise's own sparse whitener.
@@ -98,26 +98,26 @@ class StepNoise:
 
     @property
     def factors(self) -> Tape:
-        """From (x, u) to the factors on the process noise. Without any, it has no rows."""
+        """Return the tape from (x, u) to the factors on the process noise. Without any, it has no rows."""
         tape = self.given.factor_tape
         return _NO_TAPE if tape is None else tape
 
     def for_one_step(self, noise: ModelNoise) -> "StepNoise":
-        """Another noise, for one step of the same estimator."""
+        """Return another noise, for one step of the same estimator."""
         for name in ("lower", "upper", "penalty"):
             if not np.array_equal(getattr(noise, name), getattr(self.given, name)):
                 raise InputError(f"a step's own noise must have the same `{name}` as the estimator's")
         return StepNoise(noise, self._model, self._order, self)
 
     def converted(self, other: "StepNoise", entries: Array) -> Array:
-        """The `NoiseParameters.weights` of a dense arrival cost, from the `entries` of another layout."""
+        """Return the `NoiseParameters.weights` of a dense arrival cost, from another layout's `entries`."""
         weights = sp.csr_matrix((entries, other.others, other.starts)).toarray()
         unexplained = weights.diagonal().copy()
         np.fill_diagonal(weights, 1.0)
         return self._packed(*self._regression_in_order(np.linalg.solve(weights, np.diag(unexplained**0.5))))
 
     def template(self, values: Array) -> tuple[Measurements, Indices]:
-        """A reading of each output, and their order. It suits all values with the same gaps."""
+        """Return a reading of each output, and their order. It suits all values with the same gaps."""
         gaps = b"" if self.given.measurement.is_diagonal else np.isnan(values).tobytes()
         if gaps not in self._templates:
             if len(self._templates) == _MOST_TEMPLATES:
@@ -130,7 +130,7 @@ class StepNoise:
         return self._templates[gaps]
 
     def record(self, ys: Array) -> Measurements:
-        """A reading for each entry of `ys`: (steps, outputs), step by step."""
+        """Return a reading for each entry of `ys`: (steps, outputs), step by step."""
         steps, outputs = ys.shape
         examples = ys[:1]
         kinds = np.zeros(steps, dtype=np.intp)
@@ -143,6 +143,7 @@ class StepNoise:
         return record
 
     def measurements(self, seen: Observation, stage: int = 0) -> Measurements:
+        """Return an observation as the readings of one stage."""
         count = len(seen)
         readings, weights = Measurements.empty(
             count, 0 if seen.correlation_factor is None else max(count - 1, 0)
@@ -185,18 +186,18 @@ class StepNoise:
         return entries
 
     def _narrowing(self) -> Array:
-        """Where that is not known in advance it is 1, so that the standard deviations err high."""
+        """Return the factors by which bounds narrow the noise. An unknown one is 1, which errs high."""
         noise = self.given
         model = self._model
         shares = np.ones(len(noise.process.std) if model.n_disturbances or noise.is_bounded else 0)
         if noise.is_bounded and noise.process.is_diagonal and noise.factor_tape is None:
-            within = noise.process_moments(np.zeros(model.n_states), np.zeros(model.n_inputs))[1]
+            within = noise.process_at(np.zeros(model.n_states), np.zeros(model.n_inputs)).std
             np.divide(within, noise.process.std, out=shares, where=within > 0)
         return shares**2
 
 
 def _entries(weights: Array | sp.csr_matrix, order: Indices | None) -> tuple[Indices, Indices]:
-    """Each noise, and then those that it may be regressed on."""
+    """Return each noise, and then those that it may be regressed on."""
     if order is None:
         rows, columns = weights.nonzero()
     else:

@@ -1,4 +1,4 @@
-"""How far an estimate is from the window's optimum, and when the iteration stops.
+"""Measure how far an estimate is from the window's optimum, and decide when the iteration stops.
 
 Every distance is in the window's standard deviations: a step d has the length √(dᵀHd), where H is the inverse
 of the window's covariance. So no state moves by more than that many of its own standard deviations.
@@ -25,15 +25,15 @@ from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
 GO_ON = -1
 # Of the step's length, or of one standard deviation. With a larger error, a QP's solution is of no use.
 FAILED_QP_ERROR = 0.1
-# Floors that count as an equality's standard deviation, if a solver in Python must meet it.
-_SOLVER_FLOORS = 1e8
+# So many times its rounding is an equality's standard deviation, if a solver in Python must meet it.
+_SOLVER_ROUNDINGS = 1e8
 
 
 @allocation_free_entry
 def stop_test(
     optimality: float, previous: float, tolerance: float, has_descended: bool, is_last: bool
 ) -> int:
-    """Whether the iteration ends, and how.
+    """Return whether the iteration ends, and how.
 
     Args:
         optimality: the distance of the estimate, as it is written, from the optimum.
@@ -55,7 +55,7 @@ def stop_test(
 
 @allocation_free
 def distance_from_optimum(work: Work, decrement: float, step_length: float) -> float:
-    """How far the states that the line search has written are from the window's optimum.
+    """Return how far the states that the line search has written are from the window's optimum.
 
     After a full step, their residuals must be those that the QP's optimum predicts. That finds the solver's
     error, the model's curvature, and any fault in writing them. Unless the QP is the window's very problem,
@@ -70,7 +70,10 @@ def distance_from_optimum(work: Work, decrement: float, step_length: float) -> f
 
 @allocation_free
 def newton_decrement(work: Work) -> float:
-    """The length of the QP's optimal step. Cutting planes count as far as they lie from the iterate."""
+    """Return the length of the QP's optimal step.
+
+    Cutting planes count as far as they lie from the iterate.
+    """
     squares = 2 * linearisation_error(work)
     for row in range(work.qp.n_rows):
         squares += _squared_length(work, row, work.optimum.changes[row])
@@ -79,7 +82,7 @@ def newton_decrement(work: Work) -> float:
 
 @allocation_free
 def step_distance(work: Work) -> float:
-    """How far the QP's optimal step moves the estimate. What it mends in equalities does not count."""
+    """Return how far the QP's optimal step moves the estimate. What it mends in equalities does not count."""
     squares = 0.0
     for row in range(work.qp.n_rows):
         if work.residuals.variances[row]:
@@ -89,7 +92,7 @@ def step_distance(work: Work) -> float:
 
 @allocation_free
 def residual_mismatch(work: Work) -> float:
-    """The distance between the residuals of `work.trial` and those of the QP's optimum."""
+    """Return the distance between the residuals of `work.trial` and those of the QP's optimum."""
     squares = 0.0
     for row in range(work.qp.n_rows):
         predicted = work.qp.residuals[row] + work.optimum.changes[row]
@@ -99,7 +102,7 @@ def residual_mismatch(work: Work) -> float:
 
 @allocation_free
 def is_quadratic(work: Work) -> bool:
-    """Whether the model is affine and no Huber loss is at work."""
+    """Return whether the model is affine and no Huber loss is at work."""
     residuals = work.residuals
     if not work.data.is_affine:
         return False
@@ -113,7 +116,7 @@ def is_quadratic(work: Work) -> bool:
 
 @allocation_free
 def stationarity_error(work: Work) -> float:
-    """How far `work.optimum` is from solving the QP: the whitened length of the Lagrangian's gradient."""
+    """Return how far `work.optimum` is from optimal: the whitened length of the Lagrangian's gradient."""
     gradient = work.scratch.gradient
     size = work.qp.n_variables
     _refine_multipliers(work)
@@ -156,11 +159,11 @@ def _needs_refining(qp: LeastSquares, row: int) -> bool:
 
 @allocation_free(forceinline=True)
 def _squared_length(work: Work, row: int, change: float) -> float:
-    """Of a change in one residual. An equality has no standard deviation, so its rounding stands in."""
+    """Measure a change in one residual. An equality has no standard deviation, so its rounding stands in."""
     if change == 0:
         return 0.0
     variance = work.qp.variances[row]
-    floor = work.qp.floors[row]
+    rounding_std = work.qp.rounding_stds[row]
     is_loose = work.residuals.variances[row] == 0 and is_solved_in_python(work)
-    blur = floor * (_SOLVER_FLOORS if is_loose else CLEAR_OF_ROUNDING)
-    return change * change / (variance + blur * blur)
+    tolerance = rounding_std * (_SOLVER_ROUNDINGS if is_loose else CLEAR_OF_ROUNDING)
+    return change * change / (variance + tolerance * tolerance)

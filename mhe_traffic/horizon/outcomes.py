@@ -1,8 +1,8 @@
-"""How a step is to be taken, and how it ended."""
+"""A step is taken with these settings, and ends with one of these outcomes."""
 
 from typing import NamedTuple
 
-import numpy as np
+from mhe_traffic.core.arrays import record_type
 
 # With these, a step has an estimate. `SUCCESS` is also what its parts return when nothing went wrong.
 SUCCESS, ITERATION_LIMIT, STALLED = range(3)
@@ -13,7 +13,7 @@ NEEDS_ROOM, BAD_INPUT, BAD_READING, DYNAMICS_NOT_FINITE, OUTPUT_NOT_FINITE, QP_F
 
 
 class Report(NamedTuple):
-    """What a step says of itself.
+    """A step reports this of itself.
 
     Attributes:
         optimality: the estimate's distance from the optimum, as `distance_from_optimum` measures it.
@@ -30,10 +30,10 @@ class Report(NamedTuple):
     alarm: int
 
 
-REPORT = np.dtype(list(Report.__annotations__.items()))  # as kernels write it
+REPORT = record_type(list(Report.__annotations__.items()))  # as kernels write it
 
 
-class Settings(NamedTuple):
+class StepSettings(NamedTuple):
     """The tolerances are in standard deviations.
 
     Attributes:

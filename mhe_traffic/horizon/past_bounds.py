@@ -1,4 +1,4 @@
-"""Keeps the bounds of stages that have left the window, so that later readings can still bind or free them.
+"""Keep the bounds of stages that have left the window, so that later readings can still bind or free them.
 
 Given the readings up to the window's start, a past variable and the first state are jointly Gaussian. With
 the whitened first state ξ and further standard normals η, the variable's distance from its bound is therefore
@@ -38,7 +38,7 @@ _PARALLEL = 0.5**0.5  # the least cosine between the ways in which two merged bo
 
 
 def room_for_past_bounds(bounded: int) -> int:
-    """For a model with so many bounded variables in a stage. Half is for active ones."""
+    """Return the room for a model with so many bounded variables in a stage. Half is for active ones."""
     return 2 * (2 * bounded + 8) if bounded else 0
 
 
@@ -70,7 +70,7 @@ def record_past_bounds(work: Work) -> None:
 
 @allocation_free(forceinline=True)
 def bound_leaves(work: Work, stage: int, j: int, cut: int) -> bool:
-    """Whether a window that starts at stage `cut` no longer holds this variable's bounds."""
+    """Return whether a window that starts at stage `cut` no longer holds this variable's bounds."""
     is_free_in_first = work.data.lower[0, j] == -np.inf and work.data.upper[0, j] == np.inf
     return is_free_in_first or work.columns[stage, j] != work.columns[cut, j]
 
@@ -122,7 +122,7 @@ def _offer_past_bound(work: Work, i: int) -> None:
 
 @allocation_free
 def _offer_leaving_bound(work: Work, stage: int, j: int) -> None:
-    """The nearer of a variable's two."""
+    """Offer the nearer of a variable's two bounds."""
     lower = work.data.lower[min(stage, 1), j]
     upper = work.data.upper[min(stage, 1), j]
     value = work.state.values[stage, j]
@@ -171,17 +171,17 @@ def _offer(work: Work, offset: float, multiplier: float, slack: float, rounding:
 def _thin_inactive(work: Work) -> None:
     candidates = work.candidates
     count = 0
-    farthest = 0
+    slackest = 0
     distance = -np.inf
     for i in range(candidates.count):
         if not candidates.multipliers[i] > 0:
             count += 1
             own = candidates.slacks[i] / candidates.correlations[i] if candidates.correlations[i] else np.inf
             if own > distance:
-                farthest = i
+                slackest = i
                 distance = own
     if distance > _FAR or 2 * count > len(work.state.past.offsets):
-        _remove(candidates, farthest)
+        _remove(candidates, slackest)
 
 
 @allocation_free
@@ -204,7 +204,7 @@ def _thin_active(work: Work) -> None:
 
 @allocation_free(forceinline=True)
 def _effect(candidates: Candidates, i: int) -> float:
-    """By how many standard deviations an active bound moves the first state."""
+    """Return by how many standard deviations an active bound moves the first state."""
     return candidates.multipliers[i] * candidates.correlations[i]
 
 
@@ -232,7 +232,7 @@ def _merge_weakest(candidates: Candidates, states: int) -> bool:
 
 @allocation_free
 def _partner(candidates: Candidates, i: int, states: int) -> int:
-    """The most correlated of the active bounds that move the first state the same way; or else `i` itself."""
+    """Return the most correlated active bound that moves the first state the same way; or else `i` itself."""
     normal = candidates.normals[i]
     partner = i
     best = -np.inf

@@ -1,4 +1,4 @@
-"""Lists the residuals whose weighted squares are the window's objective, and evaluates them.
+"""List the residuals whose weighted squares are the window's objective, and evaluate them.
 
 The list is made once for a window, and serves all its iterations. It runs from the last stage to the first.
 """
@@ -35,7 +35,7 @@ def list_residuals(work: Work, length: int, purpose: int, newest_last: bool) -> 
     The QP's `defines` and `groups` are written too, since no iteration changes them.
 
     Args:
-        newest_last: eliminate the last stage's readings last, so that the factor tells their likelihood.
+        newest_last: eliminate the last stage's readings last, so that the factor gives their likelihood.
     """
     residuals = work.residuals
     readings = work.state.readings
@@ -65,11 +65,11 @@ def list_residuals(work: Work, length: int, purpose: int, newest_last: bool) -> 
 
 @allocation_free(forceinline=True)
 def value_of(work: Work, evaluation: Evaluation, term: Records) -> float:
-    """A term's share of its residual."""
+    """Return what a term adds to its residual."""
     if term.function == VARIABLE:
-        return term.weight * (evaluation.point[np.uintp(term.place)] - term.offset)
+        return term.weight * (evaluation.point[np.uintp(term.index)] - term.offset)
     tape, index = tape_of(work.data, term.function)
-    difference = evaluation.results[np.uintp(tape), np.uintp(term.place), np.uintp(index)] - term.offset
+    difference = evaluation.results[np.uintp(tape), np.uintp(term.index), np.uintp(index)] - term.offset
     return term.weight * (wrapped(difference) if term.is_angle else difference)
 
 
@@ -116,7 +116,7 @@ def settle_first_guess(work: Work, evaluation: Evaluation, trajectory: Array) ->
 
 @allocation_free(forceinline=True)
 def _list_reading(work: Work, i: int, length: int, purpose: int, is_last: bool) -> None:
-    """h(x) − y, less its regression on the readings before it if their errors are correlated."""
+    """List h(x) − y, less its regression on the readings before it if their errors are correlated."""
     readings = work.state.readings
     weights = work.state.reading_weights
     reading = readings[i]
@@ -144,7 +144,7 @@ def _add_reading_error(work: Work, reading: Records, length: int, weight: float)
 
 @allocation_free
 def _list_constraints(work: Work, stage: int, length: int, purpose: int) -> None:
-    """c(x) − slack for an inequality, and c(x) − target for an equality. A fixed state is an equality too.
+    """List c(x) − slack for an inequality, and c(x) − target for an equality or a fixed state.
 
     A stage that two windows share counts once: a soft equality in the earlier, and a hard one in the later.
     """
@@ -171,7 +171,7 @@ def _list_constraints(work: Work, stage: int, length: int, purpose: int) -> None
 
 @allocation_free(forceinline=True)
 def _list_process_errors(work: Work, stage: int, purpose: int) -> None:
-    """xₖ − f(xₖ₋₁, uₖ), each less its regression on the errors that it is correlated with."""
+    """List xₖ − f(xₖ₋₁, uₖ), each less its regression on the errors that it is correlated with."""
     data = work.data
     for j in data.state_order:
         if j < data.n_moving:
@@ -193,7 +193,7 @@ def _add_process_error(work: Work, stage: int, j: int, weight: float) -> None:
 
 @allocation_free
 def _list_disturbed_step(work: Work, stage: int, purpose: int) -> None:
-    """Where the noise has variables: xₖ − f(xₖ₋₁, uₖ, wₖ) as an equality, and then wₖ."""
+    """List xₖ − f(xₖ₋₁, uₖ, wₖ) as an equality and then wₖ, for noise that has variables."""
     data = work.data
     for j in data.order:
         if j < data.n_states:
@@ -210,7 +210,7 @@ def _list_disturbed_step(work: Work, stage: int, purpose: int) -> None:
 
 @allocation_free
 def _list_noise(work: Work, stage: int, noise: int, purpose: int) -> None:
-    """A narrowed noise has its mean moved too, so that the gradient at the linearisation stays as it was."""
+    """List a noise. If narrowed, its mean shifts too, so that the gradient stays as it was."""
     data = work.data
     is_narrowed = purpose in (FOR_COVARIANCE, FOR_ARRIVAL)
     narrowing = work.state.noise_narrowing[stage, noise] if is_narrowed else 1.0
@@ -231,13 +231,16 @@ def _unexplained_share(work: Work, stage: int, noise: int) -> float:
 
 @allocation_free(forceinline=True)
 def _noise_variance(work: Work, stage: int, noise: int) -> float:
-    """Given the noises that it is regressed on."""
+    """Return a noise's variance, given the noises that it is regressed on."""
     return work.state.noise_std[stage, noise] ** 2 * _unexplained_share(work, stage, noise)
 
 
 @allocation_free(forceinline=True)
 def _regression_end(work: Work, stage: int, noise: int) -> int:
-    """The entry after a noise's last. A dense layout has entries for all others, which most noises skip."""
+    """Return the entry after a noise's last.
+
+    A dense layout has entries for all others, which most noises skip.
+    """
     if work.data.is_banded or _unexplained_share(work, stage, noise) != 1:
         return work.data.noise_starts[noise + 1]
     return work.data.noise_starts[noise] + 1
@@ -245,7 +248,7 @@ def _regression_end(work: Work, stage: int, noise: int) -> int:
 
 @allocation_free(forceinline=True)
 def _regression_weight(work: Work, stage: int, noise: int, entry: int) -> float:
-    """In the model's units."""
+    """Return a regression weight in the model's units."""
     std = work.state.noise_std[stage]
     other_std = std[work.data.noise_others[entry]]
     return work.state.noise_weights[stage, entry] * std[noise] / other_std if other_std else 0.0
@@ -253,7 +256,7 @@ def _regression_weight(work: Work, stage: int, noise: int, entry: int) -> float:
 
 @allocation_free
 def _list_dense_arrival(work: Work, group: int) -> None:
-    """x₀ − x̄ − root @ ξ as an equality, and then ξ. So P may be singular."""
+    """List x₀ − x̄ − root @ ξ as an equality, and then ξ. So P may be singular."""
     state = work.state
     first = first_whitened_column(work)
     for rank, j in enumerate(work.data.state_order):
@@ -268,7 +271,7 @@ def _list_dense_arrival(work: Work, group: int) -> None:
 
 @allocation_free
 def _list_banded_arrival(work: Work) -> None:
-    """x₀ − x̄, each less its regression on the states before it."""
+    """List x₀ − x̄, each less its regression on the states before it."""
     state = work.state
     order = work.data.state_order
     for rank in range(len(order)):
@@ -287,11 +290,11 @@ def _curvature(work: Work, function: int, purpose: int) -> float:
 
 
 @allocation_free(forceinline=True)
-def _add_term(work: Work, function: int, place: int, weight: float, offset: float) -> Records:
+def _add_term(work: Work, function: int, index: int, weight: float, offset: float) -> Records:
     term = work.residuals.terms[np.uintp(work.residuals.n_terms)]
     work.residuals.n_terms += 1
     term.function = function
-    term.place = place
+    term.index = index
     term.weight = weight
     term.offset = offset
     term.is_angle = False

@@ -1,4 +1,4 @@
-"""A second start for a window that ends on a bound.
+"""Try a second start for a window that ends on a bound.
 
 A poor prior can press a state onto a bound where its derivatives vanish, as a concentration's do at zero.
 That is a local optimum which later readings leave only slowly, so a second start is worth its cost.

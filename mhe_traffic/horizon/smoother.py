@@ -1,7 +1,7 @@
-"""Smooths a run of windows from the last to the first.
+"""Smooth a run of windows from the last to the first.
 
-Each is solved with what all later readings tell of its last state. On a linear model that is the smoother of
-Rauch, Tung and Striebel.
+Each is solved with the cost that all later readings put on its last state. On a linear model that is the
+smoother of Rauch, Tung and Striebel.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from mhe_traffic.linalg.givens import clear, rotate_in
 
 
 class Later(NamedTuple):
-    """What later readings tell of a state x: the cost (rows @ x − targets)² / variances + 2 linear · x.
+    """Later readings put this cost on a state x: (rows @ x − targets)² / variances + 2 linear · x.
 
     The columns of `rows` are in the order of `ProblemData.state_order`. With a banded arrival cost, a
     negative variance takes information away.
@@ -36,11 +36,12 @@ class Later(NamedTuple):
 
     @classmethod
     def nothing(cls, states: int) -> "Later":
+        """Return the cost of no readings."""
         return cls(sp.csr_matrix((0, states)), np.empty(0), np.empty(0), np.zeros(states))
 
 
 def leaving_part(state: WindowState, last_step: int) -> WindowState:
-    """The stages of a window up to this step, with the readings that leave with them."""
+    """Return the stages of a window up to this step, with the readings that leave with them."""
     cut = last_step - state.first_step
     leaves = 2 * state.readings["stage"] - state.readings["span"] <= 2 * cut
     return state.part(slice(cut + 1), state.measurements.select(leaves), state.first_step)
@@ -63,7 +64,7 @@ def smooth_window(workspace: Workspace, window: WindowState, later: Later | None
 
 
 def _smooth_dense(workspace: Workspace, later: Later) -> tuple[Array, Later]:
-    """The backward information filter: without the arrival cost, the factor ends in the rows to pass on."""
+    """Run the backward information filter: with no arrival cost, the factor ends in the rows to pass on."""
     work = workspace.work
     factor = work.factor
     qp = work.qp
@@ -94,7 +95,7 @@ def _smooth_dense(workspace: Workspace, later: Later) -> tuple[Array, Later]:
 def _smooth_banded(workspace: Workspace, later: Later) -> tuple[Array, Later]:
     """Later readings move a window by a linear term alone: the gradient of the next one's arrival cost.
 
-    For the covariance, they tell what the smoothed first state's information exceeds the arrival cost's by.
+    For the covariance, they give what the smoothed first state's information exceeds the arrival cost's by.
     """
     work = workspace.work
     qp = work.qp
@@ -124,16 +125,18 @@ def _smooth_banded(workspace: Workspace, later: Later) -> tuple[Array, Later]:
 
 
 def _parameter_decay(workspace: Workspace) -> Array:
-    """(states,): the derivative of the next window's first state in this one's last."""
+    """Return the (states,) derivative of the next window's first state in this one's last."""
     work = workspace.work
     data = work.data
-    places = workspace.formulation.functions.places.diagonal()[data.n_moving : data.n_states].astype(np.intp)
-    derivatives = work.current.results[DYNAMICS, 0, places] * (places > 0)
+    jacobian_index = workspace.formulation.functions.jacobian_index.diagonal()[
+        data.n_moving : data.n_states
+    ].astype(np.intp)
+    derivatives = work.current.results[DYNAMICS, 0, jacobian_index] * (jacobian_index > 0)
     return np.r_[np.ones(data.n_moving), derivatives**work.state.length]
 
 
 def _arrival_gradient(work: Work) -> Array:
-    """(states,): half the gradient of a banded arrival cost at the optimum. It has the QP's last rows."""
+    """Return half the gradient of a banded arrival cost at the optimum. It has the QP's last rows."""
     qp = work.qp
     rows = slice(qp.n_rows - work.data.n_states, qp.n_rows)
     starts = qp.starts[rows.start : rows.stop + 1]
@@ -156,6 +159,6 @@ def _append_to_last_stage(work: Work, later: Later) -> None:
     qp.variances[rows] = work.residuals.variances[rows] = later.variances
     qp.groups[rows] = INSTANT
     qp.defines[rows] = False
-    qp.floors[rows] = 0.0
+    qp.rounding_stds[rows] = 0.0
     work.residuals.origins[rows] = OF_READING
     qp.n_rows = rows.stop

@@ -1,10 +1,10 @@
-"""A window's state as the plain arrays of a snapshot, and back.
+"""Turn a window's state into the plain arrays of a snapshot, and back.
 
 A snapshot has `header`: the first step, the length and the number of readings, then the curvature and the
-watch. `arrival` has the mean in its first column, and then the matrix. `table` is (stages, 3, variables),
-with values, points and multipliers. `conditions` has each stage's inputs and `NoiseParameters`, and
-`readings` each reading's fields and weights. `past` has a row for each past bound: its offset, multiplier,
-slack and root.
+CUSUM test. `arrival` has the mean in its first column, and then the matrix. `table` is (stages, 3,
+variables), with values, points and multipliers. `conditions` has each stage's inputs and `NoiseParameters`,
+and `readings` each reading's fields and weights. `past` has a row for each past bound: its offset,
+multiplier, slack and root.
 """
 
 from collections.abc import Mapping
@@ -18,17 +18,18 @@ from mhe_traffic.horizon.allocation import most_past_bounds
 from mhe_traffic.horizon.formulation import Formulation
 from mhe_traffic.horizon.state import READING, PastBounds, WindowState
 
-OF_ANOTHER = "the snapshot is of another model, or of other settings"
-_DAMAGED = "the snapshot is damaged, or of a longer horizon"
+OF_ANOTHER = "it is of another model, or of other settings"
+_DAMAGED = "it is damaged, or of a longer horizon"
 _COUNTS = 3  # at the start of the header
 _PAST_VECTORS = 3
 _READING_FIELDS = len(READING.descr)
 
 
 def arrays_of(state: WindowState) -> dict[str, Array]:
+    """Return the arrays of a snapshot."""
     past = state.past
     return {
-        "header": np.r_[state.first_step, state.length, state.n_readings, state.curvature, state.watch],
+        "header": np.r_[state.first_step, state.length, state.n_readings, state.curvature, state.cusum],
         "arrival": np.c_[state.arrival_mean, state.arrival_matrix],
         "table": np.stack([state.values, state.points, state.multipliers], axis=1),
         "conditions": np.hstack([state.inputs, state.noise_std, state.noise_weights, state.noise_narrowing]),
@@ -39,13 +40,13 @@ def arrays_of(state: WindowState) -> dict[str, Array]:
 
 
 def state_of(snapshot: Mapping[str, Array], formulation: Formulation) -> WindowState:
-    """The state in a snapshot. It is checked whole, since kernels check no index."""
+    """Return the state in a snapshot. It is checked whole, since kernels check no index."""
     like = formulation.first_state()
     expected = arrays_of(like)
     arrays = {name: np.array(snapshot[name], dtype=float) for name in expected}
     if _sizes(arrays) != _sizes(expected) or len(arrays["past"]) > most_past_bounds(formulation.data):
         raise InputError(OF_ANOTHER)
-    header, arrival, table, conditions, readings, past, is_converged = arrays.values()
+    header, arrival, table, stage_parameters, readings, past, is_converged = arrays.values()
     if not np.isfinite(header[0] + readings[:, :_COUNTS].sum()):
         raise InputError(_DAMAGED)
     widths = [part.shape[1] for part in (like.inputs, like.noise_std, like.noise_weights)]
@@ -54,18 +55,18 @@ def state_of(snapshot: Mapping[str, Array], formulation: Formulation) -> WindowS
         arrival[:, 1:],
         PastBounds(past[:, _PAST_VECTORS:], *past[:, :_PAST_VECTORS].T),
         *table.transpose(1, 0, 2),
-        *np.hsplit(conditions, np.cumsum(widths)),
+        *np.hsplit(stage_parameters, np.cumsum(widths)),
         unstructured_to_structured(readings[:, :_READING_FIELDS], READING, copy=True),  # type: ignore[call-arg]
         readings[:, _READING_FIELDS:],
         *np.split(header[_COUNTS:], [len(like.curvature)]),
     ).starting_at(int(header[0]), bool(is_converged))
-    if (*header[1:_COUNTS], len(conditions)) != (state.length, state.n_readings, len(table)):
+    if (*header[1:_COUNTS], len(stage_parameters)) != (state.length, state.n_readings, len(table)):
         raise InputError(_DAMAGED)
     return checked(state, formulation)
 
 
 def checked(state: WindowState, formulation: Formulation) -> WindowState:
-    """`state`, if its readings lie within it."""
+    """Return `state`, if its readings lie within it."""
     stages, outputs, spans = (state.readings[name] for name in ("stage", "output", "span"))
     fits_span = (spans >= 1) & (spans <= np.minimum(stages + 1, formulation.horizon))
     is_within = (
@@ -77,14 +78,14 @@ def checked(state: WindowState, formulation: Formulation) -> WindowState:
 
 
 def _sizes(arrays: Mapping[str, Array]) -> tuple[object, ...]:
-    header, arrival, table, conditions, readings, past, is_converged = arrays.values()
+    header, arrival, table, stage_parameters, readings, past, is_converged = arrays.values()
     has_readings = readings.ndim == 2 and readings.shape[1] >= _READING_FIELDS
     past_width = past.ndim == 2 and past.shape[1] - len(past)
     return (
         header.shape,
         arrival.shape,
         table.shape[1:],
-        conditions.shape[1:],
+        stage_parameters.shape[1:],
         has_readings,
         past_width,
         is_converged.shape,

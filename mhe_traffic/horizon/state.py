@@ -1,17 +1,17 @@
-"""All that a moving-horizon estimator remembers: its arrival cost, its stages and their readings."""
+"""A moving-horizon estimator remembers its arrival cost, its stages and their readings."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, record_type
 from mhe_traffic.core.jit.buffers import Buffers, Scalar, allocation_free
 from mhe_traffic.core.jit.vectors import copy, copy_rows
 
 Records = Any  # a structured array, or one of its entries
 
-READING = np.dtype(
+READING = record_type(
     [
         ("stage", np.intp),
         ("output", np.intp),
@@ -28,7 +28,7 @@ READING_BYTES = np.dtype((np.void, READING.itemsize))  # NumPy copies these ten 
 
 
 class Measurements(NamedTuple):
-    """Readings in the order of their stages.
+    """These are readings in the order of their stages.
 
     Attributes:
         readings: (count,) of `READING`.
@@ -40,13 +40,16 @@ class Measurements(NamedTuple):
 
     @classmethod
     def empty(cls, count: int = 0, most: int = 0) -> "Measurements":
+        """Return room for `count` readings."""
         return cls(np.zeros(count, READING), np.zeros((count, most)))
 
     def select(self, which: Any) -> "Measurements":
+        """Return a copy with some of the readings."""
         return Measurements(self.readings.view(READING_BYTES)[which].view(READING), self.weights[which])
 
     @staticmethod
     def joined(*parts: "Measurements") -> "Measurements":
+        """Return the readings of all `parts`, in the order given."""
         most = max(part.weights.shape[1] for part in parts)
         weights = [np.pad(part.weights, ((0, 0), (0, most - part.weights.shape[1]))) for part in parts]
         return Measurements(np.concatenate([part.readings for part in parts]), np.concatenate(weights))
@@ -54,7 +57,7 @@ class Measurements(NamedTuple):
 
 @dataclass(eq=False)
 class PastBounds(Buffers):
-    """Bounds on stages that have left: offsets + root @ (ξ, η) ≥ 0. `past_bounds` explains them.
+    """The bounds on stages that have left are offsets + root @ (ξ, η) ≥ 0. `past_bounds` explains them.
 
     Attributes:
         root: (count, states + count), lower triangular in η. Its rows have unit length.
@@ -69,10 +72,11 @@ class PastBounds(Buffers):
 
     @classmethod
     def empty(cls, room: int, states: int) -> "PastBounds":
+        """Return room for so many bounds."""
         return cls(np.zeros((room, states + room)), np.zeros(room), np.zeros(room), np.zeros(room))
 
     def in_use(self) -> "PastBounds":
-        """A copy without the spare room."""
+        """Return a copy without the spare room."""
         count = self.count
         states = self.root.shape[1] - len(self.root)
         root = self.root[:count, : states + count].copy()
@@ -80,7 +84,7 @@ class PastBounds(Buffers):
         return PastBounds(root, *(vector[:count].copy() for vector in vectors))
 
     def load(self, other: "PastBounds") -> None:
-        """From a copy without spare room."""
+        """Load a copy that has no spare room."""
         self.count = count = len(other.root)
         self.root[:count, : other.root.shape[1]] = other.root
         self.offsets[:count] = other.offsets
@@ -90,7 +94,7 @@ class PastBounds(Buffers):
 
 @dataclass(eq=False)
 class WindowState(Buffers):
-    """One window. A workspace's own has spare room, and the copies that it hands out have none.
+    """This is one window. A workspace's own has spare room, and the copies that it hands out have none.
 
     Attributes:
         arrival_mean: (states,) x̄, in the order of `ProblemData.state_order`. So is the next.
@@ -102,7 +106,7 @@ class WindowState(Buffers):
         inputs: (stages, inputs) of the step into each stage. So are the next three: see `NoiseParameters`.
         readings: with `reading_weights`, the `Measurements`.
         curvature: (functions,) the variance that linearising each leaves out.
-        watch: the test of the innovations.
+        cusum: the test of the innovations.
         first_step: the step that stage 0 describes.
         length: the number of the last stage.
         is_converged: whether the latest solve reached the optimum.
@@ -121,7 +125,7 @@ class WindowState(Buffers):
     readings: Records
     reading_weights: Array
     curvature: Array
-    watch: Array
+    cusum: Array
     first_step = Scalar(0)
     length = Scalar(0)
     n_readings = Scalar(0)
@@ -129,10 +133,12 @@ class WindowState(Buffers):
 
     @property
     def last_step(self) -> int:
+        """Return the step of the last stage."""
         return self.first_step + self.length
 
     @property
     def measurements(self) -> Measurements:
+        """Return the readings with their weights."""
         return Measurements(self.readings, self.reading_weights)
 
     def starting_at(self, first_step: int, is_converged: bool = True) -> "WindowState":
@@ -144,7 +150,7 @@ class WindowState(Buffers):
         return self
 
     def part(self, stages: Any, measurements: Measurements, first_step: int) -> "WindowState":
-        """A copy with these of its stages, and other readings."""
+        """Return a copy with these of its stages, and other readings."""
         arrays = {name: getattr(self, name)[stages].copy() for name in STAGE_FIELDS}
         readings, weights = measurements
         return replace(self, readings=readings, reading_weights=weights, **arrays).starting_at(first_step)
@@ -155,13 +161,16 @@ STAGE_FIELDS = "values", "points", "multipliers", "inputs", "noise_std", "noise_
 
 @allocation_free(forceinline=True)
 def belongs_up_to(reading: Records, stage: int) -> bool:
-    """Whether a reading goes with the stages up to this one. One that straddles it goes by its middle."""
+    """Return whether a reading goes with the stages up to this one.
+
+    One that straddles it goes by its middle.
+    """
     return 2 * reading["stage"] - reading["span"] <= 2 * stage
 
 
 @allocation_free
 def is_straddled(state: WindowState, stage: int) -> bool:
-    """Whether a reading's span lies on both sides of this stage."""
+    """Return whether a reading's span lies on both sides of this stage."""
     for i in range(state.n_readings):
         reading = state.readings[i]
         if reading.stage - reading.span < stage < reading.stage:
@@ -171,7 +180,7 @@ def is_straddled(state: WindowState, stage: int) -> bool:
 
 @allocation_free
 def first_stage_to_keep(state: WindowState, horizon: int) -> int:
-    """Where to start so as to be at most `horizon` steps long, if possible between the readings' spans."""
+    """Return where to start for at most `horizon` steps, if possible between the readings' spans."""
     earliest = state.length - horizon
     if earliest <= 0:
         return 0

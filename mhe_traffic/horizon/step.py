@@ -1,4 +1,4 @@
-"""One step of the estimator, from the prediction to the solved window. A record's steps run in one call."""
+"""Take one step of the estimator, from the prediction to the solved window, or many in one call."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from mhe_traffic.horizon.curvature import measure_curvature
 from mhe_traffic.horizon.gauss_newton import gauss_newton
 from mhe_traffic.horizon.linearisation import linearise_along, set_arguments
 from mhe_traffic.horizon.noise import NoiseParameters
-from mhe_traffic.horizon.outcomes import Settings
+from mhe_traffic.horizon.outcomes import StepSettings
 from mhe_traffic.horizon.residuals import FOR_SOLVING, list_residuals, settle_first_guess
 from mhe_traffic.horizon.restart import restart_inside
 from mhe_traffic.horizon.state import Records, first_stage_to_keep
@@ -24,7 +24,7 @@ from mhe_traffic.horizon.work import DYNAMICS, NO_STEP, Work
 
 
 class Steps(NamedTuple):
-    """What some steps are given, and where their results go.
+    """This holds what some steps are given, and where their results go.
 
     Attributes:
         inputs: (steps, inputs).
@@ -32,7 +32,7 @@ class Steps(NamedTuple):
             innovations.
         starts: (steps + 1,) where each step's readings start.
         reports: (steps,) of `REPORT`.
-        states: (steps, states) if `Settings.with_moments`. So is `std`.
+        states: (steps, states) if `StepSettings.with_moments`. So is `std`.
     """
 
     inputs: Array
@@ -46,7 +46,7 @@ class Steps(NamedTuple):
 
 @allocation_free_entry
 def take_steps(
-    work: Work, settings: Settings, noise: NoiseParameters, factors: Tape, steps: Steps, first: int
+    work: Work, settings: StepSettings, noise: NoiseParameters, factors: Tape, steps: Steps, first: int
 ) -> int:
     """Take the steps from number `first` on. Returns the number of the first that has no estimate.
 
@@ -71,7 +71,7 @@ def take_steps(
 
 
 @allocation_free
-def take_step(work: Work, settings: Settings, n_new: int, report: Records) -> None:
+def take_step(work: Work, settings: StepSettings, n_new: int, report: Records) -> None:
     """Estimate a stage that has just been appended, with its `n_new` readings."""
     data = work.data
     state = work.state
@@ -109,7 +109,7 @@ def take_step(work: Work, settings: Settings, n_new: int, report: Records) -> No
 
 
 @allocation_free
-def _solve_window(work: Work, settings: Settings, report: Records) -> None:
+def _solve_window(work: Work, settings: StepSettings, report: Records) -> None:
     data = work.data
     state = work.state
     linearise_along(work, work.trial, state.values, state.length)
@@ -127,7 +127,7 @@ def _solve_window(work: Work, settings: Settings, report: Records) -> None:
 
 @allocation_free
 def _refusal(work: Work, u: Array, readings: Records) -> int:
-    """The outcome of a step that cannot begin, or else `SUCCESS`."""
+    """Return the outcome of a step that cannot begin, or else `SUCCESS`."""
     state = work.state
     if state.length + 1 >= len(state.values) or state.n_readings + len(readings) > len(state.readings):
         return outcomes.NEEDS_ROOM
@@ -221,14 +221,17 @@ def _run_on_last_step(work: Work, tape: Tape, results: Array) -> None:
 
 @allocation_free
 def _test_innovations(work: Work, squares: float, n_new: int) -> int:
-    """Which output alarms, if any. Each is judged by its residual after the solve, which errs quietly."""
+    """Return the output that raises an alarm, if any.
+
+    Each is judged by its residual after the solve, which errs quietly.
+    """
     state = work.state
     errors = work.scratch.errors
     outputs = work.scratch.outputs
     for row in range(n_new):
         errors[row] = work.optimum.row_multipliers[row] * np.sqrt(work.residuals.variances[row])
         outputs[row] = state.readings[state.n_readings - 1 - row].output
-    return first_alarm(state.watch, squares, n_new, errors[:n_new], outputs)
+    return first_alarm(state.cusum, squares, n_new, errors[:n_new], outputs)
 
 
 @allocation_free

@@ -1,4 +1,4 @@
-"""Keeps a workspace's state in one block of memory, so that each step can save it with one copy."""
+"""Keep a workspace's state in one block of memory, so that each step can save it with one copy."""
 
 from functools import cached_property
 from typing import Any
@@ -7,11 +7,11 @@ import numpy as np
 
 from mhe_traffic.horizon.state import READING, READING_BYTES, STAGE_FIELDS, PastBounds, WindowState
 
-_WHOLE_FIELDS = "arrival_mean", "arrival_matrix", "curvature", "watch"
+_WHOLE_FIELDS = "arrival_mean", "arrival_matrix", "curvature", "cusum"
 
 
 class SavedState:
-    """A state as it was. Most are never looked at again, so it is unpacked only when asked for."""
+    """This is a state as it was. Most are never looked at again, so it is unpacked only when asked for."""
 
     def __init__(self, block: bytes, layout: Any, past: PastBounds, state: WindowState) -> None:
         self._block = block
@@ -24,12 +24,14 @@ class SavedState:
 
     @classmethod
     def of(cls, state: WindowState) -> "SavedState":
+        """Wrap a state that is unpacked already."""
         saved = cls(b"", None, state.past, state)
         saved.state = state
         return saved
 
     @cached_property
     def state(self) -> WindowState:
+        """Unpack the state."""
         fields = np.frombuffer(self._block, self._layout)[0]
         count = self._n_readings
         return WindowState(
@@ -63,12 +65,13 @@ class StateStorage:
         self._no_past = PastBounds.empty(0, states)
 
     def save(self) -> SavedState:
+        """Return a copy of the present state."""
         state = self.state
         past = state.past.in_use() if state.past.count else self._no_past
         return SavedState(self._block.tobytes(), self._layout, past, state)
 
     def load(self, given: WindowState) -> None:
-        """From a state without spare room."""
+        """Load a state that has no spare room."""
         state = self.state
         for name in ("readings", *_WHOLE_FIELDS, *STAGE_FIELDS):
             array = getattr(given, name)

@@ -1,4 +1,4 @@
-"""Solves the QP of one iteration: by the built-in solver, or by the one that the user plugged in."""
+"""Solve the QP of one iteration: by the built-in solver, or by the one that the user plugged in."""
 
 from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.jit.tape import call_python
@@ -44,6 +44,7 @@ def solve_qp(work: Work) -> bool:
 
 @allocation_free(forceinline=True)
 def is_solved_in_python(work: Work) -> bool:
+    """Return whether the QP goes to a `Solver`: the user's, or ours where the kernels gave up."""
     return work.has_plug_in or not work.has_optimum
 
 

@@ -1,4 +1,4 @@
-"""States a window's QP as a `Problem` for any solver, and turns that solver's answer into the step."""
+"""State a window's QP as a `Problem` for any solver, and turn that solver's answer into the step."""
 
 from typing import NamedTuple
 
@@ -28,28 +28,29 @@ _EQUALITY_NAMES = {
 
 
 class WindowProblem(NamedTuple):
-    """A problem, and how its variables z stand to the QP's columns.
+    """This is a problem, with how its variables z stand to the QP's columns.
 
     Attributes:
         point: z where the window is linearised.
-        places: (columns,) each one's place in z. ξ and the slacks of hard constraints have none.
+        z_index: (columns,) each one's index in z. ξ and the slacks of hard constraints have none.
         scale: of each z.
         slacks: for each row of the problem's constraints, the column of its slack, if it has one.
     """
 
     problem: Problem
     point: Array
-    places: Indices
+    z_index: Indices
     scale: Array
     slacks: Indices
 
     @property
     def start(self) -> Array:
+        """Return the linearisation point, within the bounds."""
         return self.problem.clip(self.point)
 
 
 class _Rows(NamedTuple):
-    """In z, each costs (A z − target)² / variance. `slacks` is as in `WindowProblem`."""
+    """Each of these rows costs (A z − target)² / variance. `slacks` is as in `WindowProblem`."""
 
     A: sp.csr_matrix
     targets: Array
@@ -58,6 +59,7 @@ class _Rows(NamedTuple):
     slacks: Indices
 
     def select(self, which: Mask) -> "_Rows":
+        """Return some of the rows."""
         return _Rows(
             self.A[which], self.targets[which], self.variances[which], self.origins[which], self.slacks[which]
         )
@@ -77,17 +79,17 @@ class ProblemBuilder:
         """Have `solver` solve the QP, check its answer, and write it to `work.step`."""
         size = work.qp.n_variables
         built = self.build(work, work.qp.linear[:size] - work.optimum.inequality_gradient[:size])
-        is_in_z = built.places != _NONE
-        places = built.places[is_in_z]
+        is_in_z = built.z_index != _NONE
+        z_index = built.z_index[is_in_z]
         optimum = None
         if work.has_optimum:
             optimum = built.point.copy()
-            optimum[places] += work.optimum.step[:size][is_in_z] / built.scale[places]
+            optimum[z_index] += work.optimum.step[:size][is_in_z] / built.scale[z_index]
         z, multipliers = checked_solution(solver, built.problem, built.start, optimum)
         step = np.zeros(size)
-        step[is_in_z] = ((z - built.point) * built.scale)[places]
-        step[is_in_z & (z <= built.problem.lower)[built.places]] = -np.inf
-        step[is_in_z & (z >= built.problem.upper)[built.places]] = np.inf
+        step[is_in_z] = ((z - built.point) * built.scale)[z_index]
+        step[is_in_z & (z <= built.problem.lower)[built.z_index]] = -np.inf
+        step[is_in_z & (z >= built.problem.upper)[built.z_index]] = np.inf
         step[work.columns[: work.state.length + 1, work.data.fixed_states]] = 0.0
         step = np.clip(step, work.qp.lower[:size], work.qp.upper[:size])  # onto its bounds exactly
         work.step[:size] = _completed(work, step, is_in_z)
@@ -95,14 +97,14 @@ class ProblemBuilder:
             work.optimum.bound_multipliers[:size] = _bound_multipliers(built, z, multipliers)
 
     def build(self, work: Work, linear: Array) -> WindowProblem:
-        """Of the assembled QP, with `linear`: (columns,) in place of its own linear term."""
+        """State the assembled QP, with `linear`: (columns,) in place of its own linear term."""
         data = work.data
         size = work.qp.n_variables
         table = self._number_variables(work)
         is_in_z = table != _NONE
         count = int(table.max()) + 1
-        places = np.full(size, _NONE)
-        places[work.columns[: len(table)]] = table
+        z_index = np.full(size, _NONE)
+        z_index[work.columns[: len(table)]] = table
 
         def in_z(by_stage: Array) -> Array:
             vector = np.zeros(count)
@@ -111,16 +113,16 @@ class ProblemBuilder:
 
         scale = in_z(data.scale)
         first_or_later = np.minimum(np.arange(len(table)), 1)
-        rows = _rows_in_z(work, places, scale, linear)
+        rows = _rows_in_z(work, z_index, scale, linear)
         squares = rows.select(rows.variances > 0)
         weighted = squares.A.T @ sp.diags(1 / squares.variances)
         constraints, slacks = self._constraints(rows.select(rows.variances == 0))
-        pattern = self._pattern_of(squares.A, places)
-        kept = places != _NONE
+        pattern = self._pattern_of(squares.A, z_index)
+        kept = z_index != _NONE
         problem = Problem.on_pattern(
             pattern,
             pattern.values_of(weighted @ squares.A),
-            2 * (np.bincount(places[kept], linear[kept], count) * scale - weighted @ squares.targets),
+            2 * (np.bincount(z_index[kept], linear[kept], count) * scale - weighted @ squares.targets),
             in_z(data.lower[first_or_later]) / scale,
             in_z(data.upper[first_or_later]) / scale,
             constraints,
@@ -128,10 +130,10 @@ class ProblemBuilder:
         )
         problem.has_minimum = True
         point = in_z(work.current.point[work.columns[: len(table)]]) / scale
-        return WindowProblem(problem, point, places, scale, slacks)
+        return WindowProblem(problem, point, z_index, scale, slacks)
 
     def _number_variables(self, work: Work) -> Indices:
-        """(stages, variables): each one's place in z."""
+        """Return each variable's index in z, as (stages, variables)."""
         data = work.data
         stages = work.state.length + 1
         is_shared = (np.arange(data.n_states) >= data.n_moving) | self._is_constant(work)
@@ -146,31 +148,31 @@ class ProblemBuilder:
         return table
 
     def _is_constant(self, work: Work) -> Mask:
-        """The parameters that this window's steps leave as they are, so that each needs one variable only."""
+        """Mark the parameters that this window leaves as they are, which need one variable only."""
         data = work.data
         length = work.state.length
-        places = self._formulation.functions.places
+        jacobian_index = self._formulation.functions.jacobian_index
         results = work.current.results[DYNAMICS, :length]
         is_constant = np.zeros(data.n_states, bool)
         if data.n_noises or data.is_banded:
             return is_constant
         for j in range(data.n_states - self._formulation.model.n_parameters, data.n_states):
-            entries = slice(places.indptr[j], places.indptr[j + 1])
-            is_own = places.indices[entries] == j
+            entries = slice(jacobian_index.indptr[j], jacobian_index.indptr[j + 1])
+            is_own = jacobian_index.indices[entries] == j
             is_constant[j] = (
                 is_own.any()
                 and not work.state.noise_std[1 : length + 1, j].any()
-                and np.allclose(results[:, places.data[entries]], is_own, rtol=0, atol=RESOLUTION)
+                and np.allclose(results[:, jacobian_index.data[entries]], is_own, rtol=0, atol=RESOLUTION)
                 and np.allclose(results[:, j], work.current.point[work.columns[:length, j]], RESOLUTION, 0)
             )
         return is_constant
 
-    def _pattern_of(self, A: sp.csr_matrix, places: Indices) -> Pattern:
-        """That of AᵀA; and the same object for as long as it stays the same."""
+    def _pattern_of(self, A: sp.csr_matrix, z_index: Indices) -> Pattern:
+        """Return the pattern of AᵀA, and the same object for as long as it stays the same."""
         marks = sp.csr_matrix((np.ones(A.nnz), A.indices, A.indptr), A.shape)
         together = (marks.T @ marks).tocoo()
         columns = np.zeros(A.shape[1])
-        columns[places[places != _NONE]] = np.flatnonzero(places != _NONE)
+        columns[z_index[z_index != _NONE]] = np.flatnonzero(z_index != _NONE)
         pattern = Pattern(A.shape[1], together.row, together.col, [np.argsort(columns)])
         if self._pattern is None or not pattern.same_as(self._pattern):
             self._pattern = pattern
@@ -206,27 +208,27 @@ def _jacobian(work: Work) -> sp.csr_matrix:
 
 
 def _defined_columns(work: Work) -> Indices:
-    """For each row, the column that it defines, or else `_NONE`."""
+    """Return for each row, the column that it defines, or else `_NONE`."""
     qp = work.qp
     return np.where(qp.defines[: qp.n_rows], qp.columns[qp.starts[: qp.n_rows]], _NONE)
 
 
-def _rows_in_z(work: Work, places: Indices, scale: Array, linear: Array) -> _Rows:
+def _rows_in_z(work: Work, z_index: Indices, scale: Array, linear: Array) -> _Rows:
     count = work.qp.n_rows
     jacobian = _jacobian(work)
     entries = jacobian.tocoo()
-    kept = places[entries.col] != _NONE
-    columns = places[entries.col[kept]]
+    kept = z_index[entries.col] != _NONE
+    columns = z_index[entries.col[kept]]
     origins = work.residuals.origins[:count]
     variances = work.qp.variances[:count] * (work.residuals.variances[:count] > 0)
     defined = _defined_columns(work)
-    defines_eliminated = (defined != _NONE) & (places[defined] == _NONE)
+    defines_eliminated = (defined != _NONE) & (z_index[defined] == _NONE)
     is_hard_inequality = defines_eliminated & (origins >= 0) & (variances == 0)
     rows = _Rows(
         sp.csr_matrix(
             (entries.data[kept] * scale[columns], (entries.row[kept], columns)), (count, len(scale))
         ),
-        jacobian @ work.current.point[: len(places)] - work.qp.residuals[:count],
+        jacobian @ work.current.point[: len(z_index)] - work.qp.residuals[:count],
         variances,
         origins,
         np.where(is_hard_inequality, defined, _NONE),
@@ -235,17 +237,17 @@ def _rows_in_z(work: Work, places: Indices, scale: Array, linear: Array) -> _Row
     if work.data.is_banded:
         return rows.select(is_needed)
     rows = rows.select(is_needed & (origins != OF_ARRIVAL))
-    arrival = _dense_arrival_in_z(work, places, scale, linear)
+    arrival = _dense_arrival_in_z(work, z_index, scale, linear)
     vectors = (np.concatenate(pair) for pair in zip(rows[1:], arrival[1:], strict=True))
     return _Rows._make([sp.vstack([rows.A, arrival.A], "csr"), *vectors])
 
 
-def _dense_arrival_in_z(work: Work, places: Indices, scale: Array, linear: Array) -> _Rows:
-    """Without ξ. A linear term in ξ moves the mean."""
+def _dense_arrival_in_z(work: Work, z_index: Indices, scale: Array, linear: Array) -> _Rows:
+    """State the dense arrival cost without ξ. A linear term in ξ moves the mean."""
     states = work.data.n_states
     root = work.state.arrival_matrix
     mean = work.state.arrival_mean - root @ linear[-states:]
-    first = places[work.columns[0, work.data.state_order]]
+    first = z_index[work.columns[0, work.data.state_order]]
     picks = sp.csr_matrix((scale[first], (np.arange(states), first)), (states, len(scale)))
     weights, variances = regression(root)
     origins = np.full(states, OF_ARRIVAL)
@@ -253,7 +255,7 @@ def _dense_arrival_in_z(work: Work, places: Indices, scale: Array, linear: Array
 
 
 def _completed(work: Work, step: Array, is_in_z: Mask) -> Array:
-    """`step` with the columns that z leaves out, which follow from the others."""
+    """Return `step` with the columns that z leaves out, which follow from the others."""
     defined = _defined_columns(work)
     origins = work.residuals.origins[: len(defined)]
     residuals = work.qp.residuals[: len(defined)] + _jacobian(work) @ step
@@ -262,7 +264,7 @@ def _completed(work: Work, step: Array, is_in_z: Mask) -> Array:
     if not work.data.is_banded:
         states = work.data.n_states
         root = work.state.arrival_matrix
-        # Where the first state is known exactly, it tells nothing of ξ.
+        # Where the first state is known exactly, it says nothing of ξ.
         is_uncertain = regression(root)[1] > 0
         whitened = np.where(
             is_uncertain, 0.0, work.optimum.step[len(step) - states : len(step)] * work.has_optimum
@@ -276,9 +278,9 @@ def _completed(work: Work, step: Array, is_in_z: Mask) -> Array:
 
 
 def _bound_multipliers(built: WindowProblem, z: Array, multipliers: Array) -> Array:
-    """(columns,): as `Optimum` has them."""
+    """Return the (columns,) multipliers of the bounds, as `Optimum` has them."""
     problem = built.problem
-    by_column = np.zeros(len(built.places))
+    by_column = np.zeros(len(built.z_index))
     gradient = problem.gradient(z)
     if rows := problem.constraints:
         gradient += rows.A.T @ multipliers
@@ -288,6 +290,6 @@ def _bound_multipliers(built: WindowProblem, z: Array, multipliers: Array) -> Ar
     released = z - gradient / problem.diagonal / 2
     is_active = (problem.clip(released) != released) & (problem.lower < problem.upper)
     columns = np.zeros(len(z), dtype=np.intp)
-    columns[built.places[built.places != _NONE]] = np.flatnonzero(built.places != _NONE)
+    columns[built.z_index[built.z_index != _NONE]] = np.flatnonzero(built.z_index != _NONE)
     by_column[columns] = gradient * is_active / built.scale / 2
     return by_column

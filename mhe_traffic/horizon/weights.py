@@ -1,4 +1,4 @@
-"""The scalar weights of Vishnoi et al. (2022), as the variances that they stand for."""
+"""The scalar weights of Vishnoi et al. (2022) stand for variances."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from mhe_traffic.core.noise import Noise, Prior
 
 
 def typical_sizes(model: Model, otherwise: Array) -> Array:
-    """The model's scale, or else the range between its bounds, or else `otherwise`."""
+    """Return the model's scale, or else the range between its bounds, or else `otherwise`."""
     if model.scale is not None:
         return model.scale
     extent = model.upper - model.lower
@@ -22,7 +22,7 @@ def typical_sizes(model: Model, otherwise: Array) -> Array:
 
 @dataclass(frozen=True)
 class Weights:
-    """μ, w₁ and w₂, on errors that are divided by `state_scale` and `output_scale`."""
+    """The weights μ, w₁ and w₂ apply to errors that are divided by `state_scale` and `output_scale`."""
 
     prior: float
     reading: float
@@ -35,11 +35,13 @@ class Weights:
             raise InputError("weights must be positive")
 
     def scale(self, model: Model, guess: Array) -> Array:
+        """Return the typical size of each state."""
         if self.state_scale is None:
             return typical_sizes(model, np.maximum(np.abs(guess), 1.0))
         return _sizes(self.state_scale, model.n_states, "state_scale")
 
     def as_variances(self, model: Model, guess: Array) -> tuple[Noise, Prior]:
+        """Return the noise and the prior that have these weights."""
         squares = self.scale(model, guess) ** 2
         readings = _sizes(self.output_scale, model.n_outputs, "output_scale") ** 2 / self.reading
         return Noise(squares / self.model, readings), Prior(guess, squares / self.prior)

@@ -1,4 +1,4 @@
-"""One window as its user holds it: to solve, to save, or to extend in CVXPY."""
+"""A user can solve one window, save it, or extend it in CVXPY."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The quadratic program of one window, which knows how its variables z stand for the model's states.
+    """This is one window's quadratic program. It knows how its variables z stand for the model's states.
 
     Attributes:
         problem: the `Problem`, to save or hand to any solver.
@@ -37,12 +37,14 @@ class Window:
     first_step: int = 0
 
     def solve(self, solver: str | Solver = "banded") -> Array:
-        """The optimal states in the model's units: the prior's state, then one row per step."""
+        """Return the optimal states in the model's units: the prior's state, then one row per step."""
         return self.states(solve(self.problem, solver, self.start))
 
     def states(self, z: ArrayLike) -> Array:
-        """The states, one row per step, for which z stands. One at a bound is on it exactly."""
-        layout, problem, model = self.problem.layout, self.problem, self.model
+        """Return the states, one row per step, for which z stands. One at a bound is on it exactly."""
+        layout = self.problem.layout
+        problem = self.problem
+        model = self.model
         assert layout is not None
         point = as_finite_vector(z, len(problem), "z")
         states = np.where((point <= problem.lower)[layout.variables], model.lower, layout.states(point))
@@ -54,7 +56,7 @@ class Window:
         save_window(path, self.problem, z, self.start)
 
     def to_cvxpy(self) -> tuple[cvxpy.Problem, cvxpy.Expression]:
-        """A `cvxpy.Problem`, and its states as an expression that is shaped like the result of `solve`."""
+        """Return a `cvxpy.Problem`, and its states as an expression shaped like the result of `solve`."""
         import cvxpy
 
         from mhe_traffic.qp.export import to_cvxpy
@@ -67,7 +69,7 @@ class Window:
 
 
 def window_of(workspace: Workspace) -> Window:
-    """The assembled QP of a workspace. Past bounds count in it by their multipliers."""
+    """Return the assembled QP of a workspace. Past bounds count in it by their multipliers."""
     work = workspace.work
     past = workspace.state.past
     states = work.data.n_states

@@ -1,10 +1,10 @@
-"""The buffers in which one window is solved. Kernels allocate nothing, so all of them are kept."""
+"""One window is solved in these buffers. Kernels allocate nothing, so all of them are kept."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array, Indices, record_type
 from mhe_traffic.core.jit.buffers import Buffers, Scalar
 from mhe_traffic.horizon.data import ProblemData
 from mhe_traffic.horizon.state import Records, WindowState
@@ -16,10 +16,10 @@ from mhe_traffic.linalg.least_squares import LeastSquares, Optimum
 DYNAMICS, OUTPUTS = range(2)
 NO_STEP = -1
 
-TERM = np.dtype(
+TERM = record_type(
     [
         ("function", np.intp),  # its number, or `VARIABLE`
-        ("place", np.intp),  # a function's stage, or a variable's column
+        ("index", np.intp),  # a function's stage, or a variable's column
         ("weight", float),
         ("offset", float),
         ("is_angle", bool),
@@ -31,7 +31,7 @@ VARIABLE = -1
 
 @dataclass(eq=False)
 class Evaluation(Buffers):
-    """The model's functions along one trajectory.
+    """These are the model's functions along one trajectory.
 
     Attributes:
         point: (columns,) that trajectory, as the QP's variables.
@@ -50,7 +50,7 @@ class Evaluation(Buffers):
 
 @dataclass(eq=False)
 class Residuals(Buffers):
-    """The objective. Residual i is the sum of weight × (variable or function − offset) over its terms.
+    """In the objective, residual i is the sum of weight × (variable or function − offset) over its terms.
 
     Attributes:
         starts: where each one's `terms` start.
@@ -79,6 +79,7 @@ class Residuals(Buffers):
 
     @classmethod
     def empty(cls, rows: int, terms: int) -> "Residuals":
+        """Return room for so many rows and terms."""
         return cls(
             starts=np.zeros(rows + 1, np.intp),
             terms=np.zeros(terms, TERM),
@@ -94,7 +95,7 @@ class Residuals(Buffers):
 
 @dataclass(eq=False)
 class Bundle(Buffers):
-    """Linearisations at points that the iteration has tried. Each stage has its own few slots.
+    """A bundle holds linearisations at points that the iteration has tried, in a few slots per stage.
 
     Attributes:
         points: (stages, slots, states + noises).
@@ -119,7 +120,7 @@ class Bundle(Buffers):
 
 @dataclass(eq=False)
 class Candidates(Buffers):
-    """Bounds that the next arrival cost may keep. The fields are those of `PastBounds`.
+    """The next arrival cost may keep these bounds. The fields are those of `PastBounds`.
 
     Attributes:
         normals: a row holds the components along the next window's ξ, and then what is left of the normal
@@ -141,7 +142,7 @@ class Candidates(Buffers):
 
 @dataclass(eq=False)
 class Scratch(Buffers):
-    """Room whose content no function leaves to another module.
+    """No function leaves the content of this room to another module.
 
     Attributes:
         arguments: (stages, states + inputs + noises) for a tape, and `registers` for its work.
@@ -165,7 +166,7 @@ class Scratch(Buffers):
 
 @dataclass(eq=False)
 class Work(Buffers):
-    """One estimator's own.
+    """Each estimator has these buffers for itself.
 
     Attributes:
         columns: (stages, variables) each variable's column in the QP. With a dense arrival cost, the last

@@ -1,4 +1,4 @@
-"""Owns the buffers of one window, and is the way from Python to the kernels."""
+"""A workspace owns the buffers of one window, and is the way from Python to the kernels."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from mhe_traffic.horizon.formulation import Formulation
 from mhe_traffic.horizon.gauss_newton import solve_linearised
 from mhe_traffic.horizon.linearisation import linearise_along
 from mhe_traffic.horizon.noise import StepNoise
-from mhe_traffic.horizon.outcomes import Settings
+from mhe_traffic.horizon.outcomes import StepSettings
 from mhe_traffic.horizon.residuals import FOR_SOLVING, list_residuals
 from mhe_traffic.horizon.state import Measurements, WindowState
 from mhe_traffic.horizon.step import Steps, take_steps
@@ -47,11 +47,12 @@ class Workspace:
 
     @property
     def has_plug_in(self) -> bool:
-        """The kernels are the solver `banded`, on a factor that serves the covariances too."""
+        """Return whether the solver is other than `banded`, which the kernels are."""
         return type(self.solver) is not BandedSolver
 
     @property
     def state(self) -> WindowState:
+        """Return a copy of the window's state."""
         return self.saved.state
 
     def load(self, state: WindowState) -> None:
@@ -59,7 +60,7 @@ class Workspace:
         self._make_room(len(state.values), len(state.readings), state.measurements)
         self._load(SavedState.of(state))
 
-    def take_steps(self, settings: Settings, noise: StepNoise, steps: Steps) -> SavedState:
+    def take_steps(self, settings: StepSettings, noise: StepNoise, steps: Steps) -> SavedState:
         """Take a step for each of the `reports`, and return the new state. If one fails, none is taken."""
         if steps.readings is not self._fitting:
             self._make_room(0, 0, Measurements(steps.readings, steps.weights))
@@ -99,7 +100,7 @@ class Workspace:
         return log_likelihood
 
     def solve(self) -> Array:
-        """(stages, states): the solver's answer to the assembled and factored QP."""
+        """Return the solver's answer to the assembled and factored QP, as (stages, states)."""
         self.raise_for(solve_linearised(self.work))
         return self.work.state.values[: self.state.length + 1, : self.formulation.model.n_states].copy()
 
@@ -134,7 +135,7 @@ class Workspace:
         return SolveError(f"the window's solution fails its check; {hint}")
 
     def _make_room(self, stages: int, count: int, like: Measurements) -> None:
-        """For so many stages and readings, and for such readings as these."""
+        """Make room for so many stages and readings, and for such readings as these."""
         room = self._room
         horizon = self.formulation.horizon
         needed = Room(

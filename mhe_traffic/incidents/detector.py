@@ -123,7 +123,7 @@ class IncidentDetector:
         for head in stationary_heads(segments):
             discharge_share, lowest_share = self._discharge.capacity_shares(head)
             if discharge_share < BREAKDOWN_SHARE:
-                cell = self._grid.cuts[0].cell_edges_m[1:-1].searchsorted(head.position_m)
+                cell = self._grid.meshes[0].cell_edges_m[1:-1].searchsorted(head.position_m)
                 suspected[cell] = lanes_that_cost(1 - discharge_share, self._grid.lanes[cell])
                 low_flow = lowest_share < BLOCKED_FLOW_SHARE
                 reported = head.is_near(reported_m)

@@ -10,9 +10,7 @@ from mhe_traffic.incidents.alarms import CLEARANCE_S, SAME_INCIDENT_M
 from mhe_traffic.incidents.segments import MEMORY_S, SEGMENT_M, Segments
 from mhe_traffic.traffic.blockage import capacity_veh_h
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.tuning import SLOW_SHARE
-
-_LEAST_QUEUE_DENSITY_SHARE = 0.5  # of the critical density
+from mhe_traffic.traffic.tuning import LEAST_QUEUE_DENSITY_SHARE, SLOW_SHARE
 
 
 class QueueHead(NamedTuple):
@@ -83,7 +81,7 @@ def _has_low_density(segments: Segments, slow: Indices, counting: Indices) -> bo
     outflow = flow[counting[0]] if len(counting) else np.nan
     slow_flow = np.where(np.isnan(flow[slow]), outflow, flow[slow])
     density_share = slow_flow / segments.stated_capacity_veh_h[slow] / segments.speed_share[slow]
-    return bool((density_share < _LEAST_QUEUE_DENSITY_SHARE).all())
+    return bool((density_share < LEAST_QUEUE_DENSITY_SHARE).all())
 
 
 def _nearby(beyond: Indices, last: int) -> Indices:
@@ -99,7 +97,7 @@ class QueueDischarge:
         self._grid = grid
         self._segments = segments
         capacity_falls = np.flatnonzero(np.diff(capacity_veh_h(grid)) < 0) + 1
-        self._bottlenecks_m = grid.cuts[0].cell_edges_m[[*capacity_falls, *grid.ramp_edges]]
+        self._bottlenecks_m = grid.meshes[0].cell_edges_m[[*capacity_falls, *grid.ramp_edges]]
 
     def capacity_shares(self, head: QueueHead) -> tuple[float, float]:
         """Estimate the flow out of a queue as a share of the capacity.

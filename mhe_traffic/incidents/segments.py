@@ -63,7 +63,7 @@ class Segments:
     """
 
     def __init__(self, grid: Grid) -> None:
-        edges_m = grid.cuts[0].cell_edges_m
+        edges_m = grid.meshes[0].cell_edges_m
         middles_m = np.arange(0, edges_m[-1], SEGMENT_M) + SEGMENT_M / 2
         self.cell = edges_m[1:-1].searchsorted(middles_m)
         self.free_speed_km_h = grid.free_speed_km_h[self.cell]

@@ -12,20 +12,20 @@ import numpy as np
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Checkpoint(NamedTuple):
     """A checkpoint holds the state of a live run: metadata that JSON can store, and named arrays."""
 
-    facts: dict[str, Any]
+    metadata: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
     version: int = FORMAT_VERSION
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
     """Write a checkpoint with its checksum, whole or not at all."""
-    arrays = {**checkpoint.arrays, "facts": np.frombuffer(json.dumps(checkpoint.facts).encode(), np.uint8)}
+    arrays = {**checkpoint.arrays, "facts": np.frombuffer(json.dumps(checkpoint.metadata).encode(), np.uint8)}
     members: dict[str, Any] = {"format_version": FORMAT_VERSION, "sha256": _digest(arrays), **arrays}
     with whole_file(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **members)

@@ -11,7 +11,7 @@ from typing import TextIO
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.io.tables.values import FORMULA_START
+from mhe_traffic.io.conventions.values import FORMULA_START
 
 _LINES_AT_ONCE = 50_000
 _FRACTIONS = np.array([b"." + (b"%03d" % count).rstrip(b"0").ljust(1, b"0") for count in range(1000)] + [b""])

@@ -13,12 +13,12 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes.unpacking import files_in
+from mhe_traffic.io.conventions.clock import seconds_between
+from mhe_traffic.io.conventions.formats import ANY_TABLE
 from mhe_traffic.io.records.placing import Locator
 from mhe_traffic.io.records.records import Account, Records, record_table
-from mhe_traffic.io.records.sources import Source
+from mhe_traffic.io.sources import Source
 from mhe_traffic.io.tables.body import Body, read_body
-from mhe_traffic.io.tables.clock import seconds_between
-from mhe_traffic.io.tables.formats import ANY_TABLE
 from mhe_traffic.io.tables.header import header_at, rows_above_data
 from mhe_traffic.io.tables.headings import STAMPS
 from mhe_traffic.io.tables.sheets import frame_sheet, sheets_of
@@ -92,7 +92,7 @@ def _read(source: Source, road: Road) -> tuple[Array, pd.Timestamp | None]:
     times = read_times(body, np.arange(len(body.frame)), None, moving=True)
     duration_s = np.zeros(len(body.frame))
     if duration := body.column("interval"):
-        duration_s = body.numbers(duration) * body.unit("time", duration).worth
+        duration_s = body.numbers(duration) * body.unit("time", duration).factor
         body.refuse(duration_s < 0, duration, "it cannot be negative")
     records = Records(record_table({"line": []}), body.account, ANY_TABLE, body.header.data_keys)
     places = read_places(body, {}, "", records)

@@ -3,14 +3,14 @@
 import gzip
 import io
 from collections.abc import Iterable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError, install_hint
+from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.io.bytes.limits import need_parquet
 from mhe_traffic.io.bytes.unpacking import paths_in
 from mhe_traffic.io.csv_text import write_csv
 
@@ -73,9 +73,3 @@ def _check_kind(path: PathLike) -> None:
         raise InputError(f"{path} would be a workbook; name a .csv file, which any spreadsheet opens")
     if suffix == ".parquet":
         need_parquet(path)
-
-
-def need_parquet(name: object) -> None:
-    """Refuse the Parquet file `name` unless pyarrow is installed."""
-    if find_spec("pyarrow") is None:
-        raise InputError(f"{name} is Parquet, which needs pyarrow: {install_hint('parquet')}")

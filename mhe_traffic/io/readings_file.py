@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.records.gathering import check_no_stray_time, gather
-from mhe_traffic.io.records.sources import Paths, open_sources
+from mhe_traffic.io.gathering import check_no_stray_time, gather
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.io.sources import Paths, open_sources
 from mhe_traffic.traffic.readings import COLUMNS, Readings
 from mhe_traffic.traffic.road.road import Road
 

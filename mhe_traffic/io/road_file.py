@@ -10,7 +10,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
 from mhe_traffic.io.bytes.toml_file import checked, read_toml
 from mhe_traffic.traffic.road.road import FORMAT_VERSION, Road
-from mhe_traffic.traffic.road.table import plain_key
+from mhe_traffic.traffic.table import plain_key
 
 
 def read_road(source: PathLike | Mapping[str, Any] | Road) -> Road:

@@ -5,15 +5,15 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.records.gathering import gather
-from mhe_traffic.io.records.sources import Paths, open_sources
-from mhe_traffic.io.records.trajectories import edie_field, is_watched
-from mhe_traffic.io.tables.clock import seconds_between
+from mhe_traffic.io.conventions.clock import seconds_between
+from mhe_traffic.io.gathering import gather
+from mhe_traffic.io.records.trajectories import edie_field, is_observed
+from mhe_traffic.io.sources import Paths, open_sources
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.road import Road
 
 FIELD_COLUMNS = ["time_s", "link", "cell", "position_m", *QUANTITIES]
-USUAL_CELL_M = 100.0
+DEFAULT_CELL_M = 100.0
 
 
 def read_truth(
@@ -34,7 +34,7 @@ def read_truth(
     if clock is not None and gathered.clock is not None:
         table = table.assign(time_s=(table["time_s"] + seconds_between(clock, gathered.clock)).round(6))
     if all(records.moving for records in found.records):
-        table = field_of(table, USUAL_CELL_M, every_s, road)
+        table = field_of(table, DEFAULT_CELL_M, every_s, road)
     return table[["time_s", "link", "position_m", *QUANTITIES]].reset_index(drop=True)
 
 
@@ -59,4 +59,4 @@ def field_of(reports: pd.DataFrame, cell_m: float, every_s: float, road: Road | 
         field = edie_field(rows, edges_m, every_s)
         fields.append(field[seen[field["cell"] - 1]].assign(link=link))
     table = pd.concat(fields).sort_values("time_s", kind="stable")
-    return table.loc[is_watched(reports, table["time_s"], every_s), FIELD_COLUMNS]
+    return table.loc[is_observed(reports, table["time_s"], every_s), FIELD_COLUMNS]

@@ -1,1 +1,1 @@
-"""Banded least squares and its factorisations. Nothing here knows of models or windows."""
+"""This package solves banded least squares. Nothing here knows of models or windows."""

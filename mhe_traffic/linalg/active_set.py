@@ -1,4 +1,4 @@
-"""Bounds and inequalities on factored least squares, by the dual active set of Goldfarb and Idnani (1983).
+"""The dual active set of Goldfarb and Idnani (1983) puts bounds and inequalities on factored least squares.
 
 In whitened variables the problem is to find the nearest point within some half-spaces. That takes no new
 factorisation, and no care for variances of zero. The method starts at the unconstrained optimum, and adds
@@ -20,12 +20,13 @@ from mhe_traffic.linalg.least_squares import NOT_ELASTIC, RESOLUTION, LeastSquar
 _DEPENDENT = 1e-10  # a normal with less of its length left over lies in the span of the others
 _HARMLESS = 1e3 * RESOLUTION  # a relative violation that rounding may leave where constraints depend
 _INEQUALITY_SIZE = 1e3  # beside which their violations are judged
-_NONE, _TOO_MANY = -1, -2
+_NONE = -1
+_TOO_MANY = -2
 
 
 @dataclass(eq=False)
 class ActiveSet(Buffers):
-    """The constraints that hold as equalities, with the QR factorisation of their whitened normals.
+    """The active constraints hold as equalities. Their whitened normals are kept as a QR factorisation.
 
     Attributes:
         most_bounds: where more are violated at once, another method is quicker.
@@ -56,6 +57,7 @@ class ActiveSet(Buffers):
 
     @classmethod
     def empty(cls, qp: LeastSquares, most_bounds: int, most_inequalities: int = 0) -> "ActiveSet":
+        """Return an empty set with this room."""
         room = most_bounds + most_inequalities + 2
         dimension = len(qp.linear) + len(qp.inequalities.lower)
         return cls(
@@ -124,7 +126,7 @@ def _start_unconstrained(qp: LeastSquares, factor: Factor, active: ActiveSet) ->
 
 @allocation_free
 def _most_violated(qp: LeastSquares, active: ActiveSet, step: Array) -> tuple[int, float, float]:
-    """The constraint, or `_NONE` or `_TOO_MANY`; its violation; and that as a share of its size."""
+    """Return the constraint, or `_NONE` or `_TOO_MANY`; its violation; and that as a share of its size."""
     size = qp.n_variables
     worst = _NONE
     violation = 0.0
@@ -152,13 +154,13 @@ def _most_violated(qp: LeastSquares, active: ActiveSet, step: Array) -> tuple[in
 
 @allocation_free(forceinline=True)
 def _is_open(active: ActiveSet, constraint: int, relative: float) -> bool:
-    """Whether a violation of this size calls for adding the constraint."""
+    """Return whether a violation of this size calls for adding the constraint."""
     return active.sides[constraint] == 0 and (relative > _HARMLESS or not active.is_dependent[constraint])
 
 
 @allocation_free
 def _start_elastic(qp: LeastSquares, active: ActiveSet, row: int) -> None:
-    """An elastic variable rests on its bound, with its price for a multiplier, until a row first needs it."""
+    """Rest an elastic variable on its bound, with its price for a multiplier, until a row needs it."""
     if row == NOT_ELASTIC or active.has_joined[row]:
         return
     entry = qp.inequalities.starts[row]
@@ -243,7 +245,7 @@ def _orthogonalise(active: ActiveSet, length: float) -> float:
 
 @allocation_free
 def _ratio_test(active: ActiveSet, length: float, full_step: float) -> tuple[float, int]:
-    """The longest step that leaves no multiplier negative, and the member that limits it or `_NONE`."""
+    """Return the longest step that leaves no multiplier negative, and the limiting member or `_NONE`."""
     triangle = active.triangle
     step = full_step
     leaving = _NONE

@@ -1,4 +1,4 @@
-"""The factor from the normal equations, by Cholesky's method; and the band of its inverse."""
+"""Factorise the normal equations by Cholesky's method, and find the band of their inverse."""
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def cholesky(factor: Factor, size: int, bandwidth: int) -> bool:
     stride = band.shape[1]
     weights = factor.scratch
     next_weights = factor.scratch[size:]
-    is_sound = True
+    is_accurate = True
     top = 0  # the first row that reaches column i
     for i in range(0, size, 2):
         while _end(factor, top, size, bandwidth) <= i:
@@ -79,7 +79,7 @@ def cholesky(factor: Factor, size: int, bandwidth: int) -> bool:
             if row > i:
                 add(own, -band[i, 1] * pivots[i], band[i, 1:], factor.ends[i] - i - 1)
                 target -= band[i, 1] * pivots[i] * targets[i]
-            is_sound &= own[0] > _MOST_CANCELLATION * abs(diagonals[row - i])
+            is_accurate &= own[0] > _MOST_CANCELLATION * abs(diagonals[row - i])
             pivots[row] = own[0]
             gain = 1 / own[0]
             targets[row] = target * gain
@@ -90,7 +90,7 @@ def cholesky(factor: Factor, size: int, bandwidth: int) -> bool:
     for i in range(size):
         factor.variances[i] = 1 / pivots[i]
         weights[i] = next_weights[i] = 0.0
-    return is_sound
+    return is_accurate
 
 
 @allocation_free_entry
@@ -133,7 +133,7 @@ def _end(factor: Factor, row: int, size: int, bandwidth: int) -> int:
 def _subtract_rows(
     band: Array, at: int, source: int, stride: int, weights: Array, next_weights: Array, count: int
 ) -> None:
-    """From a block of a band, subtract weighted blocks at source, source + stride and so on.
+    """Subtract from a block of a band the weighted blocks at source, source + stride and so on.
 
     The same columns of the next row are done in the same pass, since the loads take longer than the sums.
     """

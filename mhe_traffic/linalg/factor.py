@@ -1,4 +1,4 @@
-"""The banded factor of a least-squares problem, and the triangular solves with it.
+"""This module holds the banded factor of a least-squares problem, and the triangular solves with it.
 
 The factor states the problem as U d = targets + e. U is unit upper triangular, and the errors e are
 independent, with variances that may be zero. So U⁻¹ √variances is a square root of the covariance of d, and
@@ -44,6 +44,7 @@ class Factor(Buffers):
 
     @classmethod
     def empty(cls, size: int, bandwidth: int) -> "Factor":
+        """Return room for a factor of this size and bandwidth."""
         return cls(
             band=np.zeros((size + 1, bandwidth + MARGIN)),
             ends=np.zeros(size, np.intp),
@@ -54,13 +55,13 @@ class Factor(Buffers):
         )
 
     def first(self, size: int) -> "Factor":
-        """A copy of the first rows, to solve with."""
+        """Return a copy of the first rows, to solve with."""
         return Factor(*(part[:size].copy() for part in self))
 
 
 @allocation_free_entry
 def whiten(factor: Factor, size: int, vector: Array) -> None:
-    """Forward substitution: vector ← √variances U⁻ᵀ vector.
+    """Substitute forwards: vector ← √variances U⁻ᵀ vector.
 
     That turns a gradient in d into one in w. Its squared length is then the variance of vector · d.
     """
@@ -73,7 +74,7 @@ def whiten(factor: Factor, size: int, vector: Array) -> None:
 
 @allocation_free_entry
 def back_substitute(factor: Factor, size: int, whitened: Array, with_targets: bool, step: Array) -> None:
-    """step ← U⁻¹ (targets + √variances whitened), or without the targets for a mere direction."""
+    """Set step to U⁻¹ (targets + √variances whitened), or without the targets for a mere direction."""
     for i in range(size - 1, -1, -1):
         target = factor.targets[i] if with_targets else 0.0
         step[i] = target - dot(factor.band[i, 1:], step[i + 1 :], factor.ends[i] - i - 1)

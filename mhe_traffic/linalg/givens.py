@@ -1,4 +1,4 @@
-"""The factor by Givens rotations without square roots (Gentleman 1973), written for variances."""
+"""Factorise by Givens rotations without square roots (Gentleman 1973), written for variances."""
 
 import numpy as np
 
@@ -7,7 +7,8 @@ from mhe_traffic.core.jit.simd import SIMD_WIDTH, load, repeated, store
 from mhe_traffic.linalg.factor import Factor
 from mhe_traffic.linalg.least_squares import LeastSquares
 
-# A variance above this tells nothing, and one above its root is scaled back, so that no product overflows.
+# A variance above this carries no information, and one above its root is scaled back, so that no product
+# overflows.
 _VAGUE = 1e100
 
 

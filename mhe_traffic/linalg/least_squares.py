@@ -1,4 +1,4 @@
-"""A bounded least-squares problem in sparse rows, its solution, and their optimality conditions."""
+"""These hold a bounded least-squares problem in sparse rows, its solution, and the optimality test."""
 
 from dataclasses import dataclass
 
@@ -7,16 +7,16 @@ import numpy as np
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.jit.buffers import Buffers, Scalar, allocation_free, allocation_free_entry
 
-# Rounding blurs a sum by far less than this share of its terms' sizes.
+# Rounding changes a sum by far less than this share of its terms' sizes.
 RESOLUTION = 1e-12
-# So many floors are surely more than rounding.
+# So many times a row's `rounding_stds` are surely more than rounding.
 CLEAR_OF_ROUNDING = 1e4
 NOT_ELASTIC = -1
 
 
 @dataclass(eq=False)
 class Inequalities(Buffers):
-    """Sparse rows: coefficients · (step, auxiliary variables) ≥ lower. They should be of order one.
+    """Each sparse row is coefficients · (step, auxiliary variables) ≥ lower. It should be of order one.
 
     Auxiliary variable a is column `n_variables + a`. It occurs in inequalities alone, and costs its square.
 
@@ -35,6 +35,7 @@ class Inequalities(Buffers):
 
     @classmethod
     def empty(cls, rows: int, entries: int) -> "Inequalities":
+        """Return room for so many rows and entries."""
         return cls(
             starts=np.zeros(rows + 1, np.intp),
             columns=np.zeros(entries, np.intp),
@@ -46,7 +47,7 @@ class Inequalities(Buffers):
 
 @dataclass(eq=False)
 class LeastSquares(Buffers):
-    """The problem in the step d:
+    """This is a problem in the step d.
 
         minimise    Σᵢ (residuals[i] + J[i] · d)² / variances[i] + 2 linear · d
         subject to  lower ≤ d ≤ upper, and the `inequalities`
@@ -58,7 +59,7 @@ class LeastSquares(Buffers):
         defines: whether a row gives the variable of its first entry in terms of others. Only later rows may
             define those. Any other row needs a variance above zero.
         groups: rows enter a factor group by group, from group 0.
-        floors: the least standard deviation that rounding lets each row have.
+        rounding_stds: the least standard deviation that rounding lets each row have.
         sizes: of the variables, beside which rounding is judged.
     """
 
@@ -69,7 +70,7 @@ class LeastSquares(Buffers):
     variances: Array
     defines: Mask
     groups: Indices
-    floors: Array
+    rounding_stds: Array
     linear: Array
     lower: Array
     upper: Array
@@ -81,6 +82,7 @@ class LeastSquares(Buffers):
 
     @classmethod
     def empty(cls, rows: int, entries: int, variables: int, inequalities: Inequalities) -> "LeastSquares":
+        """Return room for a problem of these sizes."""
         return cls(
             starts=np.zeros(rows + 1, np.intp),
             columns=np.zeros(entries, np.intp),
@@ -89,7 +91,7 @@ class LeastSquares(Buffers):
             variances=np.zeros(rows),
             defines=np.zeros(rows, bool),
             groups=np.zeros(rows, np.intp),
-            floors=np.zeros(rows),
+            rounding_stds=np.zeros(rows),
             linear=np.zeros(variables),
             lower=np.full(variables, -np.inf),
             upper=np.full(variables, np.inf),
@@ -100,7 +102,7 @@ class LeastSquares(Buffers):
 
 @dataclass(eq=False)
 class Optimum(Buffers):
-    """The primal and dual solution of a `LeastSquares`. Each multiplier is that of half the objective.
+    """This is the primal and dual solution of a `LeastSquares`. Multipliers are of half the objective.
 
     Attributes:
         step: d, and then the auxiliary variables.
@@ -120,6 +122,7 @@ class Optimum(Buffers):
 
     @classmethod
     def empty(cls, qp: LeastSquares) -> "Optimum":
+        """Return room for the solution of `qp`."""
         extended = len(qp.linear) + len(qp.inequalities.lower)
         return cls(
             step=np.zeros(extended),
@@ -143,6 +146,7 @@ def open_inequality(inequalities: Inequalities, lower: float, elastic: int) -> N
 
 @allocation_free(forceinline=True)
 def add_coefficient(inequalities: Inequalities, column: int, coefficient: float) -> None:
+    """Append a coefficient to the last inequality."""
     if coefficient != 0:
         entry = inequalities.starts[inequalities.count]
         inequalities.columns[entry] = column
@@ -152,7 +156,7 @@ def add_coefficient(inequalities: Inequalities, column: int, coefficient: float)
 
 @allocation_free(forceinline=True)
 def slack_of(inequalities: Inequalities, row: int, step: Array) -> float:
-    """By how much an inequality exceeds its lower end."""
+    """Return by how much an inequality exceeds its lower end."""
     total = -inequalities.lower[row]
     for entry in range(np.uintp(inequalities.starts[row]), np.uintp(inequalities.starts[row + 1])):
         total += inequalities.coefficients[entry] * step[np.uintp(inequalities.columns[entry])]
@@ -161,7 +165,7 @@ def slack_of(inequalities: Inequalities, row: int, step: Array) -> float:
 
 @allocation_free(forceinline=True)
 def row_times(qp: LeastSquares, row: int, vector: Array) -> float:
-    """J[row] · vector."""
+    """Return J[row] · vector."""
     total = 0.0
     for entry in range(np.uintp(qp.starts[row]), np.uintp(qp.starts[row + 1])):
         total += qp.jacobian[entry] * vector[np.uintp(qp.columns[entry])]
@@ -170,8 +174,8 @@ def row_times(qp: LeastSquares, row: int, vector: Array) -> float:
 
 @allocation_free(forceinline=True)
 def is_stiff(qp: LeastSquares, row: int) -> bool:
-    """Whether a row's residual, and so its multiplier, may be lost in rounding."""
-    return qp.variances[row] <= (CLEAR_OF_ROUNDING * qp.floors[row]) ** 2
+    """Return whether a row's residual, and so its multiplier, may be lost in rounding."""
+    return qp.variances[row] <= (CLEAR_OF_ROUNDING * qp.rounding_stds[row]) ** 2
 
 
 @allocation_free_entry
@@ -186,11 +190,11 @@ def apply_step(qp: LeastSquares, optimum: Optimum) -> bool:
             size += abs(qp.jacobian[entry]) * qp.sizes[column]
         residual = qp.residuals[row] + change
         variance = qp.variances[row]
-        floor = max(qp.floors[row], RESOLUTION * size)  # a long step rounds off more
-        qp.floors[row] = floor
+        rounding_std = max(qp.rounding_stds[row], RESOLUTION * size)  # a long step rounds off more
+        qp.rounding_stds[row] = rounding_std
         optimum.changes[row] = change
         optimum.row_multipliers[row] = residual / variance if variance else 0.0
-        meets_equalities &= variance > floor**2 or abs(residual) <= CLEAR_OF_ROUNDING * floor
+        meets_equalities &= variance > rounding_std**2 or abs(residual) <= CLEAR_OF_ROUNDING * rounding_std
     return meets_equalities
 
 

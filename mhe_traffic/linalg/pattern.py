@@ -1,4 +1,4 @@
-"""The places of a symmetric matrix's entries. What follows from them alone is worked out once."""
+"""A pattern says where a symmetric matrix has entries. What follows from that alone is worked out once."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mhe_traffic.linalg.ordering import half_bandwidth, narrow_order, ranks_of
 
 @dataclass(frozen=True, eq=False)
 class BandLayout:
-    """Where the entries go in LAPACK's lower band storage, once the variables stand in `order`."""
+    """This says where the entries go in LAPACK's lower band storage, once the variables stand in `order`."""
 
     order: Indices
     ranks: Indices
@@ -25,14 +25,14 @@ class BandLayout:
 
 
 class Pattern:
-    """Both triangles and the whole diagonal, in the order of a CSC matrix."""
+    """A pattern has both triangles and the whole diagonal, in the order of a CSC matrix."""
 
     def __init__(self, size: int, rows: Indices, columns: Indices, orders: Sequence[Indices] = ()) -> None:
-        """The smallest pattern that holds the given entries. `orders` are hints towards a narrow band."""
+        """Make the smallest pattern that holds these entries. `orders` are hints towards a narrow band."""
         self.orders = orders
         diagonal = np.arange(size)
-        places = np.r_[rows, diagonal], np.r_[columns, diagonal]
-        marks = sp.csc_matrix((np.ones(len(places[0]), dtype=bool), places), shape=(size, size))
+        coordinates = np.r_[rows, diagonal], np.r_[columns, diagonal]
+        marks = sp.csc_matrix((np.ones(len(coordinates[0]), dtype=bool), coordinates), shape=(size, size))
         self._template = sp.csc_matrix(marks + marks.T)
         self._template.sort_indices()
         self.size = size
@@ -43,30 +43,35 @@ class Pattern:
         self.diagonal = self.locate(diagonal, diagonal)
 
     def columns(self) -> Indices:
-        """The column of each entry; `indices` holds the rows."""
+        """Return the column of each entry; `indices` holds the rows."""
         return np.arange(self.size).repeat(np.diff(self.indptr))
 
     def locate(self, rows: Indices, columns: Indices) -> Indices:
-        """Where these entries, which must be in the pattern, stand among a matrix's values."""
+        """Return where these entries, which must be in the pattern, stand among a matrix's values."""
         return self._keys.searchsorted(columns * np.int64(self.size) + rows)
 
     def values_of(self, matrix: sp.spmatrix) -> Array:
-        """The values, in this pattern, of a matrix that fits into it."""
+        """Return the values, in this pattern, of a matrix that fits into it."""
         entries = sp.coo_matrix(matrix)
         return sums_at(self.locate(entries.row, entries.col), entries.data, self.nnz)
 
     def matrix(self, values: Array) -> sp.csc_matrix:
+        """Return the sparse matrix with these values."""
         matrix = sp.csc_matrix.__new__(sp.csc_matrix)  # skips SciPy's checks, which cost as much as a solve
         vars(matrix).update(vars(self._template), data=values)
         return matrix
 
     def same_as(self, other: Pattern) -> bool:
+        """Return whether both have the same entries."""
         return self is other or np.array_equal(self._keys, other._keys)
 
     @cached_property
     def band(self) -> BandLayout:
+        """Return the layout of the narrowest band that is found."""
         order = narrow_order(self._template, self.orders)
-        ranks, width = ranks_of(order), half_bandwidth(self._template, order)
-        rows, columns = ranks[self.indices], ranks[self.columns()]
+        ranks = ranks_of(order)
+        width = half_bandwidth(self._template, order)
+        rows = ranks[self.indices]
+        columns = ranks[self.columns()]
         entries = np.flatnonzero(rows >= columns)
         return BandLayout(order, ranks, width, entries, rows[entries] + columns[entries] * width)

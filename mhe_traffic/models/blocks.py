@@ -1,4 +1,4 @@
-"""A model's states as named blocks, each with its bounds and its errors."""
+"""A model's states are named blocks, each with its bounds and its noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ from mhe_traffic.traffic.ops import Values
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One kind of state, with an entry at each of `position_m` along the main line.
+    """A block is one kind of state, with an entry at each of `position_m` along the main line.
 
-    A slow one, with a `memory_s`, wanders by `std` around its `mean`. Otherwise `std` is one step's error.
-    Errors along a chain are correlated as exp(−distance / `reach_m`).
+    A slow block has a `memory_s`, and is a Gauss-Markov process with this `mean` and `std`. Otherwise `std`
+    is that of one step's noise. Along a chain of entries, noise is correlated as exp(−distance /
+    `correlation_m`).
     """
 
     position_m: Array
@@ -26,16 +27,19 @@ class Block:
     std: ArrayLike
     memory_s: float = 0.0
     mean: ArrayLike = 0.0
-    reach_m: float = 0.0
+    correlation_m: float = 0.0
     spacing_m: ArrayLike = np.inf  # from the entry before; infinite where a chain starts
 
     def whitener(self) -> sp.csc_matrix:
+        """Return the sparse matrix that makes the block's noise independent."""
         apart_m = np.broadcast_to(self.spacing_m, self.position_m.shape)
-        return chain_whitener(np.exp(-apart_m / self.reach_m) if self.reach_m else np.zeros(len(apart_m)))
+        return chain_whitener(
+            np.exp(-apart_m / self.correlation_m) if self.correlation_m else np.zeros(len(apart_m))
+        )
 
 
 class Blocks:
-    """Blocks end to end in one state vector. `slices` tells where each lies."""
+    """The blocks lie end to end in one state vector. `slices` says where each one is."""
 
     def __init__(self, blocks: Mapping[str, Block], time_step_s: float) -> None:
         self._blocks = {name: block for name, block in blocks.items() if len(block.position_m)}
@@ -45,29 +49,39 @@ class Blocks:
             for name, end in zip(blocks, ends, strict=True)
         }
         self.size: int = ends[-1]
-        memory_s = self.gathered("memory_s")
+        memory_s = self.per_state("memory_s")
         self.slow = memory_s > 0
-        self._kept = np.exp(-time_step_s / np.where(self.slow, memory_s, np.inf)) * self.slow
+        self._decay = np.exp(-time_step_s / np.where(self.slow, memory_s, np.inf)) * self.slow
         self._whitener = sp.block_diag([block.whitener() for block in self._blocks.values()], format="csc")
 
-    def gathered(self, attribute: str) -> Array:
-        """An attribute of the blocks, with one value per state."""
+    def per_state(self, attribute: str) -> Array:
+        """Return an attribute of the blocks, with one value per state."""
         blocks = self._blocks.values()
-        return np.concatenate(
-            [np.broadcast_to(getattr(b, attribute), b.position_m.shape) for b in blocks], dtype=float
-        )
+        parts = [np.broadcast_to(getattr(block, attribute), block.position_m.shape) for block in blocks]
+        return np.concatenate(parts, dtype=float)
 
     def named(self, x: Values) -> dict[str, Values]:
+        """Split states in columns by block."""
         return {name: x[part, :] for name, part in self.slices.items()}
 
-    def faded(self, x: Values) -> Values:
-        """The slow states, a step later."""
-        slow = np.flatnonzero(self.slow)
-        kept, mean = self._kept[slow, None], self.gathered("mean")[slow, None]
-        return kept * x[slow.tolist(), :] + (1 - kept) * mean
+    def factors(self, by_block: Mapping[str, Array], steps: int) -> Array:
+        """Gather (entries, steps) factors of some blocks into (steps, states). The others get 1."""
+        factors = np.ones((steps, self.size))
+        for name, factor in by_block.items():
+            factors[:, self.slices[name]] = factor.T
+        return factors
 
-    def errors(self, std: Array) -> Covariance:
+    def decayed(self, x: Values) -> Values:
+        """Return the slow states a step later, when they have decayed towards their means."""
+        slow = np.flatnonzero(self.slow)
+        decay = self._decay[slow, None]
+        mean = self.per_state("mean")[slow, None]
+        return decay * x[slow.tolist(), :] + (1 - decay) * mean
+
+    def covariance(self, std: Array) -> Covariance:
+        """Return the covariance with these standard deviations and the blocks' correlations."""
         return Covariance(std, self._whitener)
 
-    def step_errors(self) -> Covariance:
-        return self.errors(self.gathered("std") * np.sqrt(1 - self._kept**2))
+    def process_covariance(self) -> Covariance:
+        """Return the covariance of one step's noise, which keeps each slow block at its `std`."""
+        return self.covariance(self.per_state("std") * np.sqrt(1 - self._decay**2))

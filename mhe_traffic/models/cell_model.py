@@ -1,4 +1,4 @@
-"""What ARZ and the CTM share: a road's cells, with its boundaries as inputs and readings as outputs."""
+"""`ARZ` and `CTM` share a road's cells, with its boundaries as inputs and its readings as outputs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -16,9 +16,10 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.estimators.estimator import Snapshot
 from mhe_traffic.io.readings_file import read_readings
-from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.io.sources import Source
 from mhe_traffic.models.boundaries import UNKNOWN, Boundaries
 from mhe_traffic.models.road_model import RoadModel, first_guess, site_outputs
 from mhe_traffic.traffic.grid import Grid
@@ -27,17 +28,20 @@ from mhe_traffic.traffic.readings import COLUMNS, DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.schemes.scheme import Scheme
 from mhe_traffic.traffic.time_steps import choose_time_step_s, step_of
+from mhe_traffic.traffic.tuning import (
+    PUBLISHED_MODEL_ERROR_SHARE,
+    PUBLISHED_PRIOR_SHARE,
+    PUBLISHED_READING_ERROR_SHARE,
+)
 
 Data = Source | Sequence[Source] | Readings
 
 UNITS = {"density": "veh/km", "speed": "km/h", "flow": "veh/h", "relative flow": "veh/h"}
-# Standard deviations as shares of a range: of the model's error in a second, of a reading and of a guess.
-_MODEL_SHARE, _READING_SHARE, _GUESS_SHARE = 0.005, 0.01, 0.1
 _NO_READINGS = Readings.from_frame(pd.DataFrame(columns=COLUMNS))
 
 
 class CellModel(Model, ABC):
-    """A model of a road's cells: those of the main line in driving order, then each ramp's.
+    """This models a road's cells: those of the main line in driving order, then each ramp's.
 
     A state, an input and an output each hold one quantity for all places, then the next quantity. Outputs
     are density, speed and flow at every site, which is a cell where the road states its cells. Inputs
@@ -61,8 +65,10 @@ class CellModel(Model, ABC):
         self.road = grid.road
         if time_step_s is None:
             time_step_s = self.road.time_step_s or choose_time_step_s(grid, self.road.reading_interval_s)
-        self.time_step_s, self._scheme = time_step_s, self._SCHEME(grid, time_step_s)
-        jam, free = grid.jam_density_veh_km, grid.free_speed_km_h
+        self.time_step_s = time_step_s
+        self._scheme = self._SCHEME(grid, time_step_s)
+        jam = grid.jam_density_veh_km
+        free = grid.free_speed_km_h
         self.output_scale = np.concatenate([grid.site_weights @ size for size in (jam, free, jam * free / 4)])
         cells = [
             f"{link} {number}" for link, number in zip(self.cells["link"], self.cells["cell"], strict=True)
@@ -88,7 +94,7 @@ class CellModel(Model, ABC):
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        """One line per cell: its `link`, its number `cell` there from 1, and its centre `position_m`."""
+        """Return one line per cell: its `link`, its number `cell` from 1, and its centre `position_m`."""
         counts = [len(cells) for cells in self.grid.link_cells]
         numbers = np.concatenate([1 + np.arange(count) for count in counts])
         links = np.repeat(self.road.links, counts)
@@ -96,20 +102,22 @@ class CellModel(Model, ABC):
 
     @cached_property
     def noise(self) -> Noise:
-        """Errors to start from: 1 % of the range for a reading, and 0.5 % for the model in one second."""
-        process = self._errors(_MODEL_SHARE * np.sqrt(self.time_step_s))
-        return Noise(process, (_READING_SHARE * self.output_scale) ** 2)
+        """Return noise to start from: 1 % of the range for a reading, and 0.5 % for the model in 1 s."""
+        process = self._errors(PUBLISHED_MODEL_ERROR_SHARE * np.sqrt(self.time_step_s))
+        return Noise(process, (PUBLISHED_READING_ERROR_SHARE * self.output_scale) ** 2)
 
     def prior(self, readings: Data | None = None) -> Prior:
-        """A guess good to 10 % of the range: lines between the earliest readings, or light traffic."""
+        """Return a guess good to 10 % of the range: lines between the earliest readings, or light traffic."""
         first = self._read(_NO_READINGS if readings is None else readings)
         first = first[first.time_s == first.time_s.min(initial=np.inf)]
-        return Prior(self.clip(self.state(*first_guess(self.grid, first))), self._errors(_GUESS_SHARE))
+        return Prior(
+            self.clip(self.state(*first_guess(self.grid, first))), self._errors(PUBLISHED_PRIOR_SHARE)
+        )
 
     def state(self, density_veh_km: ArrayLike, speed_km_h: ArrayLike | None = None) -> Array:
-        """The state with this density, for all lanes, and this speed, by default the diagram's.
+        """Return the state with this density, for all lanes, and this speed, by default the diagram's.
 
-        Each is one number, one per cell, or a row of those per state.
+        Each is one number, (cells,) or (rows, cells). The result is (states,) or (rows, states).
         """
         density = self._per_cell(density_veh_km, "density_veh_km")
         speed = self._per_cell(0.0 if speed_km_h is None else speed_km_h, "speed_km_h")
@@ -122,7 +130,7 @@ class CellModel(Model, ABC):
         return self._state(columns, speeds).T.reshape(*density.shape[:-1], -1)
 
     def density_and_speed(self, x: ArrayLike) -> tuple[Array, Array]:
-        """Each cell's density in veh/km and speed in km/h, from one state or from one per row."""
+        """Return each cell's density in veh/km and speed in km/h, from (states,) or (rows, states)."""
         states = as_numbers(x, "x")
         if states.ndim not in (1, 2) or states.shape[-1] != self.n_states:
             raise InputError(f"x has shape {states.shape}; expected {self.n_states} values per row")
@@ -130,30 +138,32 @@ class CellModel(Model, ABC):
         return density.T.reshape(*states.shape[:-1], -1).copy(), speed.T.reshape(*states.shape[:-1], -1)
 
     def times_s(self, readings: Data) -> Array:
-        """The time at which each step of `ys_and_us` ends."""
+        """Return the time at which each step of `ys_and_us` ends."""
         return self._steps_of(self._read(readings))[1:] * self.time_step_s
 
     def ys_and_us(self, readings: Data) -> tuple[Array, Array]:
-        """From a readings file or table, the outputs (steps × outputs) and inputs (steps × inputs).
+        """Return the (steps, outputs) and the (steps, inputs) that a file or table of readings gives.
 
         A reading counts at the step in which its interval ends, and NaN is "not measured". Readings of one
-        site and step are averaged. Flow is left out where density and speed tell it. The inputs hold the
+        site and step are averaged. Flow is left out where density and speed give it. The inputs hold the
         latest reading of the detector at each end of the road, and are unknown where there is none.
         """
-        read, boundaries = self._read(readings), Boundaries(self.grid, self.time_step_s)
-        steps, values = self._steps_of(read), read.completed()
+        read = self._read(readings)
+        boundaries = Boundaries(self.grid, self.time_step_s)
+        steps = self._steps_of(read)
+        values = read.completed()
         own_steps = step_of(read.time_s, self.time_step_s)
         values[np.isfinite(values[:, DENSITY]) & np.isfinite(values[:, SPEED]), FLOW] = np.nan
         sums, counts = np.zeros((2, len(steps) - 1, 3, self.grid.n_sites))
-        places: Any = own_steps - steps[1], slice(None), self.grid.sites_of(read)
-        np.add.at(sums, places, np.nan_to_num(values))
-        np.add.at(counts, places, np.isfinite(values))
+        index: Any = own_steps - steps[1], slice(None), self.grid.sites_of(read)
+        np.add.at(sums, index, np.nan_to_num(values))
+        np.add.at(counts, index, np.isfinite(values))
         ys = (sums / np.where(counts, counts, np.nan)).reshape(len(sums), -1)
         ends = pairwise(own_steps.searchsorted(steps, side="right"))
         return ys, np.array([boundaries.advance(read[start:end])[: self.n_inputs] for start, end in ends])
 
     def as_input(self, u: ArrayLike | None) -> Array:
-        """One step's input, checked. Left out, all boundaries are unknown."""
+        """Check one step's input. If it is left out, all boundaries are unknown."""
         return super().as_input(np.full(self.n_inputs, UNKNOWN) if u is None else u)
 
     @abstractmethod
@@ -164,21 +174,21 @@ class CellModel(Model, ABC):
 
     @abstractmethod
     def _fields(self, x: Values) -> tuple[Values, Values]:
-        """Density and speed, from states in columns."""
+        """Return density and speed, from states in columns."""
 
     @abstractmethod
     def _state(self, density: Array, speed: Array) -> Array:
-        """States in columns, from density and speed in columns."""
+        """Return states in columns, from density and speed in columns."""
 
     @abstractmethod
     def _errors(self, share: float) -> Covariance:
-        """Errors of this share of the range, independent from cell to cell."""
+        """Return errors of this share of the range, independent from cell to cell."""
 
     def _read(self, readings: Data) -> Readings:
         return read_readings(readings, self.road)
 
     def _steps_of(self, readings: Readings) -> Array:
-        """From step 0, where the earliest reading's interval starts, to the last reading."""
+        """Return the steps from 0, where the earliest reading's interval starts, to the last reading."""
         if not len(readings):
             raise InputError("there are no readings")
         ends = step_of(readings.time_s, self.time_step_s)
@@ -188,18 +198,21 @@ class CellModel(Model, ABC):
         return np.arange(starts.min(), ends.max() + 1)
 
     def _per_cell(self, value: ArrayLike, name: str) -> Array:
-        numbers, cells = as_numbers(value, name), self.grid.n_cells
+        numbers = as_numbers(value, name)
+        cells = self.grid.n_cells
         if numbers.ndim > 2 or numbers.shape[-1:] not in ((), (1,), (cells,)):
             raise InputError(f"{name} has shape {numbers.shape}; the road has {cells} cells, with its ramps")
         return numbers * np.ones(cells)
 
 
-class FedRoad(RoadModel):
-    """A `CellModel` for a run of `estimate` or `stream`, which gives it the readings step by step."""
+class PublishedRoadModel(RoadModel):
+    """This serves a `CellModel` to `estimate` or `stream`, which give it the readings step by step."""
 
     def __init__(self, model: CellModel) -> None:
         self.model: CellModel = model
-        self.grid, self.time_step_s, self.noise = model.grid, model.time_step_s, model.noise
+        self.grid = model.grid
+        self.time_step_s = model.time_step_s
+        self.noise = model.noise
         self._boundaries = Boundaries(self.grid, self.time_step_s)
 
     def prior(self, first: Readings) -> Prior:
@@ -208,14 +221,11 @@ class FedRoad(RoadModel):
     def inputs(self, readings: Readings) -> Array:
         return self._boundaries.advance(readings)[: self.model.n_inputs]
 
-    def snapshot(self) -> dict[str, np.ndarray]:
-        return {"boundary": self._boundaries.values.copy(), "age_s": self._boundaries.age_s.copy()}
+    def snapshot(self) -> Snapshot:
+        return self._boundaries.snapshot()
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        self._boundaries.values, self._boundaries.age_s = (
-            snapshot["boundary"].copy(),
-            snapshot["age_s"].copy(),
-        )
+        self._boundaries.restore(snapshot)
 
 
 def _labels(kind: str, quantities: Sequence[str], places: Sequence[str]) -> dict[str, Any]:

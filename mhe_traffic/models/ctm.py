@@ -1,4 +1,4 @@
-"""The cell transmission model (Daganzo 1994) as a state-space model, and its modes (Thai and Bayen 2015)."""
+"""This is the cell transmission model (Daganzo 1994) in state space, with its modes (Thai and Bayen 2015)."""
 
 from functools import cached_property
 
@@ -6,14 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_numbers
+from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, as_numbers
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.estimators.bank import Bank
+from mhe_traffic.estimators.multimodel.bank import Bank
 from mhe_traffic.models.cell_model import CellModel
+from mhe_traffic.models.hybrid import partition
 from mhe_traffic.models.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
 from mhe_traffic.models.hybrid.chain import Chain
 from mhe_traffic.models.hybrid.clusters import ClusteredModes, cluster
+from mhe_traffic.models.hybrid.modes import D, L, W
 from mhe_traffic.models.hybrid.system import HybridSystem
 from mhe_traffic.models.road_model import ghost_fields
 from mhe_traffic.traffic import ops
@@ -22,7 +24,7 @@ from mhe_traffic.traffic.schemes.ctm import CtmScheme
 
 
 class CTM(CellModel):
-    """The first-order cell transmission model of a road with ramps: density alone sets the speed.
+    """This is the first-order cell transmission model of a road with ramps, in which density sets the speed.
 
     With n cells, s sites and r ramps:
 
@@ -36,7 +38,9 @@ class CTM(CellModel):
         time_step_s: by default the road's, or the longest stable one that divides its readings' interval.
     """
 
-    _SCHEME, _STATES, _INPUTS = CtmScheme, ("density",), ("density",)
+    _SCHEME = CtmScheme
+    _STATES = ("density",)
+    _INPUTS = ("density",)
 
     def modes(
         self,
@@ -46,7 +50,7 @@ class CTM(CellModel):
         history: ArrayLike | None = None,
         clusters: int = 5,
     ) -> Bank:
-        """The modes for `IMM` to run, as in `IMM(ctm.modes(), ctm.noise, ctm.prior())`.
+        """Return the modes for `IMM` to run, as in `IMM(ctm.modes(), ctm.noise, ctm.prior())`.
 
         A mode says for each boundary of the main line which flow passes it: 0 what the cell after it can
         receive, 1 the capacity, 2 what the cell before it can send. At a ramp and at the road's ends, the
@@ -54,9 +58,9 @@ class CTM(CellModel):
 
         Args:
             which: `own`, the mode that holds the estimate, which gives the hybrid EKF; `adjacent`, that and
-                all that share a facet with it (RIMM1); `near`, only those within reach (RIMM2); `clustered`,
+                all that share a facet with it (RIMM1); `near`, only the near ones (RIMM2); `clustered`,
                 those of a history (RIMM3); or `all`, on up to 7 cells.
-            tolerance: the β of `near`: a facet is within reach at β √2 standard deviations.
+            tolerance: the β of `near`: a facet is near within β √2 standard deviations.
             history: for `clustered`, the states of successive steps of an earlier day, one per row.
             clusters: into how many k-means divides them.
         """
@@ -74,9 +78,47 @@ class CTM(CellModel):
             raise InputError(f"there are no modes {which!r}; choose from own, adjacent, near, clustered, all")
         return banks[which](self._system)
 
+    def mode_of(self, density_veh_km: ArrayLike) -> Indices:
+        """Return the mode that holds some densities, with one of 0, 1 and 2 for each boundary, as in `modes`.
+
+        Args:
+            density_veh_km: (n + 2,) before the main line, in each of its n cells, and after it.
+        """
+        chain = self._system.chain
+        return chain.mode_of(as_finite_vector(density_veh_km, chain.n_cells + 2, "density_veh_km"))
+
+    def affine_step(self, mode: ArrayLike) -> tuple[sp.csr_matrix, Array]:
+        """Return A (n, n + 2) and b (n,), so A ρ + b is the next density in `mode` (Thai and Bayen 2015).
+
+        ρ is as in `mode_of`. The road must have triangular diagrams and no ramps.
+        """
+        return self._system.chain.affine_step(self._affine_mode(mode))
+
+    def polyhedron(self, mode: ArrayLike) -> tuple[Array, Array]:
+        """Return G (facets, n + 2) and h, so that `mode` holds the densities ρ with G ρ ≤ h.
+
+        No row can be spared between zero and the jam density. The road and ρ are as in `affine_step`.
+        """
+        chain = self._system.chain
+        regions = self._affine_mode(mode)
+        if not partition.is_feasible(chain, regions):
+            raise InputError("no densities lie in this mode")
+        return partition.polyhedron(chain, regions)
+
+    def _affine_mode(self, mode: ArrayLike) -> Indices:
+        if self.road.ramps or any(diagram.kind != "triangular" for diagram in self.grid.diagrams):
+            raise InputError(
+                'modes are affine only on a road without ramps, with diagrams of kind "triangular"'
+            )
+        regions = as_finite_vector(mode, self.grid.n_main + 1, "the mode")
+        if not np.isin(regions, (W, L, D)).all():
+            raise InputError("a mode has one of 0, 1 and 2 for each boundary")
+        return regions.astype(np.intp)
+
     @cached_property
     def _system(self) -> HybridSystem:
-        grid, chain = self.grid, Chain.of(self.grid, self.time_step_s)
+        grid = self.grid
+        chain = Chain.of(self.grid, self.time_step_s)
         densities = np.r_[0, : grid.n_main, grid.n_main - 1]
         network = grid.network
         plain = [edge for edge in range(1, grid.n_main) if edge not in grid.ramp_edges]
@@ -86,7 +128,7 @@ class CTM(CellModel):
             density, flows = self._padded_density_and_flows(x, u)
             if plain:
                 flows[connections, :] = ops.rows(chain.flows_in(mode, ops.rows(x, densities)), plain)
-            return self._scheme.moved(density, flows)
+            return self._scheme.conserved(density, flows)
 
         return HybridSystem(self, chain, densities, step_in_mode)
 
@@ -94,10 +136,11 @@ class CTM(CellModel):
         return self.grid.jam_density_veh_km
 
     def _next_state(self, x: Values, u: Values) -> Values:
-        return self._scheme.moved(*self._padded_density_and_flows(x, u))
+        return self._scheme.conserved(*self._padded_density_and_flows(x, u))
 
     def _padded_density_and_flows(self, x: Values, u: Values) -> tuple[Values, Values]:
-        cells, splits = self.grid.n_cells, self.grid.splits[:, None]
+        cells = self.grid.n_cells
+        splits = self.grid.splits[:, None]
         density, speed = ghost_fields(self.grid, *self._fields(x), splits)
         density[cells:, :] = ops.where(u >= 0, u, density[cells:, :])
         return density, self._scheme.flows(density, speed, splits)

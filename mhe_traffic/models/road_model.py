@@ -1,4 +1,4 @@
-"""What an estimator needs of a road: a model, its noise, a first guess and its inputs."""
+"""An estimator needs a model of the road, its noise, a first guess and its inputs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -10,19 +10,23 @@ from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.models.measurements import observe
+from mhe_traffic.estimators.estimator import Snapshot
+from mhe_traffic.models.measurements import Measurements
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams import Diagram
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.ops import Values
-from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
-
-_LIGHT_TRAFFIC_SHARE = 0.08  # of the jam density
+from mhe_traffic.traffic.tuning import DENSITY_FROM_SPEED_SHARE, LIGHT_TRAFFIC_SHARE
 
 
 class RoadModel(ABC):
-    """The model's outputs are the density at every site, then the speed, then the flow."""
+    """A road model links readings, an estimator's `model` and `noise`, and the fields of a result.
+
+    The model's outputs begin with the density at every site in veh/km, then the speed in km/h, then the flow
+    in veh/h.
+    """
 
     grid: Grid
     time_step_s: float
@@ -31,39 +35,58 @@ class RoadModel(ABC):
 
     @abstractmethod
     def prior(self, first: Readings) -> Prior:
-        """A vague guess of the state, from the earliest readings."""
+        """Return a vague guess of the state, from the earliest readings."""
 
     def inputs(self, readings: Readings) -> Array | None:
-        """The model's input for the step in which `readings` arrive. Call it once per step, in order."""
+        """Return the model's input for the step in which `readings` arrive.
+
+        Call it once per step, in order.
+        """
         return None
 
-    def snapshot(self) -> dict[str, np.ndarray]:
-        """What `inputs` and `layers` remember between steps."""
+    def snapshot(self) -> Snapshot:
+        """Return what `inputs` and `layers` remember between steps."""
         return {}
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Go back to a `snapshot`."""
 
-    def observe(self, readings: Readings, further_std: Array | float = 0.0) -> Observation:
-        """One step's readings. `further_std`, shaped like their values, is for those that were predicted."""
-        return observe(self.grid, self.time_step_s, readings, further_std)
+    def observe(self, readings: Readings, imputation_std: Array | float = 0.0) -> Observation:
+        """Turn one step's readings into measurements of the outputs, as `Measurements.of` describes.
 
-    def fields(self, outputs: Array) -> Array:
-        """Rows of each site's density, speed and flow, from the outputs' means over a span of time."""
-        return outputs.reshape(3, -1)
+        By default flow is density times speed, so a reading gives two measurements at most.
+        """
+        measurements = Measurements.of(self.grid, self.time_step_s, readings, imputation_std)
+        has_both = np.isfinite(measurements.values[:, [DENSITY, SPEED]]).all(axis=1)
+        measurements.values[has_both, FLOW] = np.nan
+        return measurements.observation()
 
-    def site_std(self, outputs: Array, output_std: Array) -> tuple[Array, Array]:
-        """Of density and speed, from the `fields` and their spread, each with one row per quantity."""
-        return output_std[DENSITY], output_std[SPEED]
+    def trajectory(self, estimate: Estimate) -> Array:
+        """Return what `fields` needs of each step of an estimate, one per row.
+
+        By default that is its state.
+        """
+        return estimate.trajectory
+
+    def fields(self, trajectory: Array) -> Array:
+        """Return the (3, sites) density, speed and flow, as means over some rows of `trajectory`."""
+        return self.model.output(trajectory).mean(axis=0).reshape(3, -1)
+
+    def site_std(self, estimate: Estimate, row: int) -> Array:
+        """Return the (2, sites) standard deviations of density and speed, at a row of the trajectory."""
+        assert estimate.spread is not None
+        return estimate.spread(row).outputs[: 2 * self.grid.n_sites].reshape(2, -1)
 
     def layers(self, estimate: Estimate) -> dict[str, Array]:
-        """What else a result should keep of an estimate, by name."""
+        """Return what else a result should keep of an estimate, by name."""
         return {}
 
 
 def ghost_fields(grid: Grid, density: Values, speed: Values, splits: Values) -> tuple[Values, Values]:
-    """Padded fields. A ghost copies its neighbour, but an on-ramp is fed its split of the main flow."""
-    flow, density, speed = density * speed, grid.padded(density), grid.padded(speed)
+    """Pad both fields. A ghost copies its neighbour, but an on-ramp is fed its split of the main flow."""
+    flow = density * speed
+    density = grid.padded(density)
+    speed = grid.padded(speed)
     for number, (ramp, edge) in enumerate(zip(grid.road.ramps, grid.ramp_edges, strict=True)):
         if ramp.kind == "on":
             ghost = grid.n_cells + 2 + number
@@ -73,22 +96,24 @@ def ghost_fields(grid: Grid, density: Values, speed: Values, splits: Values) -> 
 
 
 def site_outputs(grid: Grid, density: Values, speed: Values) -> Values:
-    """The outputs of a `RoadModel`, from the density and speed of its cells."""
-    density, speed = ops.combine(grid.site_weights, density), ops.combine(grid.site_weights, speed)
+    """Return the outputs of a `RoadModel`, from the (cells, columns) density and speed."""
+    density = ops.combine(grid.site_weights, density)
+    speed = ops.combine(grid.site_weights, speed)
     return ops.stack([density, speed, density * speed])
 
 
 def density_for_speed(diagram: Diagram, speed: Array) -> Array:
-    """Per lane. Speed tells the density of a queue; free traffic is taken to be light."""
-    queued = speed < 0.6 * diagram.free_speed_km_h
-    return np.where(queued, diagram.density(speed), _LIGHT_TRAFFIC_SHARE * diagram.jam_density_veh_km)
+    """Return a lane's density in veh/km. Speed gives that of a queue; free traffic is taken to be light."""
+    queued = speed < DENSITY_FROM_SPEED_SHARE * diagram.free_speed_km_h
+    return np.where(queued, diagram.density(speed), LIGHT_TRAFFIC_SHARE * diagram.jam_density_veh_km)
 
 
 def first_guess(grid: Grid, first: Readings) -> tuple[Array, Array]:
-    """Each cell's density and speed: straight lines between the readings, or else light traffic."""
+    """Return each cell's density and speed: straight lines between the readings, or else light traffic."""
     main = first[first.link == MAIN]
     main = main[main.position_m.argsort(kind="stable")]
-    jam, values = grid.jam_density_veh_km, main.completed()
+    jam = grid.jam_density_veh_km
+    values = main.completed()
     lanes = grid.lanes[: grid.n_cells]
 
     def along_main(read: Array, otherwise: Array) -> Array:

@@ -1,108 +1,128 @@
-"""Makes an estimator's standard deviations answer to the road that it is on."""
+"""Calibrate an estimator's standard deviations to the road that it is on.
+
+A model's variance reflects its assumptions and where the detectors stand, but not what they read. So it is
+scaled by leave-one-out cross-validation of a straight line between the detectors, and widened between
+neighbours that disagree. No row's standard deviation rests on later readings than the row does.
+"""
 
 from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array
+from mhe_traffic.estimators.estimator import Snapshot
+from mhe_traffic.traffic import tuning
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.hold import ZeroOrderHold
 from mhe_traffic.traffic.readings import FLOW, Readings
 from mhe_traffic.traffic.road.places import MAIN
 
-_MEMORY_S, _RECENT_S = 7200.0, 120.0
-_MODEL_WEIGHT = 0.1  # in rounds of readings: what the model's own spread counts for
-# Variances. A place's own quirks are a share of the usual one, however near a detector it lies.
-_QUIRK_SHARE = 0.5
-# The chances that a difference between two neighbours is one sharp jump, and that lost flow is a blockage.
-_JUMP_CHANCE, _BLOCKAGE_CHANCE = 0.1, 0.5
-_LINE_SHARE = 0.7  # of a straight line's squared miss, which an estimate shares
-
 
 class StdCalibration:
-    """A model's spread knows its assumptions and where the detectors stand, but not what they read.
-
-    So it is scaled to how far each detector lies from a straight line through its neighbours, and widened
-    between neighbours that disagree. No row's band rests on later readings than the row does.
-    """
+    """This keeps the recent readings of the main line's detectors, by site."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._sites_m = grid, grid.cuts[0].site_centres_m
+        self._grid = grid
+        self._sites_m = grid.meshes[0].site_centres_m
         self._waiting: deque[Readings] = deque()
-        count = len(self._sites_m)
-        self._memory = {
-            "time_s": np.array(-np.inf),
-            "newest": np.full((3, count), np.nan),
-            "fresh_until_s": np.full((3, count), -np.inf),
-            "misses": np.zeros((2, 2)),  # of density and speed: a fading sum of `_left_out`, and its count
-            "flows": np.full((2, count), np.nan),  # a recent mean and a long one
-        }
+        self._time_s = -np.inf
+        self._latest = ZeroOrderHold(3, len(self._sites_m))
+        # For density and for speed: a discounted sum of `_left_out_error`, and its count.
+        self._errors = np.zeros((2, 2))
+        self._mean_flows = np.full((2, len(self._sites_m)), np.nan)  # with short memory, and with long
 
     def take(self, screened: Readings) -> None:
-        """The next readings, in time order. They may run ahead of the rows."""
+        """Take the next readings, in time order. They may run ahead of the rows."""
         self._waiting.append(screened)
 
-    def widened(self, time_s: float, fields: Array, std: Array) -> Array:
-        """`std`, with a row each for density and speed, for the next row of a result."""
+    def calibrated(self, time_s: float, fields: Array, std: Array) -> Array:
+        """Return the standard deviations of the next row of a result.
+
+        Args:
+            fields: (3, sites) its density, speed and flow.
+            std: (2, sites) the estimator's own, of density and speed.
+        """
         while self._waiting and self._waiting[0].time_s[0] <= time_s + 1e-6:
-            self._note(self._waiting.popleft(), std)
-        main, memory = slice(len(self._sites_m)), self._memory
-        total, count = memory["misses"].T + _MODEL_WEIGHT
-        usual = np.median(std[:, main], axis=1, keepdims=True)
-        *fresh, counted = np.where(memory["fresh_until_s"] >= time_s, memory["newest"], np.nan)
+            self._update(self._waiting.popleft(), std)
+        main = slice(len(self._sites_m))
+        latest = self._latest.at(time_s)
+
+        total, count = self._errors.T + tuning.MODEL_WEIGHT_READINGS
         # That detectors agreed with their neighbours says nothing once they are all silent.
-        scale = np.maximum(total / count, np.isnan(fresh).all(axis=1))
-        variance = scale[:, None] * (std**2 + _QUIRK_SHARE * usual**2)
-        variance[:, main] += _JUMP_CHANCE * np.array([self._jump_variance(values) for values in fresh])
+        are_all_silent = np.isnan(latest[:FLOW]).all(axis=1)
+        scale = np.maximum(total / count, np.where(are_all_silent, 1.0, 0.0))
+        median_std = np.median(std[:, main], axis=1, keepdims=True)
+        variance = scale[:, None] * (std**2 + tuning.LOCAL_VARIANCE_SHARE * median_std**2)
+
+        jumps = np.array([self._jump_variance(values) for values in latest[:FLOW]])
+        variance[:, main] += tuning.JUMP_PROBABILITY * jumps
+
         # A blockage between two detectors shows first as vehicles that pass one and never reach the other.
-        recent, long = memory["flows"]
-        lost = self._jump_variance(np.where(np.isnan(counted), np.nan, recent / np.maximum(long, 1)))
-        variance[:, main] += _BLOCKAGE_CHANCE * lost * fields[:FLOW, main] ** 2
+        recent, usual = self._mean_flows
+        flow_shares = np.where(np.isnan(latest[FLOW]), np.nan, recent / np.maximum(usual, 1))
+        variance[:, main] += (
+            tuning.BLOCKAGE_PROBABILITY * self._jump_variance(flow_shares) * fields[:FLOW, main] ** 2
+        )
         return np.sqrt(variance)
 
-    def snapshot(self) -> dict[str, np.ndarray]:
-        """Taken at a row, when nothing is waiting."""
-        return {name: array.copy() for name, array in self._memory.items()}
+    def snapshot(self) -> Snapshot:
+        """Return all that is remembered. It is taken at a row, when nothing is waiting."""
+        return {
+            "time_s": np.array(self._time_s),
+            "newest": self._latest.values.copy(),
+            "fresh_until_s": self._latest.expires_s.copy(),
+            "misses": self._errors.copy(),
+            "flows": self._mean_flows.copy(),
+        }
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        """Go back to a `snapshot`."""
         self._waiting.clear()
-        self._memory |= {name: np.array(array) for name, array in snapshot.items()}
+        self._time_s = float(snapshot["time_s"])
+        self._latest.put(..., snapshot["newest"], snapshot["fresh_until_s"])
+        self._errors = np.array(snapshot["misses"])
+        self._mean_flows = np.array(snapshot["flows"])
 
-    def _note(self, readings: Readings, std: Array) -> None:
+    def _update(self, readings: Readings, std: Array) -> None:
         readings = readings[(readings.link == MAIN) & ~readings.probe]
         if not len(readings):
             return
-        memory, now_s, every_site = self._memory, readings.time_s[-1], self._grid.sites_of(readings)
-        memory["misses"] *= np.exp((memory["time_s"] - now_s) / _MEMORY_S)
-        memory["time_s"] = np.array(now_s)
-        for quantity, every_value in enumerate(readings.completed().T):
-            read = np.isfinite(every_value)
-            sites, values, interval_s = every_site[read], every_value[read], readings.interval_s[read]
-            memory["newest"][quantity, sites] = values
-            memory["fresh_until_s"][quantity, sites] = now_s + 2 * interval_s
+        now_s = float(readings.time_s[-1])
+        self._errors *= np.exp((self._time_s - now_s) / tuning.CALIBRATION_MEMORY_S)
+        self._time_s = now_s
+        all_sites = self._grid.sites_of(readings)
+        for quantity, all_values in enumerate(readings.completed().T):
+            read = np.isfinite(all_values)
+            sites = all_sites[read]
+            values = all_values[read]
+            interval_s = readings.interval_s[read]
+            self._latest.put((quantity, sites), values, now_s + 2 * interval_s)
+            latest = self._latest.at(now_s)[quantity]
             if quantity == FLOW:
-                kept, means = np.exp(-interval_s / [[_RECENT_S], [_MEMORY_S]]), memory["flows"][:, sites]
-                memory["flows"][:, sites] = values + kept * np.nan_to_num(means - values)
-            elif len(known := np.flatnonzero(memory["fresh_until_s"][quantity] >= now_s)) > 2:
-                memory["misses"][quantity] += (
-                    self._left_out(known, memory["newest"][quantity], std[quantity]),
-                    1,
+                decay = np.exp(-interval_s / [[tuning.RECENT_FLOW_MEMORY_S], [tuning.CALIBRATION_MEMORY_S]])
+                self._mean_flows[:, sites] = values + decay * np.nan_to_num(
+                    self._mean_flows[:, sites] - values
                 )
+            elif np.isfinite(latest).sum() > 2:
+                self._errors[quantity] += self._left_out_error(latest, std[quantity]), 1
 
-    def _left_out(self, known: Indices, newest: Array, std: Array) -> float:
-        """The mean squared miss at each inner detector, were it left out, over what `std` expects."""
-        place_m, values = self._sites_m[known], newest[known]
-        share = (place_m[1:-1] - place_m[:-2]) / (place_m[2:] - place_m[:-2])
-        misses = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
+    def _left_out_error(self, latest: Array, std: Array) -> float:
+        """Return the mean squared error at each inner detector, were it left out, over what `std` expects."""
+        known = np.flatnonzero(np.isfinite(latest))
+        position_m = self._sites_m[known]
+        values = latest[known]
+        weight = (position_m[1:-1] - position_m[:-2]) / (position_m[2:] - position_m[:-2])
+        errors = values[1:-1] - (1 - weight) * values[:-2] - weight * values[2:]
         # Errors add up along the road, so those in the middle of two gaps make that of one double gap.
-        middles = std[(known[:-1] + known[1:]) // 2] ** 2 + 1e-9
-        return _LINE_SHARE * float(np.mean(misses**2 / (middles[:-1] + middles[1:])))
+        in_gaps = std[(known[:-1] + known[1:]) // 2] ** 2 + 1e-9
+        return tuning.INTERPOLATION_ERROR_SHARE * float(np.mean(errors**2 / (in_gaps[:-1] + in_gaps[1:])))
 
     def _jump_variance(self, values: Array) -> Array:
-        """Around a straight line, if the truth jumps from one known value to the next anywhere between."""
+        """Return the variance about a straight line, if the truth jumps anywhere between two known values."""
         known = np.isfinite(values)
         if not known.any():
             return np.zeros(len(values))
-        places_m = self._sites_m[known]
-        line, squares = (np.interp(self._sites_m, places_m, part[known]) for part in (values, values**2))
-        return np.maximum(squares - line**2, 0)
+        mean = np.interp(self._sites_m, self._sites_m[known], values[known])
+        mean_square = np.interp(self._sites_m, self._sites_m[known], values[known] ** 2)
+        return np.maximum(mean_square - mean**2, 0)

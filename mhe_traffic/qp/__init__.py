@@ -1,1 +1,1 @@
-"""The window problem, its solution, its file, and the solvers."""
+"""This package holds a window's quadratic program, its solution, its file, and the solvers."""

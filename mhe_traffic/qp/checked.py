@@ -1,4 +1,4 @@
-"""Calls a solver, and measures its answer whatever status it claims."""
+"""Call a solver, and measure its answer whatever status it claims."""
 
 import time
 from typing import NamedTuple
@@ -37,7 +37,7 @@ _TOO_STIFF = (
 
 
 class Verdict(NamedTuple):
-    """A solve as we judge it. `complaint` is empty if it holds; else `z` is not to be used."""
+    """This is a solve as we judge it. `complaint` is empty if it holds; else `z` is not to be used."""
 
     status: Status
     complaint: str
@@ -50,14 +50,14 @@ class Verdict(NamedTuple):
 
 
 def checked_solve(solver: Solver, problem: Problem, start: Array | None = None) -> Array:
-    """A point that is within its bounds and optimal by our own measure, or else a SolveError."""
+    """Return a point that is within its bounds and optimal by our own measure, or else a SolveError."""
     return checked_solution(solver, problem, start)[0]
 
 
 def checked_solution(
     solver: Solver, problem: Problem, start: Array | None = None, optimum: Array | None = None
 ) -> tuple[Array, Array]:
-    """The same point, and the multipliers of the constraints. The arguments are those of `judged_solve`."""
+    """Do as `checked_solve`, and return the constraints' multipliers too. See `judged_solve`."""
     if not np.isfinite(problem.H.data.sum() + problem.q.sum()):
         raise SolveError("the model gave a value or a derivative that is not finite; check its bounds")
     verdict = judged_solve(solver, problem, start, optimum, MOST_CORRECTIONS)
@@ -110,14 +110,14 @@ def judged_solve(
 
 
 def _is_false_claim(problem: Problem, status: Status, optimum: Array | None) -> bool:
-    """Whether a solver denies an optimum that is known to exist, as some do where H is ill-conditioned."""
+    """Return whether a solver denies an optimum known to exist, as some do where H is ill-conditioned."""
     if status == Status.UNBOUNDED:
         return problem.has_minimum
     return status == Status.INFEASIBLE and (optimum is not None or not problem.constraints)
 
 
 def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tuple[Verdict, Array | None]:
-    """The status that a solution earns, and the optimum that it was measured against.
+    """Return the status that a solution earns, and the optimum that it was measured against.
 
     Every answer must be near the optimum in standard deviations. For a window that is enough, if it meets the
     constraints. Any other problem's H may be singular or have any scale, so its residual must be small too.
@@ -161,7 +161,7 @@ def _timed_solve(solver: Solver, problem: Problem, start: Array | None) -> tuple
 
 
 def _explained(solver: Solver, problem: Problem, verdict: Verdict) -> Verdict:
-    """With the complaint that its status calls for."""
+    """Add the complaint that its status calls for."""
     status = verdict.status
     if status == Status.SOLVED:
         return verdict

@@ -1,4 +1,4 @@
-"""A problem restated for the step from a given point, and scaled so that any solver's tolerances suit it."""
+"""Restate a problem for the step from a given point, and scale it to suit any solver's tolerances."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,12 @@ from mhe_traffic.linalg.lapack_cholesky import BandCholesky
 from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.problem import Problem, Solution
 
-_REACH = 10.0  # times the distance to the optimum
+_RADIUS = 10.0  # times the distance to the optimum
 _MOST_DENSE_ENTRIES = 2_000_000
 
 
 class Correction(NamedTuple):
-    """The problem of what an answer leaves, as in iterative refinement: z = origin + unit · its solution."""
+    """This problem is what an answer leaves, as in iterative refinement: z = origin + unit · its solution."""
 
     problem: Problem
     origin: Array
@@ -25,7 +25,7 @@ class Correction(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, origin: Array, size: float = 1.0, far: float = np.inf) -> "Correction":
-        """It has a unit diagonal and unit rows.
+        """Build the problem with a unit diagonal and unit rows.
 
         Args:
             size: of the correction that is expected, in each variable's standard deviation given the others.
@@ -49,7 +49,7 @@ class Correction(NamedTuple):
         return cls(scaled, origin, unit, size / row_std)
 
     def undo(self, solution: Solution) -> Solution:
-        """A solution of this problem, as one of the original."""
+        """Return a solution of this problem, as one of the original."""
         z = solution.z
         y = solution.multipliers
         return Solution(
@@ -61,10 +61,10 @@ class Correction(NamedTuple):
 
 
 class WhitenedCorrection(NamedTuple):
-    """The same in whitened variables, where H is the identity however stiff the window is.
+    """This correction is in whitened variables, where H is the identity however stiff the window is.
 
     z = origin + size · L⁻ᵀ y, with the Cholesky factor L. A bound becomes a dense row, but only those within
-    reach are needed.
+    a radius are needed.
 
     Attributes:
         multiplier_map: from the multipliers of those rows to those of the original constraints.
@@ -78,7 +78,7 @@ class WhitenedCorrection(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, origin: Array, optimum: Array) -> "WhitenedCorrection | None":
-        """None if H is singular, or if the rows would take too much memory."""
+        """Build the problem, or return None if H is singular or the rows would take too much memory."""
         count = len(problem)
         rows = problem.constraints
         limited = sp.vstack([sp.identity(count), *([rows.A] if rows else [])], "csr")
@@ -91,7 +91,7 @@ class WhitenedCorrection(NamedTuple):
         size = float(np.sqrt(abs((optimum - origin) @ H @ (optimum - origin)))) or 1.0
         normals = cholesky.whiten(limited[is_limited].toarray())
         std = np.linalg.norm(normals, axis=1)
-        lower, upper = _near(lower[is_limited], upper[is_limited], np.zeros(1), size * std, _REACH)
+        lower, upper = _near(lower[is_limited], upper[is_limited], np.zeros(1), size * std, _RADIUS)
         is_near = np.isfinite(lower) | np.isfinite(upper)
         near = None
         if is_near.any():
@@ -103,6 +103,7 @@ class WhitenedCorrection(NamedTuple):
         return cls(whitened, origin, size, cholesky, picks.multiply(size / std[is_near]).tocsr())
 
     def undo(self, solution: Solution) -> Solution:
+        """Return a solution of this problem, as one of the original."""
         y = solution.z
         has_point = y is not None and np.shape(y) == self.origin.shape
         has_multipliers = solution.multipliers is not None and self.problem.constraints is not None
@@ -115,7 +116,7 @@ class WhitenedCorrection(NamedTuple):
 
 
 def definite_hessian(problem: Problem) -> tuple[sp.spmatrix, BandCholesky | None]:
-    """H plus the squares of the equalities, along which H alone may be singular; and its factor, if any."""
+    """Return H plus the squared equalities, along which H may be singular; and the sum's factor, if any."""
     H = problem.H
     pattern = problem.pattern
     if rows := problem.constraints:

@@ -1,4 +1,4 @@
-"""Finds which constraints make a problem infeasible, whatever solver failed on it."""
+"""Find out why a problem has no optimum, whatever solver failed on it."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ _MOST_NAMES = 5
 
 
 def conflict_in(problem: Problem) -> str | None:
-    """In words, constraints that cannot hold together. None if all can.
+    """Name constraints that cannot hold together, or return None if all can.
 
     A linear program finds the least t by which all rows must be widened. The rows and bounds that have a
     multiplier at its vertex are a conflict of which none can be spared (Gleeson and Ryan 1990).
@@ -40,11 +40,11 @@ def conflict_in(problem: Problem) -> str | None:
 _SINGULAR = 1e-10  # a pivot, as a share of its diagonal entry
 _DAMPING = 1e-9  # likewise
 _FLAT = 1e-14  # a curvature, as a share of the terms that it is made of
-_SLOPING = 1e-12  # likewise for a slope
+_DESCENDING = 1e-12  # likewise for a gradient
 
 
 def is_unbounded(problem: Problem) -> bool:
-    """For a problem with a point that seems optimal. Far out along a gentle slope, every point does.
+    """Test a problem with a point that seems optimal. Far along a gentle descent, every point does.
 
     A linear program looks for a direction that the bounds allow, without curvature and downhill.
     """
@@ -52,33 +52,40 @@ def is_unbounded(problem: Problem) -> bool:
         return False
     from scipy.optimize import linprog  # slow to import, and needed only for a singular H
 
-    rows, unit = problem.constraints, np.abs(problem.diagonal) ** -0.5
+    rows = problem.constraints
+    unit = np.abs(problem.diagonal) ** -0.5
     try:
         damped = BandCholesky(problem.pattern, problem.H.data, _DAMPING * np.abs(problem.diagonal))
     except np.linalg.LinAlgError:
-        return False  # it is not convex, which its solver tells
-    slope = problem.q
+        return False  # it is not convex, which its solver reports
+    direction = problem.q
     for _ in range(3):  # leaves the part along which nothing curves, however small
-        slope = _DAMPING * damped.solve(slope) / unit**2
-    if not slope.any():
+        direction = _DAMPING * damped.solve(direction) / unit**2
+    if not direction.any():
         return False
-    H, cone, zeros = sp.diags(unit) @ problem.H @ sp.diags(unit), None, None
+    H = sp.diags(unit) @ problem.H @ sp.diags(unit)
+    cone = None
+    zeros = None
     if rows:
         A = sp.diags((rows.squares @ unit**2) ** -0.5) @ rows.A @ sp.diags(unit)
         cone = sp.vstack([A[np.isfinite(rows.upper)], -A[np.isfinite(rows.lower)]])
         zeros = np.zeros(cone.shape[0])
     ends = np.c_[-1.0 * np.isinf(problem.lower), np.isinf(problem.upper)]
-    best = linprog(unit * slope / np.abs(unit * slope).max(), cone, zeros, H, np.zeros(len(unit)), ends)
+    best = linprog(
+        unit * direction / np.abs(unit * direction).max(), cone, zeros, H, np.zeros(len(unit)), ends
+    )
     if not best.success:
         return False
-    way, q = best.x, unit * problem.q
+    way = best.x
+    q = unit * problem.q
     is_flat = way @ H @ way <= _FLAT * (np.abs(way) @ abs(H) @ np.abs(way))
-    return bool(is_flat and q @ way < -_SLOPING * (np.abs(q) @ np.abs(way)))
+    return bool(is_flat and q @ way < -_DESCENDING * (np.abs(q) @ np.abs(way)))
 
 
 def _is_curved(problem: Problem) -> bool:
-    """In every direction that the bounds leave open."""
-    is_boxed, diagonal = np.isfinite(problem.upper - problem.lower), np.abs(problem.diagonal)
+    """Return whether H is curved in every direction that the bounds leave open."""
+    is_boxed = np.isfinite(problem.upper - problem.lower)
+    diagonal = np.abs(problem.diagonal)
     if is_boxed.all():
         return True
     try:

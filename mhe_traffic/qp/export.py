@@ -1,4 +1,4 @@
-"""A problem as CVXPY states it, for users who add constraints or costs of their own."""
+"""State a problem in CVXPY, for users who add constraints or costs of their own."""
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +9,7 @@ from mhe_traffic.qp.problem import Problem
 
 
 def to_cvxpy(problem: Problem, origin: Array) -> tuple[cp.Problem, cp.Expression]:
-    """The same problem, with the same objective value, and z as an expression.
+    """Return the same problem, with the same objective value, and z as an expression.
 
     CVXPY's variable is the step from `origin` in units of each variable's own standard deviation, so that the
     loose default tolerances of its solvers are small beside the estimate's uncertainty.
@@ -21,7 +21,8 @@ def to_cvxpy(problem: Problem, origin: Array) -> tuple[cp.Problem, cp.Expression
     cost = cp.quad_form(step, curvature) + (unit * problem.gradient(origin)) @ step
     limits = _within(step, (problem.lower - origin) / unit, (problem.upper - origin) / unit)
     if rows := problem.constraints:
-        sizes, values = np.sqrt(rows.squares @ unit**2), rows.A @ origin
+        sizes = np.sqrt(rows.squares @ unit**2)
+        values = rows.A @ origin
         scaled = sp.diags(1 / sizes) @ rows.A @ sp.diags(unit)
         limits += _within(scaled @ step, (rows.lower - values) / sizes, (rows.upper - values) / sizes)
     return cp.Problem(cp.Minimize(cost + problem.objective(origin)), limits), z

@@ -1,4 +1,4 @@
-"""How far an answer is from a problem's optimum, in standard deviations.
+"""Measure how far an answer is from a problem's optimum, in standard deviations.
 
 A window's H is the inverse of its covariance. So the distance √(δᵀHδ) bounds the error of every state, and of
 every sum of states, in its own standard deviations. A gradient alone cannot tell that: where the process
@@ -21,7 +21,10 @@ _FAR = 1e6  # in units of the correction that is expected
 def correction_towards(
     problem: Problem, z: Array, optimum: Array, takes_constraints: bool
 ) -> Correction | WhitenedCorrection:
-    """The best-scaled problem for the step from z that a solver can take. Its solution is of order one."""
+    """Return the best-scaled problem for the step from z that a solver can take.
+
+    Its solution is of order one.
+    """
     whitened = None if problem.layout is None else WhitenedCorrection.at(problem, z, optimum)
     if whitened and (takes_constraints or not whitened.problem.constraints):
         return whitened
@@ -30,27 +33,27 @@ def correction_towards(
 
 
 def optimum_near(problem: Problem, z: Array) -> Array | None:
-    """The optimum, by an exact solve for what z leaves. None if that fails."""
+    """Return the optimum, by an exact solve for what z leaves. None if that fails."""
     correction = Correction.at(problem, z)
     solution = correction.undo(BandedSolver().solve(correction.problem, np.zeros(len(z))))
     return solution.z if solution.status == Status.SOLVED else None
 
 
 def error_std(problem: Problem, z: Array, optimum: Array) -> float:
-    """√(δᵀHδ) of δ = z − optimum, and what rounding may hide of that."""
+    """Return √(δᵀHδ) of δ = z − optimum, and what rounding may hide of that."""
     error = z - optimum
     rounding = _EPSILON * (np.abs(error) @ (abs(problem.H) @ np.abs(error)))
     return float(np.sqrt(max(error @ (problem.H @ error), 0.0) + rounding))
 
 
 def violation(problem: Problem, z: Array) -> float:
-    """Of the hard constraints, over z's size."""
+    """Return the largest violation of a hard constraint, over z's size."""
     rows = problem.constraints
     return float((np.abs(rows.misses(z)) / rows.norms).max() / max(1.0, np.abs(z).max())) if rows else 0.0
 
 
 def rounding_std(problem: Problem, z: Array) -> float:
-    """How far the rounding of H and q may have moved a window's optimum."""
+    """Return how far the rounding of H and q may have moved a window's optimum."""
     cholesky = definite_hessian(problem)[1]
     if cholesky is None:
         return np.inf

@@ -1,4 +1,4 @@
-"""The quadratic program of one window, and what a solver says about it."""
+"""This module holds the quadratic program of one window, and what a solver says about it."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ class StateLayout(NamedTuple):
     scale: Array
 
     def states(self, z: Array) -> Array:
+        """Return the (stages, states) for which z stands, in the model's units."""
         return np.asarray(z)[self.variables] * self.scale
 
 
@@ -77,10 +78,14 @@ class Problem:
         constraints: Constraint | None = None,
         layout: StateLayout | None = None,
     ) -> Problem:
-        """Without checks or copies, for code that builds many problems."""
+        """Build a problem without checks or copies, for code that builds many problems."""
         problem = cls.__new__(cls)
-        problem.pattern, problem.H = pattern, pattern.matrix(values)
-        problem.q, problem.lower, problem.upper, problem.constraints = q, lower, upper, constraints
+        problem.pattern = pattern
+        problem.H = pattern.matrix(values)
+        problem.q = q
+        problem.lower = lower
+        problem.upper = upper
+        problem.constraints = constraints
         problem.layout = layout
         return problem
 
@@ -88,7 +93,7 @@ class Problem:
         return len(self.q)
 
     def changed(self, **parts: Any) -> Problem:
-        """A checked copy with another H, q, lower, upper or constraints."""
+        """Return a checked copy with another H, q, lower, upper or constraints."""
         kept = {name: getattr(self, name) for name in ("H", "q", "lower", "upper", "constraints")}
         problem = Problem(**kept | parts)
         problem.layout = self.layout if len(problem) == len(self) else None
@@ -96,24 +101,28 @@ class Problem:
 
     @property
     def diagonal(self) -> Array:
-        """H's diagonal, with a typical entry in place of zeros."""
+        """Return H's diagonal, with a typical entry in place of zeros."""
         diagonal = self.H.data[self.pattern.diagonal]
         return diagonal if diagonal.all() else np.where(diagonal != 0, diagonal, diagonal.max() or 1.0)
 
     def objective(self, z: Array) -> float:
+        """Return zᵀHz + qᵀz."""
         return float(z @ (self.H @ z + self.q))
 
     def gradient(self, z: Array) -> Array:
+        """Return 2 H z + q."""
         return 2 * (self.H @ z) + self.q
 
     def clip(self, z: Array) -> Array:
+        """Return the nearest point within the bounds."""
         return np.minimum(np.maximum(z, self.lower), self.upper)
 
     def at_bounds(self, z: Array) -> Mask:
+        """Mark the variables that are on a bound or beyond it."""
         return (z <= self.lower) | (z >= self.upper)
 
     def residual(self, z: Array, multipliers: Array | None = None) -> float:
-        """How far one variable or constraint alone would move to be in range and optimal, over z's size.
+        """Return how far one variable or constraint alone is from being in range and optimal, over z's size.
 
         It is zero at the solution only, and does not change when the objective or a constraint is scaled.
         """
@@ -131,7 +140,7 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What a solver claims. `checked_solve` decides whether it holds.
+    """A solution is what a solver claims. `checked_solve` decides whether it holds.
 
     With constraints, `multipliers` has one y per row, positive at its upper end and negative at its lower
     end, such that 2Hz + q + Aᵀy is zero for each variable that is not at a bound.

@@ -1,4 +1,4 @@
-"""Solvers by name: the built-in ones, and plug-ins that other packages register."""
+"""Solvers are chosen by name: the built-in ones, and plug-ins that other packages register."""
 
 from importlib.metadata import EntryPoint, entry_points
 
@@ -25,12 +25,18 @@ class BrokenPlugIn(MheTrafficError):
 
 
 def solver_names() -> list[str]:
-    """The names of all solvers that are installed. None is loaded for this, so a broken one does no harm."""
+    """Return the names of all solvers that are installed.
+
+    None is loaded for this, so a broken one does no harm.
+    """
     return list(dict.fromkeys([*_BUILT_IN, *sorted(entry_points(group=PLUG_IN_GROUP).names)]))
 
 
 def get_solver(solver: str | Solver) -> Solver:
-    """A new solver of that name, such as 'banded' or 'cvxpy:SCS'. A solver object is passed through."""
+    """Return a new solver of that name, such as 'banded' or 'cvxpy:SCS'.
+
+    A solver object is passed through.
+    """
     if not isinstance(solver, str):
         if isinstance(solver, type) or not isinstance(solver, Solver):
             raise InputError(f"a solver is a name, or {_WHAT_A_SOLVER_IS}")
@@ -45,7 +51,12 @@ def get_solver(solver: str | Solver) -> Solver:
 
 
 def solve(problem: Problem, solver: str | Solver = "banded", start: ArrayLike | None = None) -> Array:
-    """The optimal z, checked by our own measure; or else a SolveError that says what went wrong."""
+    """Return the optimal z, checked by our own measure, or raise a `SolveError` that says what went wrong.
+
+    Args:
+        solver: a name from `solver_names`, or a solver object.
+        start: (variables,) a guess near the solution.
+    """
     guess = None if start is None else as_finite_vector(start, len(problem), "start")
     return checked_solve(get_solver(solver), problem, guess)
 

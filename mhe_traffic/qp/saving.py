@@ -1,4 +1,4 @@
-"""A solver that saves every window that it is given."""
+"""Save every window that a solver is given."""
 
 from pathlib import Path
 
@@ -13,14 +13,16 @@ from mhe_traffic.qp.window_file import save_window
 
 
 class SavingSolver:
-    """A solver that writes each problem to a window file in `folder`, and lets `solver` do the work.
+    """This solver writes each problem to a window file in `folder`, and lets `solver` do the work.
 
     A window that fails is saved too, without a solution. The folder is made with the first window, and
     must not hold windows already.
     """
 
     def __init__(self, folder: PathLike, solver: str | Solver = "banded") -> None:
-        self.folder, self._solver, self.count = Path(folder), get_solver(solver), 0
+        self.folder = Path(folder)
+        self._solver = get_solver(solver)
+        self.count = 0
         self.name = self._solver.name
         self.takes_constraints = getattr(self._solver, "takes_constraints", False)
         if self.folder.exists() and not self.folder.is_dir():

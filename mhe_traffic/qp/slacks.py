@@ -1,4 +1,4 @@
-"""Turns the cost of violating linear constraints into a problem with bounds alone."""
+"""Turn the cost of violating linear constraints into a problem with bounds alone."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +22,7 @@ class Slacks:
         first, second = pairs_within(counts)
         self._row = np.arange(len(rows)).repeat(counts**2)
         self._products = extended.data[first] * extended.data[second]
-        places = (
+        coordinates = (
             np.r_[pattern.indices, extended.indices[first]],
             np.r_[pattern.columns(), extended.indices[second]],
         )
@@ -30,12 +30,12 @@ class Slacks:
         ranks = pattern.band.ranks
         middles = np.add.reduceat(ranks[rows.A.indices], rows.A.indptr[:-1]) / (counts - 1)
         self._pattern = Pattern(
-            extended.shape[1], *places, orders=[np.r_[ranks, middles].argsort(kind="stable")]
+            extended.shape[1], *coordinates, orders=[np.r_[ranks, middles].argsort(kind="stable")]
         )
-        self._slots = self._pattern.locate(*places)
+        self._slots = self._pattern.locate(*coordinates)
 
     def problem(self, base: Problem, weights: Array, multipliers: Array | float = 0.0) -> Problem:
-        """`base` without its constraints, plus weights · (A z − s)² + multipliers · (A z − s)."""
+        """Return `base` without its constraints, plus weights · (A z − s)² + multipliers · (A z − s)."""
         values = np.r_[base.H.data, weights[self._row] * self._products]
         q = np.r_[base.q, np.zeros(len(weights))] + self._extended_rows.T @ np.broadcast_to(
             multipliers, len(weights)
@@ -47,9 +47,9 @@ class Slacks:
         )
 
     def extended(self, z: Array) -> Array:
-        """z, followed by the slacks that suit it best."""
+        """Return z, followed by the slacks that suit it best."""
         return np.r_[z, self.rows.clip(self.rows.A @ z) / self.rows.norms]
 
     def violations(self, extended: Array) -> Array:
-        """A z − s."""
+        """Return A z − s."""
         return self._extended_rows @ extended

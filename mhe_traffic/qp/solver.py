@@ -1,4 +1,4 @@
-"""What a solver is."""
+"""This is the whole interface of a solver."""
 
 from typing import Protocol, runtime_checkable
 
@@ -8,7 +8,7 @@ from mhe_traffic.qp.problem import Problem, Solution
 
 @runtime_checkable
 class Solver(Protocol):
-    """Anything with a `name` that solves a `Problem`. Pass one wherever a solver's name can go.
+    """A solver is anything with a `name` that solves a `Problem`. Pass one wherever a solver's name can go.
 
     A solver may keep a workspace between calls, but its answer must not depend on that. It is given a problem
     with `constraints` only if it has the attribute `takes_constraints = True`.
@@ -17,5 +17,5 @@ class Solver(Protocol):
     name: str
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
-        """`start` is a guess near the solution, whose active bounds are met exactly."""
+        """Solve the problem. `start` is a guess near the solution, whose active bounds are met exactly."""
         ...

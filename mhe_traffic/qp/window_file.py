@@ -1,4 +1,4 @@
-"""One window's QP as an `.npz` file. `docs/solvers.md` describes the format."""
+"""One window's QP is stored as an `.npz` file. `docs/solvers.md` describes the format."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,7 +20,7 @@ _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
 class SavedWindow(NamedTuple):
-    """A window file's content. `z` is the solution that was used and `start` the solver's first guess.
+    """This is a window file's content. `z` is the solution that was used, and `start` the first guess.
 
     Either may be None.
     """
@@ -30,7 +30,7 @@ class SavedWindow(NamedTuple):
     start: Array | None
 
     def states(self, z: ArrayLike | None = None) -> Array:
-        """The saved solution, or another z, as states in the model's units: one row per step."""
+        """Return the saved solution, or another z, as states in the model's units: one row per step."""
         point = self.z if z is None else z
         if self.problem.layout is None or point is None:
             lacking = "scales and layout" if self.problem.layout is None else "solution; pass z"
@@ -94,7 +94,8 @@ def _window_of(arrays: Mapping[str, Any]) -> SavedWindow:
         raise InputError(
             f"its format is version {version:g}, and this release reads {FORMAT_VERSION}; {hint}"
         )
-    size, rows = arrays["q"].size, None
+    size = arrays["q"].size
+    rows = None
     if any(name.startswith("A_") for name in arrays):
         names = [str(name) for name in np.ravel(arrays.get("A_names", []))]
         A = _matrix(arrays, "A", (arrays["A_lower"].size, size))

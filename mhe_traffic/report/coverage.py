@@ -21,7 +21,7 @@ def plot_survey(
     figure = new_figure(f"{grid.road.name}: detectors", 10, 7)
     layout, coverage, *std_panels = figure.subplots(4, sharex=True, height_ratios=[2, 2, 3, 3])
     main = cells[cells["link"] == MAIN]
-    edges_km = grid.cuts[0].site_edges_m / 1000
+    edges_km = grid.meshes[0].site_edges_m / 1000
     _draw_layout(layout, grid, cells, proposed)
     coverage.stairs(100 * main["seen_share"], edges_km, fill=True, color="0.8")
     coverage.set(ylabel="seen (% of time)", ylim=(0, 105))

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.report.tables import minutes, vehicle_hours
-from mhe_traffic.results.account import NEGLIGIBLE_SHARE, percent, shares_observed
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
+from mhe_traffic.results.notes import NEGLIGIBLE_SHARE, percent, shares_observed
 from mhe_traffic.results.observed import COVERAGE_M
 from mhe_traffic.traffic.display import Display, duration
 

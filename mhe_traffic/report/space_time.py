@@ -93,7 +93,7 @@ def _draw_regimes(axes: Axes, result: Fields, units: str) -> None:
     """Colour each main-line cell by the mean of the regimes' colours, weighted by their probabilities."""
     colours = np.array([to_rgb(_REGIME_COLOURS[regime]) for regime in REGIMES])
     picture = np.clip(result.layers[MODE_LAYER] @ colours, 0, 1).swapaxes(0, 1)
-    axes.pcolorfast(result.edges_s / 60, result.grid.cuts[0].cell_edges_m / 1000, picture)
+    axes.pcolorfast(result.edges_s / 60, result.grid.meshes[0].cell_edges_m / 1000, picture)
     _frame(axes, result, units)
     patches = [Patch(color=colour, label=regime) for regime, colour in _REGIME_COLOURS.items()]
     axes.legend(handles=patches, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)

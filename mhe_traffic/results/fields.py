@@ -13,9 +13,9 @@ from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.history.imputer import ImputedReadings
 from mhe_traffic.incidents.alarms import find_incidents
-from mhe_traffic.io.tables.clock import clock_times
+from mhe_traffic.io.conventions.clock import clock_times
 from mhe_traffic.results.observed import Observed
-from mhe_traffic.results.places import in_terms, landmarks
+from mhe_traffic.results.places import landmarks, with_display_columns
 from mhe_traffic.results.selection import When, span_s
 from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.grid import Grid
@@ -89,7 +89,9 @@ class Fields:
     def observed(self) -> Observed:
         """Return where and when valid readings cover the main line."""
         readings = self.readings if self.screened is None else self.screened
-        return Observed(readings, self.road.reading_interval_s, self.edges_s, self.grid.cuts[0].site_edges_m)
+        return Observed(
+            readings, self.road.reading_interval_s, self.edges_s, self.grid.meshes[0].site_edges_m
+        )
 
     @cached_property
     def landmarks(self) -> pd.DataFrame:
@@ -184,4 +186,4 @@ class Fields:
                 table[name] = getattr(self, name)[:, kept].ravel()
         if self.readings.clock is not None:
             table["time"] = clock_times(self.readings.clock, self.time_s).repeat(len(cells))
-        return table if units is None else in_terms(table, self, units)
+        return table if units is None else with_display_columns(table, self, units)

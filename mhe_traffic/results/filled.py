@@ -6,7 +6,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.history.profiles import HistoricalProfiles
-from mhe_traffic.io.tables.clock import clock_times
+from mhe_traffic.io.conventions.clock import clock_times
 from mhe_traffic.results.at_readings import at_readings
 from mhe_traffic.results.fields import FIELDS, Fields
 from mhe_traffic.traffic.readings import DENSITY, DETECTOR_KEYS, FLOW, QUANTITIES, SPEED, Readings
@@ -82,7 +82,7 @@ def _with_silent_detectors(result: Fields, detectors: pd.DataFrame) -> tuple[pd.
     if result.road.earlier_days is None:
         return detectors, measures
     profiles = HistoricalProfiles(result.road.earlier_days, None)
-    numbers = profiles.numbers(result.readings)
+    numbers = profiles.detector_indices(result.readings)
     measured_earlier = np.isfinite(profiles.values).sum(axis=(0, 1)) > 0
     silent = np.setdiff1d(np.arange(len(measured_earlier)), numbers)
     added = pd.DataFrame({name: getattr(profiles, name)[silent] for name in DETECTOR_KEYS}).assign(
@@ -136,7 +136,7 @@ def _match(wanted: Readings, predicted: Readings, profiles: HistoricalProfiles) 
 
     def keys(readings: Readings) -> pd.DataFrame:
         intervals = np.round((readings.time_s - predicted.time_s[0]) / profiles.interval_s)
-        return pd.DataFrame({"detector": profiles.numbers(readings), "interval": intervals})
+        return pd.DataFrame({"detector": profiles.detector_indices(readings), "interval": intervals})
 
     latest = keys(predicted).drop_duplicates(keep="last").reset_index(names="entry")
     entries = keys(wanted).merge(latest, how="left")["entry"]

@@ -26,7 +26,7 @@ class MainLine:
     def of(cls, result: Fields, from_m: float = 0.0, to_m: float | None = None) -> MainLine:
         """Return the part of the result's own stretch that lies between two places."""
         from_m, to_m = result.stretch_between(from_m, to_m)
-        edges_m = result.grid.cuts[0].site_edges_m
+        edges_m = result.grid.meshes[0].site_edges_m
         first = edges_m[1:-1].searchsorted(from_m + 1e-6)
         last = edges_m[1:-1].searchsorted(to_m - 1e-6)
         return cls(result, slice(first, last + 1), np.r_[from_m, edges_m[first + 1 : last + 1], to_m])

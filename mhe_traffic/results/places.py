@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.io.tables.clock import clock_times
+from mhe_traffic.io.conventions.clock import clock_times
 from mhe_traffic.traffic.display import Display, time_of_day
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.places import MAIN
@@ -65,7 +65,7 @@ def with_places(table: pd.DataFrame, result: Located) -> pd.DataFrame:
     return table
 
 
-def in_terms(table: pd.DataFrame, result: Located, units: str) -> pd.DataFrame:
+def with_display_columns(table: pd.DataFrame, result: Located, units: str) -> pd.DataFrame:
     """Add places, clock times and amounts in `units` to a table for a file. Its metric columns stay."""
     display = result.display(units)
     table = with_places(table, result)

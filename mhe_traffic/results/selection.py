@@ -6,7 +6,7 @@ from datetime import date
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.tables.clock import in_zone, seconds_between
+from mhe_traffic.io.conventions.clock import in_zone, seconds_between
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.units import unit_named
@@ -49,7 +49,7 @@ def _time_s(display: Display, when: When, *, ending: bool) -> float:
         bare_unit = None if dated else "s"  # beside a clock, a bare 7 could be seven o'clock
         unit = unit_named("time", amount[2] or bare_unit)
         if unit:
-            return float(amount[1]) * unit.worth
+            return float(amount[1]) * unit.factor
 
     found = _DAY_AND_TIME.fullmatch(text)
     wrong_form = "day" if dated else "date"
@@ -99,7 +99,7 @@ def position_m(display: Display, marks: pd.DataFrame, place: str, length_m: floa
         bare = "a postmile" if display.postmiles else display.units.length.name
         raise InputError(f"{place} is no place; give a station, a ramp, {bare}, or a length like 2400m")
     if unit:
-        found_m = float(amount[1]) * unit.worth
+        found_m = float(amount[1]) * unit.factor
     elif display.postmiles:
         found_m = display.postmiles.position_m(float(amount[1]))
     else:

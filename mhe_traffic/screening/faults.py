@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Indices, Mask
+from mhe_traffic.core.arrays import Array, Indices, Mask, record_type
 from mhe_traffic.core.jit.kernels import internal_kernel, kernel
 from mhe_traffic.screening.outliers import is_spike
 from mhe_traffic.traffic.readings import DENSITY, FLOW, MOVE_M, SPEED
@@ -26,7 +26,7 @@ class Fault(IntEnum):
 
 
 # Checkpoints store these fields by name. A `_sum` over its `_s` is an exponentially weighted mean.
-DETECTOR_STATE = np.dtype(
+DETECTOR_STATE = record_type(
     [
         ("position_m", float),
         ("lanes", float),
@@ -50,7 +50,7 @@ DETECTOR_STATE = np.dtype(
         ("worst", np.int64),  # so far
         ("main", bool),  # whether it is a point detector on the main line
         ("moves", bool),  # whether its position has changed, as a vehicle's does
-    ],
+    ]
 )
 
 # The columns of a report, after density, speed and flow.

@@ -107,7 +107,7 @@ class HealthMonitor:
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Continue from a `snapshot`."""
         self._numbers = {(sensor, link): n for n, (sensor, link) in enumerate(snapshot["names"].tolist())}
-        self._detectors = snapshot["records"].copy()
+        self._detectors = snapshot["records"].astype(DETECTOR_STATE)
         self._diagnosed_s = float(snapshot["judged_s"])
 
     def _register(self, readings: Readings, lanes: Array) -> Indices:

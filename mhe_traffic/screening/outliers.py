@@ -9,7 +9,7 @@ from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.jit.kernels import internal_kernel
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SHORTEST_DETECTOR_PERIOD_S, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
-from mhe_traffic.traffic.tuning import CRAWLING_KM_H, FREE_KM_H
+from mhe_traffic.traffic.tuning import CRAWLING_KM_H, DENSE_VEH_KM, FREE_KM_H, USUAL_WAVE_KM_H
 
 # Densities and flows are per lane. Triples hold density, speed and flow.
 _HIGHEST = np.array([250.0, 220.0, 3200.0])  # veh/km, km/h and veh/h
@@ -17,10 +17,8 @@ _IMPLIED_FLOW_FACTOR = 2.0  # by which density times speed may pass the highest 
 _MOVING_VEH_H = 400.0
 _STANDING_KM_H = 0.5
 # A queue at speed v holds about wave × jam / (wave + v) vehicles per kilometre and lane.
-_WAVE_KM_H = 18.0
 _JAM_VEH_KM = 130.0
 _THINNEST_QUEUE_SHARE = 0.2  # of that queue's flow
-_DENSE_VEH_KM = 25.0
 # A jump is a change in log(value + offset); the large offset makes speed's nearly linear.
 _OFFSETS = (10.0, 200.0, 600.0)  # veh/km, km/h and veh/h
 # The largest plausible jumps: where flow = density × speed contradicts the value, and otherwise.
@@ -57,7 +55,7 @@ def stalled(values: Array, lanes: Array) -> Mask:
     """
     density, speed, flow = values.T
     high_flow = flow > _MOVING_VEH_H * lanes
-    flow_without_a_jam = (speed == 0) & (flow > 0) & ~(density > _DENSE_VEH_KM * lanes)
+    flow_without_a_jam = (speed == 0) & (flow > 0) & ~(density > DENSE_VEH_KM * lanes)
     return np.asarray((speed < _STANDING_KM_H) & (high_flow | flow_without_a_jam))
 
 
@@ -74,7 +72,7 @@ def undercounted(readings: Readings, lanes: Array) -> Mask:
     Their counter fails in queues, as many radars do.
     """
     density, speed, flow = readings.values.T
-    queue_veh_h = lanes * speed * _WAVE_KM_H * _JAM_VEH_KM / (_WAVE_KM_H + speed)
+    queue_veh_h = lanes * speed * USUAL_WAVE_KM_H * _JAM_VEH_KM / (USUAL_WAVE_KM_H + speed)
     too_few = (speed < CRAWLING_KM_H) & (flow < _THINNEST_QUEUE_SHARE * queue_veh_h)
     return np.asarray(too_few & np.isnan(density) & (readings.link == MAIN))
 
@@ -96,7 +94,7 @@ def is_spike(quantity: int, values: Array, detector: Any, interval_s: float) -> 
     vehicles = np.fmin(_flow(values), _flow(accepted)) * interval_s / 3600
     count_error = 0.0 if math.isnan(vehicles) else 2 / math.sqrt(1 + vehicles)
     slow = min(values[SPEED], accepted[SPEED]) < FREE_KM_H
-    queued = slow and max(values[DENSITY], accepted[DENSITY]) > _DENSE_VEH_KM * lanes
+    queued = slow and max(values[DENSITY], accepted[DENSITY]) > DENSE_VEH_KM * lanes
     tolerance = _QUEUED_TOLERANCE if queued else _FREE_TOLERANCE
     if quantity != SPEED:  # a platoon changes the count, not the speed
         tolerance += count_error

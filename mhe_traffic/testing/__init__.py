@@ -1,1 +1,1 @@
-"""Test suites that a user can run on a solver or an estimator of their own."""
+"""Users can run these test suites on a solver or an estimator of their own."""

@@ -1,4 +1,4 @@
-"""Random linear problems with bounds and constraints, and their optimum by dense least squares.
+"""Make random linear problems with bounds and constraints, and solve them exactly.
 
 They are for tests, and share no code with any estimator.
 """
@@ -22,7 +22,7 @@ _KNOWN = 1e-8  # stands in for the standard deviation of a state that its bounds
 
 
 class Limit(NamedTuple):
-    """row · x ≤ upper, which is soft if it has a `std`."""
+    """A limit is row · x ≤ upper. It is soft if it has a `std`."""
 
     row: Array
     upper: float
@@ -31,7 +31,7 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class BoundedProblem:
-    """x⁺ = A x + u + w and y = C x + v, with a record. Q, R and the prior's P are variances, one each."""
+    """This is x⁺ = A x + u + w and y = C x + v, with a record. Q, R and the prior are diagonal."""
 
     A: Array
     C: Array
@@ -47,7 +47,9 @@ class BoundedProblem:
 
     @classmethod
     def random(cls, seed: int, steps: int, follows_model: bool = True) -> "BoundedProblem":
-        """The truth rests on a bound or near it. Bounds may be one-sided or equal, and readings have gaps.
+        """Make a problem whose truth rests on a bound or near it.
+
+        Bounds may be one-sided or equal, and readings have gaps.
 
         Every third seed has stiff noise. Where the bounds clip the truth by more than its noise explains, the
         input makes up for that; but unless it `follows_model`, the readings may contradict the model.
@@ -103,7 +105,7 @@ class BoundedProblem:
         return bool(self.Q.min() < 1e-6)
 
     def estimator(self, kind: Any, **settings: Any) -> Any:
-        """`kind(model, noise, prior, **settings)`, with `constraints` if the problem has any."""
+        """Return `kind(model, noise, prior, **settings)`, with `constraints` if the problem has any."""
         n = len(self.A)
         A = ca.DM(self.A)
         C = ca.DM(self.C)
@@ -116,7 +118,7 @@ class BoundedProblem:
 
     @one_blas_thread()
     def optimum(self, steps: int) -> tuple[Array, Array]:
-        """The full-information estimate from the first readings, and its standard deviations.
+        """Return the full-information estimate from the first readings, and its standard deviations.
 
         The unknowns are the whitened prior error, noises and violations, so stiff noise does no harm. The
         standard deviations count equal bounds, and no inequality.
@@ -152,7 +154,7 @@ class BoundedProblem:
         return offsets + maps @ solution, np.linalg.norm(maps @ root, axis=-1)
 
     def error_std(self, estimate: Estimate) -> float:
-        """The largest error of an estimate's state; or of its trajectory, if that holds the whole record."""
+        """Return the largest error of an estimate's state; or of its trajectory, if that is the record."""
         states, std = self.optimum(estimate.step)
         rows = slice(None) if len(estimate.trajectory) == len(states) else slice(-1, None)
         return float((np.abs(estimate.trajectory[rows] - states[rows]) / (std[rows] + _KNOWN)).max())
@@ -174,7 +176,7 @@ def _dynamics(rng: np.random.Generator, n: int) -> Array:
 def _constrained_least_squares(
     rows: Array, targets: Array, limited: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    """The least ‖rows @ v − targets‖ with lower ≤ limited @ v ≤ upper, and a root of its covariance.
+    """Return the least ‖rows @ v − targets‖ with lower ≤ limited @ v ≤ upper, and a root of its covariance.
 
     Equalities go by their null space, and the rest is a least-distance problem (Lawson and Hanson 1974).
     """
@@ -195,7 +197,7 @@ def _constrained_least_squares(
 
 
 def _least_distance(sides: Array, ends: Array) -> Array:
-    """The shortest v with sides @ v ≥ ends."""
+    """Return the shortest v with sides @ v ≥ ends."""
     if (ends <= 0).all():
         return np.zeros(sides.shape[1])
     lengths = np.linalg.norm(sides, axis=1)

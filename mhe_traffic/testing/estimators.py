@@ -1,4 +1,4 @@
-"""The tests that every estimator should pass. They need nothing but a runner, such as pytest."""
+"""Every estimator should pass these tests. They need nothing but a runner, such as pytest."""
 
 import io
 from collections.abc import Callable, Collection
@@ -31,12 +31,12 @@ PARTS = (
 )
 _STEPS = 30  # more than a usual horizon, so that steps leave the window
 _NEAR_OPTIMUM = 5.0  # standard deviations, which a filter that clips or projects keeps within
-_FALSE_ALARM = 1e-3  # the chance that an honest state's band fails the chi-square test
+_FALSE_ALARM = 1e-3  # the chance that an honest standard deviation fails the chi-square test
 
 
 @dataclass(frozen=True)
 class _Linear:
-    """x⁺ = A x + B u + w and y = C x + v, with the textbook's filter and smoother as the right answers."""
+    """This is x⁺ = A x + B u + w and y = C x + v. The textbook's filter and smoother are its answers."""
 
     A: Array
     B: Array
@@ -47,39 +47,51 @@ class _Linear:
     P: Array
 
     def parts(self, **bounds: Any) -> tuple[Model, Noise, Prior]:
-        A, B, C = ca.DM(self.A), ca.DM(self.B), ca.DM(self.C)
+        A = ca.DM(self.A)
+        B = ca.DM(self.B)
+        C = ca.DM(self.C)
         model = Model(lambda x, u: A @ x + B @ u, lambda x: C @ x, states=3, inputs=1, **bounds)
         return model, Noise(self.Q, self.R), Prior(self.mean, self.P)
 
     def in_units(self, size: Array) -> "_Linear":
-        """The same system, with each state multiplied by its `size`."""
-        rows, both = size[:, None], np.outer(size, size)
-        A, B, C = rows * self.A / size, rows * self.B, self.C / size
+        """Return the same system, with each state multiplied by its `size`."""
+        rows = size[:, None]
+        both = np.outer(size, size)
+        A = rows * self.A / size
+        B = rows * self.B
+        C = self.C / size
         return _Linear(A, B, C, both * self.Q, self.R, size * self.mean, both * self.P)
 
     def record(self, noise: float = 1.0) -> tuple[Array, Array, Array]:
-        """The true states, readings and inputs, a row per step."""
+        """Return the true states, readings and inputs, a row per step."""
         rng = np.random.default_rng(0)
-        us, states = rng.standard_normal((_STEPS, 1)), [rng.multivariate_normal(self.mean, self.P)]
+        us = rng.standard_normal((_STEPS, 1))
+        states = [rng.multivariate_normal(self.mean, self.P)]
         for u, w in zip(us, rng.multivariate_normal(0 * self.mean, self.Q, _STEPS), strict=True):
             states.append(self.A @ states[-1] + self.B @ u + noise * w)
         errors = rng.multivariate_normal(np.zeros(len(self.R)), self.R, _STEPS)
         return np.array(states[1:]), states[1:] @ self.C.T + noise * errors, us
 
     def filtered(self, ys: Array, us: Array) -> tuple[Array, Array]:
-        """Each step's mean and covariance, from the readings up to it."""
-        x, P, means, covariances = self.mean, self.P, [], []
+        """Return each step's mean and covariance, from the readings up to it."""
+        x = self.mean
+        P = self.P
+        means = []
+        covariances = []
         for y, u in zip(ys, us, strict=True):
-            x, P, read = self.A @ x + self.B @ u, self.A @ P @ self.A.T + self.Q, ~np.isnan(y)
+            x = self.A @ x + self.B @ u
+            P = self.A @ P @ self.A.T + self.Q
+            read = ~np.isnan(y)
             C = self.C[read]
             gain = np.linalg.solve(C @ P @ C.T + self.R[read][:, read], C @ P).T
-            x, P = x + gain @ (y[read] - C @ x), P - gain @ C @ P
+            x = x + gain @ (y[read] - C @ x)
+            P = P - gain @ C @ P
             means.append(x)
             covariances.append(P)
         return np.array(means), np.array(covariances)
 
     def smoothed(self, ys: Array, us: Array) -> tuple[Array, Array]:
-        """Each step's mean and covariance, from all readings (Rauch, Tung and Striebel)."""
+        """Return each step's mean and covariance, from all readings (Rauch, Tung and Striebel)."""
         means, covariances = self.filtered(ys, us)
         for k in reversed(range(len(ys) - 1)):
             predicted = self.A @ covariances[k] @ self.A.T + self.Q
@@ -104,27 +116,27 @@ def _std(covariances: Array) -> Array:
     return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
 
 
-def _follow(estimator: Estimator, ys: Any, us: Array) -> list[Estimate]:
+def _estimates(estimator: Estimator, ys: Any, us: Array) -> list[Estimate]:
     return [estimator.step(y, u) for y, u in zip(ys, us, strict=True)]
 
 
 def _states(estimator: Estimator, ys: Any, us: Array) -> Array:
-    return np.array([estimate.state for estimate in _follow(estimator, ys, us)])
+    return np.array([estimate.state for estimate in _estimates(estimator, ys, us)])
 
 
 def _assert_near(got: Any, right: Array, std: Array, tolerance: float, what: str) -> None:
     """Rows are steps and columns states. `tolerance` is in units of `std`."""
-    miss = np.nan_to_num(np.abs(np.asarray(got, float) - right) / std, nan=np.inf)
-    row, state = np.unravel_index(miss.argmax(), miss.shape)
-    if miss.max() > tolerance:
+    error = np.nan_to_num(np.abs(np.asarray(got, float) - right) / std, nan=np.inf)
+    row, state = np.unravel_index(error.argmax(), error.shape)
+    if error.max() > tolerance:
         raise AssertionError(
-            f"{what}: x[{state}] at step {row + 1} is off by {miss.max():.3g} standard deviations, "
+            f"{what}: x[{state}] at step {row + 1} is off by {error.max():.3g} standard deviations, "
             f"where the tolerance is {tolerance:g}"
         )
 
 
 class EstimatorConformance:
-    """The tests that an estimator should pass, for pytest. Derive a class whose name starts with `Test`.
+    """An estimator should pass these tests. For pytest, derive a class whose name starts with `Test`.
 
     Attributes:
         estimator: your class, which is called with a `Model`, a `Noise` and a `Prior`. If it takes other
@@ -144,7 +156,7 @@ class EstimatorConformance:
     is_optimal = False
 
     def new_estimator(self, model: Model, noise: Noise, prior: Prior, **settings: Any) -> Estimator:
-        """The estimator under test. The only setting is `constraints`, in the test of those."""
+        """Return the estimator under test. The only setting is `constraints`, in the test of those."""
         return type(self).estimator(model, noise, prior, **settings)
 
     def _needs(self, *parts: str) -> None:
@@ -156,12 +168,14 @@ class EstimatorConformance:
 
     def _assert_kalman(self, system: _Linear, ys: Array, us: Array, **bounds: Any) -> None:
         self._needs("kalman")
-        estimates = _follow(self.new_estimator(*system.parts(**bounds)), ys, us)
+        estimates = _estimates(self.new_estimator(*system.parts(**bounds)), ys, us)
         means, covariances = system.filtered(ys, us)
         std = _std(covariances)
         _assert_near([estimate.state for estimate in estimates], means, std, self.tolerance, "the state")
         if "bands" not in self.lacks:
-            _assert_near([estimate.std for estimate in estimates], std, std, self.tolerance, "the band")
+            _assert_near(
+                [estimate.std for estimate in estimates], std, std, self.tolerance, "the standard deviation"
+            )
 
     def _assert_near_optimum(self, lower: Array, upper: Array, limits: list[Limit]) -> None:
         s = _SYSTEM
@@ -179,7 +193,8 @@ class EstimatorConformance:
 
     def test_it_finds_the_truth_in_a_record_without_noise(self) -> None:
         truth, ys, us = _SYSTEM.record(noise=0)
-        states, std = _states(self.new_estimator(*_SYSTEM.parts()), ys, us), _std(_SYSTEM.filtered(ys, us)[1])
+        states = _states(self.new_estimator(*_SYSTEM.parts()), ys, us)
+        std = _std(_SYSTEM.filtered(ys, us)[1])
         std[:-1] = np.inf  # only the last step counts
         _assert_near(states, truth, std, max(self.tolerance, 0.05), "the state")
 
@@ -208,7 +223,8 @@ class EstimatorConformance:
 
     def test_an_output_that_is_never_read_does_not_matter(self) -> None:
         both = _SYSTEM
-        second, (_, ys, us) = replace(both, C=both.C[1:], R=both.R[1:, 1:]), both.record()
+        second = replace(both, C=both.C[1:], R=both.R[1:, 1:])
+        (_, ys, us) = both.record()
         ys[:, 0] = ys[10:14] = np.nan
         states = _states(self.new_estimator(*both.parts()), ys, us)
         alone = _states(
@@ -218,7 +234,8 @@ class EstimatorConformance:
 
     def test_bounds_hold(self) -> None:
         self._needs("bounds")
-        lower, upper = np.array([-0.5, -np.inf, -1]), np.array([np.inf, 0.5, 1])
+        lower = np.array([-0.5, -np.inf, -1])
+        upper = np.array([np.inf, 0.5, 1])
         states = _states(self.new_estimator(*_SYSTEM.parts(lower=lower, upper=upper)), *_SYSTEM.record()[1:])
         beyond = np.maximum(lower - states, states - upper).max()
         assert beyond <= 1e-9, f"a state lies {beyond:.3g} beyond its bound"
@@ -233,8 +250,8 @@ class EstimatorConformance:
         _, ys, us = _SYSTEM.record()
         ys[10:14] = np.nan
         x = _states(self.new_estimator(*_SYSTEM.parts(), constraints=constraints), ys, us).T
-        miss = np.maximum(x[0] + x[1] - 0.5, abs(x[1] - x[2] - 0.2)).max()
-        assert miss <= 1e-6, f"a constraint is missed by {miss:.3g}"
+        error = np.maximum(x[0] + x[1] - 0.5, abs(x[1] - x[2] - 0.2)).max()
+        assert error <= 1e-6, f"a constraint is violated by {error:.3g}"
 
     def test_it_stays_near_the_optimum_within_bounds(self) -> None:
         self._needs("kalman", "bounds")
@@ -245,7 +262,7 @@ class EstimatorConformance:
         self._assert_near_optimum(np.full(3, -50.0), np.full(3, 50.0), [Limit(np.array([1.0, 1, 0]), 0.5)])
 
     def test_it_finds_the_optimum_of_random_bounded_problems(self) -> None:
-        """Within 0.01 standard deviations while its trajectory holds the record, and within one later."""
+        """The error is under 0.01 standard deviations while the window holds the record, and then one."""
         self._needs("bounds")
         if not self.is_optimal:
             raise SkipTest("the estimator does not claim the constrained optimum")
@@ -253,15 +270,15 @@ class EstimatorConformance:
             problem = BoundedProblem.random(seed, _STEPS)
             if "constraints" in self.lacks:
                 problem = replace(problem, limits=[])
-            for estimate in _follow(problem.estimator(self.new_estimator), problem.ys, problem.us)[::4]:
+            for estimate in _estimates(problem.estimator(self.new_estimator), problem.ys, problem.us)[::4]:
                 error = problem.error_std(estimate)
                 holds_record = len(estimate.trajectory) >= estimate.step
                 assert error <= (0.01 if holds_record else 1), (
                     f"problem {seed}: step {estimate.step} is off by {error:.3g} standard deviations"
                 )
 
-    def test_the_bands_pass_a_chi_square_test(self) -> None:
-        """The model's slopes change with the state. It forgets fast, so every other step is a new draw."""
+    def test_the_stds_pass_a_chi_square_test(self) -> None:
+        """The model's Jacobians change with the state. It forgets fast, so every other step is a new draw."""
         self._needs("bands")
         model = Model(
             lambda x, u: [0.5 * ca.sin(x[1]) + u, 0.6 * ca.cos(x[0]) + 0.2 * x[1]],
@@ -269,13 +286,16 @@ class EstimatorConformance:
             states=2,
             inputs=1,
         )
-        rng, process_std, reading_std = np.random.default_rng(0), np.array([0.05, 0.02]), 0.04
-        us, states = rng.uniform(-2, 2, (400, 1)), [rng.normal(0, 0.1, 2)]
+        rng = np.random.default_rng(0)
+        process_std = np.array([0.05, 0.02])
+        reading_std = 0.04
+        us = rng.uniform(-2, 2, (400, 1))
+        states = [rng.normal(0, 0.1, 2)]
         for u in us:
             states.append(rng.normal(model.step(states[-1], u), process_std))
         ys = rng.normal(model.output(states[1:]), reading_std)
         estimator = self.new_estimator(model, Noise(process_std**2, reading_std**2), Prior([0, 0], 0.1**2))
-        pairs = list(zip(_follow(estimator, ys, us), states[1:], strict=True))[::2]
+        pairs = list(zip(_estimates(estimator, ys, us), states[1:], strict=True))[::2]
         errors, stds = zip(*((estimate.state - x, estimate.std) for estimate, x in pairs), strict=True)
         ratio = np.square(np.divide(errors, stds)).mean(axis=0)
         least, most = np.array(chi2.interval(1 - _FALSE_ALARM, len(pairs))) / len(pairs)
@@ -293,10 +313,13 @@ class EstimatorConformance:
 
     def test_it_goes_on_from_a_stored_snapshot_bit_for_bit(self) -> None:
         self._needs("snapshots")
-        parts, (_, ys, us) = _SYSTEM.parts(), _SYSTEM.record()
+        parts = _SYSTEM.parts()
+        (_, ys, us) = _SYSTEM.record()
         for stop in (0, 3, _STEPS - 5):
-            first, second, file = self.new_estimator(*parts), self.new_estimator(*parts), io.BytesIO()
-            _follow(first, ys[:stop], us[:stop])
+            first = self.new_estimator(*parts)
+            second = self.new_estimator(*parts)
+            file = io.BytesIO()
+            _estimates(first, ys[:stop], us[:stop])
             snapshot: dict[str, Any] = first.snapshot()
             rest = ys[stop : stop + 5], us[stop : stop + 5]
             unbroken = _states(first, *rest)  # before it is stored, since a snapshot must be a copy
@@ -305,17 +328,23 @@ class EstimatorConformance:
             assert_array_equal(_states(second, *rest), unbroken, f"restored after step {stop}")
 
     def test_a_refused_step_changes_nothing(self) -> None:
-        parts, (_, ys, us) = _SYSTEM.parts(), _SYSTEM.record()
-        estimator, unbroken = self.new_estimator(*parts), _states(self.new_estimator(*parts), ys[:6], us[:6])
-        _follow(estimator, ys[:3], us[:3])
+        parts = _SYSTEM.parts()
+        (_, ys, us) = _SYSTEM.record()
+        estimator = self.new_estimator(*parts)
+        unbroken = _states(self.new_estimator(*parts), ys[:6], us[:6])
+        _estimates(estimator, ys[:3], us[:3])
         with assert_raises(Exception):
             estimator.step([1.0, 2.0, 3.0], us[3])
         assert_array_equal(_states(estimator, ys[3:6], us[3:6]), unbroken[3:])
 
     def test_it_shares_no_array_with_its_caller(self) -> None:
-        parts, (_, ys, us) = _SYSTEM.parts(), _SYSTEM.record()
+        parts = _SYSTEM.parts()
+        (_, ys, us) = _SYSTEM.record()
         ys[::3, 0] = np.nan
-        estimator, y, u, seen = self.new_estimator(*parts), np.empty(2), np.empty(1), []
+        estimator = self.new_estimator(*parts)
+        y = np.empty(2)
+        u = np.empty(1)
+        seen = []
         for y[:], u[:] in zip(ys, us, strict=True):  # as a live program fills one buffer again and again
             seen.append(estimator.step(y, u).state.copy())
             assert_array_equal(y, ys[len(seen) - 1], "the readings were written to")

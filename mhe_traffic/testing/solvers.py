@@ -1,4 +1,4 @@
-"""The tests that every solver should pass. They need nothing but a runner, such as pytest."""
+"""Every solver should pass these tests. They need nothing but a runner, such as pytest."""
 
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,36 +16,39 @@ _CLOSE = 1e-5
 
 
 def least_squares_problem(seed: int, size: int = 30, decades: float = 1) -> tuple[Problem, Array]:
-    """A problem whose residuals' sizes span `decades`, and its solution by SciPy's bounded least squares."""
+    """Return a problem whose residuals' sizes span `decades`, and its solution by SciPy's `lsq_linear`."""
     rng = np.random.default_rng(seed)
     J = np.triu(np.tril(rng.standard_normal((size + 3, size))), -3)
     J *= 10 ** rng.uniform(0, decades, (size + 3, 1))
     target = J @ rng.normal(0, 1.5, size)
-    lower, upper = rng.choice([-1, 0, -np.inf], size), rng.choice([0.5, 1, np.inf], size)
+    lower = rng.choice([-1, 0, -np.inf], size)
+    upper = rng.choice([0.5, 1, np.inf], size)
     answer = lsq_linear(J, target, (lower, upper), "bvls", tol=1e-15, max_iter=10_000).x
     return Problem(J.T @ J, -2 * J.T @ target, lower, upper), answer
 
 
 def constrained_problem(seed: int, size: int = 30, decades: float = 1) -> tuple[Problem, Array]:
-    """A problem that is made to fit a chosen solution. Some rows and bounds touch it without any force."""
+    """Return a problem that is made to fit a chosen solution.
+
+    Some rows and bounds touch it with a multiplier of zero.
+    """
     rng = np.random.default_rng(seed)
-    H, answer, count = (
-        least_squares_problem(seed, size, decades)[0].H,
-        rng.standard_normal(size),
-        size // 3 + 1,
-    )
+    H = least_squares_problem(seed, size, decades)[0].H
+    answer = rng.standard_normal(size)
+    count = size // 3 + 1
     A = np.triu(np.tril(rng.standard_normal((size, size)), 2))[rng.choice(size, count)]
     values = np.r_[answer, A @ answer]
     below, above = rng.choice([0, 0.5, np.inf], (2, size + count), p=[0.25, 0.35, 0.4])
-    pushes = rng.choice([0, 1, 10], (2, size + count))
-    forces = pushes[0] * (above == 0) - pushes[1] * (below == 0)
-    lower, upper = values - below, values + above
-    q = -2 * (H @ answer) - forces[:size] - A.T @ forces[size:]
+    sizes = rng.choice([0, 1, 10], (2, size + count))
+    multipliers = sizes[0] * (above == 0) - sizes[1] * (below == 0)
+    lower = values - below
+    upper = values + above
+    q = -2 * (H @ answer) - multipliers[:size] - A.T @ multipliers[size:]
     return Problem(H, q, lower[:size], upper[:size], Constraint(A, lower[size:], upper[size:])), answer
 
 
 class SolverConformance:
-    """The tests that a solver should pass, for pytest. Derive a class whose name starts with `Test`.
+    """A solver should pass these tests. For pytest, derive a class whose name starts with `Test`.
 
     Attributes:
         solver: a name, or your solver's class.
@@ -89,7 +92,8 @@ class SolverConformance:
             assert_allclose(z, [1, 2, 3], atol=_CLOSE)
 
     def test_the_problem_and_the_start_are_left_alone(self) -> None:
-        problem, start = least_squares_problem(6)[0], np.full(30, 0.25)
+        problem = least_squares_problem(6)[0]
+        start = np.full(30, 0.25)
         given = problem.H.data, problem.H.indices, problem.q, problem.lower, problem.upper, start
         before = np.concatenate(given)
         self.new_solver().solve(problem, start)

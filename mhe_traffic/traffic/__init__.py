@@ -1,1 +1,1 @@
-"""Roads, fundamental diagrams, traffic models and sensors."""
+"""This package describes roads, their fundamental diagrams, how traffic moves on them, and readings."""

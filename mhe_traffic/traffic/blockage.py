@@ -1,4 +1,4 @@
-"""The incidents that may happen on a road: the capacity they leave, and how they start and clear."""
+"""Blocked lanes leave a share of a road's capacity (Highway Capacity Manual 2010)."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,19 +23,26 @@ MOST_BLOCKED = _OPEN_LANE_SHARES.shape[1]
 
 
 def capacity_veh_h(grid: Grid) -> Array:
-    """Of each main-line cell without an incident, all lanes together."""
+    """Return the capacity of each main-line cell without an incident, for all lanes together."""
     per_lane = [diagram.capacity for diagram in grid.diagrams[: grid.n_main]]
     return grid.lanes[: grid.n_main] * per_lane
 
 
-def capacity_left(lanes: ArrayLike, blocked: ArrayLike, ease: ArrayLike = 0.0) -> Array:
-    """As a share of the usual capacity. `ease` is added to the share that each open lane keeps."""
-    lanes, blocked = np.asarray(lanes), np.asarray(blocked)
-    kept = _OPEN_LANE_SHARES[np.clip(lanes.round(), 2, 8).astype(int) - 2, blocked - 1] + ease
-    return np.maximum(1 - blocked / lanes, 0) * np.minimum(kept, 1)
+def capacity_left(lanes: ArrayLike, blocked: ArrayLike, offset: ArrayLike = 0.0) -> Array:
+    """Return the share of the usual capacity that is left. The arguments broadcast.
+
+    Args:
+        lanes: how many the road has.
+        blocked: how many of them are shut, from 1 to `MOST_BLOCKED`.
+        offset: is added to the share of its capacity that each open lane keeps.
+    """
+    lanes = np.asarray(lanes)
+    blocked = np.asarray(blocked)
+    open_lane_share = _OPEN_LANE_SHARES[np.clip(lanes.round(), 2, 8).astype(int) - 2, blocked - 1] + offset
+    return np.maximum(1 - blocked / lanes, 0) * np.minimum(open_lane_share, 1)
 
 
 def lanes_that_cost(loss: float, lanes: float) -> float:
-    """How many blocked lanes, in fractions too, would take this share of the capacity."""
+    """Return how many blocked lanes, in fractions too, would take the share `loss` of the capacity."""
     blocked = np.arange(1, min(np.ceil(lanes), MOST_BLOCKED) + 1, dtype=int)
     return float(np.interp(loss, np.r_[0, 1 - capacity_left(lanes, blocked)], np.r_[0, blocked]))

@@ -1,4 +1,4 @@
-"""Times of a record as a wall clock shows them."""
+"""Traffic follows the wall clock, and not the seconds of a record."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,7 @@
-"""A road cut into cells, sites and stable time steps, with its diagrams and connections as arrays."""
+"""A grid cuts a road into cells and sites, and holds its diagrams and connections as arrays.
+
+A cell has one state of a model. A site is where a result is given, and a cell has one or more of them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,57 +18,65 @@ from mhe_traffic.traffic.junctions import Junction, Network
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.tuning import (
+    CELL_M,
+    FEWEST_CELLS,
+    LONGEST_CELL_M,
+    READING_PER_CELL_S,
+    SHORTEST_CELL_M,
+    SITES_PER_CELL,
+)
 
 MAX_CELLS = 20_000
-# Waves in a queue cross a chosen cell in half a minute, so a result per cell would blur them.
-_SITES_PER_CHOSEN_CELL = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
-    """The boundaries of one link's cells and sites, in metres from its start."""
+class Mesh:
+    """A mesh holds the boundaries of one link's cells and sites, in metres from its start."""
 
     cell_edges_m: Array
     site_edges_m: Array
 
     @property
     def cell_centres_m(self) -> Array:
+        """Return the middle of each cell."""
         return (self.cell_edges_m[1:] + self.cell_edges_m[:-1]) / 2
 
     @property
     def site_centres_m(self) -> Array:
+        """Return the middle of each site."""
         return (self.site_edges_m[1:] + self.site_edges_m[:-1]) / 2
 
     def site_weights(self) -> sp.csc_matrix:
-        """Interpolates from cells to sites."""
-        return line_weights(self.cell_centres_m, self.site_centres_m)
+        """Return the (sites, cells) matrix that interpolates from cells to sites."""
+        return interpolation_weights(self.cell_centres_m, self.site_centres_m)
 
-    def merged(self, shortest_cell_m: float) -> "Cut":
-        """With the same sites, and even cells that are at least so long if the link allows."""
+    def merged(self, shortest_cell_m: float) -> "Mesh":
+        """Return a mesh with the same sites, and even cells that are at least so long if the link allows."""
         length_m = self.cell_edges_m[-1]
         return replace(
             self, cell_edges_m=np.linspace(0, length_m, max(int(length_m / shortest_cell_m), 1) + 1)
         )
 
 
-def line_weights(known_m: Array, wanted_m: Array) -> sp.csc_matrix:
-    """Interpolates along straight lines, from values at the rising positions `known_m`."""
-    place = np.interp(wanted_m, known_m, np.arange(len(known_m))).round(6)
-    before = place.astype(int)
-    weights = np.r_[1 - (place - before), place - before]
+def interpolation_weights(known_m: Array, wanted_m: Array) -> sp.csc_matrix:
+    """Return the (wanted, known) matrix of linear interpolation, from the rising positions `known_m`."""
+    index = np.interp(wanted_m, known_m, np.arange(len(known_m))).round(6)
+    before = index.astype(int)
+    weights = np.r_[1 - (index - before), index - before]
     used = weights > 0
     entries = np.tile(np.arange(len(wanted_m)), 2)[used], np.r_[before, before + 1][used]
     return sp.csc_matrix((weights[used], entries), shape=(len(wanted_m), len(known_m)))
 
 
 def chosen_cell_length_m(road: Road) -> float:
-    """200 m; less on a short road, and more where readings are too rare to resolve that."""
-    longest_m = np.clip(road.reading_interval_s * 200 / 90, 200, 600)
-    return float(np.clip(road.length_m / 20, 60, longest_m))
+    """Return the usual length: less on a short road, and more where readings are too rare to resolve it."""
+    longest_m = np.clip(road.reading_interval_s * CELL_M / READING_PER_CELL_S, CELL_M, LONGEST_CELL_M)
+    return float(np.clip(road.length_m / FEWEST_CELLS, SHORTEST_CELL_M, longest_m))
 
 
-def cut_main_line(road: Road) -> Cut:
-    """Sections that state their cells keep them. Runs of the others are cut evenly, however short each is."""
+def main_line_mesh(road: Road) -> Mesh:
+    """Cut the main line. Sections that state their cells keep them, and runs of the others are cut evenly."""
     stretches = []
     for stated, run in groupby(road.sections, key=lambda section: section.cells is not None):
         if stated:
@@ -73,15 +84,16 @@ def cut_main_line(road: Road) -> Cut:
         else:
             length_m = sum(section.length_m for section in run)
             cells = max(1, int(length_m / chosen_cell_length_m(road)))
-            stretches.append((length_m, cells, _SITES_PER_CHOSEN_CELL))
-    return _cut(stretches)
+            stretches.append((length_m, cells, SITES_PER_CELL))
+    return _mesh(stretches)
 
 
-def cut_ramp(length_m: float, cell_length_m: float) -> Cut:
-    return _cut([(length_m, max(1, int(length_m / cell_length_m + 1e-9)), 1)])
+def ramp_mesh(length_m: float, cell_length_m: float) -> Mesh:
+    """Cut a ramp into even cells of at least this length, if it is so long."""
+    return _mesh([(length_m, max(1, int(length_m / cell_length_m + 1e-9)), 1)])
 
 
-def _cut(stretches: list[tuple[float, int, int]]) -> Cut:
+def _mesh(stretches: list[tuple[float, int, int]]) -> Mesh:
     total = sum(cells for _, cells, _ in stretches)
     if total > MAX_CELLS:
         raise InputError(
@@ -89,7 +101,7 @@ def _cut(stretches: list[tuple[float, int, int]]) -> Cut:
         )
     cell_lengths = [np.full(cells, length_m / cells) for length_m, cells, _ in stretches]
     site_lengths = [np.full(cells * sites, length_m / cells / sites) for length_m, cells, sites in stretches]
-    return Cut(*(np.r_[0, np.concatenate(lengths).cumsum()] for lengths in (cell_lengths, site_lengths)))
+    return Mesh(*(np.r_[0, np.concatenate(lengths).cumsum()] for lengths in (cell_lengths, site_lengths)))
 
 
 class Grid:
@@ -109,18 +121,19 @@ class Grid:
 
     def __init__(self, road: Road, shortest_cell_m: float = 0.0) -> None:
         self.road = road
-        main = cut_main_line(road)
+        main = main_line_mesh(road)
         main_lengths_m = np.diff(main.cell_edges_m)
-        self.cuts = [main, *(cut_ramp(ramp.length_m, main_lengths_m.max()) for ramp in road.ramps)]
+        self.meshes = [main, *(ramp_mesh(ramp.length_m, main_lengths_m.max()) for ramp in road.ramps)]
         if main_lengths_m.min() < shortest_cell_m:
-            self.cuts = [cut.merged(shortest_cell_m) for cut in self.cuts]
-            main = self.cuts[0]
-        starts = np.cumsum([0, *(len(cut.cell_centres_m) for cut in self.cuts)])
+            self.meshes = [mesh.merged(shortest_cell_m) for mesh in self.meshes]
+            main = self.meshes[0]
+        starts = np.cumsum([0, *(len(mesh.cell_centres_m) for mesh in self.meshes)])
         self.link_cells = [np.arange(start, end) for start, end in pairwise(starts)]
-        self.n_cells, self.n_main = int(starts[-1]), int(starts[1])
-        self.position_m = np.concatenate([cut.cell_centres_m for cut in self.cuts])
+        self.n_cells = int(starts[-1])
+        self.n_main = int(starts[1])
+        self.position_m = np.concatenate([mesh.cell_centres_m for mesh in self.meshes])
         # A very short link is stretched, or it alone would set the time step.
-        lengths_m = np.concatenate([np.diff(cut.cell_edges_m) for cut in self.cuts])
+        lengths_m = np.concatenate([np.diff(mesh.cell_edges_m) for mesh in self.meshes])
         self.length_m = np.maximum(lengths_m, max(lengths_m[: self.n_main].min(), shortest_cell_m))
 
         self.ramp_edges = [int(np.abs(main.cell_edges_m - ramp.position_m).argmin()) for ramp in road.ramps]
@@ -137,9 +150,9 @@ class Grid:
         self.diagrams = [diagrams[cell] for cell in self._padded]
         self.network = self._connect()
 
-        self.site_weights = sp.block_diag([cut.site_weights() for cut in self.cuts], format="csc")
-        self.site_position_m = np.concatenate([cut.site_centres_m for cut in self.cuts])
-        site_counts = [len(cut.site_centres_m) for cut in self.cuts]
+        self.site_weights = sp.block_diag([mesh.site_weights() for mesh in self.meshes], format="csc")
+        self.site_position_m = np.concatenate([mesh.site_centres_m for mesh in self.meshes])
+        site_counts = [len(mesh.site_centres_m) for mesh in self.meshes]
         self.site_link = np.repeat(np.array(road.links, dtype=object), site_counts)
         self.site_number = np.concatenate([np.arange(1, count + 1) for count in site_counts])
         self.site_lanes = self.site_weights @ self.lanes[: self.n_cells]
@@ -148,40 +161,46 @@ class Grid:
 
     @property
     def free_speed_km_h(self) -> Array:
+        """Return each cell's free speed."""
         return np.array([diagram.free_speed_km_h for diagram in self.diagrams[: self.n_cells]])
 
     @property
     def jam_density_veh_km(self) -> Array:
-        """Of each cell, all lanes together."""
+        """Return each cell's jam density, for all lanes together."""
         return (self.lanes * [diagram.jam_density_veh_km for diagram in self.diagrams])[: self.n_cells]
 
     @property
     def splits(self) -> Array:
+        """Return each ramp's split."""
         return np.array([ramp.split for ramp in self.road.ramps])
 
     def at_sites(self, figure: str) -> Array:
-        """A figure of the diagrams, such as `capacity`, at each site. It is per lane."""
+        """Return a figure of the diagrams, such as `capacity`, at each site. It is per lane."""
         return self.site_weights @ np.array([getattr(d, figure) for d in self.diagrams[: self.n_cells]])
 
     def padded(self, field: Values) -> Values:
-        """`field` with each ghost copying its neighbour."""
+        """Append the ghost cells to a field, each copying its neighbour."""
         return ops.rows(field, self._padded)
 
     def by_diagram(self, formula: Callable[..., Values], *fields: Values) -> Values:
-        """`formula(diagram, *fields)`, with each cell's own diagram. The fields may be padded or not."""
+        """Evaluate `formula(diagram, *fields)` with each cell's own diagram.
+
+        The fields may be padded or not.
+        """
         return by_diagram(self.diagrams, formula, *fields)
 
     def sites_of(self, readings: Readings) -> Indices:
-        """The site that holds each reading."""
+        """Return the site that holds each reading."""
         sites = np.zeros(len(readings), dtype=np.intp)
         for link in set(readings.link):
-            index, here = self.road.links.index(link), readings.link == link
-            inner_edges_m = self.cuts[index].site_edges_m[1:-1]
+            index = self.road.links.index(link)
+            here = readings.link == link
+            inner_edges_m = self.meshes[index].site_edges_m[1:-1]
             sites[here] = self._first_sites[index] + inner_edges_m.searchsorted(readings.position_m[here])
         return sites
 
     def stated_lanes(self, readings: Readings) -> Array:
-        """The lanes that the road file gives the place of each reading, usable or not."""
+        """Return the lanes that the road file gives the place of each reading, usable or not."""
         sections = self.road.sections
         ends_m = np.cumsum([section.length_m for section in sections[:-1]])
         lanes = np.array([float(section.lanes) for section in sections])[
@@ -192,11 +211,12 @@ class Grid:
         return lanes
 
     def _main_lanes_and_diagrams(self) -> tuple[list[float], list[Diagram]]:
-        sections, edges_m = self.road.sections, self.cuts[0].cell_edges_m
+        sections = self.road.sections
+        edges_m = self.meshes[0].cell_edges_m
         ends_m = np.cumsum([0, *(section.length_m for section in sections)])
         lane_metres = np.cumsum([0, *(s.length_m * (s.usable_lanes or s.lanes) for s in sections)])
         lanes = (np.diff(np.interp(edges_m, ends_m, lane_metres)) / np.diff(edges_m)).round(6)
-        holding = ends_m[1:-1].searchsorted(self.cuts[0].cell_centres_m)
+        holding = ends_m[1:-1].searchsorted(self.meshes[0].cell_centres_m)
         return lanes.tolist(), [sections[index].diagram or self.road.diagram for index in holding]
 
     def _connect(self) -> Network:
@@ -204,7 +224,8 @@ class Grid:
         plain = [pair for edge, pair in enumerate(pairwise(chain)) if edge not in self.ramp_edges]
         meeting: dict[int, dict[str, dict[int, int]]] = {}
         for number, (ramp, edge) in enumerate(zip(self.road.ramps, self.ramp_edges, strict=True)):
-            cells, ghost = self.link_cells[1 + number].tolist(), self.n_cells + 2 + number
+            cells = self.link_cells[1 + number].tolist()
+            ghost = self.n_cells + 2 + number
             plain += pairwise([ghost, *cells] if ramp.kind == "on" else [*cells, ghost])
             here = meeting.setdefault(edge, {"on": {}, "off": {}})
             here[ramp.kind][number] = cells[-1 if ramp.kind == "on" else 0]

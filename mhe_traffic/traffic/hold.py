@@ -1,4 +1,4 @@
-"""The latest value of each of several sensors, for as long as it is fresh."""
+"""A sensor's latest value stands in for its present one, for as long as it is fresh."""
 
 from typing import Any
 

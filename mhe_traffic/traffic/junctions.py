@@ -1,4 +1,4 @@
-"""How much traffic passes from cell to cell, given what each can send and receive."""
+"""Demand and supply decide how much traffic passes from cell to cell. All flows are in veh/h."""
 
 from __future__ import annotations
 
@@ -22,26 +22,32 @@ _TRICKLE_VEH_H = 1e-9  # keeps shares defined when nobody wants to pass
 def proportional_merge(
     main: Values, ramps: Values, supply: Values, lane_share: float
 ) -> tuple[Values, Values]:
-    """The supply is shared in proportion to the demands (Vishnoi et al. 2022)."""
+    """Share the supply in proportion to the demands (Vishnoi et al. 2022)."""
     served = ops.minimum(main + ramps, supply) / (main + ramps + _TRICKLE_VEH_H)
     return served * main, served * ramps
 
 
 def priority_merge(main: Values, ramps: Values, supply: Values, lane_share: float) -> tuple[Values, Values]:
-    """Each side may claim its lanes' share of the supply, and what the other leaves (Daganzo 1995)."""
+    """Let each side claim its lanes' share of the supply, and what the other leaves (Daganzo 1995)."""
     joining = ops.minimum(ramps, ops.maximum(supply - main, lane_share * supply))
     return ops.minimum(main, supply - joining), joining
 
 
 def strict_merge(main: Values, ramps: Values, supply: Values, lane_share: float) -> tuple[Values, Values]:
-    """Both sides pass in the ratio of their lanes: an empty ramp stops everybody (Wang et al. 2016)."""
-    passing = ops.minimum(ops.minimum(main / (1 - lane_share), ramps / lane_share), supply)
-    return (1 - lane_share) * passing, lane_share * passing
+    """Pass both sides in the ratio of their lanes, so that an empty ramp stops all (Wang et al. 2016)."""
+    total = ops.minimum(ops.minimum(main / (1 - lane_share), ramps / lane_share), supply)
+    return (1 - lane_share) * total, lane_share * total
+
+
+MERGES: dict[str, Merge] = {"priority": priority_merge, "strict": strict_merge}
 
 
 @dataclass(frozen=True)
 class Junction:
-    """A cell boundary with ramps at it. Each ramp's number maps to its cell that meets the main line."""
+    """A junction is a cell boundary with ramps.
+
+    Each ramp's number maps to its cell that meets the main line.
+    """
 
     upstream: int
     downstream: int
@@ -50,20 +56,21 @@ class Junction:
     lane_share: float
 
     def connections(self) -> list[tuple[int, int]]:
+        """Return the pairs of a sending and a receiving cell: the main line, off-ramps, then on-ramps."""
         leaving = [(self.upstream, cell) for cell in self.off_ramps.values()]
         joining = [(cell, self.downstream) for cell in self.on_ramps.values()]
         return [(self.upstream, self.downstream), *leaving, *joining]
 
     def shares(self, splits: Values) -> tuple[Values, list[Values]]:
-        """The shares of the arriving traffic that stay, and that take each off-ramp."""
+        """Return the shares of the arriving traffic that stay, and that take each off-ramp."""
         leaving = [ops.rows(splits, ramp) for ramp in self.off_ramps]
         if len(leaving) > 1:
-            cut = MOST_LEAVING / ops.maximum(sum(leaving), MOST_LEAVING)
-            leaving = [share * cut for share in leaving]
+            scale = MOST_LEAVING / ops.maximum(sum(leaving), MOST_LEAVING)
+            leaving = [share * scale for share in leaving]
         return 1 - sum(leaving), leaving
 
     def flows(self, demand: Values, supply: Values, splits: Values, merge: Merge) -> list[Values]:
-        """The flow of each connection. A full off-ramp holds back everybody: first in, first out."""
+        """Return the flow of each connection. A full off-ramp holds back everybody: first in, first out."""
         staying, leaving = self.shares(splits)
         arriving = ops.rows(demand, self.upstream)
         for share, cell in zip(leaving, self.off_ramps.values(), strict=True):
@@ -71,7 +78,8 @@ class Junction:
             arriving = arriving * room / ops.maximum(share * arriving, room)
         waiting = [ops.rows(demand, cell) for cell in self.on_ramps.values()]
         room = ops.rows(supply, self.downstream)
-        through, joining = ops.minimum(staying * arriving, room), 0.0
+        through = ops.minimum(staying * arriving, room)
+        joining = 0.0
         if waiting:
             through, joining = merge(staying * arriving, sum(waiting), room, self.lane_share)
         served = joining / (sum(waiting) + _TRICKLE_VEH_H)
@@ -79,7 +87,7 @@ class Junction:
 
 
 class Network:
-    """The connections between cells. Fields are padded: the road's cells, then the ghost cells."""
+    """A network holds the connections between cells. Fields are padded: the road's cells, then the ghosts."""
 
     def __init__(self, n_cells: int, n_padded: int, plain: Indices, junctions: list[Junction]) -> None:
         self.junctions = junctions
@@ -92,20 +100,22 @@ class Network:
         self._feeder[self.receivers[::-1]] = self.senders[::-1]
 
     def flows(self, demand: Values, supply: Values, splits: Values, merge: Merge) -> Values:
-        """The flow of each connection, veh/h. `splits` has one row per ramp."""
-        senders, receivers = self.senders[: len(self._plain)], self.receivers[: len(self._plain)]
+        """Return the flow of each connection, from the padded fields. `splits` has one row per ramp."""
+        senders = self.senders[: len(self._plain)]
+        receivers = self.receivers[: len(self._plain)]
         flows = [ops.minimum(ops.rows(demand, senders), ops.rows(supply, receivers))]
         for junction in self.junctions:
             flows += junction.flows(demand, supply, splits, merge)
         return ops.stack(flows)
 
     def net_inflow(self, flows: Values) -> Values:
-        """What enters each of the road's cells, less what leaves it."""
+        """Return what enters each of the road's cells, less what leaves it."""
         return ops.combine(self._balance, flows)
 
     def arriving(self, carried: Values, demand: Values, splits: Values) -> Values:
-        """The mean of a property of drivers, over those who want to enter each cell."""
-        means, source = [carried], self._feeder.copy()
+        """Return the mean of a property of drivers, over those who want to enter each cell."""
+        means = [carried]
+        source = self._feeder.copy()
         for junction in self.junctions:
             if junction.on_ramps:
                 cells = [junction.upstream, *junction.on_ramps.values()]

@@ -1,4 +1,4 @@
-"""Readings in the tidy form that every reader produces and every method takes."""
+"""Every reader produces readings in this tidy form, and every method takes them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ DENSITY, SPEED, FLOW = range(3)
 QUANTITIES = ("density_veh_km", "speed_km_h", "flow_veh_h")
 COLUMNS = ("time_s", "sensor", "link", "position_m", "interval_s", *QUANTITIES)
 # Below these, dividing the flow by the speed or the density magnifies its error beyond use.
-_SLOWEST_KM_H, _THINNEST_VEH_KM = 3.0, 1.0
+_SLOWEST_KM_H = 3.0
+_THINNEST_VEH_KM = 1.0
 SHORTEST_DETECTOR_PERIOD_S = 10.0
 DETECTOR_KEYS = ["link", "position_m", "sensor"]
 # A sensor moves if it was somewhere else within this time. A live feed must remember as much.
@@ -29,7 +30,7 @@ MOVE_M = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The reports of a road's sensors, one entry each, in time order.
+    """These are the reports of a road's sensors, one entry each, in time order.
 
     Attributes:
         values: entries × density (veh/km), speed (km/h) and flow (veh/h); NaN is "not measured".
@@ -59,7 +60,7 @@ class Readings:
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, clock: pd.Timestamp | None = None) -> Readings:
-        """From a table with the tidy columns and clean values, in any order."""
+        """Read a table with the tidy columns and clean values, in any order."""
         table = table.sort_values(["time_s", "link", "position_m", "sensor"], kind="stable")
         readings = cls(
             time_s=table["time_s"].to_numpy(float),
@@ -77,7 +78,7 @@ class Readings:
 
     @classmethod
     def joined(cls, parts: Sequence[Readings]) -> Readings:
-        """The entries of all `parts`, in the order given."""
+        """Return the entries of all `parts`, in the order given."""
         columns: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
         }
@@ -91,27 +92,27 @@ class Readings:
         return replace(self, **columns)
 
     def to_frame(self) -> pd.DataFrame:
-        """The tidy form. It has the column `length_m` only if there are segments."""
+        """Return the tidy table. It has the column `length_m` only if there are segments."""
         columns = {name: getattr(self, name) for name in COLUMNS[:5]}
         columns |= dict(zip(QUANTITIES, self.values.T, strict=True))
         return pd.DataFrame(columns | ({"length_m": self.length_m} if self.length_m.any() else {}))
 
     @cached_property
     def fixed(self) -> Mask:
-        """The reports of detectors: sensors that come back to one place, or are heard only once."""
+        """Mark the reports of detectors: sensors that come back to one place, or are heard only once."""
         table = pd.DataFrame({name: getattr(self, name) for name in DETECTOR_KEYS}, dtype=object)
         stays = table[~self.probe].duplicated(keep=False).reindex(table.index, fill_value=False)
         return ~self.probe & (stays | ~table["sensor"].duplicated(keep=False)).to_numpy(bool)
 
     def detectors(self) -> tuple[pd.DataFrame, Indices]:
-        """A table of `link`, `position_m` and `sensor`, and for each entry its line there, or else −1."""
+        """Return a table of `link`, `position_m` and `sensor`, and each entry's line there, or else −1."""
         table = pd.DataFrame({name: getattr(self, name)[self.fixed] for name in DETECTOR_KEYS})
         numbers = np.full(len(self), -1)
         numbers[self.fixed] = table.groupby(DETECTOR_KEYS).ngroup()
         return table.drop_duplicates().sort_values(DETECTOR_KEYS, ignore_index=True), numbers
 
     def completed(self) -> Array:
-        """`values`, with the third quantity worked out where two were measured."""
+        """Return `values`, with the third quantity worked out where two were measured."""
         density, speed, flow = self.values.T
         derived = np.c_[
             flow / np.where(speed > _SLOWEST_KM_H, speed, np.nan),
@@ -125,14 +126,17 @@ _ARRAYS = [part.name for part in fields(Readings) if part.name not in ("clock", 
 
 
 def saw_no_vehicle(density: Any, speed: Any, flow: Any) -> Any:
-    """Where there is no speed, whatever the detector wrote. A crawl with no count is a queue instead."""
+    """Mark where there is no speed, whatever the detector wrote. A crawl with no count is a queue instead."""
     crawling = (speed > 0) & (speed < CRAWLING_KM_H) & np.isnan(density)
     empty = np.fmax(flow, density) == 0
     return empty & np.where(np.isnan(flow), speed == 0, ~crawling)  # a thin density may be rounded to 0
 
 
 def _is_probe(readings: Readings) -> Mask:
-    """A vehicle cannot count. Until a sensor has shown whether it moves, a brief speed is a vehicle's."""
+    """Mark the probes.
+
+    They cannot count, and until a sensor has shown whether it moves, a brief speed is one's.
+    """
     uncounted = np.isnan(readings.values[:, FLOW]) & (readings.length_m == 0)
     speed_only = uncounted & np.isnan(readings.values[:, DENSITY])
     probe = speed_only & (readings.interval_s == 0)
@@ -149,11 +153,11 @@ def _is_probe(readings: Readings) -> Mask:
 
 
 def usual_interval_s(readings: Readings) -> float:
-    """The period of the detectors, or a stand-in where all reports are instant."""
+    """Return the period of the detectors, or a stand-in where all reports are instant."""
     intervals_s, counts = np.unique(readings.interval_s[readings.interval_s > 0], return_counts=True)
     return float(intervals_s[counts.argmax()]) if len(counts) else 10.0
 
 
 def is_queued(speed_km_h: Values, free_speed_km_h: Values) -> Values:
-    """False where the speed is NaN."""
+    """Mark where traffic counts as queued. A speed of NaN does not."""
     return speed_km_h < QUEUED_SHARE * free_speed_km_h

@@ -1,4 +1,4 @@
-"""The time step of a model of a road, and the steps that a reading covers."""
+"""A model of a road takes stable time steps, and each reading covers some of them."""
 
 import math
 from fractions import Fraction
@@ -9,35 +9,32 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.traffic.tuning import TOP_SPEED_SHARE
+from mhe_traffic.traffic.tuning import READING_INTERVALS_S, STEPS_PER_READING, TOP_SPEED_SHARE
 
 # A window costs the cube of its length, so a longer reading counts as the mean of its last steps.
 # That happens only where the user asks for a shorter step, or for rows far more often than readings.
 LONGEST_SPAN = 24
 
 
-# A window's cost grows with the cube of its steps. Long readings have few windows, and can afford more.
-_INTERVALS_S, _STEPS_PER_READING = (60, 300), (6, 10)
-
-
 def resolved_cell_m(road: Road) -> float:
-    """The shortest cell with which a few steps span a reading. Nothing measures finer ones."""
+    """Return the shortest cell with which a few steps span a reading. Nothing measures finer ones."""
     if road.time_step_s:
         return 0.0
     diagrams = [section.diagram or road.diagram for section in road.sections]
     fastest_km_h = TOP_SPEED_SHARE * max(diagram.free_speed_km_h for diagram in diagrams)
-    steps = int(np.interp(road.reading_interval_s, _INTERVALS_S, _STEPS_PER_READING))
+    steps = int(np.interp(road.reading_interval_s, READING_INTERVALS_S, STEPS_PER_READING))
     return fastest_km_h / 3.6 * road.reading_interval_s / steps
 
 
 def largest_stable_step_s(grid: Grid) -> float:
-    """No vehicle and no wave may cross a whole cell in one step."""
+    """Return the step of the CFL condition: no vehicle and no wave may cross a whole cell in it."""
     waves_km_h = [diagram.jam_wave_km_h for diagram in grid.diagrams[: grid.n_cells]]
     fastest_km_h = np.maximum(TOP_SPEED_SHARE * grid.free_speed_km_h, waves_km_h)
     return float((3.6 * grid.length_m / fastest_km_h).min())
 
 
 def check_stable(grid: Grid, time_step_s: float) -> None:
+    """Refuse a time step that breaks the CFL condition."""
     largest_s = largest_stable_step_s(grid)
     if not 0 < time_step_s <= largest_s * (1 + 1e-9):
         digits = 2 - math.floor(math.log10(largest_s))
@@ -49,7 +46,7 @@ def check_stable(grid: Grid, time_step_s: float) -> None:
 
 
 def choose_time_step_s(grid: Grid, every_s: float) -> float:
-    """The road's own step, or the largest stable one that divides `every_s` and, if cheap, the readings'."""
+    """Return the road's own step, or the largest stable divisor of `every_s` and, if cheap, of a reading."""
     stated_s = grid.road.time_step_s
     if stated_s is not None:
         check_stable(grid, stated_s)
@@ -64,9 +61,10 @@ def choose_time_step_s(grid: Grid, every_s: float) -> float:
 
 
 def step_of(time_s: Array, time_step_s: float) -> Indices:
-    """Step k covers the times from (k − 1) steps, exclusive, to k steps."""
+    """Return the step of each time. Step k covers the times from (k − 1) steps, exclusive, to k steps."""
     return np.ceil(np.asarray(time_s) / time_step_s - 1e-6).astype(np.int64)
 
 
 def span_of(interval_s: Array | float, time_step_s: float) -> Indices:
+    """Return how many steps a reading of this length is the mean of."""
     return np.clip(np.round(np.asarray(interval_s) / time_step_s), 1, LONGEST_SPAN).astype(np.intp)

@@ -1,4 +1,4 @@
-"""Every fitted constant of the road models, and every threshold that tells a queue from free traffic.
+"""This file holds every fitted constant of the road models, and every threshold of a queue.
 
 A name ends with its unit. A `SHARE`, `FACTOR`, `EXPONENT` or `PROBABILITY` has none, and its comment says
 what it refers to. The values were chosen on the roads listed in `docs/accuracy-and-speed.md`, so a change to
@@ -7,7 +7,7 @@ one needs those roads scored again. A road file can set `NoiseLevels`, and none 
 
 from pydantic import PositiveFloat
 
-from mhe_traffic.traffic.road.table import Table
+from mhe_traffic.traffic.table import Table
 
 
 class NoiseLevels(Table):
@@ -49,6 +49,8 @@ USUAL_FREE_SPEED_KM_H = 110.0
 USUAL_CAPACITY_VEH_H = 2000.0
 USUAL_JAM_DENSITY_VEH_KM = 125.0
 USUAL_CRITICAL_SPEED_SHARE = 0.85  # of the free speed
+FITTED_CRITICAL_SPEED_SHARE = 0.88  # of a free speed that is fitted to readings
+USUAL_WAVE_KM_H = 18.0
 USUAL_CAPACITY_DROP_SHARE = 0.07  # of the capacity
 USUAL_RELAXATION_TIME_S = 55.0
 USUAL_SPLIT_SHARE = 0.1  # of the main line's flow
@@ -86,6 +88,7 @@ WAVE_BLEND_SHARE = 0.15  # of the free speed: the width of the change
 # The statistical model: density, speed and flow.
 
 FLOW_ERROR_SHARE = 0.2  # of the capacity: how far a step's flow may be from density times speed
+LARGEST_FLOW_SHARE = 3.0  # of the capacity
 END_DENSITY_ERROR_FACTOR = 2.0  # nothing is known of what lies beyond the road's ends
 CELL_LENGTH_EXPONENT = 0.4  # short cells hold few vehicles, and their density errs more
 # Longer readings have longer cells, within which errors partly cancel.
@@ -207,6 +210,13 @@ CRAWLING_KM_H = 50.0  # slower traffic is queued, whatever its detector counts
 DIRECTION_FIT_QUEUED_KM_H = 60.0
 WAVE_FIT_QUEUED_KM_H = 65.0
 FREE_KM_H = 70.0  # above it, screening takes traffic to be free
+# Densities are per lane.
+DENSE_VEH_KM = 25.0  # above it, screening takes slow traffic to be a queue
+LEAST_QUEUE_DENSITY_SHARE = 0.5  # of the critical density: lorries at night are slow without a queue
+# Light traffic gives the free speed. It is thin and moving or, where density is not read, fast.
+LIGHT_VEH_KM = 15.0
+LIGHT_MOVING_KM_H = 30.0
+LIGHT_KM_H = 80.0
 
 
 # Incidents.

@@ -1,24 +1,30 @@
-"""The units that files come in: what each is worth in ours, and how people spell it."""
+"""Files come in these units. Each has its factor to ours, and the ways in which people spell it."""
 
 import re
 import unicodedata
 from typing import NamedTuple
 
-MILE_M, FOOT_M = 1609.344, 0.3048
+MILE_M = 1609.344
+FOOT_M = 0.3048
 # What turns occupancy into density: a car and the loop that sees it.
 USUAL_VEHICLE_LENGTH_M = 6.5
 
 
 class Unit(NamedTuple):
-    """`spellings` is a pattern for the unit as `squashed` leaves it. A count has no `worth` of its own."""
+    """A unit's `spellings` are a pattern for its name as `squashed` leaves it.
+
+    A count has no `factor` of its own.
+    """
 
     name: str
-    worth: float
+    factor: float
     spellings: str
 
 
-_VEHICLES, _HOUR = "(?:v|veh|vehs|vehicles?|kfz|fz|vtg)?", "(?:h|hr|hour|u)"
-_KM, _MILE = "(?:km|kilomet(?:er|re)s?)", "(?:mi|miles?)"
+_VEHICLES = "(?:v|veh|vehs|vehicles?|kfz|fz|vtg)?"
+_HOUR = "(?:h|hr|hour|u)"
+_KM = "(?:km|kilomet(?:er|re)s?)"
+_MILE = "(?:mi|miles?)"
 COUNT = Unit("count", float("nan"), r"counts?|(?:veh|vehs|vehicles)(?:(?:per)?interval)?|perinterval")
 _COUNTS_PER = [
     Unit(f"veh/{count} {unit}", 3600 / count / seconds, f"{_VEHICLES}(?:per)?{count}(?:{spellings})")
@@ -65,14 +71,16 @@ UNITS = {
 
 
 def squashed(text: object) -> str:
-    """Only the letters and digits, in lower case: `Speed (km/h)` and `speed_km_h` become the same."""
+    """Keep only the letters and digits, in lower case: `Speed (km/h)` and `speed_km_h` become the same."""
     plain = unicodedata.normalize("NFKD", str(text)).casefold().replace("%", "pct")
     return re.sub(r"[\W_]", "", plain)
 
 
 def unit_named(kind: str, text: str | None) -> Unit | None:
+    """Return the unit of this kind of quantity that `text` spells, if any."""
     return next((unit for unit in UNITS[kind] if re.fullmatch(unit.spellings, squashed(text or ""))), None)
 
 
 def unit_names(kind: str) -> str:
+    """List the common units of a kind of quantity, for a message."""
     return ", ".join(f'"{unit.name}"' for unit in UNITS[kind][:5] if unit not in _COUNTS_PER)

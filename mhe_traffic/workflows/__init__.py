@@ -1,1 +1,1 @@
-"""From a road, readings and a method to a result."""
+"""Each command has a file here. `estimate.py` is the main one."""

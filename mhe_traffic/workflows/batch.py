@@ -13,7 +13,7 @@ from mhe_traffic.io.bytes.unpacking import RECEIPTS
 from mhe_traffic.io.output import write_table
 from mhe_traffic.workflows.jobs.job import Outcome, run_job
 from mhe_traffic.workflows.jobs.manifest import Job, read_manifest
-from mhe_traffic.workflows.methods import check_names
+from mhe_traffic.workflows.methods import check_method
 from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.settings import Settings
 
@@ -47,7 +47,7 @@ def batch(
         raise InputError("a memory limit is for the workers that a batch starts: give two or more")
     jobs, summary_path = read_manifest(manifest)
     for job in jobs:
-        check_names(Settings(**job.settings))
+        check_method(Settings(**job.settings))
     try:
         (summary_path.parent / RECEIPTS).mkdir(parents=True, exist_ok=True)
     except OSError as error:

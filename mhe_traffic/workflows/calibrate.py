@@ -10,12 +10,12 @@ import numpy as np
 
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.diagram_fit import fit_to_points
-from mhe_traffic.fitting.holdout import liveliest
-from mhe_traffic.fitting.quick_fit import per_lane_values, quick_fit, what_was_fitted
+from mhe_traffic.fitting.holdout import most_variable_span
+from mhe_traffic.fitting.quick_fit import fit_notes, per_lane_values, quick_fit
 from mhe_traffic.history.day_selection import days_in, select_earlier_days
-from mhe_traffic.history.reading import read_days
-from mhe_traffic.io.records.sources import Source
+from mhe_traffic.history.reading import read_datasets
 from mhe_traffic.io.road_file import read_road, write_road
+from mhe_traffic.io.sources import Source
 from mhe_traffic.screening.health import health_notes, screen
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.display import note
@@ -23,9 +23,9 @@ from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.workflows.methods import check_names
+from mhe_traffic.workflows.methods import check_method
 from mhe_traffic.workflows.run.main_loop import Progress
-from mhe_traffic.workflows.run.self_check import TRIAL_PERIODS, left_out_misses
+from mhe_traffic.workflows.run.self_check import TRIAL_PERIODS, held_out_errors
 from mhe_traffic.workflows.settings import Settings, Setup
 
 if TYPE_CHECKING:
@@ -71,23 +71,23 @@ def calibrate(
     """
     stated = read_road(road)
     settings = Settings(model=model)
-    check_names(settings)
+    check_method(settings)
     days: list[Readings] = []
     notes: list[str] = []
-    for dataset in read_days(data, stated):
+    for dataset in read_datasets(data, stated):
         valid, health = screen(dataset, Grid(stated))
         days.append(valid)
         notes += [*dataset.notes, *health_notes(health)]
     screened = Readings.joined(days)
     screened = screened[screened.time_s.argsort(kind="stable")]
     fitted = _fitted(stated, screened)
-    notes += what_was_fitted(stated, fitted)
+    notes += fit_notes(stated, fitted)
     progress(0.3)
     # The test is on the last day, which is held out of the history that is used for it.
     last_day = days[-1][days[-1].time_s > days[-1].time_s[-1] - DAY_S]
     before = [*days[:-1], days[-1][: -len(last_day)]]
     before = [day for day in before if len(day)]
-    test_readings = liveliest(last_day, TRIAL_PERIODS[1] * fitted.reading_interval_s)
+    test_readings = most_variable_span(last_day, TRIAL_PERIODS[1] * fitted.reading_interval_s)
     notes.append(_validation_note(settings, fitted, test_readings, before))
     earlier = select_earlier_days(days) if before else None
     if earlier:
@@ -111,8 +111,8 @@ def _fitted(stated: Road, screened: Readings) -> Road:
 def _validation_note(settings: Settings, road: Road, readings: Readings, before: Sequence[Readings]) -> str:
     """Describe the speed's error at held-out detectors, without and with the days `before` as a history."""
     setup = Setup(road.changed(earlier_days=None), settings)  # refuses a step that the fit makes unstable
-    interpolation_error = left_out_misses(setup, readings, method="interpolate")[SPEED]
-    mhe_error = left_out_misses(setup, readings, method="mhe")[SPEED]
+    interpolation_error = held_out_errors(setup, readings, method="interpolate")[SPEED]
+    mhe_error = held_out_errors(setup, readings, method="mhe")[SPEED]
     if np.isnan(interpolation_error):
         return "There are too few readings to test the road: it takes speeds from three detectors."
     template = (
@@ -122,5 +122,5 @@ def _validation_note(settings: Settings, road: Road, readings: Readings, before:
     if not before:
         return note("{}.", tested)
     setup = Setup(road.changed(earlier_days=select_earlier_days(before)), settings, readings.clock)
-    error_with_history = left_out_misses(setup, readings)[SPEED]
+    error_with_history = held_out_errors(setup, readings)[SPEED]
     return note("{}. With the days before the last it is {:speed.1}.", tested, error_with_history)

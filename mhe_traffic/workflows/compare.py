@@ -17,8 +17,8 @@ from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.holdout import hidden_detectors
 from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.io.readings_file import read_readings
-from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.io.sources import Source
 from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.results import metrics
 from mhe_traffic.results.scores import Scores
@@ -29,7 +29,7 @@ from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.schemes.arz import relative_flow
 from mhe_traffic.workflows.estimate import estimate
-from mhe_traffic.workflows.methods import check_names
+from mhe_traffic.workflows.methods import check_method
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.settings import Settings, Setup
@@ -81,7 +81,7 @@ def compare(
     if not names or "method" in settings:
         raise InputError("name one or more methods, as in methods=['mhe', 'ekf']")
     for name in names:
-        check_names(Settings(method=name))
+        check_method(Settings(method=name))
     if truth is not None and leave_out:
         raise InputError("score against a truth or against detectors left out, not both")
     choices = Settings.of(**settings)
@@ -122,8 +122,7 @@ def _timed_estimate(
     """Return the result, and the CPU time per model step in ms; NaN if there is only one row.
 
     The method's own run reports progress once a row, and nothing else does. So the time between its first
-    and last report leaves out the fit, the building of the model and the self-check. It also leaves out
-    the steps before the first report, which are many if the method smooths.
+    and last report leaves out the fit, the building of the model and the self-check.
     """
     reported_at_s: list[float] = []
 

@@ -12,16 +12,16 @@ import pandas as pd
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.travel_direction import postmiles_rise
+from mhe_traffic.io.conventions.clock import clock_times
+from mhe_traffic.io.conventions.values import map_distinct
+from mhe_traffic.io.gathering import gather
 from mhe_traffic.io.output import write_table
 from mhe_traffic.io.records.corridors import PICK_WITH_FLAGS, check_one_corridor, several_corridors
-from mhe_traffic.io.records.gathering import gather
-from mhe_traffic.io.records.sources import Paths, Sources, open_sources
-from mhe_traffic.io.records.trajectories import edie_field, is_watched
+from mhe_traffic.io.records.trajectories import edie_field, is_observed
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.io.sources import Paths, Sources, open_sources
 from mhe_traffic.io.sumo.road import find_route, road_along
-from mhe_traffic.io.tables.clock import clock_times
-from mhe_traffic.io.tables.values import each_distinct
-from mhe_traffic.io.truth_file import USUAL_CELL_M, field_of
+from mhe_traffic.io.truth_file import DEFAULT_CELL_M, field_of
 from mhe_traffic.traffic.readings import COLUMNS
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
@@ -54,7 +54,7 @@ def convert(
     probe_share: float | None = None,
     detectors_m: Sequence[float] = (),
     field: bool = False,
-    cell_m: float = USUAL_CELL_M,
+    cell_m: float = DEFAULT_CELL_M,
     every_s: float | None = None,
     seed: int = 0,
     **settings: Any,
@@ -153,7 +153,7 @@ def _probes(reports: pd.DataFrame, share: float, every_s: float | None, seed: in
         return float(np.random.default_rng([abs(seed), zlib.crc32(str(name).encode())]).random())
 
     if share < 1:
-        reports = reports[each_distinct(reports["sensor"], uniform_variate, float) < share]
+        reports = reports[map_distinct(reports["sensor"], uniform_variate, float) < share]
     if every_s:
         reports = reports.sort_values("time_s", kind="stable")
         slots = reports[["sensor", "trip"]].assign(slot=(reports["time_s"] / every_s + 1e-6) // 1)
@@ -171,7 +171,7 @@ def _virtual_detector(reports: pd.DataFrame, at_m: float, every_s: float) -> pd.
         )
     edges_m = np.clip([at_m - _DETECTOR_LENGTH_M / 2, at_m + _DETECTOR_LENGTH_M / 2], low_m, high_m)
     counted = edie_field(reports, edges_m, every_s)
-    counted = counted[is_watched(reports, counted["time_s"], every_s)]
+    counted = counted[is_observed(reports, counted["time_s"], every_s)]
     return counted.assign(sensor=f"detector {at_m:g}", link=MAIN, position_m=at_m, interval_s=every_s)
 
 

@@ -9,14 +9,14 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.station_road import road_of_stations
 from mhe_traffic.io.bytes.toml_file import checked
-from mhe_traffic.io.records.gathering import joined, with_parts_summed
+from mhe_traffic.io.gathering import joined, with_parts_summed
 from mhe_traffic.io.records.lanes import without_repeats
 from mhe_traffic.io.records.placing import fitting_vehicle_length_m
 from mhe_traffic.io.records.records import Account, Records
-from mhe_traffic.io.records.sources import Paths, open_sources
 from mhe_traffic.io.road_file import write_road
+from mhe_traffic.io.sources import Paths, open_sources
 from mhe_traffic.io.sumo.road import find_route, road_along
-from mhe_traffic.io.tables.table_times import in_usual_zone
+from mhe_traffic.io.tables.table_times import in_commonest_zone
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
 
@@ -69,7 +69,7 @@ def draft(
     else:
         road, notes = road_of_stations(found, rising, between)
     if not data_keys.time_zone and found.stations:
-        data_keys = in_usual_zone(
+        data_keys = in_commonest_zone(
             data_keys, found.stations.records.table["zone"], found.stations.records.account
         )
     length_m = _vehicle_length_m(found.records)

@@ -1,4 +1,7 @@
-"""The main job: from a road and its readings to a result."""
+"""Go from a road and its readings to a result.
+
+files → read_readings → screen → quick_fit → Setup → run_method → self_check → Result
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,17 +11,17 @@ import numpy as np
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
+from mhe_traffic.fitting.quick_fit import fit_notes, quick_fit
 from mhe_traffic.history.reading import with_history
 from mhe_traffic.io.readings_file import read_readings
-from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.results.account import with_gaps_told
+from mhe_traffic.io.sources import Source
+from mhe_traffic.results.notes import with_gap_notes
 from mhe_traffic.screening.health import health_notes, screen
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.workflows.methods import BASELINES, check_names
+from mhe_traffic.workflows.methods import BASELINES, check_method, method_notes
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.main_loop import Progress, run_method
 from mhe_traffic.workflows.run.self_check import self_check
@@ -36,41 +39,44 @@ def estimate(
     note: Callable[[str], None] = lambda text: None,
     **settings: Any,
 ) -> Result:
-    """Estimates density, speed and flow everywhere on a road, and checks itself.
+    """Estimate density, speed and flow everywhere on a road, and check the estimate.
 
     Args:
         road: a road file, a dictionary like one, or a `Road`. What it leaves out is fitted from the readings.
         data: one or more files, folders or tables of readings.
         progress: is called with the share that is done.
-        note: is told what was read, assumed and fitted before the long work starts. So are `Result.notes`.
+        note: is called with what was read, assumed and fitted, before the long work starts.
         settings: any of the `Settings`, such as `method`, `smooth` or `history`.
+
+    Returns:
+        The fields in veh/km, km/h and veh/h, each as (times, sites), with the same notes.
     """
-    choices = Settings.of(**settings)
-    check_names(choices)
+    chosen = Settings.of(**settings)
+    check_method(chosen)
     stated = read_road(road)
     readings = read_readings(data, stated)
     screened, health = screen(readings, Grid(stated))
     if np.isnan(screened.values).all():
         raise InputError("every reading is beyond what a road can have; check the units and the lanes")
     fitted = quick_fit(stated, screened)
-    learned: list[str] = []
-    if choices.method not in BASELINES:
-        fitted, learned = with_history(fitted, choices.history, screened)
-    setup = Setup(fitted, choices, readings.clock)
+    history_notes: list[str] = []
+    if chosen.method not in BASELINES:
+        fitted, history_notes = with_history(fitted, chosen.history, screened)
+    setup = Setup(fitted, chosen, readings.clock)
     _check_size(setup, readings)
     notes = [
         *readings.notes,
-        *what_was_fitted(stated, fitted),
+        *fit_notes(stated, fitted),
         *health_notes(health),
-        *learned,
-        *setup.notes(),
+        *history_notes,
+        *method_notes(setup),
     ]
     for text in notes:
         note(text)
     result = run_method(setup, screened, progress)
     table, cautions = self_check(setup, result, screened)
     notes += [*result.notes, *cautions]
-    return with_gaps_told(
+    return with_gap_notes(
         replace(
             result, readings=readings, screened=screened, health=health, notes=tuple(notes), self_check=table
         )
@@ -79,7 +85,8 @@ def estimate(
 
 def _check_size(setup: Setup, readings: Readings) -> None:
     duration_s = readings.time_s[-1] - readings.time_s[0] + setup.every_s
-    steps, lines = duration_s / setup.time_step_s, duration_s / setup.every_s * setup.grid.n_sites
+    steps = duration_s / setup.time_step_s
+    lines = duration_s / setup.every_s * setup.grid.n_sites
     if steps > MAX_STEPS or lines > MAX_RESULT_LINES:
         raise InputError(
             f"the readings span {duration_s / 86_400:,.1f} days, which takes {steps:,.0f} steps and "

@@ -1,4 +1,4 @@
-"""What detectors can see of a road's traffic, and where more of them would help most.
+"""Find what detectors can see of a road's traffic, and where more of them would help most.
 
 Both rest on the ARZ model of the road, linearised along traffic that was estimated or simulated.
 """
@@ -11,18 +11,24 @@ import numpy as np
 from mhe_traffic.approximation.observability import gramian
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.noise import ModelNoise
+from mhe_traffic.core.observation import Observation
+from mhe_traffic.estimators.kalman.covariance_form import CovarianceForm
+from mhe_traffic.estimators.kalman.covariance_kernels import propagated
+from mhe_traffic.estimators.kalman.form import LinearOutputs
+from mhe_traffic.estimators.kalman.window_gaussian import WindowGaussian
 from mhe_traffic.models.arz import ARZ
 from mhe_traffic.traffic.readings import DENSITY, SPEED
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 
-# A cell is seen if a change of its density moves the readings by this share of itself within the wait.
-_FAINTEST_SHARE, _WAIT_S = 0.02, 600.0
+# A cell is seen if a change of its density changes the readings by this share of itself within the wait.
+_FAINTEST_SHARE = 0.02
+_WAIT_S = 600.0
 _WAITS_OVERLAP = 2
 
 
 class Uncertainty(NamedTuple):
-    """Of one layout, one value per site.
+    """This is the uncertainty that one layout leaves, with one value per site.
 
     Attributes:
         density_std_veh_km: the root of the mean variance over time, like `speed_std_km_h`.
@@ -35,9 +41,9 @@ class Uncertainty(NamedTuple):
 
 
 class Planner:
-    """Judges layouts in traffic whose `density` and `speed` have a row per `every_s` and a column per site.
+    """A planner judges layouts in traffic whose `density` and `speed` are (rows of `every_s`, sites).
 
-    Detectors read both at the end of each row. `probed` tells where vehicles report too: it has the rows,
+    Detectors read both at the end of each row. `probed` marks where vehicles report too: it has the rows,
     then density and speed, then the sites.
     """
 
@@ -50,8 +56,10 @@ class Planner:
         self._states = arz.clip(arz.state(density @ to_cells, speed @ to_cells))
 
     def seen_share(self, sites: Indices) -> Array:
-        """For each site, the share of the time in which detectors at `sites` see it."""
-        arz, grid, steps = self._arz, self._grid, self._states.repeat(self._period, axis=0)
+        """Return, for each site, the share of the time in which detectors at `sites` see it."""
+        arz = self._arz
+        grid = self._grid
+        steps = self._states.repeat(self._period, axis=0)
         weights = np.zeros(arz.n_outputs)
         weights[self._read_at(sites)] = arz.output_scale[self._read_at(sites)] ** -2.0
         wait = min(max(round(_WAIT_S / arz.time_step_s), 1), len(steps))
@@ -68,36 +76,45 @@ class Planner:
         return share
 
     def uncertainty(self, sites: Indices) -> Uncertainty:
-        """What a Kalman filter with detectors at `sites` would not know. It needs no readings to tell."""
-        arz, grid = self._arz, self._grid
-        noise, main = ModelNoise(arz.noise, arz), np.tile(grid.site_link == MAIN, 2)
-        process, errors = noise.process.matrix(), noise.measurement_variances[: len(main)]
-        covariance, variances, gains = arz.prior().sized(arz)[1].matrix(), [], []
-        fixed = np.isin(range(len(main)), self._read_at(sites))
-        probe_errors = errors + np.repeat([0, arz.road.noise.probe_speed_km_h**2], grid.n_sites)
+        """Return what a Kalman filter with detectors at `sites` would not know.
+
+        Its covariance needs no readings.
+        """
+        arz = self._arz
+        grid = self._grid
+        count = 2 * grid.n_sites  # the outputs that can be read: density, then speed
+        noise = ModelNoise(arz.noise, arz)
+        process = noise.process.matrix()
+        detector_variances = noise.measurement_variances[:count]
+        probe_variances = detector_variances + np.repeat(
+            [0, arz.road.noise.probe_speed_km_h**2], grid.n_sites
+        )
+        has_detector = np.isin(range(count), self._read_at(sites))
+        variances = np.where(has_detector, detector_variances, probe_variances)
+        is_main = grid.site_link == MAIN
+
+        covariance = arz.prior().sized(arz)[1].matrix()
+        output_variances = []
+        reductions = []
         for state, probed in zip(self._states, self._probed, strict=True):
             linear = arz.linearize(state)
             for _ in range(self._period):
-                covariance = _bounded(linear.A @ (linear.A @ covariance).T + process, arz.upper)
-            slopes, read = linear.C[: len(main)], np.flatnonzero(fixed | probed)
-            cross = (slopes[read] @ covariance).T
-            spread = slopes[read] @ cross + np.diag(np.where(fixed, errors, probe_errors)[read])
-            covariance = covariance - cross @ np.linalg.solve(spread, cross.T)
-            between = _bounded(slopes @ (slopes @ covariance).T, arz.output_scale[: len(main)])
-            variances.append(between.diagonal().reshape(2, -1).copy())
-            gains.append(
-                _variance_taken_off(between[main], between, errors).reshape(2, -1, grid.n_sites).sum(1)
-            )
-        variance, gain = np.mean(variances, axis=0), np.mean(gains, axis=0)
-        totals = variance[:, grid.site_link == MAIN].sum(axis=1)
-        return Uncertainty(
-            np.sqrt(variance[DENSITY]), np.sqrt(variance[SPEED]), (gain / totals[:, None]).mean(axis=0)
-        )
+                covariance = _bounded(propagated(linear.A, covariance) + process, arz.upper)
+            read = np.flatnonzero(has_detector | probed)
+            if len(read):
+                covariance = self._updated(state, covariance, linear.C[read].toarray(), variances[read])
+            of_outputs = _bounded(propagated(linear.C[:count], covariance), arz.output_scale[:count])
+            output_variances.append(of_outputs.diagonal().reshape(2, -1).copy())
+            reduction = _variance_reduction(of_outputs[np.tile(is_main, 2)], of_outputs, detector_variances)
+            reductions.append(reduction.reshape(2, -1, grid.n_sites).sum(axis=1))
+        variance = np.mean(output_variances, axis=0)
+        shares = np.mean(reductions, axis=0) / variance[:, is_main].sum(axis=1, keepdims=True)
+        return Uncertainty(np.sqrt(variance[DENSITY]), np.sqrt(variance[SPEED]), shares.mean(axis=0))
 
     def propose(
         self, sites: Indices, candidates: Sequence[int], count: int, progress: Callable[[float], None]
     ) -> tuple[list[int], list[Uncertainty]]:
-        """`count` of the candidates, one by one, and the uncertainty before and after each."""
+        """Pick `count` of the candidates greedily, and give the uncertainty before and after each."""
         chosen: list[int] = []
         stages = [self.uncertainty(sites)]
         while len(chosen) < count:
@@ -106,23 +123,46 @@ class Planner:
             stages.append(self.uncertainty(np.r_[sites, chosen]))
         return chosen, stages
 
+    def _updated(self, state: Array, covariance: Array, jacobian: Array, variances: Array) -> Array:
+        """Return the covariance after the Kalman update.
+
+        It is the same whatever is read, so let that be 0.
+        """
+        form = CovarianceForm(self._arz)
+        gaussian = WindowGaussian.of(state, covariance)
+        zeros = np.zeros(len(variances))
+        readings = form.linear_readings(gaussian, LinearOutputs(zeros, jacobian))
+        posterior, _ = form.update(gaussian, readings, Observation(zeros, zeros, variances), variances)
+        return posterior.covariance
+
     def _read_at(self, sites: Indices) -> Indices:
-        """The outputs that detectors at `sites` read."""
+        """Return the outputs that detectors at `sites` read."""
         return np.r_[sites, self._grid.n_sites + sites].astype(np.intp)
 
 
 def _bounded(covariance: Array, ranges: Array) -> Array:
-    """Unseen, a linearised error can grow without end. A real one stays within half its range."""
+    """Scale a covariance down.
+
+    Unseen, a linearised error can grow without end; a real one is within half its range.
+    """
     kept = ranges / np.maximum(2 * np.sqrt(np.abs(covariance.diagonal())), ranges)
     return covariance * kept * kept[:, None]
 
 
-def _variance_taken_off(targets: Array, between: Array, errors: Array) -> Array:
-    """Off each target (row) by each site's (column) two readings, from the covariances with all readings."""
-    density, speed = np.split(targets, 2, axis=1)
-    density_variance, speed_variance = np.split(between.diagonal() + errors, 2)
-    together = between.diagonal(len(between) // 2)
-    slope = together / density_variance
-    return density**2 / density_variance + (speed - slope * density) ** 2 / (
-        speed_variance - slope * together
+def _variance_reduction(targets: Array, covariance: Array, variances: Array) -> Array:
+    """Return how much a detector at each site (column) would take off the variance of each target (row).
+
+    Args:
+        targets: (targets, 2 sites) their covariances with every site's density, then speed.
+        covariance: (2 sites, 2 sites) of those densities and speeds.
+        variances: (2 sites,) of a detector's readings of them.
+    """
+    with_density, with_speed = np.split(targets, 2, axis=1)
+    density_variance, speed_variance = np.split(covariance.diagonal() + variances, 2)
+    cross_covariance = covariance.diagonal(len(covariance) // 2)
+    # The speed adds only what the density has not explained.
+    regression = cross_covariance / density_variance
+    by_speed = (with_speed - regression * with_density) ** 2 / (
+        speed_variance - regression * cross_covariance
     )
+    return with_density**2 / density_variance + by_speed

@@ -13,8 +13,8 @@ from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.io.records.sources import Source
 from mhe_traffic.io.road_file import read_road
+from mhe_traffic.io.sources import Source
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import COLUMNS, DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
@@ -76,7 +76,7 @@ class Coverage:
     def _stretches(self, chosen: Mask) -> str:
         """Name the stretches of the main line, and the ramps, that hold the chosen sites."""
         links = self.grid.site_link
-        edges_m = self.grid.cuts[0].site_edges_m
+        edges_m = self.grid.meshes[0].site_edges_m
         changes = np.flatnonzero(np.diff(np.r_[False, chosen[links == MAIN], False]))
         parts = []
         for start, end in changes.reshape(-1, 2):

@@ -1,4 +1,4 @@
-"""The choices of one run, and what follows from them and the road."""
+"""A run has its settings, and a setup that follows from them and the road."""
 
 import math
 from collections.abc import Sequence
@@ -13,36 +13,22 @@ from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.io.incident_log import IncidentLog
-from mhe_traffic.io.records.sources import Source
+from mhe_traffic.io.sources import Source
 from mhe_traffic.qp.solver import Solver
-from mhe_traffic.traffic.display import caution
 from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.traffic.junctions import MERGES
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.traffic.time_steps import LONGEST_SPAN, choose_time_step_s, resolved_cell_m
-
-_BASELINES = ("interpolate", "asm")
-_HORIZONS, _ENSEMBLES = ("mhe", "mhe-classic"), ("enkf", "mmpf", "imm-pf", "imm-enkf", "emmpf")
-_OTHERS = ("ekf", "ukf", "hybrid-ekf", "imm", "rimm1", "rimm2", "rimm3")
-# Of our own methods, those that use each setting. A user's method may use any.
-_USED_BY = {
-    "model": _HORIZONS + _ENSEMBLES + _OTHERS,
-    "history": _HORIZONS + _ENSEMBLES + _OTHERS,
-    "solver": _HORIZONS,
-    "horizon": _HORIZONS,
-    "constraints": _HORIZONS,
-    "iterations": ("mhe",),
-    "exact_model": ("mhe-classic",),
-    "members": _ENSEMBLES,
-}
+from mhe_traffic.traffic.time_steps import choose_time_step_s, resolved_cell_m
+from mhe_traffic.traffic.tuning import FURTHER_LANE_RARITY_FACTOR
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The keyword arguments of `estimate`.
+    """These are the keyword arguments of `estimate`.
 
     Attributes:
-        method: a name from `METHODS`.
+        method: a name, as the flag `--method` takes it.
         model: the traffic dynamics. By default the method chooses.
         solver: for the MHE methods; a name or a solver object.
         horizon: their window, in model steps.
@@ -60,6 +46,9 @@ class Settings:
         alarm_after_s: how long the signs of an incident must last. Longer means fewer false alarms.
         between_incidents_s: the mean time without an incident, as the multiple-model filters expect it.
         incident_lasts_s: the mean time that they expect one to last.
+        further_lane_rarity: how many times rarer they expect an incident to be than one that blocks a lane
+            less.
+        merge: how on-ramps join in their model: "priority", or "strict", in the ratio of the lanes.
     """
 
     method: str = "mhe"
@@ -79,25 +68,23 @@ class Settings:
     alarm_after_s: float = 60.0
     between_incidents_s: float | None = None
     incident_lasts_s: float = 1800.0
+    further_lane_rarity: float = FURTHER_LANE_RARITY_FACTOR
+    merge: str = "priority"
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:
-        """As the constructor, but an unknown keyword is an `InputError`."""
+        """Construct the settings, and refuse an unknown keyword with an `InputError`."""
         known = [field.name for field in fields(cls)]
         for name in keywords.keys() - known:
             guess = "".join(f"; did you mean {close!r}?" for close in get_close_matches(name, known, 1))
             raise InputError(f"there is no setting {name!r}{guess or '; choose from ' + ', '.join(known)}")
         return cls(**keywords)
 
-    def unused(self) -> list[str]:
-        """A note for each setting that was given, but that the method cannot use."""
-        if self.method not in _BASELINES + _USED_BY["model"]:
-            return []
-        return [
-            f"The method {self.method} does not use the setting {name}."
-            for name, users in _USED_BY.items()
-            if self.method not in users and _differs(getattr(self, name), getattr(Settings, name))
-        ]
+    def is_given(self, name: str) -> bool:
+        """Return whether a setting differs from its default."""
+        value = getattr(self, name)
+        default = getattr(Settings, name)
+        return type(value) is not type(default) or value != default
 
     def __post_init__(self) -> None:
         if self.iterations < 1:
@@ -110,17 +97,21 @@ class Settings:
             raise InputError(f"an alarm cannot wait {self.alarm_after_s:g} s")
         if self.members is not None and self.members < 2:
             raise InputError(f"an ensemble needs at least 2 members, not {self.members}")
-        if (self.incidents or self.incident_log is not None) and self.method in _BASELINES:
-            raise InputError(f"{self.method} does not look for incidents; mhe and the filters do")
+        if not 0 < self.further_lane_rarity < math.inf:
+            raise InputError("further_lane_rarity must be positive")
+        if self.merge not in MERGES:
+            raise InputError(f"there is no merge {self.merge!r}; choose from {', '.join(MERGES)}")
         if self.seed < 0:
             raise InputError("the seed must not be negative")
 
 
 class Setup:
-    """A road that leaves nothing out, cut into cells and steps. `clock` is that of time zero."""
+    """A setup is a road that leaves nothing out, cut into cells and steps. `clock` is that of time zero."""
 
     def __init__(self, road: Road, settings: Settings, clock: pd.Timestamp | None = None) -> None:
-        self.road, self.settings, self.clock = road, settings, clock
+        self.road = road
+        self.settings = settings
+        self.clock = clock
         self.grid = Grid(road, resolved_cell_m(road))
         self.every_s = settings.every_s or road.reading_interval_s
         if road.time_step_s and not settings.every_s:
@@ -130,20 +121,7 @@ class Setup:
 
     @cached_property
     def profiles(self) -> HistoricalProfiles | None:
+        """Return the historical profiles of the road's earlier days, if it has any."""
         return (
             None if self.road.earlier_days is None else HistoricalProfiles(self.road.earlier_days, self.clock)
         )
-
-    def notes(self) -> list[str]:
-        """On what the settings ask for, but do not get."""
-        notes, interval_s = self.settings.unused(), self.road.reading_interval_s
-        counted_s = self.time_step_s * min(LONGEST_SPAN, self.settings.horizon or LONGEST_SPAN)
-        if counted_s < 0.9 * interval_s and self.settings.method not in _BASELINES:
-            cut = "A reading of {:duration} counts as the mean of its last {:duration}. {}"
-            hint = "Leave out the horizon, the road's time_step_s and rows more often than readings."
-            notes.append(caution(cut, interval_s, counted_s, hint))
-        return notes
-
-
-def _differs(value: Any, default: Any) -> bool:
-    return type(value) is not type(default) or value != default

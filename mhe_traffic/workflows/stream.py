@@ -11,7 +11,7 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.fitting.quick_fit import quick_fit, what_was_fitted
+from mhe_traffic.fitting.quick_fit import fit_notes, quick_fit
 from mhe_traffic.history.reading import with_history
 from mhe_traffic.incidents.alarms import incident_table
 from mhe_traffic.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -27,7 +27,7 @@ from mhe_traffic.workflows.live.backlog import Backlog, as_readings
 from mhe_traffic.workflows.live.counts import ReadingCounter
 from mhe_traffic.workflows.live.notifier import Notifier
 from mhe_traffic.workflows.live.tracker import LiveTracker
-from mhe_traffic.workflows.methods import METHODS, MODELS, named
+from mhe_traffic.workflows.methods import METHODS, check_method, method_notes, named
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.main_loop import warnings_as_notes
 from mhe_traffic.workflows.settings import Settings, Setup
@@ -87,7 +87,7 @@ class Stream(Iterator[pd.DataFrame]):
                 "the feed must give its readings bit by bit: pass an open file, or a list of tables"
             )
         named(METHODS, settings.method, "live method")
-        named(MODELS, settings.model or "arz", "model")
+        check_method(settings)
         check_outputs([path], [])
         self._incident_log = None
         if settings.incident_log is not None:
@@ -103,7 +103,7 @@ class Stream(Iterator[pd.DataFrame]):
         self._notifier: Notifier | None = None
         self._resumed_at_s = -math.inf
         self._unsaved = False
-        self.tally = ReadingCounter(note)
+        self.counter = ReadingCounter(note)
         if path is not None and Path(path).exists():
             self._resume(read_checkpoint(path))
         self._tables = self._run(feed)
@@ -114,7 +114,7 @@ class Stream(Iterator[pd.DataFrame]):
     @property
     def counts(self) -> dict[str, int]:
         """Return how many of this run's readings were on time, late, or skipped for each reason."""
-        return dict(self.tally.counts)
+        return dict(self.counter.counts)
 
     @property
     def incidents(self) -> pd.DataFrame:
@@ -131,14 +131,14 @@ class Stream(Iterator[pd.DataFrame]):
         if self._path is None or not self._unsaved:
             return
         clock = self._feed.clock
-        metadata = {**self._identity(), **self._backlog.facts(), "header": self._feed.header}
+        metadata = {**self._identity(), **self._backlog.snapshot(), "header": self._feed.header}
         if clock is not None:
             metadata["clock"] = [clock.isoformat(), getattr(clock.tz, "key", None)]
         tracked = self._live.checkpoint() if self._live else Checkpoint({}, {})
         if self._live and self._notifier:
             metadata["bulletin"] = self._notifier.snapshot()
             metadata["fitted_road"] = self._live.setup.road.model_dump(mode="json", exclude_none=True)
-        write_checkpoint(Checkpoint(metadata | tracked.facts, tracked.arrays), self._path)
+        write_checkpoint(Checkpoint(metadata | tracked.metadata, tracked.arrays), self._path)
         self._unsaved = False
 
     def _run(self, feed: Iterable[Piece | None]) -> Iterator[pd.DataFrame]:
@@ -149,7 +149,7 @@ class Stream(Iterator[pd.DataFrame]):
                 continue
             for report in self._feed.read(piece):
                 if isinstance(report, InputError):
-                    self.tally.add("malformed", str(report))
+                    self.counter.add("malformed", str(report))
                 else:
                     before_s = self._backlog.now_s
                     self._take(report)
@@ -168,7 +168,7 @@ class Stream(Iterator[pd.DataFrame]):
         last_step = live.row_step_of(last_s)
         yield from self._rows_until(live, last_step)
         ahead = sum(live.step_of(time_s) > last_step for time_s in self._backlog.times_s())
-        self.tally.reclassify(ahead, "too_early", "the feed ended before the time of a reading")
+        self.counter.reclassify(ahead, "too_early", "the feed ended before the time of a reading")
 
     def _take(self, report: Report) -> None:
         time_s = report["time_s"]
@@ -176,20 +176,22 @@ class Stream(Iterator[pd.DataFrame]):
         live = self._live
         description = f"line {self._feed.line_number}, {report['sensor']!r} at {time_s:.12g} s"
         if live and time_s > backlog.now_s + MAX_GAP_S:
-            self.tally.add("too_early", f"{description} is over a week ahead; after such a gap, start afresh")
+            self.counter.add(
+                "too_early", f"{description} is over a week ahead; after such a gap, start afresh"
+            )
             return
         backlog.advance_time(report)
         behind = live.steps_behind(time_s) if live else -math.inf
         too_late = live is not None and behind >= live.window_steps
         if not too_late and backlog.add(report):
             self._unsaved = True
-            self.tally.add("late" if behind >= 0 else "on_time")
+            self.counter.add("late" if behind >= 0 else "on_time")
             if live:
                 live.reopen(time_s)
         elif time_s <= self._resumed_at_s:
-            self.tally.add("replayed")
+            self.counter.add("replayed")
         else:
-            self.tally.add("too_late" if too_late else "repeated", description)
+            self.counter.add("too_late" if too_late else "repeated", description)
 
     def _due_rows(self, complete: bool = False) -> Iterator[pd.DataFrame]:
         """Yield the rows that are due. Unless it is `complete`, the latest step may still get readings."""
@@ -224,25 +226,25 @@ class Stream(Iterator[pd.DataFrame]):
         past = readings[readings.time_s <= now_s] if complete else readings[readings.time_s < now_s]
         if not len(past):
             return False
-        road_is_complete = not what_was_fitted(self._road, self._road)
+        road_is_complete = not fit_notes(self._road, self._road)
         waited_s = now_s - past.time_s[0]
         return bool(road_is_complete or past.interval_s.any() or waited_s >= _LONGEST_WAIT_FOR_DETECTORS_S)
 
     def _start(self, now_s: float) -> LiveTracker:
         n_outliers = self._backlog.keep_between(now_s - MAX_GAP_S, now_s + MAX_GAP_S)
-        self.tally.reclassify(
+        self.counter.reclassify(
             n_outliers, "malformed", "one of the first readings is over a week from the others"
         )
         readings = self._backlog.readings()
         screened = replace(screen(readings, Grid(self._road))[0], clock=self._feed.clock)
         fitted = quick_fit(self._road, screened)
         road, history_notes = with_history(fitted, self._settings.history, screened)
-        for note in what_was_fitted(self._road, road):
+        for note in fit_notes(self._road, road):
             self._note(
                 f"{note} These are only the first {len(readings)}: better calibrate the road on a past day."
             )
         self._live = LiveTracker(Setup(road, self._settings, self._feed.clock), self._backlog, readings)
-        for note in (*history_notes, *self._live.setup.notes()):
+        for note in (*history_notes, *method_notes(self._live.setup)):
             self._send_rendered(note)
         self._notifier = Notifier(self._live.setup, self._send_rendered, {})
         return self._live
@@ -267,7 +269,7 @@ class Stream(Iterator[pd.DataFrame]):
         }
 
     def _resume(self, checkpoint: Checkpoint) -> None:
-        metadata = checkpoint.facts
+        metadata = checkpoint.metadata
         identity = self._identity()
         hint = "name another file, or move it away to start afresh"
         if metadata["road"] != identity["road"]:

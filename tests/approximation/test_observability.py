@@ -22,8 +22,8 @@ def test_along_a_trajectory_it_is_the_square_of_the_readings_finite_differences(
     def run(x):
         return np.array([x, *(x := model.step(x, u) for u in inputs[:-1])])
 
-    slopes = (
+    jacobian = (
         np.hstack([model.output(run(start + d)) - model.output(run(start - d)) for d in 1e-6 * np.eye(2)])
         / 2e-6
     )
-    assert_allclose(mt.gramian(model, run(start), inputs), slopes.T @ slopes, rtol=1e-6)
+    assert_allclose(mt.gramian(model, run(start), inputs), jacobian.T @ jacobian, rtol=1e-6)

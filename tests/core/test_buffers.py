@@ -16,18 +16,18 @@ class Tally(Buffers):
 
 
 @njit
-def take(tally):
-    tally.total += tally.values[tally.count]
-    tally.count += 1
-    tally.is_full = tally.count == len(tally.values)
+def take(counter):
+    counter.total += counter.values[counter.count]
+    counter.count += 1
+    counter.is_full = counter.count == len(counter.values)
 
 
 def test_python_and_kernels_share_a_scalar_and_a_copy_has_its_own():
-    tally = Tally(np.array([1.5, 2.0, 4.0]))
-    tally.count = 1
-    take(tally)
-    twin = copy.deepcopy(tally)
-    tally.total = 10
-    take(tally)
-    assert (tally.count, tally.total, tally.is_full) == (3, 14.0, True)
+    counter = Tally(np.array([1.5, 2.0, 4.0]))
+    counter.count = 1
+    take(counter)
+    twin = copy.deepcopy(counter)
+    counter.total = 10
+    take(counter)
+    assert (counter.count, counter.total, counter.is_full) == (3, 14.0, True)
     assert (twin.count, twin.total, twin.is_full) == (2, 2.0, False)

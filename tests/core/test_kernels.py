@@ -5,9 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import mhe_traffic
+import mhe_traffic as mt
+from tests.roads import ROOT
 
 DECORATOR = "from mhe_traffic.core.jit.kernels import kernel\n"
 INNER = DECORATOR + "@kernel\ndef inner(x):\n    return {} * x\n"
@@ -66,3 +70,32 @@ assert "numba" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("method", ["mhe", "ekf"])
+def test_estimate_gives_the_same_as_plain_python(method, tmp_path):
+    road = ROOT / "tests" / "stored" / "road-1.toml"
+    readings, out = tmp_path / "readings.csv", tmp_path / "estimate.csv"
+    readings.write_text(
+        "time_s,sensor,position_m,interval_s,speed_km_h,flow_veh_h\n30,a,400,30,90,3000\n60,a,400,30,20,2000\n"
+    )
+    command = [
+        sys.executable,
+        "-W",
+        "error::RuntimeWarning",
+        "-m",
+        "mhe_traffic",
+        "estimate",
+        road,
+        readings,
+        "--method",
+        method,
+        "--out",
+        out,
+    ]
+    run = subprocess.run(
+        command, env={**os.environ, "NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    compiled = mt.estimate(road, readings, method=method).to_frame().select_dtypes("number")
+    assert_allclose(pd.read_csv(out)[compiled.columns], compiled, atol=0.01)

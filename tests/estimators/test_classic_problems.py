@@ -34,8 +34,10 @@ def ipopt_optimum(problem, truth, readings, inputs):
         else:
             following = model.step_function(x[:, k], u) + w[:, k]
         opti.subject_to((x[:, k + 1] - following) / size == 0)
-        miss = model.output_function(x[:, k + 1], *[u] * model.output_takes_input) - y
-        cost += ca.bilin(information, ca.if_else(model.is_angle, ca.atan2(ca.sin(miss), ca.cos(miss)), miss))
+        residual = model.output_function(x[:, k + 1], *[u] * model.output_takes_input) - y
+        cost += ca.bilin(
+            information, ca.if_else(model.is_angle, ca.atan2(ca.sin(residual), ca.cos(residual)), residual)
+        )
     for values, lower, upper in (x, model.lower, model.upper), (w, noise.lower, noise.upper):
         for row, (least, most) in enumerate(np.broadcast(lower, upper)):
             opti.subject_to(opti.bounded(least, values[row, :], most))

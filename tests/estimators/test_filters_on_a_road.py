@@ -22,6 +22,6 @@ def test_a_day_of_near_perfect_sensors_through_an_empty_road_and_a_full_jam(Filt
         true.append(x[:3])
         estimates.append(running.step(np.where([1, 0, 1, 1, 0, 1, 0, 0, 0], model.output(x), np.nan), u))
     assert np.min(true[200:]) < 1e-6 and np.max(np.min(true, axis=1)) > 0.999 * jam
-    misses = np.abs([estimate.state[:3] for estimate in estimates] - np.array(true))[10:]
-    assert misses.mean() < 0.01 * jam and misses[-1].max() < 0.01 * jam
+    errors = np.abs([estimate.state[:3] for estimate in estimates] - np.array(true))[10:]
+    assert errors.mean() < 0.01 * jam and errors[-1].max() < 0.01 * jam
     assert np.isfinite([estimate.std for estimate in estimates[::50]]).all()

@@ -129,9 +129,9 @@ def test_a_nonlinear_constraint_gives_ipopts_optimum(lower, std, solver):
     x, value = opti.variable(2, 13), opti.variable(1, 13)
     cost = ca.sumsqr(x[:, 0] - guess) + ca.sumsqr(x[:, 1:] - turn @ x[:, :-1]) / 1e-3
     cost += ca.sumsqr(x[0, 1:].T - ys) / 0.04
-    misses = ca.sum1(x**2) - value
-    opti.minimize(cost + (ca.sumsqr(misses[1:]) / std**2 if std else 0))
-    opti.subject_to([value == 1 if lower == 1 else value <= 1, *([] if std else [misses == 0])])
+    residuals = ca.sum1(x**2) - value
+    opti.minimize(cost + (ca.sumsqr(residuals[1:]) / std**2 if std else 0))
+    opti.subject_to([value == 1 if lower == 1 else value <= 1, *([] if std else [residuals == 0])])
     opti.set_initial(x, ours.T + 0.05)
     opti.solver(
         "ipopt", {"print_time": 0}, {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
@@ -139,7 +139,7 @@ def test_a_nonlinear_constraint_gives_ipopts_optimum(lower, std, solver):
     assert_allclose(ours, opti.solve().value(x).T, atol=2e-6)
 
 
-def test_the_bands_know_how_little_room_bounded_noise_has():
+def test_the_stds_know_how_little_room_bounded_noise_has():
     mhe = mt.MHE(mt.Model(lambda x: x, states=1), mt.Noise(1e4, 1e12, lower=-1, upper=1), mt.Prior(0, 1), 3)
     assert_allclose(mhe.run(np.zeros(9)).std[:, 0] ** 2, 1 + np.arange(1, 10) / 3, rtol=1e-4)  # as if uniform
 

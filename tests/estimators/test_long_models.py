@@ -27,8 +27,8 @@ def test_it_is_close_to_the_kalman_filter_and_smoother(horizon, width, tolerance
     parts = list(mt.MHE(*system.parts(), horizon, arrival_width=width).smooth(record))
     means, covariances = system.rts_smoother(record)
     assert_allclose(np.vstack([part.trajectory for part in parts]), means, atol=2 * tolerance)
-    spreads = [part.spread(row).states for part in parts for row in range(len(part.trajectory))]
-    assert_allclose(spreads, stds(covariances), atol=tolerance)
+    found = [part.spread(row).states for part in parts for row in range(len(part.trajectory))]
+    assert_allclose(found, stds(covariances), atol=tolerance)
 
 
 @pytest.mark.parametrize("lower", [-np.inf, -1.0, 3.0])
@@ -43,12 +43,12 @@ def test_bounds_and_constraints_give_what_osqp_gives(lower):
     assert (ours.states[:, 10] - ours.states[:, 11]).max() == pytest.approx(-0.5)
 
 
-def test_an_outputs_spread_counts_the_covariances_of_its_states():
+def test_an_outputs_std_counts_the_covariances_of_its_states():
     system = replace(chain(), C=(np.eye(SIZE) - np.eye(SIZE, k=1) + np.eye(SIZE, k=2) / 2)[::5])
     record, mhe = system.record(3), mt.MHE(*system.parts(), 3, arrival_width="auto")
     estimate, covariances = [mhe.step(y, u) for y, u in record][-1], system.rts_smoother(record)[1]
-    spreads = [estimate.spread(row).outputs for row in (1, 2, -1)]
-    assert_allclose(spreads, stds(system.C @ covariances @ system.C.T), atol=1e-9)
+    found = [estimate.spread(row).outputs for row in (1, 2, -1)]
+    assert_allclose(found, stds(system.C @ covariances @ system.C.T), atol=1e-9)
 
 
 def test_a_parameter_makes_up_for_its_drift_when_its_window_leaves():
@@ -79,8 +79,8 @@ def test_a_reused_factor_gives_the_same_bits_as_a_restored_run():
 def test_by_default_a_long_model_with_little_noise_is_the_kalman_filter():
     """A chain of springs, whose errors are correlated from end to end. A banded arrival cost is far off."""
     one = np.eye(33)
-    pull = 2 * one - np.eye(33, k=1) - np.eye(33, k=-1)
-    A, identity = np.block([[one - pull / 4, one / 2], [-pull / 2, one]]), np.eye(66)
+    stiffness = 2 * one - np.eye(33, k=1) - np.eye(33, k=-1)
+    A, identity = np.block([[one - stiffness / 4, one / 2], [-stiffness / 2, one]]), np.eye(66)
     system = LinearSystem(
         A, np.zeros((66, 1)), identity[2:33:6], 1e-6 * identity, np.full(6, 1e-2), np.zeros(66), identity
     )

@@ -32,9 +32,9 @@ def test_smoother_equals_rauch_tung_striebel(horizon, lag):
     record = system.record(200 if lag else 50)
     estimates = list(mt.MHE(*system.parts(), horizon=horizon).smooth(record, lag))
     means, covariances = system.rts_smoother(record)
-    spreads = [e.spread(row).states for e in estimates for row in range(len(e.trajectory))]
+    found = [e.spread(row).states for e in estimates for row in range(len(e.trajectory))]
     assert_allclose(np.concatenate([e.trajectory for e in estimates]), means, atol=1e-6)
-    assert_allclose(spreads, stds(covariances), atol=1e-6)
+    assert_allclose(found, stds(covariances), atol=1e-6)
 
 
 def test_a_mean_over_steps_is_the_kalman_filter_of_the_lagged_state():

@@ -61,8 +61,10 @@ def test_a_converged_window_is_ipopts_solution():
     opti = ca.Opti()
     x = ca.vertcat(opti.variable(2, 16), ca.repmat(opti.variable(), 1, 16))
     errors = x[:, 1:] - model.step_function.map(15)(x[:, :-1], ca.DM(0, 15))
-    misses = model.output_function.map(15)(x[:, 1:]) - readings.T
-    opti.minimize(ca.sumsqr(x[:, 0] - guess) / 0.5 + ca.sumsqr(errors) / 0.01 + ca.sumsqr(misses) / 0.05**2)
+    residuals = model.output_function.map(15)(x[:, 1:]) - readings.T
+    opti.minimize(
+        ca.sumsqr(x[:, 0] - guess) / 0.5 + ca.sumsqr(errors) / 0.01 + ca.sumsqr(residuals) / 0.05**2
+    )
     opti.subject_to([x[0, :] + 0.5 * x[1, :] >= -0.9, x[1, :] >= -0.9])
     opti.set_initial(opti.x, np.r_[np.array(states)[:, :2].ravel(), 1.5])
     opti.solver("ipopt", {"print_time": 0}, {"print_level": 0, "sb": "yes", "tol": 1e-12})
@@ -106,5 +108,5 @@ def test_a_snapshot_resumes_bit_for_bit_whatever_was_cached(make):
     for estimator in (running, fresh):
         estimator.restore(snapshot)
         assert_array_equal([estimator.step(y).state for y in record[20:]], expected)
-    with pytest.raises(mt.InputError, match="another model"):
+    with pytest.raises(mt.InputError, match=r"another (model|estimator)"):
         mt.MHE(mt.Model(lambda x: x, states=3), mt.Noise(1.0), mt.Prior(0, 1)).restore(snapshot)

@@ -57,16 +57,18 @@ def test_a_channel_an_input_in_the_output_and_correlated_readings(Filter, tolera
     running, x, P = Filter(model, mt.Noise(0.5, R), mt.Prior([0, 0], 1.0)), np.zeros(2), np.eye(2)
     for y, u in ([1.5, 0.3, 0.2], [0.5]), ([-1, np.nan, 0.1], [-1.0]):
         x, P, read = A @ x, A @ P @ A.T + 0.5 * G @ G.T, np.isfinite(y)
-        misses, S = y - C @ x - D @ u, (C @ P @ C.T + R)[read][:, read]
+        innovations, S = y - C @ x - D @ u, (C @ P @ C.T + R)[read][:, read]
         gain = np.linalg.solve(S, C[read] @ P).T
-        x, P = x + gain @ misses[read], P - gain @ S @ gain.T
+        x, P = x + gain @ innovations[read], P - gain @ S @ gain.T
         estimate = running.step(np.ma.masked_equal(np.nan_to_num(y, nan=-999), -999), u)
         assert_allclose(estimate.state, x, atol=tolerance)
         assert_allclose(estimate.covariance, P, atol=tolerance)
-        assert_allclose(estimate.innovations, misses, atol=tolerance)
-        assert_allclose(estimate.cost, misses[read] @ np.linalg.solve(S, misses[read]), atol=tolerance)
+        assert_allclose(estimate.innovations, innovations, atol=tolerance)
         assert_allclose(
-            estimate.log_likelihood, multivariate_normal(cov=S).logpdf(misses[read]), atol=tolerance
+            estimate.cost, innovations[read] @ np.linalg.solve(S, innovations[read]), atol=tolerance
+        )
+        assert_allclose(
+            estimate.log_likelihood, multivariate_normal(cov=S).logpdf(innovations[read]), atol=tolerance
         )
         assert_allclose(estimate.spread(-1).outputs ** 2, np.diag(C @ P @ C.T), atol=tolerance)
 
@@ -108,10 +110,10 @@ def test_modes_that_differ_in_their_noise(kind):
         [mt.Noise(0.01, 0.5), mt.Noise(4.0, 2.0)],
     )
     estimate = kind(both, noises, mt.Prior(0.0, 1.0), **settings).step([2.0])
-    predicted, spread = np.array([1.01, 5.0]), np.array([1.51, 7.0])
-    joint = norm.pdf(2.0, scale=np.sqrt(spread)) / 2
+    predicted, variances = np.array([1.01, 5.0]), np.array([1.51, 7.0])
+    joint = norm.pdf(2.0, scale=np.sqrt(variances)) / 2
     assert_allclose(estimate.mode_probabilities, joint / joint.sum(), atol=tolerance)
-    assert_allclose(estimate.state, joint @ (2 * predicted / spread) / joint.sum(), atol=tolerance)
+    assert_allclose(estimate.state, joint @ (2 * predicted / variances) / joint.sum(), atol=tolerance)
     assert_allclose(estimate.log_likelihood, np.log(joint.sum()), atol=tolerance)
     with pytest.raises(mt.InputError, match="each of 2 modes"):
         kind(both, noises * 2, mt.Prior(0.0, 1.0))
@@ -149,7 +151,7 @@ def test_one_bad_sensor_among_many_is_named(Filter):
     )
     ys = np.random.default_rng(0).normal(0, 1, (30, 30))
     ys[:, 7] *= 5
-    with pytest.warns(mt.InnovationWarning, match="of gauge 7 miss") as caught:
+    with pytest.warns(mt.InnovationWarning, match="of gauge 7 differ") as caught:
         Filter(model, mt.Noise(0, 1), mt.Prior(0, 1)).run(ys)
     assert [warning.filename for warning in caught] == [__file__]
 
@@ -161,7 +163,7 @@ def test_exact_readings_that_contradict_each_other_warn_at_once():
 
 @pytest.mark.parametrize("Filter", [mt.EKF, mt.UKF])
 def test_a_whole_record_is_its_steps(Filter, monkeypatch):
-    monkeypatch.setattr("mhe_traffic.estimators.kalman.whole_steps._STATES_PER_CALL", 28)
+    monkeypatch.setattr("mhe_traffic.estimators.kalman.compiled_steps._STATES_PER_CALL", 28)
     system = LinearSystem.random(0)
     record, whole, stepping = system.record(30), Filter(*system.parts()), Filter(*system.parts())
     found, steps = (

@@ -54,13 +54,20 @@ def test_a_banded_arrival_cost_becomes_a_dense_one(release, name):
     assert_allclose(now, then, atol=2e-2)
 
 
-def test_a_damaged_snapshot_is_refused():
+def test_a_damaged_snapshot_without_checksums_is_refused():
+    def snapshot():
+        return {
+            name: array
+            for name, array in mhe.snapshot().items()
+            if name not in ("format_version", "manifest")
+        }
+
     mhe = CASES["small"][1]()
     mhe.step(*SMALL.record(1, missing=0)[0])
     for column in range(3):
-        snapshot = mhe.snapshot()
-        snapshot["readings"][0, column] = 1000
+        damaged = snapshot()
+        damaged["readings"][0, column] = 1000
         with pytest.raises(mt.InputError, match="damaged"):
-            mhe.restore(snapshot)
+            mhe.restore(damaged)
     with pytest.raises(mt.InputError, match="other settings"):
-        mhe.restore({**mhe.snapshot(), "past": np.zeros((2, 9))})
+        mhe.restore({**snapshot(), "past": np.zeros((2, 9))})

@@ -37,9 +37,9 @@ def test_no_changed_or_missing_byte_gives_another_state(path):
     ("content", "message"),
     [
         (b"time_s,sensor\n", "damaged"),
-        (archive(format_version=1, facts=np.array([{}], dtype=object)), "damaged"),
+        (archive(format_version=1, metadata=np.array([{}], dtype=object)), "damaged"),
         (archive(format_version=1, q=np.zeros(3)), "damaged"),
-        (archive(format_version=3), "format version 3; upgrade"),
+        (archive(format_version=4), "format version 4; upgrade"),
     ],
     ids=["text", "pickle", "another archive", "newer"],
 )
@@ -56,5 +56,5 @@ def test_a_failed_write_keeps_the_last_checkpoint(path, monkeypatch):
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(mt.InputError, match="No space left"):
         write_checkpoint(Checkpoint({}, {}), path)
-    assert read_checkpoint(path).facts == SAVED.facts
+    assert read_checkpoint(path).metadata == SAVED.metadata
     assert list(path.parent.iterdir()) == [path]

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from mhe_traffic.models.blockage.ctm import BlockedCtm
 from mhe_traffic.traffic.blockage import capacity_left, lanes_that_cost
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.junctions import strict_merge
+from mhe_traffic.traffic.junctions import priority_merge, strict_merge
 from tests.roads import plain_road, tangled_road
 
 NO_INPUTS = np.empty(0)
@@ -22,7 +22,7 @@ def test_the_strict_merge_solves_the_papers_linear_programme(main, ramp, supply,
 
 
 def test_the_papers_road_has_its_241_models_and_its_chain():
-    model = BlockedCtm(Grid(plain_road(cells=60, lanes=4)), 5, lasting_s=50_000, rarer=1)
+    model = BlockedCtm(Grid(plain_road(cells=60, lanes=4)), 5, 50_000, 50_000, 1, priority_merge)
     expected = (1 - 1e-4) * np.eye(241)
     expected[0, 1:], expected[1:, 0] = 1e-4 / 240, 1e-4
     assert model.chain.matrix.toarray() == pytest.approx(expected, rel=1e-4)
@@ -37,7 +37,7 @@ def test_capacities_are_those_of_the_manual():
 
 
 def test_a_queue_grows_behind_a_blocked_lane_at_the_shock_speed():
-    model = BlockedCtm(Grid(plain_road(cells=40, lanes=3)), 5)
+    model = BlockedCtm(Grid(plain_road(cells=40, lanes=3)), 5, 50_000, 1800, 10, priority_merge)
     modes = np.flatnonzero((model.modes.cell == 30) & (model.modes.blocked == 1))
     states = np.r_[np.full(40, 50.0), 0][None]
     for _ in range(240):
@@ -53,7 +53,7 @@ def test_a_queue_grows_behind_a_blocked_lane_at_the_shock_speed():
 
 def test_every_mode_on_a_tangled_road_stays_physical_and_acts_only_nearby():
     grid, rng = Grid(tangled_road()), np.random.default_rng(0)
-    model = BlockedCtm(grid, 2)
+    model = BlockedCtm(grid, 2, 50_000, 1800, 10, priority_merge)
     state, modes = rng.uniform(model.normal.lower, model.normal.upper), np.arange(len(model.modes))
     states = np.tile(state, (len(modes), 1))
     following = model.step(states, modes, NO_INPUTS)

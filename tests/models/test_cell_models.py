@@ -21,7 +21,7 @@ def test_the_examples_window_is_the_papers_objective_written_densely(example):
     arz, point, problem = example["arz"], example["prior"].mean, example["window"].problem
     n, steps = arz.n_states, example["STEPS"]
     pick = np.eye((steps + 1) * n).reshape(steps + 1, n, -1)  # pick[i] @ states is x[i]
-    terms = [(100 / arz.upper**2, pick[0], point)]  # weights, slope and target of each square in (14)
+    terms = [(100 / arz.upper**2, pick[0], point)]  # weights, jacobian and target of each square in (14)
     for i, (y, u) in enumerate(zip(example["ys"][:steps], example["us"][:steps], strict=True)):
         linear, read = arz.linearize(point, u), np.isfinite(y)
         terms.append((1 / arz.upper**2, pick[i + 1] - linear.A @ pick[i], linear.B @ u + linear.c))
@@ -29,8 +29,8 @@ def test_the_examples_window_is_the_papers_objective_written_densely(example):
             (100 / arz.output_scale[read] ** 2, (linear.C @ pick[i + 1])[read], (y - linear.d)[read])
         )
     to_states = np.array([problem.layout.states(z).ravel() for z in np.eye(len(problem))]).T
-    H = sum(slope.T * weights @ slope for weights, slope, _ in terms)
-    q = sum(-2 * slope.T * weights @ target for weights, slope, target in terms)
+    H = sum(jacobian.T * weights @ jacobian for weights, jacobian, _ in terms)
+    q = sum(-2 * jacobian.T * weights @ target for weights, jacobian, target in terms)
     assert_allclose(problem.H.toarray(), to_states.T @ H @ to_states, atol=1e-8)
     assert_allclose(problem.q, to_states.T @ q, atol=1e-8)
     assert_allclose(to_states @ problem.lower, 0)

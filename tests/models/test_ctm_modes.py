@@ -28,7 +28,7 @@ def test_the_own_mode_is_the_ekf_on_any_diagram(diagram):
 def test_sampled_states_lie_in_the_modes_that_are_listed(diagram):
     ctm = mt.CTM(plain_road(3, diagram=diagram))
     chain = ctm.modes().chain
-    found = chain.mode_on_diagrams(ctm.upper[0] * np.random.default_rng(0).random((20_000, 5)) ** 2)
+    found = chain.mode_of(ctm.upper[0] * np.random.default_rng(0).random((20_000, 5)) ** 2)
     assert set(map(tuple, found)) == set(map(tuple, partition.all_modes(chain)))
 
 
@@ -36,11 +36,11 @@ def test_in_any_mode_a_triangular_road_takes_the_affine_step():
     ctm, density = mt.CTM(plain_road(5)), np.array([10, 90, 30, 200, 45.0])
     bank = ctm.modes("all")
     modes = partition.all_modes(bank.chain)[::7]
-    steps = bank.steps(modes, np.tile(density, (len(modes), 1)), ctm.as_input(None))
-    for mode, (following, slope) in zip(modes, steps, strict=True):
-        A, b = bank.chain.affine(mode)
+    for mode in modes:
+        following, jacobian = bank.system.step(mode, density, ctm.as_input(None))
+        A, b = bank.chain.affine_step(mode)
         assert_allclose(following[1:-1], (A @ np.r_[0, density, 0] + b)[1:-1])
-        assert_allclose(slope.toarray()[1:-1], A.toarray()[1:-1, 1:-1], atol=1e-12)
+        assert_allclose(jacobian.toarray()[1:-1], A.toarray()[1:-1, 1:-1], atol=1e-12)
 
 
 @pytest.mark.parametrize(

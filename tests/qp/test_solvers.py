@@ -66,15 +66,15 @@ def test_a_few_new_bounds_cost_no_second_factorisation():
 
 
 def degenerate_problem(seed, size, rank):
-    """H is singular, and most bounds touch a chosen solution, many of them without any force."""
+    """H is singular, and most bounds touch a chosen solution, many of them with a zero multiplier."""
     rng = np.random.default_rng(seed)
     J, answer = (
         rng.integers(-2, 3, (rank, size)) * 10.0 ** rng.integers(0, 3, (rank, 1)),
         rng.normal(size=size),
     )
     below, above = rng.choice([0, 0, 1], (2, size))
-    forces = rng.choice([0, 1], size) * (1.0 * (above == 0) - (below == 0))
-    return mt.Problem(J.T @ J, -2 * J.T @ J @ answer - forces, answer - below, answer + above), answer
+    multipliers = rng.choice([0, 1], size) * (1.0 * (above == 0) - (below == 0))
+    return mt.Problem(J.T @ J, -2 * J.T @ J @ answer - multipliers, answer - below, answer + above), answer
 
 
 @given(st.integers(0, 10_000), st.integers(1, 30), st.integers(1, 30))

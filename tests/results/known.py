@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import mhe_traffic as mt
-from mhe_traffic.results.account import with_gaps_told
+from mhe_traffic.results.notes import with_gap_notes
 from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.workflows.settings import Settings, Setup
@@ -46,4 +46,4 @@ def known(road, speed, rows=40, every_s=30, density=40.0, flow=None, clock=None,
         "flow_veh_h",
     ]
     readings = replace(Readings.from_frame(pd.DataFrame(lines, columns=columns)), clock=clock)
-    return with_gaps_told(mt.Result.of(setup, readings, made))
+    return with_gap_notes(mt.Result.of(setup, readings, made))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mhe_traffic.core.errors import Caution
-from mhe_traffic.results.account import account, shares_observed, with_gaps_told
+from mhe_traffic.results.notes import result_notes, shares_observed, with_gap_notes
 from tests.results.known import HOUR, MONDAY, known
 from tests.roads import plain_road
 
@@ -17,7 +17,7 @@ def morning(silent):
 
 def test_an_outage_is_reported_first_and_marked_in_the_measures():
     result = morning(lambda t, x: 0.5 * HOUR < t < 2.5 * HOUR)
-    assert account(result)[0].startswith("No readings from 07:30 to 09:30, 120 of 180 minutes.")
+    assert result_notes(result)[0].startswith("No readings from 07:30 to 09:30, 120 of 180 minutes.")
     assert isinstance(result.notes[0], Caution)
     assert shares_observed(result) == pytest.approx((1 / 3, 1))
     assert list(result.delay().observed) == [True] * 6 + [False] * 24 + [True] * 6
@@ -50,4 +50,4 @@ def test_instant_and_jittery_reports_leave_no_gaps():
 def test_delay_from_speeds_alone_is_called_a_guess():
     result = morning(lambda t, x: False)
     speeds = replace(result.readings, values=result.readings.values * [np.nan, 1, np.nan])
-    assert "delay are guessed" in with_gaps_told(replace(result, readings=speeds)).notes[0]
+    assert "delay are guessed" in with_gap_notes(replace(result, readings=speeds)).notes[0]

@@ -46,7 +46,7 @@ def test_travel_time_matches_the_closed_form_of_a_moving_wave():
 def test_travel_time_matches_driving_in_tiny_steps(seed):
     rng = np.random.default_rng(seed)
     result = known(tangled_road(), lambda t, x: rng.uniform(20, 100, len(x)), rows=8)
-    edges_m = result.grid.cuts[0].site_edges_m
+    edges_m = result.grid.meshes[0].site_edges_m
     position_m = 0.0
     time_s = 0.0
     while position_m < edges_m[-1]:

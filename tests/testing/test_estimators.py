@@ -85,7 +85,7 @@ class Textbook(mt.Estimator):
         y = np.full(model.n_outputs, np.nan) if y is None else np.asarray(y, float)
         if made == "uses the input a step late":
             u, self.u = self.u, np.array(u)
-        A = model.linearize(0 * self.x if made == "keeps the slopes at zero" else self.x, u).A.toarray()
+        A = model.linearize(0 * self.x if made == "linearises at zero" else self.x, u).A.toarray()
         x, P = model.step(self.x, u), A @ self.P @ A.T + self.Q
         if made == "adds 1e-9 to the diagonal":
             P += 1e-9 * np.eye(len(P))
@@ -102,7 +102,7 @@ class Textbook(mt.Estimator):
         if made == "jumps to the opposite bound":
             x = np.where((x < model.lower) & np.isfinite(model.upper), model.upper, x)
         self.x, self.P = x if made == "forgets the bounds" else model.clip(x), P - gain @ C @ P
-        std = np.sqrt((P if made == "gives the predicted band" else self.P).diagonal())
+        std = np.sqrt((P if made == "gives the predicted std" else self.P).diagonal())
         return SimpleNamespace(state=self.x, std=std)
 
     def snapshot(self):
@@ -121,14 +121,14 @@ class TestTextbook(mt.EstimatorConformance):
     ("mistake", "test"),
     [
         ("uses the input a step late", "it_finds_the_truth_in_a_record_without_noise"),
-        ("gives the predicted band", "it_is_the_kalman_filter_on_a_linear_model"),
+        ("gives the predicted std", "it_is_the_kalman_filter_on_a_linear_model"),
         ("adds 1e-9 to the diagonal", "units_do_not_matter"),
         ("takes readings as independent", "readings_may_be_correlated"),
         ("skips a step that lacks one reading", "missing_readings_are_left_out"),
         ("skips a step that lacks one reading", "an_output_that_is_never_read_does_not_matter"),
         ("forgets the bounds", "bounds_hold"),
         ("jumps to the opposite bound", "it_stays_near_the_optimum_within_bounds"),
-        ("keeps the slopes at zero", "the_bands_pass_a_chi_square_test"),
+        ("linearises at zero", "the_stds_pass_a_chi_square_test"),
         ("stores single precision", "it_goes_on_from_a_stored_snapshot_bit_for_bit"),
         ("predicts before it checks", "a_refused_step_changes_nothing"),
     ],

@@ -24,7 +24,7 @@ def test_vehicles_are_conserved_and_flows_keep_within_demand_and_supply(diagram,
     arz, network, splits = ArzScheme(grid, 1.0), grid.network, rng.uniform(0, 0.9, (8, 1))
     density = (rng.choice([0, 8, 20, 60, 115], len(grid.lanes)) * grid.lanes)[:, None]
     speed = rng.uniform(0, 100, density.shape)
-    demand, supply = arz.limits(density, speed, splits)
+    demand, supply = arz.demand_and_supply(density, speed, splits)
     flows = network.flows(demand, supply, splits, merge).ravel()
     sent, received = (
         np.bincount(cells, flows, len(density)) for cells in (network.senders, network.receivers)
@@ -91,9 +91,9 @@ def test_jacobians_match_finite_differences(diagram, build):
     x = model.lower + rng.uniform(0.1, 0.8, model.n_states) * (model.upper - model.lower)
     u = rng.uniform(10, 60, model.n_inputs)
     linear, steps = model.linearize(x, u), np.diag(1e-7 * model.scale)
-    for slope, function in ((linear.A, lambda x: model.step(x, u)), (linear.C, model.output)):
+    for jacobian, function in ((linear.A, lambda x: model.step(x, u)), (linear.C, model.output)):
         differences = (function(x + steps) - function(x - steps)).T / 2e-7
-        assert_allclose(slope.toarray() * model.scale, differences, rtol=1e-5, atol=1e-3)
+        assert_allclose(jacobian.toarray() * model.scale, differences, rtol=1e-5, atol=1e-3)
     for index, nudge in enumerate(1e-5 * np.eye(model.n_inputs)):
         differences = (model.step(x, u + nudge) - model.step(x, u - nudge)) / 2e-5
         assert_allclose(linear.B[:, index].toarray().ravel(), differences, rtol=1e-5, atol=1e-5)
@@ -101,7 +101,7 @@ def test_jacobians_match_finite_differences(diagram, build):
 
 @every_diagram
 @every_model
-def test_an_empty_road_and_a_full_jam_have_finite_values_and_slopes(diagram, build):
+def test_an_empty_road_and_a_full_jam_have_finite_values_and_jacobians(diagram, build):
     model, rng = build(tangled_road(diagram), 1.0), np.random.default_rng(2)
     corners = [
         model.lower,

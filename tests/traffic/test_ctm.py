@@ -75,5 +75,5 @@ def test_each_estimator_follows_a_jam_with_it(method):
     road = plain_road(4, cell_m=400, ramp=[{"name": "in", "kind": "on", "position_m": 800}])
     made = mt.simulate(road, duration_s=600, detector_spacing_m=800)
     result = mt.estimate(road, made.readings, method=method, model="ctm")
-    spread = (made.truth["density_veh_km"] - made.truth["density_veh_km"].mean()).abs().mean()
-    assert mean_absolute_error(result.to_frame(), made.truth, "density_veh_km") < 0.35 * spread
+    mean_deviation = (made.truth["density_veh_km"] - made.truth["density_veh_km"].mean()).abs().mean()
+    assert mean_absolute_error(result.to_frame(), made.truth, "density_veh_km") < 0.35 * mean_deviation

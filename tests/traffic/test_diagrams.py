@@ -25,13 +25,13 @@ def test_a_diagram_agrees_with_itself(diagram):
 
 
 @every_diagram
-def test_symbols_give_the_same_numbers_and_finite_slopes(diagram):
+def test_symbols_give_the_same_numbers_and_finite_derivatives(diagram):
     x, points = ca.SX.sym("x"), DENSITIES[::100]
     for formula in (demand, supply):
         value = formula(diagram, x)
-        values, slopes = ca.Function("f", [x], [value, ca.jacobian(value, x)])(points[None])
+        values, derivatives = ca.Function("f", [x], [value, ca.jacobian(value, x)])(points[None])
         assert_allclose(values.full().ravel(), formula(diagram, points), atol=1e-9)
-        assert np.isfinite(slopes.full()).all()
+        assert np.isfinite(derivatives.full()).all()
 
 
 def test_the_published_formulas():
@@ -56,9 +56,9 @@ def test_every_kind_is_saved_fitted_and_estimated_with_both_models(diagram, tmp_
     mt.write_road(road, tmp_path / "road.toml")
     assert mt.read_road(tmp_path / "road.toml").diagram == diagram
     made = mt.simulate(road, duration_s=600, detector_spacing_m=600)
-    spread = (made.truth["density_veh_km"] - made.truth["density_veh_km"].mean()).abs().mean()
+    mean_deviation = (made.truth["density_veh_km"] - made.truth["density_veh_km"].mean()).abs().mean()
     unfitted = plain_road(4, cell_m=400, diagram={"kind": diagram.kind})
     for given, model in [(road, "ctm"), (unfitted, "arz")]:
         result = mt.estimate(given, made.readings, model=model)
         assert type(result.road.diagram) is type(diagram)
-        assert mean_absolute_error(result.to_frame(), made.truth, "density_veh_km") < 0.35 * spread
+        assert mean_absolute_error(result.to_frame(), made.truth, "density_veh_km") < 0.35 * mean_deviation

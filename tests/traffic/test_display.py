@@ -10,14 +10,14 @@ from mhe_traffic.traffic.road.places import Postmiles
 CLOCK = pd.Timestamp("2024-06-04")
 
 
-def test_a_note_is_told_again_in_the_users_terms():
+def test_a_note_is_rendered_in_the_users_terms():
     parts = [note("{} at {:place}", name, 1609.344) for name in ("{0}", "b")]
     text = caution("{}: {:speed} from {:time} for {:duration}", parts, 96.56, 27_000, 5400)
     assert text == "{0} at 1.61 km, b at 1.61 km: 97 km/h from 27000 s for 1 h 30 min"
     display = Display(UNITS["us"], Postmiles(start=20, unit="mi", rising=False), CLOCK, (0, 36_000))
-    told = display.render(copy.deepcopy(text))
-    assert told == "{0} at postmile 19.00, b at postmile 19.00: 60 mph from 07:30 for 1 h 30 min"
-    assert isinstance(told, Caution)
+    rendered = display.render(copy.deepcopy(text))
+    assert rendered == "{0} at postmile 19.00, b at postmile 19.00: 60 mph from 07:30 for 1 h 30 min"
+    assert isinstance(rendered, Caution)
     assert not isinstance(parts[0], Caution)
 
 

@@ -40,11 +40,11 @@ def standing_queue(interval_s=300, queued_veh_h=3000.0):
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_queue_is_kept_at_any_interval_and_flow_agrees_with_the_counts(interval_s, smooth):
     result = mt.estimate(ROAD, standing_queue(interval_s), smooth=smooth)
-    misses = np.abs(at_readings(result, result.screened) - result.screened.completed())
-    assert np.isnan(misses[:, 1]).sum() <= 4 * (
+    errors = np.abs(at_readings(result, result.screened) - result.screened.completed())
+    assert np.isnan(errors[:, 1]).sum() <= 4 * (
         interval_s == 60
     )  # so sudden a jump waits for a second reading
-    assert np.nanmax(misses[:, 1]) < 12
+    assert np.nanmax(errors[:, 1]) < 12
     assert result.flow_veh_h[2:] == pytest.approx(3000, rel=0.2)
     assert not any(isinstance(note, Caution) for note in result.notes)
 
@@ -66,14 +66,14 @@ def test_between_steady_detectors_nothing_is_invented(speeds_km_h):
     assert np.abs(result.speed_km_h[-1] - line).mean() < 3 + 0.1 * np.ptp(speeds_km_h)
 
 
-def test_the_band_is_widest_between_neighbours_that_disagree():
+def test_the_std_is_largest_between_neighbours_that_disagree():
     result = mt.estimate(ROAD, standing_queue())
     disagreeing, agreeing = result.cells.position_m.searchsorted([3300, 4800])
     assert result.speed_std_km_h[6, disagreeing] > result.speed_std_km_h[6, agreeing]
     assert 1.96 * result.speed_std_km_h[6, disagreeing] > 83 / 2 > 10 * result.speed_std_km_h[3, disagreeing]
 
 
-def test_the_band_widens_where_vehicles_go_missing():
+def test_the_std_grows_where_vehicles_go_missing():
     flows = np.full((40, 5), 3000.0)
     flows[30:, 4] = 1500
     result = mt.estimate(ROAD, readings_of(100 + np.random.default_rng(0).normal(size=(40, 5)), flows, 30))
@@ -105,8 +105,8 @@ def test_the_self_check_is_what_hiding_the_detectors_by_hand_gives():
     for method, column in ("mhe", "miss_left_out"), ("interpolate", "line_left_out"):
         without = mt.estimate(result.road, readings[~hidden], method=method)
         sites = [np.abs(without.cells.position_m - at_m).argmin() for at_m in PLACES_M[[1, 3]]]
-        misses = without.speed_km_h[:, sites].ravel() - readings.speed_km_h[hidden]
-        assert check[column] == pytest.approx(misses.abs().mean(), rel=0.02)
+        errors = without.speed_km_h[:, sites].ravel() - readings.speed_km_h[hidden]
+        assert check[column] == pytest.approx(errors.abs().mean(), rel=0.02)
     assert check["miss_at_given"] < 2
 
 
@@ -122,7 +122,7 @@ def test_an_estimate_that_contradicts_its_readings_says_so_first(cli, tmp_path):
     )
 
 
-def test_a_reading_that_the_settings_cut_short_is_told():
+def test_a_reading_that_the_settings_cut_short_is_reported():
     notes = mt.estimate(ROAD, standing_queue().query("time_s <= 600"), horizon=2).notes
     assert any("counts as the mean of its last" in note for note in notes)
 

@@ -47,9 +47,11 @@ def test_the_hybrid_ekf_is_the_ekf_on_the_first_order_model(rush_hour):
 def test_a_history_of_calm_days_far_apart_does_no_harm_in_a_jam(rush_hour):
     calm = rush_hour.readings.query("time_s <= 300")
     history = pd.concat([calm, calm.assign(time_s=calm["time_s"] + 7 * 86_400)])
-    told, untold = (mt.estimate(ROAD, rush_hour.readings, method="rimm3", history=h) for h in (history, None))
-    assert error(told, rush_hour) < 1.05 * error(untold, rush_hour)
-    assert not told.to_frame().equals(untold.to_frame())
+    with_history, without = (
+        mt.estimate(ROAD, rush_hour.readings, method="rimm3", history=h) for h in (history, None)
+    )
+    assert error(with_history, rush_hour) < 1.05 * error(without, rush_hour)
+    assert not with_history.to_frame().equals(without.to_frame())
 
 
 @pytest.mark.parametrize("method", ["rimm2", "rimm3"])

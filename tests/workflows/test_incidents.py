@@ -77,3 +77,19 @@ def test_a_run_resumes_bit_for_bit_in_an_incident(method):
         for ours, theirs in zip(*(t.step(readings[steps == step]) for t in (first, second)), strict=True):
             assert (ours.density_veh_km == theirs.density_veh_km).all()
             assert (ours.layers["lanes_blocked"] == theirs.layers["lanes_blocked"]).all()
+
+
+def test_the_strict_merge_holds_the_main_line_behind_a_quiet_ramp():
+    road = plain_road(6, ramp=[{"name": "in", "kind": "on", "position_m": 600, "split": 0.01}])
+    readings = mt.simulate(road, duration_s=120).readings.query("time_s <= 30")
+    later = readings.head(1).assign(time_s=180)  # in between, the model runs alone
+
+    def speed_before_the_ramp(**settings):
+        result = mt.estimate(road, pd.concat([readings, later]), method="emmpf", members=20, **settings)
+        return result.speed_km_h[-2, 2]
+
+    assert speed_before_the_ramp(merge="strict") < 20 < 60 < speed_before_the_ramp()
+    with pytest.raises(mt.InputError, match="choose from priority, strict"):
+        speed_before_the_ramp(merge="zip")
+    notes = mt.estimate(road, readings, method="interpolate", further_lane_rarity=1).notes
+    assert "The method interpolate does not use the setting further_lane_rarity." in notes

@@ -34,7 +34,7 @@ def test_faulty_detectors_are_named_and_cost_no_more_than_their_absence():
 
 
 @pytest.mark.parametrize("smooth", [False, True])
-def test_an_outage_widens_the_spread_and_the_estimate_recovers(smooth):
+def test_an_outage_raises_the_std_and_the_estimate_recovers(smooth):
     whole, broken = (
         mt.estimate(ROAD, r, smooth=smooth) for r in (READINGS, READINGS.query("not 600 < time_s <= 1800"))
     )
@@ -43,7 +43,7 @@ def test_an_outage_widens_the_spread_and_the_estimate_recovers(smooth):
     assert speed_error(broken, "time_s > 2100") < 1.2 * speed_error(whole, "time_s > 2100") + 0.5
 
 
-def test_the_spread_grows_away_from_sensors():
+def test_the_std_grows_away_from_sensors():
     result = mt.estimate(ROAD, READINGS.query("time_s < 600 and position_m < 300"))
     assert (np.diff(result.speed_std_km_h[-1, [0, 1, 5]]) > 0).all()
     assert result.density_std_veh_km[-1, 5] > result.density_std_veh_km[-1, 0]

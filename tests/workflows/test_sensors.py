@@ -53,7 +53,7 @@ def test_a_proposal_goes_where_no_vehicles_report(start_m, proposed_m):
     assert survey.proposed["position_m"].tolist() == [proposed_m]
 
 
-def test_the_spread_of_an_unseen_jam_stays_physical():
+def test_the_std_of_an_unseen_jam_stays_physical():
     survey = mt.sensors(ROOT / "models" / "three-ramps.toml", detectors=[50, 450])
     assert survey.cells["speed_std_km_h"].max() < 0.7 * survey.grid.free_speed_km_h.max()
 

@@ -47,7 +47,7 @@ def compare(
     import pandas as pd
 
     from mhe_traffic.io.output import check_outputs, write_table
-    from mhe_traffic.results.account import cautions_first
+    from mhe_traffic.results.notes import cautions_first
     from mhe_traffic.traffic.display import units_named
     from mhe_traffic.workflows.compare import USUAL_METHODS
     from mhe_traffic.workflows.compare import compare as run

@@ -59,8 +59,8 @@ def estimate(
     from mhe_traffic.io.readings_file import read_readings
     from mhe_traffic.io.road_file import read_road
     from mhe_traffic.qp.saving import SavingSolver
-    from mhe_traffic.results.account import account
-    from mhe_traffic.results.places import in_terms
+    from mhe_traffic.results.notes import result_notes
+    from mhe_traffic.results.places import with_display_columns
     from mhe_traffic.traffic.display import Display, units_named
     from mhe_traffic.workflows.estimate import estimate as run
 
@@ -111,7 +111,7 @@ def estimate(
             iterations=iterations,
             exact_model=exact_model,
         ).within(**part)
-    say(*(note for note in account(result, units) if note not in printed))
+    say(*(note for note in result_notes(result, units) if note not in printed))
     say(*_incident_notes(result, units))
     if incident_log and not ("reported" in result.layers and result.layers["reported"].any()):
         say(f"No entry of {incident_log} falls within the result.")
@@ -120,7 +120,7 @@ def estimate(
     if filled:
         write_table(result.filled(), filled)
     if incidents:
-        write_table(in_terms(result.incidents, result, units).round(3), incidents)
+        write_table(with_display_columns(result.incidents, result, units).round(3), incidents)
     if tables:
         _write_tables(result, tables, units, page["below_km_h"])
     if plot:
@@ -145,12 +145,15 @@ def _table_files(folder: Path | None) -> list[Path]:
 
 def _write_tables(result: "Result", folder: Path, units: str, below_km_h: float | None) -> None:
     from mhe_traffic.io.output import write_table
-    from mhe_traffic.results.places import in_terms
+    from mhe_traffic.results.places import with_display_columns
 
     folder.mkdir(exist_ok=True)
     for name in _TABLES:
         speed = {"below_km_h": below_km_h} if name in ("delay", "bottlenecks", "days") else {}
-        write_table(in_terms(getattr(result, name)(**speed), result, units).round(3), folder / f"{name}.csv")
+        write_table(
+            with_display_columns(getattr(result, name)(**speed), result, units).round(3),
+            folder / f"{name}.csv",
+        )
 
 
 def _incident_notes(result: "Result", units: str) -> list[str]:

@@ -79,7 +79,7 @@ def stream(
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         with suppress(BrokenPipeError):
-            say(str(tables.tally))
+            say(str(tables.counter))
 
 
 def _appending() -> bool:

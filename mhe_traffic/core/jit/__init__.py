@@ -1,1 +1,1 @@
-"""What compiled kernels are written with: structures of arrays, and operations on vectors."""
+"""Only this package touches Numba's internals. `benchmarks/compiled.py` measures what each part gains."""

@@ -1,4 +1,4 @@
-"""Groups of kept arrays that kernels take by reference.
+"""Kernels take groups of kept arrays by reference.
 
 Numba passes a tuple by value, nine words for each array. With a window's sixty arrays that takes minutes to
 compile and microseconds to call. A `Buffers` is one pointer, and a kernel loads only the fields that it uses.
@@ -29,7 +29,7 @@ T = TypeVar("T", int, float, bool)
 
 
 def allocation_free_entry(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """A kernel on kept buffers. It allocates nothing, and so counts no references."""
+    """Compile a kernel on kept buffers. It allocates nothing, and so counts no references."""
     if function is None:
         return partial(allocation_free_entry, **options)
     compiled = kernel(function, _nrt=False, fastmath={"contract"}, **options)
@@ -43,12 +43,12 @@ allocation_free = partial(allocation_free_entry, no_cpython_wrapper=True)  # for
 
 
 def leave_loops_alone(builder: Any) -> None:
-    """The kernel's loops are short, or in lanes already. Unrolled, they take longer to compile and to run."""
+    """Forbid unrolling. The loops are short or vectorised already, and would only compile and run slower."""
     builder.function.attributes.add("optsize")
 
 
 class Scalar(Generic[T]):
-    """A number in a `Buffers` that Python and kernels may both assign to, as in `count = Scalar(0)`."""
+    """Python and kernels may both assign to such a number in a `Buffers`, as in `count = Scalar(0)`."""
 
     def __init__(self, initial: T) -> None:
         self._initial: T = initial
@@ -76,7 +76,7 @@ class Scalar(Generic[T]):
 
 @dataclass(eq=False)
 class Buffers:
-    """The base of dataclasses that hold arrays, whole numbers, truth values, `Scalar`s and other `Buffers`.
+    """This is the base of dataclasses that hold arrays, whole numbers, truth values, `Scalar`s and `Buffers`.
 
     Once a kernel has seen one, its arrays may be written to, but only a `Scalar` may be replaced.
     """
@@ -90,6 +90,7 @@ class Buffers:
 
     @cached_property
     def address(self) -> int:
+        """Return the address of the table from which kernels load the fields."""
         words = [word for value in self for word in _words_of(value)]
         words += [cell.ctypes.data for cell in self._cells().values()]
         self._words = np.array(words, dtype=np.intp)
@@ -191,7 +192,8 @@ def _field(context: Any, builder: Any, buffers: _Type, pointer: Any, name: str) 
         return cgutils.is_true(builder, word(0))
     if not isinstance(kind, types.Array):
         return word(0, native)
-    model, array = context.data_model_manager[kind], native(None)
+    model = context.data_model_manager[kind]
+    array = native(None)
     parts = {
         "nitems": word(0),
         "itemsize": cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype))),

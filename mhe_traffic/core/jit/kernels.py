@@ -1,4 +1,4 @@
-"""The decorator that makes a function native code, and the cache that lets it happen once."""
+"""A decorator makes a function native code, and a cache lets that happen once."""
 
 import hashlib
 import logging
@@ -15,13 +15,13 @@ import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
-# Lets sums be reordered into vector lanes. Unlike full `fastmath`, it keeps NaN and infinity.
+# Lets sums be reordered into SIMD vectors. Unlike full `fastmath`, it keeps NaN and infinity.
 VECTOR_SUMS = {"reassoc", "contract"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """`@kernel`, or `@kernel(...)` with options of `numba.njit`.
+    """Compile a function, as `@kernel`, or as `@kernel(...)` with options of `numba.njit`.
 
     A kernel releases the GIL, and divides by zero as NumPy does. It is compiled at its first call, and again
     only when its module changes, or one whose kernels it imports.
@@ -38,12 +38,12 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
 
 def internal_kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """For one that Python never calls. It compiles sooner without a way in."""
+    """Compile a kernel that Python never calls. It compiles sooner without a way in."""
     return kernel(function, no_cpython_wrapper=True, **options)
 
 
 def for_types_of(function: Any, *arguments: Any) -> Callable[..., Any]:
-    """A way into a kernel that skips the look at its arguments' types, which takes 5 µs for nested tuples.
+    """Return a way into a kernel that skips the look at its arguments' types, 5 µs for nested tuples.
 
     Later arguments must have exactly the types and layouts of these.
     """
@@ -53,14 +53,14 @@ def for_types_of(function: Any, *arguments: Any) -> Callable[..., Any]:
 
 
 def usable_cores() -> int:
-    """Of this process. Workers that share a machine are told their part by OMP_NUM_THREADS."""
+    """Return the cores of this process. Workers that share a machine get their part by OMP_NUM_THREADS."""
     allowed = os.environ.get("OMP_NUM_THREADS", "")
     cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     return max(min(cores, int(allowed)), 1) if allowed.isdigit() else cores
 
 
 class _Cache(FunctionCache):
-    """Lies beside the module or, if that is read-only, in the user's cache folder."""
+    """The cache lies beside the module or, if that is read-only, in the user's cache folder."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -78,7 +78,8 @@ class _Files(IndexDataCacheFile):
 
     def __init__(self, folder: str, base: str, stamp: str) -> None:
         super().__init__(folder, base, stamp)
-        self._folder, self._kernel = Path(folder), base.rpartition("-")[0]
+        self._folder = Path(folder)
+        self._kernel = base.rpartition("-")[0]
         self._prefix = f"{self._kernel}-{stamp}"
 
     def load(self, key: Any) -> Any:
@@ -100,12 +101,14 @@ class _Files(IndexDataCacheFile):
 
 @cache
 def _stamp(name: str) -> str:
-    """Changes with a module's text, and with the kernels, named tuples and numbers that it imports.
+    """Return a digest of a module's text, and of the kernels, named tuples and numbers that it imports.
 
     Numba looks at a kernel's own file alone, though the code of all that it calls is stored with it.
     """
-    module, package = sys.modules[name], name.partition(".")[0]
-    homes, numbers = {__name__}, []
+    module = sys.modules[name]
+    package = name.partition(".")[0]
+    homes = {__name__}
+    numbers = []
     for key, value in vars(module).items():
         if isinstance(value, int | float):
             numbers.append((key, value))

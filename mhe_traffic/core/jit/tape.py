@@ -1,4 +1,4 @@
-"""Runs a function's list of instructions, its tape, for many rows at once.
+"""Run a function's list of instructions, its tape, for many rows at once.
 
 A tape is one array, so that any kernel can take it, and every model shares the same compiled code. Its first
 row is a heading. Each other row is (operation, target, first operand, second operand). A tape without
@@ -24,28 +24,32 @@ Tape = NDArray[np.int64]
 Callback = Callable[[int, int, int, int, int], None]
 
 _SLOTS, _ARGUMENTS, _RESULTS, _CALLBACK = range(4)  # of the heading
-_LANES = 64
+_ROWS_AT_ONCE = 64
 
 
 def calling_back(callback: Callback, arguments: int, results: int) -> Tape:
-    """A tape that calls `callback`, which the caller must keep alive. What it raises passes through."""
+    """Return a tape that calls `callback`, which the caller must keep alive.
+
+    What it raises passes through.
+    """
     return np.array([[0, arguments, results, id(callback)]], dtype=np.int64)
 
 
 def array_at(address: int, rows: int, width: int) -> Array:
-    """The memory that a callback is pointed to."""
+    """Return the memory that a callback is pointed to."""
     return np.asarray((ctypes.c_double * (rows * width)).from_address(address)).reshape(rows, width)
 
 
 @kernel
 def result_width(tape: Tape) -> int:
+    """Return how many numbers a row of results has."""
     return tape[0, _RESULTS]
 
 
 @kernel
 def work_size(tape: Tape, rows: int) -> int:
-    """Of the `work` that `run_tape_in` needs for up to this many rows."""
-    return tape[0, _SLOTS] * min(rows, _LANES)
+    """Return the size of the `work` that `run_tape_in` needs for up to this many rows."""
+    return tape[0, _SLOTS] * min(rows, _ROWS_AT_ONCE)
 
 
 @kernel
@@ -60,26 +64,30 @@ def run_tape(tape: Tape, arguments: Array, results: Array) -> None:
 
 @kernel(_nrt=False)
 def run_tape_in(tape: Tape, work: Array, arguments: Array, results: Array) -> None:
-    """`run_tape` for a kernel that keeps its own buffers."""
+    """Do as `run_tape`, for a kernel that keeps its own buffers."""
     rows, taken = arguments.shape
     narrow = taken < tape[0, _ARGUMENTS] or results.shape[1] < tape[0, _RESULTS]
     if narrow or len(results) < rows or len(work) < work_size(tape, rows):
         raise ValueError("an array is too small for this tape")
     if tape[0, _CALLBACK]:
-        places = np.int64(arguments.ctypes.data), np.int64(results.ctypes.data)
-        _call_back(tape[0, _CALLBACK], (*places, rows, taken, results.shape[1]))
+        addresses = np.int64(arguments.ctypes.data), np.int64(results.ctypes.data)
+        _call_back(tape[0, _CALLBACK], (*addresses, rows, taken, results.shape[1]))
     elif rows < 3:
         for row in range(rows):
             _run_row(tape, arguments[row], results[row], work)
     else:
-        for start in range(0, rows, _LANES):
-            _run_lanes(tape, arguments[start : start + _LANES], results[start : start + _LANES], work)
+        for start in range(0, rows, _ROWS_AT_ONCE):
+            _run_rows(
+                tape, arguments[start : start + _ROWS_AT_ONCE], results[start : start + _ROWS_AT_ONCE], work
+            )
 
 
 @internal_kernel(_nrt=False)
 def _run_row(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
-    """The commonest operations have loops of their own, since they come in runs."""
-    constants, k, end = tape.view(np.float64), uint64(1), uint64(len(tape))
+    """Evaluate one row. The commonest operations have loops of their own, since they come in runs."""
+    constants = tape.view(np.float64)
+    k = uint64(1)
+    end = uint64(len(tape))
     while k < end:
         operation = tape[k, 0]
         if operation == ca.OP_MUL:
@@ -91,7 +99,9 @@ def _run_row(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
                 work[uint64(tape[k, 1])] = work[uint64(tape[k, 2])] + work[uint64(tape[k, 3])]
                 k += uint64(1)
         else:
-            target, a, b = uint64(tape[k, 1]), uint64(tape[k, 2]), uint64(tape[k, 3])
+            target = uint64(tape[k, 1])
+            a = uint64(tape[k, 2])
+            b = uint64(tape[k, 3])
             if operation == ca.OP_CONST:
                 work[target] = constants[k, 2]
             elif operation == ca.OP_INPUT:
@@ -104,51 +114,57 @@ def _run_row(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
 
 
 @internal_kernel(_nrt=False)
-def _run_lanes(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
-    """A slot of `work` holds one value per row. Unsigned indices spare the test for negative ones."""
-    constants, lanes = tape.view(np.float64), uint64(len(arguments))
+def _run_rows(tape: Tape, arguments: Array, results: Array, work: Array) -> None:
+    """Evaluate a block of rows. A slot of `work` holds one value per row; unsigned indices spare a test."""
+    constants = tape.view(np.float64)
+    rows = uint64(len(arguments))
     for k in range(1, len(tape)):
-        operation, target, first = tape[k, 0], uint64(tape[k, 1]), uint64(tape[k, 2])
-        out, a, b = target * lanes, first * lanes, uint64(tape[k, 3]) * lanes
+        operation = tape[k, 0]
+        target = uint64(tape[k, 1])
+        first = uint64(tape[k, 2])
+        out = target * rows
+        if operation == ca.OP_CONST:  # its operand is no slot, but the number's bits
+            constant = constants[k, 2]
+            for i in range(rows):
+                work[out + i] = constant
+            continue
+        a = first * rows
+        b = uint64(tape[k, 3]) * rows
         if operation == ca.OP_MUL:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = work[a + i] * work[b + i]
         elif operation == ca.OP_ADD:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = work[a + i] + work[b + i]
         elif operation == ca.OP_SUB:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = work[a + i] - work[b + i]
         elif operation == ca.OP_DIV:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = work[a + i] / work[b + i]
-        elif operation == ca.OP_CONST:
-            constant = constants[k, 2]
-            for i in range(lanes):
-                work[out + i] = constant
         elif operation == ca.OP_INPUT:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = arguments[i, first]
         elif operation == ca.OP_OUTPUT:
-            for i in range(lanes):
+            for i in range(rows):
                 results[i, target] = work[a + i]
         elif operation == ca.OP_NEG:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = -work[a + i]
         elif operation == ca.OP_IF_ELSE_ZERO:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = _if_else_zero(work[a + i], work[b + i])
         elif operation == ca.OP_LE:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = work[a + i] <= work[b + i]
         elif operation == ca.OP_FMIN:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = _least(work[a + i], work[b + i])
         elif operation == ca.OP_FMAX:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = -_least(-work[a + i], -work[b + i])
         else:
-            for i in range(lanes):
+            for i in range(rows):
                 work[out + i] = _apply(operation, work[a + i], work[b + i])
 
 
@@ -159,7 +175,7 @@ def _if_else_zero(condition: float, value: float) -> float:
 
 @internal_kernel
 def _least(a: float, b: float) -> float:
-    """As in C, a NaN loses."""
+    """Return the lesser. As in C, a NaN loses."""
     return b if (b < a) | (a != a) else a
 
 
@@ -234,7 +250,7 @@ def _compile_call_back(address: Any, numbers: Any) -> Any:
 
 @intrinsic
 def _call_object(_context: Any, address: Any, numbers: Any) -> Any:
-    """Numba's object mode would do this too, but compiles anew in every process."""
+    """Call a Python object. Numba's object mode would do this too, but compiles anew in every process."""
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         python = context.get_python_api(builder)

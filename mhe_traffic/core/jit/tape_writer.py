@@ -1,4 +1,4 @@
-"""Writes the tape of a CasADi function: its instructions, in an order that is quick to run."""
+"""Write the tape of a CasADi function: its instructions, in an order that is quick to run."""
 
 import casadi as ca
 import numpy as np
@@ -16,7 +16,7 @@ _BATCH = 4096
 
 
 def tape_of(function: ca.Function) -> Tape | None:
-    """None if the function holds more than arithmetic, such as an integrator or a table.
+    """Return the tape, or None if the function holds more than arithmetic, such as an integrator or a table.
 
     Instructions of one kind that do not wait for each other are put together, so that the processor can
     foresee and overlap them. The results are CasADi's, bit for bit.
@@ -30,7 +30,8 @@ def tape_of(function: ca.Function) -> Tape | None:
     if not (operations and _OPERATIONS.issuperset(operations)):
         return None
     listed = _listed(function, operations)
-    depths, tape = np.zeros(len(listed), np.int64), np.zeros((len(listed) + 1, 4), np.int64)
+    depths = np.zeros(len(listed), np.int64)
+    tape = np.zeros((len(listed) + 1, 4), np.int64)
     _link(listed, np.zeros(function.sz_w(), np.int64), depths)
     order = np.lexsort((listed[:, 0], depths, np.arange(len(listed)) // _BATCH))
     slots = _allocate(listed, order, np.zeros((3, len(listed)), np.int64), tape[1:])
@@ -39,13 +40,19 @@ def tape_of(function: ca.Function) -> Tape | None:
 
 
 def _listed(function: ca.Function, operations: list[int]) -> Tape:
-    """With CasADi's own slots. An input or output has its place in the row, and a constant its bits."""
+    """List the instructions on CasADi's slots.
+
+    An input or output has its index in the row, a constant its bits.
+    """
     arguments = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
     results = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
     words: list[int] = []
-    constants, sources_of, targets_of = [], function.instruction_input, function.instruction_output
+    constants = []
+    sources_of = function.instruction_input
+    targets_of = function.instruction_output
     for k, operation in enumerate(operations):
-        targets, sources = targets_of(k), [0] if operation == ca.OP_CONST else sources_of(k)
+        targets = targets_of(k)
+        sources = [0] if operation == ca.OP_CONST else sources_of(k)
         if operation == ca.OP_CONST:
             constants.append(function.instruction_constant(k))
         elif operation == ca.OP_INPUT:
@@ -75,9 +82,13 @@ def _link(listed: Tape, writers: Indices, depths: Indices) -> None:
 def _allocate(linked: Tape, order: Indices, work: Indices, instructions: Tape) -> int:
     """Write the instructions in this order, give each value a slot, and return how many there are.
 
-    None writes where it reads, since such a loop gets no vector lanes.
+    None writes where it reads, since such a loop gets no SIMD vectors.
     """
-    readers, slot_of, free, slots, spare = work[0], work[1], work[2], 0, 0
+    readers = work[0]
+    slot_of = work[1]
+    free = work[2]
+    slots = 0
+    spare = 0
     for k in range(len(linked)):
         for operand in range(2, 2 if linked[k, 0] in (ca.OP_CONST, ca.OP_INPUT) else 4):
             readers[linked[k, operand]] += 1
@@ -87,7 +98,9 @@ def _allocate(linked: Tape, order: Indices, work: Indices, instructions: Tape) -
             instructions[place, word] = linked[k, word]
         if linked[k, 0] != ca.OP_OUTPUT:
             if not spare:
-                free[0], slots, spare = slots, slots + 1, 1
+                free[0] = slots
+                slots = slots + 1
+                spare = 1
             spare -= 1
             instructions[place, 1] = slot_of[k] = free[spare]
         for operand in range(2, 2 if linked[k, 0] in (ca.OP_CONST, ca.OP_INPUT) else 4):

@@ -1,4 +1,4 @@
-"""Operations on the first entries of vectors, for kernels. A sum's order depends on its length alone."""
+"""These kernels work on the first `size` entries of vectors. A sum's order depends on its length alone."""
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.jit.buffers import allocation_free
@@ -7,13 +7,16 @@ from mhe_traffic.core.jit.simd import SIMD_WIDTH, load, repeated, store, summed
 
 @allocation_free(forceinline=True)
 def fill(vector: Array, size: int, value: float) -> None:
+    """Set the entries to one value."""
     for i in range(size):
         vector[i] = value
 
 
 @allocation_free(forceinline=True)
 def dot(first: Array, second: Array, size: int) -> float:
-    total, whole = 0.0, max(size, 0) // SIMD_WIDTH * SIMD_WIDTH
+    """Return the inner product."""
+    total = 0.0
+    whole = max(size, 0) // SIMD_WIDTH * SIMD_WIDTH
     if whole:
         sums = repeated(0.0)
         for i in range(0, whole, SIMD_WIDTH):
@@ -26,6 +29,7 @@ def dot(first: Array, second: Array, size: int) -> float:
 
 @allocation_free(forceinline=True)
 def add(vector: Array, weight: float, other: Array, size: int) -> None:
+    """Add `weight` times `other` to `vector`."""
     whole = max(size, 0) // SIMD_WIDTH * SIMD_WIDTH
     for i in range(0, whole, SIMD_WIDTH):
         store(vector, i, load(vector, i) + repeated(weight) * load(other, i))
@@ -35,6 +39,7 @@ def add(vector: Array, weight: float, other: Array, size: int) -> None:
 
 @allocation_free(forceinline=True)
 def copy(source: Array, target: Array) -> None:
+    """Copy all of `source` to the start of `target`."""
     whole = len(source) // SIMD_WIDTH * SIMD_WIDTH
     for i in range(0, whole, SIMD_WIDTH):
         store(target, i, load(source, i))

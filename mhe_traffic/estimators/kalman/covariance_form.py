@@ -1,194 +1,200 @@
-"""The Kalman filter and smoother on a dense covariance matrix, for models too large for square roots.
+"""The covariance form works on a dense covariance matrix, for models too large for square roots.
 
-With a sparse slope its work grows only with the square of the states, and in proportion to the window.
+With a sparse Jacobian its work grows only with the square of the states, and in proportion to the window.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array, Indices, pairs_within, sums_at
+from mhe_traffic.core.arrays import Array, pairs_within, sums_at
+from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.estimate import StandardDeviations
-from mhe_traffic.core.noise import ModelNoise
+from mhe_traffic.core.innovations import InnovationStatistics
+from mhe_traffic.core.model import Model, finite
+from mhe_traffic.core.noise import ProcessNoise
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.kalman.belief import Belief, Innovation, Stage
-from mhe_traffic.estimators.kalman.filter import NO_INNOVATIONS, InnovationStatistics, finite, input_of
-from mhe_traffic.estimators.kalman.gaussian import add_noise, propagated
+from mhe_traffic.estimators.estimator import Snapshot
+from mhe_traffic.estimators.kalman.covariance_kernels import add_covariance, propagated
+from mhe_traffic.estimators.kalman.form import KalmanForm, LinearOutputs, linearise_outputs
 from mhe_traffic.estimators.kalman.partly_linear import PartlyLinear
-from mhe_traffic.estimators.kalman.readings import innovation_covariance, near, robust_variances, span_weights
-from mhe_traffic.estimators.kalman.rts import Filtered, smoothed_covariances, smoothed_means
-from mhe_traffic.estimators.kalman.transform import Maps
+from mhe_traffic.estimators.kalman.readings import innovation_covariance, span_weights, unwrapped
+from mhe_traffic.estimators.kalman.transform import CompiledModel
+from mhe_traffic.estimators.kalman.window_gaussian import Innovation, Jacobian, WindowGaussian
 
-_NOTHING = np.empty(0)
+_NO_DISTURBANCE = np.empty(0)
+_NO_ROOT = np.empty((0, 0))
 
 
-class LinearOutputs(NamedTuple):
-    """Some outputs near a state: their mean, their slopes in columns, and the covariance of what the slopes
-    leave out."""
+class PredictedReadings(NamedTuple):
+    """The sensors would read this without noise. The shapes are those of an `Innovation`."""
 
     mean: Array
-    slopes: Array
-    left_out: Array | float = 0.0
+    covariance: Array
+    jacobians: Array
+    cross_covariance: Array
 
 
-class CovarianceForm(ABC):
-    def __init__(self, maps: Maps) -> None:
-        self.maps, self.model = maps, maps.model
+class CovarianceForm(KalmanForm[WindowGaussian, PredictedReadings]):
+    """This is the extended Kalman filter: it linearises the model by its Jacobians at the mean."""
 
-    def predict(self, belief: Belief, inputs: Array, noise: ModelNoise) -> Belief:
-        shift, std = noise.process_moments(belief.mean, inputs)
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def gaussian(self, mean: Array, covariance: Covariance) -> WindowGaussian:
+        return WindowGaussian.of(mean, covariance.matrix())
+
+    def predict(
+        self, gaussian: WindowGaussian, inputs: Array, process: ProcessNoise, steps: int
+    ) -> WindowGaussian:
         if self.model.n_disturbances:
-            mean, slope, covariance = self._propagate(
-                belief, inputs, shift, std[:, None] * noise.process.correlation_factor
-            )
+            mean, covariance, jacobian = self._propagate(gaussian, inputs, process.mean, process.root())
         else:
-            mean, slope, covariance = self._propagate(belief, inputs, _NOTHING, np.empty((0, 0)))
-            mean += shift
-            add_noise(covariance, std, noise.process.correlation)
+            mean, covariance, jacobian = self._propagate(gaussian, inputs, _NO_DISTURBANCE, _NO_ROOT)
+            mean += process.mean
+            add_covariance(covariance, process.std, process.unscaled.correlation)
         finite(mean, "step", self.model)
-        finite(covariance.diagonal(), "slope", self.model)
-        return belief.extended(self.model.clip(mean), Stage(slope, covariance, covariance), self._as_matrix)
+        finite(covariance.diagonal(), "Jacobian", self.model)
+        return gaussian.extended(self.model.clip(mean), covariance, jacobian).latest(steps)
+
+    def predict_readings(
+        self, gaussian: WindowGaussian, observation: Observation, inputs: Array
+    ) -> PredictedReadings:
+        weights = span_weights(observation, len(gaussian.means))
+        mean = np.zeros(len(observation))
+        jacobians = np.zeros((len(gaussian.means), len(observation), self.model.n_states))
+        for row in range(-len(weights), 0):
+            outputs = self._linearise_outputs(gaussian, row, inputs[row], observation)
+            mean += weights[row] * outputs.mean
+            jacobians[row] = weights[row][:, None] * outputs.jacobian
+        # Only the last step can have a linearisation error.
+        error_covariance = outputs.error_covariance * np.outer(weights[-1], weights[-1])
+        return self._readings(gaussian, mean, jacobians, error_covariance)
+
+    def linear_readings(self, gaussian: WindowGaussian, outputs: LinearOutputs) -> PredictedReadings:
+        return self._readings(gaussian, outputs.mean, outputs.jacobian[None], outputs.error_covariance)
 
     def update(
-        self, belief: Belief, observation: Observation, inputs: Array, noise: ModelNoise
-    ) -> tuple[Belief, InnovationStatistics]:
-        if not len(observation):
-            return belief, NO_INNOVATIONS
-        expected, slopes, left_out = self._linear_readings(belief, observation, inputs)
-        cross = belief.cross_covariance(slopes, self._as_matrix)
-        spread = finite((slopes.mT @ cross).sum(axis=0) + left_out, "output", self.model)
-        variances = robust_variances(noise, observation, expected, spread)
-        spread, is_accurate = innovation_covariance(observation, variances, spread)
-        revised, surprise = belief.conditioned(
-            Innovation(observation.values - expected, spread, slopes, cross)
-        )
-        return revised._replace(means=self.model.clip(revised.means)), surprise._replace(
-            is_accurate=is_accurate
-        )
+        self,
+        gaussian: WindowGaussian,
+        readings: PredictedReadings,
+        observation: Observation,
+        variances: Array,
+    ) -> tuple[WindowGaussian, InnovationStatistics]:
+        covariance, is_accurate = innovation_covariance(observation, variances, readings.covariance)
+        value = observation.values - readings.mean
+        innovation = Innovation(value, covariance, readings.jacobians, readings.cross_covariance)
+        posterior, statistics = gaussian.conditioned(innovation)
+        return posterior, statistics._replace(is_accurate=is_accurate)
 
-    def spread(self, belief: Belief, inputs: Array, row: int) -> StandardDeviations:
-        """Of one of the belief's rows."""
-        row = range(-len(belief.means), 0)[row]
-        return self._spread(belief.means[row], belief.covariance_of(row), input_of(inputs, row))
+    def merge(self, weights: Array, gaussians: Sequence[WindowGaussian]) -> WindowGaussian:
+        if len(gaussians) == 1:
+            return gaussians[0]
+        means = np.array([gaussian.mean for gaussian in gaussians])
+        mean = weights @ means
+        deviations = (means - mean) * np.sqrt(weights)[:, None]
+        covariance = deviations.T @ deviations
+        for weight, gaussian in zip(weights, gaussians, strict=True):
+            covariance += weight * gaussian.covariance
+        return WindowGaussian.of(mean, covariance)
 
-    def smoothed(
-        self, steps: Sequence[Filtered], last: Belief, inputs: Sequence[Array], due: int
-    ) -> list[tuple[Array, None, StandardDeviations]]:
-        """The mean and spread of the first `due` steps given all. Their covariances are too large to keep."""
-        means = self.model.clip(smoothed_means(steps, last, self._as_matrix))
-        backwards = zip(
-            reversed(range(len(steps))), smoothed_covariances(steps, self._as_matrix), strict=True
-        )
-        return [
-            (means[k], None, self._spread(means[k], found, inputs[k])) for k, found in backwards if k < due
-        ][::-1]
+    def standard_deviations(self, gaussian: WindowGaussian, inputs: Array, row: int) -> StandardDeviations:
+        row = range(-len(gaussian.means), 0)[row]
+        return standard_deviations(self.model, gaussian.means[row], gaussian.covariance_of(row), inputs[row])
 
-    @abstractmethod
-    def _propagate(
-        self, belief: Belief, inputs: Array, disturbance: Array, root: Array
-    ) -> tuple[Array, Array, Array]:
-        """The next mean, the numbers of the step's slope, and the next covariance without added noise."""
-
-    @abstractmethod
-    def _as_matrix(self, slope: Array) -> Any: ...
-
-    def _last_outputs(self, belief: Belief, inputs: Array, outputs: Indices) -> LinearOutputs:
-        return self._tangent_outputs(belief.mean, inputs, outputs)
-
-    def _tangent_outputs(self, mean: Array, inputs: Array, outputs: Indices) -> LinearOutputs:
-        values, slopes = self._output_tangent(mean, inputs)
-        return LinearOutputs(values[outputs], slopes[outputs].T.toarray())
-
-    def _output_tangent(self, mean: Array, inputs: Array) -> tuple[Array, sp.csc_matrix]:
-        (values,), (entries,) = self.model.output_jacobian(mean[None], inputs[None])
-        return values, self.model.output_jacobian.result_matrix(1, entries)
-
-    def _linear_readings(self, belief: Belief, observation: Observation, inputs: Array) -> LinearOutputs:
-        """With one matrix of slopes per row. The earlier steps of a span go by their tangents."""
-        weights, which = span_weights(observation, len(belief.means)), observation.outputs
-        last = self._last_outputs(belief, inputs[-1], which)
-        expected, slopes = np.zeros(len(which)), np.zeros((*belief.means.shape, len(which)))
-        for row in range(-len(weights), 0):
-            step = (
-                last if row == -1 else self._tangent_outputs(belief.means[row], input_of(inputs, row), which)
-            )
-            expected += weights[row] * near(step.mean, observation.values, self.model.is_angle[which])
-            slopes[row] = weights[row] * step.slopes
-        left_out = last.left_out * (weights[-1] * weights[-1:].T)
-        return LinearOutputs(finite(expected, "output", self.model), slopes, left_out)
-
-    def _spread(self, mean: Array, covariance: Array, inputs: Array) -> StandardDeviations:
-        slopes = self._output_tangent(mean, inputs)[1].tocsr()
-        first, second = pairs_within(np.diff(slopes.indptr))
-        terms = (
-            slopes.data[first]
-            * slopes.data[second]
-            * covariance[slopes.indices[first], slopes.indices[second]]
-        )
-        outputs = sums_at(slopes.tocoo().row[first], terms, slopes.shape[0])
-        return StandardDeviations(
-            *(np.sqrt(np.maximum(part, 0)) for part in (covariance.diagonal(), outputs))
-        )
-
-
-class TangentCovariance(CovarianceForm):
-    """Of the extended filter."""
+    def restored(self, arrays: Snapshot) -> WindowGaussian:
+        return WindowGaussian.from_arrays(arrays, self.model.n_states)
 
     def _propagate(
-        self, belief: Belief, inputs: Array, disturbance: Array, root: Array
-    ) -> tuple[Array, Array, Array]:
-        jacobian = self.model.disturbance_jacobian
-        (following,), (entries,), (channels,) = jacobian(belief.mean[None], inputs[None], disturbance[None])
-        covariance = propagated(self._as_matrix(entries), belief.covariance)
-        if len(root):
-            disturbed = jacobian.result_matrix(2, channels) @ root
-            covariance += disturbed @ disturbed.T
-        return following, entries, covariance
+        self, gaussian: WindowGaussian, inputs: Array, disturbance: Array, disturbance_root: Array
+    ) -> tuple[Array, Array, Jacobian]:
+        """Return f(m, u, w), F P Fᵀ + G Q Gᵀ and F, where G is the Jacobian in the disturbance w.
 
-    def _as_matrix(self, slope: Array) -> sp.csc_matrix:
-        return self.model.disturbance_jacobian.result_matrix(1, slope)
+        Args:
+            disturbance: (disturbances,) the mean of w. It is empty if the noise is added to the state.
+            disturbance_root: (disturbances, disturbances) a square root of Q.
+        """
+        function = self.model.disturbance_jacobian
+        (mean,), (in_state,), (in_disturbance,) = function(
+            gaussian.mean[None], inputs[None], disturbance[None]
+        )
+        jacobian = function.result_matrix(1, in_state)
+        covariance = propagated(jacobian, gaussian.covariance)
+        if len(disturbance):
+            factor = function.result_matrix(2, in_disturbance) @ disturbance_root
+            covariance += factor @ factor.T
+        return mean, covariance, jacobian
+
+    def _linearise_outputs(
+        self, gaussian: WindowGaussian, row: int, inputs: Array, observation: Observation
+    ) -> LinearOutputs:
+        return linearise_outputs(self.model, gaussian.means[row], inputs, observation)
+
+    def _readings(
+        self, gaussian: WindowGaussian, mean: Array, jacobians: Array, error_covariance: Array | float
+    ) -> PredictedReadings:
+        cross_covariance = gaussian.cross_covariance(jacobians)  # P⁻ Hᵀ
+        covariance = (jacobians @ cross_covariance).sum(axis=0) + error_covariance  # H P⁻ Hᵀ
+        return PredictedReadings(mean, finite(covariance, "output", self.model), jacobians, cross_covariance)
 
 
-class UnscentedCovariance(CovarianceForm):
-    """Of the unscented filter."""
+class UnscentedCovarianceForm(CovarianceForm):
+    """This is the unscented Kalman filter: its F and H are regressions through sigma points."""
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        super().__init__(compiled.model)
+        self._compiled = compiled
+
+    def __reduce__(self) -> tuple[type, tuple[CompiledModel]]:
+        return type(self), (self._compiled,)  # a tape may hold an address
 
     @cached_property
     def _step(self) -> PartlyLinear:
-        return PartlyLinear(self.maps.step, self.model.steps, self.model.step_jacobian, self.maps.bounds)
+        return PartlyLinear.of_step(self._compiled)
 
     @cached_property
     def _output(self) -> PartlyLinear:
-        return PartlyLinear(
-            self.maps.output, self.model.outputs, self.model.output_jacobian, self.maps.bounds
-        )
-
-    def __reduce__(self) -> tuple[type, tuple[Maps]]:
-        return type(self), (self.maps,)  # a tape may hold an address
+        return PartlyLinear.of_output(self._compiled)
 
     def _propagate(
-        self, belief: Belief, inputs: Array, disturbance: Array, root: Array
-    ) -> tuple[Array, Array, Array]:
-        following, block, disturbed, bends = self._step(
-            belief.mean, belief.covariance, inputs, disturbance, root
+        self, gaussian: WindowGaussian, inputs: Array, disturbance: Array, disturbance_root: Array
+    ) -> tuple[Array, Array, Jacobian]:
+        mean, jacobian, factor, curvature = self._step.transform(
+            gaussian.mean, gaussian.covariance, inputs, disturbance, disturbance_root
         )
-        covariance = self._step.slope(block).around(belief.covariance)
-        covariance[np.ix_(self._step.rows, self._step.rows)] += bends @ bends.T
-        if len(root):
-            covariance += disturbed @ disturbed.T
-        return following, block, covariance
+        covariance = jacobian.propagated(gaussian.covariance)
+        covariance[np.ix_(jacobian.rows, jacobian.rows)] += curvature @ curvature.T
+        if len(disturbance):
+            covariance += factor @ factor.T
+        return mean, covariance, jacobian
 
-    def _as_matrix(self, slope: Array) -> Any:
-        """Snapshots of version 0.1 hold the whole slope."""
-        return slope if slope.shape == (self.model.n_states,) * 2 else self._step.slope(slope)
-
-    def _last_outputs(self, belief: Belief, inputs: Array, outputs: Indices) -> LinearOutputs:
-        mean, block, _, bends = self._output(
-            belief.mean, belief.covariance, inputs, _NOTHING, np.empty((0, 0))
+    def _linearise_outputs(
+        self, gaussian: WindowGaussian, row: int, inputs: Array, observation: Observation
+    ) -> LinearOutputs:
+        """Use sigma points at the last step, and the Jacobian at the earlier steps of a span."""
+        if row != -1:
+            return super()._linearise_outputs(gaussian, row, inputs, observation)
+        mean, jacobian, _, curvature = self._output.transform(
+            gaussian.mean, gaussian.covariance, inputs, _NO_DISTURBANCE, _NO_ROOT
         )
-        chosen = (np.arange(len(mean))[:, None] == outputs).astype(float)
-        bends = chosen[self._output.rows].T @ bends
-        return LinearOutputs(mean[outputs], self._output.slope(block).T @ chosen, bends @ bends.T)
+        read = observation.outputs
+        selection = (np.arange(len(mean))[:, None] == read).astype(float)
+        curvature = selection[jacobian.rows].T @ curvature
+        mean = unwrapped(
+            finite(mean[read], "output", self.model), observation.values, self.model.is_angle[read]
+        )
+        return LinearOutputs(mean, (jacobian.T @ selection).T, curvature @ curvature.T)
+
+
+def standard_deviations(model: Model, mean: Array, covariance: Array, inputs: Array) -> StandardDeviations:
+    """Return the roots of the diagonals of P and of H P Hᵀ, in a time that follows the nonzeros of H."""
+    _, (nonzeros,) = model.output_jacobian(mean[None], inputs[None])
+    jacobian = model.output_jacobian.result_matrix(1, nonzeros).tocsr()
+    first, second = pairs_within(np.diff(jacobian.indptr))
+    products = jacobian.data[first] * jacobian.data[second]
+    terms = products * covariance[jacobian.indices[first], jacobian.indices[second]]
+    output_variances = sums_at(jacobian.tocoo().row[first], terms, model.n_outputs)
+    states = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    return StandardDeviations(states, np.sqrt(np.maximum(output_variances, 0)))

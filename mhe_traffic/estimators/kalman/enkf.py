@@ -1,7 +1,6 @@
-"""The ensemble Kalman filter and smoother."""
+"""This is the ensemble Kalman filter and smoother (Evensen 2003)."""
 
-import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,10 +11,11 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate, StandardDeviations
-from mhe_traffic.core.model import Model
+from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
+from mhe_traffic.core.model import Model, finite
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior, disturbed_step
-from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Reading, Step
+from mhe_traffic.estimators.estimator import Snapshot, Step
+from mhe_traffic.estimators.filter import Filter, StepData
 from mhe_traffic.estimators.kalman.ensemble import (
     Taper,
     deviations,
@@ -23,20 +23,20 @@ from mhe_traffic.estimators.kalman.ensemble import (
     sample_covariance,
     update_members,
 )
-from mhe_traffic.estimators.kalman.filter import (
-    NO_INNOVATIONS,
-    Filter,
-    InnovationStatistics,
-    finite,
-    input_of,
+from mhe_traffic.estimators.kalman.migration import with_all_inputs
+from mhe_traffic.estimators.kalman.readings import (
+    noise_root,
+    robust_variances,
+    span_weights,
+    unwrapped_samples,
 )
-from mhe_traffic.estimators.kalman.readings import around, error_root, robust_variances, span_weights
+from mhe_traffic.estimators.snapshots import shaped
 
 _WORKING_COPIES = 4
 
 
 class EnKF(Filter[Array]):
-    """The ensemble Kalman filter: it sends many states through the model at once, and perturbs the readings.
+    """The ensemble Kalman filter sends many states through the model at once, and perturbs the readings.
 
     Each member is clipped to the bounds.
 
@@ -72,99 +72,99 @@ class EnKF(Filter[Array]):
             raise InputError("inflation must be at least 1, the radii positive and the seed not negative")
         if (positions is None) != (radius == np.inf):
             raise InputError("localisation needs both positions and a radius")
-        self.members, self.inflation, self._radius_steps = int(members), inflation, radius_steps
+        self.members = int(members)
+        self.inflation = inflation
+        self._radius_steps = radius_steps
         self._check_memory(window)
         self._localisation = None if positions is None else _Localisation(model, positions, radius)
         self.rng = np.random.default_rng(seed)
         mean, covariance = prior.given_fixed_states(model)
         # (steps, members, states)
-        self.belief = model.clip(mean + deviations(covariance.sample(self.members, self.rng)))[None]
+        self.distribution = model.clip(mean + deviations(covariance.sample(self.members, self.rng)))[None]
 
-    def _predict(self, belief: Array, inputs: Array, noise: ModelNoise) -> Array:
-        members, model = belief[-1], self.model
-        draws = deviations(noise.process.sample(self.members, self.rng))
-        errors = noise.process_errors(draws, noise.process_factors(members, inputs))
-        following = finite(disturbed_step(model, members, inputs, errors), "step", model)
+    def _filter_step(self, distribution: Array, data: StepData) -> tuple[Array, InnovationStatistics]:
+        forecast = self._forecast(distribution[-1], data.inputs[-1], data.noise)
+        ensemble = np.concatenate([distribution, forecast[None]])[-len(data.inputs) :]
+        if not len(data.observation):
+            return ensemble, NO_INNOVATIONS
+        return self._analysis(ensemble, data)
+
+    def _forecast(self, members: Array, inputs: Array, noise: ModelNoise) -> Array:
+        """Send each of the (members, states) through the model, with process noise of its own."""
+        samples = deviations(noise.process.sample(self.members, self.rng))
+        errors = noise.process_errors(samples, noise.process_factors(members, inputs))
+        following = finite(disturbed_step(self.model, members, inputs, errors), "step", self.model)
         if self.inflation > 1:
             following += (self.inflation - 1) * deviations(following)
-        return np.concatenate([belief, model.clip(following)[None]])
+        return self.model.clip(following)
 
-    def _update(
-        self, belief: Array, observation: Observation, inputs: Array, noise: ModelNoise
-    ) -> tuple[Array, InnovationStatistics]:
-        if not len(observation):
-            return belief, NO_INNOVATIONS
-        weights, which = span_weights(observation, len(belief)), observation.outputs
-        outputs = np.zeros((self.members, len(which)))
+    def _analysis(self, ensemble: Array, data: StepData) -> tuple[Array, InnovationStatistics]:
+        """Update the (steps, members, states) with the readings."""
+        observation, inputs, noise = data
+        read = observation.outputs
+        weights = span_weights(observation, len(ensemble))
+        outputs = np.zeros((self.members, len(read)))
         for row in range(-len(weights), 0):
-            read = finite(
-                self.model.output(belief[row], input_of(inputs, row))[:, which], "output", self.model
+            of_step = finite(self.model.output(ensemble[row], inputs[row])[:, read], "output", self.model)
+            outputs += weights[row] * unwrapped_samples(
+                of_step, observation.values, self.model.is_angle[read]
             )
-            outputs += weights[row] * around(read, observation.values, self.model.is_angle[which])
-        taper = self._taper(which, len(belief))
-        spread = (taper.readings if taper else 1) * sample_covariance(outputs, outputs)
-        errors = error_root(observation, robust_variances(noise, observation, outputs.mean(axis=0), spread))
-        moved, surprise = update_members(belief, outputs, observation, errors, self.rng, taper)
-        return self.model.clip(moved), surprise
-
-    def _latest(self, belief: Array, rows: int) -> Array:
-        return belief[-rows:]
+        taper = self._taper(read, len(ensemble))
+        covariance = (taper.readings if taper else 1) * sample_covariance(outputs, outputs)
+        variances = robust_variances(noise, observation, outputs.mean(axis=0), covariance)
+        root = noise_root(observation, variances)
+        updated, statistics = update_members(ensemble, outputs, observation, root, self.rng, taper)
+        return self.model.clip(updated), statistics
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
-        """The ensemble smoother: members keep their past, and readings go on revising it."""
-        reach = min(np.inf if lag is None else lag + 1, np.ceil(self._radius_steps))
-        self._check_memory(1 if reach == np.inf else int(reach))
+        """Run the ensemble smoother, in which members keep their past and readings go on revising it."""
+        memory = min(np.inf if lag is None else lag + 1, np.ceil(self._radius_steps))
+        self._check_memory(1 if memory == np.inf else int(memory))
         done = self.last_step
         for taken, (y, u) in enumerate(steps, 1):
-            self._advance(y, u, rows=int(min(reach, taken)))
-            if taken >= reach:
+            self._advance(y, u, kept=int(min(memory, taken)))
+            if taken >= memory:
                 done += 1
-                yield self._final(done)
+                yield self._smoothed(done)
         for step in range(done + 1, self.last_step + 1):
-            yield self._final(step)
+            yield self._smoothed(step)
 
-    def _advance(self, y: Reading, u: ArrayLike | None, noise: Any = None, rows: int = 1) -> dict[str, Any]:
-        draws = self.rng.bit_generator.state
-        try:
-            return super()._advance(y, u, noise, rows)
-        except BaseException:
-            self.rng.bit_generator.state = draws
-            raise
+    def _estimate(self, fields: dict[str, Any]) -> Estimate:
+        ensemble = self.distribution
+        return Estimate(
+            self.last_step,
+            ensemble.mean(axis=1),
+            partial(self._standard_deviations, ensemble, self.inputs),
+            covariance_of=partial(sample_covariance, ensemble[-1], ensemble[-1]),
+            **fields,
+        )
+
+    def _smoothed(self, step: int) -> Estimate:
+        row = step - self.last_step - 1
+        std = self._standard_deviations(self.distribution, self.inputs, row)
+        return Estimate(step, self.distribution[row].mean(axis=0)[None], [std].__getitem__)
+
+    def _standard_deviations(self, ensemble: Array, inputs: Array, row: int) -> StandardDeviations:
+        outputs = self.model.output(ensemble[row], inputs[row])
+        outputs = unwrapped_samples(outputs, outputs[0], self.model.is_angle)
+        return StandardDeviations(ensemble[row].std(axis=0, ddof=1), outputs.std(axis=0, ddof=1))
+
+    def _arrays(self) -> Snapshot:
+        return {"members": self.distribution}
+
+    def _upgraded(self, old: Snapshot) -> Snapshot:
+        return with_all_inputs(old, self.model, len(old["members"]))
+
+    def _restored(self, arrays: Snapshot) -> Array:
+        return shaped(arrays, "members", None, self.members, self.model.n_states)
 
     def _taper(self, outputs: Indices, rows: int) -> Taper | None:
         taper = None if self._localisation is None else self._localisation.taper(outputs)
         if self._radius_steps == np.inf:
             return taper
-        by_age, taper = gaspari_cohn(np.arange(rows)[::-1] / self._radius_steps), taper or Taper()
+        by_age = gaspari_cohn(np.arange(rows)[::-1] / self._radius_steps)
+        taper = taper or Taper()
         return taper._replace(states=by_age[:, None, None] * taper.states)
-
-    def _estimate(self, belief: Array, inputs: Array, fields: dict[str, Any]) -> Estimate:
-        def spread(row: int) -> StandardDeviations:
-            return self._spread(belief[row], input_of(inputs, range(-len(belief), 0)[row]))
-
-        covariance = partial(sample_covariance, belief[-1], belief[-1])
-        return Estimate(self.last_step, belief.mean(axis=1), spread, covariance_of=covariance, **fields)
-
-    def _final(self, step: int) -> Estimate:
-        row = step - self.last_step - 1
-        members = self.belief[row]
-        spread = self._spread(members, input_of(self._inputs, row))
-        return Estimate(step, members.mean(axis=0)[None], [spread].__getitem__)
-
-    def _spread(self, members: Array, inputs: Array) -> StandardDeviations:
-        outputs = self.model.output(members, inputs)
-        outputs = around(outputs, outputs[0], self.model.is_angle)
-        return StandardDeviations(members.std(axis=0, ddof=1), outputs.std(axis=0, ddof=1))
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {"members": self.belief, "generator": np.array(json.dumps(self.rng.bit_generator.state))}
-
-    def _take_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:
-        belief = arrays["members"]
-        if belief.shape[1:] != self.belief.shape[1:]:
-            raise ValueError(f"it has {belief.shape[1:]} members and states, not {self.belief.shape[1:]}")
-        self.rng.bit_generator.state = json.loads(str(arrays["generator"]))
-        self.belief = belief
 
     def _check_memory(self, steps: int) -> None:
         floats = _WORKING_COPIES * (steps + 1) * self.members * self.model.n_states
@@ -174,11 +174,14 @@ class EnKF(Filter[Array]):
 
 
 class _Localisation:
+    """This holds where the states and the outputs lie, in units of the radius."""
+
     def __init__(self, model: Model, positions: ArrayLike, radius: float) -> None:
         self._states = as_finite_vector(positions, model.n_states, "positions") / radius
-        reads = sp.csr_matrix(model.output_jacobian.result_pattern(1))
-        self._outputs = reads @ self._states / np.maximum(np.diff(reads.indptr), 1)
+        pattern = sp.csr_matrix(model.output_jacobian.result_pattern(1))
+        self._outputs = pattern @ self._states / np.maximum(np.diff(pattern.indptr), 1)
 
     def taper(self, outputs: Indices) -> Taper:
-        places = self._outputs[outputs, None]
-        return Taper(gaspari_cohn(places - self._states), gaspari_cohn(places - places.T))
+        """Return the taper for readings of these outputs."""
+        positions = self._outputs[outputs, None]
+        return Taper(gaspari_cohn(positions - self._states), gaspari_cohn(positions - positions.T))

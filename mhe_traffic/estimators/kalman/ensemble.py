@@ -1,6 +1,6 @@
-"""The ensemble Kalman update with perturbed readings, as functions of arrays.
+"""This is the ensemble Kalman update with perturbed readings (Burgers, van Leeuwen and Evensen 1998).
 
-Members lie along the second-last axis. Axes before it, such as models or steps, are broadcast.
+Members lie along the second-last axis. Axes before it, such as modes or steps, are broadcast.
 """
 
 from typing import NamedTuple
@@ -9,27 +9,27 @@ import numpy as np
 from scipy.linalg import cholesky
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.innovations import InnovationStatistics
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.kalman.filter import InnovationStatistics
-from mhe_traffic.estimators.kalman.gaussian import gaussian_fit
+from mhe_traffic.estimators.kalman.covariance_kernels import gaussian_fit
 from mhe_traffic.estimators.kalman.readings import innovation_covariance
-from mhe_traffic.estimators.kalman.triangle import ROUNDING
+from mhe_traffic.estimators.kalman.square_root_kernels import ROUNDING
 
 
 class Taper(NamedTuple):
-    """Localisation: factors on the covariance of each reading with each state, and with each reading."""
+    """Localisation puts these factors on each reading's covariance with the states and the readings."""
 
     states: Array | float = 1.0
     readings: Array | float = 1.0
 
 
 def deviations(members: Array) -> Array:
-    """From the mean over the members."""
+    """Return each member less the ensemble's mean."""
     return members - members.sum(axis=-2, keepdims=True) / members.shape[-2]
 
 
 def sample_covariance(first: Array, second: Array) -> Array:
-    """Of each column of `first` with each column of `second`."""
+    """Return the (..., m, n) covariance of `first` (..., members, m) with `second` (..., members, n)."""
     return deviations(first).mT @ (second - second[..., :1, :]) / max(first.shape[-2] - 1, 1)
 
 
@@ -37,46 +37,60 @@ def update_members(
     members: Array,
     outputs: Array,
     observation: Observation,
-    errors: Array,
+    noise_root: Array,
     rng: np.random.Generator,
     taper: Taper | None = None,
 ) -> tuple[Array, InnovationStatistics]:
-    """The members given the readings, not clipped, and what each ensemble makes of the readings.
+    """Update each member by xᵢ + K (y + vᵢ − h(xᵢ)), where vᵢ is a sample of the readings' noise.
 
     Args:
         members: (..., members, states).
-        outputs: (..., members, readings): what each member expects the sensors to read.
-        errors: (..., readings, sources): a root of the covariance of the readings' errors.
+        outputs: (..., members, readings), the h(xᵢ).
+        noise_root: (..., readings, any), a square root of R.
+
+    Returns:
+        The members, not clipped, and the statistics of each ensemble.
     """
-    misses, is_accurate = observation.values - outputs, True
+    # With S = L Lᵀ, `whitener` is L⁻¹ and `gain` is (K L)ᵀ.
     if taper is None:
-        root = _innovation_root(outputs, errors)
-        whiten = np.linalg.inv(root)
-        gain = sample_covariance(deviations(outputs) @ whiten.mT, members)
+        is_accurate = True
+        root = _innovation_root(outputs, noise_root)
+        whitener = np.linalg.inv(root)
+        gain = sample_covariance(deviations(outputs) @ whitener.mT, members)
     else:
-        spread = taper.readings * sample_covariance(outputs, outputs)
-        covariance, is_accurate = innovation_covariance(observation, np.vecdot(errors, errors), spread)
+        tapered = taper.readings * sample_covariance(outputs, outputs)
+        covariance, is_accurate = innovation_covariance(
+            observation, np.vecdot(noise_root, noise_root), tapered
+        )
         root = cholesky(covariance, lower=True)
-        whiten = np.linalg.inv(root)
-        gain = whiten @ (taper.states * sample_covariance(outputs, members))
-    draws = deviations(rng.standard_normal((*outputs.shape[:-1], errors.shape[-1])))
-    whitened = (misses + draws @ errors.mT) @ whiten.mT
-    middle = whitened.mean(axis=-2)
-    surprise = InnovationStatistics(misses.mean(axis=-2), *gaussian_fit(root, middle), is_accurate, middle)
-    return members + whitened @ gain, surprise
+        whitener = np.linalg.inv(root)
+        gain = whitener @ (taper.states * sample_covariance(outputs, members))
+    innovations = observation.values - outputs
+    normals = deviations(rng.standard_normal((*outputs.shape[:-1], noise_root.shape[-1])))
+    whitened = (innovations + normals @ noise_root.mT) @ whitener.mT
+    mean_whitened = whitened.mean(axis=-2)
+    nis, log_likelihood = gaussian_fit(root, mean_whitened)
+    statistics = InnovationStatistics(
+        innovations.mean(axis=-2), nis, log_likelihood, is_accurate, mean_whitened
+    )
+    return members + whitened @ gain, statistics
 
 
-def _innovation_root(outputs: Array, errors: Array) -> Array:
-    """Lower triangular, and found without squaring, so that a very wide ensemble loses nothing."""
-    apart = deviations(outputs) / np.sqrt(outputs.shape[-2] - 1)
+def _innovation_root(outputs: Array, noise_root: Array) -> Array:
+    """Return a lower triangular root of S.
+
+    It is found without squaring, so that a wide ensemble loses nothing.
+    """
+    anomalies = deviations(outputs) / np.sqrt(outputs.shape[-2] - 1)
     rounding = ROUNDING * np.abs(outputs).max(axis=-2, keepdims=True)
-    floor = np.where(rounding > 0, rounding, 1.0) * np.eye(outputs.shape[-1])
-    errors = np.broadcast_to(errors, (*outputs.shape[:-2], *errors.shape[-2:]))
-    return np.linalg.qr(np.concatenate([apart, errors.mT, floor], axis=-2), mode="r").mT  # type: ignore[attr-defined]
+    rounding_root = np.where(rounding > 0, rounding, 1.0) * np.eye(outputs.shape[-1])
+    noise_root = np.broadcast_to(noise_root, (*outputs.shape[:-2], *noise_root.shape[-2:]))
+    array = np.concatenate([anomalies, noise_root.mT, rounding_root], axis=-2)
+    return np.linalg.qr(array, mode="r").mT  # type: ignore[attr-defined]
 
 
 def gaspari_cohn(distance: Array) -> Array:
-    """A bell that is a valid correlation, and falls from 1 at distance 0 to exactly 0 at distance 1."""
+    """Return the taper of Gaspari and Cohn (1999), which is 1 at distance 0 and exactly 0 at distance 1."""
     z = 2 * np.minimum(np.abs(distance), 1.0)
     near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
     far = (2 - z) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * np.maximum(z, 1.0))

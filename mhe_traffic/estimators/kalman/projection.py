@@ -1,4 +1,4 @@
-"""Holds a filter's estimate to its constraints, by the least move in units of its own uncertainty."""
+"""Hold a filter's estimate to its constraints, by the shortest step in units of its own uncertainty."""
 
 import numpy as np
 
@@ -6,92 +6,129 @@ from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.constraint import StateConstraints
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.model import Model
-from mhe_traffic.estimators.kalman.triangle import condition
+from mhe_traffic.estimators.kalman.square_root_form import RootGaussian
+from mhe_traffic.estimators.kalman.square_root_kernels import update_root
 
-# Should the nearest point not settle, the later rounds seek any that is allowed.
-_NEAREST_ROUNDS, _ROUNDS, _SETTLED = 60, 90, 1e-7
-_HELD = 1e-9  # of the size of a row's terms
+_OPTIMISING_ITERATIONS = 60
+_ITERATIONS = 90
+_CONVERGED = 1e-7  # standard deviations
+_FEASIBLE = 1e-9  # of the size of a row's terms
+_SHORTEST_STEP_LENGTH = 1e-3
 
 
 class Projection:
-    """Estimate projection (Simon 2010). An equality also counts as a reading, and narrows the covariance."""
+    """This is estimate projection (Simon 2010).
+
+    An equality also counts as a reading, and narrows the covariance.
+    """
 
     def __init__(self, constraints: StateConstraints, model: Model) -> None:
-        self._constraints, self._model = constraints, model
+        self._constraints = constraints
+        self._model = model
 
-    def __call__(self, mean: Array, root: Array, inputs: Array) -> tuple[Array, Array]:
-        """The state is the first of the quantities in `mean` and `root`."""
-        rows, size = self._constraints, self._model.n_states
-        mean = mean + root[:, :size] @ self._move(mean[:size], root[:size, :size], inputs, rows.std >= 0)
-        if (equal := rows.lower == rows.upper).any():
-            moved, zeros = self._tangent(mean[:size], inputs)[1][equal] @ root[:size], np.zeros(equal.sum())
-            root = condition(
-                mean, root, rows.lower[equal], zeros, moved, moved[:, :0].copy(), rows.std[equal], True
-            )[1]
-        return mean, root
+    def project(self, gaussian: RootGaussian, inputs: Array) -> RootGaussian:
+        """Project the last step's state. The other quantities go with it, as far as they are correlated."""
+        constraints = self._constraints
+        size = gaussian.size
+        root = gaussian.root
+        every = np.ones(len(constraints), dtype=bool)
+        mean = gaussian.joint_mean + root[:, :size] @ self._step(
+            gaussian.mean, root[:size, :size], inputs, every
+        )
+        is_equality = constraints.lower == constraints.upper
+        if is_equality.any():
+            _, jacobian = self._linearise(mean[:size], inputs)
+            linear = jacobian[is_equality] @ root[:size]
+            values = constraints.lower[is_equality]
+            no_innovations = np.zeros(len(values))
+            nothing_shared = np.empty((len(values), 0))
+            stds = constraints.std[is_equality]
+            root = update_root(mean, root, values, no_innovations, linear, nothing_shared, stds, True)[1]
+        return gaussian._replace(joint_mean=mean, root=root)
 
-    def held(self, state: Array, root: Array, inputs: Array) -> Array:
-        """The nearest state that meets the hard constraints."""
-        return state + root @ self._move(state, root, inputs, self._constraints.std == 0)
+    def onto_hard_constraints(self, state: Array, root: Array, inputs: Array) -> Array:
+        """Return the nearest state that meets the hard constraints, for a (states, states) `root`."""
+        return state + root @ self._step(state, root, inputs, self._constraints.std == 0)
 
-    def _move(self, start: Array, root: Array, inputs: Array, used: Mask) -> Array:
-        """Of the sources, so that the `used` constraints and the bounds hold."""
-        rows, model = self._constraints, self._model
-        lower, upper = np.r_[rows.lower[used], model.lower], np.r_[rows.upper[used], model.upper]
-        softness = np.r_[rows.std[used], np.zeros(len(start))]
-        move, last_change, share, is_near = np.zeros(len(start)), np.zeros(len(start)), 1.0, False
-        for done in range(_ROUNDS):
-            state = start + root @ move
-            within = model.clip(state)
-            values, slopes = self._tangent(within, inputs)
-            values = np.r_[(values + slopes @ (state - within))[used], state]
-            slopes = np.r_[slopes[used], np.eye(len(start))]
-            slack = _HELD * (np.abs(slopes) @ np.abs(state) + np.abs(values)) + np.finfo(float).tiny
-            missed = (softness == 0) & (np.maximum(lower - values, values - upper) > slack)
-            is_near = is_near or done >= _NEAREST_ROUNDS
-            if is_near and not missed.any():
-                return move
-            anchor, moved = move * is_near, slopes @ root
-            values += moved @ (anchor - move)
-            # A hard row gives way by far less than its slack, so that rounding alone makes no conflict.
-            giving = np.c_[moved, np.diag(softness)]
-            step = _least_distance(giving, lower - values - slack / 100, upper - values + slack / 100)
-            if step is None:
+    def _step(self, start: Array, root: Array, inputs: Array, used: Mask) -> Array:
+        """Return the shortest whitened step z with which start + root z meets the `used` rows and the bounds.
+
+        Each iteration solves the problem with the constraints linearised. Once that has converged, or has had
+        its chance, the iterations only seek a feasible point near the last one.
+        """
+        constraints = self._constraints
+        model = self._model
+        size = len(start)
+        lower = np.r_[constraints.lower[used], model.lower]
+        upper = np.r_[constraints.upper[used], model.upper]
+        stds = np.r_[constraints.std[used], np.zeros(size)]
+        step = np.zeros(size)
+        last_change = np.zeros(size)
+        step_length = 1.0
+        seeks_feasibility = False
+        for iteration in range(_ITERATIONS):
+            state = start + root @ step
+            clipped = model.clip(state)
+            values, jacobian = self._linearise(clipped, inputs)
+            values = np.r_[(values + jacobian @ (state - clipped))[used], state]
+            jacobian = np.r_[jacobian[used], np.eye(size)]
+            tolerance = _FEASIBLE * (np.abs(jacobian) @ np.abs(state) + np.abs(values)) + np.finfo(float).tiny
+            violated = (stds == 0) & (np.maximum(lower - values, values - upper) > tolerance)
+            seeks_feasibility = seeks_feasibility or iteration >= _OPTIMISING_ITERATIONS
+            if seeks_feasibility and not violated.any():
+                return step
+
+            origin = step if seeks_feasibility else np.zeros(size)
+            linear = jacobian @ root
+            values += linear @ (origin - step)
+            # A hard row is relaxed by far less than its tolerance, so that rounding alone makes no conflict.
+            margin = tolerance / 100
+            solution = _least_distance(
+                np.c_[linear, np.diag(stds)], lower - values - margin, upper - values + margin
+            )
+            if solution is None:
                 break
-            change = anchor + step[: len(start)] - move
-            is_near = is_near or np.abs(change).max() < _SETTLED
-            # Tangents overshoot a curved constraint. Aitken's rule tells by how much, from the last two.
-            turn = change - last_change
-            if done and not is_near and turn.any():
-                share = min(max(-share * float(last_change @ turn / (turn @ turn)), 1e-3), 1.0)
-            move, last_change = move + (1.0 if is_near else share) * change, change
-        names = [*np.array(rows.names)[used], *(f"the bounds of {name}" for name in model.state_names)]
+            change = origin + solution[:size] - step
+            seeks_feasibility = seeks_feasibility or np.abs(change).max() < _CONVERGED
+            # A linearisation overshoots a curved constraint. Aitken's rule gives the step length.
+            difference = change - last_change
+            if seeks_feasibility:
+                step_length = 1.0
+            elif iteration and difference.any():
+                aitken = -step_length * float(last_change @ difference / (difference @ difference))
+                step_length = min(max(aitken, _SHORTEST_STEP_LENGTH), 1.0)
+            step = step + step_length * change
+            last_change = change
+        names = [*np.array(constraints.names)[used], *(f"the bounds of {name}" for name in model.state_names)]
         raise SolveError(
-            f"{names[missed.argmax()]} cannot be met. It may conflict with another constraint, or with a "
+            f"{names[violated.argmax()]} cannot be met. It may conflict with another constraint, or with a "
             "state that has no uncertainty left; give it a std to make it soft"
         )
 
-    def _tangent(self, state: Array, inputs: Array) -> tuple[Array, Array]:
+    def _linearise(self, state: Array, inputs: Array) -> tuple[Array, Array]:
         (values,), (entries,) = self._constraints.jacobian(state[None], inputs[None])
         if not (np.isfinite(values).all() and np.isfinite(entries).all()):
-            raise SolveError("a constraint or its slope is not finite at the estimate")
+            raise SolveError("a constraint or its Jacobian is not finite at the estimate")
         return values, self._constraints.jacobian.result_matrix(1, entries).toarray()
 
 
 def _least_distance(rows: Array, lower: Array, upper: Array) -> Array | None:
-    """The shortest z with lower ≤ rows z ≤ upper, or None (Lawson and Hanson 1974, chapter 23)."""
+    """Return the shortest z with lower ≤ rows z ≤ upper, or None (Lawson and Hanson 1974, chapter 23)."""
     from scipy.optimize import nnls  # slow to import, and only constraints need it
 
-    sides, limits = np.r_[rows, -rows], np.r_[lower, -upper]
+    sides = np.r_[rows, -rows]
+    limits = np.r_[lower, -upper]
     lengths = np.linalg.norm(sides, axis=1)
     if (limits <= 0).all():
         return np.zeros(rows.shape[1])
     if (limits[lengths == 0] > 0).any():
         return None
     real = np.isfinite(limits) & (lengths > 0)
-    sides, limits = sides[real] / lengths[real, None], limits[real] / lengths[real]
+    sides = sides[real] / lengths[real, None]
+    limits = limits[real] / lengths[real]
     furthest = limits.max()
-    system, target = np.c_[sides, limits / furthest].T, np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
+    system = np.c_[sides, limits / furthest].T
+    target = np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
     weights, residual = nnls(system, target, maxiter=100 * len(limits))
     if residual < 1e-10:
         return None

@@ -1,9 +1,14 @@
-"""Sends a mean and a root through a model's function: along its tangent, or by sigma points."""
+"""Send a Gaussian x = m + L z, with z ~ N(0, I), through a model's function g.
+
+The result is g(x) ≈ mean + linear · z + curvature · z′, where z′ is standard normal and independent of z.
+By the Jacobian J, the linear factor is J L and there is no curvature factor. By sigma points, the two factors
+are the central first and second differences. That is the unscented transform (Julier and Uhlmann 2004),
+arranged so that no weight is negative.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.evaluation import BatchFunction
@@ -13,116 +18,132 @@ from mhe_traffic.core.jit.tape import Tape, result_width, run_tape
 from mhe_traffic.core.model import Model
 
 
-class Map(NamedTuple):
-    """A model's step or output, as the kernels take it.
+class CompiledFunction(NamedTuple):
+    """Kernels take a model's step or output in this form.
 
     Attributes:
-        places: for each slope that the tape gives after its values: of which value, and in which of x and w.
-        is_angle: one for each value.
-        reach: of the sigma points, in standard deviations. Zero stands for the tangent.
-        shift_weight: the central point's further weight in the covariance.
+        jacobian_index: (nonzeros, 2), for each derivative that the tape gives after its values, its row and
+            its column in (x, w).
+        is_angle: (values,).
+        sigma_spread: how many standard deviations out the sigma points lie. Zero stands for the Jacobian.
+        centre_weight: the central point's further weight in the covariance, β − α².
     """
 
     tape: Tape
-    places: Indices
+    jacobian_index: Indices
     is_angle: Mask
-    reach: float
-    shift_weight: float
+    sigma_spread: float
+    centre_weight: float
 
 
-class Maps:
-    """The step and the output of one model, for one way of linearising."""
+class CompiledModel:
+    """This holds a model's `step`, `output` and (2, states) `bounds`, for one way of linearising."""
 
-    def __init__(self, model: Model, reach: float = 0.0, shift_weight: float = 0.0) -> None:
-        self.model, self.reach, self._shift_weight = model, float(reach), float(shift_weight)
-        self.steps = model.steps if reach else model.disturbance_jacobian
-        self.outputs = model.outputs if reach else model.output_jacobian
-        self.step = self._map(self.steps, np.zeros(model.n_states, dtype=bool))
-        self.output = self._map(self.outputs, model.is_angle)
+    def __init__(self, model: Model, sigma_spread: float = 0.0, centre_weight: float = 0.0) -> None:
+        self.model = model
+        self.sigma_spread = float(sigma_spread)
+        self._centre_weight = float(centre_weight)
+        steps = model.steps if sigma_spread else model.disturbance_jacobian
+        outputs = model.outputs if sigma_spread else model.output_jacobian
+        self.step = self._compiled(steps, np.zeros(model.n_states, dtype=bool))
+        self.output = self._compiled(outputs, model.is_angle)
         self.bounds = np.array([model.lower, model.upper])
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.model, self.reach, self._shift_weight)  # a tape may hold an address
+        return type(self), (self.model, self.sigma_spread, self._centre_weight)  # a tape may hold an address
 
-    def _map(self, function: BatchFunction, is_angle: Mask) -> Map:
-        places, before = [np.empty((0, 2), dtype=np.int64)], 0
+    def _compiled(self, function: BatchFunction, is_angle: Mask) -> CompiledFunction:
+        parts = [np.empty((0, 2), dtype=np.int64)]
+        first_column = 0
         for result in range(1, function.function.n_out()):
-            slopes = function.result_pattern(result).tocoo()
-            places.append(np.c_[slopes.row, slopes.col + before])
-            before += slopes.shape[1]
-        return Map(
-            function.tape,
-            np.ascontiguousarray(np.concatenate(places)),
-            is_angle,
-            self.reach,
-            self._shift_weight,
-        )
+            pattern = function.result_pattern(result).tocoo()
+            parts.append(np.c_[pattern.row, pattern.col + first_column])
+            first_column += pattern.shape[1]
+        index = np.ascontiguousarray(np.concatenate(parts))
+        return CompiledFunction(function.tape, index, is_angle, self.sigma_spread, self._centre_weight)
 
 
 @kernel
 def transform(
-    function: Map, bounds: Array, state: Array, inputs: Array, disturbance: Array, root: Array
+    function: CompiledFunction, bounds: Array, state: Array, inputs: Array, disturbance: Array, root: Array
 ) -> tuple[Array, Array, Array]:
-    """The mean of the function's values, their root on the sources of `root`, and the root of what is left.
+    """Linearise the function over a Gaussian. Each point is clipped to the bounds first.
 
-    `root` has a row for each state, then one for each disturbance.
+    Args:
+        state: (states,) the mean of x.
+        disturbance: (disturbances,) the mean of w.
+        root: (states + disturbances, k) the square root L of their joint covariance.
+
+    Returns:
+        The mean (values,), the linear factor (values, k) and the curvature factor (values, k + 1 or 0).
     """
-    size, sources = len(state), root.shape[1]
-    points = np.zeros((2 * sources + 1 if function.reach else 1, size + len(inputs) + len(disturbance)))
+    size = len(state)
+    width = root.shape[1]
+    is_unscented = function.sigma_spread > 0
+    points = np.zeros((2 * width + 1 if is_unscented else 1, size + len(inputs) + len(disturbance)))
     for point in range(len(points)):
-        source, sign = (point - 1) // 2, 0.0 if point == 0 else 1.0 if point % 2 else -1.0
+        # Point 0 is the mean. The others come in pairs, along and against each column of the root.
+        column = (point - 1) // 2
+        distance = function.sigma_spread if point % 2 else -function.sigma_spread
+        if point == 0:
+            distance = 0.0
         for i in range(size):
-            offset = sign * function.reach * root[i, source]
-            points[point, i] = clipped(state[i] + offset, bounds[0, i], bounds[1, i])
+            points[point, i] = clipped(state[i] + distance * root[i, column], bounds[0, i], bounds[1, i])
         for i in range(len(inputs)):
             points[point, size + i] = inputs[i]
         for i in range(len(disturbance)):
-            points[point, size + len(inputs) + i] = (
-                disturbance[i] + sign * function.reach * root[size + i, source]
-            )
+            points[point, size + len(inputs) + i] = disturbance[i] + distance * root[size + i, column]
     results = np.zeros((len(points), result_width(function.tape)))
     run_tape(function.tape, points, results)
 
     count = len(function.is_angle)
-    mean, moved = np.empty(count), np.zeros((count, sources))
-    bends = np.zeros((count, sources + 1 if function.reach else 0))
+    mean = np.empty(count)
+    linear = np.zeros((count, width))
+    curvature = np.zeros((count, width + 1 if is_unscented else 0))
     for i in range(count):
         mean[i] = results[0, i]
-    if function.reach:
-        _unscented(function, results, mean, moved, bends)
+    if is_unscented:
+        _central_differences(function, results, mean, linear, curvature)
     else:
-        _tangent(function.places, results, root, moved)
-    return mean, moved, bends
+        _jacobian_times_root(function.jacobian_index, results, root, linear)
+    return mean, linear, curvature
 
 
 @internal_kernel(fastmath=VECTOR_SUMS, _nrt=False)
-def _tangent(places: Indices, results: Array, root: Array, moved: Array) -> None:
-    for entry in range(len(places)):
-        value, argument = uint64(places[entry, 0]), uint64(places[entry, 1])
-        slope = results[0, len(moved) + entry]
+def _jacobian_times_root(index: Indices, results: Array, root: Array, linear: Array) -> None:
+    for entry in range(len(index)):
+        row = np.uint64(index[entry, 0])
+        column = np.uint64(index[entry, 1])
+        derivative = results[0, len(linear) + entry]
         for c in range(root.shape[1]):
-            moved[value, c] += slope * root[argument, c]
+            linear[row, c] += derivative * root[column, c]
 
 
 @internal_kernel(_nrt=False)
-def _unscented(function: Map, results: Array, mean: Array, moved: Array, bends: Array) -> None:
-    """Split into a linear part and bends, so that no weight is negative."""
-    count, sources = moved.shape
-    half = 0.5 / function.reach
-    for c in range(sources):
+def _central_differences(
+    function: CompiledFunction, results: Array, mean: Array, linear: Array, curvature: Array
+) -> None:
+    count, width = linear.shape
+    half = 0.5 / function.sigma_spread
+    for c in range(width):
         for i in range(count):
-            ahead, behind = results[2 * c + 1, i] - mean[i], results[2 * c + 2, i] - mean[i]
+            ahead = results[2 * c + 1, i] - mean[i]
+            behind = results[2 * c + 2, i] - mean[i]
             if function.is_angle[i]:
-                ahead, behind = wrapped(ahead), wrapped(behind)
-            moved[i, c], bends[i, c] = (ahead - behind) * half, (ahead + behind) * half
-            bends[i, sources] += bends[i, c]
+                ahead = wrapped(ahead)
+                behind = wrapped(behind)
+            linear[i, c] = (ahead - behind) * half
+            curvature[i, c] = (ahead + behind) * half
+            curvature[i, width] += curvature[i, c]
     for i in range(count):
-        shift = bends[i, sources] / function.reach
+        shift = curvature[i, width] / function.sigma_spread
         mean[i] += shift
-        bends[i, sources] = shift * np.sqrt(function.shift_weight)
+        curvature[i, width] = shift * np.sqrt(function.centre_weight)
 
 
 @internal_kernel
 def clipped(value: float, lower: float, upper: float) -> float:
-    """NaN stays NaN."""
-    return lower if value < lower else upper if value > upper else value
+    """Clip one number. NaN stays NaN."""
+    if value < lower:
+        return lower
+    return upper if value > upper else value

@@ -1,60 +1,74 @@
-"""The interacting multiple model filter (Blom and Bar-Shalom 1988), for any bank of models."""
+"""This is the interacting multiple model filter (Blom and Bar-Shalom 1988), for any bank of models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve
 
 from mhe_traffic.core.arrays import Array, Indices, check_memory
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import StandardDeviations
+from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
+from mhe_traffic.core.model import finite
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.bank import Bank, ModelBank
-from mhe_traffic.estimators.estimator import Reading
-from mhe_traffic.estimators.kalman.belief import Belief, Innovation, Stage
-from mhe_traffic.estimators.kalman.covariance_form import LinearOutputs
-from mhe_traffic.estimators.kalman.filter import (
-    NO_INNOVATIONS,
-    Filter,
-    InnovationStatistics,
-    finite,
-    input_of,
-)
-from mhe_traffic.estimators.kalman.gaussian import square_root
-from mhe_traffic.estimators.kalman.kalman import MOST_ROOT_STATES
-from mhe_traffic.estimators.kalman.readings import innovation_covariance, near, robust_variances, span_weights
-from mhe_traffic.estimators.multimodel.members import CovarianceMembers, RootMembers
-from mhe_traffic.estimators.multimodel.mixture import Mixture, ending_with, mean_slope
-from mhe_traffic.estimators.multimodel.multiple_model import (
+from mhe_traffic.estimators.estimator import Reading, Snapshot
+from mhe_traffic.estimators.filter import Filter, StepData
+from mhe_traffic.estimators.kalman.covariance_form import CovarianceForm, standard_deviations
+from mhe_traffic.estimators.kalman.covariance_kernels import square_root
+from mhe_traffic.estimators.kalman.form import LinearOutputs, linearise_outputs
+from mhe_traffic.estimators.kalman.readings import robust_variances
+from mhe_traffic.estimators.kalman.window_gaussian import WindowGaussian
+from mhe_traffic.estimators.multimodel.bank import Bank, ModelBank
+from mhe_traffic.estimators.multimodel.migration import upgraded_imm
+from mhe_traffic.estimators.multimodel.switching import (
     ModeEstimate,
+    ModeNoises,
+    SwitchingModel,
     checked_probabilities,
     normalised,
-    pooled,
+    update_mode_probabilities,
 )
-from mhe_traffic.estimators.switching import ModeNoises, SwitchingModel
+from mhe_traffic.estimators.snapshots import under_prefix, with_prefix
 
 _MATRICES_PER_MODE = 6
 
 
 @dataclass(frozen=True, eq=False)
 class BankEstimate(ModeEstimate):
-    """`modes` are those that ran at this step, in the order of `mode_probabilities`."""
+    """This estimate also has the `modes` that ran at its step, in the order of `mode_probabilities`."""
 
     modes: Indices = field(kw_only=True)
 
 
-class IMM(Filter[Mixture]):
-    """The interacting multiple model filter: one extended Kalman filter per mode.
+class Mixture(NamedTuple):
+    """The IMM's distribution is a weighted sum of Gaussians, one per mode.
 
-    Each starts every step from a mix of those that may lead to it. A reading that spans several steps is
-    their mean. The modes share one view of the earlier steps, which is exact if there is only one mode.
+    Attributes:
+        modes: one entry or row per mode, as in the next two fields.
+        gaussians: of the last step's state, given the mode.
+        overall: the one Gaussian with the moments of the sum. It also covers the earlier steps of the window.
+    """
+
+    modes: Indices
+    log_probabilities: Array
+    gaussians: Sequence[Any]
+    overall: WindowGaussian
+
+
+class IMM(Filter[Mixture]):
+    """The interacting multiple model filter runs one extended Kalman filter per mode.
+
+    Each starts every step from a mix of those that may lead to it (Blom and Bar-Shalom 1988). A reading that
+    spans several steps is their mean. The modes share one estimate of the earlier steps, which is exact if
+    there is only one mode.
 
     Args:
-        model: a `SwitchingModel`, or a `Bank` that chooses the modes anew at each step.
+        model: a `SwitchingModel`, or what `CTM.modes` returns, which chooses the modes anew at each step.
         noise: one for all modes, or a list with one for each mode of a `SwitchingModel`.
         mode_probabilities: of a `SwitchingModel` at step 0. By default it starts in mode 0.
         window: how many of the latest steps a reading revises, and an estimate's trajectory holds.
@@ -71,190 +85,199 @@ class IMM(Filter[Mixture]):
     ) -> None:
         if not isinstance(model, SwitchingModel | Bank):
             raise InputError("IMM needs a SwitchingModel(models, transitions)")
-        self.bank = bank = model if isinstance(model, Bank) else ModelBank(model)
-        self._models = bank.models if isinstance(bank, ModelBank) else (bank.model,)
-        super().__init__(bank.model, noise, window)
-        count, size = len(self._models), self.model.n_states
+        self.bank = model if isinstance(model, Bank) else ModelBank(model)
+        count = self._n_noises = 1 if isinstance(model, Bank) else len(model.models)
+        super().__init__(self.bank.model, noise, window)
+        size = self.model.n_states
         check_memory(_MATRICES_PER_MODE * count * size**2, f"IMM on {size:,} states", "use IMMEnKF")
-        self._members = CovarianceMembers(bank)
-        if isinstance(bank, ModelBank) and (size <= MOST_ROOT_STATES or self.model.n_disturbances):
-            self._members = RootMembers(bank)
-        elif self.model.n_disturbances:
-            raise InputError("a Bank's model cannot have disturbances; use a SwitchingModel")
+        self._form = self.bank.form(0)  # for what does not depend on the mode
+        mean, covariance = prior.given_fixed_states(self.model)
+        first = self._form.gaussian(self.model.clip(mean), covariance)
         with np.errstate(divide="ignore"):
             log_probabilities = np.log(checked_probabilities(mode_probabilities, count))
-        mean, covariance = prior.given_fixed_states(self.model)
-        means, spreads = self.model.clip(mean)[None], self._members.first(covariance)[None]
-        members = means.repeat(count, axis=0), spreads.repeat(count, axis=0)
-        self.belief = Mixture(
-            Belief.of(means[0], covariance.matrix()), np.arange(count), log_probabilities, *members
-        )
+        overall = WindowGaussian.of(first.mean, covariance.matrix())
+        self.distribution = Mixture(np.arange(count), log_probabilities, [first] * count, overall)
 
     def step(
         self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
     ) -> BankEstimate:
         fields = self._advance(y, u, noise)
-        self.bank.learn(self.belief.mean)
-        return self._estimate(self.belief, self._inputs, fields)
+        self.bank.learn(self.distribution.overall.mean)
+        return self._estimate(fields)
 
-    def _checked(self, noise: Any) -> ModeNoises:
-        return ModeNoises(noise, self.model, len(self._models))
+    def _filter_step(self, distribution: Mixture, data: StepData) -> tuple[Mixture, InnovationStatistics]:
+        predicted = self._predict(distribution, data)
+        if not len(data.observation):
+            return predicted, NO_INNOVATIONS
+        return self._update(predicted, data)
 
-    def _predict(self, belief: Mixture, inputs: Array, noise: Any) -> Mixture:
-        modes, log_transitions = self.bank.choose(belief)
-        log_probabilities, *starts = self._mixed(belief, log_transitions)
-        size = self.model.n_states
-        means, spreads = np.empty((len(modes), size)), np.empty((len(modes), size, size))
-        for member, found in enumerate(self._members.predicted(modes, starts[0], starts[1], inputs, noise)):
-            means[member], spreads[member] = found
-        finite(means, "step", self.model)
-        log_probabilities, means = normalised(log_probabilities), self.model.clip(means)
-        slope = np.empty(0)
-        if self.window > 1:
-            steps = self.bank.steps(modes, np.broadcast_to(starts[0], means.shape), inputs)
-            slope = mean_slope(np.exp(log_probabilities), (slope for _, slope in steps))
-        overall = belief.extended(*self._merged(log_probabilities, means, spreads), slope)
-        return Mixture(overall, modes, log_probabilities, means, spreads)
+    def _predict(self, mixture: Mixture, data: StepData) -> Mixture:
+        """Choose the next modes, mix the start of each, predict each, and combine the predictions."""
+        inputs = data.inputs[-1]
+        modes, log_transitions = self.bank.choose(mixture.overall, mixture.modes)
+        if log_transitions.ndim == 1:  # the present mode does not matter, so one start serves all
+            log_probabilities = normalised(log_transitions)
+            starts: list[Any] = [mixture.overall.latest(1)] * len(modes)
+            processes = [data.noise.process_at(mixture.overall.mean, inputs)] * len(modes)
+        else:
+            log_probabilities, starts = self._mix(mixture, log_transitions)
+            processes = [
+                data.noise.of(mode).process_at(start.mean, inputs)
+                for mode, start in zip(modes, starts, strict=True)
+            ]
+        gaussians = [
+            self.bank.form(mode).predict(start, inputs, process, steps=1)
+            for mode, start, process in zip(modes, starts, processes, strict=True)
+        ]
 
-    def _update(
-        self, belief: Mixture, observation: Observation, inputs: Array, noise: Any
-    ) -> tuple[Mixture, InnovationStatistics]:
-        if not len(observation):
-            return belief, NO_INNOVATIONS
-        expected, exact, last = self._overall_readings(belief, observation, inputs)
-        lag = _given_the_last_step(belief, expected, exact, last) if observation.spans.max() > 1 else None
-        if lag is not None:
-            # With several modes the mean slope only approximates how the steps vary together.
-            whole = last.slopes + lag.slopes
-            exact = exact._replace(covariance=whole.T @ belief.covariance @ whole + lag.left_out)
-        # All modes get the same factor from the Huber loss, so that their likelihoods compare.
-        likeliest = noise.of(belief.modes[belief.log_probabilities.argmax()])
-        seen = likeliest.observation(observation)
-        plain, robust = (
-            seen.variances_at(expected),
-            robust_variances(likeliest, seen, expected, exact.covariance),
-        )
-        widening = np.divide(robust, plain, out=np.ones_like(plain), where=plain > 0)
-        overall = belief.overall
-        if len(overall.means) > 1:
-            together, _ = innovation_covariance(seen, robust, exact.covariance)
-            overall, _ = overall.conditioned(exact._replace(covariance=together))
-            overall = overall._replace(means=self.model.clip(overall.means))
-
-        means, spreads, surprises = np.empty_like(belief.means), np.empty_like(belief.covariances), []
-        tangents = self._outputs(belief.modes, belief.means, observation.outputs, inputs[-1])
-        for member, (mean, (outputs, slopes)) in enumerate(zip(belief.means, tangents, strict=True)):
-            seen = noise.of(belief.modes[member]).observation(observation)
-            read = LinearOutputs(self._near(outputs, observation), slopes.T)
-            if lag is not None:
-                shift = lag.mean + (mean - belief.mean) @ lag.slopes
-                read = LinearOutputs(read.mean + shift, read.slopes + lag.slopes, lag.left_out)
-            means[member], spreads[member], surprise = self._members.conditioned(
-                mean, belief.covariances[member], read, seen, widening * seen.variances_at(expected)
+        # The earlier steps of the window are tied to this one by the mean of the modes' Jacobians.
+        jacobian = None
+        if len(data.inputs) > 1:
+            by_mode = map(partial(self.bank.step_jacobian, inputs=inputs), modes, starts, gaussians)
+            weighted = (
+                weight * own.toarray() for weight, own in zip(np.exp(log_probabilities), by_mode, strict=True)
             )
-            surprises.append(surprise)
-        each = InnovationStatistics(*map(np.array, zip(*surprises, strict=True)))  # type: ignore[arg-type]
-        log_probabilities, surprise = pooled(belief.log_probabilities, each)
-        means = self.model.clip(means)
-        overall = ending_with(overall, *self._merged(log_probabilities, means, spreads))
-        return Mixture(overall, belief.modes, log_probabilities, means, spreads), surprise
+            jacobian = sp.csr_matrix(sum(weighted))
+        mean, covariance = self._combine(log_probabilities, gaussians)
+        overall = mixture.overall.extended(mean, covariance, jacobian).latest(len(data.inputs))
+        return Mixture(modes, log_probabilities, gaussians, overall)
 
-    def _latest(self, belief: Mixture, rows: int) -> Mixture:
-        return belief._replace(overall=belief.overall.latest(rows))
+    def _mix(self, mixture: Mixture, log_transitions: Array) -> tuple[Array, list[Any]]:
+        """Return the log of each next mode's probability μⱼ⁻ = Σᵢ pᵢⱼ μᵢ, and its start.
 
-    def _mixed(self, belief: Mixture, log_transitions: Array) -> tuple[Array, Array, Array]:
-        """The next modes' log-probabilities, and the present mean and spread given that each follows.
-
-        If the present mode does not matter, one mean and covariance serve all.
+        The start is the present Gaussians merged with the mixing probabilities pᵢⱼ μᵢ / μⱼ⁻.
         """
-        if log_transitions.ndim == 1:
-            return log_transitions, belief.mean[None], belief.covariance[None]
-        log_joint = belief.log_probabilities + log_transitions.T
+        log_joint = mixture.log_probabilities + log_transitions.T  # [next mode, present mode]
         log_probabilities = np.logaddexp.reduce(log_joint, axis=1)
-        log_joint[np.isinf(log_probabilities)] = belief.log_probabilities  # modes that cannot follow
+        log_joint[np.isinf(log_probabilities)] = (
+            mixture.log_probabilities
+        )  # any start does for an impossible mode
         weights = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
-        mixes = [self._members.merged(row / row.sum(), belief.means, belief.covariances) for row in weights]
-        means, spreads = map(np.array, zip(*mixes, strict=True))
-        return log_probabilities, means, spreads
+        starts = [self._form.merge(row / row.sum(), mixture.gaussians) for row in weights]
+        return normalised(log_probabilities), starts
 
-    def _merged(self, log_probabilities: Array, means: Array, spreads: Array) -> tuple[Array, Array]:
-        mean, spread = self._members.merged(np.exp(log_probabilities), means, spreads)
-        return self.model.clip(mean), finite(self._members.matrix(spread), "slope", self.model)
-
-    def _outputs(self, modes: Indices, states: Array, which: Indices, inputs: Array) -> Any:
-        takes_input = any(model.output_takes_input for model in self._models)
-        return self.bank.outputs(modes, states, which, *[inputs][:takes_input])
-
-    def _near(self, outputs: Array, observation: Observation) -> Array:
-        is_angle = self.model.is_angle[observation.outputs]
-        return near(finite(outputs, "output", self.model), observation.values, is_angle)
-
-    def _overall_readings(
-        self, belief: Mixture, observation: Observation, inputs: Array
-    ) -> tuple[Array, Innovation, LinearOutputs]:
-        """By the likeliest mode: the expected readings, their innovation, and the last step's outputs."""
-        weights, which = span_weights(observation, len(belief.trajectory)), observation.outputs
-        likeliest, expected = belief.modes[[belief.log_probabilities.argmax()]], np.zeros(len(which))
-        slopes = np.zeros((*belief.trajectory.shape, len(which)))
-        for row in range(-len(weights), 0):
-            ((outputs, tangent),) = self._outputs(
-                likeliest, belief.trajectory[[row]], which, input_of(inputs, row)
+    def _update(self, predicted: Mixture, data: StepData) -> tuple[Mixture, InnovationStatistics]:
+        """Update each mode's Gaussian, then the modes' probabilities, and combine the results."""
+        shared = _SharedReadings(self.bank, predicted, data)
+        gaussians = []
+        statistics = []
+        for mode, gaussian in zip(predicted.modes, predicted.gaussians, strict=True):
+            form = self.bank.form(mode)
+            observation = data.noise.of(mode).observation(data.observation)
+            outputs = linearise_outputs(form.model, gaussian.mean, data.inputs[-1], observation)
+            readings = form.linear_readings(gaussian, shared.with_earlier_steps(outputs, gaussian.mean))
+            posterior, own_statistics = form.update(
+                gaussian, readings, observation, shared.variances(observation)
             )
-            step = LinearOutputs(self._near(outputs, observation), finite(tangent.T, "output"))
-            expected += weights[row] * step.mean
-            slopes[row] = weights[row] * step.slopes
-        return expected, belief.innovation(observation.values - expected, slopes), step
+            gaussians.append(posterior.clipped(self.model))
+            statistics.append(own_statistics)
 
-    def _estimate(self, belief: Mixture, inputs: Array, fields: dict[str, Any]) -> BankEstimate:
-        probabilities, covariance = np.exp(belief.log_probabilities), belief.covariance
-        trajectory, likeliest = belief.trajectory.copy(), belief.modes[[probabilities.argmax()]]
+        by_mode = InnovationStatistics._make(map(np.array, zip(*statistics, strict=True)))
+        log_probabilities, together = update_mode_probabilities(predicted.log_probabilities, by_mode)
+        overall = shared.updated_window().ending_with(*self._combine(log_probabilities, gaussians))
+        return Mixture(predicted.modes, log_probabilities, gaussians, overall), together
 
-        def spread(row: int) -> StandardDeviations:
-            given, every = input_of(inputs, range(-len(trajectory), 0)[row]), np.arange(self.model.n_outputs)
-            ((_, slopes),) = self._outputs(likeliest, trajectory[[row]], every, given)
-            variances = covariance.diagonal(), np.vecdot(slopes @ covariance, slopes)
-            return StandardDeviations(*(np.sqrt(np.maximum(part, 0)) for part in variances))
+    def _combine(self, log_probabilities: Array, gaussians: Sequence[Any]) -> tuple[Array, Array]:
+        """Return the mean and covariance of the mixture."""
+        merged = self._form.merge(np.exp(log_probabilities), gaussians)
+        return self.model.clip(merged.mean), finite(merged.covariance, "Jacobian", self.model)
 
-        fields = {**fields, "mode_probabilities": probabilities, "modes": belief.modes.copy()}
-        return BankEstimate(self.last_step, trajectory, spread, covariance_of=covariance.copy, **fields)
+    def _checked_noise(self, noise: Any) -> ModeNoises:
+        return ModeNoises(noise, self.model, self._n_noises)
 
-    def _arrays(self) -> dict[str, np.ndarray]:
-        kept = self.belief._asdict()
-        spreads, overall = kept.pop("covariances"), kept.pop("overall")
-        kept |= {f"overall_{name}": array for name, array in overall.arrays().items()}
-        kept[self._members.key] = spreads if self.bank.has_memory else np.empty(0)
-        return {**kept, **{f"bank_{name}": array for name, array in self.bank.snapshot().items()}}
-
-    def _take_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:
-        members = self._members
-        spreads = (
-            arrays[members.key]
-            if members.key in arrays
-            else list(map(members.of_matrix, arrays["covariances"]))
+    def _estimate(self, fields: dict[str, Any]) -> BankEstimate:
+        modes, log_probabilities, _, overall = self.distribution
+        model = self.bank.form(modes[log_probabilities.argmax()]).model
+        inputs = self.inputs
+        trajectory = overall.means.copy()
+        covariance = overall.covariance  # it stands for the earlier steps' too, which are only approximate
+        return BankEstimate(
+            self.last_step,
+            trajectory,
+            lambda row: standard_deviations(model, trajectory[row], covariance, inputs[row]),
+            covariance_of=covariance.copy,
+            mode_probabilities=np.exp(log_probabilities),
+            modes=modes.copy(),
+            **fields,
         )
-        each: Any = (np.array(arrays[name]) for name in ("modes", "log_probabilities", "means"))
-        belief = Mixture._make([_overall_from(arrays), *each, np.array(spreads)])
-        if belief.mean.shape != (self.model.n_states,):
-            raise ValueError(f"it has {belief.mean.size} states, not {self.model.n_states}")
+
+    def _arrays(self) -> Snapshot:
+        modes, log_probabilities, gaussians, overall = self.distribution
+        arrays: Snapshot = {"modes": modes, "log_probabilities": log_probabilities}
+        arrays |= with_prefix("overall_", overall.arrays())
+        arrays |= with_prefix("bank_", self.bank.snapshot())
+        for number, gaussian in enumerate(gaussians if self.bank.has_memory else ()):
+            arrays |= with_prefix(f"mode_{number}_", gaussian.arrays())
+        return arrays
+
+    def _upgraded(self, old: Snapshot) -> Snapshot:
+        return upgraded_imm(old, self.model)
+
+    def _restored(self, arrays: Snapshot) -> Mixture:
+        modes = arrays["modes"]
+        log_probabilities = arrays["log_probabilities"]
+        is_fixed = isinstance(self.bank, ModelBank)
+        if log_probabilities.shape != (self._n_noises if is_fixed else len(modes),):
+            raise ValueError(f"it has {len(log_probabilities)} modes, so it is of another model")
+        overall = WindowGaussian.from_arrays(under_prefix("overall_", arrays), self.model.n_states)
+        numbers = range(len(modes) if self.bank.has_memory else 0)
+        gaussians = [self._form.restored(under_prefix(f"mode_{number}_", arrays)) for number in numbers]
         self.bank.restore({name: arrays[f"bank_{name}"] for name in self.bank.snapshot()})
-        self.belief = belief
+        return Mixture(modes, log_probabilities, gaussians, overall)
 
 
-def _given_the_last_step(
-    belief: Mixture, expected: Array, exact: Innovation, last: LinearOutputs
-) -> LinearOutputs:
-    """How means over several steps differ from the last step's outputs, as a function of its state."""
-    slopes = cho_solve((square_root(belief.covariance), True), exact.cross[-1])
-    variances, directions = np.linalg.eigh(exact.covariance - exact.cross[-1].T @ slopes)
-    left_out = directions * np.maximum(variances, 0) @ directions.T
-    return LinearOutputs(expected - last.mean, slopes - last.slopes, left_out)
+class _SharedReadings:
+    """The modes share two things in an update, which come from the overall Gaussian and the likeliest mode.
 
+    One is the Huber loss's factor on each variance, so that the modes' likelihoods compare. The other is the
+    part of a reading that lies before the last step, which no mode's own Gaussian covers.
+    """
 
-def _overall_from(arrays: Mapping[str, np.ndarray]) -> Belief:
-    if "trajectory" not in arrays:
-        own = {name.removeprefix("overall_"): np.array(arrays[name]) for name in arrays if "overall_" in name}
-        return Belief.from_arrays(own)
-    # Version 0.1 kept only the means of the earlier steps.
-    means, covariance = np.array(arrays["trajectory"]), np.array(arrays["covariance"])
-    stages = (Stage(np.empty(0), covariance, covariance),) * len(means)
-    return Belief(means, stages, np.empty((*means.shape, 0)), np.empty(0, dtype=np.intp))
+    def __init__(self, bank: Bank, predicted: Mixture, data: StepData) -> None:
+        likeliest = predicted.modes[predicted.log_probabilities.argmax()]
+        noise = data.noise.of(likeliest)
+        self._form = CovarianceForm(bank.form(likeliest).model)
+        self._overall = predicted.overall
+        self._observation = noise.observation(data.observation)
+        self._readings = self._form.predict_readings(self._overall, self._observation, data.inputs)
+        self._earlier = None
+        if self._observation.spans.max() > 1:
+            self._earlier = self._regress_on_last_step(data.inputs[-1])
+        plain = self._observation.variances_at(self._readings.mean)
+        self._robust = robust_variances(
+            noise, self._observation, self._readings.mean, self._readings.covariance
+        )
+        self._huber_factors = np.divide(self._robust, plain, out=np.ones_like(plain), where=plain > 0)
+
+    def variances(self, observation: Observation) -> Array:
+        """Return the variances of the readings as one mode has them, with the Huber loss's factors."""
+        return self._huber_factors * observation.variances_at(self._readings.mean)
+
+    def with_earlier_steps(self, outputs: LinearOutputs, mean: Array) -> LinearOutputs:
+        """Turn a mode's outputs at the last step, around its `mean`, into means over the readings' spans."""
+        if self._earlier is None:
+            return outputs
+        offset, jacobian, error_covariance = self._earlier
+        offset = offset + jacobian @ (mean - self._overall.mean)
+        return LinearOutputs(outputs.mean + offset, outputs.jacobian + jacobian, error_covariance)
+
+    def updated_window(self) -> WindowGaussian:
+        """Return the overall Gaussian with its earlier steps updated."""
+        if len(self._overall.means) == 1:
+            return self._overall
+        updated, _ = self._form.update(self._overall, self._readings, self._observation, self._robust)
+        return updated.clipped(self._form.model)
+
+    def _regress_on_last_step(self, inputs: Array) -> LinearOutputs:
+        """Return the readings less the last step's outputs, as a linear function of that step's state."""
+        covariance = self._overall.covariance
+        cross_covariance = self._readings.cross_covariance[-1]
+        regression = cho_solve((square_root(covariance), True), cross_covariance).T
+        # With several modes the window's covariance is approximate, and this difference may be indefinite.
+        variances, directions = np.linalg.eigh(self._readings.covariance - regression @ cross_covariance)
+        error_covariance = directions * np.maximum(variances, 0) @ directions.T
+        self._readings = self._readings._replace(
+            covariance=regression @ covariance @ regression.T + error_covariance
+        )
+        last = linearise_outputs(self._form.model, self._overall.mean, inputs, self._observation)
+        return LinearOutputs(self._readings.mean - last.mean, regression - last.jacobian, error_covariance)

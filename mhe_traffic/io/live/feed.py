@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import Caution, InputError
-from mhe_traffic.io.live import tidy
+from mhe_traffic.io.conventions.formats import TIDY
+from mhe_traffic.io.conventions.labels import direction_of, kind_of, lane_name, role_of_values
+from mhe_traffic.io.conventions.values import BadValue, name_key, name_of, number_of
 from mhe_traffic.io.records.placing import Locator
 from mhe_traffic.io.records.records import Account
+from mhe_traffic.io.tables import tidy
 from mhe_traffic.io.tables.body import FEW_VALUES, filters_of
-from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.header import header_at, is_tidy
 from mhe_traffic.io.tables.headings import QUANTITY_ROLES
-from mhe_traffic.io.tables.labels import direction_of, kind_of, lane_name, role_of_values
 from mhe_traffic.io.tables.quantities import NAMES
 from mhe_traffic.io.tables.sheets import frame_sheet, separator_of, split_line
 from mhe_traffic.io.tables.table_times import stated_clock, tidy_clock
-from mhe_traffic.io.tables.values import BadValue, name_key, name_of, number_of
 from mhe_traffic.traffic.readings import COLUMNS, QUANTITIES
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
@@ -61,7 +61,7 @@ class TidyLines:
         self.unused = [columns[role].heading for role in QUANTITY_ROLES if role in columns.keys() - roles]
         marker = columns.get("postmile")
         marker_unit = (marker.unit or marker.implied) if marker else None
-        self._marker_unit_m = marker_unit.worth if marker_unit else math.nan
+        self._marker_unit_m = marker_unit.factor if marker_unit else math.nan
         self._filters = filters_of(self._header)
         taken = {*self._filters, *(column.number for column in columns.values())}
         self._spare = {number: set[str]() for number in range(len(headings)) if number not in taken}

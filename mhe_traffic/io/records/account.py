@@ -5,9 +5,9 @@ from collections import Counter
 import pandas as pd
 
 from mhe_traffic.core.errors import Caution
-from mhe_traffic.io.records.records import Records, listed, some_of
-from mhe_traffic.io.tables.clock import clock_times
-from mhe_traffic.io.tables.values import name_key
+from mhe_traffic.io.conventions.clock import clock_times
+from mhe_traffic.io.conventions.values import name_key
+from mhe_traffic.io.records.records import Records, abbreviated, listed
 from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.road.road import Road
 
@@ -23,7 +23,7 @@ def account_of(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | 
         source = _kind_of_source(files[numbers[0]], rows)
         reports = len(rows) if len(numbers) == 1 else len(rows[_REPORT].drop_duplicates())
         amount = f"{_counted(reports, 'reading')} of {_counted(rows['sensor'].nunique(), source)}"
-        file_names = some_of([account.name for account in accounts], 2)
+        file_names = abbreviated([account.name for account in accounts], 2)
         lines.append(note("Read {} as {}: {}{}.", file_names, name, amount, _span(rows, clock)))
         details = {
             "Taken": "; ".join({text: None for account in accounts for text in account.assumed}),
@@ -34,7 +34,7 @@ def account_of(files: list[Records], table: pd.DataFrame, clock: pd.Timestamp | 
         lost = sum((account.lost for account in accounts), Counter[str]())
         if lost.total() > len(rows):
             reason, _, hint = lost.most_common(1)[0][0].rpartition("; ")
-            who = some_of([account.name for account in accounts if account.lost], 2)
+            who = abbreviated([account.name for account in accounts if account.lost], 2)
             lines.append(
                 Caution(f"Most rows of {who} are set aside, above all those {reason}. To keep them, {hint}.")
             )
@@ -61,9 +61,9 @@ def missing_station_notes(files: list[Records], table: pd.DataFrame, road: Road 
     present = set(map(name_key, table["sensor"].unique()))
     present |= {name_key(part) for sensor in sensors for part in sensor.parts or ()}
     expected = [sensor.name for sensor in sensors]
-    expected += [name for records in stations for name in records.account.losers]
+    expected += [name for records in stations for name in records.account.lost_sensors]
     names = [name for name in dict.fromkeys(expected) if name_key(name) not in present]
-    return [f"Stations without a reading: {some_of(names, 12)}."] if names else []
+    return [f"Stations without a reading: {abbreviated(names, 12)}."] if names else []
 
 
 def _kind_of_source(records: Records, rows: pd.DataFrame) -> str:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Mask
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.records.records import Records, some_of
-from mhe_traffic.io.tables.labels import are_opposite, is_same
-from mhe_traffic.io.tables.values import each_distinct
+from mhe_traffic.io.conventions.labels import are_opposite, is_same
+from mhe_traffic.io.conventions.values import map_distinct
+from mhe_traffic.io.records.records import Records, abbreviated
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import MAIN
 
@@ -56,7 +56,7 @@ def check_one_corridor(table: pd.DataFrame, files: Sequence[Records], hint: str)
         headings = ", ".join({heading: None for records in files for heading in records.headings})
         whose = f"{files[0].account.name} covers" if len(files) == 1 else "the files cover"
         by = f" (by {headings})" if headings else ""
-        raise InputError(f"{whose} {some_of(corridors(table), 12)}; pick one{by} {hint}")
+        raise InputError(f"{whose} {abbreviated(corridors(table), 12)}; pick one{by} {hint}")
 
 
 def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFrame:
@@ -78,10 +78,10 @@ def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFra
         check_one_corridor(main, [files[number] for number in main["file"].unique()], hint)
     elif are_opposite(set(named["direction"])):
         files[named["file"].iloc[0]].account.caution(
-            f"The road's sensors cover {some_of(corridors(named))}; remove those of the other direction."
+            f"The road's sensors cover {abbreviated(corridors(named))}; remove those of the other direction."
         )
     return table
 
 
 def _among(role: str, names: pd.Series, wanted: Sequence[str]) -> Mask:
-    return each_distinct(names, lambda name: any(is_same(role, name, each) for each in wanted), bool)
+    return map_distinct(names, lambda name: any(is_same(role, name, each) for each in wanted), bool)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.conventions.values import map_distinct, name_key
 from mhe_traffic.io.records.records import MEASURED, Account
-from mhe_traffic.io.tables.values import each_distinct, name_key
 
 _STATION = ["sensor", "link", "position_m", "marker_m", "freeway", "direction"]
 _REPORT = [*_STATION, "time_s", "interval_s"]
@@ -90,7 +90,7 @@ def as_parts(table: pd.DataFrame, stations: Mapping[str, tuple[str, float]]) -> 
     """
     if not stations:
         return table
-    name, lanes = each_distinct(table["sensor"], lambda n: stations.get(name_key(n), ("", 0)), object).T
+    name, lanes = map_distinct(table["sensor"], lambda n: stations.get(name_key(n), ("", 0)), object).T
     is_part = (name != "") & (table["lane"] == "").to_numpy()
     own = {"sensor": name, "lane": table["sensor"], "lanes": lanes.astype(float)}
     own |= {"position_m": np.nan, "marker_m": np.nan}

@@ -8,11 +8,11 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.conventions.formats import TIDY
+from mhe_traffic.io.conventions.values import map_distinct, name_key
 from mhe_traffic.io.records.lanes import as_parts
-from mhe_traffic.io.records.records import Records, some_of
+from mhe_traffic.io.records.records import Records, abbreviated
 from mhe_traffic.io.records.trajectories import is_oncoming
-from mhe_traffic.io.tables.formats import TIDY
-from mhe_traffic.io.tables.values import each_distinct, name_key
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.road.road import END_SLACK_M, Road
@@ -91,10 +91,10 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
     locator = Locator(road)
     account = records.account
     table = as_parts(records.table, locator.parts)
-    table = table.assign(link=each_distinct(table["link"], locator.link_named, object))
+    table = table.assign(link=map_distinct(table["link"], locator.link_named, object))
     table = _as_named(_on_edges(table, road), locator, records)
     apart = (table["kind"] != MAIN) & ~table["link"].isin(road.links)
-    kinds = some_of(sorted(table["kind"][apart].unique()))
+    kinds = abbreviated(sorted(table["kind"][apart].unique()))
     table = account.drop_rows(table, apart, f"not on the main line ({kinds})")
     by_marker = locator.uses_marker(table["marker_m"], table["position_m"]) & ~table["named"]
     _check_markers(table[by_marker], locator, records)
@@ -108,7 +108,7 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
             account.refuse(table, invalid & ~lost, column, hint)
     # A road that names some sensors of this file has picked them, so dropping the others needs no hint.
     picked = table["named"].any() or (table["edge"] != "").any()
-    who = "" if records.moving else f" ({some_of(table['sensor'][lost].unique().tolist(), 3)})"
+    who = "" if records.moving else f" ({abbreviated(table['sensor'][lost].unique().tolist(), 3)})"
     hint = "" if picked else "add a [[sensor]] for each to the road"
     table = account.drop_rows(table, lost, f"with no place on this road{who}", hint)
     table = account.drop_rows(table, ~table["link"].isin(road.links), "on other links")
@@ -173,7 +173,7 @@ def _as_named(table: pd.DataFrame, locator: Locator, records: Records) -> pd.Dat
         return table.assign(named=False)
     stated = pd.DataFrame(list(locator.sensors.values()), index=list(locator.sensors))
     stated = stated.astype(dict.fromkeys(["position_m", "lanes", "length_m"], float))
-    stated = stated.reindex(each_distinct(table["sensor"], name_key, object)).set_axis(table.index)
+    stated = stated.reindex(map_distinct(table["sensor"], name_key, object)).set_axis(table.index)
     named = stated["link"].notna() & (table["edge"] == "")
     apart = table["kind"] != MAIN
     if apart.any():  # a station's other lanes may report under its name
@@ -181,7 +181,7 @@ def _as_named(table: pd.DataFrame, locator: Locator, records: Records) -> pd.Dat
     own_m = locator.at_marker_m(table["marker_m"]) if locator.road.postmiles else np.nan
     elsewhere = named & (stated["link"] == MAIN) & ((own_m - stated["position_m"]).abs() > _ELSEWHERE_M)
     if elsewhere.any():
-        who = some_of(table["sensor"][elsewhere].unique().tolist())
+        who = abbreviated(table["sensor"][elsewhere].unique().tolist())
         records.account.assume(f"the road's postmiles, which are not the file's, for {who}")
     return table.assign(
         named=named,
@@ -226,7 +226,7 @@ def _no_position_message(table: pd.DataFrame, records: Records) -> str:
     hint = "add a [[sensor]] for each to the road, or give a column of positions, or their list too"
     if records.format.name.startswith("SUMO"):
         hint = "give the network and the detectors' definitions too, or draft the road from them"
-    who = some_of(table["sensor"].unique().tolist(), 3)
+    who = abbreviated(table["sensor"].unique().tolist(), 3)
     return f"{records.account.name}: there is no position_m on this road for {who}; {hint}"
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.io.conventions.labels import RISING
 from mhe_traffic.io.records.account import by_format
 from mhe_traffic.io.records.placing import lanes_at
-from mhe_traffic.io.records.records import Records, some_of
-from mhe_traffic.io.tables.labels import RISING
+from mhe_traffic.io.records.records import Records, abbreviated
 from mhe_traffic.traffic.display import caution, note
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
@@ -44,7 +44,7 @@ def plausibility_cautions(files: list[Records], table: pd.DataFrame, road: Road 
             *_density_cautions(rows),
             *_direction_cautions(rows, road),
         ]
-        who = some_of([files[number].account.name for number in numbers], 2)
+        who = abbreviated([files[number].account.name for number in numbers], 2)
         found += [caution("{}: {}", who, check) for check in checks]
     if road:
         found += _lane_cautions(table, road)
@@ -102,7 +102,7 @@ def _flow_cautions(rows: pd.DataFrame, road: Road | None) -> Iterator[str]:
             "up to {:flow} a lane at {}, which is more than a lane carries; check the road's lanes, "
             "flow_unit and interval_s.",
             busiest[too_many].max(),
-            some_of(list(busiest.index[too_many])),
+            abbreviated(list(busiest.index[too_many])),
         )
     elif 0 < busiest.max() < _MIN_PEAK_VEH_H and _is_long(rows):
         yield note("at most {:flow} a lane; check flow_unit and per_lane.", busiest.max())
@@ -142,7 +142,7 @@ def _lane_cautions(table: pd.DataFrame, road: Road) -> Iterator[str]:
     differing = stations[stations["lanes"] != stations["stated"]]
     texts = [f"{s.sensor} ({s.lanes:g}, not {s.stated:g})" for s in differing.itertuples()]
     if texts:
-        yield f"The files give other lanes than the road at {some_of(texts)}."
+        yield f"The files give other lanes than the road at {abbreviated(texts)}."
 
 
 def _agree(ratio: float, factor: float) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.tables.formats import Format
+from mhe_traffic.io.conventions.formats import Format
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import MAIN
@@ -62,7 +62,7 @@ class Account:
     remarks: dict[str, None] = field(default_factory=dict)
     guessed: set[str] = field(default_factory=set)
     lost: Counter[str] = field(default_factory=Counter)
-    losers: dict[str, None] = field(default_factory=dict)
+    lost_sensors: dict[str, None] = field(default_factory=dict)
 
     def assume(self, text: str) -> None:
         """Note an assumption."""
@@ -89,7 +89,7 @@ class Account:
         self.count_dropped(unwanted, reason)
         if hint:
             self.lost[f"{reason}; {hint}"] += int(unwanted.sum())
-            self.losers |= dict.fromkeys(table["sensor"][unwanted].unique())
+            self.lost_sensors |= dict.fromkeys(table["sensor"][unwanted].unique())
         return table[~unwanted]
 
     def count_changed(self, affected: Any, what: str) -> None:
@@ -151,6 +151,6 @@ def listed(counts: Counter[str]) -> str:
     return "; ".join(f"{count:,} {reason}" for reason, count in counts.most_common())
 
 
-def some_of(names: Sequence[str], most: int = 6) -> str:
+def abbreviated(names: Sequence[str], most: int = 6) -> str:
     """Return the first `most` names as text, with the number of the others."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

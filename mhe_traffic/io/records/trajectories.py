@@ -49,7 +49,7 @@ def is_oncoming(table: pd.DataFrame) -> pd.Series:
     return travel_m(table, "position_m").reindex(table.index) < -_BACKWARDS_M
 
 
-def is_watched(reports: pd.DataFrame, end_s: Any, every_s: float) -> Mask:
+def is_observed(reports: pd.DataFrame, end_s: Any, every_s: float) -> Mask:
     """Return which of the intervals that end at `end_s` lie within a recording.
 
     A recording ends where no vehicle is seen for longer than chance would explain.

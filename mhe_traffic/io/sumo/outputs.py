@@ -8,10 +8,10 @@ import pandas as pd
 
 from mhe_traffic.io.bytes.unpacking import File
 from mhe_traffic.io.bytes.xml_file import Element, read_elements
+from mhe_traffic.io.conventions.formats import Format
 from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
 from mhe_traffic.io.records.records import Account, Records, record_table
 from mhe_traffic.io.sumo.network import SumoNetwork, edge_of
-from mhe_traffic.io.tables.formats import Format
 from mhe_traffic.io.tables.table_times import stated_clock
 from mhe_traffic.traffic.road.data_keys import DataKeys
 

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.conventions import values as typed
+from mhe_traffic.io.conventions.formats import TIDY
+from mhe_traffic.io.conventions.labels import is_same, role_of_values
+from mhe_traffic.io.conventions.values import BadValue, map_distinct, name_key, text_of
 from mhe_traffic.io.records.records import Account
-from mhe_traffic.io.tables import values as typed
-from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.headings import LABELS, STAMPS, Column
-from mhe_traffic.io.tables.labels import is_same, role_of_values
 from mhe_traffic.io.tables.sheets import RowRequest, Sheet
-from mhe_traffic.io.tables.values import BadValue, each_distinct, name_key, text_of
 from mhe_traffic.traffic.units import Unit, squashed, unit_named, unit_names
 
 FEW_VALUES = 12
@@ -58,7 +58,7 @@ class Body:
         """Remove the per cent signs from a column, and return whether there were any."""
         if self.frame[column.number].dtype.kind in "fiu":
             return False
-        texts = each_distinct(self.frame[column.number], text_of, object)
+        texts = map_distinct(self.frame[column.number], text_of, object)
         signed = any(text.endswith("%") for text in set(texts))
         if signed:
             self.frame[column.number] = [text.removesuffix("%") for text in texts]
@@ -145,7 +145,7 @@ def read_body(sheet: Sheet, header: Header, account: Account, sensors: Set[str] 
             chunk = chunk[~not_data]
         _check_widths(chunk, sheet, width)
         for number, (is_wanted, reason) in filters.items():
-            chunk = account.drop_rows(chunk, ~each_distinct(chunk[number], is_wanted, bool), reason)
+            chunk = account.drop_rows(chunk, ~map_distinct(chunk[number], is_wanted, bool), reason)
         spare = {number for number in spare if len(set(typed.names(chunk[number]))) <= FEW_VALUES}
         kept.append(chunk[sorted(used | spare)])
         count += len(chunk)
@@ -178,7 +178,7 @@ def _infer_roles_from_values(body: Body, spare: Set[int], picked: Set[int]) -> N
 
 
 def _check_widths(chunk: pd.DataFrame, sheet: Sheet, width: int) -> None:
-    too_long = each_distinct(chunk[width], lambda value: text_of(value) != "", bool)
+    too_long = map_distinct(chunk[width], lambda value: text_of(value) != "", bool)
     too_short = chunk[width - 1].isna().to_numpy() & sheet.spaced
     for invalid, more in ((too_long, "more"), (too_short, "fewer")):
         if invalid.any():
@@ -195,9 +195,9 @@ def _is_not_data(chunk: pd.DataFrame, header: Header) -> Mask:
     if pd.api.types.is_numeric_dtype(chunk[stamp.number]) or chunk[stamp.number].dtype.kind == "M":
         doubtful = chunk[stamp.number].isna().to_numpy()
     else:
-        doubtful = each_distinct(chunk[stamp.number], lambda value: not text_of(value)[:1].isdigit(), bool)
+        doubtful = map_distinct(chunk[stamp.number], lambda value: not text_of(value)[:1].isdigit(), bool)
     if not pd.api.types.is_numeric_dtype(chunk[0]) and stamp.number:
-        doubtful = doubtful | each_distinct(
+        doubtful = doubtful | map_distinct(
             chunk[0], lambda value: bool(_COMMENT_OR_TOTAL.match(text_of(value))), bool
         )
     rows = chunk[doubtful]

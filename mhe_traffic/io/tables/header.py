@@ -9,10 +9,10 @@ from typing import Any
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.tables.formats import ANY_TABLE, FORMATS, LISTS, STATION_LIST, TIDY, Format
+from mhe_traffic.io.conventions.formats import ANY_TABLE, FORMATS, LISTS, STATION_LIST, TIDY, Format
+from mhe_traffic.io.conventions.values import name_of
 from mhe_traffic.io.tables.headings import QUANTITY_ROLES, STAMPS, Column, Columns, columns_of, spellings
 from mhe_traffic.io.tables.sheets import NoTable, Sheet
-from mhe_traffic.io.tables.values import name_of
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.units import UNITS, squashed, unit_named

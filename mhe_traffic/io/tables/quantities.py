@@ -5,11 +5,11 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.live.tidy import NO_SPEED
-from mhe_traffic.io.tables import values as typed
+from mhe_traffic.io.conventions import values as typed
+from mhe_traffic.io.conventions.formats import TIDY
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.headings import QUANTITY_ROLES, Column
+from mhe_traffic.io.tables.tidy import NO_SPEED
 from mhe_traffic.traffic.readings import saw_no_vehicle
 from mhe_traffic.traffic.units import COUNT, USUAL_VEHICLE_LENGTH_M, Unit, unit_named
 
@@ -35,7 +35,7 @@ def travel_times_s(body: Body) -> Array | float:
     column = body.column("travel_time")
     if not column or (not column.unit and body.header.columns.keys() & QUANTITY_ROLES):
         return np.nan
-    seconds = _without_placeholders(body, "travel time", column) * body.unit("time", column).worth
+    seconds = _without_placeholders(body, "travel time", column) * body.unit("time", column).factor
     return np.where(seconds > 0, seconds, np.nan)
 
 
@@ -75,7 +75,7 @@ def _in_our_units(body: Body, role: str, interval_s: Array, others: dict[str, li
             scaled = _counts_per_hour(body, column, given, interval_s)
             assumption = "counts per interval"
         else:
-            scaled = given * unit.worth
+            scaled = given * unit.factor
             assumption = f"{role} in {unit.name}"
         if role in body.account.guessed:
             assumption += f" (if not, set {role}_unit)"
@@ -98,7 +98,7 @@ def _without_placeholders(body: Body, role: str, column: Column) -> Array:
         number = body.header.number_of(heading)
         if flagged_role == role and number is not None:
             flags = body.frame[number]
-            missing |= typed.each_distinct(flags, lambda flag: typed.name_key(flag) in ("1", "true"), bool)
+            missing |= typed.map_distinct(flags, lambda flag: typed.name_key(flag) in ("1", "true"), bool)
     body.account.count_changed(missing, f"placeholders read as no {role}")
     values = np.where(missing, np.nan, values)
     code = np.nanmax(values, initial=0)

@@ -14,12 +14,12 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.bytes.limits import need_parquet
 from mhe_traffic.io.bytes.text import decode, encoding_of, is_utf_8
 from mhe_traffic.io.bytes.unpacking import File
 from mhe_traffic.io.bytes.workbooks import grids_of
-from mhe_traffic.io.output import need_parquet
+from mhe_traffic.io.conventions.values import decimal_mark, text_of
 from mhe_traffic.io.records.records import Account
-from mhe_traffic.io.tables.values import decimal_mark, text_of
 
 _TOP_ROWS = 200
 _VALUES_AT_A_TIME = 2_000_000

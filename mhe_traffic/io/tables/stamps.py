@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Mask
-from mhe_traffic.io.tables.clock import fixed_zone
-from mhe_traffic.io.tables.values import BadValue, each_distinct, is_blank, text_of
+from mhe_traffic.io.conventions.clock import fixed_zone
+from mhe_traffic.io.conventions.values import BadValue, is_blank, map_distinct, text_of
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.units import squashed
 
@@ -68,7 +68,7 @@ def stamps_of(column: pd.Series, day_first: bool | None = None, usually: bool | 
         day, of_day_s, offset_s = _pieces(stamp)
         return numbers.setdefault(day, len(numbers)), of_day_s, offset_s
 
-    number, of_day_s, offset_s = each_distinct(column, parts, float).T
+    number, of_day_s, offset_s = map_distinct(column, parts, float).T
     days_s, order = _days_s(list(numbers), column.index, number, day_first, usually)
     return Stamps(days_s[number.astype(int)], of_day_s, offset_s, order)
 

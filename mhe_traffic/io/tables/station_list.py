@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.io.conventions.labels import kind_of
+from mhe_traffic.io.conventions.values import map_distinct, name_key
 from mhe_traffic.io.records.corridors import is_picked
 from mhe_traffic.io.records.lanes import as_parts
-from mhe_traffic.io.records.records import Account, Records, record_table, some_of
+from mhe_traffic.io.records.records import Account, Records, abbreviated, record_table
 from mhe_traffic.io.tables.body import read_body
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.labels import kind_of
 from mhe_traffic.io.tables.sheets import Sheet
 from mhe_traffic.io.tables.table_places import link_of, note_unused_columns, read_places
-from mhe_traffic.io.tables.values import each_distinct, name_key
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 
 _PLACES = ["position_m", "marker_m"]
@@ -52,7 +52,7 @@ def read_station_list(lists: Sequence[tuple[Sheet, Header]]) -> StationList | No
     for records, (_, header) in zip(files, lists, strict=True):
         if "sensor" not in header.columns:
             table = _with_freeways(table, records.table)
-    table = table.assign(key=each_distinct(table["sensor"], name_key, object))
+    table = table.assign(key=map_distinct(table["sensor"], name_key, object))
     by_station = table.replace("", None).groupby("key", sort=False)
     stations = by_station.first().fillna(
         {"freeway": "", "direction": "", "freeway_name": "", "lane": "", "edge": ""}
@@ -68,7 +68,7 @@ def read_station_list(lists: Sequence[tuple[Sheet, Header]]) -> StationList | No
     notes = [remark for records in files for remark in records.account.remarks]
     if unplaced.any():
         notes.append(
-            f"Left out, as the list gives no postmile: {some_of(list(stations['sensor'][unplaced]))}."
+            f"Left out, as the list gives no postmile: {abbreviated(list(stations['sensor'][unplaced]))}."
         )
     unit = next((r.postmile_unit for r in of_sensors if r.table["marker_m"].notna().any()), "km")
     notes += _placed_twice(table[table["key"].isin(stations.index)], unit)
@@ -83,11 +83,11 @@ def with_listed_places(records: Records, stations: StationList, known: set[str])
     if records.moving or table.empty:
         return records
     others = stations.others - known - parts.keys()
-    elsewhere = each_distinct(table["sensor"], lambda n: name_key(n) in others, bool)
+    elsewhere = map_distinct(table["sensor"], lambda n: name_key(n) in others, bool)
     table = account.drop_rows(table, elsewhere, "of another freeway or direction")
     table = as_parts(table, {key: station for key, station in parts.items() if key not in known})
-    account.losers = {parts.get(name_key(name), (name,))[0]: None for name in account.losers}
-    keys = each_distinct(table["sensor"], name_key, object)
+    account.lost_sensors = {parts.get(name_key(name), (name,))[0]: None for name in account.lost_sensors}
+    keys = map_distinct(table["sensor"], name_key, object)
     listed = stations.records.table.reindex(keys).set_axis(table.index)
     found = listed["kind"].notna()
     main = listed["kind"] == MAIN
@@ -115,7 +115,7 @@ def _read(sheet: Sheet, header: Header) -> Records:
     note_unused_columns(body, rows)
     table = record_table(rows).assign(**{name: rows[name] for name in ("part", "zone", "freeway_name")})
     if rows["kind"] is None:
-        table["kind"] = each_distinct(table["link"], kind_of, object)
+        table["kind"] = map_distinct(table["link"], kind_of, object)
     records.table = table.assign(link=table["kind"])
     return records
 
@@ -155,4 +155,4 @@ def _placed_twice(table: pd.DataFrame, unit: str) -> list[str]:
     texts = [
         f"{s.sensor} at {s.taken_m / unit_m:g} {unit}, not {s.at_m / unit_m:g}" for s in twice.itertuples()
     ]
-    return [f"The lists place some stations twice, and the first is taken: {some_of(texts)}."]
+    return [f"The lists place some stations twice, and the first is taken: {abbreviated(texts)}."]

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.io.records.records import Records, record_table, some_of
-from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.formats import ENDS, TIDY
-from mhe_traffic.io.tables.headings import LABELS
-from mhe_traffic.io.tables.labels import (
+from mhe_traffic.io.conventions.formats import ENDS, TIDY
+from mhe_traffic.io.conventions.labels import (
     direction_of,
     directions_in,
     freeway_and_direction,
     kind_of,
     lane_name,
 )
-from mhe_traffic.io.tables.values import each_distinct, name_of, names, number_of
+from mhe_traffic.io.conventions.values import map_distinct, name_of, names, number_of
+from mhe_traffic.io.records.records import Records, abbreviated, record_table
+from mhe_traffic.io.tables.body import Body
+from mhe_traffic.io.tables.headings import LABELS
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.units import squashed, unit_named
 
@@ -48,13 +48,13 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
             is_marker = role == "postmile" or (
                 unit.name in ("mi", "km") and "dist" not in column.heading.lower()
             )
-            rows["marker_m" if is_marker else name] = body.numbers(column) * unit.worth
+            rows["marker_m" if is_marker else name] = body.numbers(column) * unit.factor
             records.postmile_unit = "mi" if unit.name == "mi" else "km"
             if known is not TIDY:
                 body.account.assume(f"positions in {unit.name}")
     stated = unit_named("position", known.data_keys.position_unit)
     if "postmile" in title and stated:
-        rows["marker_m"] = np.full(count, number_of(title["postmile"].replace(",", "."), ".") * stated.worth)
+        rows["marker_m"] = np.full(count, number_of(title["postmile"].replace(",", "."), ".") * stated.factor)
     rows["lanes"] = _lanes(body, title)
 
     vehicle = rows.pop("vehicle")
@@ -63,24 +63,24 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
     if rows["direction"] is None and not body.header.is_known:
         directions = directions_in(set(rows["sensor"]))
         if directions:
-            rows["direction"] = each_distinct(pd.Series(rows["sensor"]), directions.get, object)
+            rows["direction"] = map_distinct(pd.Series(rows["sensor"]), directions.get, object)
     rows |= _corridor(rows, title)
     corridor_columns = (body.column("freeway"), body.column("direction"))
     records.headings = [column.heading for column in corridor_columns if column]
     if known.in_name:
         rows |= _place_in_name(rows["sensor"], known.in_name)
     if rows["link"] is not None:
-        rows["link"] = each_distinct(
+        rows["link"] = map_distinct(
             pd.Series(rows["link"]), lambda k: MAIN if squashed(k) == MAIN else k, object
         )
     if rows["kind"] is not None:
         words = rows["kind"]
-        rows["kind"] = each_distinct(pd.Series(words), kind_of, object)
+        rows["kind"] = map_distinct(pd.Series(words), kind_of, object)
         rows["link"] = link_of(rows["link"], rows["kind"], words, rows["sensor"])
     if rows["lane"] is not None:
-        rows["lane"] = each_distinct(pd.Series(rows["lane"]), lane_name, object)
+        rows["lane"] = map_distinct(pd.Series(rows["lane"]), lane_name, object)
     if length := body.column("length"):
-        rows["length_m"] = body.numbers(length) * body.unit("position", length).worth
+        rows["length_m"] = body.numbers(length) * body.unit("position", length).factor
         body.refuse(rows["length_m"] < 0, length, "it cannot be negative")
         if not {"position_m", "marker_m"} & set(rows):
             rows["position_m"] = _segment_centres_m(body, rows)
@@ -141,8 +141,8 @@ def _corridor(rows: dict[str, Any], title: dict[str, str]) -> dict[str, Any]:
     index = range(len(rows["line"]))
     freeways = pd.Series(rows["freeway"], index, object)
     directions = pd.Series(rows["direction"], index, object)
-    freeway, in_name = each_distinct(freeways, freeway_and_direction, object).T
-    direction = each_distinct(directions, direction_of, object)
+    freeway, in_name = map_distinct(freeways, freeway_and_direction, object).T
+    direction = map_distinct(directions, direction_of, object)
     return {"freeway": freeway, "direction": np.where(direction == "", in_name, direction)}
 
 
@@ -157,7 +157,7 @@ def _sensor_names(
     else:
         places = rows.get("position_m", np.full(count, np.nan))
     nameless = pd.isna(names)
-    names[nameless] = each_distinct(
+    names[nameless] = map_distinct(
         pd.Series(places[nameless].round(3)), lambda p: name_of(p) or label, object
     )
     return names
@@ -183,7 +183,7 @@ def note_unused_columns(body: Body, rows: dict[str, Any]) -> None:
     unused = {n: h for n, h in enumerate(header.headings) if h and n not in used and h not in _OUR_OWN}
     if header.is_known or not unused:
         return
-    body.account.assume(f"columns not used: {some_of(list(unused.values()))}")
+    body.account.assume(f"columns not used: {abbreviated(list(unused.values()))}")
     stations = record_table(rows)
     stations = stations.assign(at_m=stations["marker_m"].fillna(stations["position_m"]))
     for number in unused.keys() & set(body.frame):
@@ -191,7 +191,7 @@ def note_unused_columns(body: Body, rows: dict[str, Any]) -> None:
         if values := _side_by_side(main[["freeway", "direction", "sensor", "at_m", "value"]].dropna()):
             body.account.caution(
                 f"{body.account.name}: {unused[number]!r} sorts the stations of one stretch into "
-                f"{some_of(values)}. If those are directions or kinds of lane, keep one in [data], as in "
+                f"{abbreviated(values)}. If those are directions or kinds of lane, keep one in [data], as in "
                 f'where = {{ "{unused[number]}" = "{values[0]}" }}; if not, list them all there.'
             )
 

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Mask
-from mhe_traffic.io.live import tidy
+from mhe_traffic.io.conventions.formats import TIDY
+from mhe_traffic.io.conventions.values import name_key, name_of
 from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
 from mhe_traffic.io.records.records import MEASURED, Account, Records, record_table, with_a_value
 from mhe_traffic.io.records.trajectories import with_speeds
+from mhe_traffic.io.tables import tidy
 from mhe_traffic.io.tables.body import Body, read_body
-from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.quantities import NAMES, drop_false_values, read_quantities, travel_times_s
 from mhe_traffic.io.tables.sheets import Sheet
 from mhe_traffic.io.tables.table_places import note_unused_columns, read_places
 from mhe_traffic.io.tables.table_times import read_times, with_its_zone
-from mhe_traffic.io.tables.values import name_key, name_of
 
 _LEAST_OBSERVED = 0.5
 _BUSY_LANE_SHARE = 0.05  # of all reports; ramps and shoulders have less

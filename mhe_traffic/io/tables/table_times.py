@@ -10,11 +10,11 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes.toml_file import checked
-from mhe_traffic.io.records.records import Account, some_of
-from mhe_traffic.io.tables import values as typed
+from mhe_traffic.io.conventions import values as typed
+from mhe_traffic.io.conventions.clock import fixed_zone, in_zone, midnight_before, since_1970_s, utc_offsets_s
+from mhe_traffic.io.conventions.formats import ANY_TABLE, TIDY
+from mhe_traffic.io.records.records import Account, abbreviated
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.clock import fixed_zone, in_zone, midnight_before, since_1970_s, utc_offsets_s
-from mhe_traffic.io.tables.formats import ANY_TABLE, TIDY
 from mhe_traffic.io.tables.headings import Column
 from mhe_traffic.io.tables.stamps import split_spans, stamps_of, zone_in
 from mhe_traffic.traffic.clock import DAY_S
@@ -86,17 +86,19 @@ def with_its_zone(body: Body) -> Body:
     zones = body.names("zone")
     if zones is None or body.header.data_keys.time_zone:
         return body
-    data_keys = in_usual_zone(body.header.data_keys, pd.Series(zones), body.account)
+    data_keys = in_commonest_zone(body.header.data_keys, pd.Series(zones), body.account)
     return replace(body, header=replace(body.header, data_keys=data_keys))
 
 
-def in_usual_zone(data_keys: DataKeys, zones: pd.Series, account: Account) -> DataKeys:
+def in_commonest_zone(data_keys: DataKeys, zones: pd.Series, account: Account) -> DataKeys:
     """Return `data_keys` with the commonest of `zones` as the time zone, if there is any."""
     found = zones.value_counts().index.tolist()
     if not found:
         return data_keys
     if len(found) > 1:
-        account.caution(f"{account.name} spans the zones {some_of(found)}, but all is read as in {found[0]}.")
+        account.caution(
+            f"{account.name} spans the zones {abbreviated(found)}, but all is read as in {found[0]}."
+        )
     return checked(DataKeys, {**data_keys.given(), "time_zone": found[0]}, account.name)
 
 
@@ -237,7 +239,7 @@ def _numeric_parts(body: Body, column: Column, beside_date: bool) -> tuple[Array
         if beside_date and values.max() < 1:
             return unstated, (values * DAY_S).round(), unstated
     body.refuse(np.full(len(values), is_date), column, "it must be a date, such as 2024-07-09")
-    seconds = values * body.unit("time", column).worth
+    seconds = values * body.unit("time", column).factor
     body.refuse(np.abs(seconds) > _LONGEST_S, column, "that is centuries away")
     return unstated, seconds, unstated
 
@@ -267,7 +269,7 @@ def _intervals_s(body: Body, role: str, moments: _Moments, series: Indices, titl
     if column := body.column("interval"):
         unit = column.unit or unit_named("time", data_keys.time_unit)
         if unit:
-            interval_s = np.nan_to_num(body.numbers(column)) * unit.worth
+            interval_s = np.nan_to_num(body.numbers(column)) * unit.factor
             body.refuse((interval_s < 0) | (interval_s > DAY_S), column, "it must be from 0 to a day")
             return interval_s
     end = body.column("end")

@@ -1,1 +1,1 @@
-"""A road on which lanes may be blocked, as a switching model for the multiple-model filters."""
+"""A road on which lanes may be blocked is a switching model for the multiple-model filters."""

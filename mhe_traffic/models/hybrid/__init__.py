@@ -1,1 +1,1 @@
-"""The triangular cell transmission model as a piecewise affine system (Thai and Bayen 2015)."""
+"""The triangular cell transmission model is a piecewise affine system (Thai and Bayen 2015)."""

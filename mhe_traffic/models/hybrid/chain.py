@@ -1,4 +1,4 @@
-"""A row of cells, the flows that compete at its boundaries, and its step in each mode.
+"""A chain is a row of cells, with the flows that compete at its boundaries and its step in each mode.
 
 With triangular diagrams that step is affine, and the modes are polyhedra. Any other diagram sends and
 receives what its triangle does at some other density, so its modes are the same polyhedra in those densities.
@@ -24,7 +24,7 @@ from mhe_traffic.traffic.ops import Values
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """n cells between two ghost cells. Densities have n + 2 entries, and are for all lanes together.
+    """A chain has n cells between two ghosts. Densities have n + 2 entries, in veh/km for all lanes together.
 
     Attributes:
         free_speed_km_h: n + 2 values, like the capacities and jam densities. They describe the triangles.
@@ -42,9 +42,10 @@ class Chain:
 
     @classmethod
     def of(cls, grid: Grid, time_step_s: float) -> Chain:
-        """The main line. A diagram's triangle has the same peak and jam density."""
+        """Return the chain of the main line. A diagram's triangle has the same peak and jam density."""
         cells = np.r_[grid.n_cells, : grid.n_main, grid.n_cells + 1]
-        diagrams, lanes = [grid.diagrams[cell] for cell in cells], grid.lanes[cells]
+        diagrams = [grid.diagrams[cell] for cell in cells]
+        lanes = grid.lanes[cells]
         shares = np.zeros(grid.n_main + 1)
         for ramp, edge in zip(grid.road.ramps, grid.ramp_edges, strict=True):
             shares[edge] += ramp.sign * ramp.split
@@ -59,48 +60,48 @@ class Chain:
 
     @property
     def n_cells(self) -> int:
+        """Return n."""
         return len(self.hours_per_km)
 
     @property
     def critical_density_veh_km(self) -> Array:
+        """Return each triangle's critical density."""
         return self.capacity_veh_h / self.free_speed_km_h
 
     @property
     def wave_km_h(self) -> Array:
+        """Return how fast each triangle's congested waves run upstream."""
         return self.capacity_veh_h / (self.jam_density_veh_km - self.critical_density_veh_km)
 
     @cached_property
     def flux_table(self) -> Array:
-        """[boundary, region] is (a, b, c), for the flow a · upstream density + b · downstream density + c."""
-        wave_km_h, table = self.wave_km_h, np.zeros((self.n_cells + 1, 3, 3))
-        table[:, W, 1], table[:, W, 2] = -wave_km_h[1:], (wave_km_h * self.jam_density_veh_km)[1:]
+        """Return (a, b, c) by boundary and region, for the flow a · upstream + b · downstream density + c."""
+        wave_km_h = self.wave_km_h
+        table = np.zeros((self.n_cells + 1, 3, 3))
+        table[:, W, 1] = -wave_km_h[1:]
+        table[:, W, 2] = (wave_km_h * self.jam_density_veh_km)[1:]
         table[:, L, 2] = np.minimum(self.capacity_veh_h[:-1], self.capacity_veh_h[1:])
         table[:, D, 0] = self.free_speed_km_h[:-1]
         return table
 
-    def fluxes(self, density: Array) -> Array:
-        """The three flows that compete at each boundary, veh/h. `density` may have one row per state."""
-        upstream, downstream, constant = np.moveaxis(self.flux_table, -1, 0)
-        return upstream * density[..., :-1, None] + downstream * density[..., 1:, None] + constant
-
-    def mode_of(self, density: Array) -> Indices:
-        """The triangles' mode that holds `density`. On a border, D goes before L and L before W."""
-        return _least(self.fluxes(self._off_critical(density)))
-
     def straightened(self, density: Values) -> Values:
-        """The densities, in columns, at which the triangles carry the flows that the diagrams carry."""
+        """Return the densities, in columns, at which the triangles carry the diagrams' flows."""
         if not self.diagrams:
             return density
-        jam, critical = self.jam_density_veh_km[:, None], self.critical_density_veh_km[:, None]
+        jam = self.jam_density_veh_km[:, None]
+        critical = self.critical_density_veh_km[:, None]
         flow = self._lanes * self._by_diagram(lambda diagram, d: diagram.flow(d), density)
-        free, queued = flow / self.free_speed_km_h[:, None], jam - flow / self.wave_km_h[:, None]
-        # On an empty road and in a full jam the diagrams' slopes are guarded, and the two densities agree.
+        free = flow / self.free_speed_km_h[:, None]
+        queued = jam - flow / self.wave_km_h[:, None]
+        # On an empty road and in a full jam the diagrams' derivatives are guarded, and the two densities
+        # agree.
         inside = (density > EMPTY_VEH_KM * self._lanes) * (density < jam)
         return ops.where(inside, ops.where(density > critical, queued, free), density)
 
     def competing(self, density: Values) -> list[Values]:
-        """The diagrams' flows W, L and D at each boundary, from densities in columns."""
-        straight, table = self.straightened(density), self.flux_table[..., None]
+        """Return the diagrams' flows W, L and D at each boundary, in veh/h, from densities in columns."""
+        straight = self.straightened(density)
+        table = self.flux_table[..., None]
         capacity = self.capacity_veh_h[:, None]
         sent = capacity + 0 * density
         if self.diagrams:
@@ -112,32 +113,26 @@ class Chain:
         ]
 
     def flows_in(self, mode: Values, density: Values) -> Values:
-        """The flow across each boundary in `mode`. Both are columns."""
+        """Return the flow across each boundary in `mode`. Both arguments are columns."""
         received, capacity, sent = self.competing(density)
         return ops.where(mode == W, received, ops.where(mode == L, capacity, sent))
 
-    def mode_on_diagrams(self, density: Array) -> Indices:
-        """Like `mode_of`, but with the diagrams themselves."""
+    def mode_of(self, density: Array) -> Indices:
+        """Return the mode that holds `density`, or each of its rows.
+
+        On a border, D goes before L and L before W.
+        """
         flows = np.array(self.competing(np.atleast_2d(self._off_critical(density)).T)).T
         return _least(flows).reshape(*density.shape[:-1], -1)
 
-    def stencil(self, mode: Indices) -> tuple[Array, Array]:
-        """For each of the n cells: the weights on its upstream neighbour, itself and its downstream
-        neighbour, and the offset, that give its next density in `mode`, or in each row of modes.
-        """
-        a, b, c = np.moveaxis(self.flux_table[np.arange(self.n_cells + 1), mode], -1, 0)
-        entering, leaving = self.hours_per_km * (1 + self.ramp_shares[:-1]), self.hours_per_km
-        weights = (
-            entering * a[..., :-1],
-            1 + entering * b[..., :-1] - leaving * a[..., 1:],
-            -leaving * b[..., 1:],
-        )
-        return np.stack(weights, axis=-1), entering * c[..., :-1] - leaving * c[..., 1:]
-
-    def affine(self, mode: Indices) -> tuple[sp.dia_matrix, Array]:
-        """A and b, so that A · density + b is the next density of the n cells in `mode`."""
-        weights, offset = self.stencil(mode)
-        return sp.diags(weights.T, [0, 1, 2], shape=(self.n_cells, self.n_cells + 2)), offset
+    def affine_step(self, mode: Indices) -> tuple[sp.csr_matrix, Array]:
+        """Return A and b, so that A · density + b is the triangles' next density in `mode`, without ramps."""
+        # The flow across boundary i is a[i] · density[i] + b[i] · density[i + 1] + c[i].
+        a, b, c = self.flux_table[np.arange(self.n_cells + 1), mode].T
+        ratio = self.hours_per_km
+        diagonals = [ratio * a[:-1], 1 + ratio * (b[:-1] - a[1:]), -ratio * b[1:]]
+        matrix = sp.diags(diagonals, [0, 1, 2], shape=(self.n_cells, self.n_cells + 2), format="csr")
+        return matrix, ratio * (c[:-1] - c[1:])
 
     @cached_property
     def _lanes(self) -> Array:
@@ -147,7 +142,7 @@ class Chain:
         return by_diagram(self.diagrams, formula, density / self._lanes)
 
     def _off_critical(self, density: Array) -> Array:
-        """Rounding could put a cell on both sides of its critical density, in a mode that is empty."""
+        """Step off the critical density. Rounding could put a cell on both sides, in a mode that is empty."""
         critical = self.critical_density_veh_km
         return np.where(np.abs(density / critical - 1) < 1e-12, critical * (1 - 1e-9), density)
 

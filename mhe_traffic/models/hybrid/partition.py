@@ -1,4 +1,4 @@
-"""The polyhedra into which the modes cut the space of densities: which exist, their facets, their neighbours.
+"""The modes cut the space of densities into polyhedra, each with its facets and its neighbours.
 
 Between equal cells, a cell's critical density bounds both its sides at once. Call such a cell tight. Beside
 a cell of lower capacity it is slack: over a range of densities both its sides flow at capacity, in mode 9.
@@ -31,19 +31,20 @@ def _tight(chain: Chain) -> Mask:
 
 
 def _allowed_pairs(chain: Chain) -> Mask:
-    """[cell, region before it, region after it]."""
+    """Mark the pairs that can hold a state: [cell, region before it, region after it]."""
     allowed = np.ones((chain.n_cells, 3, 3), dtype=bool)
-    allowed[:, W, D], allowed[:, L, L] = False, ~_tight(chain)
+    allowed[:, W, D] = False
+    allowed[:, L, L] = ~_tight(chain)
     return allowed
 
 
 def is_feasible(chain: Chain, mode: Indices) -> bool:
-    """Whether any densities are in `mode`."""
+    """Return whether any densities are in `mode`."""
     return bool(_allowed_pairs(chain)[np.arange(chain.n_cells), mode[:-1], mode[1:]].all())
 
 
 def count_modes(chain: Chain) -> int:
-    """How many are feasible. On equal cells the count grows 2.247-fold with each."""
+    """Count the feasible modes. On equal cells the count grows 2.247-fold with each."""
     ending_in = np.ones(3, dtype=object)  # Python's integers do not overflow
     for allowed in _allowed_pairs(chain):
         ending_in = ending_in @ allowed.astype(object)
@@ -51,7 +52,7 @@ def count_modes(chain: Chain) -> int:
 
 
 def all_modes(chain: Chain) -> Indices:
-    """The feasible modes, one per row."""
+    """Return the feasible modes, one per row."""
     modes = np.arange(3)[:, None]
     for allowed in _allowed_pairs(chain):
         rows, regions = allowed[modes[:, -1]].nonzero()
@@ -60,7 +61,7 @@ def all_modes(chain: Chain) -> Indices:
 
 
 def facets(chain: Chain, mode: Indices) -> Facets:
-    """The fewest conditions that, with densities between zero and jam, describe a feasible mode."""
+    """Return the fewest inequalities that, with densities between zero and jam, describe a feasible mode."""
     before, after = _regions_around(mode)
     tight_before, tight_after = _tight_around(chain)
     # A region must beat its two rivals, unless a neighbouring boundary's region already sees to it.
@@ -81,7 +82,7 @@ def facets(chain: Chain, mode: Indices) -> Facets:
 
 
 def polyhedron(chain: Chain, mode: Indices) -> tuple[Array, Array]:
-    """G and h of the minimal form G · density ≤ h, within densities between zero and jam."""
+    """Return G and h of the minimal form G · density ≤ h, within densities between zero and jam."""
     boundaries, _, terms = facets(chain, mode)
     normals = np.zeros((len(terms), chain.n_cells + 2))
     np.put_along_axis(normals, boundaries[:, None] + np.arange(2), terms[:, :2], axis=1)
@@ -89,12 +90,14 @@ def polyhedron(chain: Chain, mode: Indices) -> tuple[Array, Array]:
 
 
 def adjacent_modes(chain: Chain, mode: Indices) -> Indices:
-    """The mode beyond each of the `facets`, one per row."""
+    """Return the mode beyond each of the `facets`, one per row."""
     boundaries, rivals, _ = facets(chain, mode)
-    rows, modes = np.arange(len(rivals)), np.tile(mode, (len(rivals), 1))
+    rows = np.arange(len(rivals))
+    modes = np.tile(mode, (len(rivals), 1))
     modes[rows, boundaries] = rivals
     # A tight cell that crosses its critical density changes on both sides.
-    (before, after), (tight_before, tight_after) = _regions_around(mode), _tight_around(chain)
+    (before, after) = _regions_around(mode)
+    (tight_before, tight_after) = _tight_around(chain)
     filled = (rivals == L) & ((before == L) & tight_before)[boundaries]
     emptied = (rivals == L) & ((after == L) & tight_after)[boundaries]
     modes[rows[filled], boundaries[filled] - 1] = W
@@ -103,11 +106,11 @@ def adjacent_modes(chain: Chain, mode: Indices) -> Indices:
 
 
 def _regions_around(mode: Indices) -> tuple[Indices, Indices]:
-    """Of the boundary before each boundary, and after it; −1 beyond the ends."""
+    """Return the region of the boundary before each boundary, and after it; −1 beyond the ends."""
     return np.r_[-1, mode[:-1]], np.r_[mode[1:], -1]
 
 
 def _tight_around(chain: Chain) -> tuple[Mask, Mask]:
-    """Whether the cell before each boundary is tight, and the one after it."""
+    """Return whether the cell before each boundary is tight, and the one after it."""
     tight = _tight(chain)
     return np.r_[False, tight], np.r_[tight, False]

@@ -1,20 +1,28 @@
-"""A model of a road that can be held in a mode, whatever its state."""
+"""A model of a road can be held in a mode, whatever its state."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.model import Model
+from mhe_traffic.estimators.kalman.covariance_form import CovarianceForm
+from mhe_traffic.estimators.kalman.covariance_kernels import propagated
+from mhe_traffic.estimators.kalman.window_gaussian import Jacobian, WindowGaussian
 from mhe_traffic.models.hybrid.chain import Chain
 from mhe_traffic.traffic.ops import Values
 
 
 class HybridSystem:
-    """`model`, whose states numbered `densities` are those of the `chain`, ghosts included.
+    """This is a model together with its step in each mode.
 
-    `step_in_mode(x, u, mode)` is the model's step with the flows that a mode prescribes.
+    Args:
+        densities: the numbers of the model's states that are the densities of the `chain`, ghosts included.
+        step_in_mode: of (x, u, mode), the model's step with the flows that a mode prescribes.
+        only_covariance: whether a mode decides only how errors propagate, while the mean moves as demand and
+            supply allow. Held in a mode that its state is not in, a filter moves vehicles that are not there,
+            and between two readings no likelihood shows that.
     """
 
     def __init__(
@@ -23,34 +31,44 @@ class HybridSystem:
         chain: Chain,
         densities: Indices,
         step_in_mode: Callable[[Values, Values, Values], Values],
+        *,
+        only_covariance: bool = False,
     ) -> None:
-        self.model, self.chain, self.densities = model, chain, densities
+        self.model = model
+        self.chain = chain
+        self.densities = densities
+        self._only_covariance = only_covariance
         own = model.n_inputs
-        self._held = Model(
+        # The mode is a further input.
+        self._in_mode = Model(
             lambda x, u: step_in_mode(x, u[:own, :], u[own:, :]),
             states=model.n_states,
             inputs=own + chain.n_cells + 1,
         )
 
     def mode_of(self, states: Array) -> Indices:
-        """The mode that holds a state, or each row of states."""
-        return self.chain.mode_on_diagrams(states[..., self.densities])
+        """Return the mode that holds a state, or each row of states."""
+        return self.chain.mode_of(states[..., self.densities])
 
-    def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, sp.csc_matrix]]:
-        """For each mode and its row of `states`, the next state and its slope."""
-        held = np.c_[np.broadcast_to(inputs, (len(modes), len(inputs))), modes]
-        jacobian = self._held.disturbance_jacobian
-        following, entries, _ = jacobian(states, held, np.empty((len(modes), 0)))
-        return zip(following, (jacobian.result_matrix(1, row) for row in entries), strict=True)
+    def step(self, mode: Indices, state: Array, inputs: Array) -> tuple[Array, sp.csc_matrix]:
+        """Return the next state in `mode`, and its Jacobian."""
+        function = self._in_mode.step_jacobian
+        (following,), (nonzeros,) = function(state[None], np.concatenate([inputs, mode], dtype=float)[None])
+        if self._only_covariance:
+            following = self.model.step(state, inputs)
+        return following, function.result_matrix(1, nonzeros)
 
 
-class GuardedSystem(HybridSystem):
-    """A mode decides only how errors spread. Vehicles move as demand and supply allow, in every mode.
+class ModeForm(CovarianceForm):
+    """This is the extended Kalman filter of a hybrid system that is held in one mode."""
 
-    Held in a mode that its state is not in, a filter moves vehicles that are not there, and between two
-    readings no likelihood tells it so.
-    """
+    def __init__(self, system: HybridSystem, mode: Indices) -> None:
+        super().__init__(system.model)
+        self._system = system
+        self._mode = mode
 
-    def steps(self, modes: Indices, states: Array, inputs: Array) -> Iterator[tuple[Array, sp.csc_matrix]]:
-        slopes = (slope for _, slope in super().steps(modes, states, inputs))
-        return zip(self.model.step(states, inputs), slopes, strict=True)
+    def _propagate(
+        self, gaussian: WindowGaussian, inputs: Array, disturbance: Array, disturbance_root: Array
+    ) -> tuple[Array, Array, Jacobian]:
+        mean, jacobian = self._system.step(self._mode, gaussian.mean, inputs)
+        return mean, propagated(jacobian, gaussian.covariance), jacobian

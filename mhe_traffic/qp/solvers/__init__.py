@@ -1,1 +1,1 @@
-"""One module per built-in solver."""
+"""Each built-in solver has a module here."""

@@ -1,4 +1,4 @@
-"""Any solver that CVXPY (Diamond and Boyd 2016) has."""
+"""This adapts any solver that CVXPY (Diamond and Boyd 2016) has."""
 
 import warnings
 from typing import Any
@@ -37,7 +37,7 @@ class CvxpySolver:
         self._settings = settings
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
-        """Each round solves for what the last one left, magnified, so that any backend gets all digits."""
+        """Solve in rounds, each for what the last one left, magnified, so any backend gets all digits."""
         z = problem.clip(np.zeros(len(problem)) if start is None else start)
         multipliers = None
         iterations = 0
@@ -62,7 +62,7 @@ class CvxpySolver:
     def _solve_near(
         self, problem: Problem, origin: Array, multipliers: Array | None, size: float
     ) -> Solution:
-        """For a step of about `size`. The value of each constraint moves as one more bounded variable."""
+        """Solve for a step of about `size`. The value of each constraint is one more bounded variable."""
         count = len(problem)
         rows = problem.constraints
         diagonal = np.abs(problem.diagonal)

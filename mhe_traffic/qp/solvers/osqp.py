@@ -1,4 +1,4 @@
-"""OSQP (Stellato et al. 2020), keeping its workspace while the pattern stays the same."""
+"""This adapts OSQP (Stellato et al. 2020), and keeps its workspace while the pattern stays the same."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ _INTERRUPTED = 10
 
 
 class OsqpSolver:
-    """`settings` go to OSQP. Its own default tolerance leaves errors of 2 % of full scale."""
+    """The `settings` go to OSQP. Its own default tolerance leaves errors of 2 % of full scale."""
 
     name = "osqp"
     takes_constraints = True

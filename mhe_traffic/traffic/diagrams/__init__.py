@@ -1,4 +1,4 @@
-"""Fundamental diagrams, by the `kind` that a road file names."""
+"""A road file names its fundamental diagram by one of these kinds."""
 
 from mhe_traffic.traffic.diagrams.base import Diagram
 from mhe_traffic.traffic.diagrams.power import Greenshields, PowerLaw

@@ -1,4 +1,8 @@
-"""What every fundamental diagram offers. All densities and flows are per lane."""
+"""Every fundamental diagram has this interface.
+
+Densities are in veh/km and flows in veh/h, both per lane. Speeds are in km/h. The functions work entry by
+entry, on NumPy arrays and on CasADi symbols.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -6,63 +10,64 @@ from itertools import groupby
 
 from pydantic import Field as Key
 
-from mhe_traffic.traffic import ops
+from mhe_traffic.traffic import ops, tuning
 from mhe_traffic.traffic.ops import Values
-from mhe_traffic.traffic.road.table import Table
+from mhe_traffic.traffic.table import Table
 
-# Keeps the slopes of 1/ρ and of powers finite on an empty road.
+# Keeps the derivatives of 1/ρ and of powers finite on an empty road.
 EMPTY_VEH_KM = 1e-6
 
 
 class Diagram(Table):
-    """Equilibrium speed against density. The defaults are those of a usual freeway."""
+    """A fundamental diagram gives the equilibrium speed Ve(ρ). The defaults are those of a usual freeway."""
 
     kind: str
-    free_speed_km_h: float = Key(default=110.0, gt=0, le=300)
-    jam_density_veh_km: float = Key(default=125.0, gt=0, le=1000)
+    free_speed_km_h: float = Key(default=tuning.USUAL_FREE_SPEED_KM_H, gt=0, le=300)
+    jam_density_veh_km: float = Key(default=tuning.USUAL_JAM_DENSITY_VEH_KM, gt=0, le=1000)
 
     @abstractmethod
     def speed(self, density: Values) -> Values:
-        """The equilibrium speed, km/h."""
+        """Return the equilibrium speed Ve(ρ)."""
 
     @abstractmethod
     def density(self, speed: Values) -> Values:
-        """The inverse of `speed`. It need only hold at and above the critical density."""
+        """Invert `speed`. This need only hold at and above the critical density."""
 
     @abstractmethod
     def critical_density(self, excess_speed: Values = 0.0) -> Values:
-        """Where the flow peaks, for drivers who are `excess_speed` faster than the equilibrium."""
+        """Return where the flow peaks, for drivers who are `excess_speed` faster than the equilibrium."""
 
     @abstractmethod
     def wave_speeds(self, speed: Values) -> tuple[Values, Values]:
-        """How fast changes run upstream, and downstream, in traffic that drives at `speed`. Both are ≥ 0."""
+        """Return how fast waves run upstream, and downstream, in traffic at `speed`. Both are ≥ 0."""
 
     @property
     @abstractmethod
     def jam_wave_km_h(self) -> float:
-        """How fast waves run upstream through a dense queue."""
+        """Return how fast waves run upstream through a dense queue."""
 
     @property
     def capacity(self) -> float:
-        """The greatest equilibrium flow, veh/h, whether the road file states it or it follows."""
+        """Return the greatest equilibrium flow, whether the road file states it or it follows."""
         return float(self.flow(self.critical_density()))
 
     def flow(self, density: Values) -> Values:
-        """The equilibrium flow, veh/h."""
+        """Return the equilibrium flow ρ Ve(ρ)."""
         return density * self.speed(density)
 
     def discharge_share(self, density: Values) -> Values:
-        """The share of its demand that traffic still sends at this density: 1 unless capacity drops."""
+        """Return the share of its demand that traffic sends at this density: 1 unless capacity drops."""
         return 1.0
 
     def figures(self) -> dict[str, float]:
-        """The numbers that shape the diagram, stated or not, by their keys in a road file."""
+        """Return the numbers that shape the diagram, stated or not, by their keys in a road file."""
         return {name: value for name, value in self if name != "kind"}
 
 
 def by_diagram(diagrams: Sequence[Diagram], formula: Callable[..., Values], *fields: Values) -> Values:
-    """`formula(diagram, *fields)`, with each row's own diagram. Diagrams beyond the last row are left out."""
-    parts, start = [], 0
+    """Evaluate `formula(diagram, *fields)` with each row's own diagram. Further diagrams are left out."""
+    parts = []
+    start = 0
     for diagram, run in groupby(diagrams[: fields[0].shape[0]]):
         end = start + len(list(run))
         parts.append(formula(diagram, *(field[start:end, :] for field in fields)))

@@ -1,4 +1,4 @@
-"""Diagrams in which speed falls with a power of the density."""
+"""In these diagrams, speed falls with a power of the density."""
 
 from abc import abstractmethod
 
@@ -10,11 +10,12 @@ from mhe_traffic.traffic.ops import Values
 
 
 class OneBranch(Diagram):
-    """speed = free speed · (1 − (density / jam density) ^ power)."""
+    """The speed is the free speed times 1 − (density / jam density) ^ power."""
 
     @property
     @abstractmethod
-    def power(self) -> float: ...
+    def power(self) -> float:
+        """Return the exponent."""
 
     def speed(self, density: Values) -> Values:
         fill = ops.maximum(density, EMPTY_VEH_KM) / self.jam_density_veh_km
@@ -40,7 +41,7 @@ class OneBranch(Diagram):
 
 
 class PowerLaw(OneBranch):
-    """The diagram whose ARZ pressure is the power law of Vishnoi et al. (2022)."""
+    """This diagram's ARZ pressure is the power law of Vishnoi et al. (2022)."""
 
     kind: str = "power"
     exponent: float = Key(default=1.75, ge=0.2, le=10)

@@ -1,4 +1,4 @@
-"""Diagrams with a free branch, and a congested branch whose waves all run at one speed."""
+"""These diagrams have a free branch, and a congested branch whose waves all run at one speed."""
 
 import math
 from abc import abstractmethod
@@ -7,21 +7,21 @@ from typing import Self
 from pydantic import Field as Key
 from pydantic import model_validator
 
-from mhe_traffic.traffic import ops
+from mhe_traffic.traffic import ops, tuning
 from mhe_traffic.traffic.diagrams.base import EMPTY_VEH_KM, Diagram
 from mhe_traffic.traffic.ops import Values
-
-_HALF_FREE_SHARE, _BLEND_SHARE = 0.95, 0.15  # of the free speed
+from mhe_traffic.traffic.tuning import WAVE_BLEND_SHARE, WAVE_CHANGE_SHARE
 
 
 class TwoBranch(Diagram):
     """Speed falls in a straight line until capacity; from there flow falls in a straight line."""
 
-    capacity_veh_h: float = Key(default=2000.0, gt=0, le=10_000)
+    capacity_veh_h: float = Key(default=tuning.USUAL_CAPACITY_VEH_H, gt=0, le=10_000)
 
     @property
     @abstractmethod
-    def speed_at_capacity_km_h(self) -> float: ...
+    def speed_at_capacity_km_h(self) -> float:
+        """Return the speed at which the two branches meet."""
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -40,7 +40,9 @@ class TwoBranch(Diagram):
 
     def speed(self, density: Values) -> Values:
         density = ops.clip(density, EMPTY_VEH_KM, self.jam_density_veh_km)
-        free = self.free_speed_km_h - self._free_slope * ops.minimum(density, self.critical_density())
+        free = self.free_speed_km_h - self._speed_drop_per_density * ops.minimum(
+            density, self.critical_density()
+        )
         congested = self.jam_wave_km_h * (self.jam_density_veh_km / density - 1)
         return ops.minimum(free, congested)
 
@@ -48,12 +50,11 @@ class TwoBranch(Diagram):
         return self.jam_density_veh_km / (1 + ops.maximum(speed, 0) / self.jam_wave_km_h)
 
     def wave_speeds(self, speed: Values) -> tuple[Values, Values]:
-        # Near capacity some lanes are free and others queued, so the two waves blend.
-        free = (1 + ops.tanh((speed / self.free_speed_km_h - _HALF_FREE_SHARE) / _BLEND_SHARE)) / 2
+        free = ops.smooth_step(speed / self.free_speed_km_h, WAVE_CHANGE_SHARE, WAVE_BLEND_SHARE)
         return (1 - free) * self.jam_wave_km_h, free * speed
 
     @property
-    def _free_slope(self) -> float:
+    def _speed_drop_per_density(self) -> float:
         return (self.free_speed_km_h - self.speed_at_capacity_km_h) / self.critical_density()
 
 
@@ -75,14 +76,14 @@ class Smulders(TwoBranch):
 
     @property
     def speed_at_capacity_km_h(self) -> float:
-        return self.critical_speed_km_h or 0.85 * self.free_speed_km_h
+        return self.critical_speed_km_h or tuning.USUAL_CRITICAL_SPEED_SHARE * self.free_speed_km_h
 
     def figures(self) -> dict[str, float]:
         return {**super().figures(), "critical_speed_km_h": self.speed_at_capacity_km_h}
 
 
 class LinearHyperbolic(TwoBranch):
-    """Speed falls along Greenshields' line up to capacity, so it tells the density (Work et al. 2010)."""
+    """Speed falls along Greenshields' line up to capacity, so it gives the density (Work et al. 2010)."""
 
     kind: str = "linear-hyperbolic"
 
@@ -97,10 +98,10 @@ class LinearHyperbolic(TwoBranch):
 
 
 class Discontinuous(Triangular):
-    """Triangular, but once traffic has broken down it carries `capacity_drop_share` less."""
+    """This is triangular, but once traffic has broken down it carries `capacity_drop_share` less."""
 
     kind: str = "discontinuous"
-    capacity_drop_share: float = Key(default=0.07, ge=0, le=0.5)
+    capacity_drop_share: float = Key(default=tuning.USUAL_CAPACITY_DROP_SHARE, ge=0, le=0.5)
 
     @property
     def jam_wave_km_h(self) -> float:

@@ -1,1 +1,1 @@
-"""The tables of a road file."""
+"""Each table of a road file is a class here."""

@@ -1,4 +1,4 @@
-"""The `[data]` table of a road file: what a file of readings does not say about itself."""
+"""The `[data]` table of a road file says what a file of readings does not say about itself."""
 
 from datetime import datetime
 from typing import Annotated, Any, Literal
@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import BeforeValidator, PositiveFloat, ValidationInfo, field_validator
 from pydantic import Field as Key
 
-from mhe_traffic.traffic.road.table import ANY_CASE, Table
+from mhe_traffic.traffic.table import ANY_CASE, Table
 from mhe_traffic.traffic.units import unit_named, unit_names
 
 Role = Literal[
@@ -72,6 +72,7 @@ class DataKeys(Table):
 
     @property
     def zone(self) -> ZoneInfo | None:
+        """Return the time zone, if one is named."""
         return ZoneInfo(self.time_zone) if self.time_zone else None
 
     @field_validator("time_zone")

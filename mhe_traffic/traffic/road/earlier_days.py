@@ -1,4 +1,4 @@
-"""The table of a road file that keeps a digest of earlier days. `docs/history.md` has its format."""
+"""A table of the road file keeps a digest of earlier days. `docs/history.md` has its format."""
 
 import base64
 import math
@@ -11,14 +11,14 @@ from pydantic import PositiveFloat, model_validator
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.clock import DAY_S
-from mhe_traffic.traffic.road.table import Table
+from mhe_traffic.traffic.table import Table
 
 MOST_VALUES = 3_000_000
 _MISSING = 255
 
 
 class EarlierDays(Table):
-    """Whole days of sound readings, one byte a value. `calibrate` writes it; it is not meant to be edited."""
+    """These are whole days of valid readings, one byte a value. `calibrate` writes them, not a person."""
 
     interval_s: PositiveFloat
     day_start_s: float  # after midnight: the quietest time, at which one day ends and the next begins
@@ -32,14 +32,14 @@ class EarlierDays(Table):
 
     @classmethod
     def of(cls, values: Array, **keys: Any) -> Self:
-        """From days × intervals × detectors × density, speed and flow, with NaN for what is missing."""
+        """Pack (days, intervals, detectors, 3) densities, speeds and flows, with NaN for what is missing."""
         largest = np.ceil(np.nan_to_num(values).max(axis=(0, 1, 2))).clip(min=1)
         codes = np.nan_to_num((np.sqrt(values / largest) * (_MISSING - 1)).round(), nan=_MISSING)
         packed = base64.b64encode(zlib.compress(codes.astype(np.uint8).T.tobytes())).decode()
         return cls(largest=largest.tolist(), packed=packed, **keys)
 
     def values(self) -> Array:
-        """What `of` was given, to within 0.4 % of the largest."""
+        """Unpack what `of` was given, to within 0.4 % of the largest."""
         shape = 3, len(self.sensors), slots_per_day(self.interval_s), len(self.days)
         try:
             size = min(math.prod(shape), MOST_VALUES)
@@ -58,4 +58,5 @@ class EarlierDays(Table):
 
 
 def slots_per_day(interval_s: float) -> int:
+    """Return how many intervals cover a day."""
     return math.ceil(DAY_S / interval_s - 1e-6)

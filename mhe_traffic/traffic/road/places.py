@@ -1,4 +1,4 @@
-"""The tables of a road file that say where things are: postmiles, sensors and a simulator's edges."""
+"""These tables of a road file say where things are: postmiles, sensors and a simulator's edges."""
 
 from typing import Annotated, Literal, Self, TypeVar
 
@@ -7,7 +7,7 @@ from pydantic import PositiveFloat, model_validator
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.road.data_keys import Name, Names
-from mhe_traffic.traffic.road.table import ANY_CASE, Table
+from mhe_traffic.traffic.table import ANY_CASE, Table
 from mhe_traffic.traffic.units import MILE_M
 
 MAIN = "main"
@@ -16,16 +16,21 @@ Along = TypeVar("Along", float, Array)
 
 
 class Postmiles(Table):
-    """The markers along the road: `start` stands at position 0, and they rise or fall as traffic goes."""
+    """Postmiles are the markers along a road.
+
+    `start` is at position 0, and they rise or fall as traffic goes.
+    """
 
     start: float
     unit: Annotated[Literal["mi", "km"], ANY_CASE]
     rising: bool = True
 
     def at(self, position_m: Along) -> Along:
+        """Return the postmile at a position."""
         return self.start + position_m / self._signed_unit_m
 
     def position_m(self, postmile: Along) -> Along:
+        """Return the position of a postmile."""
         return (postmile - self.start) * self._signed_unit_m
 
     @property
@@ -34,7 +39,7 @@ class Postmiles(Table):
 
 
 class Sensor(Table):
-    """A station, placed by its name.
+    """A sensor is a station that is placed by its name.
 
     `parts` are the names of its lanes, where each reports on its own. With `length_m` it is a segment
     around its place, and reports the mean over that.
@@ -57,7 +62,7 @@ class Sensor(Table):
 
 
 class Edge(Table):
-    """An edge of a simulator's network, which starts `position_m` along `link`."""
+    """This edge of a simulator's network starts `position_m` along `link`."""
 
     name: Name
     link: Name = MAIN

@@ -1,4 +1,4 @@
-"""A road as its file describes it: sections, ramps, a diagram, noise levels and sensors."""
+"""A road file describes sections, ramps, a diagram, noise levels and sensors."""
 
 from collections import Counter
 from typing import Annotated, Any, Literal, Self
@@ -10,8 +10,8 @@ from mhe_traffic.traffic.diagrams import DIAGRAMS, Diagram, Smulders
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.earlier_days import EarlierDays
 from mhe_traffic.traffic.road.places import MAIN, Edge, Postmiles, Sensor
-from mhe_traffic.traffic.road.table import ANY_CASE, Table, with_plain_keys
-from mhe_traffic.traffic.tuning import NoiseLevels
+from mhe_traffic.traffic.table import ANY_CASE, Table, with_plain_keys
+from mhe_traffic.traffic.tuning import USUAL_RELAXATION_TIME_S, USUAL_SPLIT_SHARE, NoiseLevels
 
 FORMAT_VERSION = 1
 # Rounding may put a sensor this far beyond an end.
@@ -32,7 +32,7 @@ AnyDiagram = Annotated[SerializeAsAny[Diagram], BeforeValidator(_diagram_of_kind
 
 
 class Section(Table):
-    """A stretch with one number of lanes. `usable_lanes` is how many of them through traffic fills."""
+    """A section has one number of lanes. `usable_lanes` is how many of them through traffic fills."""
 
     length_m: PositiveFloat
     lanes: int = Key(gt=0, le=30)
@@ -49,16 +49,16 @@ class Ramp(Table):
     position_m: float = Key(ge=0)
     length_m: PositiveFloat = 200.0
     lanes: int = Key(default=1, gt=0, le=30)
-    split: float = Key(default=0.1, ge=0, lt=1)
+    split: float = Key(default=USUAL_SPLIT_SHARE, ge=0, lt=1)
 
     @property
     def sign(self) -> int:
-        """Of what it does to the main line's flow."""
+        """Return 1 if the ramp adds to the main line's flow, and −1 if it takes from it."""
         return 1 if self.kind == "on" else -1
 
 
 class Road(Table):
-    """One direction of one highway, as its road file describes it; `read_road` makes one.
+    """A road is one direction of one highway, as its road file describes it. `read_road` makes one.
 
     Lengths are in metres, and the diagram is per lane. Estimation fits what was not stated: see `calibrate`.
     """
@@ -67,7 +67,7 @@ class Road(Table):
     name: str = Key(default="road", coerce_numbers_to_str=True)
     time_step_s: PositiveFloat | None = None
     reading_interval_s: PositiveFloat = 30.0
-    relaxation_time_s: PositiveFloat = 55.0
+    relaxation_time_s: PositiveFloat = USUAL_RELAXATION_TIME_S
     diagram: AnyDiagram = Smulders()
     noise: NoiseLevels = NoiseLevels()
     postmiles: Postmiles | None = None
@@ -80,17 +80,23 @@ class Road(Table):
 
     @property
     def length_m(self) -> float:
+        """Return the length of the main line."""
         return sum(section.length_m for section in self.sections)
 
     @property
     def links(self) -> tuple[str, ...]:
+        """Return "main", and then the name of each ramp."""
         return (MAIN, *(ramp.name for ramp in self.ramps))
 
     def link_length_m(self, link: str) -> float:
+        """Return the length of one of `links`."""
         return self.length_m if link == MAIN else self.ramps[self.links.index(link) - 1].length_m
 
     def position_of(self, sensor: Sensor) -> float:
-        """Metres along its link. A ramp's sensor is at the ramp's middle, unless it says otherwise."""
+        """Return a sensor's metres along its link.
+
+        On a ramp it is at the middle, unless it says otherwise.
+        """
         if sensor.position_m is not None:
             return sensor.position_m
         if sensor.postmile is None or sensor.link != MAIN:
@@ -111,7 +117,8 @@ class Road(Table):
             if count > 1:
                 raise ValueError(f"the sensor {name!r} is placed twice")
         for sensor in self.sensors:
-            position_m, length_m = self.position_of(sensor), self.link_length_m(sensor.link)
+            position_m = self.position_of(sensor)
+            length_m = self.link_length_m(sensor.link)
             if not -END_SLACK_M <= position_m <= length_m + END_SLACK_M:
                 raise ValueError(
                     f"sensor {sensor.name!r} at {position_m:g} m lies off {sensor.link!r}, "

@@ -1,1 +1,1 @@
-"""How traffic moves in one step."""
+"""A scheme moves the traffic on a road by one time step."""

@@ -15,52 +15,60 @@ from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import priority_merge
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.arz import ArzScheme
-
-_PLATOON_S = 500.0
-_FREE_SHARE, _BLEND_SHARE = 0.8, 0.1  # of the free speed
+from mhe_traffic.traffic.tuning import PLATOON_BLEND_SHARE, PLATOON_RELAXATION_S, PLATOON_SPEED_SHARE
 
 
 class CharacteristicArzScheme(ArzScheme):
+    """This is the default scheme for real roads."""
+
     merge = priority_merge
 
     def __init__(self, grid: Grid, time_step_s: float) -> None:
         super().__init__(grid, time_step_s)
+        # Each padded cell's neighbours. Off the main line, a cell is its own.
         main = np.arange(grid.n_main)
-        self._behind, self._ahead = np.arange(len(grid.lanes)), np.arange(len(grid.lanes))
-        self._behind[main[1:]], self._ahead[main] = main[:-1], np.r_[main[1:], grid.n_cells + 1]
+        self._upstream = np.arange(len(grid.lanes))
+        self._upstream[main[1:]] = main[:-1]
+        self._downstream = np.arange(len(grid.lanes))
+        self._downstream[main] = np.r_[main[1:], grid.n_cells + 1]
 
     def advance(
-        self, density: Values, speed: Values, splits: Values, gained: Values = 0.0
+        self, density: Values, speed: Values, splits: Values, source: Values = 0.0
     ) -> tuple[Values, Values]:
-        following = self.moved(density, self.flows(density, speed, splits)) + gained
-        edge, cells = self._edge_speed(speed), slice(self.grid.n_cells)
-        upstream = self.grid.by_diagram(lambda diagram, v: diagram.wave_speeds(v)[0], speed)
-        downstream = self.grid.by_diagram(lambda diagram, v: diagram.wave_speeds(v)[1], speed)
-        change = upstream * (ops.rows(edge, self._ahead) - edge) + downstream * (
-            ops.rows(speed, self._behind) - speed
-        )
-        carried = speed[cells, :] + self.hours_per_km * change[cells, :]
-        equilibrium = self.equilibrium_speed(following)
-        kept = self._kept(ops.minimum(equilibrium, carried))
-        return following, kept * carried + (1 - kept) * equilibrium
+        next_density = self.conserved(density, self.flows(density, speed, splits)) + source
+        advected = self._advected_speed(speed)
+        equilibrium = self.equilibrium_speed(next_density)
+        unrelaxed = self._unrelaxed_at(ops.minimum(equilibrium, advected))
+        return next_density, unrelaxed * advected + (1 - unrelaxed) * equilibrium
 
-    def _kept(self, speed: Values) -> Values:
-        """`unrelaxed`, except that a platoon in free traffic keeps its own pace for many minutes."""
-        free = (1 + ops.tanh((speed / self.grid.free_speed_km_h[:, None] - _FREE_SHARE) / _BLEND_SHARE)) / 2
-        queued_kept, free_kept = np.exp(
-            -self.time_step_s / np.r_[self.grid.road.relaxation_time_s, _PLATOON_S]
-        )
-        return queued_kept + free * (free_kept - queued_kept)
+    def _advected_speed(self, speed: Values) -> Values:
+        """Solve ∂v/∂t + λ ∂v/∂x = 0 over one step, by upwind differences for each direction of λ."""
+        backward_km_h = self.grid.by_diagram(lambda diagram, v: diagram.wave_speeds(v)[0], speed)
+        forward_km_h = self.grid.by_diagram(lambda diagram, v: diagram.wave_speeds(v)[1], speed)
+        edge = self._edge_speed(speed)
+        from_downstream = backward_km_h * (ops.rows(edge, self._downstream) - edge)
+        from_upstream = forward_km_h * (ops.rows(speed, self._upstream) - speed)
+        cells = slice(self.grid.n_cells)
+        return speed[cells, :] + self.hours_per_km * (from_downstream + from_upstream)[cells, :]
+
+    def _unrelaxed_at(self, speed: Values) -> Values:
+        """Return exp(−T / τ), with the road's τ in a queue and a platoon's in free traffic."""
+        share = speed / self.grid.free_speed_km_h[:, None]
+        free = ops.smooth_step(share, PLATOON_SPEED_SHARE, PLATOON_BLEND_SHARE)
+        in_queue = np.exp(-self.time_step_s / self.grid.road.relaxation_time_s)
+        in_platoon = np.exp(-self.time_step_s / PLATOON_RELAXATION_S)
+        return in_queue + free * (in_platoon - in_queue)
 
     def _meeting_speed(self, arriving: Values, speed: Values, excess: Values) -> Values:
-        """Arriving drivers take on the speed of the cell they enter, as in the exact Riemann solution."""
+        """Give arriving drivers the speed of the cell they enter, as the exact Riemann solution does."""
         return self._edge_speed(speed)
 
     def _edge_speed(self, speed: Values) -> Values:
-        """At each cell's upstream edge (Fromm 1968). Slow waves would smear over kilometres without this."""
-        behind, ahead = ops.rows(speed, self._behind), ops.rows(speed, self._ahead)
+        """Reconstruct the speed at each cell's upstream edge (Fromm 1968), or slow waves would smear."""
+        upstream = ops.rows(speed, self._upstream)
+        downstream = ops.rows(speed, self._downstream)
         # As a ratio the correction limits itself, and cannot make the speed negative.
-        tilt = (behind - ahead) / (behind + 2 * speed + ahead + 1.0)
+        relative_difference = (upstream - downstream) / (upstream + 2 * speed + downstream + 1.0)
         waves_km_h = np.array([[diagram.jam_wave_km_h] for diagram in self.grid.diagrams])
-        crossed = waves_km_h * self.grid.padded(self.hours_per_km)
-        return speed * (1 + (1 - crossed) * tilt)
+        courant_number = waves_km_h * self.grid.padded(self.hours_per_km)
+        return speed * (1 + (1 - courant_number) * relative_difference)

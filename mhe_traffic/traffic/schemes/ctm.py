@@ -1,4 +1,4 @@
-"""The cell transmission model (Daganzo 1994): first order, so density alone sets the speed."""
+"""The cell transmission model (Daganzo 1994) is of first order: density alone sets the speed."""
 
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams import Diagram
@@ -8,24 +8,26 @@ from mhe_traffic.traffic.schemes.scheme import Scheme
 
 
 def demand(diagram: Diagram, density: Values) -> Values:
-    """What one lane can send, veh/h."""
+    """Return what one lane can send, in veh/h, at a density in veh/km."""
     return diagram.flow(ops.minimum(density, diagram.critical_density())) * diagram.discharge_share(density)
 
 
 def supply(diagram: Diagram, density: Values) -> Values:
-    """What one lane can receive, veh/h."""
+    """Return what one lane can receive, in veh/h, at a density in veh/km."""
     return diagram.flow(ops.maximum(density, diagram.critical_density()))
 
 
 class CtmScheme(Scheme):
+    """The flow between two cells is the lesser of the demand upstream and the supply downstream."""
+
     merge = priority_merge
 
-    def limits(self, density: Values, speed: Values, splits: Values) -> tuple[Values, Values]:
+    def demand_and_supply(self, density: Values, speed: Values, splits: Values) -> tuple[Values, Values]:
         sent, received = (self.grid.by_diagram(limit, density / self.lanes) for limit in (demand, supply))
         return self.lanes * sent, self.lanes * received
 
     def advance(
-        self, density: Values, speed: Values, splits: Values, gained: Values = 0.0
+        self, density: Values, speed: Values, splits: Values, source: Values = 0.0
     ) -> tuple[Values, Values]:
-        following = self.moved(density, self.flows(density, speed, splits)) + gained
+        following = self.conserved(density, self.flows(density, speed, splits)) + source
         return following, self.equilibrium_speed(following)

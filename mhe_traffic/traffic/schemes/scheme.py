@@ -1,4 +1,4 @@
-"""Godunov's scheme on a road with ramps: vehicles move as far as demand and supply allow."""
+"""In Godunov's scheme, vehicles move as far as demand and supply allow."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -10,9 +10,9 @@ from mhe_traffic.traffic.time_steps import check_stable
 
 
 class Scheme(ABC):
-    """A traffic model on a grid. Densities are for all lanes, in veh/km; speeds are in km/h.
+    """A scheme is a traffic model on a grid. Densities are for all lanes, in veh/km; speeds are in km/h.
 
-    It takes padded fields, and `splits` with one row per ramp.
+    It takes padded fields, (cells + ghosts, columns), and `splits` with one row per ramp.
     """
 
     merge: ClassVar[Merge]
@@ -25,25 +25,30 @@ class Scheme(ABC):
         self.lanes = grid.lanes[:, None]
 
     @abstractmethod
-    def limits(self, density: Values, speed: Values, splits: Values) -> tuple[Values, Values]:
-        """The demand and the supply of each padded cell, veh/h."""
+    def demand_and_supply(self, density: Values, speed: Values, splits: Values) -> tuple[Values, Values]:
+        """Return what each padded cell can send and receive, in veh/h."""
 
     @abstractmethod
     def advance(
-        self, density: Values, speed: Values, splits: Values, gained: Values = 0.0
+        self, density: Values, speed: Values, splits: Values, source: Values = 0.0
     ) -> tuple[Values, Values]:
-        """The next density and speed of the road's cells. `gained` is the density that unlisted ramps add."""
+        """Return the next density and speed of the road's cells.
+
+        `source` is the density that is added to each.
+        """
 
     def equilibrium_speed(self, density: Values) -> Values:
-        """Of a field that may be padded or not."""
+        """Return Ve(ρ) of a field that may be padded or not."""
         return self.grid.by_diagram(
             lambda diagram, d: diagram.speed(d), density / self.lanes[: density.shape[0]]
         )
 
     def flows(self, density: Values, speed: Values, splits: Values) -> Values:
-        """The flow of each of the network's connections."""
-        return self.grid.network.flows(*self.limits(density, speed, splits), splits, type(self).merge)
+        """Return the flow of each of the network's connections, in veh/h."""
+        return self.grid.network.flows(
+            *self.demand_and_supply(density, speed, splits), splits, type(self).merge
+        )
 
-    def moved(self, amount: Values, flows: Values) -> Values:
-        """What the road's cells hold of a conserved quantity after one step of these flows."""
+    def conserved(self, amount: Values, flows: Values) -> Values:
+        """Return a conserved quantity after one step: amount + (T / cell length) (inflow − outflow)."""
         return amount[: self.grid.n_cells, :] + self.hours_per_km * self.grid.network.net_inflow(flows)

@@ -15,10 +15,11 @@ from pydantic import Field as Key
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.io.bytes.limits import need_parquet
 from mhe_traffic.io.bytes.toml_file import checked, read_toml
 from mhe_traffic.io.bytes.unpacking import RECEIPTS
-from mhe_traffic.io.output import first_in_use, need_parquet
-from mhe_traffic.traffic.road.table import Table
+from mhe_traffic.io.output import first_in_use
+from mhe_traffic.traffic.table import Table
 from mhe_traffic.workflows.settings import Settings
 
 MAX_JOBS = 200_000

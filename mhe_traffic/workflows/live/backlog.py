@@ -117,7 +117,7 @@ class Backlog:
         self._lines = {key: line for key, line in self._lines.items() if after_s < key[0] <= until_s}
         return count - len(self)
 
-    def facts(self) -> dict[str, Any]:
+    def snapshot(self) -> dict[str, Any]:
         """Return the running state, for a checkpoint's JSON metadata."""
         return {
             "now_s": self.now_s,

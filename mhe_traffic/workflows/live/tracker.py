@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from mhe_traffic.core.threads import one_blas_thread
+from mhe_traffic.estimators.snapshots import under_prefix
 from mhe_traffic.io.checkpoint import Checkpoint
 from mhe_traffic.results.rows import Row
 from mhe_traffic.screening.health import HealthMonitor, screen
@@ -14,7 +15,7 @@ from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.time_steps import span_of, step_of
 from mhe_traffic.workflows.live.backlog import Backlog, as_readings
 from mhe_traffic.workflows.live.migration import migrated
-from mhe_traffic.workflows.run.tracker import Tracker, part_of
+from mhe_traffic.workflows.run.tracker import Tracker
 from mhe_traffic.workflows.settings import Setup
 
 _DEFAULT_WINDOW_STEPS = 12  # within which a late reading is still used
@@ -37,8 +38,8 @@ class LiveTracker:
     def resumed(cls, setup: Setup, backlog: Backlog, checkpoint: Checkpoint) -> Self:
         """Build a tracker that goes on from a checkpoint, whose readings are in `backlog`."""
         checkpoint = migrated(checkpoint, setup, backlog.readings())
-        live = cls(setup, backlog, as_readings(checkpoint.facts["first"]))
-        live._written_step = checkpoint.facts["written_step"]
+        live = cls(setup, backlog, as_readings(checkpoint.metadata["first"]))
+        live._written_step = checkpoint.metadata["written_step"]
         live._snapshots = {}
         if checkpoint.arrays:
             live._restore(checkpoint.arrays)
@@ -99,7 +100,7 @@ class LiveTracker:
 
     def _restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         self._tracker.restore(snapshot)
-        self.health.restore(part_of(snapshot, "health"))
+        self.health.restore(under_prefix("health/", snapshot))
 
     def _next_row_step(self) -> int:
         if self._written_step is None:

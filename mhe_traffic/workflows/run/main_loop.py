@@ -1,4 +1,4 @@
-"""Follows a whole record of sound readings with any method."""
+"""Run a method through a whole record of screened readings."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -24,14 +24,19 @@ Progress = Callable[[float], None]
 _WARNINGS = {
     ConvergenceWarning: Caution("Some windows did not converge. Allow more iterations."),
     # Any sudden queue does this. Whether the estimate then met the readings is for the self-check to say.
-    InnovationWarning: "At times traffic changed faster than the model expects; bands may be narrow there.",
+    InnovationWarning: (
+        "At times traffic changed faster than the model expects; "
+        "the standard deviations may be too small there."
+    ),
 }
 
 
 def run_method(setup: Setup, screened: Readings, progress: Progress = lambda share: None) -> Result:
-    """The fields, with what the earlier days predicted and notes on what happened on the way."""
-    settings, (first_s, last_s), tracker = setup.settings, screened.time_s[[0, -1]], None
+    """Return the fields, with the readings that were imputed and notes on what happened on the way."""
+    settings = setup.settings
+    first_s, last_s = screened.time_s[[0, -1]]
     notes: list[str] = []
+    tracker = None
     with one_blas_thread(), warnings_as_notes(notes.append):
         if settings.method in BASELINES:
             baseline = Baseline(
@@ -40,10 +45,13 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
             coming = baseline.run(first_s, last_s)
         else:
             steps = step_of(screened.time_s, setup.time_step_s)
-            tracker = Tracker(setup, screened[steps == steps[0]])
-            tracker.predicted, coming = [], tracker.run(screened)
-            if settings.smooth and (lag_s := tracker.smoothing_lag * setup.time_step_s) < SMOOTHING_LAG_S / 2:
+            tracker = Tracker(setup, screened[steps == steps[0]], keeps_imputed=True)
+            coming = tracker.run(screened)
+            lag_s = tracker.smoothing_lag * setup.time_step_s
+            if settings.smooth and lag_s < SMOOTHING_LAG_S / 2:
                 notes.append(note("To fit in memory, smoothing looks only {:duration} ahead.", lag_s))
+        if settings.smooth:
+            progress(0.0)  # the forward pass comes before the first row
         rows = []
         for row in coming:
             progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))
@@ -53,14 +61,14 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
 
 
 @contextmanager
-def warnings_as_notes(tell: Callable[[str], None]) -> Iterator[None]:
-    """Turns an estimator's warnings, which speak of steps and states, into one note of each kind."""
+def warnings_as_notes(report: Callable[[str], None]) -> Iterator[None]:
+    """Turn an estimator's warnings, which speak of steps and states, into one note of each kind."""
     with warnings.catch_warnings(record=True) as caught:
         for kind in _WARNINGS:
             warnings.simplefilter("always", kind)
         yield
     for kind in dict.fromkeys(warning.category for warning in caught if warning.category in _WARNINGS):
-        tell(_WARNINGS[kind])
+        report(_WARNINGS[kind])
     for other in (warning for warning in caught if warning.category not in _WARNINGS):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
 
@@ -75,7 +83,7 @@ def _with_imputed(result: Result, tracker: Tracker) -> Result:
     if changed:
         unlike = "Unlike their earlier days, as if moved or recalibrated, and not used to fill in others: {}."
         result = replace(result, notes=(*result.notes, note(unlike, changed)))
-    if not tracker.predicted:
+    if not tracker.imputed:
         return result
-    readings, stds = zip(*tracker.predicted, strict=True)
+    readings, stds = zip(*tracker.imputed, strict=True)
     return replace(result, predicted=ImputedReadings(Readings.joined(readings), np.concatenate(stds)))

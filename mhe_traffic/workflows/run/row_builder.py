@@ -1,4 +1,4 @@
-"""Turns an estimator's steps into the rows of a result."""
+"""Turn an estimator's steps into the rows of a result."""
 
 from collections.abc import Mapping
 
@@ -15,7 +15,12 @@ from mhe_traffic.workflows.settings import Setup
 
 
 class RowBuilder:
-    """`states` holds the newest opinion of each step since the last row. Steps count from time zero."""
+    """A row is the mean over its steps, each as it was last estimated. Steps count from time zero.
+
+    Attributes:
+        next_row_step: the step at which the next row ends.
+        states: by step since the last row, the newest row of the road model's `trajectory`.
+    """
 
     def __init__(
         self,
@@ -26,26 +31,27 @@ class RowBuilder:
         start_step: int,
         first_row_step: int,
     ) -> None:
-        self._setup, self._road_model, self._incident_detector, self._std_calibration = (
-            setup,
-            road_model,
-            incident_detector,
-            std_calibration,
-        )
-        self._physical, self._start_step = PhysicalRange(setup.grid), start_step
+        self._setup = setup
+        self._road_model = road_model
+        self._incident_detector = incident_detector
+        self._std_calibration = std_calibration
+        self._physical = PhysicalRange(setup.grid)
+        self._start_step = start_step
         self.next_row_step = first_row_step
         self.states: dict[int, Array] = {}
         period = max(round(setup.road.reading_interval_s / setup.time_step_s), 1)
         self._period = period if setup.steps_per_row % period == 0 else 1
 
     def take(self, estimate: Estimate) -> list[Row]:
-        """The rows that are complete with this estimate."""
-        last, per_row = self._start_step + estimate.step, self._setup.steps_per_row
-        first = last - len(estimate.trajectory) + 1
+        """Return the rows that are complete with this estimate."""
+        per_row = self._setup.steps_per_row
+        trajectory = self._road_model.trajectory(estimate)
+        last = self._start_step + estimate.step
+        first = last - len(trajectory) + 1
         for step in range(max(first, self.next_row_step - per_row + 1, self._start_step + 1), last + 1):
             # A long reading stands for the last steps of its period; those before are only a forecast.
             if -step % self._period < LONGEST_SPAN:
-                self.states[step] = estimate.trajectory[step - first].copy()
+                self.states[step] = trajectory[step - first].copy()
         rows = []
         while self.next_row_step <= last:
             steps = [step for step in self.states if step <= self.next_row_step]
@@ -55,6 +61,7 @@ class RowBuilder:
         return rows
 
     def snapshot(self) -> dict[str, np.ndarray]:
+        """Return the steps that wait for their row."""
         return {
             "next_row_step": np.array(self.next_row_step),
             "steps": np.array(list(self.states), dtype=np.int64),
@@ -62,18 +69,22 @@ class RowBuilder:
         }
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        """Go back to a `snapshot`."""
         self.next_row_step = int(snapshot["next_row_step"])
         self.states = dict(zip(snapshot["steps"].tolist(), snapshot["states"], strict=True))
 
     def _row(self, states: Array, estimate: Estimate, last_row: int) -> Row:
-        setup, road_model, physical = self._setup, self._road_model, self._physical
+        """Average the `states` of a row's steps.
+
+        It ends at `last_row` of the trajectory, counted from its end.
+        """
+        setup = self._setup
         time_s = round(self.next_row_step // setup.steps_per_row * setup.every_s, 6)
-        fields = physical(road_model.fields(road_model.model.output(states).mean(axis=0)))
+        fields = self._physical(self._road_model.fields(states))
         density_std = speed_std = None
         if estimate.spread is not None:
-            spread = estimate.spread(last_row).outputs[: fields.size].reshape(fields.shape)
-            std = physical.std(np.array(road_model.site_std(fields, spread)))
-            density_std, speed_std = physical.std(self._std_calibration.widened(time_s, fields, std))
-        layers = self._incident_detector.layers(time_s, road_model.layers(estimate))
+            std = self._physical.std(self._road_model.site_std(estimate, last_row))
+            density_std, speed_std = self._physical.std(self._std_calibration.calibrated(time_s, fields, std))
+        layers = self._incident_detector.layers(time_s, self._road_model.layers(estimate))
         density, speed, flow = fields
         return Row(time_s, density, speed, density_std, speed_std, layers, flow)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import SolveError
-from mhe_traffic.fitting.holdout import hidden_detectors, liveliest
-from mhe_traffic.history.profiles import known_mean
+from mhe_traffic.fitting.holdout import hidden_detectors, most_variable_span
+from mhe_traffic.history.profiles import nanmean
 from mhe_traffic.results.at_readings import at_readings
 from mhe_traffic.traffic.display import caution
 from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings, is_queued
@@ -22,56 +22,65 @@ from mhe_traffic.workflows.run.main_loop import run_method
 from mhe_traffic.workflows.settings import Setup
 
 # The second run takes this share of the record, within these numbers of the detectors' periods.
-_TRIAL_SHARE, TRIAL_PERIODS = 0.08, (16, 96)
-_CONTRADICTION_KM_H, _MANY_SHARE, _FEWEST = 15.0, 0.1, 3
+_TRIAL_SHARE = 0.08
+TRIAL_PERIODS = (16, 96)
+_CONTRADICTION_KM_H = 15.0
+_MANY_SHARE = 0.1
+_FEWEST = 3
 _CLEARLY_WORSE = 1.5
 
 
 def self_check(setup: Setup, result: Result, screened: Readings) -> tuple[pd.DataFrame, list[str]]:
-    """The table of `Result.self_check`, and cautions."""
+    """Return the table of `Result.self_check`, and cautions."""
     given = screened[(screened.link == MAIN) & screened.fixed]
-    misses = _misses(result, given)
+    errors = _errors(result, given)
     shortest_s, longest_s = np.multiply(TRIAL_PERIODS, setup.road.reading_interval_s)
-    trial = liveliest(screened, np.clip(_TRIAL_SHARE * np.ptp(screened.time_s), shortest_s, longest_s))
-    left_out, line = left_out_misses(setup, trial), left_out_misses(setup, trial, method="interpolate")
-    table = pd.DataFrame({"quantity": QUANTITIES, "readings": np.isfinite(misses).sum(axis=0)}).assign(
-        miss_at_given=known_mean(misses, 0), miss_left_out=left_out, line_left_out=line
+    trial = most_variable_span(
+        screened, np.clip(_TRIAL_SHARE * np.ptp(screened.time_s), shortest_s, longest_s)
     )
-    cautions = _contradictions(setup, given, misses[:, SPEED])
-    if left_out[SPEED] > _CLEARLY_WORSE * line[SPEED] and left_out[SPEED] > _CONTRADICTION_KM_H / 3:
-        worse = "At detectors left out, the estimate misses by {:speed.1} and a straight line by {:speed.1}."
-        cautions.append(caution(worse, left_out[SPEED], line[SPEED]))
+    left_out = held_out_errors(setup, trial)
+    interpolated = held_out_errors(setup, trial, method="interpolate")
+    table = pd.DataFrame({"quantity": QUANTITIES, "readings": np.isfinite(errors).sum(axis=0)}).assign(
+        miss_at_given=nanmean(errors, 0), miss_left_out=left_out, line_left_out=interpolated
+    )
+    cautions = _contradictions(setup, given, errors[:, SPEED])
+    if left_out[SPEED] > _CLEARLY_WORSE * interpolated[SPEED] and left_out[SPEED] > _CONTRADICTION_KM_H / 3:
+        worse = "At detectors left out, the mean error is {:speed.1}, and a straight line's {:speed.1}."
+        cautions.append(caution(worse, left_out[SPEED], interpolated[SPEED]))
     return table[table["readings"] > 0].reset_index(drop=True), cautions
 
 
-def _misses(result: Result, readings: Readings) -> Array:
+def _errors(result: Result, readings: Readings) -> Array:
     return np.abs(at_readings(result, readings) - readings.completed())
 
 
-def left_out_misses(setup: Setup, trial: Readings, **changes: Any) -> Array:
-    """The mean miss of each quantity at every second detector, when the others alone are given.
+def held_out_errors(setup: Setup, trial: Readings, **changes: Any) -> Array:
+    """Return the mean absolute error of each quantity at every second detector, given the others alone.
 
-    `changes` are to the settings. NaN if there are too few detectors, or the run fails.
+    `changes` are to the settings. The errors are NaN if there are too few detectors, or if the run fails.
     """
-    hidden, again = hidden_detectors(trial), copy(setup)
+    hidden = hidden_detectors(trial)
+    second = copy(setup)
     # With our own solver, which saves no windows.
-    again.settings = replace(setup.settings, solver="banded", incidents=False, incident_log=None, **changes)
+    second.settings = replace(setup.settings, solver="banded", incidents=False, incident_log=None, **changes)
     with suppress(SolveError):
         if hidden.any():
-            return known_mean(_misses(run_method(again, trial[~hidden]), trial[hidden]), 0)
+            return nanmean(_errors(run_method(second, trial[~hidden]), trial[hidden]), 0)
     return np.full(len(QUANTITIES), np.nan)
 
 
-def _contradictions(setup: Setup, given: Readings, misses_km_h: Array) -> list[str]:
-    """Only readings that make up whole rows are judged: others are not what a row describes."""
+def _contradictions(setup: Setup, given: Readings, errors_km_h: Array) -> list[str]:
+    """Warn if the estimate is far from many readings. Only those that make up whole rows are judged."""
     rows = given.interval_s / setup.every_s
-    judged = np.isfinite(misses_km_h) & np.isclose(rows, 1)
+    judged = np.isfinite(errors_km_h) & np.isclose(rows, 1)
     judged &= np.isclose(step_of(given.time_s, setup.every_s) * setup.every_s, given.time_s)
     queued = is_queued(given.completed()[:, SPEED], setup.road.diagram.free_speed_km_h)
     for kind, among in ("readings of a queue", judged & queued), ("readings", judged):
-        missed = among & (misses_km_h > _CONTRADICTION_KM_H)
-        if missed.sum() >= max(_MANY_SHARE * among.sum(), _FEWEST):
-            worst = pd.Series(given.sensor[missed]).value_counts().index[:3].tolist()
-            words = "The estimate contradicts {:,} of {:,} sound {} by over {:speed}, most often at {}."
-            return [caution(words, int(missed.sum()), int(among.sum()), kind, _CONTRADICTION_KM_H, worst)]
+        contradicted = among & (errors_km_h > _CONTRADICTION_KM_H)
+        if contradicted.sum() >= max(_MANY_SHARE * among.sum(), _FEWEST):
+            worst = pd.Series(given.sensor[contradicted]).value_counts().index[:3].tolist()
+            words = "The estimate contradicts {:,} of {:,} valid {} by over {:speed}, most often at {}."
+            return [
+                caution(words, int(contradicted.sum()), int(among.sum()), kind, _CONTRADICTION_KM_H, worst)
+            ]
     return []

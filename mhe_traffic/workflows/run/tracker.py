@@ -1,6 +1,7 @@
-"""Follows one road through time with one method. Whole records and live feeds both go through it."""
+"""A tracker feeds an estimator with readings, a step at a time, for whole records and live runs."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 
@@ -9,14 +10,14 @@ import numpy as np
 from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.observation import NO_READINGS
 from mhe_traffic.estimators.estimator import Step
-from mhe_traffic.estimators.kalman.ekf import EKF
-from mhe_traffic.estimators.kalman.ukf import UKF
+from mhe_traffic.estimators.kalman.kalman_filter import KalmanFilter
+from mhe_traffic.estimators.snapshots import under_prefix, with_prefix
 from mhe_traffic.history.imputer import ImputedReadings, Imputer
 from mhe_traffic.models.std_calibration import StdCalibration
 from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.time_steps import span_of, step_of
-from mhe_traffic.workflows.methods import METHODS, named
+from mhe_traffic.workflows.methods import METHODS
 from mhe_traffic.workflows.methods.incidents import incident_detector_of
 from mhe_traffic.workflows.run.row_builder import RowBuilder
 from mhe_traffic.workflows.settings import Setup
@@ -36,46 +37,48 @@ _PARTS = {
 
 
 class Tracker:
-    """Takes sound readings. It starts just before `first`, the earliest step's, which are still to be fed.
+    """A tracker takes screened readings, and gives the rows of a result.
 
-    Steps count from time zero; the estimator's step 0 is `start_step`.
+    Steps count from time zero, and the estimator's step 0 is `start_step`.
+
+    Args:
+        first: the readings of the earliest step. The tracker starts just before them; they are still to be
+            fed.
+        keeps_imputed: whether to collect the imputer's readings in `imputed`.
     """
 
-    def __init__(self, setup: Setup, first: Readings) -> None:
+    def __init__(self, setup: Setup, first: Readings, keeps_imputed: bool = False) -> None:
         self.setup = setup
         first_step = int(step_of(first.time_s[0], setup.time_step_s))
         self.start_step = first_step - int(span_of(first.interval_s.max(), setup.time_step_s))
         self.last_step = self.start_step
-        self.road_model, self.estimator = named(METHODS, setup.settings.method, "method")(setup, first)
-        self.incident_detector, self.std_calibration = (
-            incident_detector_of(setup, self.road_model),
-            StdCalibration(setup.grid),
-        )
+        self.road_model, self.estimator = METHODS[setup.settings.method].build(setup, first)
+        self.incident_detector = incident_detector_of(setup, self.road_model)
+        self.std_calibration = StdCalibration(setup.grid)
         self.imputer = Imputer(setup.profiles, setup.road) if setup.profiles else None
-        self.predicted: list[ImputedReadings] | None = (
-            None  # what the filler gives is kept, once this is a list
-        )
-        first_row_step = -(-first_step // setup.steps_per_row) * setup.steps_per_row
+        self.imputed: list[ImputedReadings] = []
+        self._keeps_imputed = keeps_imputed
         self.rows = RowBuilder(
             setup,
             self.road_model,
             self.incident_detector,
             self.std_calibration,
             self.start_step,
-            first_row_step,
+            self._row_step(first_step),
         )
 
     @property
     def smoothing_lag(self) -> int:
-        """In steps. A Kalman smoother keeps several covariances for each, so a long road gets fewer."""
+        """Return it in steps. A Kalman smoother keeps covariances for each, so a long road gets fewer."""
         lag = round(SMOOTHING_LAG_S / self.setup.time_step_s)
-        if isinstance(self.estimator, EKF | UKF):
+        if isinstance(self.estimator, KalmanFilter):
             lag = min(lag, max(_MOST_KEPT_VALUES // self.road_model.model.n_states**2, 1))
         return lag
 
     def by_step(self, readings: Readings, last_step: int) -> Iterator[Readings]:
-        """The readings of each step that is still to be taken, up to `last_step`."""
-        steps, nothing = step_of(readings.time_s, self.setup.time_step_s), readings[:0]
+        """Yield the readings of each step that is still to be taken, up to `last_step`."""
+        steps = step_of(readings.time_s, self.setup.time_step_s)
+        nothing = readings[:0]
         ends = steps.searchsorted(np.arange(self.last_step, last_step + 1), side="right").tolist()
         return (readings[start:end] if start < end else nothing for start, end in pairwise(ends))
 
@@ -86,48 +89,51 @@ class Tracker:
 
     def run(self, readings: Readings) -> Iterator[Row]:
         """Take all remaining steps up to the last reading's row. Smoothed rows rest on later readings too."""
-        setup = self.setup
-        last_step = (
-            -(-step_of(readings.time_s[-1], setup.time_step_s) // setup.steps_per_row) * setup.steps_per_row
-        )
-        steps: Iterable[Step] = map(self._prepared, self.by_step(readings, int(last_step)))
+        last_step = self._row_step(int(step_of(readings.time_s[-1], self.setup.time_step_s)))
+        steps = map(self._prepared, self.by_step(readings, last_step))
         with self._failures_timed():
-            if setup.settings.smooth:
+            if self.setup.settings.smooth:
                 estimates = self.estimator.smooth(steps, self.smoothing_lag)
             else:
-                estimates = (self.estimator.step(*step) for step in steps)
+                estimates = (self.estimator.step(y, u) for y, u in steps)
             for estimate in estimates:
                 yield from self.rows.take(estimate)
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        """All that is remembered, as plain arrays."""
+        """Return all that is remembered, as plain arrays."""
         arrays = {"last_step": np.array(self.last_step)}
         for prefix, attribute in _PARTS.items():
             if part := getattr(self, attribute):
-                arrays |= {f"{prefix}/{name}": array for name, array in part.snapshot().items()}
+                arrays |= with_prefix(f"{prefix}/", part.snapshot())
         return arrays
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        """Go to a `snapshot` of a tracker with the same setup and first readings, as far as it tells."""
+        """Go to a `snapshot` of a tracker with the same setup and first readings, for the parts it has."""
         self.last_step = int(snapshot["last_step"])
         for prefix, attribute in _PARTS.items():
-            if arrays := part_of(snapshot, prefix):
+            if arrays := under_prefix(f"{prefix}/", snapshot):
                 getattr(self, attribute).restore(arrays)
 
+    def _row_step(self, step: int) -> int:
+        """Return the step at which the row that holds `step` ends."""
+        return math.ceil(step / self.setup.steps_per_row) * self.setup.steps_per_row
+
     def _prepared(self, readings: Readings) -> Step:
+        """Count a step, show its readings to the other parts, and return the estimator's `y` and `u`."""
         self.last_step += 1
         inputs = self.road_model.inputs(readings)
         if not len(readings):
             return NO_READINGS, inputs
         self.incident_detector.take(readings)
-        further_std = np.zeros_like(readings.values)
-        if predicted := self.imputer and self.imputer.take(readings):
-            if self.predicted is not None:
-                self.predicted.append(predicted)
-            readings = Readings.joined([readings, predicted.readings])
-            further_std = np.r_[further_std, np.nan_to_num(predicted.std, nan=np.inf)]
+        imputation_std = np.zeros_like(readings.values)
+        imputed = self.imputer.take(readings) if self.imputer else None
+        if imputed:
+            if self._keeps_imputed:
+                self.imputed.append(imputed)
+            readings = Readings.joined([readings, imputed.readings])
+            imputation_std = np.r_[imputation_std, np.nan_to_num(imputed.std, nan=np.inf)]
         self.std_calibration.take(readings)
-        return self.road_model.observe(readings, further_std), inputs
+        return self.road_model.observe(readings, imputation_std), inputs
 
     @contextmanager
     def _failures_timed(self) -> Iterator[None]:
@@ -138,7 +144,3 @@ class Tracker:
             raise SolveError(
                 f"no estimate at {step * self.setup.time_step_s:.10g} s: {error.reason}"
             ) from None
-
-
-def part_of(snapshot: Mapping[str, np.ndarray], part: str) -> dict[str, np.ndarray]:
-    return {name.partition("/")[2]: snapshot[name] for name in snapshot if name.startswith(f"{part}/")}

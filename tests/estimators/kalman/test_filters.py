@@ -95,13 +95,13 @@ def joint_posterior(system, record):
         for output, value, variance, span in zip(
             seen.outputs, seen.values, seen.variances, seen.spans, strict=True
         ):
-            slope = (
+            gradient = (
                 np.kron(np.isin(range(steps + 1), range(step - span + 1, step + 1)), system.C[output]) / span
             )
-            gain = covariance @ slope / (slope @ covariance @ slope + variance)
+            gain = covariance @ gradient / (gradient @ covariance @ gradient + variance)
             mean, covariance = (
-                mean + gain * (value - slope @ mean),
-                covariance - np.outer(gain, slope @ covariance),
+                mean + gain * (value - gradient @ mean),
+                covariance - np.outer(gain, gradient @ covariance),
             )
     return mean.reshape(-1, size)[1:], stds(covariance).reshape(-1, size)[1:]
 
@@ -110,9 +110,9 @@ def check_means_over_spans(Filter, tolerance, seed, window):
     system = LinearSystem.random(seed)
     record, running = spanning_record(system, 12, seed, window), Filter(*system.parts(), window=window)
     last = [running.step(y, u) for y, u in record][-1]
-    means, spreads = joint_posterior(system, record)
+    means, exact_stds = joint_posterior(system, record)
     assert_allclose(last.trajectory, means[-window:], atol=tolerance)
-    assert_allclose([last.spread(row).states for row in range(window)], spreads[-window:], atol=tolerance)
+    assert_allclose([last.spread(row).states for row in range(window)], exact_stds[-window:], atol=tolerance)
 
 
 @given(st.sampled_from(list(EXACT.values())), st.integers(0, 1000), st.integers(1, 6))
@@ -129,9 +129,9 @@ def test_smoothed_means_are_exact_for_spans_that_overlap(Filter):
     system = LinearSystem.random(3)
     record = spanning_record(system, 30, 3, 4)
     estimates = list(Filter(*system.parts(), window=4).smooth(record))
-    means, spreads = joint_posterior(system, record)
+    means, exact_stds = joint_posterior(system, record)
     assert_allclose([estimate.state for estimate in estimates], means, atol=1e-8)
-    assert 0.9 < np.median([estimate.std for estimate in estimates] / spreads) < 1.2
+    assert 0.9 < np.median([estimate.std for estimate in estimates] / exact_stds) < 1.2
 
 
 def test_the_window_grows_to_the_longest_span():
@@ -220,7 +220,7 @@ def test_a_snapshot_resumes_bit_for_bit(Filter):
         assert got.step == wanted.step
         assert_array_equal(got.trajectory, wanted.trajectory)
         assert_array_equal(got.std, wanted.std)
-    with pytest.raises(mt.InputError, match="does not fit"):
+    with pytest.raises(mt.InputError, match="another model"):
         Filter(*LinearSystem.random(4, states=3).parts()).restore(first.snapshot())
 
 
@@ -261,11 +261,11 @@ def test_localisation_brings_a_small_ensemble_closer_to_the_kalman_filter():
     )
     record = chain.record(40)
 
-    def miss(**settings):
+    def error(**settings):
         running = mt.EnKF(*chain.parts(), members=15, **settings)
         return np.abs([running.step(y, u).state for y, u in record] - chain.kalman_filter(record)[0]).mean()
 
-    assert miss(positions=range(size), radius=8) < 0.5 * miss()
+    assert error(positions=range(size), radius=8) < 0.5 * error()
 
 
 def test_the_taper_is_a_correlation_with_the_published_values():
@@ -276,12 +276,11 @@ def test_the_taper_is_a_correlation_with_the_published_values():
 
 def test_log_likelihoods_equal_the_gaussian_density():
     system, rng = LinearSystem.random(5), np.random.default_rng(0)
-    running, y = mt.EKF(*system.parts()), np.array([0.3, -1.0])
+    y = np.array([0.3, -1.0])
+    still = mt.Model(lambda x: x, lambda x: system.C @ x, states=4)
+    running = mt.EKF(still, mt.Noise(0.0, system.R), mt.Prior(system.mean, system.P))
     wanted = multivariate_normal(system.C @ system.mean, system.C @ system.P @ system.C.T + np.diag(system.R))
-    assert_allclose(
-        running.update(running.belief, mt.Observation([0, 1], y, system.R))[1].log_likelihood,
-        wanted.logpdf(y),
-    )
+    assert_allclose(running.step(mt.Observation([0, 1], y, system.R)).log_likelihood, wanted.logpdf(y))
 
     models = rng.standard_normal((3, 50, 4))
     seen, errors = mt.Observation([0, 1], y, system.R), np.diag(system.R**0.5)

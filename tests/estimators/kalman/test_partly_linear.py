@@ -3,7 +3,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.estimators.kalman.partly_linear import curved_part
+from mhe_traffic.estimators.kalman.partly_linear import nonlinear_part
 
 
 def step(x, u, w):
@@ -13,10 +13,10 @@ def step(x, u, w):
 MODEL = mt.Model(step, lambda x: [x[0] * x[1] + x[4], x[3]], states=5, inputs=1, disturbances=1)
 
 
-def test_the_curved_part_is_found_even_where_it_has_no_slope():
-    assert [part.tolist() for part in curved_part(MODEL.steps, 5)] == [[0, 1, 2], [0, 1, 2]]
+def test_the_curved_part_is_found_even_where_it_has_a_zero_jacobian():
+    assert [part.tolist() for part in nonlinear_part(MODEL.steps, 5)] == [[0, 1, 2], [0, 1, 2]]
     friction = mt.Model(lambda x: [x[0] + x[1], x[1] - ca.sign(x[1]) + 1 / x[2], x[2]], states=3)
-    assert [part.tolist() for part in curved_part(friction.steps, 3)] == [[1], [1, 2]]
+    assert [part.tolist() for part in nonlinear_part(friction.steps, 3)] == [[1], [1, 2]]
 
 
 def test_leaving_the_linear_states_out_changes_nothing():

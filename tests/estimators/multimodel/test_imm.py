@@ -6,7 +6,7 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mhe_traffic as mt
-from mhe_traffic.estimators.switching import SwitchingModel
+from mhe_traffic.estimators.multimodel.switching import SwitchingModel
 from tests.linear_gaussian import LinearSystem, stds
 
 TRANSITIONS = np.array([[0.95, 0.05], [0.2, 0.8]])
@@ -93,8 +93,8 @@ def test_a_plain_model_is_refused():
 @pytest.mark.parametrize("size", [2, 130], ids=["roots", "covariances"])
 def test_with_equal_modes_means_over_steps_count_as_in_the_ekf(size):
     rng, eye = np.random.default_rng(0), np.eye(size)
-    slope = 0.7 * eye + 0.25 * np.roll(eye, 1, axis=0)
-    model, given = mt.Model(lambda x: slope @ x, states=size), (mt.Noise(0.5), mt.Prior(1.0, 2.0))
+    A = 0.7 * eye + 0.25 * np.roll(eye, 1, axis=0)
+    model, given = mt.Model(lambda x: A @ x, states=size), (mt.Noise(0.5), mt.Prior(1.0, 2.0))
     switching = mt.SwitchingModel([model, model], transitions=[[0.9, 0.1], [0.3, 0.7]])
     imm, resumed, ekf = (
         *(mt.IMM(switching, *given, window=4) for _ in range(2)),
@@ -108,3 +108,11 @@ def test_with_equal_modes_means_over_steps_count_as_in_the_ekf(size):
         assert_allclose(ours.std, exact.std, atol=1e-7)
         assert_allclose(ours.log_likelihood, exact.log_likelihood, atol=1e-7)
         assert (again.trajectory == ours.trajectory).all()
+
+
+def test_with_one_mode_it_is_the_ekf_when_a_span_makes_its_window_grow():
+    model = mt.Model(lambda x: [0.5 * x[0] + x[1], -0.8 * x[1]], lambda x: x[0], states=2)
+    parts = mt.Noise(0.1), mt.Prior([1.0, 2.0], 1.0)
+    imm, ekf = mt.IMM(mt.SwitchingModel([model], [[1.0]]), *parts), mt.EKF(model, *parts)
+    for y in [0.3], mt.Observation([0], [2.0], 0.1, spans=2):
+        assert_allclose(imm.step(y).trajectory, ekf.step(y).trajectory, atol=1e-9)

@@ -8,19 +8,19 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import mhe_traffic as mt
-from mhe_traffic.estimators.multimodel.multiple_model import Particles
-from mhe_traffic.estimators.switching import MarkovChain, SwitchingModel, pick
+from mhe_traffic.estimators.multimodel.particles import Particles
+from mhe_traffic.estimators.multimodel.switching import MarkovChain, SwitchingModel, inverse_cdf
 
 FILTERS = [mt.MMPF, mt.IMMPF, mt.IMMEnKF, mt.EMMPF]
-# Each mode's slope and offset in the step, and its slope in the output.
+# Each mode's factor and offset in the step, and its factor in the output.
 MODES = [(0.9, 0.0, 1.0), (0.5, 2.0, 1.0), (0.7, -1.0, 0.5)]
 TRANSITIONS = np.array([[0.8, 0.15, 0.05], [0.3, 0.7, 0.0], [0.2, 0.2, 0.6]])
 Q, R, MEAN, P = 0.3, 0.5, 0.5, 1.0
 READINGS = [0.4, 2.3, np.nan, 3.1, 0.2, -0.6]
 
 
-def linear(slope, offset, gain):
-    return mt.Model(lambda x: slope * x + offset, lambda x: gain * x, states=1)
+def linear(factor, offset, gain):
+    return mt.Model(lambda x: factor * x + offset, lambda x: gain * x, states=1)
 
 
 def build(kind, members, modes=MODES, transitions=TRANSITIONS, noise=None, **settings):
@@ -30,8 +30,8 @@ def build(kind, members, modes=MODES, transitions=TRANSITIONS, noise=None, **set
 
 def kalman(mean, variance, mode, y):
     """One step of a scalar Kalman filter, and the likelihood of its reading."""
-    slope, offset, gain = MODES[mode]
-    mean, variance = slope * mean + offset, slope**2 * variance + Q
+    factor, offset, gain = MODES[mode]
+    mean, variance = factor * mean + offset, factor**2 * variance + Q
     if np.isnan(y):
         return mean, variance, 1.0
     total = gain**2 * variance + R
@@ -54,7 +54,7 @@ def enumerated(readings):
     return mean, np.sqrt(weights @ (variances + (means - mean) ** 2)), np.bincount(last.astype(int), weights)
 
 
-def miss(estimator, exact):
+def error(estimator, exact):
     """The largest error of any mean, standard deviation or mode probability at any step."""
     found = [estimator.step([y]) for y in READINGS]
     return max(
@@ -66,7 +66,7 @@ def miss(estimator, exact):
 @pytest.mark.parametrize("kind", [mt.MMPF, mt.IMMPF])
 def test_particle_filters_converge_to_the_enumerated_posterior(kind):
     exact = [enumerated(READINGS[: n + 1]) for n in range(len(READINGS))]
-    few, many = ([miss(build(kind, n, seed=seed), exact) for seed in range(3)] for n in (300, 30_000))
+    few, many = ([error(build(kind, n, seed=seed), exact) for seed in range(3)] for n in (300, 30_000))
     assert np.mean(many) < 0.025
     assert np.mean(many) < np.mean(few) / 4
 
@@ -74,7 +74,7 @@ def test_particle_filters_converge_to_the_enumerated_posterior(kind):
 def holding(kind, states, modes, weights, noise):
     """A filter of two members, with the modes x ← x and x ← x + 2, that holds these samples."""
     estimator = build(kind, 2, [(1, 0, 1), (1, 2, 1)], [[0.9, 0.1], [0.4, 0.6]], noise)
-    estimator.cloud = Particles(np.array(states, float)[:, None], np.array(modes), np.log(weights))
+    estimator.distribution = Particles(np.array(states, float)[:, None], np.array(modes), np.log(weights))
     return estimator
 
 
@@ -110,10 +110,12 @@ def test_a_large_imm_enkf_mixes_like_the_textbook_imm():
     means, variances, probabilities = np.full(3, MEAN), np.full(3, P), np.array([1.0, 0, 0])
     for y in READINGS:
         predicted = probabilities @ TRANSITIONS
-        correlation_factor = probabilities[:, None] * TRANSITIONS / predicted
-        starts = means @ correlation_factor
-        spreads = ((variances[:, None] + (means[:, None] - starts) ** 2) * correlation_factor).sum(axis=0)
-        means, variances, likelihoods = np.array([kalman(starts[m], spreads[m], m, y) for m in range(3)]).T
+        mixing = probabilities[:, None] * TRANSITIONS / predicted
+        starts = means @ mixing
+        mixed_variances = ((variances[:, None] + (means[:, None] - starts) ** 2) * mixing).sum(axis=0)
+        means, variances, likelihoods = np.array(
+            [kalman(starts[m], mixed_variances[m], m, y) for m in range(3)]
+        ).T
         probabilities = predicted * likelihoods / (predicted @ likelihoods)
         estimate = estimator.step([y])
         assert estimate.mode_probabilities == pytest.approx(probabilities, abs=0.01)
@@ -149,7 +151,7 @@ def test_a_saved_filter_resumes_bit_for_bit(kind, tmp_path):
     for y in READINGS:
         ours, theirs = first.step([y]), second.step([y])
         assert (ours.step, ours.state, ours.std) == (theirs.step, theirs.state, theirs.std)
-    with pytest.raises(mt.InputError, match="another number of members"):
+    with pytest.raises(mt.InputError, match="another model, or of other settings"):
         build(kind, 41).restore(first.snapshot())
 
 
@@ -181,7 +183,9 @@ def test_bad_settings_are_refused(settings, message):
 @given(st.lists(st.sampled_from([0, 1e-20, 0.1, 1, 7]), min_size=1).filter(any), st.floats(0.01, 0.99))
 def test_systematic_resampling_misses_no_count_by_a_whole_copy(weights, offset):
     shares = np.array(weights) / sum(weights)
-    rows = pick(shares, np.array([0, len(shares)]), np.zeros(50, int), (np.arange(50) + offset) / 50)[0]
+    rows = inverse_cdf(shares, np.array([0, len(shares)]), np.zeros(50, int), (np.arange(50) + offset) / 50)[
+        0
+    ]
     assert np.abs(np.bincount(rows, minlength=len(shares)) - 50 * shares).max() < 1
     assert shares[rows].all()
 

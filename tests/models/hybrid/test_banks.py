@@ -5,10 +5,13 @@ from numpy.testing import assert_allclose
 import mhe_traffic as mt
 from mhe_traffic.models.hybrid.banks import AdjacentModes, AllModes, NearModes, OwnMode
 from mhe_traffic.models.hybrid.clusters import cluster
-from mhe_traffic.models.hybrid.model import LeanModel
-from mhe_traffic.models.hybrid.modes import to_string
+from mhe_traffic.models.hybrid.model import ReducedModel
 from mhe_traffic.traffic.grid import Grid
 from tests.roads import plain_road, tangled_road
+
+
+def to_string(mode):
+    return "".join("WLD"[region] for region in mode)
 
 
 def chosen(bank, road, density, std):
@@ -20,11 +23,11 @@ def chosen(bank, road, density, std):
 
 @pytest.fixture(scope="module")
 def short_road():
-    return LeanModel(Grid(plain_road(2, lanes=1)), 5.0)
+    return ReducedModel(Grid(plain_road(2, lanes=1)), 5.0)
 
 
 def test_the_hybrid_ekf_is_the_ekf_with_automatic_derivatives():
-    rng, road = np.random.default_rng(0), LeanModel(Grid(tangled_road()), 2.0)
+    rng, road = np.random.default_rng(0), ReducedModel(Grid(tangled_road()), 2.0)
     model = road.model
     truth = model.lower + (model.upper - model.lower) * rng.uniform(0.1, 0.6, model.n_states)
     prior = mt.Prior(1.1 * truth, 50.0)
@@ -64,7 +67,7 @@ def test_transitions_are_smoothed_counts(short_road):
 
 
 def test_adjacent_modes_at_the_ends_of_a_road_do_not_make_errors_grow():
-    road = LeanModel(Grid(plain_road(1, lanes=1)), 5.0)
+    road = ReducedModel(Grid(plain_road(1, lanes=1)), 5.0)
     imm = mt.IMM(
         AdjacentModes(road.system),
         road.noise,

@@ -12,7 +12,6 @@ import mhe_traffic as mt
 from mhe_traffic.models.hybrid import modes, partition
 from mhe_traffic.models.hybrid.chain import Chain
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.schemes.ctm import CtmScheme
 from tests.roads import TRIANGULAR, plain_road
 
 
@@ -20,6 +19,10 @@ def chain_with(capacities, speeds=100.0):
     """Ghosts included."""
     capacity, cells = 2000.0 * np.array(capacities), len(capacities) - 2
     return Chain(speeds + 0 * capacity, capacity, capacity / 16, np.full(cells, 0.005), np.zeros(cells + 1))
+
+
+def mode_from(letters):
+    return np.array(["WLD".index(letter) for letter in letters])
 
 
 def uneven_road(rng):
@@ -39,18 +42,30 @@ def uneven_road(rng):
 @given(seed=st.integers(0, 10_000))
 def test_the_affine_step_of_a_states_mode_is_the_godunov_step(road, seed):
     rng = np.random.default_rng(seed)
-    grid = Grid(road(rng))
-    chain = Chain.of(grid, 3.0)
+    ctm = mt.CTM(road(rng), 3.0)
+    chain = Chain.of(ctm.grid, 3.0)
     densities = chain.jam_density_veh_km * rng.random((30, 10)) ** 2
     densities = np.where(rng.random((30, 10)) < 0.2, chain.critical_density_veh_km, densities)
-    padded = densities[:, [*range(1, 9), 0, 9]].T
-    expected = CtmScheme(grid, 3.0).advance(padded, 0 * padded, np.empty((0, 1)))[0].T
-    for density, mode, following in zip(densities, chain.mode_of(densities), expected, strict=True):
-        A, b = chain.affine(mode)
+    expected = ctm.step(densities[:, 1:-1], densities[:, [0, -1]])
+    for density, following in zip(densities, expected, strict=True):
+        mode = ctm.mode_of(density)
+        A, b = ctm.affine_step(mode)
         assert_allclose(A @ density + b, following, rtol=0, atol=1e-11)
-        G, h = partition.polyhedron(chain, mode)
-        assert partition.is_feasible(chain, mode)
+        G, h = ctm.polyhedron(mode)
         assert (G @ density <= h + 1e-6).all()
+
+
+def test_only_a_feasible_mode_of_a_triangular_road_without_ramps_is_a_polyhedron():
+    ramp = [{"name": "in", "kind": "on", "position_m": 200}]
+    for road, mode, message in [
+        (plain_road(2), [0, 2, 2], "no densities"),
+        (plain_road(2), [0, 3, 2], "0, 1 and 2"),
+        (plain_road(2), [2, 2], "expected 3"),
+        (plain_road(2, ramp=ramp), [2, 2, 2], "without ramps"),
+        ({"section": [{"length_m": 400, "lanes": 1, "cells": 2}]}, [2, 2, 2], "triangular"),
+    ]:
+        with pytest.raises(mt.InputError, match=message):
+            mt.CTM(road).polyhedron(mode)
 
 
 def test_the_nine_cell_modes_worked_by_hand():
@@ -66,8 +81,9 @@ def test_the_nine_cell_modes_worked_by_hand():
         [0, 1 - a * v - a * w, 0, a * w * jam],
         [0, 1, 0, 0],
     ]
-    found = [np.append(*chain_with([1, 1, 1]).stencil(modes.from_cell_modes([m]))) for m in range(1, 10)]
-    assert_allclose(found, table, atol=1e-12)
+    for row, letters in zip(table, ["WW", "WL", "LW", "LD", "DW", "DL", "DD", "WD", "LL"], strict=True):
+        A, b = chain_with([1, 1, 1]).affine_step(mode_from(letters))
+        assert_allclose(np.append(A.toarray(), b), row, atol=1e-12)
 
 
 def test_ramps_add_their_share_of_the_flow_and_leave_the_mode_alone():
@@ -75,9 +91,8 @@ def test_ramps_add_their_share_of_the_flow_and_leave_the_mode_alone():
     ramps += [{"name": "out", "kind": "off", "position_m": 400, "split": 0.1}]
     plain, joined = (Chain.of(Grid(plain_road(3, ramp=given)), 3.6) for given in ([], ramps))
     density = np.full(5, 20.0)
-    assert modes.to_string(joined.mode_of(density)) == modes.to_string(plain.mode_of(density)) == "DDDD"
-    A, b = joined.affine(joined.mode_of(density))
-    assert_allclose(A @ density + b, [20, 22.5, 19])
+    assert joined.mode_of(density).tolist() == plain.mode_of(density).tolist() == [2, 2, 2, 2]
+    assert_allclose(joined.ramp_shares, [0, 0.25, -0.1, 0])
 
 
 def test_counts_of_feasible_modes():
@@ -87,16 +102,8 @@ def test_counts_of_feasible_modes():
     assert partition.count_modes(chain_with([1] * 150)) == pytest.approx(3.1778 * 2.24698**148, rel=1e-3)
 
 
-def test_conversions_between_strings_and_mode_vectors():
-    assert modes.to_string(modes.from_cell_modes([2, 3])) == "WLW"
-    assert modes.to_cell_modes(modes.from_string("DDWWLLD")).tolist() == [7, 5, 1, 2, 9, 4]
-    for call, message in [
-        (lambda: modes.from_cell_modes([1, 7]), "cells 1 and 2 disagree"),
-        (lambda: modes.from_cell_modes([0]), "from 1 to 9"),
-        (lambda: modes.from_string("WX"), "letters"),
-    ]:
-        with pytest.raises(mt.InputError, match=message):
-            call()
+def test_the_papers_mode_vector():
+    assert modes.to_cell_modes(mode_from("DDWWLLD")).tolist() == [7, 5, 1, 2, 9, 4]
 
 
 def all_conditions(chain, mode):

@@ -1,1 +1,1 @@
-"""The default solver, and the methods that it is made of."""
+"""This package holds the default solver, and the methods that it is made of."""

@@ -1,4 +1,4 @@
-"""Hard linear constraints by the method of multipliers (Hestenes 1969): a few problems with bounds alone."""
+"""The method of multipliers (Hestenes 1969) holds linear constraints by a few problems with bounds alone."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ _ACCEPTED_RESIDUAL = 1e-7
 def method_of_multipliers(
     problem: Problem, start: Array, slacks: Slacks, solve_bounded: Callable[[Problem, Array], Solution]
 ) -> Solution:
-    """Stops at the iteration limit if the constraints cannot hold."""
+    """Solve the problem, or stop at the iteration limit if its constraints cannot hold."""
     weights = 1 / (slacks.rows.squares @ (1 / np.abs(problem.diagonal)))
     extended = slacks.extended(start)
     multipliers = np.zeros(len(weights))

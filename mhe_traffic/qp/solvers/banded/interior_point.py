@@ -1,4 +1,4 @@
-"""Mehrotra's (1992) interior-point method for bounds, on a banded Cholesky factor."""
+"""This is Mehrotra's (1992) interior-point method for bounds, on a banded Cholesky factor."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _REGULARISATION = 1e-13  # of the diagonal; lets a singular H through
 
 
 def interior_point(problem: Problem, start: Array) -> Solution:
-    """Converges from anywhere. Variables that end at a bound are put on it exactly."""
+    """Solve the problem from any start. Variables that end at a bound are put on it exactly."""
     path = _CentralPath(problem, start)
     best = path.z
     best_residual = np.inf
@@ -55,7 +55,7 @@ class _CentralPath:
         self.multiplier = np.sum(typical * margin[self.variable]) / max(len(typical), 1) / self.slack
 
     def advance(self) -> None:
-        """One predictor and one corrector step."""
+        """Take one predictor and one corrector step."""
         barrier = self._per_variable(self.multiplier / self.slack) / 2
         barrier += self.diagonal * np.where(self.is_free, _REGULARISATION, FIXING_WEIGHT)
         cholesky = BandCholesky(self.problem.pattern, self.problem.H.data, barrier)
@@ -63,7 +63,7 @@ class _CentralPath:
         count = max(len(self.slack), 1)
 
         def direction(products: Array) -> tuple[Array, Array, Array, float]:
-            """Newton's step to these products of slack and multiplier, in z and in those; and its length."""
+            """Return Newton's step to these products, in z, slacks and multipliers; and its length."""
             of_bounds = self._per_variable(self.sign * products / self.slack)
             step = cholesky.solve((of_bounds - gradient) * self.is_free) * self.is_free / 2
             slack = self.sign * step[self.variable]
@@ -82,7 +82,7 @@ class _CentralPath:
         self.multiplier = self.multiplier + length * multiplier
 
     def snapped(self) -> Array:
-        """z, with the variables whose bounds look active put on them."""
+        """Return z, with the variables whose bounds look active put on them."""
         z = self.z.copy()
         active = self.multiplier > 2 * self.diagonal[self.variable] * self.slack
         z[self.variable[active]] = self.bound[active]

@@ -1,4 +1,4 @@
-"""The primal-dual active-set method (Hintermüller et al. 2002) on a banded Cholesky factor."""
+"""This is the primal-dual active-set method (Hintermüller et al. 2002) on a banded Cholesky factor."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def _optimum_of_free_variables(problem: Problem, z: Array, active: Mask) -> tupl
 
 
 def _has_wrong_multiplier(problem: Problem, z: Array, active: Mask, negligible: float) -> Mask:
-    """The active bounds from which the objective falls inwards."""
+    """Mark the active bounds from which the objective falls inwards."""
     if not active.any():
         return active
     gradient = problem.gradient(z) / problem.diagonal

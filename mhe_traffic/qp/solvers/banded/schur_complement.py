@@ -1,4 +1,4 @@
-"""Enforces a few more bounds without a new factorisation, through their Schur complement."""
+"""Enforce a few more bounds without a new factorisation, through their Schur complement."""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
@@ -13,7 +13,7 @@ FEW = 64  # bounds that cost about as much as one or two factorisations
 def enforce_few_bounds(
     problem: Problem, cholesky: BandCholesky, optimum: Array, negligible: float
 ) -> Array | None:
-    """The optimum within the bounds, from the one without them. None if that takes too many of them.
+    """Return the optimum within the bounds, from the one without them; or None if too many bind.
 
     The multipliers of the bounds that have been violated so far solve a small non-negative least squares.
     """

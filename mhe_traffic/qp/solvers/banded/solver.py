@@ -1,4 +1,4 @@
-"""The default solver: a warm-started active set, and an interior-point method when that does not settle."""
+"""The default solver tries a warm-started active set, and an interior-point method if that fails."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -23,7 +23,7 @@ _slacks_of = lru_cache(maxsize=1)(Slacks)
 
 
 class BandedSolver:
-    """Solves a QP on a banded Cholesky factor. `iterations` counts factorisations.
+    """This solves a QP on a banded Cholesky factor. `iterations` counts factorisations.
 
     An estimator that is given this solver runs `linalg.active_set` on its window's rows instead, which keep
     more digits than H. It comes here only for very many active bounds, or to explain a conflict.

@@ -23,7 +23,7 @@ _ERROR_TEMPLATES = {
 AnyFields = TypeVar("AnyFields", bound=Fields)
 
 
-def with_gaps_told(result: AnyFields) -> AnyFields:
+def with_gap_notes(result: AnyFields) -> AnyFields:
     """Return the result with notes on what the readings did not cover, ahead of its other notes."""
     observed = result.observed
     notes = []
@@ -82,7 +82,7 @@ def _self_check_notes(result: Fields) -> list[str]:
     return [note(template, errors)]
 
 
-def account(result: Fields, units: str = "metric") -> list[str]:
+def result_notes(result: Fields, units: str = "metric") -> list[str]:
     """Return all notes on a result in the user's units, with the cautions first."""
     time_share, road_share = shares_observed(result)
     template = "Readings cover {} of the time. While they do, {} of the road is within {:length.1} of one."

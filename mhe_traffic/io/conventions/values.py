@@ -100,7 +100,7 @@ def decimal_mark(values: Iterable[str], separator: str) -> str | None:
     return None if separator == ";" or (separator != "," and "," in ambiguous) else "."
 
 
-def each_distinct(values: pd.Series, convert: Callable[[Any], Any], dtype: Any) -> NDArray[Any]:
+def map_distinct(values: pd.Series, convert: Callable[[Any], Any], dtype: Any) -> NDArray[Any]:
     """Apply `convert` to every value, with one call for each distinct value."""
     try:
         codes, distinct = pd.factorize(values)
@@ -118,7 +118,7 @@ def each_distinct(values: pd.Series, convert: Callable[[Any], Any], dtype: Any) 
 
 def names(values: pd.Series) -> NDArray[np.object_]:
     """Return the `name_of` each value."""
-    return each_distinct(values, name_of, object)
+    return map_distinct(values, name_of, object)
 
 
 def numbers(column: pd.Series, decimal: str | None) -> Array:
@@ -127,4 +127,4 @@ def numbers(column: pd.Series, decimal: str | None) -> Array:
         values = column.to_numpy(float, na_value=np.nan, copy=True)
         if not (np.abs(values) > _LARGEST).any():
             return values
-    return each_distinct(column, lambda value: number_of(value, decimal), float)
+    return map_distinct(column, lambda value: number_of(value, decimal), float)

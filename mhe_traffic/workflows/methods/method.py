@@ -1,8 +1,8 @@
-"""What methods are put together from."""
+"""A method puts a model of the road and an estimator together."""
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
@@ -17,26 +17,38 @@ from mhe_traffic.traffic.schemes.scheme import Scheme
 from mhe_traffic.traffic.time_steps import span_of
 from mhe_traffic.workflows.settings import Setup
 
-# From the setup and the earliest readings, which give the first guess.
-Method = Callable[[Setup, Readings], tuple[RoadModel, Estimator]]
 T = TypeVar("T")
 
 MODELS: dict[str, type[Scheme]] = {"arz": CharacteristicArzScheme, "ctm": CtmScheme}
-_USUAL_HORIZON = 6  # steps
+
+
+class Method(NamedTuple):
+    """A method declares how it is built, and which settings it uses.
+
+    Attributes:
+        build: from the setup and the earliest readings, which give the first guess.
+        uses: the `Settings` that it uses, of those that not every estimator does.
+        model: the name in `MODELS` of the only one that it works with, if there is such.
+    """
+
+    build: Callable[[Setup, Readings], tuple[RoadModel, Estimator]]
+    uses: tuple[str, ...] = ()
+    model: str | None = None
 
 
 def named(table: Mapping[str, T], name: str, what: str) -> T:
+    """Look up a user's choice of a `what`, or refuse it and list the choices."""
     if name not in table:
         raise InputError(f"there is no {what} {name!r}; choose from {', '.join(table)}")
     return table[name]
 
 
 def statistical_model(setup: Setup, first: Readings) -> StatisticalModel:
-    """It takes means over the segments that report in the first round."""
-    segments = first[(first.length_m > 0) & (first.link == MAIN)]
-    places = tuple(sorted(set(zip(segments.position_m.tolist(), segments.length_m.tolist(), strict=True))))
+    """Build the default model of a road. It takes means over the segments that report in the first round."""
+    reports = first[(first.length_m > 0) & (first.link == MAIN)]
+    segments = tuple(sorted(set(zip(reports.position_m.tolist(), reports.length_m.tolist(), strict=True))))
     scheme = named(MODELS, setup.settings.model or "arz", "model")
-    return _built(scheme, setup.grid, setup.time_step_s, places)
+    return _built(scheme, setup.grid, setup.time_step_s, segments)
 
 
 @lru_cache(maxsize=1)  # a run that checks itself, or starts again for a late reading, builds it once
@@ -44,13 +56,6 @@ def _built(scheme: type[Scheme], grid: Grid, time_step_s: float, segments: Segme
     return StatisticalModel(scheme(grid, time_step_s), segments)
 
 
-def require_model(setup: Setup, name: str) -> None:
-    """For a method that works with one model only."""
-    if setup.settings.model not in (None, name):
-        raise InputError(f"the method {setup.settings.method} needs the model {name!r}")
-
-
-def horizon_of(setup: Setup) -> int:
-    """The user's, or a whole number of the detectors' periods."""
-    span = int(span_of(setup.road.reading_interval_s, setup.time_step_s))
-    return setup.settings.horizon or span * max(round(_USUAL_HORIZON / span), 1)
+def filter_window(setup: Setup) -> int:
+    """Return enough steps for a detector's mean, and for a reading to revise the row that it falls in."""
+    return int(span_of(max(setup.road.reading_interval_s, setup.every_s), setup.time_step_s))

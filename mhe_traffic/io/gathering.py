@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.conventions.clock import seconds_between, since_1970_s
+from mhe_traffic.io.conventions.formats import TIDY
 from mhe_traffic.io.records.account import account_of, missing_station_notes
 from mhe_traffic.io.records.corridors import on_one_corridor
 from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
 from mhe_traffic.io.records.placing import as_quantities, placed
 from mhe_traffic.io.records.plausibility import plausibility_cautions
-from mhe_traffic.io.records.records import Account, Records, listed, some_of
-from mhe_traffic.io.records.sources import Sources
+from mhe_traffic.io.records.records import Account, Records, abbreviated, listed
+from mhe_traffic.io.sources import Sources
 from mhe_traffic.io.sumo.road import find_route, road_along
-from mhe_traffic.io.tables.clock import seconds_between, since_1970_s
-from mhe_traffic.io.tables.formats import TIDY
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.road.road import Road
 
@@ -137,5 +137,5 @@ def _no_reading_message(found: Sources) -> str:
     why = f"; rows set aside: {listed(set_aside)}" if set_aside else ""
     if lost := sum((records.account.lost for records in found.records), Counter[str]()):
         why += f". To keep them, {lost.most_common(1)[0][0].rpartition('; ')[2]}"
-    names = some_of([records.account.name for records in found.records], 3)
+    names = abbreviated([records.account.name for records in found.records], 3)
     return f"{names} holds no reading of density, speed or flow{why}"

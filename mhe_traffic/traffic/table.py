@@ -1,4 +1,4 @@
-"""The base of every table in a road file."""
+"""Every table of a road file is checked in the same way."""
 
 from typing import Any, Self
 
@@ -9,11 +9,12 @@ ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word,
 
 
 def plain_key(key: object) -> str:
+    """Spell a key as the tables do."""
     return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def with_plain_keys(keys: Any) -> Any:
-    """A dictionary with its keys spelt as the tables do. Anything else is left for them to refuse."""
+    """Spell a dictionary's keys as the tables do. Anything else is left for them to refuse."""
     if not isinstance(keys, dict):
         return keys
     plain = [plain_key(key) for key in keys]
@@ -23,7 +24,7 @@ def with_plain_keys(keys: Any) -> Any:
 
 
 class Table(BaseModel):
-    """Valid once built, and never changed. An unknown key is an error, but letter case does not matter."""
+    """A table is valid once built, and never changed. An unknown key is an error, in any letter case."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, str_strip_whitespace=True
@@ -35,9 +36,9 @@ class Table(BaseModel):
         return with_plain_keys(keys)
 
     def given(self) -> dict[str, Any]:
-        """The values that were stated, not left to their defaults."""
+        """Return the values that were stated, and not left to their defaults."""
         return {name: value for name, value in self if name in self.model_fields_set}
 
     def changed(self, **values: Any) -> Self:
-        """A checked copy with other values."""
+        """Return a checked copy with other values."""
         return type(self)(**{**self.given(), **values})

@@ -13,18 +13,18 @@ from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.bytes.unpacking import File, files_in
 from mhe_traffic.io.bytes.xml_file import root_of
+from mhe_traffic.io.conventions.formats import ANY_TABLE, TIDY
+from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.records.corridors import is_picked
-from mhe_traffic.io.records.records import Records, some_of
+from mhe_traffic.io.records.records import Records, abbreviated
 from mhe_traffic.io.sumo.network import DEFINITIONS, SumoNetwork
 from mhe_traffic.io.sumo.outputs import OUTPUTS, read_output
-from mhe_traffic.io.tables.formats import ANY_TABLE, TIDY
 from mhe_traffic.io.tables.header import Header, find_header, find_list_header
 from mhe_traffic.io.tables.headings import spellings
 from mhe_traffic.io.tables.sheets import NoTable, Sheet, frame_sheet, sheets_of
 from mhe_traffic.io.tables.station_list import StationList, read_station_list, with_listed_places
 from mhe_traffic.io.tables.table_reader import read_table
-from mhe_traffic.io.tables.table_times import in_usual_zone
-from mhe_traffic.io.tables.values import name_key
+from mhe_traffic.io.tables.table_times import in_commonest_zone
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.units import squashed
@@ -54,7 +54,9 @@ class Sources:
     @property
     def notes(self) -> list[str]:
         """Return the notes on station lists, on files passed over and on unmatched settings."""
-        passed = [f"Passed over, as not readings: {some_of(self.passed_over)}."] if self.passed_over else []
+        passed = (
+            [f"Passed over, as not readings: {abbreviated(self.passed_over)}."] if self.passed_over else []
+        )
         listed = [*self.stations.records.account.remarks, *self.stations.notes] if self.stations else []
         misspelt = [
             Caution(f"No file has the column of {key}; check its spelling.") for key in self.unmatched
@@ -103,7 +105,7 @@ def open_sources(sources: Paths, data_keys: DataKeys, road: Road | None = None) 
         if stations and not header.data_keys.time_zone:
             zones = stations.records.table["zone"]
             zones = zones[zones.index.isin(wanted)]
-            data_keys_in_zone = in_usual_zone(header.data_keys, zones, stations.records.account)
+            data_keys_in_zone = in_commonest_zone(header.data_keys, zones, stations.records.account)
             header = replace(header, data_keys=data_keys_in_zone)
         # A lane's detector may have the number of some station.
         names = wanted - with_parts if header.format.sensors_are_lanes else wanted
