@@ -35,9 +35,9 @@ def ipopt_optimum(problem, truth, readings, inputs):
             following = model.step_function(x[:, k], u) + w[:, k]
         opti.subject_to((x[:, k + 1] - following) / size == 0)
         residual = model.output_function(x[:, k + 1], *[u] * model.output_takes_input) - y
-        cost += ca.bilin(
-            information, ca.if_else(model.is_angle, ca.atan2(ca.sin(residual), ca.cos(residual)), residual)
-        )
+        for angle in np.flatnonzero(model.is_angle).tolist():
+            residual[angle] = ca.atan2(ca.sin(residual[angle]), ca.cos(residual[angle]))
+        cost += ca.bilin(information, residual)
     for values, lower, upper in (x, model.lower, model.upper), (w, noise.lower, noise.upper):
         for row, (least, most) in enumerate(np.broadcast(lower, upper)):
             opti.subject_to(opti.bounded(least, values[row, :], most))

@@ -34,7 +34,8 @@ def local_client(workers: int, memory_limit: str | None = None) -> Iterator[Clie
             memory_limit=limit,
             host=_LOOPBACK,
             dashboard_address=None,
-            # Even without a dashboard the scheduler serves HTTP, by default on every interface.
+            # Even without a dashboard scheduler and workers serve HTTP, by default on every interface.
+            worker_dashboard_address=f"{_LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
             silence_logs=logging.CRITICAL,
         ) as cluster,
