@@ -28,6 +28,12 @@ def hidden_detectors(readings: Readings, names: Sequence[str] = ()) -> Mask:
     return fixed & np.isin(readings.position_m, hidden_m)
 
 
+def without_hidden_detectors(record: Readings, trial: Readings) -> Readings:
+    """Return the record less the detectors that are hidden in `trial`, so that no fit sees them."""
+    hidden_m = trial.position_m[hidden_detectors(trial)]
+    return record[~((record.link == MAIN) & record.fixed & np.isin(record.position_m, hidden_m))]
+
+
 def most_variable_span(readings: Readings, duration_s: float) -> Readings:
     """Return the span of the record in which speeds vary most: steady traffic suits any settings."""
     quarters = ((readings.time_s - readings.time_s[0]) // (duration_s / 4)).astype(int)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.diagram_fit import fit_to_points
-from mhe_traffic.fitting.holdout import most_variable_span
+from mhe_traffic.fitting.holdout import most_variable_span, without_hidden_detectors
 from mhe_traffic.fitting.quick_fit import fit_notes, per_lane_values, quick_fit
 from mhe_traffic.history.day_selection import days_in, select_earlier_days
 from mhe_traffic.history.reading import read_datasets
@@ -88,7 +88,9 @@ def calibrate(
     before = [*days[:-1], days[-1][: -len(last_day)]]
     before = [day for day in before if len(day)]
     test_readings = most_variable_span(last_day, TRIAL_PERIODS[1] * fitted.reading_interval_s)
-    notes.append(_validation_note(settings, fitted, test_readings, before))
+    Setup(fitted, settings)  # refuses a step that the fit makes unstable
+    test_road = _fitted(stated, without_hidden_detectors(screened, test_readings))
+    notes.append(_validation_note(settings, test_road, test_readings, before))
     earlier = select_earlier_days(days) if before else None
     if earlier:
         fitted = fitted.changed(earlier_days=earlier)
@@ -110,9 +112,9 @@ def _fitted(stated: Road, screened: Readings) -> Road:
 
 def _validation_note(settings: Settings, road: Road, readings: Readings, before: Sequence[Readings]) -> str:
     """Describe the speed's error at held-out detectors, without and with the days `before` as a history."""
-    setup = Setup(road.changed(earlier_days=None), settings)  # refuses a step that the fit makes unstable
-    interpolation_error = held_out_errors(setup, readings, method="interpolate")[SPEED]
-    mhe_error = held_out_errors(setup, readings, method="mhe")[SPEED]
+    road = road.changed(earlier_days=None)
+    interpolation_error = held_out_errors(road, replace(settings, method="interpolate"), readings)[SPEED]
+    mhe_error = held_out_errors(road, settings, readings)[SPEED]
     if np.isnan(interpolation_error):
         return "There are too few readings to test the road: it takes speeds from three detectors."
     template = (
@@ -121,6 +123,6 @@ def _validation_note(settings: Settings, road: Road, readings: Readings, before:
     tested = note(template, mhe_error, interpolation_error)
     if not before:
         return note("{}.", tested)
-    setup = Setup(road.changed(earlier_days=select_earlier_days(before)), settings, readings.clock)
-    error_with_history = held_out_errors(setup, readings)[SPEED]
+    road = road.changed(earlier_days=select_earlier_days(before))
+    error_with_history = held_out_errors(road, settings, readings)[SPEED]
     return note("{}. With the days before the last it is {:speed.1}.", tested, error_with_history)

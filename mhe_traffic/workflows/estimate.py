@@ -1,6 +1,6 @@
 """Go from a road and its readings to a result.
 
-files → read_readings → screen → quick_fit → Setup → run_method → self_check → Result
+files → read_readings → screen → quick_fit → with_history → Setup → run_method → self_check → Result
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -74,7 +74,7 @@ def estimate(
     for text in notes:
         note(text)
     result = run_method(setup, screened, progress)
-    table, cautions = self_check(setup, result, screened)
+    table, cautions = self_check(stated, setup, result, screened)
     notes += [*result.notes, *cautions]
     return with_gap_notes(
         replace(

@@ -103,7 +103,7 @@ def test_the_self_check_is_what_hiding_the_detectors_by_hand_gives():
     result, hidden = mt.estimate(ROAD, readings), readings.sensor.isin(["b", "d"])
     check = result.self_check.set_index("quantity").loc["speed_km_h"]
     for method, column in ("mhe", "miss_left_out"), ("interpolate", "line_left_out"):
-        without = mt.estimate(result.road, readings[~hidden], method=method)
+        without = mt.estimate(ROAD, readings[~hidden], method=method)
         sites = [np.abs(without.cells.position_m - at_m).argmin() for at_m in PLACES_M[[1, 3]]]
         errors = without.speed_km_h[:, sites].ravel() - readings.speed_km_h[hidden]
         assert check[column] == pytest.approx(errors.abs().mean(), rel=0.02)

@@ -1,25 +1,25 @@
 """A run checks itself: at the detectors that it was given, and at others that it is made to do without."""
 
 from contextlib import suppress
-from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.errors import SolveError
-from mhe_traffic.fitting.holdout import hidden_detectors, most_variable_span
+from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.fitting.holdout import hidden_detectors, most_variable_span, without_hidden_detectors
+from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.history.profiles import nanmean
 from mhe_traffic.results.at_readings import at_readings
 from mhe_traffic.traffic.display import caution
 from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings, is_queued
 from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.time_steps import step_of
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.main_loop import run_method
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.workflows.settings import Settings, Setup
 
 # The second run takes this share of the record, within these numbers of the detectors' periods.
 _TRIAL_SHARE = 0.08
@@ -30,16 +30,20 @@ _FEWEST = 3
 _CLEARLY_WORSE = 1.5
 
 
-def self_check(setup: Setup, result: Result, screened: Readings) -> tuple[pd.DataFrame, list[str]]:
-    """Return the table of `Result.self_check`, and cautions."""
+def self_check(
+    stated: Road, setup: Setup, result: Result, screened: Readings
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table of `Result.self_check`, and cautions. `stated` is the road before it was fitted."""
     given = screened[(screened.link == MAIN) & screened.fixed]
     errors = _errors(result, given)
     shortest_s, longest_s = np.multiply(TRIAL_PERIODS, setup.road.reading_interval_s)
     trial = most_variable_span(
         screened, np.clip(_TRIAL_SHARE * np.ptp(screened.time_s), shortest_s, longest_s)
     )
-    left_out = held_out_errors(setup, trial)
-    interpolated = held_out_errors(setup, trial, method="interpolate")
+    road = quick_fit(stated, without_hidden_detectors(screened, trial))
+    road = road.changed(earlier_days=setup.road.earlier_days)
+    left_out = held_out_errors(road, setup.settings, trial)
+    interpolated = held_out_errors(road, replace(setup.settings, method="interpolate"), trial)
     table = pd.DataFrame({"quantity": QUANTITIES, "readings": np.isfinite(errors).sum(axis=0)}).assign(
         miss_at_given=nanmean(errors, 0), miss_left_out=left_out, line_left_out=interpolated
     )
@@ -54,18 +58,19 @@ def _errors(result: Result, readings: Readings) -> Array:
     return np.abs(at_readings(result, readings) - readings.completed())
 
 
-def held_out_errors(setup: Setup, trial: Readings, **changes: Any) -> Array:
+def held_out_errors(road: Road, settings: Settings, trial: Readings) -> Array:
     """Return the mean absolute error of each quantity at every second detector, given the others alone.
 
-    `changes` are to the settings. The errors are NaN if there are too few detectors, or if the run fails.
+    `road` must have been fitted without them. The (3,) errors are NaN if there are too few detectors, if the
+    settings do not suit that fit, or if the run fails.
     """
     hidden = hidden_detectors(trial)
-    second = copy(setup)
     # With our own solver, which saves no windows.
-    second.settings = replace(setup.settings, solver="banded", incidents=False, incident_log=None, **changes)
-    with suppress(SolveError):
+    settings = replace(settings, solver="banded", incidents=False, incident_log=None)
+    with suppress(InputError, SolveError):
         if hidden.any():
-            return nanmean(_errors(run_method(second, trial[~hidden]), trial[hidden]), 0)
+            result = run_method(Setup(road, settings, trial.clock), trial[~hidden])
+            return nanmean(_errors(result, trial[hidden]), 0)
     return np.full(len(QUANTITIES), np.nan)
 
 
