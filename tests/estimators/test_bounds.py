@@ -138,7 +138,11 @@ def test_a_prior_beyond_its_bound_moves_the_states_that_it_is_correlated_with():
     assert_allclose(estimate.state, [0, -0.25], atol=1e-12)
 
 
-@pytest.mark.parametrize("kind", [mt.MHE, mt.EKF, mt.UKF])
+def imm_of_twins(model, noise, prior):
+    return mt.IMM(mt.SwitchingModel([model, model], np.full((2, 2), 0.5)), [noise, noise], prior)
+
+
+@pytest.mark.parametrize("kind", [mt.MHE, mt.EKF, mt.UKF, imm_of_twins])
 @pytest.mark.parametrize("correlation", [0, 0.6])
 def test_a_state_with_equal_bounds_is_known(kind, correlation):
     model = mt.Model(lambda x: x, lambda x: x[0] + x[1], states=2, lower=[-9, 2], upper=[9, 2])

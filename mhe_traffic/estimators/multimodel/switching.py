@@ -155,7 +155,8 @@ class ModeNoises(ModelNoise):
                 f"give one Noise, or one for each of {n_modes} modes; there are {len(others) + 1}"
             )
         super().__init__(first, model)
-        self._others = [ModelNoise(other, model) for other in others]
+        self.process = self.without_fixed_states(model).process
+        self._others = [ModelNoise(other, model).without_fixed_states(model) for other in others]
 
     def of(self, mode: Any) -> ModelNoise:
         """Return the noise of one mode."""
@@ -176,7 +177,7 @@ class ModeEstimate(Estimate):
 
     @property
     def mode(self) -> int:
-        """Return the most likely mode."""
+        """Return the index of the largest of `mode_probabilities`: a `SwitchingModel`'s likeliest mode."""
         return int(self.mode_probabilities.argmax())
 
 
@@ -207,7 +208,7 @@ def update_mode_probabilities(
 def normalised(log_weights: Array) -> Array:
     """Shift log-weights so that the weights sum to 1."""
     if not np.isfinite(log_weights.max()):
-        raise SolveError("no sample can explain the readings; look for one that is far too large")
+        raise SolveError("no mode or particle can explain the readings; look for one that is far too large")
     shifted = log_weights - log_weights.max()
     return shifted - np.log(np.exp(shifted).sum())
 
