@@ -157,9 +157,10 @@ def _is_rising(files: list[Records], column: str, places: int, notes: list[str])
 
 
 def _name(places: pd.DataFrame, files: list[Records]) -> str:
-    """Name the road after its corridor, or else after the first file."""
-    names = corridors(places)
-    return names[0] if names else Path(files[0].account.name).name.split(".")[0]
+    """Name the road after its freeway and direction, or else after the first file."""
+    if places["freeway"].any():
+        return corridors(places)[0]
+    return Path(files[0].account.name).name.split(".")[0]
 
 
 def _on_reported_freeways(stations: Records, files: list[Records]) -> Records:

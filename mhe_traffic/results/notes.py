@@ -77,7 +77,8 @@ def _self_check_notes(result: Fields) -> list[str]:
         for check in table.dropna(subset="miss_left_out").itertuples()
     ]
     template = (
-        "Mean absolute error at detectors left out while speeds vary most (linear interpolation's): {}."
+        "As a test, the time in which speeds vary most was run again without every second detector. "
+        "The mean errors at those detectors, with linear interpolation's in brackets: {}."
     )
     return [note(template, errors)]
 

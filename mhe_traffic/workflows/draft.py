@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.station_road import road_of_stations
 from mhe_traffic.io.bytes.toml_file import checked
@@ -14,7 +14,7 @@ from mhe_traffic.io.records.lanes import without_repeats
 from mhe_traffic.io.records.placing import fitting_vehicle_length_m
 from mhe_traffic.io.records.records import Account, Records
 from mhe_traffic.io.road_file import write_road
-from mhe_traffic.io.sources import Paths, open_sources
+from mhe_traffic.io.sources import Paths, Sources, open_sources
 from mhe_traffic.io.sumo.road import find_route, road_along
 from mhe_traffic.io.tables.table_times import in_commonest_zone
 from mhe_traffic.traffic.road.data_keys import DataKeys
@@ -83,8 +83,22 @@ def draft(
         f"Drafted {road.length_m / 1000:.3g} km. Lanes: {', '.join(map(str, lanes))}. "
         f"Ramps: {len(road.ramps)}. Stations: {len(road.sensors)}."
     )
+    notes += _unused_selection(found, data_keys)
+    assumed = dict.fromkeys(text for records in found.records for text in records.account.assumed)
+    if assumed:
+        notes.append(f"Taken: {'; '.join(assumed)}. Use --set, or the road file's [data], to correct that.")
     remarks = dict.fromkeys(remark for records in found.records for remark in records.account.remarks)
     return Draft(road.changed(data=data_keys), (summary, *notes, *found.notes, *remarks))
+
+
+def _unused_selection(found: Sources, data_keys: DataKeys) -> list[str]:
+    """Return a caution for a freeway or direction that was asked for, but that no file has a column for."""
+    files = [*found.records, found.stations.records] if found.stations else found.records
+    return [
+        Caution(f"No file names a {role}, so all rows were kept. Set columns.{role} to its heading.")
+        for role in ("freeway", "direction")
+        if role in (data_keys.where or {}) and not any(records.table[role].any() for records in files)
+    ]
 
 
 def _vehicle_length_m(files: list[Records]) -> float:

@@ -84,3 +84,14 @@ def test_a_route_through_a_network_places_what_sumo_wrote(saved, tmp_path):
     assert values == pytest.approx(np.array(list(expected.values())), nan_ok=True)
     by_hand = road.changed(sensors=(), edges=())
     assert mt.read_readings(outputs + network, by_hand).to_frame().set_index("sensor").equals(table)
+
+
+def test_a_freeway_that_no_column_names_is_a_caution_and_assumptions_are_reported(saved):
+    table = saved("time_s,Route,direction,milepost,speed_mph\n60,I-84,EB,1,60\n60,I-84,EB,2,50\n")
+    unnamed = mt.draft(table, freeway="I-84")
+    assert any(note.startswith("No file names a freeway") for note in unnamed.notes)
+    assert any("columns not used: Route" in note for note in unnamed.notes)
+    assert unnamed.road.name == table.stem
+    named = mt.draft(table, freeway="I-84", columns={"freeway": "Route"})
+    assert not any(note.startswith("No file names") for note in named.notes)
+    assert named.road.name == "I-84 E"

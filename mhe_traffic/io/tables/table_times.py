@@ -69,7 +69,7 @@ def read_times(body: Body, series: Indices, title_date: str | None, moving: bool
             end_s = end_s + interval_s
         sure = data_keys.stamp or role == stamp or body.header.format is not ANY_TABLE
         verb = {"start": "start", "end": "end", "inside": "lie inside"}[stamp]
-        hint = "" if sure else ' (if not, set stamp = "start")'
+        hint = "" if sure else ' (if not, set stamp = "start" in [data])'
         body.account.assume(f"stamps {verb} their intervals{hint}")
     clock = stated_clock(data_keys, moments.zone)
     if not moments.dated or np.isnan(end_s).all():
