@@ -172,7 +172,7 @@ def _members(owner: type) -> Iterator[str]:
 
 def _member(usage: str, docstring: str) -> str:
     """One item of a list, with the member's own arguments listed below it."""
-    meaning, *arguments = _prose(inspect.cleandoc(docstring)).split("\n- ")
+    meaning, *arguments = re.split(r"\n- |\n(?=Result: )", _prose(inspect.cleandoc(docstring)))
     return "\n  - ".join(" ".join(part.split()) for part in [f"- `{usage}`: {meaning}", *arguments])
 
 

@@ -52,7 +52,7 @@ Every = Annotated[
 ]
 History = Annotated[
     list[Path] | None,
-    Option(metavar="FILE", help="Readings of earlier days, to fill in dead detectors. Repeat it."),
+    Option(metavar="FILE", help="Once per file of earlier days, to fill in dead detectors."),
 ]
 Seed = Annotated[int, Option(metavar="N", help="For random draws.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a picture (.png, .svg or .pdf).")]

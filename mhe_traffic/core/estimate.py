@@ -39,8 +39,8 @@ class Estimate:
 
     Attributes:
         step: counts the estimator's steps from 1. The prior describes step 0.
-        trajectory: the latest states as they now appear, one per row, ending with this step. A filter
-            gives one row and MHE its whole window.
+        trajectory: the latest states as they now appear, one per row, ending with this step. There
+            is a row for each step of the estimator's window.
         spread: a function from a row of `trajectory` to the standard deviations of its `states` and of
             its `outputs`. It runs only when asked, since it can cost more than the estimate.
         status: "solved", unless the iteration stopped short of the optimum.

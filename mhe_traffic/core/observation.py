@@ -22,6 +22,7 @@ class Observation:
         variances: of its error.
         spans: over how many steps it is the mean, ending with this one.
         shares: for an error that grows with the value, its further standard deviation as a share of that.
+            The value is taken as three parts prediction and one part reading.
     """
 
     outputs: Indices

@@ -10,7 +10,7 @@ from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Reading, Snapshot
+from mhe_traffic.estimators.estimator import Snapshot, StepReadings
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
 from mhe_traffic.estimators.snapshots import shaped
 from mhe_traffic.horizon.migration import is_classic, upgraded_window
@@ -71,7 +71,7 @@ class ClassicMHE(MovingHorizon):
         self._exact_model = model_weight is None
         self._filtered = self._states(self._workspace.state.values)  # each stage's estimate at its own step
 
-    def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
+    def step(self, y: StepReadings = None, u: ArrayLike | None = None) -> Estimate:
         workspace = self._workspace
         before = workspace.state
         try:
@@ -109,7 +109,7 @@ class ClassicMHE(MovingHorizon):
     def _states(self, variables: Array) -> Array:
         return variables[:, : self.model.n_states]
 
-    def _extended(self, state: WindowState, y: Reading, u: Array) -> WindowState:
+    def _extended(self, state: WindowState, y: StepReadings, u: Array) -> WindowState:
         """Add a stage at its operating point, and drop the first if that no longer fits."""
         formulation = self._formulation
         variances = formulation.model_noise.measurement_variances

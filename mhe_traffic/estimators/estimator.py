@@ -15,8 +15,8 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise
 from mhe_traffic.core.observation import Observation
 
-Reading = ArrayLike | Observation | None
-Step = tuple[Reading, ArrayLike | None]
+StepReadings = ArrayLike | Observation | None
+Step = tuple[StepReadings, ArrayLike | None]
 Snapshot = dict[str, NDArray[Any]]
 
 
@@ -24,17 +24,17 @@ class Estimator(ABC):
     """An estimator tracks a model's state through time. Its prior describes step 0."""
 
     @abstractmethod
-    def step(self, y: Reading = None, u: ArrayLike | None = None) -> Estimate:
+    def step(self, y: StepReadings = None, u: ArrayLike | None = None) -> Estimate:
         """Advance by one step under the input `u`, then take in the readings `y` of the new step.
 
         `y` has one value per output, with NaN for "not measured"; or it is an `Observation`, or None.
-        A step that raises leaves the estimator as it was. The estimators of this package take a third
+        A step that fails leaves the estimator as it was. The estimators of this package take a third
         argument, `noise`: a `Noise` for this step alone.
         """
 
     def run(
         self,
-        ys: ArrayLike | Sequence[Reading],
+        ys: ArrayLike | Sequence[StepReadings],
         us: ArrayLike | None = None,
         noises: Sequence[Noise | None] | None = None,
         *,
@@ -116,7 +116,7 @@ def naming_row(number: int) -> Iterator[None]:
         raise InputError(f"row {number} of the record: {error}") from None
 
 
-def _row(estimate: Estimate, y: Reading, with_covariance: bool) -> tuple[Any, ...]:
+def _row(estimate: Estimate, y: StepReadings, with_covariance: bool) -> tuple[Any, ...]:
     """Return one step's part of each field of `Estimates`, in their order."""
     unknown = np.full_like(estimate.state, np.nan)
     std = estimate.std

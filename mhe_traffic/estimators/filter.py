@@ -24,7 +24,7 @@ from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import ModelNoise, Noise
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.estimators.estimator import Estimator, Reading, Snapshot
+from mhe_traffic.estimators.estimator import Estimator, Snapshot, StepReadings
 from mhe_traffic.estimators.snapshots import opened, sealed, shaped
 
 D = TypeVar("D")
@@ -74,7 +74,9 @@ class Filter(Estimator, Generic[D]):
         self.inputs = np.zeros((1, model.n_inputs))
         self.cusum = new_cusum(model.n_outputs)
 
-    def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
+    def step(
+        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | None = None
+    ) -> Estimate:
         return self._estimate(self._advance(y, u, noise))
 
     def snapshot(self) -> Snapshot:
@@ -127,7 +129,9 @@ class Filter(Estimator, Generic[D]):
     def _checked_noise(self, noise: Any) -> ModelNoise:
         return ModelNoise(noise, self.model).without_fixed_states(self.model)
 
-    def _advance(self, y: Reading, u: ArrayLike | None, noise: Any = None, kept: int = 1) -> dict[str, Any]:
+    def _advance(
+        self, y: StepReadings, u: ArrayLike | None, noise: Any = None, kept: int = 1
+    ) -> dict[str, Any]:
         """Take a step, keep at least `kept` steps, and return the fields that `_estimate` takes."""
         step = self.last_step + 1
         step_noise = self.noise if noise is None else self._checked_noise(noise)

@@ -20,7 +20,7 @@ from mhe_traffic.core.innovations import NO_ALARM, warn_of_innovations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Reading, Snapshot, Step, as_record, is_plain_record
+from mhe_traffic.estimators.estimator import Snapshot, Step, StepReadings, as_record, is_plain_record
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.covariance import Marginals, OutputJacobian, stage_covariance
@@ -95,7 +95,9 @@ class MHE(MovingHorizon):
         self._tolerances = float(tolerance or ACCEPTED_ERROR_STD), float(tolerance or _WHOLE_RECORD_TOLERANCE)
         self._output_jacobian = OutputJacobian(model)
 
-    def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
+    def step(
+        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | None = None
+    ) -> Estimate:
         model = self.model
         step_noise = self._formulation.noise
         if noise is not None:
@@ -133,7 +135,7 @@ class MHE(MovingHorizon):
 
     def run(
         self,
-        ys: ArrayLike | Sequence[Reading],
+        ys: ArrayLike | Sequence[StepReadings],
         us: ArrayLike | None = None,
         noises: Sequence[Noise | None] | None = None,
         *,
@@ -189,7 +191,7 @@ class MHE(MovingHorizon):
     def _settings(self, with_moments: bool) -> StepSettings:
         return StepSettings(int(self.iterations), *self._tolerances, with_moments)
 
-    def _measurements(self, y: Reading, noise: StepNoise) -> tuple[Measurements, Indices | slice]:
+    def _measurements(self, y: StepReadings, noise: StepNoise) -> tuple[Measurements, Indices | slice]:
         """Return one step's measurements, and where each one's innovation belongs."""
         if y is None or isinstance(y, Observation):
             observation = noise.given.observation(y)

@@ -14,7 +14,7 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import ConvergenceWarning, InnovationWarning, InputError, SolveError
 from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
-from mhe_traffic.estimators.estimator import Estimator, Reading, as_record
+from mhe_traffic.estimators.estimator import Estimator, StepReadings, as_record
 from mhe_traffic.estimators.kalman.kalman_filter import EKF
 
 _PARTS = ("process", "measurement")
@@ -76,7 +76,7 @@ def fit_noise(
     model: Model,
     noise: Noise,
     prior: Prior,
-    ys: ArrayLike | Sequence[Reading],
+    ys: ArrayLike | Sequence[StepReadings],
     us: ArrayLike | None = None,
     *,
     fit: str | Sequence[str] = _PARTS,

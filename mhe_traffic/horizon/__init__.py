@@ -8,6 +8,7 @@ A window has the stages k = 0 … N. Its states x₀ … x_N solve
 The arrival cost Γ(x₀) = ‖x₀ − x̄‖²_P⁻¹ stands for the stages that have left, and keeps those of their bounds
 that still matter. A reading may have the Huber loss, and a soft constraint costs its squared violation. Noise
 that has bounds or enters through f is a variable of its own. A variance of zero makes a term an equality.
+With a banded arrival cost, which roads use, the model's `parameters` have one value for the whole window.
 
 With f, h and c linearised this is a quadratic program (QP). With scalar weights for P⁻¹, Q⁻¹ and R⁻¹ it is
 problem (18) of Vishnoi et al. (2022).

@@ -223,7 +223,8 @@ def _run_on_last_step(work: Work, tape: Tape, results: Array) -> None:
 def _test_innovations(work: Work, squares: float, n_new: int) -> int:
     """Return the output that raises an alarm, if any.
 
-    Each is judged by its residual after the solve, which errs quietly.
+    Each is judged by its residual after the solve. That is smaller than its innovation, so the test errs
+    towards no alarm.
     """
     state = work.state
     errors = work.scratch.errors

@@ -12,7 +12,7 @@ from mhe_traffic.traffic.time_steps import span_of
 from mhe_traffic.traffic.tuning import NOISE_INTERVAL_S
 
 
-class Measurements(NamedTuple):
+class SiteMeasurements(NamedTuple):
     """These are the fields of an `Observation`, each as (readings, 3) for density, speed and flow."""
 
     outputs: Indices

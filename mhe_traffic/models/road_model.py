@@ -11,7 +11,7 @@ from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Snapshot
-from mhe_traffic.models.measurements import Measurements
+from mhe_traffic.models.measurements import SiteMeasurements
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams import Diagram
 from mhe_traffic.traffic.grid import Grid
@@ -52,11 +52,11 @@ class RoadModel(ABC):
         """Go back to a `snapshot`."""
 
     def observe(self, readings: Readings, imputation_std: Array | float = 0.0) -> Observation:
-        """Turn one step's readings into measurements of the outputs, as `Measurements.of` describes.
+        """Turn one step's readings into measurements of the outputs, as `SiteMeasurements.of` describes.
 
         By default flow is density times speed, so a reading gives two measurements at most.
         """
-        measurements = Measurements.of(self.grid, self.time_step_s, readings, imputation_std)
+        measurements = SiteMeasurements.of(self.grid, self.time_step_s, readings, imputation_std)
         has_both = np.isfinite(measurements.values[:, [DENSITY, SPEED]]).all(axis=1)
         measurements.values[has_both, FLOW] = np.nan
         return measurements.observation()

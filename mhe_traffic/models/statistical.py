@@ -22,7 +22,7 @@ from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.models.blocks import Block, Blocks
 from mhe_traffic.models.discrepancy import Discrepancy
-from mhe_traffic.models.measurements import Measurements
+from mhe_traffic.models.measurements import SiteMeasurements
 from mhe_traffic.models.road_model import RoadModel, density_for_speed, first_guess, ghost_fields
 from mhe_traffic.traffic import ops, tuning
 from mhe_traffic.traffic.diagrams.base import Diagram
@@ -80,8 +80,12 @@ class StatisticalModel(RoadModel):
         return Prior(mean, self.blocks.covariance(std))
 
     def observe(self, readings: Readings, imputation_std: Array | float = 0.0) -> Observation:
-        """Measure the equivalent density where the speed is known, and a segment's speed as its mean."""
-        measurements = Measurements.of(self.grid, self.time_step_s, readings, imputation_std)
+        """Measure the equivalent density where the speed is known, and a segment's speed as its mean.
+
+        Flow is a state here, so density, speed and flow all count, though one follows from the other two.
+        The noise levels were fitted on those terms.
+        """
+        measurements = SiteMeasurements.of(self.grid, self.time_step_s, readings, imputation_std)
         outputs, values, variances, _, _ = measurements
         sites = self.grid.sites_of(readings)
         speed = values[:, SPEED]
@@ -109,8 +113,8 @@ class StatisticalModel(RoadModel):
 
         With the factors in the outputs instead, growing them would be a way to shrink the model's error.
         """
-        density_factor = ca.exp(state["site_density"])
-        speed_factor = ca.exp(state["site_speed"])
+        density_factor = ca.exp(state["log_density_factor"])
+        speed_factor = ca.exp(state["log_speed_factor"])
         top_km_h = tuning.TOP_SPEED_SHARE * self.grid.free_speed_km_h[:, None]
         density = state["density"] / density_factor
         speed = ops.minimum(state["speed"] / speed_factor, top_km_h)
@@ -196,10 +200,10 @@ class StatisticalModel(RoadModel):
         ramps_m = np.array([ramp.position_m for ramp in grid.road.ramps])
         return {
             "source": Block(cells_m, -largest_source, largest_source, source_std, tuning.SOURCE_MEMORY_S),
-            "site_density": log_factor(
+            "log_density_factor": log_factor(
                 tuning.LARGEST_LOG_DENSITY_FACTOR, levels.site_density_share, tuning.MERGING_DENSITY_SHARE
             ),
-            "site_speed": log_factor(
+            "log_speed_factor": log_factor(
                 tuning.LARGEST_LOG_SPEED_FACTOR, levels.site_speed_share, tuning.MERGING_SPEED_SHARE
             ),
             "split": Block(

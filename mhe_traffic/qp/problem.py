@@ -140,7 +140,7 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A solution is what a solver claims. `checked_solve` decides whether it holds.
+    """A solution is what a solver claims. It is checked before it is used.
 
     With constraints, `multipliers` has one y per row, positive at its upper end and negative at its lower
     end, such that 2Hz + q + Aᵀy is zero for each variable that is not at a bound.

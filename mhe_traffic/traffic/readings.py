@@ -135,7 +135,8 @@ def saw_no_vehicle(density: Any, speed: Any, flow: Any) -> Any:
 def _is_probe(readings: Readings) -> Mask:
     """Mark the probes.
 
-    They cannot count, and until a sensor has shown whether it moves, a brief speed is one's.
+    A probe is a sensor that moves and gives no count. Until a sensor has shown whether it moves, it is taken
+    for a probe if it gives only a speed over a brief interval.
     """
     uncounted = np.isnan(readings.values[:, FLOW]) & (readings.length_m == 0)
     speed_only = uncounted & np.isnan(readings.values[:, DENSITY])

@@ -25,7 +25,8 @@ def convert(
         float | None, Option(metavar="SHARE", help="Of the trajectories, keep this share as probes.")
     ] = None,
     detector: Annotated[
-        list[float] | None, Option(metavar="METRES", help="Count the trajectories here. May be repeated.")
+        list[float] | None,
+        Option(metavar="METRES", help="Once per place at which to count trajectories."),
     ] = None,
     field: Annotated[bool, Option("--field", help="Make the true field of the trajectories.")] = False,
     cell: Annotated[float, Option(metavar="METRES", help="The length of the field's cells.")] = 100.0,

@@ -16,11 +16,11 @@ def sensors(
     ] = None,
     detector: Annotated[
         list[str] | None,
-        Option(metavar="PLACE", help="One more detector: metres, or a ramp's name. Repeatable."),
+        Option(metavar="PLACE", help="Once per further detector: metres, or a ramp's name."),
     ] = None,
     add: Annotated[int, Option(metavar="K", help="Propose where K more detectors help most.")] = 0,
     candidate: Annotated[
-        list[str] | None, Option(metavar="PLACE", help="Where one may go. Repeatable. [default: anywhere]")
+        list[str] | None, Option(metavar="PLACE", help="Once per place where one may go. [default: anywhere]")
     ] = None,
     plot: options.Plot = None,
 ) -> None:

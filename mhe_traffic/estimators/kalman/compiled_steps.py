@@ -18,7 +18,7 @@ from mhe_traffic.core.estimate import Estimate, Estimates
 from mhe_traffic.core.innovations import NO_ALARM, first_alarm, warn_of_innovations, wrapped
 from mhe_traffic.core.jit.kernels import for_types_of, internal_kernel, kernel
 from mhe_traffic.core.noise import ModelNoise, ProcessNoise
-from mhe_traffic.estimators.estimator import Reading, naming_row
+from mhe_traffic.estimators.estimator import StepReadings, naming_row
 from mhe_traffic.estimators.filter import Filter
 from mhe_traffic.estimators.kalman.square_root_form import RootGaussian, SquareRootForm
 from mhe_traffic.estimators.kalman.square_root_kernels import (
@@ -73,7 +73,7 @@ class CompiledSteps:
         entry = for_types_of(_filter_steps, system, vector, matrix, vector, vector, matrix, _NO_ROOTS, vector)
         self._filter_steps = partial(entry, system)
 
-    def step(self, owner: Filter[Any], y: Reading, u: ArrayLike | None) -> Estimate | None:
+    def step(self, owner: Filter[Any], y: StepReadings, u: ArrayLike | None) -> Estimate | None:
         """Advance the filter `owner` by a step, or return None if this one must go the general way."""
         if type(y) not in _PLAIN or type(u) not in _PLAIN_OR_NONE:
             return None

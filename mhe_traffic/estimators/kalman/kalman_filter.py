@@ -16,7 +16,7 @@ from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.estimators.estimator import Reading, Snapshot, Step, as_record, is_plain_record
+from mhe_traffic.estimators.estimator import Snapshot, Step, StepReadings, as_record, is_plain_record
 from mhe_traffic.estimators.filter import Filter, StepData
 from mhe_traffic.estimators.kalman.compiled_steps import CompiledSteps
 from mhe_traffic.estimators.kalman.covariance_form import CovarianceForm, UnscentedCovarianceForm
@@ -85,22 +85,29 @@ class KalmanFilter(Filter[Gaussian]):
 
         statistics = NO_INNOVATIONS
         if len(observation):
-            readings = form.predict_readings(gaussian, observation, inputs)
-            variances = robust_variances(noise, observation, readings.mean, readings.covariance)
-            gaussian, statistics = form.update(gaussian, readings, observation, variances)
+            expected = form.predict_readings(gaussian, observation, inputs)
+            variances = robust_variances(noise, observation, expected.mean, expected.covariance)
+            gaussian, statistics = form.update(gaussian, expected, observation, variances)
 
         if self._projection:
             gaussian = self._projection.project(cast(RootGaussian, gaussian), inputs[-1])
         return gaussian.clipped(self.model), statistics
 
-    def step(self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | None = None) -> Estimate:
+    def step(
+        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | None = None
+    ) -> Estimate:
+        """Take a step, by `_filter_step` or by the same equations in one compiled call.
+
+        The compiled call serves plain numbers `y` in square-root form, with a window of one step, the
+        filter's own constant Gaussian noise, and no constraints.
+        """
         if noise is None and (compiled := self._usable_compiled_steps()):
             return compiled.step(self, y, u) or super().step(y, u)
         return super().step(y, u, noise)
 
     def run(
         self,
-        ys: ArrayLike | Sequence[Reading],
+        ys: ArrayLike | Sequence[StepReadings],
         us: ArrayLike | None = None,
         noises: Sequence[Noise | None] | None = None,
         *,
@@ -175,7 +182,7 @@ class KalmanFilter(Filter[Gaussian]):
             self._root_form, noise, noise.process_at(self.distribution.mean, self.inputs[-1])
         )
 
-    def _step_for_smoother(self, y: Reading, u: ArrayLike | None, number: int) -> _Pending:
+    def _step_for_smoother(self, y: StepReadings, u: ArrayLike | None, number: int) -> _Pending:
         if isinstance(self.distribution, WindowGaussian):
             fields = self._advance(y, u)
             gaussian = self.distribution
@@ -239,8 +246,8 @@ class EKF(KalmanFilter):
     It clips its mean to the model's bounds. See Särkkä (2013), section 5.2.
 
     Args:
-        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It grows
-            by itself to the longest span that was read.
+        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It should
+            be the readings' longest span: it grows by itself, but steps that have left do not come back.
         constraints: on each step's state. The estimate is projected onto the most likely state that meets
             them.
         square_root: whether to keep a root of the covariance, which is exact for any variances but slow on

@@ -107,16 +107,20 @@ class RootGaussian(NamedTuple):
 
 
 class ReadingFactors(NamedTuple):
-    """Without noise, the sensors would read `mean` + `linear` z + `curvature` z′, as in `transform.py`."""
+    """Without noise, the sensors would read `mean` + `linear` z + `residual` z′.
+
+    z are the state's whitened variables, and z′ ~ N(0, I) stands for what is not linear in them. That is the
+    curvature of `transform.py` in the UKF, the error of a regression in the IMM, and nothing in the EKF.
+    """
 
     mean: Array
     linear: Array
-    curvature: Array
+    residual: Array
 
     @property
     def covariance(self) -> Array:
         """Return their (readings, readings) covariance."""
-        return self.linear @ self.linear.T + self.curvature @ self.curvature.T
+        return self.linear @ self.linear.T + self.residual @ self.residual.T
 
 
 class SquareRootForm(KalmanForm[RootGaussian, ReadingFactors]):
@@ -155,7 +159,7 @@ class SquareRootForm(KalmanForm[RootGaussian, ReadingFactors]):
         width = len(weights) * gaussian.size
         mean = np.zeros(len(read))
         linear = np.zeros((len(read), width))
-        curvature = np.zeros((len(read), width + 1 if self.compiled.sigma_spread else 0))
+        residual = np.zeros((len(read), width + 1 if self.compiled.sigma_spread else 0))
         for row in range(-len(weights), 0):
             root = np.zeros((gaussian.size, width))
             root[:, : -row * gaussian.size] = gaussian.root_of(row)
@@ -164,8 +168,8 @@ class SquareRootForm(KalmanForm[RootGaussian, ReadingFactors]):
                 outputs.mean[read], observation.values, self.model.is_angle[read]
             )
             linear += weights[row][:, None] * outputs.linear[read]
-            curvature += weights[row][:, None] * outputs.curvature[read]
-        return ReadingFactors(*(finite(part, "output", self.model) for part in (mean, linear, curvature)))
+            residual += weights[row][:, None] * outputs.residual[read]
+        return ReadingFactors(*(finite(part, "output", self.model) for part in (mean, linear, residual)))
 
     def linear_readings(self, gaussian: RootGaussian, outputs: LinearOutputs) -> ReadingFactors:
         linear = finite(outputs.jacobian @ gaussian.root, "output", self.model)
@@ -177,7 +181,7 @@ class SquareRootForm(KalmanForm[RootGaussian, ReadingFactors]):
         self, gaussian: RootGaussian, readings: ReadingFactors, observation: Observation, variances: Array
     ) -> tuple[RootGaussian, InnovationStatistics]:
         innovations = observation.values - readings.mean
-        shared = readings.curvature
+        shared = readings.residual
         stds = np.sqrt(variances)
         if observation.correlation_factor is not None:
             shared = np.ascontiguousarray(np.c_[shared, stds[:, None] * observation.correlation_factor])

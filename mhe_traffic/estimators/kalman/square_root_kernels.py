@@ -23,7 +23,7 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 class ProcessRoot(NamedTuple):
     """The process noise has this `mean` and lower triangular `root`.
 
-    It is added to the state, or else is w.
+    It is the model's disturbance w if there is one, and otherwise it is added to the state.
     """
 
     mean: Array
@@ -108,7 +108,7 @@ def update_root(
         linear: (readings, up to n) H L⁻.
         shared: (readings, any) a root of further errors, which the readings may share.
         stds: (readings,) of their independent errors.
-        is_triangular: whether L must be, which takes a third longer.
+        is_triangular: whether L must be triangular, which takes a third longer.
 
     Returns:
         The posterior mean, L, the whitened innovations, their sum of squares and the log-likelihood.

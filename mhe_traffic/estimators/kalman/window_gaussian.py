@@ -59,8 +59,8 @@ class WindowGaussian(NamedTuple):
     Attributes:
         means: (steps, states), given all readings so far.
         stages: one per step.
-        gains: (steps, states, innovations), the covariance of each step's state with each whitened innovation
-            that came after the first step.
+        gains: (steps, states, innovations), the Kalman gains K S^½ for whitened innovations. Each is the
+            covariance of a step's state with a whitened innovation that came after the first step.
         innovation_rows: (innovations,) the step at which each of those came.
         innovation: of the update that led to this Gaussian, if one did. The smoother needs it.
     """

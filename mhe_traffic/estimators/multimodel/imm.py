@@ -16,7 +16,7 @@ from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
 from mhe_traffic.core.model import finite
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Reading, Snapshot
+from mhe_traffic.estimators.estimator import Snapshot, StepReadings
 from mhe_traffic.estimators.filter import Filter, StepData
 from mhe_traffic.estimators.kalman.covariance_form import CovarianceForm, standard_deviations
 from mhe_traffic.estimators.kalman.covariance_kernels import square_root
@@ -63,9 +63,11 @@ class Mixture(NamedTuple):
 class IMM(Filter[Mixture]):
     """The interacting multiple model filter runs one extended Kalman filter per mode.
 
-    Each starts every step from a mix of those that may lead to it (Blom and Bar-Shalom 1988). A reading that
-    spans several steps is their mean. The modes share one estimate of the earlier steps, which is exact if
-    there is only one mode.
+    Each starts every step from a mix of those that may lead to it (Blom and Bar-Shalom 1988). Where the next
+    mode does not depend on the present one, as in most of `CTM.modes`, that mix is the overall estimate.
+
+    A reading that spans several steps is their mean. The modes share one estimate of the earlier steps, which
+    is exact if there is only one mode.
 
     Args:
         model: a `SwitchingModel`, or what `CTM.modes` returns, which chooses the modes anew at each step.
@@ -90,7 +92,7 @@ class IMM(Filter[Mixture]):
         super().__init__(self.bank.model, noise, window)
         size = self.model.n_states
         check_memory(_MATRICES_PER_MODE * count * size**2, f"IMM on {size:,} states", "use IMMEnKF")
-        self._form = self.bank.form(0)  # for what does not depend on the mode
+        self._form = self.bank.form(mode=0)  # any mode does, for what does not depend on the mode
         mean, covariance = prior.given_fixed_states(self.model)
         first = self._form.gaussian(self.model.clip(mean), covariance)
         with np.errstate(divide="ignore"):
@@ -99,7 +101,7 @@ class IMM(Filter[Mixture]):
         self.distribution = Mixture(np.arange(count), log_probabilities, [first] * count, overall)
 
     def step(
-        self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
+        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
     ) -> BankEstimate:
         fields = self._advance(y, u, noise)
         self.bank.learn(self.distribution.overall.mean)
@@ -149,9 +151,8 @@ class IMM(Filter[Mixture]):
         """
         log_joint = mixture.log_probabilities + log_transitions.T  # [next mode, present mode]
         log_probabilities = np.logaddexp.reduce(log_joint, axis=1)
-        log_joint[np.isinf(log_probabilities)] = (
-            mixture.log_probabilities
-        )  # any start does for an impossible mode
+        # Any start does for an impossible mode.
+        log_joint[np.isinf(log_probabilities)] = mixture.log_probabilities
         weights = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
         starts = [self._form.merge(row / row.sum(), mixture.gaussians) for row in weights]
         return normalised(log_probabilities), starts
@@ -165,10 +166,9 @@ class IMM(Filter[Mixture]):
             form = self.bank.form(mode)
             observation = data.noise.of(mode).observation(data.observation)
             outputs = linearise_outputs(form.model, gaussian.mean, data.inputs[-1], observation)
-            readings = form.linear_readings(gaussian, shared.with_earlier_steps(outputs, gaussian.mean))
-            posterior, own_statistics = form.update(
-                gaussian, readings, observation, shared.variances(observation)
-            )
+            expected = form.linear_readings(gaussian, shared.with_earlier_steps(outputs, gaussian.mean))
+            variances = shared.variances(observation)
+            posterior, own_statistics = form.update(gaussian, expected, observation, variances)
             gaussians.append(posterior.clipped(self.model))
             statistics.append(own_statistics)
 
@@ -227,10 +227,18 @@ class IMM(Filter[Mixture]):
 
 
 class _SharedReadings:
-    """The modes share two things in an update, which come from the overall Gaussian and the likeliest mode.
+    """The modes share what the overall Gaussian and the likeliest mode predict of the readings, ŷ.
 
-    One is the Huber loss's factor on each variance, so that the modes' likelihoods compare. The other is the
-    part of a reading that lies before the last step, which no mode's own Gaussian covers.
+    First, a variance that depends on the prediction, by its `shares` or by the Huber loss, is taken at ŷ.
+    That keeps the modes' likelihoods comparable.
+
+    Second, a mode's Gaussian covers only the last state x, while a reading may be a mean over several steps.
+    The overall Gaussian, with mean m, regresses the readings on x as ŷ + A (x − m) + e. With h and H the
+    likeliest mode's output and its Jacobian at m, mode j then reads
+
+        y ≈ hⱼ(x) + (ŷ − h) + (A − H) (x − m) + e + noise.
+
+    For readings of one step, all that stands between hⱼ(x) and the noise is zero.
     """
 
     def __init__(self, bank: Bank, predicted: Mixture, data: StepData) -> None:
@@ -239,25 +247,26 @@ class _SharedReadings:
         self._form = CovarianceForm(bank.form(likeliest).model)
         self._overall = predicted.overall
         self._observation = noise.observation(data.observation)
-        self._readings = self._form.predict_readings(self._overall, self._observation, data.inputs)
-        self._earlier = None
+        self._expected = self._form.predict_readings(self._overall, self._observation, data.inputs)
+        self._correction = None  # ŷ − h, A − H and the covariance of e
         if self._observation.spans.max() > 1:
-            self._earlier = self._regress_on_last_step(data.inputs[-1])
-        plain = self._observation.variances_at(self._readings.mean)
+            self._correction, covariance = self._regress_on_last_step(data.inputs[-1])
+            self._expected = self._expected._replace(covariance=covariance)
+        plain = self._observation.variances_at(self._expected.mean)
         self._robust = robust_variances(
-            noise, self._observation, self._readings.mean, self._readings.covariance
+            noise, self._observation, self._expected.mean, self._expected.covariance
         )
         self._huber_factors = np.divide(self._robust, plain, out=np.ones_like(plain), where=plain > 0)
 
     def variances(self, observation: Observation) -> Array:
         """Return the variances of the readings as one mode has them, with the Huber loss's factors."""
-        return self._huber_factors * observation.variances_at(self._readings.mean)
+        return self._huber_factors * observation.variances_at(self._expected.mean)
 
     def with_earlier_steps(self, outputs: LinearOutputs, mean: Array) -> LinearOutputs:
         """Turn a mode's outputs at the last step, around its `mean`, into means over the readings' spans."""
-        if self._earlier is None:
+        if self._correction is None:
             return outputs
-        offset, jacobian, error_covariance = self._earlier
+        offset, jacobian, error_covariance = self._correction
         offset = offset + jacobian @ (mean - self._overall.mean)
         return LinearOutputs(outputs.mean + offset, outputs.jacobian + jacobian, error_covariance)
 
@@ -265,19 +274,18 @@ class _SharedReadings:
         """Return the overall Gaussian with its earlier steps updated."""
         if len(self._overall.means) == 1:
             return self._overall
-        updated, _ = self._form.update(self._overall, self._readings, self._observation, self._robust)
+        updated, _ = self._form.update(self._overall, self._expected, self._observation, self._robust)
         return updated.clipped(self._form.model)
 
-    def _regress_on_last_step(self, inputs: Array) -> LinearOutputs:
-        """Return the readings less the last step's outputs, as a linear function of that step's state."""
+    def _regress_on_last_step(self, inputs: Array) -> tuple[LinearOutputs, Array]:
+        """Return the correction to a mode's outputs, and the (readings, readings) covariance of A x + e."""
         covariance = self._overall.covariance
-        cross_covariance = self._readings.cross_covariance[-1]
+        cross_covariance = self._expected.cross_covariance[-1]
         regression = cho_solve((square_root(covariance), True), cross_covariance).T
         # With several modes the window's covariance is approximate, and this difference may be indefinite.
-        variances, directions = np.linalg.eigh(self._readings.covariance - regression @ cross_covariance)
+        variances, directions = np.linalg.eigh(self._expected.covariance - regression @ cross_covariance)
         error_covariance = directions * np.maximum(variances, 0) @ directions.T
-        self._readings = self._readings._replace(
-            covariance=regression @ covariance @ regression.T + error_covariance
-        )
         last = linearise_outputs(self._form.model, self._overall.mean, inputs, self._observation)
-        return LinearOutputs(self._readings.mean - last.mean, regression - last.jacobian, error_covariance)
+        offset = self._expected.mean - last.mean
+        correction = LinearOutputs(offset, regression - last.jacobian, error_covariance)
+        return correction, regression @ covariance @ regression.T + error_covariance

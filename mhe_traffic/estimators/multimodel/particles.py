@@ -14,7 +14,7 @@ from mhe_traffic.core.estimate import StandardDeviations
 from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
 from mhe_traffic.core.model import finite
 from mhe_traffic.core.noise import Noise, Prior
-from mhe_traffic.estimators.estimator import Reading, Snapshot
+from mhe_traffic.estimators.estimator import Snapshot, StepReadings
 from mhe_traffic.estimators.filter import Filter, StepData
 from mhe_traffic.estimators.kalman.readings import noise_covariance, unwrapped, unwrapped_samples
 from mhe_traffic.estimators.multimodel.migration import upgraded_particles
@@ -100,7 +100,7 @@ class MultipleModelFilter(Filter[Particles]):
         return self.members
 
     def step(
-        self, y: Reading = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
+        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
     ) -> ModeEstimate:
         return self._estimate(self._advance(y, u, noise))
 

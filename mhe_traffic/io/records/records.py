@@ -52,7 +52,7 @@ class Account:
     Attributes:
         guessed: the quantities whose unit nothing stated.
         lost: the counts of the rows set aside that the user may have wanted, by "reason; hint".
-        losers: the sensors of those rows.
+        lost_sensors: the sensors of those rows.
     """
 
     name: str

@@ -16,7 +16,7 @@ from mhe_traffic.models.discrepancy import Discrepancy
 from mhe_traffic.models.hybrid.chain import Chain
 from mhe_traffic.models.hybrid.modes import CELL_MODES, to_cell_modes
 from mhe_traffic.models.hybrid.system import HybridSystem
-from mhe_traffic.models.measurements import Measurements
+from mhe_traffic.models.measurements import SiteMeasurements
 from mhe_traffic.models.road_model import RoadModel, first_guess, site_outputs
 from mhe_traffic.models.statistical import StatisticalModel, density_noise
 from mhe_traffic.traffic import ops, tuning
@@ -32,7 +32,7 @@ class StatisticalModelWithModes(StatisticalModel):
 
     def layers(self, estimate: Estimate) -> dict[str, Array]:
         state = self.blocks.named(estimate.state[:, None])
-        standard = (state["density"] / np.exp(state["site_density"]))[_with_ghosts(self.grid), 0]
+        standard = (state["density"] / np.exp(state["log_density_factor"]))[_with_ghosts(self.grid), 0]
         return _mode_layer(self._chain.mode_of(standard)[None], np.ones(1))
 
     @cached_property
@@ -82,7 +82,7 @@ class ReducedModel(RoadModel):
         return Prior(mean, self.blocks.covariance(std))
 
     def observe(self, readings: Readings, imputation_std: Array | float = 0.0) -> Observation:
-        return Measurements.of(self.grid, self.time_step_s, readings, imputation_std).observation()
+        return SiteMeasurements.of(self.grid, self.time_step_s, readings, imputation_std).observation()
 
     def layers(self, estimate: Estimate) -> dict[str, Array]:
         assert isinstance(estimate, BankEstimate)

@@ -50,7 +50,8 @@ class RowBuilder:
         first = last - len(trajectory) + 1
         for step in range(max(first, self.next_row_step - per_row + 1, self._start_step + 1), last + 1):
             # A long reading stands for the last steps of its period; those before are only a forecast.
-            if -step % self._period < LONGEST_SPAN:
+            steps_to_period_end = -step % self._period
+            if steps_to_period_end < LONGEST_SPAN:
                 self.states[step] = trajectory[step - first].copy()
         rows = []
         while self.next_row_step <= last:
@@ -73,17 +74,18 @@ class RowBuilder:
         self.next_row_step = int(snapshot["next_row_step"])
         self.states = dict(zip(snapshot["steps"].tolist(), snapshot["states"], strict=True))
 
-    def _row(self, states: Array, estimate: Estimate, last_row: int) -> Row:
+    def _row(self, states: Array, estimate: Estimate, last_stage: int) -> Row:
         """Average the `states` of a row's steps.
 
-        It ends at `last_row` of the trajectory, counted from its end.
+        The standard deviations are those of the row's last step, calibrated to the road. That step is
+        `last_stage` of the estimate's trajectory, where −1 is the newest.
         """
         setup = self._setup
         time_s = round(self.next_row_step // setup.steps_per_row * setup.every_s, 6)
         fields = self._physical(self._road_model.fields(states))
         density_std = speed_std = None
         if estimate.spread is not None:
-            std = self._physical.std(self._road_model.site_std(estimate, last_row))
+            std = self._physical.std(self._road_model.site_std(estimate, last_stage))
             density_std, speed_std = self._physical.std(self._std_calibration.calibrated(time_s, fields, std))
         layers = self._incident_detector.layers(time_s, self._road_model.layers(estimate))
         density, speed, flow = fields

@@ -69,7 +69,7 @@ class Tracker:
 
     @property
     def smoothing_lag(self) -> int:
-        """Return it in steps. A Kalman smoother keeps covariances for each, so a long road gets fewer."""
+        """Return how many steps the smoother looks ahead. A Kalman smoother on a long road gets fewer."""
         lag = round(SMOOTHING_LAG_S / self.setup.time_step_s)
         if isinstance(self.estimator, KalmanFilter):
             lag = min(lag, max(_MOST_KEPT_VALUES // self.road_model.model.n_states**2, 1))
