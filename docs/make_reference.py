@@ -37,7 +37,7 @@ INTERNAL = {
     "Fields": "edges_s display observed landmarks stretch_between",
     "MultipleModelFilter": "n_particles",
     "Model": "step_jacobian input_jacobian output_jacobian disturbance_jacobian steps outputs as_input "
-    "warn_if_stiff",
+    "has_negative_step warn_if_stiff",
     "Observation": "of under variances_at",
     "Prior": "sized given_fixed_states",
     "Problem": "on_pattern",

@@ -33,10 +33,11 @@ class StepChecks:
     length: ca.Function | None = None
     stiffness: ca.Function | None = None
 
-    def check_input(self, u: Array) -> None:
-        """Refuse an input that gives a negative time step."""
-        if self.length is not None and not float(self.length(u)) >= 0:
-            raise InputError(f"u = {u} gives a negative time step")
+    def has_negative_step(self, us: Array) -> bool:
+        """Return whether an input, (inputs,) or any of (steps, inputs), gives a negative time step."""
+        if self.length is None or not us.size:
+            return False
+        return not (self.length(us.T).full() >= 0).all()
 
     def warn_if_stiff(self, x: Array, u: Array) -> bool:
         """Warn if Runge-Kutta steps are unstable at this point, and return whether they are."""

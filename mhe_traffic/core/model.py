@@ -203,8 +203,13 @@ class Model:
         if u is None and self.n_inputs:
             raise InputError(f"the model has {self.n_inputs} inputs; pass u")
         inputs = np.empty(0) if u is None else as_finite_vector(u, self.n_inputs, "u")
-        self._checks.check_input(inputs)
+        if self.has_negative_step(inputs):
+            raise InputError(f"u = {inputs} gives a negative time step")
         return inputs
+
+    def has_negative_step(self, us: Array) -> bool:
+        """Return whether an input, (inputs,) or any of (steps, inputs), gives a negative time step."""
+        return self._checks.has_negative_step(us)
 
     def warn_if_stiff(self, x: Array) -> None:
         """Check the integration at x, and a step later: a reaction may be quick only once it has begun."""

@@ -16,6 +16,8 @@ from mhe_traffic.core.errors import InputError
 class Observation:
     """An observation has any number of readings, each of one output. An output may be read twice.
 
+    Its fields are (readings,). One number may stand for all the `variances`, `spans` or `shares`.
+
     Args:
         outputs: which output each reading measures.
         values: what it read. Readings that are NaN or masked are left out.

@@ -104,7 +104,8 @@ def is_plain_record(ys: Any, us: Any, model: Model) -> bool:
     """Return whether two results of `as_record` are arrays that fit the model, as compiled code needs."""
     if not (isinstance(ys, np.ndarray) and isinstance(us, np.ndarray)):
         return False
-    return ys.shape == (len(ys), model.n_outputs) and us.shape == (len(ys), model.n_inputs)
+    fits = ys.shape == (len(ys), model.n_outputs) and us.shape == (len(ys), model.n_inputs)
+    return fits and not model.has_negative_step(us)
 
 
 @contextmanager

@@ -47,7 +47,7 @@ class Workspace:
 
     @property
     def has_plug_in(self) -> bool:
-        """Return whether the solver is other than `banded`, which the kernels are."""
+        """Return whether the user chose a solver. For the default, `banded`, the kernels solve the QP."""
         return type(self.solver) is not BandedSolver
 
     @property

@@ -29,7 +29,7 @@ class Settings:
 
     Attributes:
         method: a name, as the flag `--method` takes it.
-        model: the traffic dynamics. By default the method chooses.
+        model: the traffic dynamics, "arz" or "ctm". The default is "arz" for a method that can run both.
         solver: for the MHE methods; a name or a solver object.
         horizon: their window, in model steps.
         smooth: let each row rest on later readings too.

@@ -88,3 +88,14 @@ def test_a_failed_integration_says_what_to_try(Filter):
 def test_mistakes_are_named(settings, words):
     with pytest.raises(mt.InputError, match=words):
         mt.Model.continuous(lambda x: ca.sin(x), states=1, **{"time_step": 1, **settings})
+
+
+@pytest.mark.parametrize("kind", [mt.EKF, mt.UKF, mt.EnKF, mt.MHE])
+def test_a_negative_time_step_is_refused_on_every_way_in(kind):
+    model = mt.Model.continuous(lambda x: -x, time_step=lambda u: u[0], states=1, inputs=1)
+    estimator = kind(model, mt.Noise(0.1, 1.0), mt.Prior(1.0, 1.0))
+    for u in -0.1, [-0.1], np.array([-0.1]):
+        with pytest.raises(mt.InputError, match="negative time step"):
+            estimator.step([1.0], u)
+    with pytest.raises(mt.InputError, match=r"row 2 .* negative time step"):
+        estimator.run(np.ones((4, 1)), np.array([[0.1], [0.2], [-0.1], [0.1]]))

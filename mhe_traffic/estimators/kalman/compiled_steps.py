@@ -86,6 +86,8 @@ class CompiledSteps:
         size = model.n_states
         if readings.shape != (model.n_outputs,) or inputs.shape != (model.n_inputs,):
             return None
+        if model.has_negative_step(inputs):
+            return None
         table = np.empty((1, _STATE + 2 * size + model.n_outputs))
         if not self._advance(owner, readings, inputs, table, _NO_ROOTS):
             return None

@@ -1,7 +1,8 @@
 """A Gaussian over the latest steps is held without the covariance between every two of them.
 
-That covariance is the one of a run without readings from the first step on, less what the readings since
-have explained. Multiplying it by a few columns takes one pass backwards and one forwards.
+With Gₖ the `gains` of step k, that covariance is Cov(xⱼ, xₖ) = Πⱼₖ − Gⱼ Gₖᵀ. Here Π is that of a run
+without readings from the first step on: Πⱼₖ = Fⱼ Πⱼ₋₁,ₖ for j > k. Multiplying it by a few columns takes one
+pass backwards and one forwards.
 """
 
 from __future__ import annotations

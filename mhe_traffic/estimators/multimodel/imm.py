@@ -49,8 +49,9 @@ class Mixture(NamedTuple):
     """The IMM's distribution is a weighted sum of Gaussians, one per mode.
 
     Attributes:
-        modes: one entry or row per mode, as in the next two fields.
-        gaussians: of the last step's state, given the mode.
+        modes: (modes,) numbers, or one row for each mode.
+        log_probabilities: (modes,) the logs of μ.
+        gaussians: for each mode, that of the last step's state.
         overall: the one Gaussian with the moments of the sum. It also covers the earlier steps of the window.
     """
 
@@ -67,7 +68,7 @@ class IMM(Filter[Mixture]):
     mode does not depend on the present one, as in most of `CTM.modes`, that mix is the overall estimate.
 
     A reading that spans several steps is their mean. The modes share one estimate of the earlier steps, which
-    is exact if there is only one mode.
+    is exact if there is only one mode. Their standard deviations are taken from the last step's covariance.
 
     Args:
         model: a `SwitchingModel`, or what `CTM.modes` returns, which chooses the modes anew at each step.
@@ -159,7 +160,7 @@ class IMM(Filter[Mixture]):
 
     def _update(self, predicted: Mixture, data: StepData) -> tuple[Mixture, InnovationStatistics]:
         """Update each mode's Gaussian, then the modes' probabilities, and combine the results."""
-        shared = _SharedReadings(self.bank, predicted, data)
+        shared = _SharedPrediction(self.bank, predicted, data)
         gaussians = []
         statistics = []
         for mode, gaussian in zip(predicted.modes, predicted.gaussians, strict=True):
@@ -226,15 +227,16 @@ class IMM(Filter[Mixture]):
         return Mixture(modes, log_probabilities, gaussians, overall)
 
 
-class _SharedReadings:
+class _SharedPrediction:
     """The modes share what the overall Gaussian and the likeliest mode predict of the readings, ŷ.
 
     First, a variance that depends on the prediction, by its `shares` or by the Huber loss, is taken at ŷ.
     That keeps the modes' likelihoods comparable.
 
     Second, a mode's Gaussian covers only the last state x, while a reading may be a mean over several steps.
-    The overall Gaussian, with mean m, regresses the readings on x as ŷ + A (x − m) + e. With h and H the
-    likeliest mode's output and its Jacobian at m, mode j then reads
+    The overall Gaussian, with mean m, regresses the readings on x as ŷ + A (x − m) + e, where
+    A = Cov(y, x) P⁻¹ and Cov(e) = Cov(y) − A P Aᵀ. With h and H the likeliest mode's output and its Jacobian
+    at m, mode j then reads
 
         y ≈ hⱼ(x) + (ŷ − h) + (A − H) (x − m) + e + noise.
 

@@ -191,7 +191,9 @@ def update_mode_probabilities(
         by_mode: with a leading axis of modes.
 
     Returns:
-        The log-probabilities after the readings, and the statistics of all modes together.
+        The log-probabilities after the readings, and the statistics of all modes together. Those are the
+        innovations Σ μⱼ⁻ eⱼ, the NIS Σ μⱼ NISⱼ and the likelihood Σ μⱼ⁻ Λⱼ. The whitened innovations are the
+        root mean square under μ, and so have no sign.
     """
     log_joint = log_probabilities + by_mode.log_likelihood
     log_posterior = normalised(log_joint)
