@@ -107,9 +107,8 @@ class MHE(MovingHorizon):
             inputs, _, _, starts, reports, unused, _ = self._one_step
             if model.n_inputs or u is not None:
                 is_plain = type(u) is np.ndarray and u.shape == (model.n_inputs,) and u.dtype == float
-                inputs[0] = (
-                    u if is_plain and not model.has_negative_step(np.asarray(u)) else model.as_input(u)
-                )
+                is_plain = is_plain and not model.has_negative_step(np.asarray(u))
+                inputs[0] = u if is_plain else model.as_input(u)
             starts[1] = len(readings)
             steps = Steps(inputs, readings, weights, starts, reports, unused, unused)
             try:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from mhe_traffic.core.errors import Caution, InputError
@@ -78,9 +79,9 @@ def draft(
         notes.append(
             f"Vehicles of {data_keys.vehicle_length_m:g} m make the occupancies agree with flow and speed."
         )
-    lanes = sorted({section.lanes for section in road.sections})
+    lanes = [count for count, _ in groupby(section.lanes for section in road.sections)]
     summary = (
-        f"Drafted {road.length_m / 1000:.3g} km. Lanes: {', '.join(map(str, lanes))}. "
+        f"Drafted {road.length_m / 1000:.3g} km. Lanes in driving order: {', '.join(map(str, lanes))}. "
         f"Ramps: {len(road.ramps)}. Stations: {len(road.sensors)}."
     )
     notes += _unused_selection(found, data_keys)
