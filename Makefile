@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/mhe-traffic demo
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-lowest: .venv/installed
 	$(BIN)/pip install --quiet uv
