@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import mhe_traffic as mt
 from mhe_traffic.core.errors import Caution
+from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.results.at_readings import at_readings
 
 ROAD = {"section": [{"length_m": 6000, "lanes": 2}]}
@@ -147,3 +148,16 @@ def test_a_queue_that_nothing_counts_is_dense():
     inside, diagram = result.cells.position_m.between(1500, 2700), result.road.diagram
     assert result.density_veh_km[4:9, inside] == pytest.approx(2 * diagram.density(22), rel=0.3)
     assert result.density_veh_km.min() > 5
+
+
+def test_the_self_checks_fit_does_not_see_the_hidden_detectors(monkeypatch):
+    fitted_to = []
+
+    def recorded_fit(road, readings):
+        fitted_to.append(set(readings.sensor))
+        return quick_fit(road, readings)
+
+    monkeypatch.setattr("mhe_traffic.workflows.run.self_check.quick_fit", recorded_fit)
+    readings = standing_queue()
+    mt.estimate(ROAD, readings, method="interpolate")
+    assert fitted_to == [set(readings.sensor) - {"b", "d"}]
