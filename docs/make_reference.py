@@ -34,11 +34,13 @@ TOPICS = {
 # Members that serve other parts of the package. They are no promise to users, so the page leaves them out.
 INTERNAL = {
     "Constraint": "stack row_names clip squares norms",
+    "Estimates": "of labelled",
+    "Scheme": "on",
     "Fields": "edges_s display observed landmarks stretch_between",
     "MultipleModelFilter": "n_particles",
     "Model": "step_jacobian input_jacobian output_jacobian disturbance_jacobian steps outputs as_input "
-    "has_negative_step warn_if_stiff",
-    "Observation": "of under variances_at",
+    "as_inputs has_negative_step noisy_step angles",
+    "Observation": "of under variances_at within as_row steps_needed",
     "Prior": "sized given_fixed_states",
     "Problem": "on_pattern",
     "Result": "on_stretch screened stretch_m",

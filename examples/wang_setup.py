@@ -42,7 +42,7 @@ def scalar_error(name, seeds, rarity=RAREST, members=100, std=USUAL_STD):
     for seed in (3 * seed + run for seed in seeds for run in range(3)):
         states, steps = scalar_record(std, seed)
         estimator = FILTERS[name](
-            model, mt.Noise(std**2, std**2), mt.Prior([1.0], std**2), members, seed=seed
+            model, mt.Noise(std**2, std**2), mt.Prior([1.0], std**2), members, seed=seed, as_published=True
         )
         errors.append(np.abs([estimator.step(y, u).state for y, u in steps] - states).mean())
     return np.mean(errors)

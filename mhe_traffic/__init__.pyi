@@ -17,6 +17,7 @@ from .core.noise import Prior as Prior
 from .core.observation import Observation as Observation
 from .estimators.classic import ClassicMHE as ClassicMHE
 from .estimators.estimator import Estimator as Estimator
+from .estimators.full_information import full_information as full_information
 from .estimators.kalman.enkf import EnKF as EnKF
 from .estimators.kalman.kalman_filter import EKF as EKF
 from .estimators.kalman.kalman_filter import UKF as UKF
@@ -46,6 +47,7 @@ from .qp.window_file import save_window as save_window
 from .testing.estimators import EstimatorConformance as EstimatorConformance
 from .testing.solvers import SolverConformance as SolverConformance
 from .traffic.road.road import Road as Road
+from .traffic.schemes.scheme import Scheme as Scheme
 from .workflows.batch import batch as batch
 from .workflows.calibrate import calibrate as calibrate
 from .workflows.compare import compare as compare

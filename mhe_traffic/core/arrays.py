@@ -1,5 +1,6 @@
 """These are the array types, and the checks of the arrays that users pass in."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ def check_memory(floats: float, what: str, hint: str) -> None:
         raise InputError(
             f"{what} needs {8e-9 * floats:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB; {hint}"
         )
+
+
+def checked_count(value: Any, name: str, least: int = 1) -> int:
+    """Return a user's whole number, which may be no less than `least`."""
+    if not (isinstance(value, Real) and least <= float(value) < np.inf and float(value).is_integer()):
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)  # type: ignore[call-overload]
 
 
 def as_numbers(value: ArrayLike, name: str) -> Array:

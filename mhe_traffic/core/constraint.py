@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.evaluation import with_jacobians
 from mhe_traffic.core.formulas import call_with_fewest, function_of, symbols_for
 from mhe_traffic.core.model import Model
+from mhe_traffic.core.model_function import Traced
 
 
 class Constraint:
@@ -135,7 +135,7 @@ def _row_names(name: str, count: int) -> list[str]:
 
 
 class StateConstraints:
-    """These are all constraints as lower ≤ function(x, u) ≤ upper. Without rows it is false.
+    """These are all constraints as lower ≤ values(x, u) ≤ upper. Without rows it is false.
 
     A row is hard where its `std` is zero.
 
@@ -158,8 +158,8 @@ class StateConstraints:
             settings.append(np.broadcast_to([part.lower, part.upper, part.std], (3, rows)))
             self.names += part.row_names(number, rows)
         self.lower, self.upper, self.std = np.ascontiguousarray(np.hstack(settings))
-        self.function = function_of("constraints", [x, u], ca.vertcat(*values))
-        self.jacobian = with_jacobians(self.function, 0)
+        self.values = Traced(function_of("constraints", [x, u], ca.vertcat(*values), parts))
+        self.jacobian = self.values.batch(0)
         self.is_linear = all(part.formula is None for part in parts)
 
     def __len__(self) -> int:

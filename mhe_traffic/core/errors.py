@@ -47,6 +47,20 @@ def install_hint(extra: str) -> str:
     return f"pip install '.[{extra}]' in your checkout of mhe-traffic"
 
 
+def check_interrupt(error: BaseException) -> None:
+    """Raise Ctrl-C as itself. One that came while a kernel handed back its arrays comes wrapped."""
+    cause: BaseException | None = error
+    while isinstance(cause, SystemError):
+        cause = cause.__cause__
+    if isinstance(error, SystemError) and cause is not None:
+        raise cause from None
+
+
+def last_line(error: BaseException) -> str:
+    """Return the end of an error's message, where CasADi gives the cause."""
+    return str(error).strip().rpartition("\n")[2].strip()[-200:] or type(error).__name__
+
+
 def outside_level() -> int:
     """Return the `stacklevel` with which the caller's warning points at the user's own line."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe()))

@@ -1,12 +1,10 @@
-"""An estimator returns these, for one step and for a whole record."""
+"""An estimator returns these for one step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple
-
-from numpy.typing import NDArray
 
 from mhe_traffic.core.arrays import Array
 
@@ -115,37 +113,3 @@ class Estimate:
         if self.covariance is not None:
             fields["covariance_of"] = self.covariance.copy
         return fields
-
-
-@dataclass(frozen=True, eq=False)
-class Estimates:
-    """`run` returns the fields of each step's `Estimate` as arrays, with one row per step.
-
-    What a method does not have is NaN.
-
-    Attributes:
-        states: (steps, states).
-        std: (steps, states).
-        innovations: (steps, outputs), with NaN for "not measured".
-        log_likelihoods: (steps,). Their sum is the record's.
-        costs: (steps,).
-        iterations: (steps,).
-        converged: (steps,): whether the status is "solved".
-        covariances: (steps, states, states), if asked for.
-        mode_probabilities: (steps, modes), of a switching model.
-    """
-
-    states: Array
-    std: Array
-    innovations: Array
-    log_likelihoods: Array
-    costs: Array
-    iterations: NDArray[Any]
-    converged: NDArray[Any]
-    covariances: Array | None = None
-    mode_probabilities: Array | None = None
-
-    @property
-    def log_likelihood(self) -> float:
-        """Return the log-likelihood of the whole record."""
-        return float(self.log_likelihoods.sum())

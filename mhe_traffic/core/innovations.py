@@ -1,6 +1,5 @@
 """Innovations are readings less their predictions. A CUSUM test warns when they stay too large."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -33,6 +32,7 @@ class InnovationStatistics(NamedTuple):
         is_accurate: false if the filter could not represent the posterior, for the reason in its
             `inaccuracy`.
         whitened: (readings,) S^(−1/2) e, with the Cholesky factor of S; or empty, if it is not at hand.
+        is_converged: false if the projection onto the constraints stopped short of the most likely state.
     """
 
     innovations: Array
@@ -40,15 +40,10 @@ class InnovationStatistics(NamedTuple):
     log_likelihood: Any
     is_accurate: bool = True
     whitened: Array = np.empty(0)
+    is_converged: bool = True
 
 
 NO_INNOVATIONS = InnovationStatistics(np.empty(0), 0.0, 0.0)
-
-
-@kernel
-def wrapped(angle: float) -> float:
-    """Return the same angle between −π and π. NaN stays NaN."""
-    return angle - math.tau * ((angle + math.pi) // math.tau)
 
 
 def new_cusum(outputs: int = 0) -> Array:

@@ -1,60 +1,31 @@
 """Turn differential equations, with or without algebraic ones, into a model's step."""
 
-import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_finite_vector, as_numbers
-from mhe_traffic.core.errors import ConvergenceWarning, InputError, outside_level
-from mhe_traffic.core.formulas import Formula, call_with_fewest, call_with_most
+from mhe_traffic.core.arrays import as_finite_vector, as_numbers
+from mhe_traffic.core.dormand_prince import TOLERANCE, DormandPrince
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.evaluation import BatchFunction
+from mhe_traffic.core.formulas import Formula, call_with_fewest, call_with_most, function_of
+from mhe_traffic.core.model_function import ModelFunction, Traced
 
 _QUIET = {"show_eval_warnings": False}
 # Tight, because an estimator compares costs that differ in their late digits.
 _SUNDIALS = {"abstol": 1e-12, "reltol": 1e-10, "disable_internal_warnings": True, **_QUIET}
-# Runge-Kutta steps of order 4 blow up where an eigenvalue times their length passes about this.
-_STABLE = 2.8
-_MOST_CHECKED_STATES = 200
-_INTEGRATORS = ("rk4", "cvodes", "idas", "collocation")
-
-
-@dataclass
-class StepChecks:
-    """These check what can go wrong with an integration and still give numbers.
-
-    Attributes:
-        length: of a step, from u, if it is uneven.
-        stiffness: from (x, u, w), the derivative's Jacobian times the length of one explicit substep.
-    """
-
-    length: ca.Function | None = None
-    stiffness: ca.Function | None = None
-
-    def has_negative_step(self, us: Array) -> bool:
-        """Return whether an input, (inputs,) or any of (steps, inputs), gives a negative time step."""
-        if self.length is None or not us.size:
-            return False
-        return not (self.length(us.T).full() >= 0).all()
-
-    def warn_if_stiff(self, x: Array, u: Array) -> bool:
-        """Warn if Runge-Kutta steps are unstable at this point, and return whether they are."""
-        jacobian = np.empty((0, 0)) if self.stiffness is None else self.stiffness(x, u, 0).full()
-        quickest = np.abs(np.linalg.eigvals(jacobian)).max(initial=0) if np.isfinite(jacobian).all() else 0
-        if quickest > _STABLE:
-            warnings.warn(
-                f"the model is too quick for its Runge-Kutta steps, which are unstable near the prior; take "
-                f'at least {np.ceil(quickest):.0f} times the substeps, or integrator="cvodes"',
-                ConvergenceWarning,
-                stacklevel=outside_level(),
-            )
-        return quickest > _STABLE
+_INTEGRATORS = ("rk45", "rk4", "cvodes", "idas", "collocation")
 
 
 class Equations:
-    """The equations are dx/dt = derivative(x, z, u, w) and 0 = algebraic(x, z, u). There may be no z."""
+    """The equations are dx/dt = derivative(x, z, u, w) and 0 = algebraic(x, z, u). There may be no z.
+
+    Attributes:
+        length: of a step, from u, if it is uneven.
+    """
 
     def __init__(
         self,
@@ -80,20 +51,29 @@ class Equations:
         if ca.sprank(ca.jacobian(self._balance, z).sparsity()) < z.numel():
             raise InputError("the algebraic equations do not determine z; reduce the DAE to index 1")
         self._length = _length_of(time_step, u)
-        self.checks = StepChecks(ca.Function("length", [u], [self._length]) if callable(time_step) else None)
+        self.length = ca.Function("length", [u], [self._length]) if callable(time_step) else None
+        self._formulas = derivative, algebraic, time_step
         self._z_size = np.where(self._guess == 0, 1.0, np.abs(self._guess))
 
-    def step(self, substeps: int, integrator: str | None, options: dict[str, Any], scale: Any) -> ca.Function:
+    def step(
+        self, substeps: int, integrator: str | None, options: dict[str, Any], scale: Any
+    ) -> ModelFunction:
         """Return the step as a function of (x, u, w), in which the input and the disturbance are held."""
         if substeps < 1:
             raise InputError("time_step and substeps must be positive")
-        integrator = integrator or ("idas" if self._z.numel() else "rk4")
+        integrator = integrator or ("idas" if self._z.numel() else "rk45")
         if integrator not in _INTEGRATORS:
             raise InputError(f"there is no integrator {integrator!r}; choose from {', '.join(_INTEGRATORS)}")
-        if self._z.numel() and integrator in ("rk4", "cvodes"):
+        if self._z.numel() and integrator in ("rk45", "rk4", "cvodes"):
             raise InputError(f"{integrator} cannot take algebraic equations; use idas or collocation")
+        x, u, w = self._symbols
+        if w.numel() and not ca.depends_on(self._rate, w):
+            raise InputError("the model has disturbances, so its derivative must take (x, u, w) and use w")
+        if integrator == "rk45":
+            rate = function_of("derivative", [x, u, w], self._length * self._rate, self._formulas)
+            return self._accurate(rate, substeps, options, scale)
         if integrator == "rk4":
-            return self._runge_kutta(substeps)
+            return self._traced([x, u, w], self._runge_kutta(substeps))
         usual = {"number_of_finite_elements": substeps} if integrator == "collocation" else _SUNDIALS
         return self._implicit(integrator, {**usual, **options}, scale)
 
@@ -105,13 +85,36 @@ class Equations:
         given = ca.Function("output", list(self._named.values()), [value])
         x, u, _ = self._matrix_symbols()
         z = self._solved(x, u) if ca.depends_on(value, self._z) else self._guess
-        return ca.Function("output", [x, u], [given(x, z, u)])
+        return function_of("output", [x, u], given(x, z, u), (output, self._formulas))
 
-    def _runge_kutta(self, substeps: int) -> ca.Function:
-        (x, u, w) = self._symbols
+    def _traced(self, symbols: list[Any], following: Any) -> Traced:
+        return Traced(function_of("step", symbols, following, self._formulas))
+
+    def _accurate(
+        self, rate: ca.Function, substeps: int, options: dict[str, Any], scale: Any
+    ) -> ModelFunction:
+        """Integrate `rate`, which counts time in steps: exactly if it is A x + g(u, w), or adaptively."""
+        tolerance = options.get("reltol", TOLERANCE)
+        if options.keys() - {"reltol"} or not 0 < tolerance < 1:
+            raise InputError('the only option of rk45 is "reltol", which lies between 0 and 1')
+        x, u, w = self._symbols
+        jacobian = ca.Function("jacobian", [x, u, w], [ca.jacobian(self._length * self._rate, x)])
+        is_varying = any(jacobian.jac_sparsity(0, argument).nnz() for argument in range(3))
+        if is_varying or BatchFunction(rate).may_jump:
+            return DormandPrince(
+                rate, substeps, tolerance, self._implicit("cvodes", _SUNDIALS, scale).function
+            )
+        # One exponential gives both e^A and its integral over the step (Van Loan 1978).
+        size = x.numel()
+        block = np.eye(2 * size, k=size)
+        block[:size, :size] = jacobian(0, 0, 0).full()
+        free, forced = (ca.sparsify(ca.DM(part)) for part in np.hsplit(scipy.linalg.expm(block)[:size], 2))
+        return self._traced([x, u, w], free @ x + forced @ rate(np.zeros(size), u, w))
+
+    def _runge_kutta(self, substeps: int) -> Any:
+        """Return the next state by equal substeps of the classical method of order 4."""
+        x, u, w = self._symbols
         h = self._length / substeps
-        if x.numel() <= _MOST_CHECKED_STATES:
-            self.checks.stiffness = ca.Function("stiffness", [x, u, w], [h * ca.jacobian(self._rate, x)])
         rate = ca.Function("rate", [x, u, w], [self._rate])
         following = x
         for _ in range(substeps):
@@ -120,9 +123,9 @@ class Equations:
             k3 = rate(following + h / 2 * k2, u, w)
             k4 = rate(following + h * k3, u, w)
             following = following + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-        return ca.Function("step", [x, u, w], [following])
+        return following
 
-    def _implicit(self, integrator: str, options: dict[str, Any], scale: Any) -> ca.Function:
+    def _implicit(self, integrator: str, options: dict[str, Any], scale: Any) -> Traced:
         """Integrate with time counted in steps, so that a step's length can be an input.
 
         Each unknown and each algebraic equation is counted in its own size, so that tolerances have no units.
@@ -151,7 +154,7 @@ class Equations:
         sizes = found if scale is None else ca.DM(as_finite_vector(scale, x.numel(), "scale"))
         given = ca.vertcat(sizes, _power_of_two(equation_size(x, start, u)), u, w)
         following = sizes * flow(x0=x / sizes, z0=start / self._z_size, p=given)["xf"]
-        return ca.Function("step", [x, u, w], [following])
+        return self._traced([x, u, w], following)
 
     def _solved(self, x: Any, u: Any) -> Any:
         """Solve for z by Newton's method.

@@ -1,33 +1,31 @@
-"""A discrete-time model has a CasADi step and output, bounds on the state, and a linearisation."""
+"""A discrete-time model has a step and an output, and can be made from formulas, matrices or functions."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector, as_numbers
-from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.evaluation import BatchFunction, with_jacobians
-from mhe_traffic.core.formulas import (
-    Formula,
-    call_with_fewest,
-    call_with_most,
-    function_of,
-    sizes_of,
-    symbols_for,
-)
-from mhe_traffic.core.integration import Equations, StepChecks
-
-Labels = Sequence[str] | None
+from mhe_traffic.core.angles import Angles, find_angles
+from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers, checked_count
+from mhe_traffic.core.errors import InputError, SolveError
+from mhe_traffic.core.evaluation import BatchFunction
+from mhe_traffic.core.formulas import Formula, sizes_of, symbols_for
+from mhe_traffic.core.integration import Equations
+from mhe_traffic.core.linearization import Linearization
+from mhe_traffic.core.model_function import ModelFunction, stacked, traced_output, traced_step
+from mhe_traffic.core.noise import ModelNoise, Noise, Prior
+from mhe_traffic.core.numpy_function import NumpyFunction
+from mhe_traffic.core.state_space import Labels, StateSpace, checked_labels, checked_scale, marked_angles
+from mhe_traffic.core.tables import in_order, usual_names
 
 
-class Model:
+class Model(StateSpace):
     """A model is x[k] = step(x[k-1], u[k], w[k]) and y[k] = output(x[k], u[k]), with lower ≤ x ≤ upper.
 
     One model may be used from several threads at once.
@@ -47,13 +45,14 @@ class Model:
             that one number serves for a whole window.
         angles: the numbers of the outputs that are angles in radians. Their residuals wrap around.
         state_names: one per state; by default x0, x1 and so on. Likewise `input_names` and `output_names`.
+            If the output is the whole state, it has the states' names and units.
         state_units: one per state, as a label. Likewise `input_units` and `output_units`.
     """
 
     def __init__(
         self,
-        step: Formula,
-        output: Formula | None = None,
+        step: Formula | ModelFunction,
+        output: Formula | ModelFunction | None = None,
         *,
         states: int | None = None,
         inputs: int = 0,
@@ -70,34 +69,80 @@ class Model:
         input_units: Labels = None,
         output_units: Labels = None,
     ) -> None:
-        x, u, w = symbols_for(sizes_of(step, states, inputs, disturbances), step)
-        self.n_states: int = x.numel()
-        self.n_inputs: int = u.numel()
-        self.n_disturbances: int = w.numel()
-        following = call_with_most(step, "step", x=x, u=u, w=w)
-        if following.numel() != self.n_states:
-            raise InputError(f"step returns {following.numel()} values for {self.n_states} states")
-        if w.numel() and not ca.depends_on(following, w):
-            raise InputError("the model has disturbances, so its step must take (x, u, w) and use w")
-        self.disturbed_function = function_of("step", [x, u, w], following)
-        self.step_function = ca.Function("step", [x, u], [self.disturbed_function(x, u, ca.DM(w.numel(), 1))])
-        self.output_function = _output_function(output, self.n_states, self.n_inputs)
-        self.n_outputs: int = self.output_function.numel_out(0)
-        self.output_takes_input: bool = self.output_function.n_in() > 1
+        self.dynamics = traced_step(step, states, inputs, disturbances)
+        self.measurement = traced_output(output, *self.dynamics.sizes[:2])
+        self._step_length: ca.Function | None = None
+        if output is None and output_names is None:
+            output_names = state_names
+            output_units = state_units if output_units is None else output_units
+        super().__init__(
+            [*self.dynamics.sizes, self.measurement.n_values],
+            lower=lower,
+            upper=upper,
+            scale=scale,
+            parameters=parameters,
+            angles=angles,
+            names=(state_names, input_names, output_names),
+            units=(state_units, input_units, output_units),
+        )
 
-        self.lower, self.upper = as_bounds(lower, upper, self.n_states, "state")
-        self.scale = None if scale is None else as_finite_vector(scale, self.n_states, "scale")
-        if self.scale is not None and (self.scale <= 0).any():
-            raise InputError("scale must be positive")
-        if not 0 <= parameters <= self.n_states:
-            raise InputError(f"parameters must lie between 0 and the {self.n_states} states")
-        self.n_parameters = parameters
-        self._checks = StepChecks()
-        self.is_angle = _marked(angles, self.n_outputs)
-        self.state_names, self.state_units = _labels(state_names, state_units, self.n_states, "state", "x")
-        self.input_names, self.input_units = _labels(input_names, input_units, self.n_inputs, "input", "u")
-        self.output_names, self.output_units = _labels(
-            output_names, output_units, self.n_outputs, "output", "y"
+    @staticmethod
+    def linear(A: Any, B: Any = None, C: Any = None, D: Any = None, **settings: Any) -> Model:
+        """Return the model x[k] = A x[k-1] + B u[k] and y[k] = C x[k] + D u[k], from dense or sparse arrays.
+
+        By default there is no input, and the output is the whole state. A flat B or D is one column if that
+        fits, and a flat C is one row. The `settings` are those of `Model`, such as `lower`.
+        """
+        if counts := settings.keys() & {"states", "inputs", "disturbances"}:
+            raise InputError(f"the matrices give a linear model's sizes; leave out {counts.pop()}")
+        A = _as_matrix(A, "A")
+        states = A.shape[0]
+        is_whole_state = C is None and D is None
+        C = ca.DM.eye(states) if C is None else _as_matrix(C, "C")
+        B = None if B is None else _as_matrix(B, "B", states)
+        D = None if D is None else _as_matrix(D, "D", C.shape[0])
+        inputs = next((matrix.shape[1] for matrix in (B, D) if matrix is not None), 0)
+        B = ca.DM(states, inputs) if B is None else B
+        D = ca.DM(C.shape[0], inputs) if D is None else D
+        shapes = (states, states), (states, inputs), (C.shape[0], states), (C.shape[0], inputs)
+        for name, matrix, shape in zip("ABCD", (A, B, C, D), shapes, strict=True):
+            if matrix.shape != shape:
+                raise InputError(f"{name} has shape {matrix.shape}; expected {shape}")
+        output = None if is_whole_state else lambda x, u: C @ x + D @ u
+        return Model(lambda x, u, w: A @ x + B @ u, output, states=states, inputs=inputs, **settings)
+
+    @staticmethod
+    def from_numpy(
+        step: Formula,
+        output: Formula | None = None,
+        *,
+        states: int,
+        inputs: int = 0,
+        disturbances: int = 0,
+        outputs: int | None = None,
+        step_jacobian: Formula | None = None,
+        output_jacobian: Formula | None = None,
+        **settings: Any,
+    ) -> Model:
+        """Return the model of plain Python functions, which get x, u and w as NumPy vectors.
+
+        The other arguments are those of `Model`. The functions must not draw random numbers or remember
+        calls.
+
+        Args:
+            outputs: the length of y. By default `output` is called once, at ones, to find it.
+            step_jacobian: of the same arguments as `step`, its (states, states) Jacobian in x. By default
+                it is found by finite differences, which stay within the bounds.
+            output_jacobian: likewise, (outputs, states).
+        """
+        sizes = [symbol.numel() for symbol in symbols_for([states, inputs, disturbances])]
+        bounds = as_bounds(settings.get("lower", -np.inf), settings.get("upper", np.inf), states, "state")
+        limits = np.array(bounds), checked_scale(settings.get("scale"), states)
+        dynamics = NumpyFunction("step", step, step_jacobian, sizes, *limits, states)
+        if output is None:
+            return Model(dynamics, **settings)
+        return Model(
+            dynamics, NumpyFunction("output", output, output_jacobian, sizes, *limits, outputs), **settings
         )
 
     @classmethod
@@ -121,11 +166,14 @@ class Model:
 
         Args:
             time_step: a number; or, for uneven steps, a function of u such as `lambda u: u[0]`.
-            substeps: into how many parts "rk4" and "collocation" cut a step.
-            integrator: "rk4", the default, is Runge-Kutta of order 4. For stiff equations take CasADi's
-                "cvodes", "idas" or "collocation". A DAE's default is "idas". The first two keep errors
-                within 1e-10 of each state plus 1e-12 of its `scale`, so pass that if sizes differ widely.
-            integrator_options: for CasADi's integrator, such as `{"reltol": 1e-8}`.
+            substeps: into how many parts "rk4" and "collocation" cut a step, and "rk45" does at least.
+            integrator: "rk45", the default, controls its error at each step, and is exact for linear
+                equations. "rk4" is Runge-Kutta of order 4 without any check. For stiff equations take
+                CasADi's "cvodes", "idas" or "collocation". A DAE's default is "idas". The first two keep
+                errors within 1e-10 of each state plus 1e-12 of its `scale`, so pass that if sizes differ
+                widely.
+            integrator_options: for CasADi's integrator, such as `{"reltol": 1e-8}`. "rk45" takes that one
+                too: its error as a share of a state's change in one step, by default 1e-5.
             algebraic: makes it a DAE of index 1, with 0 = algebraic(x, z, u). The derivative and the output
                 then take z after x too.
             algebraic_guess: one value for each of z, of about its size. Newton's method starts there.
@@ -138,13 +186,37 @@ class Model:
         symbols = symbols_for(sizes, derivative, algebraic, output if algebraic else None)
         equations = Equations(derivative, algebraic, algebraic_guess, symbols, time_step)
         step = equations.step(substeps, integrator, integrator_options or {}, settings.get("scale"))
+        step.is_integrated = True
         model = cls(step, equations.output(output), **settings)
-        model._checks = equations.checks
+        model._step_length = equations.length
         return model
 
-    def __repr__(self) -> str:
-        sizes = self.n_states, self.n_inputs, self.n_disturbances, self.n_outputs
-        return "{}(states={}, inputs={}, disturbances={}, outputs={})".format(type(self).__name__, *sizes)
+    def with_output(
+        self, output: Formula, names: Labels = None, units: Labels = None, *, angles: ArrayLike = ()
+    ) -> Self:
+        """Return a copy of the same class, with further outputs after its own.
+
+        Args:
+            output: of (x) or (x, u), on CasADi symbols; or on NumPy vectors if the model is `from_numpy`.
+            names: one for each new output, and so are the `units`.
+            angles: the numbers of those that are angles, counted among the new ones.
+        """
+        further: ModelFunction
+        if isinstance(self.dynamics, NumpyFunction):
+            bounds = np.array([self.lower, self.upper])
+            count = None if names is None else 1 if isinstance(names, str) else len(names)
+            further = NumpyFunction("output", output, None, self.dynamics.sizes, bounds, self.scale, count)
+        else:
+            further = traced_output(output, self.n_states, self.n_inputs)
+        twin = copy(self)
+        twin.measurement = stacked(self.measurement, further)
+        twin.n_outputs += further.n_values
+        twin.is_angle = np.r_[self.is_angle, marked_angles(angles, further.n_values)]
+        twin.output_names += checked_labels(
+            names, usual_names("y", twin.n_outputs)[self.n_outputs :], "names"
+        )
+        twin.output_units += checked_labels(units, [""] * further.n_values, "units")
+        return twin
 
     def step(self, x: ArrayLike, u: ArrayLike | None = None, w: ArrayLike | None = None) -> Array:
         """Return the next state, not clipped, in the shape of `x`: (states,) or (rows, states).
@@ -153,78 +225,137 @@ class Model:
         """
         states, inputs = self._rows(x, u)
         disturbances = _per_row(0.0 if w is None else w, len(states), self.n_disturbances, "w")
-        return self.steps(states, inputs, disturbances)[0].reshape(np.shape(x))
+        return self.steps(states, inputs, disturbances)[0].reshape(*np.shape(x)[:-1], self.n_states)
 
     def output(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """Return the output of (states,) or of (rows, states). It needs `u` only if it depends on it."""
-        arguments = self._rows(x, u) if self.output_takes_input else (self._state_rows(x),)
+        arguments = self._rows(x, u) if len(self.measurement.sizes) > 1 else (self._state_rows(x),)
         return self.outputs(*arguments)[0].reshape(*np.shape(x)[:-1], self.n_outputs)
-
-    def clip(self, x: Array) -> Array:
-        """Return the nearest state, or states, within the bounds."""
-        return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def linearize(self, x: ArrayLike, u: ArrayLike | None = None) -> Linearization:
         """Return the affine model around one point, (states,), or around each of (rows, states)."""
-        return Linearization(self, *self._rows(x, u), single=np.ndim(x) == 1)
+        return Linearization(self.dynamics, self.measurement, *self._rows(x, u), single=np.ndim(x) == 1)
+
+    def simulate(
+        self, noise: Noise, prior: Prior, steps: int | None = None, us: Any = None, seed: int = 0
+    ) -> tuple[Array, Array]:
+        """Return the true (steps, states) of a random run, and their (steps, outputs) readings.
+
+        Step 0 is drawn from the prior, and is not returned. Each state is clipped to the bounds, and the
+        noise is normal.
+
+        Args:
+            steps: by default one for each row of `us`.
+            us: (steps, inputs), as `run` takes them.
+        """
+        inputs = self.as_inputs(us, steps)
+        errors = ModelNoise(noise, self).without_fixed_states(self)
+        rng = np.random.default_rng(checked_count(seed, "the seed", least=0))
+        mean, covariance = prior.given_fixed_states(self)
+        state = self.clip(mean + covariance.sample(1, rng))
+        truth = np.empty((len(inputs), self.n_states))
+        for k, sample in enumerate(errors.process.sample(len(inputs), rng)):
+            process_error = errors.process_errors(sample, errors.process_factors(state, inputs[k]))
+            try:
+                state = self.clip(finite(self.noisy_step(state, inputs[k], process_error), "step", self))
+            except SolveError as error:
+                raise SolveError(error.reason, k + 1) from None
+            truth[k] = state[0]
+        outputs = finite(self.output(truth, inputs), "output", self)
+        return truth, outputs + errors.measurement.sample(len(inputs), rng)
+
+    def noisy_step(self, states: Array, inputs: Array, errors: Array) -> Array:
+        """Return the next state of each row, with that row's process noise."""
+        return (
+            self.step(states, inputs, errors) if self.n_disturbances else self.step(states, inputs) + errors
+        )
+
+    @property
+    def disturbed_function(self) -> ca.Function:
+        """Return the step as a CasADi function of (x, u, w)."""
+        return self.dynamics.function
 
     @cached_property
+    def step_function(self) -> ca.Function:
+        """Return the step without disturbances, as a CasADi function of (x, u)."""
+        disturbed = self.dynamics.function
+        x, u, _ = symbols_for(self.dynamics.sizes, disturbed)
+        function = ca.Function("step", [x, u], [disturbed(x, u, ca.DM(self.n_disturbances, 1))])
+        function.source = disturbed if self.n_disturbances else self.dynamics
+        return function
+
+    @property
+    def output_function(self) -> ca.Function:
+        """Return the output as a CasADi function of (x), or of (x, u) if it depends on u."""
+        return self.measurement.function
+
+    @cached_property
+    def angles(self) -> Angles:
+        """Return which of its states and outputs are angles."""
+        return find_angles(self, self.dynamics, self.measurement)
+
+    @property
     def steps(self) -> BatchFunction:
         """Return the function from (x, u, w) to the next state."""
-        return BatchFunction(self.disturbed_function)
+        return self.dynamics.batch()
 
-    @cached_property
+    @property
     def outputs(self) -> BatchFunction:
         """Return the function from (x, u) to the output."""
-        return BatchFunction(self.output_function)
+        return self.measurement.batch()
 
-    @cached_property
+    @property
     def step_jacobian(self) -> BatchFunction:
-        """Return the function from (x, u) to the undisturbed next state and its Jacobian in x."""
-        return with_jacobians(self.step_function, 0)
+        """Return the function from (x, u, w) to the next state and its Jacobian in x."""
+        return self.dynamics.batch(0)
 
-    @cached_property
+    @property
     def disturbance_jacobian(self) -> BatchFunction:
         """Return the function from (x, u, w) to the next state and its Jacobians in x and in w."""
-        return with_jacobians(self.disturbed_function, 0, 2)
+        return self.dynamics.batch(0, 2)
 
-    @cached_property
-    def input_jacobian(self) -> BatchFunction:
-        """Return the function from (x, u) to the next state and its Jacobian in u."""
-        return with_jacobians(self.step_function, 1)
-
-    @cached_property
+    @property
     def output_jacobian(self) -> BatchFunction:
         """Return the function from (x, u) to the output and its Jacobian in x."""
-        return with_jacobians(self.output_function, 0)
+        return self.measurement.batch(0)
 
     def as_input(self, u: ArrayLike | None) -> Array:
         """Check one step's input."""
         if u is None and self.n_inputs:
             raise InputError(f"the model has {self.n_inputs} inputs; pass u")
-        inputs = np.empty(0) if u is None else as_finite_vector(u, self.n_inputs, "u")
+        given = in_order(u, self.input_names, "u")
+        inputs = np.empty(0) if u is None else as_finite_vector(given, self.n_inputs, "u")
         if self.has_negative_step(inputs):
             raise InputError(f"u = {inputs} gives a negative time step")
         return inputs
 
+    def as_inputs(self, us: Any, steps: int | None) -> Array:
+        """Check the (steps, inputs) of a record. Either argument may be None."""
+        if us is None:
+            return np.tile(self.as_input(None), (checked_count(steps, "steps"), 1))
+        rows = as_numbers(in_order(us, self.input_names, "us") if np.ndim(us) == 2 else us, "us")
+        if rows.ndim == 0 or len(rows) != checked_count(len(rows) if steps is None else steps, "steps"):
+            raise InputError(f"us has shape {rows.shape}; expected one row for each step")
+        return np.array([self.as_input(u) for u in rows])
+
     def has_negative_step(self, us: Array) -> bool:
         """Return whether an input, (inputs,) or any of (steps, inputs), gives a negative time step."""
-        return self._checks.has_negative_step(us)
+        if self._step_length is None or not us.size:
+            return False
+        return not (self._step_length(us.T).full() >= 0).all()
 
-    def warn_if_stiff(self, x: Array) -> None:
-        """Check the integration at x, and a step later: a reaction may be quick only once it has begun."""
-        u = np.zeros(self.n_inputs)
-        if self._checks.stiffness is not None and not self._checks.warn_if_stiff(x, u):
-            self._checks.warn_if_stiff(self.clip(self.step_function(x, u).full().ravel()), u)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("step_function", "angles")}
 
     def _state_rows(self, x: ArrayLike) -> Array:
-        states = as_numbers(x, "x")
+        states = as_numbers(in_order(x, self.state_names, "x"), "x")
         if states.ndim not in (1, 2) or states.shape[-1] != self.n_states:
             raise InputError(f"x has shape {states.shape}; expected {self.n_states} values per row")
         return states.reshape(-1, self.n_states)
 
     def _rows(self, x: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
         states = self._state_rows(x)
+        u = in_order(u, self.input_names, "u")
         if u is not None and np.shape(u) == (len(states), self.n_inputs):
             return states, as_numbers(u, "u")
         return states, self.as_input(u)[None].repeat(len(states), axis=0)
@@ -236,94 +367,15 @@ def _per_row(value: ArrayLike, rows: int, size: int, name: str) -> Array:
     return as_finite_vector(value, size, name)[None].repeat(rows, axis=0)
 
 
-def _output_function(output: Formula | None, states: int, inputs: int) -> ca.Function:
-    """Return a function of x alone, unless the output depends on u."""
-    x, u, _ = symbols_for([states, inputs, 0], output)
-    measured = x if output is None else call_with_fewest(output, "output", x=x, u=u)
-    if inputs and ca.depends_on(measured, u):
-        return function_of("output", [x, u], measured)
-    return function_of("output", [x], ca.Function("output", [x, u], [measured])(x, ca.DM(inputs, 1)))
-
-
-def _marked(angles: ArrayLike, size: int) -> Mask:
-    numbers = np.ravel(angles)
-    if numbers.size and (numbers.dtype.kind not in "iu" or numbers.min() < 0 or numbers.max() >= size):
-        raise InputError(f"angles must be numbers of outputs, from 0 to {size - 1}, as in angles=[0]")
-    return np.isin(np.arange(size), numbers)
-
-
-def _labels(names: Labels, units: Labels, size: int, what: str, letter: str) -> list[tuple[str, ...]]:
-    usual = {"names": [f"{letter}{number}" for number in range(size)], "units": [""] * size}
-    labels = []
-    for kind, given in (("names", names), ("units", units)):
-        labels.append(tuple(usual[kind] if given is None else [given] if isinstance(given, str) else given))
-        if len(labels[-1]) != size:
-            raise InputError(f"{what}_{kind} has {len(labels[-1])} entries; expected {size}")
-    return labels
-
-
-class Linearization:
-    """Near a point, step(x, u) ≈ A x + B u + c and output(x, u) ≈ C x + d, with sparse A, B and C.
-
-    Along a horizon the matrices are block diagonal, one block per point, and c and d have one row per
-    point. `linearization[k]` is point k alone. Each part is computed when first read.
-    """
-
-    def __init__(self, model: Model, states: Array, inputs: Array, *, single: bool) -> None:
-        self._model = model
-        self._states = states
-        self._inputs = inputs
-        self._shape = (-1,) if single else (len(states), -1)
-
-    def __len__(self) -> int:
-        return len(self._states)
-
-    def __getitem__(self, point: int) -> Linearization:
-        return self._model.linearize(self._states[point], self._inputs[point])
-
-    @cached_property
-    def _step(self) -> tuple[Array, sp.csc_matrix]:
-        return _evaluate(self._model.step_jacobian, self._states, self._inputs)
-
-    @cached_property
-    def _output(self) -> tuple[Array, sp.csc_matrix]:
-        return _evaluate(self._model.output_jacobian, self._states, self._inputs)
-
-    @property
-    def A(self) -> sp.csc_matrix:
-        """Return the (states, states) Jacobian of the step in x."""
-        return self._step[1]
-
-    @cached_property
-    def B(self) -> sp.csc_matrix:
-        """Return the (states, inputs) Jacobian of the step in u."""
-        return _evaluate(self._model.input_jacobian, self._states, self._inputs)[1]
-
-    @cached_property
-    def c(self) -> Array:
-        """Return the (states,) offset of the step."""
-        offset = self._step[0] - self.A @ self._states.ravel() - self.B @ self._inputs.ravel()
-        return offset.reshape(self._shape)
-
-    @property
-    def C(self) -> sp.csc_matrix:
-        """Return the (outputs, states) Jacobian of the output in x."""
-        return self._output[1]
-
-    @cached_property
-    def d(self) -> Array:
-        """Return the (outputs,) offset of the output."""
-        return (self._output[0] - self.C @ self._states.ravel()).reshape(self._shape)
-
-
-def _evaluate(jacobian: BatchFunction, *arguments: Array) -> tuple[Array, sp.csc_matrix]:
-    values, nonzeros = jacobian(*arguments)
-    block = jacobian.result_pattern(1)
-    points = len(values)
-    rows = block.indices + block.shape[0] * np.arange(points)[:, None]
-    column_starts = np.r_[0, np.tile(np.diff(block.indptr), points).cumsum()]
-    shape = (points * block.shape[0], points * block.shape[1])
-    return values.ravel(), sp.csc_matrix((nonzeros.ravel(), rows.ravel(), column_starts), shape=shape)
+def _as_matrix(value: Any, name: str, rows: int = 1) -> ca.DM:
+    """Return a sparse matrix. A flat array is a row, or a column if it has as many entries as `rows`."""
+    given = value if sp.issparse(value) else as_numbers(value, name)
+    if given.ndim < 2:
+        given = given.reshape((-1, 1) if given.size == rows else (1, -1))
+    if given.ndim > 2 or not np.isfinite((matrix := sp.csc_matrix(given, dtype=float, copy=True)).data).all():
+        raise InputError(f"{name} must be a matrix of finite numbers")
+    matrix.sum_duplicates()
+    return ca.DM(matrix)
 
 
 def checked_model(model: Any, estimator: str) -> Model:

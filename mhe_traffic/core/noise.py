@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.evaluation import PythonFunction
 from mhe_traffic.core.formulas import has_argument, takes
 from mhe_traffic.core.jit.tape import Tape
-from mhe_traffic.core.model import Model
 from mhe_traffic.core.observation import Observation
+from mhe_traffic.core.state_space import StateSpace
+from mhe_traffic.core.tables import in_order, usual_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Noise:
         process_factor: for an error that depends on the state or the input. A NumPy function of (x) or
             (x, u), each with one row per step, that gives factors on the standard deviations of `process`.
         penalty: a cost per step and per unit of each state. On a state that cannot be negative, it makes
-            MHE keep that state at zero unless the readings insist. Filters ignore it.
+            MHE keep that state at zero unless the readings insist. Filters refuse it.
         lower: bounds on the process noise itself, one number for all or one each. MHE holds them, and
             ensembles and particles draw within them.
         upper: likewise.
@@ -49,8 +51,8 @@ class Noise:
     upper: ArrayLike = field(default=np.inf, kw_only=True)
 
     def __post_init__(self) -> None:
-        if not self.huber > 0:
-            raise InputError("huber must be positive")
+        if not (isinstance(self.huber, Real) and self.huber > 0):
+            raise InputError("huber must be one positive number, which holds for all outputs")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +67,14 @@ class Prior:
     mean: ArrayLike
     covariance: ArrayLike | Covariance
 
-    def sized(self, model: Model) -> tuple[Array, Covariance]:
+    def sized(self, model: StateSpace) -> tuple[Array, Covariance]:
         """Return the mean and covariance, checked against the model."""
-        covariance = Covariance.of(self.covariance, model.n_states, "the prior's covariance")
-        mean = as_finite_vector(self.mean, model.n_states, "the prior's mean")
-        model.warn_if_stiff(model.clip(mean))
+        covariance = _covariance_of(self.covariance, model.state_names, "the prior's covariance")
+        name = "the prior's mean"
+        mean = as_finite_vector(in_order(self.mean, model.state_names, name), model.n_states, name)
         return mean, covariance
 
-    def given_fixed_states(self, model: Model) -> tuple[Array, Covariance]:
+    def given_fixed_states(self, model: StateSpace) -> tuple[Array, Covariance]:
         """Do as `sized`, and condition on the states whose two bounds are equal. A filter only clips."""
         mean, covariance = self.sized(model)
         fixed = model.lower == model.upper
@@ -107,12 +109,14 @@ class ModelNoise:
     `process`, `lower`, `upper` and the factors have one entry per disturbance, or else one per state.
     """
 
-    def __init__(self, noise: Noise, model: Model) -> None:
+    def __init__(self, noise: Noise, model: StateSpace) -> None:
         if not isinstance(noise, Noise):
             raise InputError(f"noise must be a Noise(process, measurement), not a {type(noise).__name__}")
         size = model.n_disturbances or model.n_states
-        self.process = Covariance.of(noise.process, size, "the process noise")
-        self.measurement = Covariance.of(noise.measurement, model.n_outputs, "the measurement noise")
+        names = usual_names("w", size) if model.n_disturbances else model.state_names
+        self.process = _covariance_of(noise.process, names, "the process noise")
+        self.measurement = _covariance_of(noise.measurement, model.output_names, "the measurement noise")
+        self._output_names = model.output_names
         self.measurement_variances = self.measurement.std**2
         self.lower, self.upper = as_bounds(noise.lower, noise.upper, size, "process noise")
         self.is_bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
@@ -123,7 +127,7 @@ class ModelNoise:
         self._factor = None if noise.process_factor is None else _Factor(noise.process_factor, model, size)
         self._called_back = self._factor and PythonFunction(self._factor.of_rows, self._factor.width, size)
 
-    def without_fixed_states(self, model: Model) -> ModelNoise:
+    def without_fixed_states(self, model: StateSpace) -> ModelNoise:
         """Return a filter's noise, in which none is added to a state with equal bounds."""
         fixed = model.lower == model.upper
         if model.n_disturbances or not fixed.any():
@@ -182,7 +186,7 @@ class ModelNoise:
 
     def observation(self, y: ArrayLike | Observation | None) -> Observation:
         """Return the readings `y` with this noise's covariance, unless they bring their own variances."""
-        observation = Observation.of(y, self.measurement_variances)
+        observation = Observation.of(in_order(y, self._output_names, "y"), self.measurement_variances)
         errors = self.measurement
         if isinstance(y, Observation) and y.has_own_variances:
             return y
@@ -195,15 +199,18 @@ class ModelNoise:
         return 1 / np.maximum(np.abs(residuals) / self.huber, 1.0)
 
 
-def disturbed_step(model: Model, states: Array, inputs: Array, errors: Array) -> Array:
-    """Return the next state of each row, with that row's process noise."""
-    return model.step(states, inputs, errors) if model.n_disturbances else model.step(states, inputs) + errors
+def _covariance_of(value: Any, names: Sequence[str], what: str) -> Covariance:
+    """Read a user's variances or covariance matrix. A table's rows are matched by name as its columns are."""
+    ordered = in_order(value, names, what)
+    if hasattr(ordered, "columns"):
+        ordered = in_order(ordered.T, names, what)
+    return Covariance.of(ordered, len(names), what)
 
 
 class _Factor:
     """This is a user's `process_factor`, with its arguments chosen and its answer checked."""
 
-    def __init__(self, function: Callable[..., Array], model: Model, size: int) -> None:
+    def __init__(self, function: Callable[..., Array], model: StateSpace, size: int) -> None:
         self._function = function
         self._size = size
         self._states = model.n_states

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, Indices, as_vector
+from mhe_traffic.core.arrays import Array, Indices, as_vector, sums_at
 from mhe_traffic.core.errors import InputError
 
 
@@ -16,15 +16,16 @@ from mhe_traffic.core.errors import InputError
 class Observation:
     """An observation has any number of readings, each of one output. An output may be read twice.
 
-    Its fields are (readings,). One number may stand for all the `variances`, `spans` or `shares`.
+    Its fields are (readings,). One number may stand for all the `variances`, `spans`, `shares` or `delays`.
 
     Args:
         outputs: which output each reading measures.
         values: what it read. Readings that are NaN or masked are left out.
         variances: of its error.
-        spans: over how many steps it is the mean, ending with this one.
+        spans: over how many steps it is the mean, ending with this one unless it is late.
         shares: for an error that grows with the value, its further standard deviation as a share of that.
             The value is taken as three parts prediction and one part reading.
+        delays: how many steps ago it was taken, or its span ended.
     """
 
     outputs: Indices
@@ -32,6 +33,7 @@ class Observation:
     variances: Array
     spans: Indices
     shares: Array
+    delays: Indices
     # One row per reading: the errors over their standard deviations are this times a standard normal.
     correlation_factor: Array | None = field(default=None, init=False, repr=False)
     # False if they came as plain values, and took their variances from a `Noise`.
@@ -44,6 +46,7 @@ class Observation:
         variances: ArrayLike,
         spans: ArrayLike = 1,
         shares: ArrayLike = 0.0,
+        delays: ArrayLike = 0,
     ) -> None:
         count = np.size(outputs)
         read = as_vector(values, count, "the observation")
@@ -52,17 +55,23 @@ class Observation:
             "outputs": np.ravel(outputs).astype(np.intp)[present],
             "values": read[present],
             "variances": as_vector(variances, count, "variances")[present],
-            "spans": as_vector(spans, count, "spans").astype(np.intp)[present],
+            "spans": _step_counts(as_vector(spans, count, "spans")[present], "spans"),
             "shares": as_vector(shares, count, "shares")[present],
+            "delays": _step_counts(as_vector(delays, count, "delays")[present], "delays"),
         }
         self.__dict__.update(fields)
         if not np.isfinite(self.values).all():
             raise InputError("a reading is infinite; use NaN for one that is missing")
-        if not ((self.variances >= 0) & (self.spans > 0) & (self.outputs >= 0)).all():
-            raise InputError("spans must be positive, and variances and outputs not negative")
+        if not ((self.variances >= 0) & (self.spans > 0) & (self.outputs >= 0) & (self.delays >= 0)).all():
+            raise InputError("spans must be positive, and variances, outputs and delays not negative")
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def steps_needed(self) -> int:
+        """Return how many of the latest steps it takes to cover all readings, this one included."""
+        return int((self.spans + self.delays).max(initial=1))
 
     def under(self, variances: Array, correlation_factor: Array | None) -> Observation:
         """Return the same readings with the errors of a `Noise`.
@@ -75,6 +84,18 @@ class Observation:
         rows = None if correlation_factor is None else correlation_factor[self.outputs]
         vars(twin).update(variances=variances[self.outputs], correlation_factor=rows, has_own_variances=False)
         return twin
+
+    def within(self, steps: int) -> Observation:
+        """Return the same readings, of which a longer mean stands for its last `steps` alone."""
+        twin = copy(self)
+        vars(twin).update(spans=np.minimum(self.spans, steps))
+        return twin
+
+    def as_row(self, outputs: int) -> Array:
+        """Return one value per output, or NaN. Several readings of one are averaged by their variances."""
+        weights = 1 / np.maximum(self.variances_at(self.values), np.finfo(float).eps)
+        totals = sums_at(self.outputs, weights, outputs)
+        return sums_at(self.outputs, weights * self.values, outputs) / np.where(totals > 0, totals, np.nan)
 
     def variances_at(self, predicted: Array) -> Array:
         """Return the whole variance of each reading, where the model expects `predicted`."""
@@ -92,6 +113,20 @@ class Observation:
         if len(y) and y.outputs.max() >= len(variances):
             raise InputError(f"there is no output {y.outputs.max()}; the model has {len(variances)}")
         return y
+
+
+def beyond_memory(step: int, kept: int, cure: str) -> InputError:
+    """Return the error for a reading that covers more than the `kept` steps before this one."""
+    start = f"step {step}: a reading's span or delay reaches back to before step {step - kept}"
+    if kept >= step:
+        return InputError(f"{start}, which the prior describes")
+    return InputError(f"{start}, the earliest that is kept; give the estimator {cure}")
+
+
+def _step_counts(numbers: Array, name: str) -> Indices:
+    if not (np.isfinite(numbers).all() and (np.abs(numbers - numbers.round()) < 1e-9).all()):
+        raise InputError(f"{name} must be whole numbers of steps")
+    return numbers.round().astype(np.intp)
 
 
 def reading_variances(values: Array, variances: Array, shares: Array, predicted: Array) -> Array:

@@ -1,5 +1,7 @@
 """This is moving-horizon estimation as published: Algorithm 1 of Vishnoi et al. (2022)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
@@ -9,9 +11,12 @@ from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
+from mhe_traffic.core.noise import Noise
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Snapshot, StepReadings
+from mhe_traffic.core.tables import in_order
+from mhe_traffic.estimators.estimator import Snapshot
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
+from mhe_traffic.estimators.record import Step, StepReadings
 from mhe_traffic.estimators.snapshots import shaped
 from mhe_traffic.horizon.migration import is_classic, upgraded_window
 from mhe_traffic.horizon.residuals import settle_first_guess
@@ -29,9 +34,10 @@ from mhe_traffic.qp.solver import Solver
 class ClassicMHE(MovingHorizon):
     """This is moving-horizon estimation as in Vishnoi et al. (2022), with scalar weights on scaled errors.
 
-    It solves at every step, and every reading counts as instant. A step is linearised once, at its
-    operating point. A window's prior is the model's prediction from the estimate that was given one step
-    before the window starts.
+    It solves at every step, and takes no means over steps and no late readings. A step is linearised once, at
+    its operating point. A window's prior is the model's prediction from the estimate that was given one step
+    before the window starts. `smooth` gives each step as the last window that holds it does, so its lag is
+    the horizon.
 
     Args:
         guess: the state at step 0.
@@ -71,7 +77,13 @@ class ClassicMHE(MovingHorizon):
         self._exact_model = model_weight is None
         self._filtered = self._states(self._workspace.state.values)  # each stage's estimate at its own step
 
-    def step(self, y: StepReadings = None, u: ArrayLike | None = None) -> Estimate:
+    def step(
+        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | None = None
+    ) -> Estimate:
+        if noise is not None:
+            raise InputError(
+                "ClassicMHE has fixed weights in place of a noise; for a step's own noise, use MHE"
+            )
         workspace = self._workspace
         before = workspace.state
         try:
@@ -91,6 +103,23 @@ class ClassicMHE(MovingHorizon):
         self._states(state.values)[:] = states
         self._filtered = np.r_[self._filtered[-state.length :], states[-1:]]
         return Estimate(state.last_step, states)
+
+    def make_room(self, span: int) -> int:
+        return 1
+
+    def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
+        if lag is not None and lag > self.horizon:
+            raise InputError(f"ClassicMHE cannot smooth over {lag} steps; its horizon has {self.horizon}")
+        due = self._workspace.state.last_step + 1
+        latest = None
+        for step in steps:
+            latest = self.step(*step)
+            if latest.step - due == self.horizon:
+                yield Estimate(due, latest.trajectory[:1])
+                due += 1
+        while latest and due <= latest.step:
+            yield Estimate(due, latest.trajectory[None, due - latest.step - 1])
+            due += 1
 
     def _arrays(self) -> Snapshot:
         return {**super()._arrays(), "filtered": self._filtered}
@@ -113,7 +142,9 @@ class ClassicMHE(MovingHorizon):
         """Add a stage at its operating point, and drop the first if that no longer fits."""
         formulation = self._formulation
         variances = formulation.model_noise.measurement_variances
-        observation = Observation.of(y, variances)
+        observation = Observation.of(in_order(y, self.model.output_names, "y"), variances)
+        if observation.steps_needed > 1:
+            raise InputError("ClassicMHE takes no reading that is late or a mean over steps; use MHE")
         instant = Observation(observation.outputs, observation.values, variances[observation.outputs])
         joined = Measurements.joined(
             state.measurements, formulation.noise.measurements(instant, state.length + 1)

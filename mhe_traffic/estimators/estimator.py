@@ -2,34 +2,38 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from copy import deepcopy
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mhe_traffic.core.arrays import as_numbers
+from mhe_traffic.core.arrays import check_memory, checked_count
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import Estimate, Estimates, Status
+from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise
-from mhe_traffic.core.observation import Observation
+from mhe_traffic.estimators.estimates import Estimates
+from mhe_traffic.estimators.record import Record, Step, StepReadings, checked_steps, naming_row
 
-StepReadings = ArrayLike | Observation | None
-Step = tuple[StepReadings, ArrayLike | None]
 Snapshot = dict[str, NDArray[Any]]
 
 
 class Estimator(ABC):
-    """An estimator tracks a model's state through time. Its prior describes step 0."""
+    """An estimator tracks a model's state through time. Its prior describes step 0.
+
+    A subclass writes `step`. If it keeps its `Model` as `model`, tables get matched and labelled by name.
+    """
 
     @abstractmethod
-    def step(self, y: StepReadings = None, u: ArrayLike | None = None) -> Estimate:
+    def step(
+        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | None = None
+    ) -> Estimate:
         """Advance by one step under the input `u`, then take in the readings `y` of the new step.
 
-        `y` has one value per output, with NaN for "not measured"; or it is an `Observation`, or None.
-        A step that fails leaves the estimator as it was. The estimators of this package take a third
-        argument, `noise`: a `Noise` for this step alone.
+        `y` has one value per output, with NaN for "not measured"; or it is an `Observation`, or None. A
+        Series or a dictionary is matched by name. `noise` holds for this step alone; a subclass may leave it
+        out. A step that fails leaves the estimator as it was.
         """
 
     def run(
@@ -38,6 +42,7 @@ class Estimator(ABC):
         us: ArrayLike | None = None,
         noises: Sequence[Noise | None] | None = None,
         *,
+        smooth: bool = False,
         covariances: bool = False,
     ) -> Estimates:
         """Take one step for each row of `ys`, and return arrays with one row per step.
@@ -46,32 +51,54 @@ class Estimator(ABC):
         estimator stands before that step.
 
         Args:
-            ys: (steps, outputs), with NaN or a mask for "not measured"; or a list of what `step` takes.
-            us: (steps, inputs). With one input or output, a flat array will do.
+            ys: (steps, outputs), with NaN or a mask for "not measured"; or a list of what `step` takes. A
+                DataFrame's columns are matched to the model's `output_names`.
+            us: (steps, inputs), or a DataFrame likewise. With one input or output, a flat array will do.
             noises: one `Noise` per step, if it changes.
+            smooth: estimate each step from all readings of the record, as `smooth` does.
             covariances: also return each step's covariance matrix.
         """
-        readings = as_record(ys, "ys")
-        columns: list[Any] = [readings, [None] * len(readings) if us is None else as_record(us, "us")]
-        columns += (
-            [] if noises is None else [[noises] * len(readings) if isinstance(noises, Noise) else noises]
-        )
-        for name, column in zip(("us", "noises"), columns[1:], strict=False):
-            if len(column) != len(readings):
-                raise InputError(f"ys has {len(readings)} steps and {name} has {len(column)}")
-        rows = []
-        for number, given in enumerate(zip(*columns, strict=True)):
-            with naming_row(number):
-                rows.append(_row(self.step(*given), given[0], covariances))
-        return Estimates(*map(_stacked, zip(*rows, strict=True)))  # type: ignore[arg-type]
+        model = self._known_model()
+        record = Record.of(model, ys, us, noises)
+        if covariances and model:
+            check_memory(
+                2 * len(record.ys) * model.n_states**2, "keeping every covariance", "run a part at a time"
+            )
+        if smooth:
+            estimates = Estimates.of(self.smooth(record.steps()), record.ys, covariances)
+        else:
+            estimates = self._run(record, covariances)
+        return estimates.labelled(model, record.index)
 
     def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
-        """Run through `(y, u)` pairs, and estimate each step from later readings too.
+        """Run through `(y, u)` or `(y, u, noise)`, and estimate each step from later readings too.
 
-        The trajectories of the estimates, put end to end, are the steps. With a `lag`, each rests on the
-        readings of at least that many later steps, and memory does not grow with the record.
+        With a `lag`, each rests on the readings of at least that many later steps, and memory does not grow
+        with the record. The innovations, likelihood, cost and mode probabilities are those of the forward
+        pass.
         """
-        raise InputError(f"{type(self).__name__} cannot smooth; MHE and the Kalman filters can")
+        if isinstance(lag, Iterable) or not isinstance(steps, Iterable):
+            raise InputError("smooth takes (y, u) for each step, and a lag; for arrays, use run(smooth=True)")
+        return self._smooth(checked_steps(steps), None if lag is None else checked_count(lag, "the lag", 0))
+
+    def forecast(
+        self,
+        steps: int,
+        us: ArrayLike | None = None,
+        noises: Sequence[Noise | None] | None = None,
+        *,
+        covariances: bool = False,
+    ) -> Estimates:
+        """Return what `run` would for so many steps without readings. The estimator does not move.
+
+        Args:
+            us: (steps, inputs), or (inputs,) to hold them through all steps.
+        """
+        count = checked_count(steps, "the steps of a forecast")
+        model = self._known_model()
+        if model and us is not None and np.ndim(us) < 2 and np.size(us) == model.n_inputs:
+            us = np.tile(model.as_input(us), (count, 1))
+        return self._branch().run(self._no_readings(count), us, noises, covariances=covariances)
 
     def snapshot(self) -> Snapshot:
         """Return copies of all that the estimator remembers, as plain arrays that `np.savez` can store."""
@@ -85,62 +112,35 @@ class Estimator(ABC):
         """
         raise InputError(f"{type(self).__name__} cannot restore its state")
 
+    def make_room(self, span: int) -> int:
+        """Prepare for readings that are means over `span` steps, and return how many the next one may cover.
 
-def as_record(values: Any, name: str) -> Any:
-    """Return a C-ordered array with one row per step; or a list, if it holds more than numbers."""
-    if isinstance(values, Iterator):
-        values = list(values)
-    if isinstance(values, list | tuple) and any(
-        step is None or isinstance(step, Observation | np.ma.MaskedArray) for step in values
-    ):
-        return list(values)
-    numbers = as_numbers(values, name)
-    if numbers.ndim == 0 or not len(numbers):
-        raise InputError(f"{name} must have one row per step, and at least one")
-    return np.ascontiguousarray(numbers.reshape(len(numbers), -1))
+        `estimate` calls it before each step with readings. The default, 0, asks for one plain value per
+        output in place of an `Observation`.
+        """
+        return 0
 
+    def _run(self, record: Record, covariances: bool) -> Estimates:
+        def estimates() -> Iterator[Estimate]:
+            for number, step in enumerate(record.steps()):
+                with naming_row(number):
+                    estimate = self.step(*step)
+                yield estimate
 
-def is_plain_record(ys: Any, us: Any, model: Model) -> bool:
-    """Return whether two results of `as_record` are arrays that fit the model, as compiled code needs."""
-    if not (isinstance(ys, np.ndarray) and isinstance(us, np.ndarray)):
-        return False
-    fits = ys.shape == (len(ys), model.n_outputs) and us.shape == (len(ys), model.n_inputs)
-    return fits and not model.has_negative_step(us)
+        return Estimates.of(estimates(), record.ys, covariances)
 
+    def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
+        raise InputError(f"{type(self).__name__} cannot smooth; write a method `smooth` for it")
 
-@contextmanager
-def naming_row(number: int) -> Iterator[None]:
-    """Name a row of the record in any `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"row {number} of the record: {error}") from None
+    def _known_model(self) -> Model | None:
+        model = getattr(self, "model", None)
+        return model if isinstance(model, Model) else None
 
+    def _no_readings(self, steps: int) -> Any:
+        model = self._known_model()
+        return np.full((steps, model.n_outputs), np.nan) if model else [None] * steps
 
-def _row(estimate: Estimate, y: StepReadings, with_covariance: bool) -> tuple[Any, ...]:
-    """Return one step's part of each field of `Estimates`, in their order."""
-    unknown = np.full_like(estimate.state, np.nan)
-    std = estimate.std
-    covariance = estimate.covariance if with_covariance else None
-    has_innovations = estimate.innovations is not None
-    return (
-        estimate.state,
-        unknown if std is None else std,
-        estimate.innovations if has_innovations else np.full(np.size(y), np.nan),  # type: ignore[arg-type]
-        np.nan if estimate.log_likelihood is None else estimate.log_likelihood,
-        np.nan if estimate.cost is None else estimate.cost,
-        estimate.iterations,
-        estimate.status == Status.SOLVED,
-        np.outer(unknown, unknown) if with_covariance and covariance is None else covariance,
-        getattr(estimate, "mode_probabilities", None),
-    )
-
-
-def _stacked(column: Sequence[Any]) -> NDArray[Any] | None:
-    """Stack a column. Rows that differ in length, as those of `Observation`s do, are filled up with NaN."""
-    if column[0] is None:
-        return None
-    lengths = {np.size(row) for row in column}
-    if len(lengths) == 1:
-        return np.array(column)
-    return np.array([np.r_[row, np.full(max(lengths) - len(row), np.nan)] for row in column])
+    def _branch(self) -> Self:
+        """Return an estimator that goes on from here on its own. A model never changes, so both share it."""
+        model = self._known_model()
+        return deepcopy(self, {id(model): model})

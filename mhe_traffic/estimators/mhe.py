@@ -4,7 +4,7 @@
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -15,13 +15,16 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, Indices, as_numbers
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import ConvergenceWarning, InputError, MheTrafficError, SolveError, outside_level
-from mhe_traffic.core.estimate import Estimate, Estimates, StandardDeviations, Status
+from mhe_traffic.core.estimate import Estimate, StandardDeviations, Status
 from mhe_traffic.core.innovations import NO_ALARM, warn_of_innovations
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Snapshot, Step, StepReadings, as_record, is_plain_record
+from mhe_traffic.core.tables import in_order
+from mhe_traffic.estimators.estimates import Estimates
+from mhe_traffic.estimators.estimator import Snapshot
 from mhe_traffic.estimators.moving_horizon import MovingHorizon
+from mhe_traffic.estimators.record import Record, Step, StepReadings
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.covariance import Marginals, OutputJacobian, stage_covariance
 from mhe_traffic.horizon.formulation import ArrivalWidth
@@ -44,9 +47,20 @@ _STATUSES = {
     outcomes.SUCCESS: Status.SOLVED,
     outcomes.ITERATION_LIMIT: Status.ITERATION_LIMIT,
     outcomes.STALLED: Status.INACCURATE,
+    outcomes.COLLAPSED: Status.INACCURATE,
 }
 _FORWARD_FIELDS = "status", "iterations", "cost", "innovations"
 _NO_MEASUREMENTS = Measurements.empty()
+
+
+class CollapseWarning(ConvergenceWarning):
+    """The estimate has collapsed, as `horizon.curvature` describes. It names no step, so it is shown once."""
+
+    def __str__(self) -> str:
+        return (
+            "the estimate may be lost: it sits by a bound where an output is singular, as a ratio is at 0/0, "
+            "so any reading is explained at no cost. Move the bound away from there, or use a filter"
+        )
 
 
 class MHE(MovingHorizon):
@@ -55,7 +69,7 @@ class MHE(MovingHorizon):
     It solves a window whenever readings arrive or a bound is in the way, and otherwise predicts.
 
     Args:
-        horizon: the most steps in a window. A reading's span is cut to it.
+        horizon: the most steps in a window. It must cover each reading's span and delay.
         solver: a name, or a solver object. Its answer is the step of each iteration.
         iterations: the most Gauss-Newton steps per window. A window that has not converged by then warns,
             unless this is 1: then each step is improved once in every window that holds it.
@@ -92,6 +106,7 @@ class MHE(MovingHorizon):
         width = int(arrival_width) if isinstance(arrival_width, Integral) else arrival_width
         super().__init__(model, noise, prior, horizon, solver, width, constraints)
         self.iterations = iterations
+        self._is_lengthened = False
         self._tolerances = float(tolerance or ACCEPTED_ERROR_STD), float(tolerance or _WHOLE_RECORD_TOLERANCE)
         self._output_jacobian = OutputJacobian(model)
 
@@ -134,24 +149,39 @@ class MHE(MovingHorizon):
             covariance_of=partial(self._covariance, saved),
         )
 
-    def run(
-        self,
-        ys: ArrayLike | Sequence[StepReadings],
-        us: ArrayLike | None = None,
-        noises: Sequence[Noise | None] | None = None,
-        *,
-        covariances: bool = False,
-    ) -> Estimates:
+    def make_room(self, span: int) -> int:
+        with self._lock:
+            self._lengthen(span)
+            return min(self._workspace.saved.length + 1, self.horizon)
+
+    def _lengthen(self, horizon: int) -> None:
+        if horizon > self.horizon:
+            self.horizon = horizon
+            self._formulation = self._formulation.with_horizon(horizon)
+            self._is_lengthened = True
+            self._begin(self.solver, self._workspace.state)
+
+    def _arrays(self) -> Snapshot:
+        return super()._arrays() | ({"horizon": np.array(self.horizon)} if self._is_lengthened else {})
+
+    def _load(self, arrays: Snapshot) -> None:
+        self._lengthen(int(arrays.get("horizon", 0)))
+        super()._load(arrays)
+
+    def _run(self, record: Record, covariances: bool) -> Estimates:
         model = self.model
-        ys = as_record(ys, "ys")
-        inputs: Any = np.empty((len(ys), 0)) if us is None else as_record(us, "us")
-        is_plain = is_plain_record(ys, inputs, model)
-        if covariances or noises is not None or self._workspace.has_plug_in or not is_plain:
-            return super().run(ys, None if us is None else inputs, noises, covariances=covariances)
+        arrays = record.as_arrays(model)
+        if covariances or self._workspace.has_plug_in or arrays is None:
+            return super()._run(record, covariances)
+        ys, inputs = arrays
+        first_step = self._workspace.state.last_step + 1
         length = max(_VARIABLES_PER_CALL // (self.horizon * model.n_states), 1)
-        parts = [self._run(ys[k : k + length], inputs[k : k + length]) for k in range(0, len(ys), length)]
+        parts = [
+            self._run_compiled(ys[k : k + length], inputs[k : k + length]) for k in range(0, len(ys), length)
+        ]
         states, std, innovations, reports = map(np.concatenate, zip(*parts, strict=True))
         return Estimates(
+            first_step + np.arange(len(ys)),
             states,
             std,
             innovations,
@@ -161,13 +191,15 @@ class MHE(MovingHorizon):
             converged=reports["outcome"] == outcomes.SUCCESS,
         )
 
-    def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
+    def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
         parts: list[WindowState] = []  # those that have left the window, and are not yet handed out
         forward: dict[int, dict[str, Any]] = {}  # what the forward pass says of their steps
-        for y, u in steps:
-            before = self._workspace.saved
-            estimate = self.step(y, u)
-            forward[estimate.step] = {name: getattr(estimate, name) for name in _FORWARD_FIELDS}
+        # The likelihood keeps its step's whole window alive, which a lag is there to avoid.
+        fields = _FORWARD_FIELDS if lag is not None else (*_FORWARD_FIELDS, "log_likelihood_of")
+        for step in steps:
+            estimate = self.step(*step)
+            before = self._workspace.before_step
+            forward[estimate.step] = {name: getattr(estimate, name) for name in fields}
             if (first_step := self._workspace.saved.first_step) > before.first_step:
                 parts.append(leaving_part(before.state, first_step))
             if lag is not None and parts and estimate.step - parts[0].last_step >= _LAGS_PER_SWEEP * lag:
@@ -197,7 +229,7 @@ class MHE(MovingHorizon):
         if y is None or isinstance(y, Observation):
             observation = noise.given.observation(y)
             return noise.measurements(observation) if len(observation) else _NO_MEASUREMENTS, slice(None)
-        values = as_numbers(y, "y")
+        values = as_numbers(in_order(y, self.model.output_names, "y"), "y")
         if values.shape != (self.model.n_outputs,):
             noise.given.observation(values)  # refuses any other size
             values = values.ravel()
@@ -205,7 +237,7 @@ class MHE(MovingHorizon):
         measurements.readings["value"] = values[outputs]
         return measurements, outputs
 
-    def _run(self, ys: Array, us: Array) -> tuple[Array, Array, Array, Records]:
+    def _run_compiled(self, ys: Array, us: Array) -> tuple[Array, Array, Array, Records]:
         """Return each step's state, standard deviations, innovations and report, from one compiled call."""
         noise = self._formulation.noise
         count, outputs = ys.shape
@@ -229,7 +261,9 @@ class MHE(MovingHorizon):
         return states, std, innovations, reports
 
     def _warn(self, report: Report, step: int) -> None:
-        if report.outcome and self.iterations > 1:
+        if report.outcome == outcomes.COLLAPSED:
+            warnings.warn(CollapseWarning(), stacklevel=outside_level())
+        elif report.outcome and self.iterations > 1:
             hint = "allow more iterations, or start from a better prior"
             if report.outcome == outcomes.STALLED:
                 hint = "no shorter step lowers the cost, so the model may have a jump here"

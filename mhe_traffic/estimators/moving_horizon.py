@@ -6,9 +6,10 @@ from copy import copy
 from threading import RLock
 from typing import Any, Self
 
+from mhe_traffic.core.arrays import checked_count
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.model import Model
+from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.estimators.estimator import Estimator, Snapshot
 from mhe_traffic.estimators.snapshots import opened, sealed
@@ -40,15 +41,19 @@ class MovingHorizon(Estimator):
         arrival_width: ArrivalWidth = None,
         constraints: Constraints = None,
     ) -> None:
-        if horizon < 1 or horizon != int(horizon):
-            raise InputError(f"the horizon must be a whole number of steps, at least 1, not {horizon}")
+        if horizon is None:
+            raise InputError(
+                "the horizon must be a number of steps; mt.full_information solves a whole record"
+            )
+        horizon = checked_count(horizon, "the horizon")
+        checked_model(model, type(self).__name__)
         if horizon * model.n_states > MAX_WINDOW_VARIABLES:
             raise InputError(
                 f"{horizon:,} steps of {model.n_states:,} states pass the limit of "
                 f"{MAX_WINDOW_VARIABLES:,} variables in a window; shorten the horizon"
             )
         self.model = model
-        self.horizon = int(horizon)
+        self.horizon = horizon
         self._formulation = Formulation(
             model, noise, prior, self.horizon, arrival_width=arrival_width, constraints=constraints
         )
@@ -90,6 +95,10 @@ class MovingHorizon(Estimator):
         twin._formulation.noise = copy(self._formulation.noise)
         twin._begin(self.solver, self._workspace.state)
         return twin
+
+    def _branch(self) -> Self:
+        with self._lock:
+            return copy(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_spare": None, "_lock": None}

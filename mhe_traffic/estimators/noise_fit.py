@@ -3,26 +3,31 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
+from scipy.special import chdtrc
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import ConvergenceWarning, InnovationWarning, InputError, SolveError
 from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
-from mhe_traffic.estimators.estimator import Estimator, StepReadings, as_record
+from mhe_traffic.estimators.estimates import Estimates
+from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.kalman.kalman_filter import EKF
+from mhe_traffic.estimators.record import Record, StepReadings
 
 _PARTS = ("process", "measurement")
 # A level is the log of a factor on a variance. The likelihood is flat where one is far too small, so besides
 # following the gradient the search tries jumps.
 _JUMPS = np.log(10) * np.array([-8, -4, -2, -1, 1, 2, 4, 8, 12])
 _WIDEST = np.log(1e24)
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-2
+_IMPOSSIBLE = 1e-9  # a probability
 _ROUNDS = 10
 _SETTLED = 1e-3  # of the log-likelihood
 
@@ -91,16 +96,18 @@ def fit_noise(
         fit: "process" or "measurement", to keep the other as it is.
         estimator: whose likelihood counts, such as `UKF` for a strongly curved model.
     """
-    readings = as_record(ys, "ys")
-    inputs = None if us is None else as_record(us, "us")
-    parts = _parts(noise, checked_model(model, "fit_noise"), [fit] if isinstance(fit, str) else fit)
+    readings, inputs, *_ = Record.of(checked_model(model, "fit_noise"), ys, us)
+    parts = _parts(noise, model, [fit] if isinstance(fit, str) else fit)
 
     def noise_at(levels: Array) -> Noise:
         process, measurement = (part.scaled(levels) for part in parts.values())
         return replace(noise, process=process, measurement=measurement)
 
+    def run(levels: Array) -> Estimates:
+        return estimator(model, noise_at(levels), prior).run(readings, inputs)
+
     def log_likelihoods(levels: Array) -> Array:
-        return estimator(model, noise_at(levels), prior).run(readings, inputs).log_likelihoods
+        return run(levels).log_likelihoods
 
     def cost(levels: Array) -> float:
         try:
@@ -119,6 +126,7 @@ def fit_noise(
                 f"{len(levels)} noise levels need more steps with readings than {np.count_nonzero(start)}"
             )
         levels, converged = _maximise(cost, levels)
+        _check_prior(run(levels))
         errors = _standard_errors(log_likelihoods, levels)
     if not converged:
         warnings.warn(
@@ -171,11 +179,29 @@ def _maximise(cost: Callable[[Array], float], levels: Array) -> tuple[Array, boo
     return levels, False
 
 
+def _check_prior(run: Estimates) -> None:
+    """Refuse a prior that the first readings contradict, since the fit would blame the noise for it."""
+    counts = np.isfinite(run.innovations).sum(axis=1)
+    first = np.argmax(counts > 0)
+    if chdtrc(counts[first], run.costs[first]) < _IMPOSSIBLE:
+        raise InputError(
+            f"the first reading lies {np.sqrt(run.costs[first]):.0f} standard deviations from what the prior "
+            "predicts, even with the fitted noise; move the prior's mean, or widen its covariance"
+        )
+
+
 def _standard_errors(log_likelihoods: Callable[[Array], Array], levels: Array) -> Array:
-    """Return them from the outer product of the steps' scores (Berndt, Hall, Hall and Hausman 1974)."""
-    differences = _DIFFERENCE * np.eye(len(levels))
-    scores = np.array([log_likelihoods(levels + d) - log_likelihoods(levels - d) for d in differences]) / (
-        2 * _DIFFERENCE
-    )
+    """Return the larger of two estimates: by the observed information H, and by the sandwich H⁻¹ S Sᵀ H⁻¹.
+
+    S has the steps' scores. The sandwich (White 1982) also holds if the noise is not normal.
+    """
+
+    def derivatives(function: Callable[[Array], Array], at: Array) -> Array:
+        steps = _DIFFERENCE * np.eye(len(levels))
+        return np.array([function(at + step) - function(at - step) for step in steps]) / (2 * _DIFFERENCE)
+
+    scores = partial(derivatives, log_likelihoods)
+    curvatures, directions = np.linalg.eigh(-derivatives(scores, levels).sum(axis=2))
     # A level of which the record says nothing is as uncertain as the search is wide.
-    return np.sqrt(np.linalg.inv(scores @ scores.T + np.eye(len(levels)) / _WIDEST**2).diagonal())
+    inverse = directions / (np.maximum(curvatures, 0) + _WIDEST**-2) @ directions.T
+    return np.sqrt(np.maximum(inverse.diagonal(), np.square(inverse @ scores(levels)).sum(axis=1)))

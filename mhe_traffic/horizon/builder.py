@@ -11,9 +11,10 @@ from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.core.tables import in_order
 from mhe_traffic.horizon.formulation import Formulation
 from mhe_traffic.horizon.residuals import settle_first_guess
-from mhe_traffic.horizon.state import Measurements
+from mhe_traffic.horizon.state import Measurements, first_stage_of
 from mhe_traffic.horizon.weights import Weights
 from mhe_traffic.horizon.window import Window, window_of
 from mhe_traffic.horizon.workspace import Workspace
@@ -86,8 +87,8 @@ class HorizonBuilder:
         """
         model = self.model
         noise, prior, scale = self._weighted(prior)
-        steps = [first_reading, *_steps(ys, "ys")]
-        given = [None] * (len(steps) - 1) if us is None else _steps(us, "us")
+        steps = [first_reading, *_steps(ys, model.output_names, "ys")]
+        given = [None] * (len(steps) - 1) if us is None else _steps(us, model.input_names, "us")
         if len(given) != len(steps) - 1 or not given:
             raise InputError(f"ys has {len(steps) - 1} rows and us {len(given)}; each needs one per step")
         formulation = Formulation(
@@ -126,7 +127,9 @@ class HorizonBuilder:
         return self._noise, prior, None
 
 
-def _steps(rows: Any, name: str) -> list[Any]:
+def _steps(rows: Any, names: Sequence[str], name: str) -> list[Any]:
+    if hasattr(rows, "columns"):
+        rows = in_order(rows, names, name)
     try:
         return list(rows.to_numpy() if hasattr(rows, "to_numpy") else rows)
     except TypeError:
@@ -143,8 +146,8 @@ def _widen_to_prior(formulation: Formulation) -> None:
 def _measurements(formulation: Formulation, steps: Sequence[Any]) -> Measurements:
     observations = map(formulation.model_noise.observation, steps)
     joined = Measurements.joined(*(formulation.noise.measurements(y, k) for k, y in enumerate(observations)))
-    readings = joined.readings
-    readings["span"] = np.minimum(readings["span"], np.maximum(readings["stage"], 1))
+    if (first_stage_of(joined.readings) < 0).any():
+        raise InputError("a reading's span or delay reaches back to before the window's first state")
     return joined
 
 

@@ -17,7 +17,7 @@ from mhe_traffic.horizon.residuals import FOR_COVARIANCE, list_residuals
 from mhe_traffic.horizon.subproblem import factorise
 from mhe_traffic.horizon.work import Work
 from mhe_traffic.linalg.cholesky import invert_band
-from mhe_traffic.linalg.factor import Factor, covariance_roots
+from mhe_traffic.linalg.factor import MARGIN, Factor, covariance_roots
 
 
 @allocation_free_entry
@@ -64,6 +64,19 @@ def stage_covariance(work: Work, stage: int) -> Array:
     """Return the (states, states) covariance of one stage of the factored window."""
     roots = _roots(work.factor, work.qp.n_variables, work.columns[stage, : work.data.n_states])
     return roots @ roots.T
+
+
+def stage_covariances(work: Work) -> Array:
+    """Return the (stages, states, states) covariances of a factored window with a dense arrival cost.
+
+    They lie within the factor's band, so the time grows only in proportion to the stages.
+    """
+    size = work.qp.n_variables
+    bandwidth = work.qp.bandwidth
+    band = np.zeros((size, 2 * bandwidth + MARGIN))
+    invert_band(work.factor, size, bandwidth, band)
+    columns = work.columns[: work.state.length + 1, : work.data.n_states]
+    return band[columns[:, :, None], bandwidth - 1 + columns[:, None, :] - columns[:, :, None]]
 
 
 class _Pairs(NamedTuple):

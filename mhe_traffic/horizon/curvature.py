@@ -4,6 +4,10 @@ With a function's Hessian H and the first state's covariance P, that error has t
 added to the stage's noise when it leaves, so a state that is still in doubt does not make the arrival cost
 sure of its own tangents. HP is found from the Jacobians one standard deviation away, along each column of a
 root of P.
+
+The same measure shows an estimate that has collapsed onto a singular point of an output, such as 0/0. There
+the slightest noise explains any reading, so the most likely trajectory stays, though it holds almost no
+probability.
 """
 
 import numpy as np
@@ -16,6 +20,10 @@ from mhe_traffic.horizon.data import ProblemData
 from mhe_traffic.horizon.layout import first_whitened_column
 from mhe_traffic.horizon.linearisation import set_arguments, tape_of
 from mhe_traffic.horizon.work import DYNAMICS, OUTPUTS, Work
+
+# In a collapse, the standard deviation of an output's linearisation error is so many times its noise.
+_TIMES_THE_NOISE = 5.0
+_FIRST_JUDGED_STEP = 10  # earlier states may be as vague as the prior
 
 
 @allocation_free
@@ -42,6 +50,36 @@ def measure_curvature(work: Work) -> None:
                     add(product, change, root[j], states)
             variance += dot(product, product, states) / 2
         work.state.curvature[function] = variance
+
+
+@allocation_free
+def has_collapsed(work: Work) -> bool:
+    """Return whether at least half of the readings are of singular outputs. Call `measure_curvature` first.
+
+    A few, such as the speed of one empty cell, leave the others to hold the estimate.
+    """
+    state = work.state
+    singular = 0
+    for k in range(state.n_readings if state.first_step >= _FIRST_JUDGED_STEP else 0):
+        function = work.data.n_states + state.readings[k].output
+        is_curved = state.curvature[function] > _TIMES_THE_NOISE**2 * state.readings[k].total_variance > 0
+        singular += is_curved and _is_near_a_bound(work, function)
+    return 0 < state.n_readings <= 2 * singular
+
+
+@allocation_free
+def _is_near_a_bound(work: Work, function: int) -> bool:
+    """Return whether a state that a function takes is within a standard deviation of a bound."""
+    data = work.data
+    point = work.state.points[0]
+    root = work.scratch.square
+    for i in range(data.jacobian_starts[function], data.jacobian_starts[function + 1]):
+        j = data.jacobian_variables[i]
+        if min(point[j] - data.lower[1, j], data.upper[1, j] - point[j]) ** 2 < dot(
+            root[j], root[j], data.n_states
+        ):
+            return True
+    return False
 
 
 @allocation_free

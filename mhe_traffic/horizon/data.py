@@ -31,6 +31,7 @@ class ProblemData(Buffers):
         noise_starts: where each noise's entries start in `noise_others` and a stage's `noise_weights`.
         noise_others: the noise itself, and then those that it is regressed on.
         is_angle: (outputs,).
+        is_wrapped: (states,) the angles that the model's step wraps.
         slacks: (constraints,) each one's variable, or `NO_SLACK` for an equality.
         targets: (constraints,) the value that an equality must have.
         constraint_variances: (constraints,) zero for a hard one.
@@ -63,6 +64,7 @@ class ProblemData(Buffers):
     noise_starts: Indices
     noise_others: Indices
     is_angle: Mask
+    is_wrapped: Mask
     slacks: Indices
     targets: Array
     constraint_variances: Array

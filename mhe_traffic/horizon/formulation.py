@@ -1,5 +1,6 @@
 """State a model, its noise, its prior and its constraints as the problem of a window."""
 
+from copy import copy
 from functools import cached_property
 from typing import Literal
 
@@ -59,6 +60,12 @@ class Formulation:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "data"}  # tapes hold addresses
+
+    def with_horizon(self, horizon: int) -> "Formulation":
+        """Return a copy for another horizon."""
+        twin = copy(self)
+        twin.horizon = horizon
+        return twin
 
     def use_arrival_cost(self, banded_width: int | None) -> None:
         """Choose a banded arrival cost, or with None the dense one, before `data` is first asked for."""
@@ -135,6 +142,7 @@ class Formulation:
             noise_starts=_indices(self.noise.starts),
             noise_others=_indices(self.noise.others),
             is_angle=model.is_angle,
+            is_wrapped=model.angles.step.is_angle,
             slacks=_indices(slacks),
             targets=np.where(has_slack, 0.0, constraints.lower),
             constraint_variances=constraints.std**2,

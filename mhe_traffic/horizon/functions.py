@@ -7,12 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from mhe_traffic.core.constraint import StateConstraints
-from mhe_traffic.core.evaluation import BatchFunction, arguments_of, with_jacobians
-from mhe_traffic.core.formulas import symbols_for
+from mhe_traffic.core.evaluation import BatchFunction, arguments_of
 from mhe_traffic.core.model import Model
-
-_JUMP_NAMES = "LT LE EQ NE NOT AND OR IF_ELSE_ZERO SIGN COPYSIGN FLOOR CEIL FMOD"
-_JUMPS = [getattr(ca, f"OP_{name}") for name in _JUMP_NAMES.split()]
+from mhe_traffic.core.model_function import stacked, with_added_noise
 
 
 class StageFunctions:
@@ -23,25 +20,14 @@ class StageFunctions:
     """
 
     def __init__(self, model: Model, constraints: StateConstraints, n_noises: int) -> None:
-        sizes = [model.n_states, model.n_inputs, n_noises]
-        self._has_angles = bool(model.is_angle.any())
-        if n_noises > model.n_disturbances:  # additive noise with bounds
-            x, u, w = symbols_for(sizes, model.step_function)
-            disturbed = ca.Function("step", [x, u, w], [model.step_function(x, u) + w])
-            self.dynamics = BatchFunction(disturbed)
-            self.dynamics_jacobian = with_jacobians(disturbed, 0, 2)
-        else:
-            self.dynamics = model.steps
-            self.dynamics_jacobian = model.disturbance_jacobian if n_noises else model.step_jacobian
-        if constraints:
-            x, u, _ = symbols_for(sizes, model.output_function, constraints.function)
-            outputs = model.output_function(*(x, u)[: model.output_function.n_in()])
-            both = ca.Function("read", [x, u], [ca.vertcat(outputs, constraints.function(x, u))])
-            self.outputs = BatchFunction(both)
-            self.outputs_jacobian = with_jacobians(both, 0)
-        else:
-            self.outputs = model.outputs
-            self.outputs_jacobian = model.output_jacobian
+        self._has_angles = bool(model.is_angle.any() or model.angles.states.any())
+        has_bounded_additive_noise = n_noises > model.n_disturbances
+        step = with_added_noise(model.dynamics) if has_bounded_additive_noise else model.dynamics
+        outputs = stacked(model.measurement, constraints.values) if constraints else model.measurement
+        self.dynamics = step.batch()
+        self.dynamics_jacobian = step.batch(0, 2) if n_noises else step.batch(0)
+        self.outputs = outputs.batch()
+        self.outputs_jacobian = outputs.batch(0)
         jacobians = self.dynamics_jacobian, self.outputs_jacobian
         self.jacobian_index = sp.vstack(
             [_jacobian_index(batch, model.n_states + n_noises) for batch in jacobians], "csr"
@@ -55,14 +41,9 @@ class StageFunctions:
     @cached_property
     def are_affine(self) -> bool:
         """Return whether the dynamics, the outputs and the constraints all are."""
-        if self._has_angles or _may_jump(self.dynamics) or _may_jump(self.outputs):
+        if self._has_angles or self.dynamics.may_jump or self.outputs.may_jump:
             return False
         return _is_constant(self.dynamics_jacobian) and _is_constant(self.outputs_jacobian)
-
-
-def _may_jump(batch: BatchFunction) -> bool:
-    """Return whether the instructions allow a jump, which a Jacobian does not show."""
-    return not batch.is_compiled or bool(np.isin(batch.tape[1:, 0], _JUMPS).any())
 
 
 def _jacobian_index(batch: BatchFunction, variables: int) -> sp.csc_matrix:

@@ -151,6 +151,7 @@ class StepNoise:
         readings["stage"] = stage
         readings["output"] = seen.outputs
         readings["span"] = seen.spans
+        readings["delay"] = seen.delays
         readings["value"] = seen.values
         readings["variance"] = seen.variances
         readings["share"] = seen.shares

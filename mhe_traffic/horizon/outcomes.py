@@ -5,10 +5,12 @@ from typing import NamedTuple
 from mhe_traffic.core.arrays import record_type
 
 # With these, a step has an estimate. `SUCCESS` is also what its parts return when nothing went wrong.
-SUCCESS, ITERATION_LIMIT, STALLED = range(3)
-# With these it has none. `NEEDS_ROOM` asks for larger buffers, and the others are errors.
-NEEDS_ROOM, BAD_INPUT, BAD_READING, DYNAMICS_NOT_FINITE, OUTPUT_NOT_FINITE, QP_FAILED, SINGULAR_ARRIVAL = (
-    range(3, 10)
+SUCCESS, ITERATION_LIMIT, STALLED, COLLAPSED = range(4)
+# With these it has none yet: it asks for larger buffers, or for `spans.split_readings`.
+NEEDS_ROOM, NEEDS_SPLIT = range(4, 6)
+# These are errors.
+BAD_INPUT, BAD_READING, OLD_READING, DYNAMICS_NOT_FINITE, OUTPUT_NOT_FINITE, QP_FAILED, SINGULAR_ARRIVAL = (
+    range(6, 13)
 )
 
 

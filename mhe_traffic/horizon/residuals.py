@@ -5,14 +5,14 @@ The list is made once for a window, and serves all its iterations. It runs from 
 
 import numpy as np
 
+from mhe_traffic.core.angles import wrapped
 from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.innovations import wrapped
 from mhe_traffic.core.jit.buffers import allocation_free, allocation_free_entry
 from mhe_traffic.core.observation import reading_variances
 from mhe_traffic.horizon.data import NO_SLACK
 from mhe_traffic.horizon.layout import first_whitened_column
 from mhe_traffic.horizon.linearisation import tape_of
-from mhe_traffic.horizon.state import Records, belongs_up_to
+from mhe_traffic.horizon.state import Records, belongs_up_to, first_covered
 from mhe_traffic.horizon.work import OUTPUTS, VARIABLE, Evaluation, Work
 
 # What the residuals are for.
@@ -20,7 +20,7 @@ FOR_SOLVING = 0
 FOR_SMOOTHING = 1  # likewise, but what the window before also holds is eliminated last
 FOR_COVARIANCE = 2  # noise has the variance that its bounds leave it
 FOR_ARRIVAL = 3  # likewise; and the variance that linearising leaves out is added
-# Elimination groups. A mean over steps would widen the factor for all rows that came after it.
+# Elimination groups. A mean over steps, or a late reading, would widen the factor for all later rows.
 INSTANT, MEANS, LAST = range(3)
 # Where a residual comes from, if not from a constraint.
 OF_FIXED_STATE, OF_ARRIVAL, OF_MODEL, OF_READING = range(-4, 0)
@@ -48,7 +48,7 @@ def list_residuals(work: Work, length: int, purpose: int, newest_last: bool) -> 
             unlisted -= 1
             if belongs_up_to(readings[unlisted], length):
                 is_newest = readings[unlisted].stage == length
-                _list_reading(work, unlisted, length, purpose, is_newest and newest_last)
+                _list_reading(work, unlisted, purpose, is_newest and newest_last)
                 if is_newest:
                     residuals.n_newest = residuals.count
         if len(work.data.slacks) + len(work.data.fixed_states):
@@ -97,7 +97,7 @@ def settle_first_guess(work: Work, evaluation: Evaluation, trajectory: Array) ->
         reading = work.state.readings[i]
         if reading.share or reading.stage == length:
             error = 0.0
-            for stage in range(reading.stage - reading.span + 1, reading.stage + 1):
+            for stage in range(first_covered(reading), first_covered(reading) + reading.span):
                 difference = outputs[stage, reading.output] - reading.value
                 error += (wrapped(difference) if data.is_angle[reading.output] else difference) / reading.span
             predicted = reading.value + error
@@ -115,17 +115,17 @@ def settle_first_guess(work: Work, evaluation: Evaluation, trajectory: Array) ->
 
 
 @allocation_free(forceinline=True)
-def _list_reading(work: Work, i: int, length: int, purpose: int, is_last: bool) -> None:
+def _list_reading(work: Work, i: int, purpose: int, is_last: bool) -> None:
     """List h(x) − y, less its regression on the readings before it if their errors are correlated."""
     readings = work.state.readings
     weights = work.state.reading_weights
     reading = readings[i]
-    _add_reading_error(work, reading, length, 1.0)
+    _add_reading_error(work, reading, 1.0)
     for back in range(min(weights.shape[1], i)):
         if weights[i, back] != 0:
-            _add_reading_error(work, readings[i - 1 - back], length, weights[i, back])
+            _add_reading_error(work, readings[i - 1 - back], weights[i, back])
     variance = reading.total_variance + _curvature(work, work.data.n_states + reading.output, purpose)
-    group = LAST if is_last else MEANS if reading.span > 1 else INSTANT
+    group = LAST if is_last else MEANS if reading.span + reading.delay > 1 else INSTANT
     row = _close(work, variance, OF_READING, False, group)
     work.residuals.magnitudes[row] = abs(reading.value)
     if reading.huber < np.inf:
@@ -133,12 +133,10 @@ def _list_reading(work: Work, i: int, length: int, purpose: int, is_last: bool) 
 
 
 @allocation_free(forceinline=True)
-def _add_reading_error(work: Work, reading: Records, length: int, weight: float) -> None:
-    first = reading.stage - reading.span + 1
-    last = min(reading.stage, length)
+def _add_reading_error(work: Work, reading: Records, weight: float) -> None:
     function = work.data.n_states + reading.output
-    for stage in range(first, last + 1):
-        term = _add_term(work, function, stage, weight / (last + 1 - first), reading.value)
+    for stage in range(first_covered(reading), first_covered(reading) + reading.span):
+        term = _add_term(work, function, stage, weight / reading.span, reading.value)
         term.is_angle = work.data.is_angle[reading.output]
 
 
@@ -187,8 +185,10 @@ def _list_process_errors(work: Work, stage: int, purpose: int) -> None:
 
 @allocation_free(forceinline=True)
 def _add_process_error(work: Work, stage: int, j: int, weight: float) -> None:
-    _add_term(work, VARIABLE, work.columns[stage, j], weight, 0.0)
-    _add_term(work, j, stage - 1, -weight, 0.0)
+    """Add xₖ − f(xₖ₋₁). For a wrapped angle both count from xₖ's estimate, so the jump lies opposite."""
+    origin = work.state.points[stage, j] if work.data.is_wrapped[j] else 0.0
+    _add_term(work, VARIABLE, work.columns[stage, j], weight, origin)
+    _add_term(work, j, stage - 1, -weight, origin).is_angle = work.data.is_wrapped[j]
 
 
 @allocation_free

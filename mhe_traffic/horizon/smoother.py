@@ -13,7 +13,7 @@ from mhe_traffic.core.arrays import Array, sums_at
 from mhe_traffic.horizon.arrival_banded import gather_band, regress, regression_rows
 from mhe_traffic.horizon.past_bounds import add_past_bounds
 from mhe_traffic.horizon.residuals import FOR_SMOOTHING, FOR_SOLVING, INSTANT, LAST, MEANS, OF_READING
-from mhe_traffic.horizon.state import WindowState
+from mhe_traffic.horizon.state import WindowState, leaves_with
 from mhe_traffic.horizon.subproblem import factorise
 from mhe_traffic.horizon.work import DYNAMICS, Work
 from mhe_traffic.horizon.workspace import Workspace
@@ -43,7 +43,7 @@ class Later(NamedTuple):
 def leaving_part(state: WindowState, last_step: int) -> WindowState:
     """Return the stages of a window up to this step, with the readings that leave with them."""
     cut = last_step - state.first_step
-    leaves = 2 * state.readings["stage"] - state.readings["span"] <= 2 * cut
+    leaves = leaves_with(state.readings, cut)
     return state.part(slice(cut + 1), state.measurements.select(leaves), state.first_step)
 
 

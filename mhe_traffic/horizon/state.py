@@ -13,15 +13,16 @@ Records = Any  # a structured array, or one of its entries
 
 READING = record_type(
     [
-        ("stage", np.intp),
+        ("stage", np.intp),  # at which it arrived
         ("output", np.intp),
-        ("span", np.intp),  # it is the output's mean over so many stages, which end with its own
+        ("span", np.intp),  # it is the output's mean over so many stages, which end `delay` before its own
         ("value", float),
         ("variance", float),
         ("share", float),  # of the value, as a further standard deviation
         ("huber", float),
         ("total_variance", float),  # with the share
         ("innovation", float),
+        ("delay", np.intp),
     ]
 )
 READING_BYTES = np.dtype((np.void, READING.itemsize))  # NumPy copies these ten times as fast as their fields
@@ -159,21 +160,37 @@ class WindowState(Buffers):
 STAGE_FIELDS = "values", "points", "multipliers", "inputs", "noise_std", "noise_weights", "noise_narrowing"
 
 
-@allocation_free(forceinline=True)
-def belongs_up_to(reading: Records, stage: int) -> bool:
-    """Return whether a reading goes with the stages up to this one.
+def leaves_with(reading: Records, stage: int) -> Any:
+    """Return whether a reading, or each of an array, goes with the stages up to this one when they leave.
 
-    One that straddles it goes by its middle.
+    A late reading that ends at this stage stays, since it may have only just arrived.
     """
-    return 2 * reading["stage"] - reading["span"] <= 2 * stage
+    return (reading["stage"] <= stage) | (reading["stage"] - reading["delay"] < stage)
+
+
+def first_stage_of(reading: Records) -> Any:
+    """Return the first stage that a reading covers, or that each of an array does."""
+    return reading["stage"] - reading["delay"] - reading["span"] + 1
+
+
+belongs_up_to = allocation_free(leaves_with, forceinline=True)
+first_covered = allocation_free(first_stage_of, forceinline=True)
+
+
+@allocation_free
+def divides_a_reading(state: WindowState, stage: int) -> bool:
+    """Return whether a reading that would stay in a window from this stage on covers an earlier one."""
+    for i in range(state.n_readings):
+        if first_covered(state.readings[i]) < stage and not belongs_up_to(state.readings[i], stage):
+            return True
+    return False
 
 
 @allocation_free
 def is_straddled(state: WindowState, stage: int) -> bool:
-    """Return whether a reading's span lies on both sides of this stage."""
+    """Return whether a reading that arrived after this stage covers it, or an earlier one."""
     for i in range(state.n_readings):
-        reading = state.readings[i]
-        if reading.stage - reading.span < stage < reading.stage:
+        if first_covered(state.readings[i]) <= stage < state.readings[i].stage:
             return True
     return False
 
@@ -185,7 +202,15 @@ def first_stage_to_keep(state: WindowState, horizon: int) -> int:
     if earliest <= 0:
         return 0
     for stage in range(earliest, earliest + horizon):
-        if not is_straddled(state, stage):
+        is_between = True
+        for i in range(state.n_readings):
+            reading = state.readings[i]
+            if not belongs_up_to(reading, stage):
+                # A late reading may begin at the first stage. Waiting for it would only shorten the window.
+                is_between &= first_covered(reading) + (reading.delay > 0) > stage
+            elif reading.stage == state.length:  # it has only just arrived, and must be solved for first
+                return earliest
+        if is_between:
             return stage
     return earliest
 
@@ -207,9 +232,7 @@ def drop_stages(state: WindowState, cut: int) -> None:
         if not belongs_up_to(state.readings[i], cut):
             state.readings[kept] = state.readings[i]
             copy(state.reading_weights[i], state.reading_weights[kept])
-            reading = state.readings[kept]
-            reading.stage -= cut
-            reading.span = min(reading.span, reading.stage)
+            state.readings[kept].stage -= cut
             kept += 1
     state.n_readings = kept
 

@@ -12,14 +12,14 @@ from mhe_traffic.core.jit.vectors import copy, fill
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.arrival import update_arrival_cost
 from mhe_traffic.horizon.covariance import factorise_for_covariance, last_std
-from mhe_traffic.horizon.curvature import measure_curvature
+from mhe_traffic.horizon.curvature import has_collapsed, measure_curvature
 from mhe_traffic.horizon.gauss_newton import gauss_newton
 from mhe_traffic.horizon.linearisation import linearise_along, set_arguments
 from mhe_traffic.horizon.noise import NoiseParameters
 from mhe_traffic.horizon.outcomes import StepSettings
 from mhe_traffic.horizon.residuals import FOR_SOLVING, list_residuals, settle_first_guess
 from mhe_traffic.horizon.restart import restart_inside
-from mhe_traffic.horizon.state import Records, first_stage_to_keep
+from mhe_traffic.horizon.state import Records, divides_a_reading, first_stage_to_keep
 from mhe_traffic.horizon.work import DYNAMICS, NO_STEP, Work
 
 
@@ -77,8 +77,13 @@ def take_step(work: Work, settings: StepSettings, n_new: int, report: Records) -
     state = work.state
     report.iterations = 0
     report.squares = 0.0
-    report.outcome, is_clipped = _predict(work)
     cut = first_stage_to_keep(state, data.horizon)
+    if cut and divides_a_reading(state, cut):
+        state.length -= 1
+        state.n_readings -= n_new
+        report.outcome = outcomes.NEEDS_SPLIT
+        return
+    report.outcome, is_clipped = _predict(work)
     if cut and not report.outcome:
         report.outcome = update_arrival_cost(work, cut)
     if report.outcome:
@@ -104,6 +109,8 @@ def take_step(work: Work, settings: StepSettings, n_new: int, report: Records) -
     will_leave = must_solve and state.length == data.horizon
     if will_leave and settings.iterations > 1 and not (data.is_banded or data.is_affine):
         measure_curvature(work)
+        if has_collapsed(work):
+            report.outcome = outcomes.COLLAPSED
     if settings.with_moments:  # its rows came in another order, so a restored run would differ in rounding
         work.factored_step = NO_STEP
 
@@ -137,6 +144,8 @@ def _refusal(work: Work, u: Array, readings: Records) -> int:
     for i in range(len(readings)):
         if np.isinf(readings[i].value):
             return outcomes.BAD_READING
+        if readings[i].span + readings[i].delay > min(state.length + 1, work.data.horizon) + 1:
+            return outcomes.OLD_READING
     return outcomes.SUCCESS
 
 
@@ -171,9 +180,7 @@ def _append_readings(work: Work, readings: Records, weights: Array) -> int:
     for i in range(len(readings)):
         if not np.isnan(readings[i].value):
             state.readings[state.n_readings] = readings[i]
-            stored = state.readings[state.n_readings]
-            stored.stage = state.length
-            stored.span = min(stored.span, state.length, work.data.horizon)
+            state.readings[state.n_readings].stage = state.length
             fill(state.reading_weights[state.n_readings], state.reading_weights.shape[1], 0.0)
             copy(weights[i], state.reading_weights[state.n_readings])
             state.n_readings += 1

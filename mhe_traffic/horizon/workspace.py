@@ -6,6 +6,7 @@ from typing import Any
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError, MheTrafficError, SolveError
 from mhe_traffic.core.jit.kernels import for_types_of
+from mhe_traffic.core.observation import beyond_memory
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.allocation import Room, allocate_work
 from mhe_traffic.horizon.assembly import assemble_qp
@@ -16,6 +17,7 @@ from mhe_traffic.horizon.linearisation import linearise_along
 from mhe_traffic.horizon.noise import StepNoise
 from mhe_traffic.horizon.outcomes import StepSettings
 from mhe_traffic.horizon.residuals import FOR_SOLVING, list_residuals
+from mhe_traffic.horizon.spans import split_readings
 from mhe_traffic.horizon.state import Measurements, WindowState
 from mhe_traffic.horizon.step import Steps, take_steps
 from mhe_traffic.horizon.storage import SavedState
@@ -28,12 +30,16 @@ _FIRST_STAGES = 64
 
 
 class Workspace:
-    """`work.state` is the window that the kernels change, and `saved` is its latest copy."""
+    """`work.state` is the window that the kernels change, and `saved` is its latest copy.
+
+    Attributes:
+        before_step: the window from which the latest step began.
+    """
 
     def __init__(self, formulation: Formulation, solver: Solver, state: WindowState) -> None:
         self.formulation = formulation
         self.solver = solver
-        self.saved = SavedState.of(state)
+        self.saved = self.before_step = SavedState.of(state)
         self.problems = ProblemBuilder(formulation)
         self._callback = self._solve_in_python  # kept alive, since the kernels hold its address
         self._take_steps: Callable[..., int] | None = None
@@ -65,7 +71,7 @@ class Workspace:
         if steps.readings is not self._fitting:
             self._make_room(0, 0, Measurements(steps.readings, steps.weights))
             self._fitting = steps.readings
-        before = self.saved
+        before = self.before_step = self.saved
         parameters = noise.parameters
         factors = noise.factors
         if self._take_steps is None:
@@ -75,6 +81,10 @@ class Workspace:
             while done < len(steps.reports):
                 self.raise_for(steps.reports["outcome"][done])
                 self.saved = self._storage.save()
+                if steps.reports["outcome"][done] == outcomes.NEEDS_SPLIT:
+                    cut = self.saved.length + 1 - self.formulation.horizon
+                    self.load(split_readings(self.state, cut, self.formulation.model))
+                    self.before_step = self.saved
                 count = self.state.n_readings + steps.starts[done + 1] - steps.starts[done]
                 self._make_room(len(self.state.values) + 1, count, self.state.measurements)
                 done = self._take_steps(self.work, settings, parameters, factors, steps, done)
@@ -106,7 +116,7 @@ class Workspace:
 
     def raise_for(self, outcome: int) -> None:
         """Raise the error of one of the `outcomes`, if it is one."""
-        if outcome > outcomes.NEEDS_ROOM:
+        if outcome > outcomes.NEEDS_SPLIT:
             raise self._error(outcome)
 
     def _solve_in_python(self) -> None:
@@ -119,6 +129,9 @@ class Workspace:
             return InputError(f"step {step}: u must be finite")
         if outcome == outcomes.BAD_READING:
             return InputError(f"step {step}: a reading is infinite; use NaN for one that is missing")
+        if outcome == outcomes.OLD_READING:
+            kept = min(self.saved.length + 1, formulation.horizon)
+            return beyond_memory(step, kept, f"a longer horizon than {formulation.horizon}")
         if outcome == outcomes.DYNAMICS_NOT_FINITE:
             return formulation.functions.dynamics_jacobian.not_finite("step or its Jacobian")
         if outcome == outcomes.OUTPUT_NOT_FINITE:
@@ -141,7 +154,7 @@ class Workspace:
         needed = Room(
             room.stages if stages <= room.stages else max(stages, min(2 * stages, horizon + 2)),
             room.readings if count <= room.readings else 2 * int(count),
-            max(room.span, min(int(like.readings["span"].max(initial=1)), horizon)),
+            max(room.span, min(int(like.readings["span"].max(initial=1)), horizon + 1)),
             max(room.correlated, like.weights.shape[1]),
         )
         if needed != room:

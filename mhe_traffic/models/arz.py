@@ -1,13 +1,12 @@
 """The state-space model of Vishnoi et al. (2022) has the states ρ and ψ, and the boundaries as inputs."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from mhe_traffic.core.arrays import Array
-from mhe_traffic.core.covariance import Covariance
+from mhe_traffic.core.arrays import Array, check_memory
 from mhe_traffic.models.cell_model import CellModel
 from mhe_traffic.models.road_model import ghost_fields
 from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.arz import ArzScheme, relative_flow
 from mhe_traffic.traffic.tuning import EXCESS_FLOW_ERROR_SHARE, TOP_SPEED_SHARE
@@ -27,44 +26,47 @@ class ARZ(CellModel):
     Args:
         road: a road file, its keys in a dictionary, or a `Road`. The paper's diagram is of the kind `power`.
         time_step_s: by default the road's, or the longest stable one that divides its readings' interval.
+        unknown: keys of the road file to estimate, which become the last states under those names. They may
+            be those of its `[diagram]`, `relaxation_time_s`, and "NAME.split" for the ramp of that name.
     """
 
     _SCHEME = ArzScheme
     _STATES = ("density", "relative flow")
     _INPUTS = ("density", "speed")
-    _scheme: ArzScheme
 
-    def _upper_bounds(self) -> Array:
-        return np.r_[self.grid.jam_density_veh_km, self.grid.jam_density_veh_km * self.grid.free_speed_km_h]
+    def _upper_bounds(self, grid: Grid) -> Array:
+        return np.r_[grid.jam_density_veh_km, grid.jam_density_veh_km * grid.free_speed_km_h]
 
-    def _next_state(self, x: Values, u: Values) -> Values:
-        grid = self.grid
-        splits = self.grid.splits[:, None]
-        free_km_h = self.grid.free_speed_km_h[:, None]
-        cells = grid.n_cells
-        ghosts = len(grid.ghost_neighbours)
-        density, speed = ghost_fields(grid, *self._fields(x), splits)
-        top_km_h = TOP_SPEED_SHARE * free_km_h[grid.ghost_neighbours]
+    def _next_state(self, scheme: ArzScheme, x: Values, u: Values, splits: Values) -> Values:  # type: ignore[override]
+        cells = self.grid.n_cells
+        ghosts = len(self.grid.ghost_neighbours)
+        density, speed = ghost_fields(scheme.grid, *self._fields(scheme, x), splits)
+        free_km_h = scheme.figure("free_speed_km_h", density)
+        top_km_h = TOP_SPEED_SHARE * free_km_h[cells:, :]
         density[cells:, :] = ops.where(u[:ghosts, :] >= 0, u[:ghosts, :], density[cells:, :])
         speed[cells:, :] = ops.where(
             u[ghosts:, :] >= 0, ops.minimum(u[ghosts:, :], top_km_h), speed[cells:, :]
         )
-        following, excess_flow = self._scheme.transport(density, speed, splits)
-        return ops.stack([following, free_km_h * following + excess_flow])
+        following, excess_flow = scheme.transport(density, speed, splits)
+        return ops.stack([following, scheme.cells(free_km_h) * following + excess_flow])
 
-    def _fields(self, x: Values) -> tuple[Values, Values]:
-        cells = self.grid.n_cells
-        free_km_h = self.grid.free_speed_km_h[:, None]
-        speed = self._scheme.speed(x[:cells, :], x[cells:, :] - free_km_h * x[:cells, :])
+    def _fields(self, scheme: ArzScheme, x: Values) -> tuple[Values, Values]:  # type: ignore[override]
+        density = scheme.cells(x)
+        free_km_h = scheme.figure("free_speed_km_h", density)
+        speed = scheme.speed(density, x[self.grid.n_cells :, :] - free_km_h * density)
         # The box on the states alone does not keep the speed physical.
-        return x[:cells, :], ops.clip(speed, 0, TOP_SPEED_SHARE * free_km_h)
+        return density, ops.clip(speed, 0, TOP_SPEED_SHARE * free_km_h)
 
     def _state(self, density: Array, speed: Array) -> Array:
         lanes = self.grid.lanes[: self.grid.n_cells, None]
         return np.r_[density, lanes * self.grid.by_diagram(relative_flow, density / lanes, speed)]
 
-    def _errors(self, share: float) -> Covariance:
+    def _variances(self, std: Array) -> Array:
         """Correlate the errors: extra vehicles bring their ψ with them, or speeds would be absurd."""
+        check_memory(len(std) ** 2, f"a covariance matrix of {len(std):,} states", "state fewer cells")
+        density = np.arange(self.grid.n_cells)
+        flow = density + self.grid.n_cells
         correlation = np.sqrt(1 - EXCESS_FLOW_ERROR_SHARE**2)
-        whitener = np.array([[1, 0], [-correlation / EXCESS_FLOW_ERROR_SHARE, 1 / EXCESS_FLOW_ERROR_SHARE]])
-        return Covariance(share * self.upper, sp.kron(whitener, sp.identity(self.grid.n_cells), format="csc"))
+        matrix = np.diag(std**2)
+        matrix[density, flow] = matrix[flow, density] = correlation * std[density] * std[flow]
+        return matrix

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, as_numbers
-from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.multimodel.bank import Bank
 from mhe_traffic.models.cell_model import CellModel
@@ -19,8 +18,10 @@ from mhe_traffic.models.hybrid.modes import D, L, W
 from mhe_traffic.models.hybrid.system import HybridSystem
 from mhe_traffic.models.road_model import ghost_fields
 from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.ctm import CtmScheme
+from mhe_traffic.traffic.schemes.scheme import Scheme
 
 
 class CTM(CellModel):
@@ -36,6 +37,7 @@ class CTM(CellModel):
     Args:
         road: a road file, its keys in a dictionary, or a `Road`.
         time_step_s: by default the road's, or the longest stable one that divides its readings' interval.
+        unknown: keys of the road file to estimate, as in `ARZ`. It has no relaxation time.
     """
 
     _SCHEME = CtmScheme
@@ -117,6 +119,8 @@ class CTM(CellModel):
 
     @cached_property
     def _system(self) -> HybridSystem:
+        if self.n_parameters:
+            raise InputError("the modes depend on the diagram, so they need a CTM without unknown keys")
         grid = self.grid
         chain = Chain.of(self.grid, self.time_step_s)
         densities = np.r_[0, : grid.n_main, grid.n_main - 1]
@@ -125,31 +129,31 @@ class CTM(CellModel):
         connections = [int(np.flatnonzero(network.receivers == edge)[0]) for edge in plain]
 
         def step_in_mode(x: Values, u: Values, mode: Values) -> Values:
-            density, flows = self._padded_density_and_flows(x, u)
+            density, flows = _padded_density_and_flows(self._scheme, x, u, grid.splits[:, None])
             if plain:
                 flows[connections, :] = ops.rows(chain.flows_in(mode, ops.rows(x, densities)), plain)
             return self._scheme.conserved(density, flows)
 
         return HybridSystem(self, chain, densities, step_in_mode)
 
-    def _upper_bounds(self) -> Array:
-        return self.grid.jam_density_veh_km
+    def _upper_bounds(self, grid: Grid) -> Array:
+        return grid.jam_density_veh_km
 
-    def _next_state(self, x: Values, u: Values) -> Values:
-        return self._scheme.conserved(*self._padded_density_and_flows(x, u))
+    def _next_state(self, scheme: Scheme, x: Values, u: Values, splits: Values) -> Values:
+        return scheme.conserved(*_padded_density_and_flows(scheme, x, u, splits))
 
-    def _padded_density_and_flows(self, x: Values, u: Values) -> tuple[Values, Values]:
-        cells = self.grid.n_cells
-        splits = self.grid.splits[:, None]
-        density, speed = ghost_fields(self.grid, *self._fields(x), splits)
-        density[cells:, :] = ops.where(u >= 0, u, density[cells:, :])
-        return density, self._scheme.flows(density, speed, splits)
-
-    def _fields(self, x: Values) -> tuple[Values, Values]:
-        return x, self._scheme.equilibrium_speed(x)
+    def _fields(self, scheme: Scheme, x: Values) -> tuple[Values, Values]:
+        return x, scheme.equilibrium_speed(x)
 
     def _state(self, density: Array, speed: Array) -> Array:
         return density.copy()
 
-    def _errors(self, share: float) -> Covariance:
-        return Covariance(share * self.upper, sp.identity(self.n_states, format="csc"))
+    def _variances(self, std: Array) -> Array:
+        return std**2
+
+
+def _padded_density_and_flows(scheme: Scheme, x: Values, u: Values, splits: Values) -> tuple[Values, Values]:
+    cells = scheme.grid.n_cells
+    density, speed = ghost_fields(scheme.grid, x, scheme.equilibrium_speed(x), splits)
+    density[cells:, :] = ops.where(u >= 0, u, density[cells:, :])
+    return density, scheme.flows(density, speed, splits)

@@ -22,7 +22,7 @@ from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.models.blocks import Block, Blocks
 from mhe_traffic.models.discrepancy import Discrepancy
-from mhe_traffic.models.measurements import SiteMeasurements
+from mhe_traffic.models.measurements import SiteMeasurements, detector_noise
 from mhe_traffic.models.road_model import RoadModel, density_for_speed, first_guess, ghost_fields
 from mhe_traffic.traffic import ops, tuning
 from mhe_traffic.traffic.diagrams.base import Diagram
@@ -101,6 +101,15 @@ class StatisticalModel(RoadModel):
             if readings.link[entry] == MAIN and segment in self._segments:
                 outputs[entry, SPEED] = _SITE_OUTPUTS * self.grid.n_sites + self._segments.index(segment)
         return measurements.observation()
+
+    def reading_variances(self, state: Array) -> Array:
+        """Return the variance of a usual detector's reading of each output, in this state."""
+        grid = self.grid
+        outputs = self.model.output(state)
+        std, shares = detector_noise(grid)
+        density_std, speed_std, flow_std = np.hypot(std, shares * outputs[: 3 * grid.n_sites].reshape(3, -1))
+        segment_std = np.full(len(self._segments), speed_std.mean())
+        return np.r_[density_std, speed_std, flow_std, density_std, segment_std] ** 2
 
     def fields(self, trajectory: Array) -> Array:
         """Average the outputs that are linear in the state, and derive the density from their means."""

@@ -13,7 +13,7 @@ from matplotlib.colors import to_hex
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, STD_COLOURS
+from mhe_traffic.report.colours import DENSITY_COLOURS, SPEED_COLOURS, STD_COLOURS
 from mhe_traffic.report.space_time import colour_scale_top, density_top
 from mhe_traffic.results.days import DAYS_OF_KIND, reliability, slot_s, typical_speeds_km_h
 from mhe_traffic.results.detector_fit import DetectorFit

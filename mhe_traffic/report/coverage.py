@@ -4,8 +4,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mhe_traffic.core.figures import new_figure, saved
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.report.figures import new_figure, saved
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.road.places import MAIN
 

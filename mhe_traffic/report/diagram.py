@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mhe_traffic.core.figures import new_figure, saved
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.quick_fit import per_lane_values
-from mhe_traffic.report.figures import new_figure, saved
 from mhe_traffic.traffic.display import Units, units_named
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from mhe_traffic.core.estimate import Status
+from mhe_traffic.core.figures import new_figure, saved
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.report.figures import new_figure, saved
 
 _LINE_STYLES = ("-", "--", "-.", ":")
 

@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from mhe_traffic.core.figures import new_figure, saved
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
+from mhe_traffic.report.colours import DENSITY_COLOURS, SPEED_COLOURS
 from mhe_traffic.report.space_time import draw_field
 from mhe_traffic.results.scores import Scores
 

@@ -10,11 +10,12 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.patheffects import withStroke
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.figures import new_figure, saved
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.models.hybrid.model import MODE_LAYER
 from mhe_traffic.models.hybrid.modes import REGIMES
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
-from mhe_traffic.report.figures import DENSITY_COLOURS, SPEED_COLOURS, new_figure, saved
+from mhe_traffic.report.colours import DENSITY_COLOURS, SPEED_COLOURS
 from mhe_traffic.results.bottlenecks import find_bottlenecks
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
@@ -28,7 +29,7 @@ _MOST_NAMES = 20  # of stations and ramps
 
 def plot_result(result: Fields, path: PathLike | None = None, units: str = "metric") -> Figure:
     """Draw speed, density and any regimes over space and time, and save them if there is a `path`."""
-    method = result.settings.method + (", smoothed" if result.settings.smooth else "")
+    method = result.settings.method_name + (", smoothed" if result.settings.smooth else "")
     count = 3 if MODE_LAYER in result.layers else 2
     figure = new_figure(f"{result.road.name} ({method})", 11, 3.5 * count)
     shown = result.display(units).units

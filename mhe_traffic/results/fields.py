@@ -29,7 +29,7 @@ class RunSettings(Protocol):
     """This protocol lists what a reader of a result must know of the run's settings."""
 
     @property
-    def method(self) -> str:
+    def method_name(self) -> str:
         """Return the method's name."""
 
     @property
@@ -74,7 +74,7 @@ class Fields:
 
     def __repr__(self) -> str:
         times, cells = self.speed_km_h.shape
-        return f"<Result of {self.settings.method} on {self.road.name!r}: {times} times, {cells} cells>"
+        return f"<Result of {self.settings.method_name} on {self.road.name!r}: {times} times, {cells} cells>"
 
     @property
     def edges_s(self) -> Array:

@@ -45,7 +45,7 @@ def check_stable(grid: Grid, time_step_s: float) -> None:
         )
 
 
-def choose_time_step_s(grid: Grid, every_s: float) -> float:
+def choose_time_step_s(grid: Grid, every_s: float, longest_s: float = np.inf) -> float:
     """Return the road's own step, or the largest stable divisor of `every_s` and, if cheap, of a reading."""
     stated_s = grid.road.time_step_s
     if stated_s is not None:
@@ -53,7 +53,7 @@ def choose_time_step_s(grid: Grid, every_s: float) -> float:
         if not math.isclose(every_s, round(every_s / stated_s) * stated_s, rel_tol=1e-9):
             raise InputError(f"rows every {every_s:g} s do not fit the road's time_step_s of {stated_s:g}")
         return stated_s
-    largest_s = largest_stable_step_s(grid)
+    largest_s = min(largest_stable_step_s(grid), longest_s)
     ratio = Fraction(every_s / grid.road.reading_interval_s).limit_denominator(10_000)
     common_s = every_s / max(ratio.numerator, 1)
     period_s = common_s if common_s > largest_s / 3 else every_s

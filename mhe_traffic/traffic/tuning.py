@@ -153,6 +153,13 @@ PUBLISHED_READING_ERROR_SHARE = 0.01
 PUBLISHED_PRIOR_SHARE = 0.1
 # Of the error in ψ, what lies in ρ (v − Ve): speed errs like density at a usual fill of the road.
 EXCESS_FLOW_ERROR_SHARE = 0.25
+# For a road file's key that is unknown: the prior's standard deviation, and how far the bounds lie either
+# way.
+UNKNOWN_DIAGRAM_SHARE = 0.15  # of the road's value
+UNKNOWN_DIAGRAM_FACTOR = 1.6
+UNKNOWN_RELAXATION_SHARE = 0.5
+UNKNOWN_RELAXATION_FACTOR = 5.0
+UNKNOWN_SPLIT_SHARE = 0.1  # of the main line's flow
 BOUNDARY_DETECTOR_M = 500.0  # a detector this near an end of the road gives its input
 BOUNDARY_HOLD_S = 900.0
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.fitting.holdout import hidden_detectors
 from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.io.readings_file import read_readings
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 USUAL_METHODS = ("mhe", "ekf", "asm", "interpolate")
+Choice = str | Callable[..., Estimator]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +58,7 @@ class Comparison(Scores):
 def compare(
     road: PathLike | Mapping[str, Any] | Road,
     data: Source | Sequence[Source] | Readings,
-    methods: str | Sequence[str] = USUAL_METHODS,
+    methods: Choice | Sequence[Choice] | Mapping[str, Choice | Mapping[str, Any]] = USUAL_METHODS,
     *,
     truth: Source | None = None,
     leave_out: str | Sequence[str] = (),
@@ -67,7 +69,9 @@ def compare(
 
     Args:
         road, data: as for `estimate`, whose other keywords go to every method.
-        methods: the name of one method, or of several.
+        methods: one method or several, each as `estimate` takes it. A dictionary gives them names of your
+            own, and may hold a dictionary of keywords for each, as in `{"mine": {"method": "ekf", "model":
+            Mine}}`.
         truth: a table like an estimate file, readings of other detectors, or trajectories.
         leave_out: without a truth, these detectors are hidden from the methods and from the fit, and serve
             as one. By default they are every second one between the first and the last.
@@ -77,11 +81,14 @@ def compare(
         The errors as `table`, one line per method, the `results` by method, and `plot(path)`. Columns name
         their units; `nrmse` and `srmse` are those of Vishnoi et al. (2022).
     """
-    names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    entries = _entries(methods)
+    names = list(entries)
     if not names or "method" in settings:
         raise InputError("name one or more methods, as in methods=['mhe', 'ekf']")
-    for name in names:
-        check_method(Settings(method=name))
+    for entry in entries.values():
+        check_method(Settings.of(**{**settings, **entry}))
+        if "every_s" in entry:
+            raise InputError("all methods are scored on the same rows, so give every_s to compare itself")
     if truth is not None and leave_out:
         raise InputError("score against a truth or against detectors left out, not both")
     choices = Settings.of(**settings)
@@ -103,7 +110,7 @@ def compare(
     ms_per_step = {}
     for number, name in enumerate(names):
         results[name], ms_per_step[name] = _timed_estimate(
-            stated, readings, {**settings, "method": name}, partial(advance, number)
+            stated, readings, {**settings, **entries[name]}, partial(advance, number)
         )
         if number == 0:
             density, speed = _as_fields(known, results[name])
@@ -114,6 +121,19 @@ def compare(
     notes = dict.fromkeys(note for result in results.values() for note in result.notes)
     table = pd.DataFrame.from_dict(lines, orient="index").rename_axis("method")
     return Comparison(table, results, density, speed, left_out, tuple(notes))
+
+
+def _entries(methods: Any) -> dict[str, Mapping[str, Any]]:
+    """Return each method's own keywords, by its name in the table."""
+    if isinstance(methods, Mapping):
+        return {name: own if isinstance(own, Mapping) else {"method": own} for name, own in methods.items()}
+    listed = dict.fromkeys([methods] if isinstance(methods, str) or callable(methods) else methods)
+    entries: dict[str, Mapping[str, Any]] = {
+        Settings(method=own).method_name: {"method": own} for own in listed
+    }
+    if len(entries) < len(listed):
+        raise InputError("two methods have the same name; pass a dictionary with a name for each")
+    return entries
 
 
 def _timed_estimate(
@@ -133,7 +153,7 @@ def _timed_estimate(
     try:
         result = estimate(road, readings, progress=timed_progress, **settings)
     except SolveError as error:
-        raise SolveError(f"{settings['method']}: {error}") from None
+        raise SolveError(f"{Settings.of(**settings).method_name}: {error}") from None
     steps = (len(reported_at_s) - 1) * Setup(result.road, result.settings).steps_per_row
     seconds = reported_at_s[-1] - reported_at_s[0]
     return result, 1000 * seconds / steps if steps else np.nan

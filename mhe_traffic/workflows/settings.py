@@ -1,7 +1,7 @@
 """A run has its settings, and a setup that follows from them and the road."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from functools import cached_property
@@ -11,6 +11,7 @@ import pandas as pd
 
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.sources import Source
@@ -19,6 +20,7 @@ from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import MERGES
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.schemes.scheme import Scheme
 from mhe_traffic.traffic.time_steps import choose_time_step_s, resolved_cell_m
 from mhe_traffic.traffic.tuning import FURTHER_LANE_RARITY_FACTOR
 
@@ -28,10 +30,12 @@ class Settings:
     """These are the keyword arguments of `estimate`.
 
     Attributes:
-        method: a name, as the flag `--method` takes it.
-        model: the traffic dynamics, "arz" or "ctm". The default is "arz" for a method that can run both.
+        method: a name, as the flag `--method` takes it; or an estimator of your own, as a class or function
+            of (model, noise, prior).
+        model: the traffic dynamics, "arz", "ctm" or a subclass of `Scheme`. The default is "arz" for a method
+            that can run both.
         solver: for the MHE methods; a name or a solver object.
-        horizon: their window, in model steps.
+        horizon: their window, in model steps. For `mhe` it grows to cover the longest reading.
         smooth: let each row rest on later readings too.
         every_s: the time between rows; by default the detectors' period.
         seed: for the methods that draw random numbers.
@@ -51,8 +55,8 @@ class Settings:
         merge: how on-ramps join in their model: "priority", or "strict", in the ratio of the lanes.
     """
 
-    method: str = "mhe"
-    model: str | None = None
+    method: str | Callable[..., Estimator] = "mhe"
+    model: str | type[Scheme] | None = None
     solver: str | Solver = "banded"
     horizon: int | None = None
     smooth: bool = False
@@ -79,6 +83,13 @@ class Settings:
             guess = "".join(f"; did you mean {close!r}?" for close in get_close_matches(name, known, 1))
             raise InputError(f"there is no setting {name!r}{guess or '; choose from ' + ', '.join(known)}")
         return cls(**keywords)
+
+    @property
+    def method_name(self) -> str:
+        """Return the method's name for messages and titles, with that of a user's own scheme."""
+        method = getattr(self.method, "func", self.method)
+        name = method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+        return f"{name} on {self.model.__name__}" if isinstance(self.model, type) else name
 
     def is_given(self, name: str) -> bool:
         """Return whether a setting differs from its default."""

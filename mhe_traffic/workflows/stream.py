@@ -86,6 +86,8 @@ class Stream(Iterator[pd.DataFrame]):
             raise InputError(
                 "the feed must give its readings bit by bit: pass an open file, or a list of tables"
             )
+        if not isinstance(settings.method, str):
+            raise InputError("an estimator of your own runs in estimate and compare, but not live")
         named(METHODS, settings.method, "live method")
         check_method(settings)
         check_outputs([path], [])
@@ -258,6 +260,8 @@ class Stream(Iterator[pd.DataFrame]):
         Defaults are left out, so that a release that adds a key still accepts earlier checkpoints.
         """
         chosen = {field.name: getattr(self._settings, field.name) for field in fields(self._settings)}
+        if isinstance(self._settings.model, type):
+            chosen["model"] = self._settings.model.__qualname__
         settings = {
             name: value
             for name, value in chosen.items()

@@ -10,7 +10,7 @@ import pytest
 import mhe_traffic as mt
 from tests.roads import ROOT
 
-FILES = sorted((ROOT / "models").glob("*.py"))
+FILES = sorted(file for file in (ROOT / "models").glob("*.py") if "def experiment" in file.read_text())
 STEPS = 30
 
 
@@ -34,7 +34,7 @@ def ipopt_optimum(problem, truth, readings, inputs):
         else:
             following = model.step_function(x[:, k], u) + w[:, k]
         opti.subject_to((x[:, k + 1] - following) / size == 0)
-        residual = model.output_function(x[:, k + 1], *[u] * model.output_takes_input) - y
+        residual = model.output_function(x[:, k + 1], *[u] * (model.output_function.n_in() - 1)) - y
         for angle in np.flatnonzero(model.is_angle).tolist():
             residual[angle] = ca.atan2(ca.sin(residual[angle]), ca.cos(residual[angle]))
         cost += ca.bilin(information, residual)
@@ -57,5 +57,8 @@ def test_a_window_of_the_whole_record_is_ipopts_optimum(file):
     mhe = mt.MHE(problem.model, problem.noise, problem.prior, horizon=STEPS)
     last = [mhe.step(y, u) for y, u in zip(readings, inputs, strict=True)][-1]
     optimum = ipopt_optimum(problem, truth, readings, inputs)
+    whole = mt.full_information(problem.model, problem.noise, problem.prior, readings, inputs)
+    assert whole.converged.all()
+    assert (abs(whole.states - optimum[1:]) / abs(optimum).max(axis=0)).max() < 1e-6
     assert last.status == "solved"
     assert (abs(last.trajectory - optimum) / abs(optimum).max(axis=0)).max() < 1e-6

@@ -52,3 +52,17 @@ def test_a_matrix_keeps_its_correlation_and_an_unseen_level_is_marked():
 def test_mistakes_are_named(noise, ys, settings, words):
     with pytest.raises(mt.InputError, match=words):
         mt.fit_noise(WALK, noise, PRIOR, ys, **settings)
+
+
+def test_an_outlier_does_not_make_a_variance_look_certain():
+    """Of a known state, the variance is the mean square. Its error follows from the fourth moment."""
+    ys = np.random.default_rng(0).normal(0, 1, 300)
+    ys[100] = 40
+    fit = mt.fit_noise(mt.Model.linear(1), mt.Noise(0, 1), mt.Prior(0, 0), ys)
+    assert fit.measurement_error == pytest.approx(np.std(ys**2) / np.mean(ys**2) / np.sqrt(300), rel=0.01)
+
+
+def test_a_prior_that_the_first_reading_contradicts_is_refused():
+    ys = np.random.default_rng(0).normal(500, 1, 100)
+    with pytest.raises(mt.InputError, match="prior"):
+        mt.fit_noise(mt.Model.linear(1), mt.Noise(1, 1), mt.Prior(0, 1), ys)

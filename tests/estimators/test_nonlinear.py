@@ -99,8 +99,9 @@ def test_an_unknown_rate_is_found_within_its_bounds(upper, expected):
 )
 def test_a_snapshot_resumes_bit_for_bit_whatever_was_cached(make):
     readings = REACTOR["experiment"](40)[1]
-    record = [mt.Observation([0], y, 0.01, spans=4 if k in (5, 35) else 1) for k, y in enumerate(readings)]
     running, fresh = make(), make()
+    span = 4 if isinstance(running, mt.MHE) else 1
+    record = [mt.Observation([0], y, 0.01, spans=span if k in (5, 35) else 1) for k, y in enumerate(readings)]
     for y in record[:20]:
         running.step(y)
     snapshot = running.snapshot()
@@ -110,3 +111,15 @@ def test_a_snapshot_resumes_bit_for_bit_whatever_was_cached(make):
         assert_array_equal([estimator.step(y).state for y in record[20:]], expected)
     with pytest.raises(mt.InputError, match=r"another (model|estimator)"):
         mt.MHE(mt.Model(lambda x: x, states=3), mt.Noise(1.0), mt.Prior(0, 1)).restore(snapshot)
+
+
+def test_an_estimate_that_collapses_onto_zero_over_zero_is_not_solved():
+    """Only a share is read. Near an empty tank any share costs no noise, so the most likely tank is empty."""
+    tanks = mt.Model(lambda x: x, lambda x: x[0] / (x[0] + x[1]), states=2, lower=1e-6)
+    noise, prior = mt.Noise(1.0, 0.01**2), mt.Prior([30, 30], 400)
+    ys = tanks.simulate(noise, mt.Prior([30, 30], 0), 60)[1]
+    with pytest.warns(mt.ConvergenceWarning, match="may be lost"):
+        run = mt.MHE(tanks, noise, prior).run(ys)
+    assert run.states[-1].sum() < 5 and not run.converged[-10:].any()
+    with pytest.warns(mt.ConvergenceWarning, match="may be lost"):
+        assert not mt.full_information(tanks, noise, prior, ys).converged.any()

@@ -1,7 +1,6 @@
 """Every filter takes a problem as the textbooks write it. Each answer is a closed form."""
 
 import copy
-import math
 import pickle
 import warnings
 from functools import partial
@@ -192,15 +191,10 @@ def test_a_record_stops_before_the_step_that_fails():
     assert ekf.step([1.6], [0]).step == 4
 
 
-def test_a_function_from_math_is_named():
-    with pytest.raises(mt.SolveError, match=r"use ca\.sin"):
-        mt.EKF(mt.Model(lambda x: x + math.sin(x[0]), states=1), mt.Noise(1), mt.Prior(0, 1)).step([0.0])
-
-
 @pytest.mark.parametrize("kind", [mt.MMPF, mt.IMMPF, mt.EMMPF])
 def test_particles_that_a_diffuse_prior_leaves_far_apart_say_so(kind):
     with pytest.warns(mt.ConvergenceWarning, match="more members"):
-        estimate = switching(kind)(WALK, mt.Noise(1, 1), mt.Prior(0, 1e12)).step([1.0])
+        estimate = switching(kind, as_published=True)(WALK, mt.Noise(1, 1), mt.Prior(0, 1e12)).step([1.0])
     assert estimate.status == "inaccurate"
 
 

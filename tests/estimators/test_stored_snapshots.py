@@ -23,7 +23,7 @@ FIRST_FILTERS = {
     "windowed": lambda: mt.EKF(MODEL, *PARTS, window=3),
     "enkf": lambda: mt.EnKF(MODEL, *PARTS, members=10),
     "imm": lambda: mt.IMM(BOTH, *PARTS),
-    "mmpf": lambda: mt.MMPF(BOTH, *PARTS, members=10),
+    "mmpf": lambda: mt.MMPF(BOTH, *PARTS, members=10, as_published=True),
     "immenkf": lambda: mt.IMMEnKF(BOTH, *PARTS, members=10),
 }
 FILTERS = FIRST_FILTERS | {

@@ -40,7 +40,7 @@ class TestIMM(mt.EstimatorConformance):
     """Two modes that are alike are one model."""
 
     estimator = mt.IMM
-    lacks = ("constraints", "smoothing")
+    lacks = ("constraints",)
 
     def new_estimator(self, model, noise, prior):
         return super().new_estimator(

@@ -123,8 +123,16 @@ def test_an_estimate_that_contradicts_its_readings_says_so_first(cli, tmp_path):
     )
 
 
-def test_a_reading_that_the_settings_cut_short_is_reported():
-    notes = mt.estimate(ROAD, standing_queue().query("time_s <= 600"), horizon=2).notes
+def test_a_horizon_that_is_shorter_than_a_reading_is_lengthened():
+    readings = standing_queue().query("time_s <= 600")
+    short = mt.estimate(ROAD, readings, horizon=2)
+    (note,) = (note for note in short.notes if "horizon was lengthened" in note)
+    enough = mt.estimate(ROAD, readings, horizon=int(note.split()[5]))
+    assert (short.speed_km_h == enough.speed_km_h).all()
+
+
+def test_a_reading_of_more_steps_than_a_window_can_hold_is_reported():
+    notes = mt.estimate(ROAD, standing_queue().query("time_s <= 600"), every_s=1, method="ekf").notes
     assert any("counts as the mean of its last" in note for note in notes)
 
 

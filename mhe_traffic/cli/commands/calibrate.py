@@ -17,8 +17,8 @@ def calibrate(
     model: options.Model = None,
 ) -> None:
     """Fit what a road file leaves out, and write one that leaves nothing out."""
+    from mhe_traffic.core.figures import check_picture_name
     from mhe_traffic.io.output import check_outputs
-    from mhe_traffic.report.figures import check_picture_name
     from mhe_traffic.workflows.calibrate import calibrate as run
 
     check_outputs([out, plot], [road, *data])

@@ -55,7 +55,7 @@ def compare(
     shown_units = units_named(units)
     check_outputs([out, plot], [road, *data, *([truth] if truth else [])])
     if plot:
-        from mhe_traffic.report.figures import check_picture_name
+        from mhe_traffic.core.figures import check_picture_name
 
         check_picture_name(plot)
     with progress_bar("Comparing") as progress:

@@ -20,8 +20,8 @@ def demo(
     """Estimate a bundled simulated road, and compare with interpolation."""
     import pandas as pd
 
+    from mhe_traffic.core.figures import check_picture_name
     from mhe_traffic.io.output import check_outputs
-    from mhe_traffic.report.figures import check_picture_name
     from mhe_traffic.results.metrics import mean_absolute_error
     from mhe_traffic.workflows.estimate import estimate
 
@@ -37,7 +37,7 @@ def demo(
         frame = result.to_frame()
         density = mean_absolute_error(frame, truth, "density_veh_km")
         speed = mean_absolute_error(frame, truth, "speed_km_h")
-        print(f"{result.settings.method:<20}{density:>18.1f}{speed:>14.1f}")
+        print(f"{result.settings.method_name:<20}{density:>18.1f}{speed:>14.1f}")
     results[-1].plot(plot)
     results[-1].report(report)
     say(f"Wrote {plot}", f"Wrote {report}")

@@ -73,7 +73,7 @@ def estimate(
     if (before or after) and not report:
         raise InputError("--before and --after are shown in the report; add --report FILE")
     if plot:
-        from mhe_traffic.report.figures import check_picture_name
+        from mhe_traffic.core.figures import check_picture_name
 
         check_picture_name(plot)
     if save_windows and not method.startswith("mhe"):

@@ -30,7 +30,7 @@ def sensors(
 
     check_outputs([plot], [road, *(data or [])])
     if plot:
-        from mhe_traffic.report.figures import check_picture_name
+        from mhe_traffic.core.figures import check_picture_name
 
         check_picture_name(plot)
     with progress_bar("Surveying") as progress:

@@ -41,7 +41,7 @@ def solve(
 
     check_outputs([plot], window_files(folder))
     if plot:
-        from mhe_traffic.report.figures import check_picture_name
+        from mhe_traffic.core.figures import check_picture_name
         from mhe_traffic.report.performance_profile import performance_profile
 
         check_picture_name(plot)

@@ -1,8 +1,8 @@
 """Run a function's list of instructions, its tape, for many rows at once.
 
 A tape is one array, so that any kernel can take it, and every model shares the same compiled code. Its first
-row is a heading. Each other row is (operation, target, first operand, second operand). A tape without
-instructions stands for a Python function, which is called back.
+row is a heading. Each other row is (operation, target, first operand, second operand). A tape may also name
+a Python function, which is called back if there are no instructions, or if they leave a NaN.
 """
 
 import ctypes
@@ -27,12 +27,15 @@ _SLOTS, _ARGUMENTS, _RESULTS, _CALLBACK = range(4)  # of the heading
 _ROWS_AT_ONCE = 64
 
 
-def calling_back(callback: Callback, arguments: int, results: int) -> Tape:
-    """Return a tape that calls `callback`, which the caller must keep alive.
+def calling_back(callback: Callback, arguments: int, results: int, first: Tape | None = None) -> Tape:
+    """Return a tape that calls `callback`, which the caller must keep alive. What it raises passes through.
 
-    What it raises passes through.
+    Args:
+        first: a tape whose instructions are to run before it. It is changed in place, since it may be large.
     """
-    return np.array([[0, arguments, results, id(callback)]], dtype=np.int64)
+    tape = np.array([[0, arguments, results, 0]], dtype=np.int64) if first is None else first
+    tape[0, _CALLBACK] = id(callback)
+    return tape
 
 
 def array_at(address: int, rows: int, width: int) -> Array:
@@ -69,10 +72,7 @@ def run_tape_in(tape: Tape, work: Array, arguments: Array, results: Array) -> No
     narrow = taken < tape[0, _ARGUMENTS] or results.shape[1] < tape[0, _RESULTS]
     if narrow or len(results) < rows or len(work) < work_size(tape, rows):
         raise ValueError("an array is too small for this tape")
-    if tape[0, _CALLBACK]:
-        addresses = np.int64(arguments.ctypes.data), np.int64(results.ctypes.data)
-        _call_back(tape[0, _CALLBACK], (*addresses, rows, taken, results.shape[1]))
-    elif rows < 3:
+    if rows < 3:
         for row in range(rows):
             _run_row(tape, arguments[row], results[row], work)
     else:
@@ -80,6 +80,18 @@ def run_tape_in(tape: Tape, work: Array, arguments: Array, results: Array) -> No
             _run_rows(
                 tape, arguments[start : start + _ROWS_AT_ONCE], results[start : start + _ROWS_AT_ONCE], work
             )
+    if tape[0, _CALLBACK] and (len(tape) == 1 or _has_nan(results, rows, tape[0, _RESULTS])):
+        addresses = np.int64(arguments.ctypes.data), np.int64(results.ctypes.data)
+        _call_back(tape[0, _CALLBACK], (*addresses, rows, taken, results.shape[1]))
+
+
+@internal_kernel(_nrt=False)
+def _has_nan(results: Array, rows: int, width: int) -> bool:
+    found = False
+    for row in range(uint64(rows)):
+        for column in range(uint64(width)):
+            found |= math.isnan(results[row, column])
+    return found
 
 
 @internal_kernel(_nrt=False)

@@ -22,6 +22,8 @@ def tape_of(function: ca.Function) -> Tape | None:
     foresee and overlap them. The results are CasADi's, bit for bit.
     """
     if not function.is_a("SXFunction"):
+        if _expands_wrongly(function):
+            return None
         try:
             function = function.expand()
         except RuntimeError:
@@ -37,6 +39,15 @@ def tape_of(function: ca.Function) -> Tape | None:
     slots = _allocate(listed, order, np.zeros((3, len(listed)), np.int64), tape[1:])
     tape[0] = slots, function.nnz_in(), function.nnz_out(), 0
     return tape
+
+
+def _expands_wrongly(function: ca.Function) -> bool:
+    """Return whether it holds an assertion, which `expand` drops, or a switch, whose index it reads anew."""
+    for inner in (function, *function.find_functions(-1)):
+        operations = range(inner.n_instructions() if inner.is_a("MXFunction") else 0)
+        if inner.class_name() == "Switch" or ca.OP_ASSERTION in map(inner.instruction_id, operations):
+            return True
+    return False
 
 
 def _listed(function: ca.Function, operations: list[int]) -> Tape:

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mhe_traffic.core.angles import wrapped
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.core.errors import SolveError
-from mhe_traffic.core.estimate import Estimate, Estimates
-from mhe_traffic.core.innovations import NO_ALARM, first_alarm, warn_of_innovations, wrapped
+from mhe_traffic.core.errors import SolveError, check_interrupt
+from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.core.innovations import NO_ALARM, first_alarm, warn_of_innovations
 from mhe_traffic.core.jit.kernels import for_types_of, internal_kernel, kernel
 from mhe_traffic.core.noise import ModelNoise, ProcessNoise
-from mhe_traffic.estimators.estimator import StepReadings, naming_row
+from mhe_traffic.estimators.estimates import Estimates
 from mhe_traffic.estimators.filter import Filter
 from mhe_traffic.estimators.kalman.square_root_form import RootGaussian, SquareRootForm
 from mhe_traffic.estimators.kalman.square_root_kernels import (
@@ -30,6 +31,7 @@ from mhe_traffic.estimators.kalman.square_root_kernels import (
     update_root,
 )
 from mhe_traffic.estimators.kalman.transform import CompiledFunction, clipped, transform
+from mhe_traffic.estimators.record import StepReadings, naming_row
 
 # A row of the table of results holds these, then the state, its standard deviations and the innovations.
 _NIS, _LOG_LIKELIHOOD, _ALARM, _STATE = range(4)
@@ -120,6 +122,7 @@ class CompiledSteps:
             warn_of_innovations(first_step + row + 1, int(table[row, _ALARM]), owner.model.output_names)
         states, std, innovations = np.split(table[:, _STATE:], [size, 2 * size], axis=1)
         return Estimates(
+            first_step + 1 + np.arange(steps),
             states,
             std,
             innovations,
@@ -133,7 +136,11 @@ class CompiledSteps:
     def _advance(self, owner: Filter[Any], ys: Array, us: Array, table: Array, roots: Array) -> int:
         """Take steps until `table` is full or one is not finite, and return how many."""
         mean, root, size, _ = owner.distribution
-        done, mean, root = self._filter_steps(mean, root, ys, us, table, roots, owner.cusum)
+        try:
+            done, mean, root = self._filter_steps(mean, root, ys, us, table, roots, owner.cusum)
+        except SystemError as error:
+            check_interrupt(error)
+            raise
         if done:
             owner.distribution = RootGaussian(mean, root, size)
             owner.last_step += done

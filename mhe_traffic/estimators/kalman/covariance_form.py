@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mhe_traffic.core.angles import unwrapped
 from mhe_traffic.core.arrays import Array, pairs_within, sums_at
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.estimate import StandardDeviations
@@ -20,7 +21,7 @@ from mhe_traffic.estimators.estimator import Snapshot
 from mhe_traffic.estimators.kalman.covariance_kernels import add_covariance, propagated
 from mhe_traffic.estimators.kalman.form import KalmanForm, LinearOutputs, linearise_outputs
 from mhe_traffic.estimators.kalman.partly_linear import PartlyLinear
-from mhe_traffic.estimators.kalman.readings import innovation_covariance, span_weights, unwrapped
+from mhe_traffic.estimators.kalman.readings import innovation_covariance, span_weights
 from mhe_traffic.estimators.kalman.transform import CompiledModel
 from mhe_traffic.estimators.kalman.window_gaussian import Innovation, Jacobian, WindowGaussian
 
@@ -62,7 +63,7 @@ class CovarianceForm(KalmanForm[WindowGaussian, PredictedReadings]):
     def predict_readings(
         self, gaussian: WindowGaussian, observation: Observation, inputs: Array
     ) -> PredictedReadings:
-        weights = span_weights(observation, len(gaussian.means))
+        weights = span_weights(observation)
         mean = np.zeros(len(observation))
         jacobians = np.zeros((len(gaussian.means), len(observation), self.model.n_states))
         for row in range(-len(weights), 0):

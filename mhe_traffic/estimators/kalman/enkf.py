@@ -1,6 +1,7 @@
 """This is the ensemble Kalman filter and smoother (Evensen 2003)."""
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,9 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate, StandardDeviations
 from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
 from mhe_traffic.core.model import Model, finite
-from mhe_traffic.core.noise import ModelNoise, Noise, Prior, disturbed_step
-from mhe_traffic.estimators.estimator import Snapshot, Step
-from mhe_traffic.estimators.filter import Filter, StepData
+from mhe_traffic.core.noise import ModelNoise, Noise, Prior
+from mhe_traffic.estimators.estimator import Snapshot
+from mhe_traffic.estimators.filter import Filter, StepData, counted_from_end
 from mhe_traffic.estimators.kalman.ensemble import (
     Taper,
     deviations,
@@ -28,8 +29,8 @@ from mhe_traffic.estimators.kalman.readings import (
     noise_root,
     robust_variances,
     span_weights,
-    unwrapped_samples,
 )
+from mhe_traffic.estimators.record import Step
 from mhe_traffic.estimators.snapshots import shaped
 
 _WORKING_COPIES = 4
@@ -41,8 +42,8 @@ class EnKF(Filter[Array]):
     Each member is clipped to the bounds.
 
     Args:
-        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It grows
-            by itself to the longest span that was read.
+        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It must
+            cover each reading's span and delay.
         members: how many states.
         seed: of the random numbers. The same seed gives the same estimates.
         inflation: widens the ensemble by this factor at every step.
@@ -93,22 +94,22 @@ class EnKF(Filter[Array]):
         """Send each of the (members, states) through the model, with process noise of its own."""
         samples = deviations(noise.process.sample(self.members, self.rng))
         errors = noise.process_errors(samples, noise.process_factors(members, inputs))
-        following = finite(disturbed_step(self.model, members, inputs, errors), "step", self.model)
+        following = finite(self.model.noisy_step(members, inputs, errors), "step", self.model)
+        following = self.model.angles.step.unwrapped(following, members)
         if self.inflation > 1:
             following += (self.inflation - 1) * deviations(following)
         return self.model.clip(following)
 
     def _analysis(self, ensemble: Array, data: StepData) -> tuple[Array, InnovationStatistics]:
         """Update the (steps, members, states) with the readings."""
-        observation, inputs, noise = data
+        observation, inputs, noise, _ = data
         read = observation.outputs
-        weights = span_weights(observation, len(ensemble))
+        weights = span_weights(observation)
+        angles = self.model.angles.output.of_values(read)
         outputs = np.zeros((self.members, len(read)))
         for row in range(-len(weights), 0):
             of_step = finite(self.model.output(ensemble[row], inputs[row])[:, read], "output", self.model)
-            outputs += weights[row] * unwrapped_samples(
-                of_step, observation.values, self.model.is_angle[read]
-            )
+            outputs += weights[row] * angles.unwrapped(of_step, ensemble[row], observation.values)
         taper = self._taper(read, len(ensemble))
         covariance = (taper.readings if taper else 1) * sample_covariance(outputs, outputs)
         variances = robust_variances(noise, observation, outputs.mean(axis=0), covariance)
@@ -116,37 +117,44 @@ class EnKF(Filter[Array]):
         updated, statistics = update_members(ensemble, outputs, observation, root, self.rng, taper)
         return self.model.clip(updated), statistics
 
-    def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
+    def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
         """Run the ensemble smoother, in which members keep their past and readings go on revising it."""
         memory = min(np.inf if lag is None else lag + 1, np.ceil(self._radius_steps))
         self._check_memory(1 if memory == np.inf else int(memory))
-        done = self.last_step
-        for taken, (y, u) in enumerate(steps, 1):
-            self._advance(y, u, kept=int(min(memory, taken)))
+        pending: deque[dict[str, Any]] = deque()
+        for taken, (y, u, noise) in enumerate(steps, 1):
+            pending.append(self._advance(y, u, noise, kept=int(min(memory, taken))))
             if taken >= memory:
-                done += 1
-                yield self._smoothed(done)
-        for step in range(done + 1, self.last_step + 1):
-            yield self._smoothed(step)
+                yield self._estimate_of(-len(pending), pending.popleft())
+        while pending:
+            yield self._estimate_of(-len(pending), pending.popleft())
 
     def _estimate(self, fields: dict[str, Any]) -> Estimate:
         ensemble = self.distribution
+        trajectory = self._trajectory(ensemble.mean(axis=1))
+        std = partial(self._standard_deviations, ensemble, self.inputs)
         return Estimate(
             self.last_step,
-            ensemble.mean(axis=1),
-            partial(self._standard_deviations, ensemble, self.inputs),
+            trajectory,
+            partial(counted_from_end, std, len(trajectory)),
             covariance_of=partial(sample_covariance, ensemble[-1], ensemble[-1]),
             **fields,
         )
 
-    def _smoothed(self, step: int) -> Estimate:
-        row = step - self.last_step - 1
-        std = self._standard_deviations(self.distribution, self.inputs, row)
-        return Estimate(step, self.distribution[row].mean(axis=0)[None], [std].__getitem__)
+    def _estimate_of(self, row: int, fields: dict[str, Any]) -> Estimate:
+        """Return the estimate of one step of the window, counted from its end."""
+        members = self.distribution[row].copy()  # a view would keep the whole window alive
+        return Estimate(
+            self.last_step + 1 + row,
+            members.mean(axis=0)[None],
+            [self._standard_deviations(self.distribution, self.inputs, row)].__getitem__,
+            covariance_of=partial(sample_covariance, members, members),
+            **fields,
+        )
 
     def _standard_deviations(self, ensemble: Array, inputs: Array, row: int) -> StandardDeviations:
         outputs = self.model.output(ensemble[row], inputs[row])
-        outputs = unwrapped_samples(outputs, outputs[0], self.model.is_angle)
+        outputs = self.model.angles.output.unwrapped(outputs, ensemble[row])
         return StandardDeviations(ensemble[row].std(axis=0, ddof=1), outputs.std(axis=0, ddof=1))
 
     def _arrays(self) -> Snapshot:

@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from mhe_traffic.core.angles import unwrapped
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.estimate import StandardDeviations
@@ -14,7 +15,6 @@ from mhe_traffic.core.model import Model, finite
 from mhe_traffic.core.noise import ProcessNoise
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Snapshot
-from mhe_traffic.estimators.kalman.readings import unwrapped
 
 G = TypeVar("G")
 R = TypeVar("R")
@@ -60,7 +60,7 @@ class KalmanForm(ABC, Generic[G, R]):
 
     @abstractmethod
     def predict_readings(self, gaussian: G, observation: Observation, inputs: Array) -> R:
-        """Return ŷ = h(m⁻) and H P⁻ Hᵀ. A reading that spans several steps is their mean.
+        """Return ŷ = h(m⁻) and H P⁻ Hᵀ. Each reading is the mean of the steps that it covers.
 
         Args:
             inputs: (steps, inputs) of the Gaussian's steps.

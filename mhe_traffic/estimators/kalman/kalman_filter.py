@@ -1,6 +1,6 @@
 """The extended and the unscented Kalman filter differ only in how they linearise."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -10,14 +10,20 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, check_memory
 from mhe_traffic.core.constraint import Constraints, StateConstraints
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.estimate import Estimate, Estimates
+from mhe_traffic.core.estimate import Estimate, Status
 from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
 from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import Noise, Prior
-from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.threads import one_blas_thread
-from mhe_traffic.estimators.estimator import Snapshot, Step, StepReadings, as_record, is_plain_record
-from mhe_traffic.estimators.filter import Filter, StepData
+from mhe_traffic.estimators.estimates import Estimates
+from mhe_traffic.estimators.estimator import Snapshot
+from mhe_traffic.estimators.filter import (
+    LAGS_PER_SWEEP,
+    Filter,
+    StepData,
+    counted_from_end,
+    warn_of_projection,
+)
 from mhe_traffic.estimators.kalman.compiled_steps import CompiledSteps
 from mhe_traffic.estimators.kalman.covariance_form import CovarianceForm, UnscentedCovarianceForm
 from mhe_traffic.estimators.kalman.form import KalmanForm
@@ -28,10 +34,10 @@ from mhe_traffic.estimators.kalman.smoother import FilteredStep, smooth_covarian
 from mhe_traffic.estimators.kalman.square_root_form import RootGaussian, SquareRootForm
 from mhe_traffic.estimators.kalman.transform import CompiledModel
 from mhe_traffic.estimators.kalman.window_gaussian import WindowGaussian
+from mhe_traffic.estimators.record import Record, Step, StepReadings
 
 # Of a whole window. Up to here square roots cost about a millisecond a step.
 MOST_ROOT_STATES = 128
-_LAGS_PER_SWEEP = 2
 _MATRICES_PER_STEP = 3
 _WORKING_MATRICES = 10
 
@@ -76,8 +82,8 @@ class KalmanFilter(Filter[Gaussian]):
 
     def _filter_step(self, distribution: Gaussian, data: StepData) -> tuple[Gaussian, InnovationStatistics]:
         """Take one step of the Kalman filter. `KalmanForm` gives the equation of each call."""
-        observation, inputs, noise = data
-        gaussian = self._in_suitable_form(distribution, observation)
+        observation, inputs, noise, _ = data
+        gaussian = self._in_suitable_form(distribution, observation.steps_needed)
         form = self._form_of(gaussian)
 
         process = noise.process_at(gaussian.mean, inputs[-1])
@@ -90,7 +96,8 @@ class KalmanFilter(Filter[Gaussian]):
             gaussian, statistics = form.update(gaussian, expected, observation, variances)
 
         if self._projection:
-            gaussian = self._projection.project(cast(RootGaussian, gaussian), inputs[-1])
+            gaussian, is_converged = self._projection.project(cast(RootGaussian, gaussian), inputs[-1])
+            statistics = statistics._replace(is_converged=is_converged)
         return gaussian.clipped(self.model), statistics
 
     def step(
@@ -105,39 +112,21 @@ class KalmanFilter(Filter[Gaussian]):
             return compiled.step(self, y, u) or super().step(y, u)
         return super().step(y, u, noise)
 
-    def run(
-        self,
-        ys: ArrayLike | Sequence[StepReadings],
-        us: ArrayLike | None = None,
-        noises: Sequence[Noise | None] | None = None,
-        *,
-        covariances: bool = False,
-    ) -> Estimates:
-        model = self.model
-        readings = as_record(ys, "ys")
-        inputs = np.empty((len(readings), 0)) if us is None else as_record(us, "us")
-        if covariances:
-            check_memory(
-                2 * len(readings) * model.n_states**2, "keeping every covariance", "run a part at a time"
-            )
-        if (
-            noises is None
-            and is_plain_record(readings, inputs, model)
-            and (compiled := self._usable_compiled_steps())
-        ):
-            return compiled.run(self, readings, inputs, covariances)
-        return super().run(readings, None if us is None else inputs, noises, covariances=covariances)
+    def make_room(self, span: int) -> int:
+        if span > self.window and self._outgrows_roots(self.distribution, span):
+            self.distribution = WindowGaussian.of(self.distribution.mean, self.distribution.covariance)
+            self.inputs = self.inputs[-1:]
+        return super().make_room(span)
 
-    def smooth(self, steps: Iterable[Step], lag: int | None = None) -> Iterator[Estimate]:
-        self._check_memory(_LAGS_PER_SWEEP * (lag or 0), "smooth with MHE, or use a shorter lag")
-        pending: list[_Pending] = []
-        for number, (y, u) in enumerate(steps, 1):
-            pending.append(self._step_for_smoother(y, u, number))
-            if lag is not None and len(pending) >= _LAGS_PER_SWEEP * lag:
-                yield from self._smoothed(pending, len(pending) - lag)
-                del pending[: len(pending) - lag]
-        if pending:
-            yield from self._smoothed(pending, len(pending))
+    def _run(self, record: Record, covariances: bool) -> Estimates:
+        arrays = record.as_arrays(self.model)
+        if arrays and (compiled := self._usable_compiled_steps()):
+            return compiled.run(self, *arrays, covariances)
+        return super()._run(record, covariances)
+
+    def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
+        self._check_memory(LAGS_PER_SWEEP * (lag or 0), "smooth with MHE, or use a shorter lag")
+        return super()._smooth(steps, lag)
 
     def __getstate__(self) -> dict[str, Any]:
         fields = {**vars(self), "cusum": self.cusum.copy()}  # the one thing that changes in place
@@ -146,10 +135,12 @@ class KalmanFilter(Filter[Gaussian]):
 
     def _estimate(self, fields: dict[str, Any]) -> Estimate:
         gaussian = self.distribution
+        trajectory = self._trajectory(gaussian.means)
+        std = partial(self._form_of(gaussian).standard_deviations, gaussian, self.inputs)
         return Estimate(
             self.last_step,
-            gaussian.means.copy(),
-            partial(self._form_of(gaussian).standard_deviations, gaussian, self.inputs),
+            trajectory,
+            partial(counted_from_end, std, len(trajectory)),
             covariance_of=partial(gaussian.covariance_of, -1),
             **fields,
         )
@@ -162,11 +153,12 @@ class KalmanFilter(Filter[Gaussian]):
             return window * self.model.n_states <= MOST_ROOT_STATES
         return self._square_root
 
-    def _in_suitable_form(self, gaussian: Gaussian, observation: Observation) -> Gaussian:
-        """Change to the covariance form if a reading's span makes the window too long for square roots."""
-        span = int(observation.spans.max(initial=1))
-        outgrows_roots = span > self.window and not self._suits_roots(span)
-        if outgrows_roots and isinstance(gaussian, RootGaussian) and not gaussian.n_augmented:
+    def _outgrows_roots(self, gaussian: Gaussian, window: int) -> bool:
+        return isinstance(gaussian, RootGaussian) and not (gaussian.n_augmented or self._suits_roots(window))
+
+    def _in_suitable_form(self, gaussian: Gaussian, steps: int) -> Gaussian:
+        """Change to the covariance form if a reading makes a window of one step too long for square roots."""
+        if steps > self.window == 1 and self._outgrows_roots(gaussian, steps):
             return WindowGaussian.of(gaussian.mean, gaussian.covariance)
         return gaussian
 
@@ -182,9 +174,9 @@ class KalmanFilter(Filter[Gaussian]):
             self._root_form, noise, noise.process_at(self.distribution.mean, self.inputs[-1])
         )
 
-    def _step_for_smoother(self, y: StepReadings, u: ArrayLike | None, number: int) -> _Pending:
+    def _step_for_smoother(self, step: Step, number: int) -> _Pending:
         if isinstance(self.distribution, WindowGaussian):
-            fields = self._advance(y, u)
+            fields = self._advance(*step)
             gaussian = self.distribution
             covers_new_steps = number % len(gaussian.means) == 0
             kept = FilteredStep(
@@ -193,13 +185,12 @@ class KalmanFilter(Filter[Gaussian]):
             return _Pending(kept, self.inputs[-1], fields)
         self.distribution = self.distribution.augmented()
         try:
-            fields = self._advance(y, u)
+            fields = self._advance(*step)
             return _Pending(self.distribution, self.inputs[-1], fields)
         finally:
             self.distribution = self.distribution.unaugmented()
 
     def _smoothed(self, pending: list[_Pending], due: int) -> list[Estimate]:
-        """Return the smoothed estimates of the first `due` pending steps."""
         filtered, inputs, fields = zip(*pending, strict=True)
         with one_blas_thread():
             if isinstance(self.distribution, WindowGaussian):
@@ -207,12 +198,16 @@ class KalmanFilter(Filter[Gaussian]):
             else:
                 steps = smooth_roots(self.model, filtered, inputs, self._projection)[:due]
         first_step = self.last_step - len(pending) + 1
+        for k, step in enumerate(steps):
+            if not step.is_converged:
+                fields[k]["status"] = Status.ITERATION_LIMIT
+                warn_of_projection(first_step + k)
         return [
             Estimate(
                 first_step + k,
                 step.mean[None],
                 [step.std].__getitem__,
-                covariance_of=None if step.covariance is None else step.covariance.copy,
+                covariance_of=step.covariance.copy,
                 **fields[k],
             )
             for k, step in enumerate(steps)
@@ -246,8 +241,8 @@ class EKF(KalmanFilter):
     It clips its mean to the model's bounds. See Särkkä (2013), section 5.2.
 
     Args:
-        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It should
-            be the readings' longest span: it grows by itself, but steps that have left do not come back.
+        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It must
+            cover each reading's span and delay.
         constraints: on each step's state. The estimate is projected onto the most likely state that meets
             them.
         square_root: whether to keep a root of the covariance, which is exact for any variances but slow on

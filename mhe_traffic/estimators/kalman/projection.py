@@ -8,6 +8,7 @@ from mhe_traffic.core.errors import SolveError
 from mhe_traffic.core.model import Model
 from mhe_traffic.estimators.kalman.square_root_form import RootGaussian
 from mhe_traffic.estimators.kalman.square_root_kernels import update_root
+from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
 
 _OPTIMISING_ITERATIONS = 60
 _ITERATIONS = 90
@@ -26,15 +27,18 @@ class Projection:
         self._constraints = constraints
         self._model = model
 
-    def project(self, gaussian: RootGaussian, inputs: Array) -> RootGaussian:
-        """Project the last step's state. The other quantities go with it, as far as they are correlated."""
+    def project(self, gaussian: RootGaussian, inputs: Array) -> tuple[RootGaussian, bool]:
+        """Project the last step's state. The other quantities go with it, as far as they are correlated.
+
+        Returns:
+            The Gaussian, and whether its mean is the most likely state, and not just a feasible one.
+        """
         constraints = self._constraints
         size = gaussian.size
         root = gaussian.root
         every = np.ones(len(constraints), dtype=bool)
-        mean = gaussian.joint_mean + root[:, :size] @ self._step(
-            gaussian.mean, root[:size, :size], inputs, every
-        )
+        step, is_converged = self._step(gaussian.mean, root[:size, :size], inputs, every)
+        mean = gaussian.joint_mean + root[:, :size] @ step
         is_equality = constraints.lower == constraints.upper
         if is_equality.any():
             _, jacobian = self._linearise(mean[:size], inputs)
@@ -44,17 +48,18 @@ class Projection:
             nothing_shared = np.empty((len(values), 0))
             stds = constraints.std[is_equality]
             root = update_root(mean, root, values, no_innovations, linear, nothing_shared, stds, True)[1]
-        return gaussian._replace(joint_mean=mean, root=root)
+        return gaussian._replace(joint_mean=mean, root=root), is_converged
 
-    def onto_hard_constraints(self, state: Array, root: Array, inputs: Array) -> Array:
-        """Return the nearest state that meets the hard constraints, for a (states, states) `root`."""
-        return state + root @ self._step(state, root, inputs, self._constraints.std == 0)
+    def onto_hard_constraints(self, state: Array, root: Array, inputs: Array) -> tuple[Array, bool]:
+        """Do as `project` for the hard constraints alone, on a state with a (states, states) `root`."""
+        step, is_converged = self._step(state, root, inputs, self._constraints.std == 0)
+        return state + root @ step, is_converged
 
-    def _step(self, start: Array, root: Array, inputs: Array, used: Mask) -> Array:
+    def _step(self, start: Array, root: Array, inputs: Array, used: Mask) -> tuple[Array, bool]:
         """Return the shortest whitened step z with which start + root z meets the `used` rows and the bounds.
 
         Each iteration solves the problem with the constraints linearised. Once that has converged, or has had
-        its chance, the iterations only seek a feasible point near the last one.
+        its chance, the iterations only seek a feasible point near the last one. The flag says which it was.
         """
         constraints = self._constraints
         model = self._model
@@ -65,7 +70,7 @@ class Projection:
         step = np.zeros(size)
         last_change = np.zeros(size)
         step_length = 1.0
-        seeks_feasibility = False
+        distance = np.inf  # from the optimum, in standard deviations
         for iteration in range(_ITERATIONS):
             state = start + root @ step
             clipped = model.clip(state)
@@ -74,9 +79,9 @@ class Projection:
             jacobian = np.r_[jacobian[used], np.eye(size)]
             tolerance = _FEASIBLE * (np.abs(jacobian) @ np.abs(state) + np.abs(values)) + np.finfo(float).tiny
             violated = (stds == 0) & (np.maximum(lower - values, values - upper) > tolerance)
-            seeks_feasibility = seeks_feasibility or iteration >= _OPTIMISING_ITERATIONS
+            seeks_feasibility = distance < _CONVERGED or iteration >= _OPTIMISING_ITERATIONS
             if seeks_feasibility and not violated.any():
-                return step
+                return step, distance <= ACCEPTED_ERROR_STD
 
             origin = step if seeks_feasibility else np.zeros(size)
             linear = jacobian @ root
@@ -89,10 +94,10 @@ class Projection:
             if solution is None:
                 break
             change = origin + solution[:size] - step
-            seeks_feasibility = seeks_feasibility or np.abs(change).max() < _CONVERGED
+            distance = distance if seeks_feasibility else float(np.abs(change).max())
             # A linearisation overshoots a curved constraint. Aitken's rule gives the step length.
             difference = change - last_change
-            if seeks_feasibility:
+            if seeks_feasibility or distance < _CONVERGED:
                 step_length = 1.0
             elif iteration and difference.any():
                 aitken = -step_length * float(last_change @ difference / (difference @ difference))

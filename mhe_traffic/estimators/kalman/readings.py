@@ -1,4 +1,4 @@
-"""Every filter treats its readings alike: their spans, their angles, their noise and the Huber loss.
+"""Every filter treats its readings alike: their spans and delays, their noise and the Huber loss.
 
 Here `predicted` and `covariance` are the moments, (readings,) and (readings, readings), of what the sensors
 would read without noise. `variances` are the diagonal of the noise covariance R. They may have leading axes.
@@ -6,8 +6,7 @@ would read without noise. `variances` are the diagonal of the noise covariance R
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Mask
-from mhe_traffic.core.innovations import wrapped
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.noise import ModelNoise
 from mhe_traffic.core.observation import Observation
 
@@ -15,33 +14,12 @@ _REWEIGHTINGS = 30
 _CONVERGED = 1e-3  # a relative change of the variances
 # A reading that divides a variance by more than this leaves only rounding error in a covariance matrix.
 _GREATEST_SHRINKAGE = 1e11
-_wrapped = getattr(wrapped, "py_func", wrapped)  # the same formula, for arrays
 
 
-def span_weights(observation: Observation, steps: int) -> Array:
-    """Return the weight of each step in each reading's mean, as (longest span, readings), oldest first.
-
-    Args:
-        steps: how many are at hand. Longer spans are cut to that.
-    """
-    spans = np.minimum(observation.spans, steps)
-    age = np.arange(spans.max(), 0, -1)[:, None]
-    return (age <= spans) / spans
-
-
-def unwrapped(outputs: Array, references: Array, is_angle: Mask) -> Array:
-    """Shift each angle among `outputs` by multiples of 2π, so that it lies nearest to its reference."""
-    if not is_angle.any():
-        return outputs
-    return np.where(is_angle, references + _wrapped(outputs - references), outputs)
-
-
-def unwrapped_samples(outputs: Array, references: Array, is_angle: Mask) -> Array:
-    """Unwrap (..., samples, readings) around their circular mean, and that mean around the references."""
-    if not is_angle.any():
-        return outputs
-    circular_mean = np.angle(np.exp(1j * outputs).mean(axis=-2, keepdims=True))
-    return unwrapped(outputs, unwrapped(circular_mean, references, is_angle), is_angle)
+def span_weights(observation: Observation) -> Array:
+    """Return the weight of each step in each reading, as (steps needed, readings), oldest first."""
+    age = np.arange(observation.steps_needed)[::-1, None] - observation.delays
+    return ((age >= 0) & (age < observation.spans)) / observation.spans
 
 
 def noise_root(observation: Observation, variances: Array) -> Array:

@@ -19,11 +19,12 @@ from mhe_traffic.estimators.kalman.window_gaussian import Innovation, Stage, Win
 
 
 class SmoothedStep(NamedTuple):
-    """This is one step given all readings. The covariance form keeps no `covariance`, for its size."""
+    """This is one step given all readings. `is_converged` is of its projection onto the constraints."""
 
     mean: Array
     std: StandardDeviations
-    covariance: Array | None = None
+    covariance: Array
+    is_converged: bool = True
 
 
 class FilteredStep(NamedTuple):
@@ -54,12 +55,12 @@ def smooth_roots(
         filtered_root = gaussian.root[: gaussian.size, :count]
         mean = gaussian.mean + filtered_root @ whitened_mean
         root = triangular_root(filtered_root @ whitened_root)
+        is_converged = True
         if projection:
-            mean = projection.onto_hard_constraints(mean, root, step_inputs)
+            mean, is_converged = projection.onto_hard_constraints(mean, root, step_inputs)
         mean = model.clip(mean)
-        steps.append(
-            SmoothedStep(mean, root_standard_deviations(model, mean, root, step_inputs), root @ root.T)
-        )
+        std = root_standard_deviations(model, mean, root, step_inputs)
+        steps.append(SmoothedStep(mean, std, root @ root.T, is_converged))
 
         gain = gaussian.root[count:, :count]
         conditional_root = gaussian.root[count:, count:]
@@ -76,9 +77,8 @@ def smooth_covariances(
     smoothed = []
     for k, covariance in zip(reversed(range(len(steps))), _smoothed_covariances(steps), strict=True):
         if k < due:
-            smoothed.append(
-                SmoothedStep(means[k], standard_deviations(model, means[k], covariance, inputs[k]))
-            )
+            std = standard_deviations(model, means[k], covariance, inputs[k])
+            smoothed.append(SmoothedStep(means[k], std, covariance))
     return smoothed[::-1]
 
 
@@ -101,7 +101,7 @@ def _smoothed_means(steps: Sequence[FilteredStep], last: WindowGaussian) -> Arra
 
 
 def _smoothed_covariances(steps: Sequence[FilteredStep]) -> Iterator[Array]:
-    """Yield them from the last step backwards. A reading that spans several steps counts at its last only."""
+    """Yield them from the last step backwards. A reading counts only at the step at which it arrived."""
     covariance = steps[-1].stage.covariance
     yield covariance
     for following, stage in pairwise(step.stage for step in reversed(steps)):

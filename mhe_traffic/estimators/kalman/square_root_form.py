@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mhe_traffic.core.angles import unwrapped
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.covariance import Covariance
 from mhe_traffic.core.estimate import StandardDeviations
@@ -17,7 +18,7 @@ from mhe_traffic.core.observation import Observation
 from mhe_traffic.estimators.estimator import Snapshot
 from mhe_traffic.estimators.kalman.covariance_kernels import square_root
 from mhe_traffic.estimators.kalman.form import KalmanForm, LinearOutputs
-from mhe_traffic.estimators.kalman.readings import span_weights, unwrapped
+from mhe_traffic.estimators.kalman.readings import span_weights
 from mhe_traffic.estimators.kalman.square_root_kernels import (
     ProcessRoot,
     predict_root,
@@ -155,7 +156,7 @@ class SquareRootForm(KalmanForm[RootGaussian, ReadingFactors]):
         self, gaussian: RootGaussian, observation: Observation, inputs: Array
     ) -> ReadingFactors:
         read = observation.outputs
-        weights = span_weights(observation, len(gaussian.means))
+        weights = span_weights(observation)
         width = len(weights) * gaussian.size
         mean = np.zeros(len(read))
         linear = np.zeros((len(read), width))

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mhe_traffic.core.angles import AngleValues, wrapped
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.evaluation import BatchFunction
-from mhe_traffic.core.innovations import wrapped
 from mhe_traffic.core.jit.kernels import VECTOR_SUMS, internal_kernel, kernel
 from mhe_traffic.core.jit.tape import Tape, result_width, run_tape
 from mhe_traffic.core.model import Model
@@ -24,7 +24,7 @@ class CompiledFunction(NamedTuple):
     Attributes:
         jacobian_index: (nonzeros, 2), for each derivative that the tape gives after its values, its row and
             its column in (x, w).
-        is_angle: (values,).
+        is_angle: (values,). With `linear_part`, these are its `AngleValues`.
         sigma_spread: how many standard deviations out the sigma points lie. Zero stands for the Jacobian.
         centre_weight: the central point's further weight in the covariance, β − α².
     """
@@ -32,6 +32,7 @@ class CompiledFunction(NamedTuple):
     tape: Tape
     jacobian_index: Indices
     is_angle: Mask
+    linear_part: Array
     sigma_spread: float
     centre_weight: float
 
@@ -45,14 +46,14 @@ class CompiledModel:
         self._centre_weight = float(centre_weight)
         steps = model.steps if sigma_spread else model.disturbance_jacobian
         outputs = model.outputs if sigma_spread else model.output_jacobian
-        self.step = self._compiled(steps, np.zeros(model.n_states, dtype=bool))
-        self.output = self._compiled(outputs, model.is_angle)
+        self.step = self._compiled(steps, model.angles.step)
+        self.output = self._compiled(outputs, model.angles.output)
         self.bounds = np.array([model.lower, model.upper])
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.model, self.sigma_spread, self._centre_weight)  # a tape may hold an address
 
-    def _compiled(self, function: BatchFunction, is_angle: Mask) -> CompiledFunction:
+    def _compiled(self, function: BatchFunction, angles: AngleValues) -> CompiledFunction:
         parts = [np.empty((0, 2), dtype=np.int64)]
         first_column = 0
         for result in range(1, function.function.n_out()):
@@ -60,7 +61,7 @@ class CompiledModel:
             parts.append(np.c_[pattern.row, pattern.col + first_column])
             first_column += pattern.shape[1]
         index = np.ascontiguousarray(np.concatenate(parts))
-        return CompiledFunction(function.tape, index, is_angle, self.sigma_spread, self._centre_weight)
+        return CompiledFunction(function.tape, index, *angles, self.sigma_spread, self._centre_weight)
 
 
 @kernel
@@ -103,7 +104,7 @@ def transform(
     for i in range(count):
         mean[i] = results[0, i]
     if is_unscented:
-        _central_differences(function, results, mean, linear, curvature)
+        _central_differences(function, points, results, mean, linear, curvature)
     else:
         _jacobian_times_root(function.jacobian_index, results, root, linear)
     return mean, linear, curvature
@@ -121,17 +122,14 @@ def _jacobian_times_root(index: Indices, results: Array, root: Array, linear: Ar
 
 @internal_kernel(_nrt=False)
 def _central_differences(
-    function: CompiledFunction, results: Array, mean: Array, linear: Array, curvature: Array
+    function: CompiledFunction, points: Array, results: Array, mean: Array, linear: Array, curvature: Array
 ) -> None:
     count, width = linear.shape
     half = 0.5 / function.sigma_spread
     for c in range(width):
         for i in range(count):
-            ahead = results[2 * c + 1, i] - mean[i]
-            behind = results[2 * c + 2, i] - mean[i]
-            if function.is_angle[i]:
-                ahead = wrapped(ahead)
-                behind = wrapped(behind)
+            ahead = _difference(function, points, results, 2 * c + 1, i)
+            behind = _difference(function, points, results, 2 * c + 2, i)
             linear[i, c] = (ahead - behind) * half
             curvature[i, c] = (ahead + behind) * half
             curvature[i, width] += curvature[i, c]
@@ -139,6 +137,18 @@ def _central_differences(
         shift = curvature[i, width] / function.sigma_spread
         mean[i] += shift
         curvature[i, width] = shift * np.sqrt(function.centre_weight)
+
+
+@internal_kernel(_nrt=False, forceinline=True)
+def _difference(function: CompiledFunction, points: Array, results: Array, point: int, i: int) -> float:
+    """Return value i at a sigma point less that at the centre. `core.angles` says how angles wrap."""
+    difference = results[point, i] - results[0, i]
+    if not function.is_angle[i]:
+        return difference
+    linear = 0.0
+    for j in range(function.linear_part.shape[1]):
+        linear += function.linear_part[i, j] * (points[point, j] - points[0, j])
+    return linear + wrapped(difference - linear)
 
 
 @internal_kernel

@@ -1,23 +1,26 @@
 """This is the interacting multiple model filter (Blom and Bar-Shalom 1988), for any bank of models."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve
 
+from mhe_traffic.core.angles import unwrapped
 from mhe_traffic.core.arrays import Array, Indices, check_memory
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.estimate import StandardDeviations
 from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
 from mhe_traffic.core.model import finite
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
-from mhe_traffic.estimators.estimator import Snapshot, StepReadings
-from mhe_traffic.estimators.filter import Filter, StepData
+from mhe_traffic.estimators.estimator import Snapshot
+from mhe_traffic.estimators.filter import StepData, counted_from_end
 from mhe_traffic.estimators.kalman.covariance_form import CovarianceForm, standard_deviations
 from mhe_traffic.estimators.kalman.covariance_kernels import square_root
 from mhe_traffic.estimators.kalman.form import LinearOutputs, linearise_outputs
@@ -25,6 +28,7 @@ from mhe_traffic.estimators.kalman.readings import robust_variances
 from mhe_traffic.estimators.kalman.window_gaussian import WindowGaussian
 from mhe_traffic.estimators.multimodel.bank import Bank, ModelBank
 from mhe_traffic.estimators.multimodel.migration import upgraded_imm
+from mhe_traffic.estimators.multimodel.smoother import SwitchingFilter, TwoSteps, regression
 from mhe_traffic.estimators.multimodel.switching import (
     ModeEstimate,
     ModeNoises,
@@ -33,6 +37,7 @@ from mhe_traffic.estimators.multimodel.switching import (
     normalised,
     update_mode_probabilities,
 )
+from mhe_traffic.estimators.record import StepReadings
 from mhe_traffic.estimators.snapshots import under_prefix, with_prefix
 
 _MATRICES_PER_MODE = 6
@@ -53,15 +58,17 @@ class Mixture(NamedTuple):
         log_probabilities: (modes,) the logs of μ.
         gaussians: for each mode, that of the last step's state.
         overall: the one Gaussian with the moments of the sum. It also covers the earlier steps of the window.
+        predictions: for the smoother, each mode's Gaussian before its step and after it, and their Jacobian.
     """
 
     modes: Indices
     log_probabilities: Array
     gaussians: Sequence[Any]
     overall: WindowGaussian
+    predictions: Sequence[tuple[Any, Any, sp.csc_matrix]] = ()
 
 
-class IMM(Filter[Mixture]):
+class IMM(SwitchingFilter[Mixture]):
     """The interacting multiple model filter runs one extended Kalman filter per mode.
 
     Each starts every step from a mix of those that may lead to it (Blom and Bar-Shalom 1988). Where the next
@@ -69,6 +76,7 @@ class IMM(Filter[Mixture]):
 
     A reading that spans several steps is their mean. The modes share one estimate of the earlier steps, which
     is exact if there is only one mode. Their standard deviations are taken from the last step's covariance.
+    It takes no late readings, since it does not keep the earlier steps' modes.
 
     Args:
         model: a `SwitchingModel`, or what `CTM.modes` returns, which chooses the modes anew at each step.
@@ -101,12 +109,12 @@ class IMM(Filter[Mixture]):
         overall = WindowGaussian.of(first.mean, covariance.matrix())
         self.distribution = Mixture(np.arange(count), log_probabilities, [first] * count, overall)
 
-    def step(
-        self, y: StepReadings = None, u: ArrayLike | None = None, noise: Noise | Sequence[Noise] | None = None
-    ) -> BankEstimate:
-        fields = self._advance(y, u, noise)
+    def _advance(
+        self, y: StepReadings, u: ArrayLike | None, noise: Any, kept: int = 1, is_for_smoother: bool = False
+    ) -> dict[str, Any]:
+        fields = super()._advance(y, u, noise, kept, is_for_smoother)
         self.bank.learn(self.distribution.overall.mean)
-        return self._estimate(fields)
+        return fields
 
     def _filter_step(self, distribution: Mixture, data: StepData) -> tuple[Mixture, InnovationStatistics]:
         predicted = self._predict(distribution, data)
@@ -132,18 +140,23 @@ class IMM(Filter[Mixture]):
             self.bank.form(mode).predict(start, inputs, process, steps=1)
             for mode, start, process in zip(modes, starts, processes, strict=True)
         ]
+        for gaussian in gaussians[1:]:  # the modes may have wrapped an angle differently
+            gaussian.mean[:] = unwrapped(gaussian.mean, gaussians[0].mean, self.model.angles.step.is_angle)
+        by_mode = []
+        if len(data.inputs) > 1 or data.is_for_smoother:
+            by_mode = list(map(partial(self.bank.step_jacobian, inputs=inputs), modes, starts, gaussians))
 
         # The earlier steps of the window are tied to this one by the mean of the modes' Jacobians.
         jacobian = None
         if len(data.inputs) > 1:
-            by_mode = map(partial(self.bank.step_jacobian, inputs=inputs), modes, starts, gaussians)
             weighted = (
                 weight * own.toarray() for weight, own in zip(np.exp(log_probabilities), by_mode, strict=True)
             )
             jacobian = sp.csr_matrix(sum(weighted))
         mean, covariance = self._combine(log_probabilities, gaussians)
         overall = mixture.overall.extended(mean, covariance, jacobian).latest(len(data.inputs))
-        return Mixture(modes, log_probabilities, gaussians, overall)
+        predictions = list(zip(starts, gaussians, by_mode, strict=True)) if data.is_for_smoother else []
+        return Mixture(modes, log_probabilities, gaussians, overall, predictions)
 
     def _mix(self, mixture: Mixture, log_transitions: Array) -> tuple[Array, list[Any]]:
         """Return the log of each next mode's probability μⱼ⁻ = Σᵢ pᵢⱼ μᵢ, and its start.
@@ -176,26 +189,57 @@ class IMM(Filter[Mixture]):
         by_mode = InnovationStatistics._make(map(np.array, zip(*statistics, strict=True)))
         log_probabilities, together = update_mode_probabilities(predicted.log_probabilities, by_mode)
         overall = shared.updated_window().ending_with(*self._combine(log_probabilities, gaussians))
-        return Mixture(predicted.modes, log_probabilities, gaussians, overall), together
+        return Mixture(
+            predicted.modes, log_probabilities, gaussians, overall, predicted.predictions
+        ), together
 
     def _combine(self, log_probabilities: Array, gaussians: Sequence[Any]) -> tuple[Array, Array]:
         """Return the mean and covariance of the mixture."""
         merged = self._form.merge(np.exp(log_probabilities), gaussians)
         return self.model.clip(merged.mean), finite(merged.covariance, "Jacobian", self.model)
 
+    def _two_steps(self) -> TwoSteps:
+        """Smooth each mode's start by one step of Rauch, Tung and Striebel, and combine the modes."""
+        _, log_probabilities, gaussians, _, predictions = self.distribution
+        joints = []
+        for filtered, (start, predicted, jacobian) in zip(gaussians, predictions, strict=True):
+            gain = regression((jacobian @ start.covariance).T, predicted.covariance)
+            mean = start.mean + gain @ (filtered.mean - predicted.mean)
+            covariance = start.covariance + gain @ (filtered.covariance - predicted.covariance) @ gain.T
+            cross = gain @ filtered.covariance
+            blocks = [[covariance, cross], [cross.T, filtered.covariance]]
+            joints.append(WindowGaussian.of(np.r_[mean, filtered.mean], np.block(blocks)))
+        merged = CovarianceForm(self.model).merge(np.exp(log_probabilities), joints)
+        return TwoSteps(merged.mean, merged.covariance)
+
+    def _check_steps_kept(self, observation: Observation) -> None:
+        if observation.delays.any():
+            raise InputError("IMM takes no late readings; use MHE, or a Kalman filter with a window")
+        super()._check_steps_kept(observation)
+
+    def _branch(self) -> Self:
+        twin = super()._branch()
+        twin.bank = copy(self.bank)
+        twin.bank.restore(self.bank.snapshot())
+        return twin
+
     def _checked_noise(self, noise: Any) -> ModeNoises:
         return ModeNoises(noise, self.model, self._n_noises)
 
     def _estimate(self, fields: dict[str, Any]) -> BankEstimate:
-        modes, log_probabilities, _, overall = self.distribution
+        modes, log_probabilities, _, overall, _ = self.distribution
         model = self.bank.form(modes[log_probabilities.argmax()]).model
         inputs = self.inputs
-        trajectory = overall.means.copy()
+        trajectory = self._trajectory(overall.means)
         covariance = overall.covariance  # it stands for the earlier steps' too, which are only approximate
+
+        def std(row: int) -> StandardDeviations:
+            return standard_deviations(model, trajectory[row], covariance, inputs[row])
+
         return BankEstimate(
             self.last_step,
             trajectory,
-            lambda row: standard_deviations(model, trajectory[row], covariance, inputs[row]),
+            partial(counted_from_end, std, len(trajectory)),
             covariance_of=covariance.copy,
             mode_probabilities=np.exp(log_probabilities),
             modes=modes.copy(),
@@ -203,7 +247,7 @@ class IMM(Filter[Mixture]):
         )
 
     def _arrays(self) -> Snapshot:
-        modes, log_probabilities, gaussians, overall = self.distribution
+        modes, log_probabilities, gaussians, overall, _ = self.distribution
         arrays: Snapshot = {"modes": modes, "log_probabilities": log_probabilities}
         arrays |= with_prefix("overall_", overall.arrays())
         arrays |= with_prefix("bank_", self.bank.snapshot())
@@ -283,11 +327,11 @@ class _SharedPrediction:
         """Return the correction to a mode's outputs, and the (readings, readings) covariance of A x + e."""
         covariance = self._overall.covariance
         cross_covariance = self._expected.cross_covariance[-1]
-        regression = cho_solve((square_root(covariance), True), cross_covariance).T
+        gain = cho_solve((square_root(covariance), True), cross_covariance).T
         # With several modes the window's covariance is approximate, and this difference may be indefinite.
-        variances, directions = np.linalg.eigh(self._expected.covariance - regression @ cross_covariance)
+        variances, directions = np.linalg.eigh(self._expected.covariance - gain @ cross_covariance)
         error_covariance = directions * np.maximum(variances, 0) @ directions.T
         last = linearise_outputs(self._form.model, self._overall.mean, inputs, self._observation)
         offset = self._expected.mean - last.mean
-        correction = LinearOutputs(offset, regression - last.jacobian, error_covariance)
-        return correction, regression @ covariance @ regression.T + error_covariance
+        correction = LinearOutputs(offset, gain - last.jacobian, error_covariance)
+        return correction, gain @ covariance @ gain.T + error_covariance

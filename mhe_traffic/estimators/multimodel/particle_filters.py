@@ -8,8 +8,13 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
 from mhe_traffic.estimators.filter import StepData
 from mhe_traffic.estimators.kalman.ensemble import update_members
-from mhe_traffic.estimators.kalman.readings import noise_root, unwrapped_samples
-from mhe_traffic.estimators.multimodel.particles import MultipleModelFilter, Particles, equal_log_weights
+from mhe_traffic.estimators.kalman.readings import noise_root
+from mhe_traffic.estimators.multimodel.particles import (
+    Particles,
+    equal_log_weights,
+    systematic_uniforms,
+)
+from mhe_traffic.estimators.multimodel.sampling import MultipleModelFilter
 from mhe_traffic.estimators.multimodel.switching import inverse_cdf, normalised, update_mode_probabilities
 
 
@@ -24,6 +29,7 @@ class MMPF(MultipleModelFilter):
         members: how many particles; by default 2,500.
         seed: of the random numbers. The same seed gives the same estimates.
         mode_probabilities: at step 0. By default the model starts in mode 0.
+        as_published: follow the paper to the letter, without the measures that keep the particles diverse.
     """
 
     usual_members = 2500
@@ -35,37 +41,59 @@ class MMPF(MultipleModelFilter):
     def _filter_step(self, distribution: Particles, data: StepData) -> tuple[Particles, InnovationStatistics]:
         parents = self._resample(distribution)
         modes = self.chain.following(distribution.modes[parents], self.rng.random(self.members))
-        states = self._propagate(distribution.states, parents, modes, data, self._standard_normals())
-        return self._weigh(Particles(states, modes, equal_log_weights(self.members)), data)
+        return self._weigh(
+            self._predict(distribution, parents, modes, equal_log_weights(self.members), data), data
+        )
 
 
 class EMMPF(MultipleModelFilter):
-    """In the efficient multiple-model particle filter, all particles advance in the one most likely mode.
+    """In the efficient multiple-model particle filter, one pilot particle per mode shows which modes to try.
 
-    One pilot particle per mode picks that mode (Wang, Fan and Work 2016, Algorithm 2). The arguments are
-    those of `MMPF`, with 500 members by default.
+    A third of the particles sample their mode as the pilots suggest, a third as the chain does, and a third
+    evenly. Their weights correct for that, as in an auxiliary particle filter (Pitt and Shephard 1999). With
+    `as_published`, all take the one most likely mode (Wang, Fan and Work 2016, Algorithm 2). That suits only
+    modes which one step's readings tell apart. The arguments are those of `MMPF`, with 500 members by
+    default.
     """
 
     usual_members = 500
 
     def _first_particles(self, states: Array, mode_probabilities: Array) -> Particles:
-        modes = np.full(self.members, mode_probabilities.argmax())
+        if self.as_published:
+            modes = np.full(self.members, mode_probabilities.argmax())
+        else:
+            modes = self.rng.choice(len(mode_probabilities), self.members, p=mode_probabilities)
         return Particles(states, modes, equal_log_weights(self.members))
 
     def _filter_step(self, distribution: Particles, data: StepData) -> tuple[Particles, InnovationStatistics]:
-        modes = np.full(self.members, self._likeliest_mode(distribution, data))
         parents = self._resample(distribution)
-        states = self._propagate(distribution.states, parents, modes, data, self._standard_normals())
-        return self._weigh(Particles(states, modes, equal_log_weights(self.members)), data)
+        if self.as_published:
+            successors, probabilities = self.chain.successors(int(distribution.modes[0]))
+            log_posterior = np.log(probabilities) + self._pilots(
+                distribution, successors, probabilities, data
+            )
+            modes = np.full(self.members, successors[log_posterior.argmax()])
+            log_weights = equal_log_weights(self.members)
+        else:
+            present = np.bincount(distribution.modes, np.exp(distribution.log_weights), self.chain.n_modes)
+            guesses = self._pilots(
+                distribution, np.arange(self.chain.n_modes), present @ self.chain.matrix, data
+            )
+            uniforms = self.rng.permutation(systematic_uniforms(self.members, self.rng))
+            modes, log_weights = self.chain.following_guided(distribution.modes[parents], guesses, uniforms)
+            log_weights = normalised(log_weights)
+        return self._weigh(self._predict(distribution, parents, modes, log_weights, data), data)
 
-    def _likeliest_mode(self, particles: Particles, data: StepData) -> int:
-        """Send the mean into each mode that can follow, without noise, and weigh those pilot particles."""
-        modes, probabilities = self.chain.successors(int(particles.modes[0]))
+    def _pilots(self, particles: Particles, modes: Indices, probabilities: Array, data: StepData) -> Array:
+        """Send the mean into each of `modes` without noise, and return the readings' log-likelihoods."""
+        if not len(data.observation):
+            return np.zeros(len(modes))
         mean = (np.exp(particles.log_weights) @ particles.states)[None]
         no_noise = np.zeros((1, len(self.noise.process.std)))
         states = self._propagate(mean, np.zeros_like(modes), modes, data, no_noise)
-        pilots, _ = self._weigh(Particles(states, modes, np.log(probabilities)), data)
-        return int(modes[pilots.log_weights.argmax()])
+        residuals = self._residuals(Particles(states, modes, equal_log_weights(len(modes))), data)
+        predicted = data.observation.values - probabilities @ residuals
+        return np.nan_to_num(self._log_likelihoods(residuals, modes, predicted, data))
 
 
 class InteractingFilter(MultipleModelFilter):
@@ -89,11 +117,13 @@ class InteractingFilter(MultipleModelFilter):
         modes = distribution.modes
         log_probabilities = np.logaddexp.reduce(distribution.log_weights.reshape(-1, self.members), axis=1)
         # Shuffled, or a member's number would show where it came from a step before.
-        uniforms = np.tile(self.rng.permutation(self._systematic_uniforms()), self.chain.n_modes)
+        uniforms = np.tile(
+            self.rng.permutation(systematic_uniforms(self.members, self.rng)), self.chain.n_modes
+        )
         predecessors, uniforms = self.chain.preceding(log_probabilities, modes, uniforms)
         parents = self._parents(distribution, log_probabilities, predecessors, uniforms)
-        states = self._propagate(distribution.states, parents, modes, data, self._standard_normals())
-        predicted = Particles(states, modes, self._log_weights(self.chain.predicted(log_probabilities)))
+        log_weights = self._log_weights(self.chain.predicted(log_probabilities))
+        predicted = self._predict(distribution, parents, modes, log_weights, data)
         if not len(data.observation):
             return predicted, NO_INNOVATIONS
         return self._update(predicted, data)
@@ -151,14 +181,16 @@ class IMMEnKF(InteractingFilter):
         by_mode = (self.chain.n_modes, self.members, -1)
         log_probabilities = normalised(predicted.log_weights[:: self.members])
         outputs = self._outputs(predicted, data).reshape(by_mode)
-        outputs = unwrapped_samples(outputs, observation.values, self.model.is_angle[observation.outputs])
+        angles = self.model.angles.output.of_values(observation.outputs)
+        outputs = angles.unwrapped(outputs, predicted.states.reshape(by_mode), observation.values)
         roots = self._noise_roots(outputs, np.exp(log_probabilities), data)
         members, statistics = update_members(
-            predicted.states.reshape(by_mode), outputs, observation, roots, self.rng
+            predicted.both_steps.reshape(by_mode), outputs, observation, roots, self.rng
         )
         log_probabilities, together = update_mode_probabilities(log_probabilities, statistics)
-        states = self.model.clip(members).reshape(predicted.states.shape)
-        return Particles(states, predicted.modes, self._log_weights(log_probabilities)), together
+        updated = predicted.with_both_steps(members.reshape(self.n_particles, -1))
+        log_weights = self._log_weights(log_probabilities)
+        return updated._replace(states=self.model.clip(updated.states), log_weights=log_weights), together
 
     def _noise_roots(self, outputs: Array, probabilities: Array, data: StepData) -> Array:
         """Return a square root of R for each mode, from its (members, readings) `outputs`."""

@@ -14,7 +14,8 @@ from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.innovations import InnovationStatistics
 from mhe_traffic.core.model import Model
-from mhe_traffic.core.noise import ModelNoise, disturbed_step
+from mhe_traffic.core.noise import ModelNoise
+from mhe_traffic.estimators.filter import filter_noise
 
 
 class MarkovChain:
@@ -43,6 +44,23 @@ class MarkovChain:
     def following(self, modes: Indices, uniforms: Array) -> Indices:
         """Sample a successor of each of `modes`, by one uniform number each."""
         return self.matrix.indices[inverse_cdf(self.matrix.data, self.matrix.indptr, modes, uniforms)[0]]
+
+    def following_guided(
+        self, modes: Indices, log_likelihoods: Array, uniforms: Array
+    ) -> tuple[Indices, Array]:
+        """Sample successors, a third each: by the chain, by that times their guessed likelihoods, and evenly.
+
+        Returns:
+            The successors, and the logs of their importance weights.
+        """
+        chain = self.matrix
+        starts = chain.indptr[:-1]
+        guided = np.log(chain.data) + log_likelihoods[chain.indices]
+        guided -= np.logaddexp.reduceat(guided, starts).repeat(np.diff(chain.indptr))
+        successors = np.diff(chain.indptr).repeat(np.diff(chain.indptr))
+        proposal = (chain.data + np.exp(guided) + 1 / successors) / 3
+        entries, _ = inverse_cdf(proposal, chain.indptr, modes, uniforms)
+        return chain.indices[entries], np.log(chain.data / proposal)[entries]
 
     def predicted(self, log_probabilities: Array) -> Array:
         """Return the modes' log-probabilities one step later."""
@@ -131,7 +149,7 @@ class SwitchingModel(Switching):
         following = np.empty_like(states)
         for mode in np.unique(modes):
             rows = modes == mode
-            following[rows] = disturbed_step(self.models[mode], states[rows], inputs, errors[rows])
+            following[rows] = self.models[mode].noisy_step(states[rows], inputs, errors[rows])
         return following
 
     def output(self, states: Array, modes: Indices, which: Indices, inputs: Array | None = None) -> Array:
@@ -155,8 +173,8 @@ class ModeNoises(ModelNoise):
                 f"give one Noise, or one for each of {n_modes} modes; there are {len(others) + 1}"
             )
         super().__init__(first, model)
-        self.process = self.without_fixed_states(model).process
-        self._others = [ModelNoise(other, model).without_fixed_states(model) for other in others]
+        self.process = filter_noise(self, model).process
+        self._others = [filter_noise(ModelNoise(other, model), model) for other in others]
 
     def of(self, mode: Any) -> ModelNoise:
         """Return the noise of one mode."""

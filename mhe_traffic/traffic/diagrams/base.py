@@ -68,8 +68,8 @@ def by_diagram(diagrams: Sequence[Diagram], formula: Callable[..., Values], *fie
     """Evaluate `formula(diagram, *fields)` with each row's own diagram. Further diagrams are left out."""
     parts = []
     start = 0
-    for diagram, run in groupby(diagrams[: fields[0].shape[0]]):
+    for _, run in groupby(diagrams[: fields[0].shape[0]], key=id):  # figures may be symbols, which have no ==
         end = start + len(list(run))
-        parts.append(formula(diagram, *(field[start:end, :] for field in fields)))
+        parts.append(formula(diagrams[start], *(field[start:end, :] for field in fields)))
         start = end
     return ops.stack(parts)

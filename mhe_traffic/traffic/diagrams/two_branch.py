@@ -1,6 +1,5 @@
 """These diagrams have a free branch, and a congested branch whose waves all run at one speed."""
 
-import math
 from abc import abstractmethod
 from typing import Self
 
@@ -25,11 +24,14 @@ class TwoBranch(Diagram):
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
+        self._check_branches()
+        return self
+
+    def _check_branches(self) -> None:
         if self.critical_density() >= self.jam_density_veh_km:
             raise ValueError("capacity is reached only beyond the jam density; are all figures per lane?")
         if not self.free_speed_km_h / 2 <= self.speed_at_capacity_km_h <= self.free_speed_km_h:
             raise ValueError("the speed at capacity must lie between half the free speed and the free speed")
-        return self
 
     def critical_density(self, excess_speed: Values = 0.0) -> Values:
         return self.capacity_veh_h / self.speed_at_capacity_km_h
@@ -76,7 +78,9 @@ class Smulders(TwoBranch):
 
     @property
     def speed_at_capacity_km_h(self) -> float:
-        return self.critical_speed_km_h or tuning.USUAL_CRITICAL_SPEED_SHARE * self.free_speed_km_h
+        if self.critical_speed_km_h is None:
+            return tuning.USUAL_CRITICAL_SPEED_SHARE * self.free_speed_km_h
+        return self.critical_speed_km_h
 
     def figures(self) -> dict[str, float]:
         return {**super().figures(), "critical_speed_km_h": self.speed_at_capacity_km_h}
@@ -89,12 +93,18 @@ class LinearHyperbolic(TwoBranch):
 
     @property
     def speed_at_capacity_km_h(self) -> float:
-        most_veh_h = self.free_speed_km_h * self.jam_density_veh_km / 4
-        if self.capacity_veh_h > most_veh_h:
+        return self.free_speed_km_h * (1 + (1 - self.capacity_veh_h / self._most_veh_h) ** 0.5) / 2
+
+    @property
+    def _most_veh_h(self) -> float:
+        return self.free_speed_km_h * self.jam_density_veh_km / 4
+
+    def _check_branches(self) -> None:
+        if self.capacity_veh_h > self._most_veh_h:
             raise ValueError(
-                f"with this free speed and jam density, state a capacity_veh_h below {most_veh_h:.0f}"
+                f"with this free speed and jam density, state a capacity_veh_h below {self._most_veh_h:.0f}"
             )
-        return self.free_speed_km_h * (1 + math.sqrt(1 - self.capacity_veh_h / most_veh_h)) / 2
+        super()._check_branches()
 
 
 class Discontinuous(Triangular):

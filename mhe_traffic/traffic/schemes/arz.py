@@ -25,9 +25,9 @@ class ArzScheme(Scheme):
     merge = proportional_merge
 
     @property
-    def unrelaxed(self) -> float:
+    def unrelaxed(self) -> Values:
         """Return the share of the excess speed that outlasts a step, 1 − T / τ."""
-        return max(1 - self.time_step_s / self.grid.road.relaxation_time_s, 0.0)
+        return ops.maximum(1 - self.time_step_s / self.grid.road.relaxation_time_s, 0.0)
 
     def speed(self, density: Values, excess_flow: Values) -> Values:
         """Return the speed from the conserved quantities ρ and ρ (v − Ve).
@@ -50,7 +50,7 @@ class ArzScheme(Scheme):
         excess = speed - self.equilibrium_speed(density)
         excess_flow = self.conserved(density * excess, flows * ops.rows(excess, self.grid.network.senders))
         # Relaxing after the move, not beside it, keeps long steps stable.
-        return self.conserved(density, flows), self.unrelaxed * excess_flow
+        return self.conserved(density, flows), excess_flow * self.unrelaxed
 
     def advance(
         self, density: Values, speed: Values, splits: Values, source: Values = 0.0

@@ -11,7 +11,6 @@ that miscounts makes waves run at the wrong speed.
 import numpy as np
 
 from mhe_traffic.traffic import ops
-from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import priority_merge
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.arz import ArzScheme
@@ -22,15 +21,6 @@ class CharacteristicArzScheme(ArzScheme):
     """This is the default scheme for real roads."""
 
     merge = priority_merge
-
-    def __init__(self, grid: Grid, time_step_s: float) -> None:
-        super().__init__(grid, time_step_s)
-        # Each padded cell's neighbours. Off the main line, a cell is its own.
-        main = np.arange(grid.n_main)
-        self._upstream = np.arange(len(grid.lanes))
-        self._upstream[main[1:]] = main[:-1]
-        self._downstream = np.arange(len(grid.lanes))
-        self._downstream[main] = np.r_[main[1:], grid.n_cells + 1]
 
     def advance(
         self, density: Values, speed: Values, splits: Values, source: Values = 0.0
@@ -46,8 +36,8 @@ class CharacteristicArzScheme(ArzScheme):
         backward_km_h = self.grid.by_diagram(lambda diagram, v: diagram.wave_speeds(v)[0], speed)
         forward_km_h = self.grid.by_diagram(lambda diagram, v: diagram.wave_speeds(v)[1], speed)
         edge = self._edge_speed(speed)
-        from_downstream = backward_km_h * (ops.rows(edge, self._downstream) - edge)
-        from_upstream = forward_km_h * (ops.rows(speed, self._upstream) - speed)
+        from_downstream = backward_km_h * (self.downstream(edge) - edge)
+        from_upstream = forward_km_h * (self.upstream(speed) - speed)
         cells = slice(self.grid.n_cells)
         return speed[cells, :] + self.hours_per_km * (from_downstream + from_upstream)[cells, :]
 
@@ -65,8 +55,8 @@ class CharacteristicArzScheme(ArzScheme):
 
     def _edge_speed(self, speed: Values) -> Values:
         """Reconstruct the speed at each cell's upstream edge (Fromm 1968), or slow waves would smear."""
-        upstream = ops.rows(speed, self._upstream)
-        downstream = ops.rows(speed, self._downstream)
+        upstream = self.upstream(speed)
+        downstream = self.downstream(speed)
         # As a ratio the correction limits itself, and cannot make the speed negative.
         relative_difference = (upstream - downstream) / (upstream + 2 * speed + downstream + 1.0)
         waves_km_h = np.array([[diagram.jam_wave_km_h] for diagram in self.grid.diagrams])

@@ -2,7 +2,6 @@
 
 from mhe_traffic.traffic import ops
 from mhe_traffic.traffic.diagrams import Diagram
-from mhe_traffic.traffic.junctions import priority_merge
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.scheme import Scheme
 
@@ -19,8 +18,6 @@ def supply(diagram: Diagram, density: Values) -> Values:
 
 class CtmScheme(Scheme):
     """The flow between two cells is the lesser of the demand upstream and the supply downstream."""
-
-    merge = priority_merge
 
     def demand_and_supply(self, density: Values, speed: Values, splits: Values) -> tuple[Values, Values]:
         sent, received = (self.grid.by_diagram(limit, density / self.lanes) for limit in (demand, supply))

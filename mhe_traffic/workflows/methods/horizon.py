@@ -53,7 +53,7 @@ def _classic_mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
     road_model = PublishedRoadModel(ARZ(setup.grid, setup.time_step_s))
     return road_model, ClassicMHE(
         road_model.model,
-        road_model.prior(first).mean,
+        road_model.model.first_guess(first),
         settings.horizon or 24,
         settings.solver,
         constraints=settings.constraints,
@@ -63,9 +63,9 @@ def _classic_mhe(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
 
 
 def _horizon(setup: Setup) -> int:
-    """Return the user's, or else a whole number of the detectors' periods."""
+    """Return the user's, or else a whole number of the detectors' periods. It covers at least one."""
     span = int(span_of(setup.road.reading_interval_s, setup.time_step_s))
-    return setup.settings.horizon or span * max(round(HORIZON_STEPS / span), 1)
+    return max(setup.settings.horizon or span * round(HORIZON_STEPS / span), span)
 
 
 METHODS = {

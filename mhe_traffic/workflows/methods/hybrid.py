@@ -7,6 +7,7 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.observation import NO_READINGS
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.kalman.kalman_filter import EKF
 from mhe_traffic.estimators.multimodel.imm import IMM
@@ -97,9 +98,11 @@ def _states_of(road_model: ReducedModel, history: Readings) -> Array:
     ends = steps.searchsorted(np.arange(steps[-1] + 2))
     arrivals = (history[start:end] for start, end in pairwise(ends))
     ekf = IMM(OwnMode(road_model.system), road_model.noise, road_model.prior(history[steps == 0]))
-    return np.array(
-        [ekf.step(road_model.observe(arrived) if len(arrived) else None).state.copy() for arrived in arrivals]
-    )
+    states = []
+    for arrived in arrivals:
+        observation = road_model.observe(arrived) if len(arrived) else NO_READINGS
+        states.append(ekf.step(observation.within(ekf.make_room(observation.steps_needed))).state.copy())
+    return np.array(states)
 
 
 METHODS = {

@@ -4,7 +4,7 @@ from functools import partial
 
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.estimators.multimodel.particle_filters import EMMPF, IMMPF, MMPF, IMMEnKF
-from mhe_traffic.estimators.multimodel.particles import MultipleModelFilter
+from mhe_traffic.estimators.multimodel.sampling import MultipleModelFilter
 from mhe_traffic.incidents.detector import IncidentDetector
 from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.models.blockage.ctm import BETWEEN_INCIDENTS_S, BlockedCtm, IncidentModes
@@ -40,7 +40,12 @@ def _multiple_model_filter(
     )
     road_model = BlockageRoadModel(ctm)
     return road_model, kind(
-        ctm, road_model.noise, road_model.prior(first), settings.members, seed=settings.seed
+        ctm,
+        road_model.noise,
+        road_model.prior(first),
+        settings.members,
+        seed=settings.seed,
+        as_published=True,
     )
 
 

@@ -1,5 +1,6 @@
 """A method puts a model of the road and an estimator together."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
@@ -15,7 +16,7 @@ from mhe_traffic.traffic.schemes.characteristic_arz import CharacteristicArzSche
 from mhe_traffic.traffic.schemes.ctm import CtmScheme
 from mhe_traffic.traffic.schemes.scheme import Scheme
 from mhe_traffic.traffic.time_steps import span_of
-from mhe_traffic.workflows.settings import Setup
+from mhe_traffic.workflows.settings import Settings, Setup
 
 T = TypeVar("T")
 
@@ -43,11 +44,23 @@ def named(table: Mapping[str, T], name: str, what: str) -> T:
     return table[name]
 
 
+def scheme_of(settings: Settings) -> type[Scheme]:
+    """Return the traffic dynamics that the settings name, or the user's own."""
+    model = settings.model or "arz"
+    if isinstance(model, str):
+        return named(MODELS, model, "model")
+    if not (isinstance(model, type) and issubclass(model, Scheme)) or inspect.isabstract(model):
+        raise InputError(
+            "model must be a name, or a subclass of mt.Scheme with demand_and_supply and advance"
+        )
+    return model
+
+
 def statistical_model(setup: Setup, first: Readings) -> StatisticalModel:
     """Build the default model of a road. It takes means over the segments that report in the first round."""
     reports = first[(first.length_m > 0) & (first.link == MAIN)]
     segments = tuple(sorted(set(zip(reports.position_m.tolist(), reports.length_m.tolist(), strict=True))))
-    scheme = named(MODELS, setup.settings.model or "arz", "model")
+    scheme = scheme_of(setup.settings)
     return _built(scheme, setup.grid, setup.time_step_s, segments)
 
 

@@ -38,7 +38,7 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
     notes: list[str] = []
     tracker = None
     with one_blas_thread(), warnings_as_notes(notes.append):
-        if settings.method in BASELINES:
+        if isinstance(settings.method, str) and settings.method in BASELINES:
             baseline = Baseline(
                 BASELINES[settings.method], setup.grid, screened, setup.every_s, settings.smooth
             )
@@ -49,7 +49,9 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
             coming = tracker.run(screened)
             lag_s = tracker.smoothing_lag * setup.time_step_s
             if settings.smooth and lag_s < SMOOTHING_LAG_S / 2:
-                notes.append(note("To fit in memory, smoothing looks only {:duration} ahead.", lag_s))
+                notes.append(
+                    note("With this method on this road, smoothing looks only {:duration} ahead.", lag_s)
+                )
         if settings.smooth:
             progress(0.0)  # the forward pass comes before the first row
         rows = []

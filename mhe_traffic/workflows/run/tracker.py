@@ -8,16 +8,18 @@ from itertools import pairwise
 import numpy as np
 
 from mhe_traffic.core.errors import SolveError
-from mhe_traffic.core.observation import NO_READINGS
-from mhe_traffic.estimators.estimator import Step
+from mhe_traffic.core.observation import NO_READINGS, Observation
+from mhe_traffic.estimators.classic import ClassicMHE
 from mhe_traffic.estimators.kalman.kalman_filter import KalmanFilter
+from mhe_traffic.estimators.multimodel.smoother import SwitchingFilter
+from mhe_traffic.estimators.record import Step, StepReadings
 from mhe_traffic.estimators.snapshots import under_prefix, with_prefix
 from mhe_traffic.history.imputer import ImputedReadings, Imputer
 from mhe_traffic.models.std_calibration import StdCalibration
 from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.time_steps import span_of, step_of
-from mhe_traffic.workflows.methods import METHODS
+from mhe_traffic.workflows.methods import method_of
 from mhe_traffic.workflows.methods.incidents import incident_detector_of
 from mhe_traffic.workflows.run.row_builder import RowBuilder
 from mhe_traffic.workflows.settings import Setup
@@ -52,7 +54,7 @@ class Tracker:
         first_step = int(step_of(first.time_s[0], setup.time_step_s))
         self.start_step = first_step - int(span_of(first.interval_s.max(), setup.time_step_s))
         self.last_step = self.start_step
-        self.road_model, self.estimator = METHODS[setup.settings.method].build(setup, first)
+        self.road_model, self.estimator = method_of(setup.settings).build(setup, first)
         self.incident_detector = incident_detector_of(setup, self.road_model)
         self.std_calibration = StdCalibration(setup.grid)
         self.imputer = Imputer(setup.profiles, setup.road) if setup.profiles else None
@@ -69,9 +71,11 @@ class Tracker:
 
     @property
     def smoothing_lag(self) -> int:
-        """Return how many steps the smoother looks ahead. A Kalman smoother on a long road gets fewer."""
+        """Return how many steps the smoother looks ahead. A dense one gets fewer on a long road."""
         lag = round(SMOOTHING_LAG_S / self.setup.time_step_s)
-        if isinstance(self.estimator, KalmanFilter):
+        if isinstance(self.estimator, ClassicMHE):
+            return min(lag, self.estimator.horizon)
+        if isinstance(self.estimator, KalmanFilter | SwitchingFilter):
             lag = min(lag, max(_MOST_KEPT_VALUES // self.road_model.model.n_states**2, 1))
         return lag
 
@@ -123,7 +127,7 @@ class Tracker:
         self.last_step += 1
         inputs = self.road_model.inputs(readings)
         if not len(readings):
-            return NO_READINGS, inputs
+            return self._as_taken(NO_READINGS), inputs
         self.incident_detector.take(readings)
         imputation_std = np.zeros_like(readings.values)
         imputed = self.imputer.take(readings) if self.imputer else None
@@ -133,7 +137,15 @@ class Tracker:
             readings = Readings.joined([readings, imputed.readings])
             imputation_std = np.r_[imputation_std, np.nan_to_num(imputed.std, nan=np.inf)]
         self.std_calibration.take(readings)
-        return self.road_model.observe(readings, imputation_std), inputs
+        return self._as_taken(self.road_model.observe(readings, imputation_std)), inputs
+
+    def _as_taken(self, observation: Observation) -> StepReadings:
+        """Return the readings in the form that the estimator takes, and within the steps that it keeps."""
+        kept = self.estimator.make_room(observation.steps_needed)
+        if not kept:
+            return observation.as_row(self.road_model.model.n_outputs)
+        kept = min(kept, self.last_step - self.start_step)
+        return observation if observation.steps_needed <= kept else observation.within(kept)
 
     @contextmanager
     def _failures_timed(self) -> Iterator[None]:

@@ -134,10 +134,10 @@ def test_smoothed_means_are_exact_for_spans_that_overlap(Filter):
     assert 0.9 < np.median([estimate.std for estimate in estimates] / exact_stds) < 1.2
 
 
-def test_the_window_grows_to_the_longest_span():
+def test_the_window_grows_by_the_step_that_is_still_at_hand():
     running = mt.EKF(mt.Model(lambda x: x, states=1), mt.Noise(1.0), mt.Prior(0, 1))
-    readings = [None, None, mt.Observation([0], [1.0], 1.0, 3), None, None]
-    assert [len(running.step(y).trajectory) for y in readings] == [1, 1, 2, 3, 3]
+    readings = [None, None, mt.Observation([0], [1.0], 1.0, 2), None, mt.Observation([0], [1.0], 1.0, 3)]
+    assert [len(running.step(y).trajectory) for y in readings] == [1, 1, 2, 2, 3]
 
 
 @pytest.mark.parametrize(

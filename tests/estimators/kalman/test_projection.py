@@ -72,3 +72,12 @@ def test_a_conflict_is_named():
     ]
     with pytest.raises(mt.SolveError, match="step 1: plenty cannot be met"):
         mt.EKF(STILL, mt.Noise(1), mt.Prior(0, 1), constraints=constraints).step([0, 0])
+
+
+def test_a_projection_that_has_not_converged_says_so():
+    """The circle is ten standard deviations away, and so curved in those units that the iteration crawls."""
+    circle = mt.Constraint(lambda x: x[0] ** 2 + x[1] ** 2, equals=1)
+    parts = mt.Model.linear(np.eye(2)), mt.Noise(0), mt.Prior([3, 2], [1, 0.01])
+    with pytest.warns(mt.ConvergenceWarning, match="projection"):
+        estimate = mt.EKF(*parts, constraints=circle).step()
+    assert estimate.status == "iteration limit" and estimate.state @ estimate.state == pytest.approx(1)

@@ -73,7 +73,7 @@ def test_particle_filters_converge_to_the_enumerated_posterior(kind):
 
 def holding(kind, states, modes, weights, noise):
     """A filter of two members, with the modes x ← x and x ← x + 2, that holds these samples."""
-    estimator = build(kind, 2, [(1, 0, 1), (1, 2, 1)], [[0.9, 0.1], [0.4, 0.6]], noise)
+    estimator = build(kind, 2, [(1, 0, 1), (1, 2, 1)], [[0.9, 0.1], [0.4, 0.6]], noise, as_published=True)
     estimator.distribution = Particles(np.array(states, float)[:, None], np.array(modes), np.log(weights))
     return estimator
 

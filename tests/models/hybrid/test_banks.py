@@ -72,6 +72,7 @@ def test_adjacent_modes_at_the_ends_of_a_road_do_not_make_errors_grow():
         AdjacentModes(road.system),
         road.noise,
         mt.Prior(np.pad([15.0] * 3, (0, road.model.n_states - 3)), 1.0),
+        window=10,
     )
     for step in range(1, 301):
         estimate = imm.step(mt.Observation([0], [15.0], 1.0, spans=10) if step % 10 == 0 else None)

@@ -1,4 +1,4 @@
-"""This module holds what all pictures share: their colours, and how they are made and saved."""
+"""All pictures are made and saved in the same way."""
 
 from pathlib import Path
 
@@ -7,12 +7,6 @@ from matplotlib.figure import Figure
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
-
-# Both are even in lightness, so colour-blind readers can use them. A queue is dark in both.
-SPEED_COLOURS = "viridis"
-DENSITY_COLOURS = "magma_r"
-
-STD_COLOURS = "Purples"
 
 
 def new_figure(title: str, width_in: float, height_in: float) -> Figure:
