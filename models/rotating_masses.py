@@ -30,6 +30,7 @@ model = mt.Model.continuous(
     states=9,
     inputs=2,
     time_step=0.1,
+    integrator="rk4",  # the motors are too quick for it to follow closely, but settle within each step
     substeps=8,
     parameters=1,
     lower=[-np.inf] * 8 + [1e-5],

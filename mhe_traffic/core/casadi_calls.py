@@ -1,8 +1,11 @@
 """Evaluate a function in CasADi itself, if no tape can hold it, as with an integrator or a table."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import accumulate, pairwise
+from threading import current_thread, main_thread
 
 import casadi as ca
 import numpy as np
@@ -38,15 +41,14 @@ class CasadiCalls:
         self.failure = INTEGRATION_FAILED if self._iterates else ""
 
     def __call__(self, arguments: Array) -> Array:
-        if not self._runs_apart:
+        if not (self._runs_apart and current_thread() is main_thread()):
             return self._evaluate(arguments, lambda: False)
         # An integrator or a callback takes Ctrl-C for a failure of its own. Other threads get no signals.
         is_stopped = False
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                return pool.submit(self._evaluate, arguments, lambda: is_stopped).result()
-            finally:
-                is_stopped = True
+        try:
+            return _worker(os.getpid()).submit(self._evaluate, arguments, lambda: is_stopped).result()
+        finally:
+            is_stopped = True
 
     def _evaluate(self, arguments: Array, is_stopped: Callable[[], bool]) -> Array:
         function = self._function
@@ -75,6 +77,12 @@ class CasadiCalls:
             else:
                 results[row] = np.nan if buffer.ret() else result
         return results
+
+
+@cache
+def _worker(process: int) -> ThreadPoolExecutor:
+    """Return one thread for each process, since a forked one inherits none."""
+    return ThreadPoolExecutor(1)
 
 
 def _kinds_within(function: ca.Function) -> set[str]:

@@ -56,20 +56,24 @@ class DormandPrince(Computed):
         length = type(variables).sym("length")
         parts = ca.vertsplit(variables, np.cumsum([0, *self.sizes]).tolist())
         following, error = self._substep(*parts, length)
-        # For the kernel: (x, u, w) as one argument, and the error as one more value.
+        # The kernel gets (x, u, w) as one argument, and the error as one more value. Rounding that up takes
+        # its derivative away, which is not needed, and is NaN where there is no error.
+        error = ca.ceil(1024 * error) / 1024
         self._packed = Traced(ca.Function("substep", [variables, length], [ca.vertcat(following, error)]))
 
     def evaluate(self, points: Array, columns: Indices) -> tuple[Array, Array]:
         batch = self._packed.batch(0) if len(columns) else self._packed.batch()
-        entries = np.empty((0, 2), np.intp)
-        if len(columns):
-            pattern = batch.result_pattern(1).tocoo()
-            entries = np.c_[pattern.row, pattern.col].astype(np.intp)
+        entries = self._entries if len(columns) else np.empty((0, 2), np.intp)
         values = np.empty((len(points), self.n_values))
         jacobians = np.zeros((*values.shape, points.shape[1] if len(columns) else 0))
         for point, value, jacobian in zip(points, values, jacobians, strict=True):
             _integrate(batch.tape, entries, np.append(point, 1 / self._substeps), value, jacobian)
         return values, jacobians[..., columns]
+
+    @cached_property
+    def _entries(self) -> Indices:
+        pattern = self._packed.batch(0).result_pattern(1).tocoo()
+        return np.c_[pattern.row, pattern.col].astype(np.intp)
 
     def shortcut(self, *symbols: Any) -> Any:
         following, is_accurate = self._equal_substeps(*symbols)
@@ -120,8 +124,6 @@ def _substep_of(rate: ca.Function, tolerance: float) -> ca.Function:
     quickest = ca.sqrt(ca.mmax(ca.densify(ca.sum2(ca.fabs(jacobian * jacobian.T)))))
     linear_error = _ERROR_CONSTANT * (h * quickest) ** 5 / tolerance
     error = ca.if_else(ca.logic_and(linear_error > error, linear_error < np.inf), linear_error, error)
-    # Rounded up to a power of 2^⅛, it has no derivative, so the substeps' lengths count as given.
-    error = 2 ** (ca.ceil(8 * ca.log(error) / np.log(2)) / 8)
     return ca.Function("substep", [x, u, w, h], [following, error])
 
 
