@@ -6,7 +6,7 @@ reads the mean density every 30 s. The filters know the diagram, but not the bot
 
 import warnings
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +63,8 @@ def run(method: str, seed: int, tolerance: float = 1.0, clusters: int = 5, kind:
     """`method` is "EKF", "EnKF" with 100 members, or the modes of an IMM. All get the same noise."""
     ctm, (_, read, inputs, prior) = model(CELLS, kind), day(seed)
     if method in ("EKF", "EnKF"):
-        estimator = getattr(mt, method)(ctm, ctm.noise, prior, window=STEPS_PER_READING)
+        kind_of_filter = mt.EKF if method == "EKF" else partial(mt.EnKF, as_published=True)
+        estimator = kind_of_filter(ctm, ctm.noise, prior, window=STEPS_PER_READING)
     else:
         history = run("own", seed + EARLIER_DAY).states if method == "clustered" else None
         modes = ctm.modes(method, tolerance=tolerance, history=history, clusters=clusters)

@@ -101,7 +101,8 @@ def estimator(method: str, model: mt.ARZ | mt.CTM, guess: Array, levels: Levels,
             operating_point="last" if method == MHE_AT_LAST else "mean",
         )
     noise = mt.Noise((process * model.upper) ** 2, np.multiply(reading, model.output_scale) ** 2)
-    settings = {"UKF": {"alpha": 0.1, "kappa": -4}, "EnKF": {"members": 100, "seed": seed}}.get(method, {})
+    ensemble = {"members": 100, "seed": seed, "as_published": True}
+    settings = {"UKF": {"alpha": 0.1, "kappa": -4}, "EnKF": ensemble}.get(method, {})
     return getattr(mt, method)(model, noise, mt.Prior(guess, 1e-3 * model.upper**2), **settings)
 
 

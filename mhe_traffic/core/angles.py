@@ -76,31 +76,51 @@ class Angles(NamedTuple):
     Attributes:
         step: the next states that the model wraps, as atan2(sin θ, cos θ) or θ mod 2π does.
         output: the outputs that are angles.
-        states: (states,) those of `step`, and any that an angle reads and whose whole turns change nothing.
     """
 
     step: AngleValues
     output: AngleValues
-    states: Mask
 
 
 def find_angles(space: StateSpace, step: ModelFunction, output: ModelFunction) -> Angles:
     """Find a model's angles. A state with a bound is never one."""
     is_free = np.isinf(space.lower) & np.isinf(space.upper)
-    # Two arbitrary points, with no two variables alike.
-    points = np.random.default_rng(0).uniform(0.1, 1, (2, sum(step.sizes)))
-    points[:, : space.n_states] = space.clip(points[:, : space.n_states])
-    points[:, space.n_states + space.n_inputs :] = 0
+    points = _trial_points(space, step)
     is_wrapped = np.zeros(space.n_states, bool)
     if is_free.any() and _may_wrap(step):
         is_wrapped[is_free] = [
             _wraps(step.batch(), points[0], state) for state in np.flatnonzero(is_free).tolist()
         ]
-    outputs = _angle_values(output, space.is_angle, points)
-    is_angle = is_wrapped.copy()
-    for state in np.flatnonzero(outputs.linear_part.any(axis=0)).tolist():
-        is_angle[state] |= is_free[state] and _is_periodic(space, step, output, points[0], state)
-    return Angles(_angle_values(step, is_wrapped, points), outputs, is_angle)
+    return Angles(_angle_values(step, is_wrapped, points), _angle_values(output, space.is_angle, points))
+
+
+def find_periodic_states(space: StateSpace, step: ModelFunction, output: ModelFunction) -> Mask:
+    """Return the states without bounds for which part of a turn matters, but a whole one does not."""
+    is_periodic = np.isinf(space.lower) & np.isinf(space.upper)
+    point = _trial_points(space, step)[0]
+    for state in np.flatnonzero(is_periodic).tolist():
+        is_own = np.arange(space.n_states) == state
+        points = point + np.outer([0, math.tau, 1], np.arange(len(point)) == state)
+        values = np.hstack([_tried(step.batch(), points), _tried(output.batch(), points)])
+        values = unwrapped(values, values[0], np.r_[is_own, space.is_angle])
+        by_turn, by_part = np.abs(values[1:] - values[0])
+        matters = by_part[np.r_[~is_own, np.ones(space.n_outputs, bool)]].any()
+        is_periodic[state] = matters and (by_turn <= _TOLERANCE * by_part + 1e-12 * np.abs(values[0])).all()
+    return is_periodic
+
+
+def turns_to_mean(states: Array, is_periodic: Mask, weights: Array) -> Array:
+    """Return the whole turns that put each of (samples, states) within half a turn of their circular mean."""
+    centre = unwrapped(np.angle(weights @ np.exp(1j * states)), weights @ states, is_periodic)
+    return unwrapped(states, centre, is_periodic) - states
+
+
+def _trial_points(space: StateSpace, step: ModelFunction) -> Array:
+    """Return two arbitrary rows of (x, u, w), with no two variables alike."""
+    points = np.random.default_rng(0).uniform(0.1, 1, (2, sum(step.sizes)))
+    points[:, : space.n_states] = space.clip(points[:, : space.n_states])
+    points[:, space.n_states + space.n_inputs :] = 0
+    return points
 
 
 def _may_wrap(step: ModelFunction) -> bool:
@@ -124,18 +144,6 @@ def _wraps(step: BatchFunction, point: Array, state: int) -> bool:
     angles, spacing = np.linspace(-math.tau, math.tau, 2 * _SAMPLES_PER_TURN + 1, retstep=True)
     advances = _wrapped(np.diff(along(angles)))
     return bool((advances > 0).all() and (advances < 2 * spacing).all() and advances.sum() > math.tau)
-
-
-def _is_periodic(
-    space: StateSpace, step: ModelFunction, output: ModelFunction, point: Array, state: int
-) -> bool:
-    points = np.array([point, point])
-    points[1, state] += math.tau
-    for function, is_angle in (step, np.arange(space.n_states) == state), (output, space.is_angle):
-        before, after = _tried(function.batch(), points)
-        if not np.allclose(unwrapped(after, before, is_angle), before, atol=_TOLERANCE):
-            return False
-    return True
 
 
 def _angle_values(function: ModelFunction, is_angle: Mask, points: Array) -> AngleValues:

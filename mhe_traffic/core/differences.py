@@ -12,6 +12,10 @@ _CENTRAL_STEP = _EPSILON ** (1 / 3)
 _ONE_SIDED_STEP = _EPSILON ** (1 / 2)
 _SHORTENINGS = 100.0 ** -np.arange(5)
 _AGREEMENT = 1e-5
+# For a function that is rounded, such as one in single precision.
+_COARSE_STEP = 0.02
+_COARSE_AGREEMENT = 0.02
+_SECOND_STEP = 0.618  # of the first. With a simple ratio, two rounded differences could agree by chance.
 
 
 def difference_jacobians(
@@ -19,9 +23,9 @@ def difference_jacobians(
 ) -> Array:
     """Return the (points, values, columns) derivatives of a function from rows to rows.
 
-    A central difference counts once it agrees with that of half the step, and the step shrinks until it does.
-    Where it never does, as at a jump or at the edge of the domain, the derivative just beside the point
-    counts.
+    A central difference counts once it agrees with that of a shorter step, and both shrink until it does. If
+    that finds nothing, or zero, the function may be rounded, and a coarse step is tried. At a jump or at the
+    edge of the domain, the derivative just beside the point counts.
 
     Args:
         function: gives NaN outside its domain.
@@ -33,35 +37,37 @@ def difference_jacobians(
     variables = np.tile(columns, len(points))
     pair_sizes = sizes[rows, variables]
 
-    def secants(pairs: Indices, start: Array, end: Array) -> tuple[Array, Array]:
-        """Return the difference quotients between two offsets, and their rounding errors."""
+    def secants(pairs: Indices, start: float, end: float) -> tuple[Array, Array]:
+        """Return the difference quotients between two shares of the size, and their rounding errors."""
         ends = np.tile(points[rows[pairs]], (2, 1, 1))
         moved = slice(None), np.arange(len(pairs)), variables[pairs]
-        ends[moved] += [start, end]
+        ends[moved] += np.outer([start, end], pair_sizes[pairs])
         distances = np.diff(ends[moved], axis=0).T
         first, second = np.split(function(np.concatenate(ends)), 2)
         return (second - first) / distances, _EPSILON * (np.abs(first) + np.abs(second)) / np.abs(distances)
 
-    pending = np.arange(len(rows))
+    def agreed(pairs: Indices, step: float, agreement: float) -> Array:
+        """Return the central differences, with NaN where two steps disagree."""
+        wide, _ = secants(pairs, -step, step)
+        narrow, rounding = secants(pairs, -_SECOND_STEP * step, _SECOND_STEP * step)
+        return np.where(np.abs(wide - narrow) <= agreement * np.abs(narrow) + 4 * rounding, narrow, np.nan)
+
     with np.errstate(all="ignore"):
-        for shortening in _SHORTENINGS:
-            steps = shortening * _CENTRAL_STEP * pair_sizes[pending]
-            wide, _ = secants(pending, -steps, steps)
-            narrow, rounding = secants(pending, -steps / 2, steps / 2)
-            agree = np.abs(wide - narrow) <= _AGREEMENT * np.abs(narrow) + 4 * rounding
-            if shortening == 1:
-                derivatives = np.full_like(narrow, np.nan)
-            derivatives[pending] = _filled(derivatives[pending], np.where(agree, narrow, np.nan))
+        derivatives = agreed(np.arange(len(rows)), _CENTRAL_STEP, _AGREEMENT)
+        for step in _CENTRAL_STEP * _SHORTENINGS[1:]:
             # A step that is short beside the variable itself would only find rounding.
-            may_shrink = steps > _ONE_SIDED_STEP * np.abs(points[rows[pending], variables[pending]])
-            pending = pending[np.isnan(derivatives[pending]).any(axis=1) & may_shrink]
-            if not len(pending):
-                break
-        for side in 1, -1:
-            pending = np.flatnonzero(np.isnan(derivatives).any(axis=1))
-            if len(pending):
-                steps = side * _ONE_SIDED_STEP * pair_sizes[pending]
-                derivatives[pending] = _filled(derivatives[pending], secants(pending, steps, 2 * steps)[0])
+            may_shrink = step * pair_sizes > _EPSILON ** (2 / 3) * np.abs(points[rows, variables])
+            if len(pending := np.flatnonzero(np.isnan(derivatives).any(axis=1) & may_shrink)):
+                derivatives[pending] = _filled(derivatives[pending], agreed(pending, step, _AGREEMENT))
+        is_void = np.nan_to_num(derivatives) == 0
+        if len(pending := np.flatnonzero(is_void.any(axis=1))):
+            coarse = agreed(pending, _COARSE_STEP, _COARSE_AGREEMENT)
+            derivatives[pending] = np.where(
+                is_void[pending] & np.isfinite(coarse), coarse, derivatives[pending]
+            )
+        for step in _ONE_SIDED_STEP, -_ONE_SIDED_STEP:
+            if len(pending := np.flatnonzero(np.isnan(derivatives).any(axis=1))):
+                derivatives[pending] = _filled(derivatives[pending], secants(pending, step, 2 * step)[0])
     return derivatives.reshape(len(points), len(columns), -1).mT
 
 

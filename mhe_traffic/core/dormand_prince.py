@@ -2,7 +2,7 @@
 
 Their difference estimates the error. Most steps meet the tolerance in one pass, which is a compiled formula.
 Any other is cut into substeps whose length follows the error (Hairer, Nørsett and Wanner 1993, II.4). The
-Jacobian is that of the same substeps.
+Jacobian is that of the same substeps, unless the rate jumps within them.
 """
 
 from functools import cached_property, reduce
@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.casadi_calls import INTEGRATION_FAILED
-from mhe_traffic.core.evaluation import arguments_of, pattern_of
+from mhe_traffic.core.evaluation import BatchFunction, arguments_of, pattern_of
 from mhe_traffic.core.jit.kernels import internal_kernel, kernel
 from mhe_traffic.core.jit.tape import Tape, result_width, run_tape
 from mhe_traffic.core.model_function import Computed, Traced
@@ -31,7 +31,9 @@ _STAGE_WEIGHTS = (
 )
 _ERROR_WEIGHTS = 71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40
 _ERROR_CONSTANT = 97 / 120_000  # on dx/dt = λ x, the estimated error is this times (λ h)⁵ x
+_FEWEST_WITH_JUMPS = 4  # substeps. The stages of one leave half of it unseen, in which a pulse could hide.
 _MOST_SUBSTEPS = 20_000
+_SHORTEST_FOR_EIGENVALUES = 1e-6
 _SHORTEST_SUBSTEP = 1e-14
 
 
@@ -39,7 +41,7 @@ class DormandPrince(Computed):
     """This is the step of dx/dt = rate(x, u, w) from t = 0 to 1.
 
     Args:
-        substeps: how many equal ones are tried first.
+        substeps: the fewest. So many equal ones are tried first.
         implicit: the same step by CasADi's own integrator. In `function` it stands in for the adaptive
             substeps.
     """
@@ -49,7 +51,9 @@ class DormandPrince(Computed):
     def __init__(self, rate: ca.Function, substeps: int, tolerance: float, implicit: ca.Function) -> None:
         super().__init__([rate.numel_in(i) for i in range(3)], rate.numel_out(0))
         self._rate = rate
-        self._substeps = substeps
+        self._may_jump = BatchFunction(rate).may_jump
+        self._substeps = max(substeps, _FEWEST_WITH_JUMPS) if self._may_jump else substeps
+        self._tolerance = tolerance
         self._implicit = implicit
         self._substep = _substep_of(rate, tolerance)
         variables = type(arguments_of(rate)[0]).sym("variables", sum(self.sizes))
@@ -68,7 +72,26 @@ class DormandPrince(Computed):
         jacobians = np.zeros((*values.shape, points.shape[1] if len(columns) else 0))
         for point, value, jacobian in zip(points, values, jacobians, strict=True):
             _integrate(batch.tape, entries, np.append(point, 1 / self._substeps), value, jacobian)
+        if len(columns) and self._may_jump:
+            return values, self._with_switching_times(points, values, jacobians[..., columns], columns)
         return values, jacobians[..., columns]
+
+    def _with_switching_times(
+        self, points: Array, values: Array, jacobians: Array, columns: Indices
+    ) -> Array:
+        """Correct the Jacobians by differences: the chain rule misses that a jump moves in time."""
+        size = self.n_values
+        changes = np.abs(values - points[:, :size])
+        sizes = np.c_[np.where(changes > 0, changes, np.abs(values)), np.abs(points[:, size:])]
+        steps = np.cbrt(self._tolerance) * np.where(sizes > 0, sizes, 1.0)
+        for index, column in enumerate(columns):
+            offsets = steps[:, [column]] * np.eye(1, points.shape[1], column)
+            ahead, behind = (self.evaluate(points + side * offsets, columns[:0])[0] for side in (1, -1))
+            differences = (ahead - behind) / (2 * steps[:, [column]])
+            noise = 10 * self._tolerance * changes / steps[:, [column]]
+            is_off = np.abs(differences - jacobians[..., index]) > noise + 1e-2 * np.abs(differences)
+            jacobians[..., index][is_off] = differences[is_off]
+        return jacobians
 
     @cached_property
     def _entries(self) -> Indices:
@@ -123,7 +146,9 @@ def _substep_of(rate: ca.Function, tolerance: float) -> ca.Function:
     jacobian = ca.jacobian(rates[0], x)
     quickest = ca.sqrt(ca.mmax(ca.densify(ca.sum2(ca.fabs(jacobian * jacobian.T)))))
     linear_error = _ERROR_CONSTANT * (h * quickest) ** 5 / tolerance
-    error = ca.if_else(ca.logic_and(linear_error > error, linear_error < np.inf), linear_error, error)
+    # Where λ is infinite, as for the root of an empty tank, no substep would do.
+    counts = ca.logic_and(linear_error < np.inf, h > _SHORTEST_FOR_EIGENVALUES)
+    error = ca.if_else(ca.logic_and(counts, linear_error > error), linear_error, error)
     return ca.Function("substep", [x, u, w, h], [following, error])
 
 
@@ -134,13 +159,14 @@ def _integrate(tape: Tape, entries: Indices, point: Array, state: Array, jacobia
     Args:
         tape: from `point` to the next state, its error ratio and the nonzeros of their Jacobian.
         entries: (nonzeros, 2) the row and the column of each.
-        point: x, u, w and the first substep's length. It is overwritten.
+        point: x, u, w and the longest substep's length. It is overwritten.
         jacobian: (states, variables) zeros, or without columns if none is wanted.
     """
     size = len(state)
     results = np.empty((1, result_width(tape)))
     for i in range(min(jacobian.shape)):
         jacobian[i, i] = 1.0
+    longest = point[-1]
     remaining = 1.0
     for _ in range(_MOST_SUBSTEPS):
         length = point[-1] = min(point[-1], remaining)
@@ -155,7 +181,8 @@ def _integrate(tape: Tape, entries: Indices, point: Array, state: Array, jacobia
             _chain(entries, results[0, size + 1 :], jacobian)
             if remaining < _SHORTEST_SUBSTEP:
                 return
-        point[-1] *= 0.2 if np.isnan(error) else min(max(0.9 * error**-0.2, 0.2), 5.0)
+        factor = 0.2 if np.isnan(error) else min(max(0.9 * error**-0.2, 0.2), 5.0)
+        point[-1] = min(factor * length, longest)
     for i in range(size):
         state[i] = np.nan
 

@@ -8,16 +8,16 @@ from typing import Any, Self
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.angles import Angles, find_angles
-from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers, checked_count
+from mhe_traffic.core.angles import Angles, find_angles, find_periodic_states
+from mhe_traffic.core.arrays import Array, Mask, as_bounds, as_finite_vector, as_numbers, checked_count
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.evaluation import BatchFunction
 from mhe_traffic.core.formulas import Formula, sizes_of, symbols_for
 from mhe_traffic.core.integration import Equations
 from mhe_traffic.core.linearization import Linearization
+from mhe_traffic.core.matrices import checked_matrices
 from mhe_traffic.core.model_function import ModelFunction, stacked, traced_output, traced_step
 from mhe_traffic.core.noise import ModelNoise, Noise, Prior
 from mhe_traffic.core.numpy_function import NumpyFunction
@@ -95,19 +95,9 @@ class Model(StateSpace):
         """
         if counts := settings.keys() & {"states", "inputs", "disturbances"}:
             raise InputError(f"the matrices give a linear model's sizes; leave out {counts.pop()}")
-        A = _as_matrix(A, "A")
-        states = A.shape[0]
         is_whole_state = C is None and D is None
-        C = ca.DM.eye(states) if C is None else _as_matrix(C, "C")
-        B = None if B is None else _as_matrix(B, "B", states)
-        D = None if D is None else _as_matrix(D, "D", C.shape[0])
-        inputs = next((matrix.shape[1] for matrix in (B, D) if matrix is not None), 0)
-        B = ca.DM(states, inputs) if B is None else B
-        D = ca.DM(C.shape[0], inputs) if D is None else D
-        shapes = (states, states), (states, inputs), (C.shape[0], states), (C.shape[0], inputs)
-        for name, matrix, shape in zip("ABCD", (A, B, C, D), shapes, strict=True):
-            if matrix.shape != shape:
-                raise InputError(f"{name} has shape {matrix.shape}; expected {shape}")
+        A, B, C, D = checked_matrices(A, B, C, D)
+        states, inputs = B.shape
         output = None if is_whole_state else lambda x, u: C @ x + D @ u
         return Model(lambda x, u, w: A @ x + B @ u, output, states=states, inputs=inputs, **settings)
 
@@ -215,6 +205,8 @@ class Model(StateSpace):
         twin.output_names += checked_labels(
             names, usual_names("y", twin.n_outputs)[self.n_outputs :], "names"
         )
+        if len(set(twin.output_names)) < len(set(self.output_names)) + further.n_values:
+            raise InputError("each new output needs a name of its own")
         twin.output_units += checked_labels(units, [""] * further.n_values, "units")
         return twin
 
@@ -254,8 +246,13 @@ class Model(StateSpace):
         mean, covariance = prior.given_fixed_states(self)
         state = self.clip(mean + covariance.sample(1, rng))
         truth = np.empty((len(inputs), self.n_states))
-        for k, sample in enumerate(errors.process.sample(len(inputs), rng)):
-            process_error = errors.process_errors(sample, errors.process_factors(state, inputs[k]))
+        samples = errors.process.sample(len(inputs), rng)
+        is_constant = errors.factor_tape is None
+        if is_constant:  # all at once, since truncating to the bounds is slow
+            samples = errors.process_errors(samples, np.ones(1))
+        for k, process_error in enumerate(samples[:, None]):
+            if not is_constant:
+                process_error = errors.process_errors(process_error, errors.process_factors(state, inputs[k]))
             try:
                 state = self.clip(finite(self.noisy_step(state, inputs[k], process_error), "step", self))
             except SolveError as error:
@@ -293,6 +290,11 @@ class Model(StateSpace):
     def angles(self) -> Angles:
         """Return which of its states and outputs are angles."""
         return find_angles(self, self.dynamics, self.measurement)
+
+    @cached_property
+    def periodic_states(self) -> Mask:
+        """Return the states that are angles, whether or not the step wraps them."""
+        return find_periodic_states(self, self.dynamics, self.measurement) | self.angles.step.is_angle
 
     @property
     def steps(self) -> BatchFunction:
@@ -345,7 +347,11 @@ class Model(StateSpace):
         return not (self._step_length(us.T).full() >= 0).all()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("step_function", "angles")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("step_function", "angles", "periodic_states")
+        }
 
     def _state_rows(self, x: ArrayLike) -> Array:
         states = as_numbers(in_order(x, self.state_names, "x"), "x")
@@ -365,17 +371,6 @@ def _per_row(value: ArrayLike, rows: int, size: int, name: str) -> Array:
     if np.shape(value) == (rows, size):
         return as_numbers(value, name)
     return as_finite_vector(value, size, name)[None].repeat(rows, axis=0)
-
-
-def _as_matrix(value: Any, name: str, rows: int = 1) -> ca.DM:
-    """Return a sparse matrix. A flat array is a row, or a column if it has as many entries as `rows`."""
-    given = value if sp.issparse(value) else as_numbers(value, name)
-    if given.ndim < 2:
-        given = given.reshape((-1, 1) if given.size == rows else (1, -1))
-    if given.ndim > 2 or not np.isfinite((matrix := sp.csc_matrix(given, dtype=float, copy=True)).data).all():
-        raise InputError(f"{name} must be a matrix of finite numbers")
-    matrix.sum_duplicates()
-    return ca.DM(matrix)
 
 
 def checked_model(model: Any, estimator: str) -> Model:

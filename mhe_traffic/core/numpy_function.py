@@ -42,7 +42,7 @@ class NumpyFunction(Computed):
         self._formula = formula
         self._jacobian = jacobian
         self._taken = choose(formula, what, named)
-        self._taken_by_jacobian = choose(jacobian, f"{what}_jacobian", named) if jacobian else []
+        self._taken_by_jacobian = choose(jacobian, f"{what}_jacobian", named) if jacobian is not None else []
         if sizes[2] and what == "step" and 2 not in self._taken:
             raise InputError("the model has disturbances, so its step must take (x, u, w) and use w")
         if what == "output":

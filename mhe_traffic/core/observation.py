@@ -49,6 +49,10 @@ class Observation:
         delays: ArrayLike = 0,
     ) -> None:
         count = np.size(outputs)
+        if np.asarray(outputs).dtype.kind in "US":
+            raise InputError(
+                "an Observation takes the outputs' numbers, such as model.output_names.index(name)"
+            )
         read = as_vector(values, count, "the observation")
         present = ~np.isnan(read)
         fields = {

@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mhe_traffic.core.arrays import check_memory, checked_count
+from mhe_traffic.core.arrays import as_numbers, check_memory, checked_count
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise
+from mhe_traffic.core.tables import in_order
 from mhe_traffic.estimators.estimates import Estimates
 from mhe_traffic.estimators.record import Record, Step, StepReadings, checked_steps, naming_row
 
@@ -96,8 +97,12 @@ class Estimator(ABC):
         """
         count = checked_count(steps, "the steps of a forecast")
         model = self._known_model()
-        if model and us is not None and np.ndim(us) < 2 and np.size(us) == model.n_inputs:
-            us = np.tile(model.as_input(us), (count, 1))
+        if model and us is not None:
+            # A Series with one input is that input's course, and not a row with names.
+            is_course = np.ndim(us) == 1 and len(us) == count and model.n_inputs == 1  # type: ignore[arg-type]
+            given = us if is_course else in_order(us, model.input_names, "us")
+            if np.size(given) == model.n_inputs:
+                us = np.tile(as_numbers(given, "us").ravel(), (count, 1))
         return self._branch().run(self._no_readings(count), us, noises, covariances=covariances)
 
     def snapshot(self) -> Snapshot:
@@ -113,7 +118,7 @@ class Estimator(ABC):
         raise InputError(f"{type(self).__name__} cannot restore its state")
 
     def make_room(self, span: int) -> int:
-        """Prepare for readings that are means over `span` steps, and return how many the next one may cover.
+        """Return how many steps the next reading may cover, and prepare for means over `span` if possible.
 
         `estimate` calls it before each step with readings. The default, 0, asks for one plain value per
         output in place of an `Observation`.

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from mhe_traffic.horizon.state import Measurements
 from mhe_traffic.qp.solver import Solver
 
 _FIRST_HORIZON = 20
+_LAG = 200  # it bounds the memory of smoothing the start
 
 
 def full_information(
@@ -59,19 +61,23 @@ def full_information(
         constraints=constraints,
     )
     needed = max((y.steps_needed for y in record.ys if isinstance(y, Observation)), default=1)
-    sliding = MHE(model, noise, prior, max(_FIRST_HORIZON, 2 * needed), constraints=constraints)
+    horizon = max(_FIRST_HORIZON, 2 * needed)
+    sliding = partial(MHE, model, noise, prior, horizon, constraints=constraints)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the next pass repeats them
+        start = np.array([estimate.state for estimate in sliding().smooth(record.steps(), _LAG)])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        start = sliding.run(record.ys, record.us, record.noises, smooth=True)
+        forward = sliding().run(record.ys, record.us, record.noises)
     # A start need not have converged. But the whole record is drawn to the same singular points.
     has_collapsed = any(warning.category is CollapseWarning for warning in caught)
     for warning in caught:
         if warning.category is not ConvergenceWarning:
             warnings.warn(warning.message, stacklevel=outside_level())
-    estimate = whole.solve(record, start.states)
+    estimate = whole.solve(record, start)
     matrices = whole.covariances()[1:]
     return replace(
-        start,
+        forward,
         states=estimate.trajectory[1:],
         std=np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 0)),
         covariances=matrices if covariances else None,
@@ -96,12 +102,10 @@ class _WholeRecord(MHE):
             noise = formulation.noise
             if own and own[0] is not None:
                 noise = noise.for_one_step(ModelNoise(own[0], self.model))
-                state.noise_std[stage], state.noise_weights[stage], state.noise_narrowing[stage] = (
-                    noise.parameters
-                )
-                state.noise_std[stage] *= noise.given.process_factors(
-                    stages[None, stage - 1], inputs[stage - 1]
-                )[0]
+                factors = noise.given.process_factors(stages[None, stage - 1], inputs[stage - 1])[0]
+                state.noise_std[stage] = noise.parameters.std * factors
+                state.noise_weights[stage] = noise.parameters.weights
+                state.noise_narrowing[stage] = noise.parameters.narrowing
             parts.append(noise.measurements(noise.given.observation(y), stage))
         self._workspace.load(state.part(slice(None), Measurements.joined(*parts), 0).starting_at(0, False))
         return self.step(*last)

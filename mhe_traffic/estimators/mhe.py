@@ -106,7 +106,6 @@ class MHE(MovingHorizon):
         width = int(arrival_width) if isinstance(arrival_width, Integral) else arrival_width
         super().__init__(model, noise, prior, horizon, solver, width, constraints)
         self.iterations = iterations
-        self._is_lengthened = False
         self._tolerances = float(tolerance or ACCEPTED_ERROR_STD), float(tolerance or _WHOLE_RECORD_TOLERANCE)
         self._output_jacobian = OutputJacobian(model)
 
@@ -150,23 +149,7 @@ class MHE(MovingHorizon):
         )
 
     def make_room(self, span: int) -> int:
-        with self._lock:
-            self._lengthen(span)
-            return min(self._workspace.saved.length + 1, self.horizon)
-
-    def _lengthen(self, horizon: int) -> None:
-        if horizon > self.horizon:
-            self.horizon = horizon
-            self._formulation = self._formulation.with_horizon(horizon)
-            self._is_lengthened = True
-            self._begin(self.solver, self._workspace.state)
-
-    def _arrays(self) -> Snapshot:
-        return super()._arrays() | ({"horizon": np.array(self.horizon)} if self._is_lengthened else {})
-
-    def _load(self, arrays: Snapshot) -> None:
-        self._lengthen(int(arrays.get("horizon", 0)))
-        super()._load(arrays)
+        return min(self._workspace.saved.length + 1, self.horizon)
 
     def _run(self, record: Record, covariances: bool) -> Estimates:
         model = self.model

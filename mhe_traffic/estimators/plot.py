@@ -51,12 +51,12 @@ def plot_panels(
         axes.set_visible(False)
     entries: dict[str, Artist] = {}
     for axes, panel in zip(grid.T.flat, panels, strict=False):
-        _draw(axes, panel, index.tz_localize(None) if is_time else index, converged, confidence)
+        _draw(axes, panel, index, converged, confidence)
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     time_axis = grid[-1, 0].xaxis
     if is_time:
-        time_axis.set_major_formatter(ConciseDateFormatter(time_axis.get_major_locator()))
+        time_axis.set_major_formatter(ConciseDateFormatter(time_axis.get_major_locator(), index.tz))
     elif pd.api.types.is_integer_dtype(index):
         time_axis.set_major_locator(MaxNLocator(integer=True))
     for axes in grid[-1]:

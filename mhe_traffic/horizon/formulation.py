@@ -1,6 +1,5 @@
 """State a model, its noise, its prior and its constraints as the problem of a window."""
 
-from copy import copy
 from functools import cached_property
 from typing import Literal
 
@@ -60,12 +59,6 @@ class Formulation:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "data"}  # tapes hold addresses
-
-    def with_horizon(self, horizon: int) -> "Formulation":
-        """Return a copy for another horizon."""
-        twin = copy(self)
-        twin.horizon = horizon
-        return twin
 
     def use_arrival_cost(self, banded_width: int | None) -> None:
         """Choose a banded arrival cost, or with None the dense one, before `data` is first asked for."""

@@ -20,7 +20,7 @@ class StageFunctions:
     """
 
     def __init__(self, model: Model, constraints: StateConstraints, n_noises: int) -> None:
-        self._has_angles = bool(model.is_angle.any() or model.angles.states.any())
+        self._has_angles = bool(model.is_angle.any() or model.angles.step.is_angle.any())
         has_bounded_additive_noise = n_noises > model.n_disturbances
         step = with_added_noise(model.dynamics) if has_bounded_additive_noise else model.dynamics
         outputs = stacked(model.measurement, constraints.values) if constraints else model.measurement

@@ -35,7 +35,7 @@ class Settings:
         model: the traffic dynamics, "arz", "ctm" or a subclass of `Scheme`. The default is "arz" for a method
             that can run both.
         solver: for the MHE methods; a name or a solver object.
-        horizon: their window, in model steps. For `mhe` it grows to cover the longest reading.
+        horizon: their window, in model steps. For `mhe` it covers at least the detectors' period.
         smooth: let each row rest on later readings too.
         every_s: the time between rows; by default the detectors' period.
         seed: for the methods that draw random numbers.

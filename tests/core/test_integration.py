@@ -110,6 +110,20 @@ def test_the_default_is_accurate_at_any_input_and_in_any_units(log_speed, start,
     assert_allclose([linear.A[0, 0], linear.B[0, 0] / unit], [decay, -0.1 * start * decay], atol=1e-5)
 
 
+@pytest.mark.parametrize("start", [0.2, 0.5, 0.9])
+def test_the_jacobian_follows_a_switch_that_moves_in_time(start):
+    model = mt.Model.continuous(lambda x: ca.if_else(x > 1, 5, 1), states=1, time_step=1)
+    assert_allclose([*model.step([start]), *model.linearize([start]).A.data], [1 + 5 * start, 5], rtol=0.02)
+
+
+def test_a_dose_within_a_step_is_taken_and_a_guarded_tank_runs_empty():
+    dosed = mt.Model.continuous(lambda x: [(x[1] > 0.4) * (x[1] < 0.7), 1], states=2, time_step=1)
+    tank = mt.Model.continuous(lambda x: -ca.sqrt(ca.fmax(x, 0)), states=1, time_step=1)
+    assert_allclose(
+        [dosed.step([0, 0])[0], *tank.step([0.1]), *tank.linearize([0.1]).A.data], [0.3, 0, 0], atol=0.01
+    )
+
+
 def oscillator(x):
     return [x[1], 5 * (1 - x[0] ** 2) * x[1] - x[0]]
 

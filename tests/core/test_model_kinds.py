@@ -67,6 +67,14 @@ def test_differences_stay_within_the_bounds_and_beside_a_jump():
         assert_allclose(model.linearize(x).A.toarray(), np.diag([1, 2]), atol=1e-6)
 
 
+@pytest.mark.parametrize("rounded", [np.float32, lambda values: np.round(values, 5)])
+def test_differences_see_through_rounding(rounded):
+    A = np.array([[1, 0.1], [0, 0.9]])
+    model = mt.Model.from_numpy(lambda x: rounded(A @ x), states=2)
+    for x in np.random.default_rng(0).uniform(-4, 4, (20, 2)):
+        assert_allclose(model.linearize(x).A.toarray(), A, atol=2e-3)
+
+
 def swing(x, u, w, sin=math.sin):
     return [x[0] + 0.1 * x[1], x[1] - sin(x[0]) + u[0] + w[0] * x[0]]
 

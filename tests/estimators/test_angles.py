@@ -66,8 +66,19 @@ def test_an_unknown_heading_lands_on_the_compass(name, std):
     assert estimate.std[0] == pytest.approx(0.05, rel=0.25)
 
 
+@pytest.mark.parametrize("name", ["enkf", "MMPF", "IMMEnKF"])
+def test_samples_learn_an_unknown_heading_from_positions(name):
+    model = mt.Model(
+        lambda x: [x[0] + ca.cos(x[2]), x[1] + ca.sin(x[2]), x[2] + 0.05], lambda x: x[:2], states=3
+    )
+    noise = mt.Noise(1e-3, 0.25)
+    truth, ys = model.simulate(noise, mt.Prior([0, 0, 2.5], 0), 30)
+    run = WITH_NOISE[name](model, noise, mt.Prior(0, [0.1, 0.1, np.pi**2])).run(ys)
+    assert abs(difference(run.states, truth)[-1, 2]) < 3 * run.std[-1, 2] < 0.4
+
+
 @pytest.mark.parametrize(
     "step", [lambda x: 9 * ca.sin(x), lambda x: ca.fmod(x, 5), lambda x: ca.atan(x), ca.floor]
 )
 def test_other_periodic_or_jumping_states_are_no_angles(step):
-    assert not mt.Model(step, states=1).angles.states.any()
+    assert not mt.Model(step, states=1).angles.step.is_angle.any()

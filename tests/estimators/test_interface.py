@@ -119,6 +119,12 @@ def test_other_calls_match_by_name_too():
     assert_array_equal(TANK.step(SHUFFLED.iloc[0], SHUFFLED.iloc[0]), TANK.step(YS[0], US[0]))
 
 
+@pytest.mark.parametrize("row", [{"power": -1, "inflow": 0.5}, SHUFFLED.iloc[0], SHUFFLED[:1], [[0.5, -1]]])
+def test_a_forecast_holds_one_row_of_inputs(row):
+    ekf = mt.EKF(TANK, NOISE, PRIOR)
+    assert_array_equal(ekf.forecast(3, row).states, ekf.forecast(3, US[:3]).states)
+
+
 def test_a_model_without_names_takes_columns_by_position():
     run = partial(mt.EKF, mt.Model.linear(np.eye(2)), NOISE, PRIOR)
     assert_array_equal(run().run(LOG[["level", "heat"]]).states, run().run(YS).states)

@@ -21,10 +21,10 @@ FIRST_FILTERS = {
     "ekf": lambda: mt.EKF(MODEL, *PARTS),
     "ukf": lambda: mt.UKF(MODEL, *PARTS),
     "windowed": lambda: mt.EKF(MODEL, *PARTS, window=3),
-    "enkf": lambda: mt.EnKF(MODEL, *PARTS, members=10),
+    "enkf": lambda: mt.EnKF(MODEL, *PARTS, members=10, as_published=True),
     "imm": lambda: mt.IMM(BOTH, *PARTS),
     "mmpf": lambda: mt.MMPF(BOTH, *PARTS, members=10, as_published=True),
-    "immenkf": lambda: mt.IMMEnKF(BOTH, *PARTS, members=10),
+    "immenkf": lambda: mt.IMMEnKF(BOTH, *PARTS, members=10, as_published=True),
 }
 FILTERS = FIRST_FILTERS | {
     "ekf-covariance": lambda: mt.EKF(CURVED, *PARTS, window=5, square_root=False),

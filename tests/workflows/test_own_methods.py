@@ -83,10 +83,7 @@ def test_what_cannot_be_done_is_refused(rush_hour, settings, words):
         mt.estimate(ROAD, rush_hour.readings, **settings)
 
 
-def test_a_longer_reading_lengthens_the_horizon_and_a_snapshot_remembers():
-    make = partial(mt.MHE, mt.Model.linear(1, 1), mt.Noise(0), mt.Prior(3, 100), 2)
-    first, second = make(), make()
-    first.make_room(6)
-    first.run([None] * 7, np.ones(7))
-    second.restore(first.snapshot())
-    assert second.step(mt.Observation([0], [5.5], 1e-6, spans=6), 1).state == pytest.approx(8)
+def test_a_reading_that_a_short_window_cannot_hold_is_reported(rush_hour):
+    for horizon, is_short in (2, True), (12, False):
+        notes = mt.estimate(ROAD, rush_hour.readings, method=partial(mt.MHE, horizon=horizon)).notes
+        assert any("longer than the method's window" in note for note in notes) == is_short

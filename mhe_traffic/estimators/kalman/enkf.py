@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from mhe_traffic.core.angles import turns_to_mean
 from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate, StandardDeviations
@@ -50,6 +51,8 @@ class EnKF(Filter[Array]):
         positions: where each state lies, for localisation. An output lies where its states do.
         radius: a reading moves no state that is further away than this.
         radius_steps: nor one that is this many steps old.
+        as_published: update all members by one gain. By default, and without localisation, each gets the gain
+            of the others, so that the ensemble's own sampling error does not shrink it.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class EnKF(Filter[Array]):
         positions: ArrayLike | None = None,
         radius: float = np.inf,
         radius_steps: float = np.inf,
+        as_published: bool = False,
     ) -> None:
         super().__init__(model, noise, window)
         if members < 2 or members != int(members):
@@ -75,6 +79,7 @@ class EnKF(Filter[Array]):
             raise InputError("localisation needs both positions and a radius")
         self.members = int(members)
         self.inflation = inflation
+        self.as_published = as_published
         self._radius_steps = radius_steps
         self._check_memory(window)
         self._localisation = None if positions is None else _Localisation(model, positions, radius)
@@ -86,6 +91,9 @@ class EnKF(Filter[Array]):
     def _filter_step(self, distribution: Array, data: StepData) -> tuple[Array, InnovationStatistics]:
         forecast = self._forecast(distribution[-1], data.inputs[-1], data.noise)
         ensemble = np.concatenate([distribution, forecast[None]])[-len(data.inputs) :]
+        if self.model.periodic_states.any():
+            equal = np.full(self.members, 1 / self.members)
+            ensemble += turns_to_mean(forecast, self.model.periodic_states, equal)
         if not len(data.observation):
             return ensemble, NO_INNOVATIONS
         return self._analysis(ensemble, data)
@@ -114,7 +122,9 @@ class EnKF(Filter[Array]):
         covariance = (taper.readings if taper else 1) * sample_covariance(outputs, outputs)
         variances = robust_variances(noise, observation, outputs.mean(axis=0), covariance)
         root = noise_root(observation, variances)
-        updated, statistics = update_members(ensemble, outputs, observation, root, self.rng, taper)
+        updated, statistics = update_members(
+            ensemble, outputs, observation, root, self.rng, taper, not self.as_published
+        )
         return self.model.clip(updated), statistics
 
     def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:

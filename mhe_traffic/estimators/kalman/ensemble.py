@@ -40,6 +40,7 @@ def update_members(
     noise_root: Array,
     rng: np.random.Generator,
     taper: Taper | None = None,
+    cross_validates: bool = False,
 ) -> tuple[Array, InnovationStatistics]:
     """Update each member by xᵢ + K (y + vᵢ − h(xᵢ)), where vᵢ is a sample of the readings' noise.
 
@@ -47,6 +48,7 @@ def update_members(
         members: (..., members, states).
         outputs: (..., members, readings), the h(xᵢ).
         noise_root: (..., readings, any), a square root of R.
+        cross_validates: leave each member out of its own gain, unless there is a `taper`.
 
     Returns:
         The members, not clipped, and the statistics of each ensemble.
@@ -73,7 +75,27 @@ def update_members(
     statistics = InnovationStatistics(
         innovations.mean(axis=-2), nis, log_likelihood, is_accurate, mean_whitened
     )
-    return members + whitened @ gain, statistics
+    increments = whitened @ gain
+    if cross_validates and taper is None:
+        increments -= deviations(_own_parts(members, deviations(outputs) @ whitener.mT, gain, whitened))
+    return members + increments, statistics
+
+
+def _own_parts(members: Array, anomalies: Array, gain: Array, innovations: Array) -> Array:
+    """Return what each member's increment owes to that member's own part in the gain.
+
+    A gain that is fitted to a member explains too much of it, so the ensemble shrinks at every step, and a
+    constant collapses (Houtekamer and Mitchell 1998). The gain is a ridge regression, from which one member
+    is removed by the formula of Sherman and Morrison.
+
+    Args:
+        anomalies: (..., members, readings) the whitened deviations of the outputs.
+        innovations: (..., members, readings) the whitened ones, with their perturbations.
+    """
+    degrees = members.shape[-2] - 1
+    leverages = np.vecdot(anomalies, anomalies) / degrees
+    residuals = deviations(members) - anomalies @ gain
+    return (np.vecdot(innovations, anomalies) / (degrees * (1 - leverages)))[..., None] * residuals
 
 
 def _innovation_root(outputs: Array, noise_root: Array) -> Array:

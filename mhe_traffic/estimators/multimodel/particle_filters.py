@@ -167,7 +167,8 @@ class IMMPF(InteractingFilter):
 class IMMEnKF(InteractingFilter):
     """The interacting multiple model ensemble Kalman filter runs an ensemble for every mode.
 
-    The arguments are those of `MMPF`, but `members` counts per mode, and is 100 by default.
+    Its update is that of `EnKF`. The arguments are those of `MMPF`, but `members` counts per mode, and is 100
+    by default.
     """
 
     def _parents(
@@ -177,6 +178,7 @@ class IMMEnKF(InteractingFilter):
         return predecessors * self.members + np.arange(self.n_particles) % self.members
 
     def _update(self, predicted: Particles, data: StepData) -> tuple[Particles, InnovationStatistics]:
+        predicted = predicted.on_one_turn(self.model.periodic_states)
         observation = data.observation
         by_mode = (self.chain.n_modes, self.members, -1)
         log_probabilities = normalised(predicted.log_weights[:: self.members])
@@ -185,7 +187,12 @@ class IMMEnKF(InteractingFilter):
         outputs = angles.unwrapped(outputs, predicted.states.reshape(by_mode), observation.values)
         roots = self._noise_roots(outputs, np.exp(log_probabilities), data)
         members, statistics = update_members(
-            predicted.both_steps.reshape(by_mode), outputs, observation, roots, self.rng
+            predicted.both_steps.reshape(by_mode),
+            outputs,
+            observation,
+            roots,
+            self.rng,
+            cross_validates=not self.as_published,
         )
         log_probabilities, together = update_mode_probabilities(log_probabilities, statistics)
         updated = predicted.with_both_steps(members.reshape(self.n_particles, -1))

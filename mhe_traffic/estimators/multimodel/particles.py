@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mhe_traffic.core.angles import unwrapped
+from mhe_traffic.core.angles import turns_to_mean
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.estimators.multimodel.switching import inverse_cdf
 
@@ -38,9 +38,7 @@ class Particles(NamedTuple):
         """
         if not is_angle.any():
             return self
-        weights = np.exp(self.log_weights)
-        centre = unwrapped(np.angle(weights @ np.exp(1j * self.states)), weights @ self.states, is_angle)
-        turns = unwrapped(self.states, centre, is_angle) - self.states
+        turns = turns_to_mean(self.states, is_angle, np.exp(self.log_weights))
         previous = None if self.previous is None else self.previous + turns
         return self._replace(states=self.states + turns, previous=previous)
 

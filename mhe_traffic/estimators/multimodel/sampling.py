@@ -206,7 +206,7 @@ class MultipleModelFilter(SwitchingFilter[Particles]):
         is_far = (residuals[likeliest] ** 2 / variances).sum() > _FAR**2 * max(len(observation), float(nis))
         has_collapsed = not self.as_published and effective_size(particles.log_weights) < _FEWEST
         statistics = InnovationStatistics(innovations, nis, log_likelihood, not (is_far or has_collapsed))
-        return particles.on_one_turn(self.model.angles.states), statistics
+        return particles.on_one_turn(self.model.periodic_states), statistics
 
     def _correct(
         self, particles: Particles, residuals: Array, predicted: Array, data: StepData
@@ -233,7 +233,7 @@ class MultipleModelFilter(SwitchingFilter[Particles]):
             particles = particles._replace(log_weights=normalised(log_joint))
             total += log_joint.max() - particles.log_weights.max()
             if moved:
-                particles = particles.on_one_turn(self.model.angles.states)
+                particles = particles.on_one_turn(self.model.periodic_states)
                 particles = regularised(
                     particles, moved, residuals if remaining else None, self.model, self.rng
                 )

@@ -58,6 +58,11 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
         for row in coming:
             progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))
             rows.append(row)
+    if tracker and tracker.n_shortened:
+        shortened = (
+            "{:,} values are means over longer than the method's window, and stand for its steps alone."
+        )
+        notes.append(note(shortened, tracker.n_shortened))
     result = replace(Result.of(setup, screened, rows), notes=tuple(notes))
     return _with_imputed(result, tracker) if tracker and tracker.imputer else result
 

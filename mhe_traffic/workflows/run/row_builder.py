@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.incidents.detector import IncidentDetector
 from mhe_traffic.models.road_model import RoadModel
@@ -44,6 +45,12 @@ class RowBuilder:
 
     def take(self, estimate: Estimate) -> list[Row]:
         """Return the rows that are complete with this estimate."""
+        if not isinstance(estimate, Estimate):
+            raise InputError(
+                f"an estimator's step must return an mt.Estimate, not a {type(estimate).__name__}"
+            )
+        if not np.isfinite(estimate.state).all():
+            raise SolveError("the estimate is not finite", estimate.step)
         per_row = self._setup.steps_per_row
         trajectory = self._road_model.trajectory(estimate)
         last = self._start_step + estimate.step

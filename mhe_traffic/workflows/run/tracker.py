@@ -59,6 +59,7 @@ class Tracker:
         self.std_calibration = StdCalibration(setup.grid)
         self.imputer = Imputer(setup.profiles, setup.road) if setup.profiles else None
         self.imputed: list[ImputedReadings] = []
+        self.n_shortened = 0  # measurements that were means over more steps than the estimator kept
         self._keeps_imputed = keeps_imputed
         self.rows = RowBuilder(
             setup,
@@ -144,7 +145,10 @@ class Tracker:
         kept = self.estimator.make_room(observation.steps_needed)
         if not kept:
             return observation.as_row(self.road_model.model.n_outputs)
-        kept = min(kept, self.last_step - self.start_step)
+        since_start = self.last_step - self.start_step
+        if 1 < kept < since_start:
+            self.n_shortened += int((observation.spans > kept).sum())
+        kept = min(kept, since_start)
         return observation if observation.steps_needed <= kept else observation.within(kept)
 
     @contextmanager

@@ -34,6 +34,15 @@ def test_a_reading_that_no_particle_can_reach_is_not_solved():
         assert mt.MMPF(walk, mt.Noise(1, 1), mt.Prior(0, 1), 100).step([1e4]).status == "inaccurate"
 
 
+def test_an_ensemble_with_many_readings_does_not_collapse_on_a_constant():
+    """None of the readings says anything about the last state, so its error is all the ensemble's own."""
+    model = mt.Model.linear(np.diag([0.5] * 20 + [1]), C=np.eye(20, 21))
+    noise, prior = mt.Noise([1] * 20 + [0], 0.1), mt.Prior(0, 1)
+    ys = model.simulate(noise, prior, 60)[1]
+    assert mt.EnKF(model, noise, prior).run(ys).std[-1, -1] > 0.7
+    assert mt.EnKF(model, noise, prior, as_published=True).run(ys).std[-1, -1] < 0.1
+
+
 def manoeuvres(seed):
     steady, speeding = (mt.Model.linear([[1, 1, 0], [0, 1, a], [0, 0, a]], C=[1, 0, 0]) for a in (0, 1))
     transitions, variances = (
