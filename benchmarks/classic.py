@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from types import ModuleType
+from unittest.mock import patch
 
 import casadi as ca
 import numpy as np
@@ -54,7 +55,7 @@ def do_mpc_mhe(problem: ModuleType, arrival_covariance: Array) -> Follower:
     sliding = model.set_variable("_p", "sliding")
     begun, u, w = known[0], known[1:, 0], process_root @ draw
     following = ours.disturbed_function(x, u, w) if ours.n_disturbances else ours.step_function(x, u) + w
-    output = ours.output_function(x, u) if ours.output_takes_input else ours.output_function(x)
+    output = ours.output_function(*(x, u)[: ours.output_function.n_in()])
     model.set_rhs("x", (begun * following + (1 - begun) * x) / size)
     model.set_meas("y", ca.vertcat(begun * (whitener @ output), draw))
     model.setup()
@@ -155,8 +156,15 @@ def std_verdict(scores: Array) -> str:
 
 
 def load(name: str) -> ModuleType:
+    """The problem with fixed Runge-Kutta steps, since do-mpc is quickest on a plain formula."""
     sys.path.insert(0, str(MODELS))
-    return importlib.import_module(name)
+    continuous = mt.Model.continuous
+
+    def with_fixed_steps(*functions: object, **settings: object) -> mt.Model:
+        return continuous(*functions, **({} if "algebraic" in settings else {"integrator": "rk4"}) | settings)
+
+    with patch.object(mt.Model, "continuous", with_fixed_steps):
+        return importlib.import_module(name)
 
 
 def rows(names: list[str]) -> Iterator[tuple[object, ...]]:
@@ -174,4 +182,5 @@ def rows(names: list[str]) -> Iterator[tuple[object, ...]]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # do-mpc's, about its extras and CasADi's
     header = ["Problem", "Steps", "EKF", "UKF", "do-mpc", "Stds of MHE", "of the EKF", "of the UKF"]
-    print_table(header, rows(sys.argv[1:] or sorted(file.stem for file in MODELS.glob("*.py"))))
+    problems = (file.stem for file in MODELS.glob("*.py") if "def experiment" in file.read_text())
+    print_table(header, rows(sys.argv[1:] or sorted(problems)))

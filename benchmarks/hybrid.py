@@ -29,7 +29,7 @@ def step_ms(cells: int) -> Iterator[float | str]:
 
         return 1e3 * cpu_seconds(run, 2) / STEPS
 
-    yield timed(lambda: mt.EnKF(ctm, *given, members=100))
+    yield timed(lambda: mt.EnKF(ctm, *given, members=100, as_published=True))
     for which in ("own", "near", "clustered", "adjacent"):
         modes = ctm.modes(which, history=history)
         too_many = which in ("near", "adjacent") and cells > MOST_CELLS_WITH_ALL_ADJACENT

@@ -86,14 +86,14 @@ def transform(
         # Point 0 is the mean. The others come in pairs, along and against each column of the root.
         column = (point - 1) // 2
         distance = function.sigma_spread if point % 2 else -function.sigma_spread
-        if point == 0:
-            distance = 0.0
         for i in range(size):
-            points[point, i] = clipped(state[i] + distance * root[i, column], bounds[0, i], bounds[1, i])
+            offset = distance * root[i, column] if point else 0.0
+            points[point, i] = clipped(state[i] + offset, bounds[0, i], bounds[1, i])
         for i in range(len(inputs)):
             points[point, size + i] = inputs[i]
         for i in range(len(disturbance)):
-            points[point, size + len(inputs) + i] = disturbance[i] + distance * root[size + i, column]
+            offset = distance * root[size + i, column] if point else 0.0
+            points[point, size + len(inputs) + i] = disturbance[i] + offset
     results = np.zeros((len(points), result_width(function.tape)))
     run_tape(function.tape, points, results)
 

@@ -63,7 +63,7 @@ def error(estimator, exact):
     )
 
 
-@pytest.mark.parametrize("kind", [mt.MMPF, mt.IMMPF])
+@pytest.mark.parametrize("kind", [mt.MMPF, mt.IMMPF, mt.EMMPF])
 def test_particle_filters_converge_to_the_enumerated_posterior(kind):
     exact = [enumerated(READINGS[: n + 1]) for n in range(len(READINGS))]
     few, many = ([error(build(kind, n, seed=seed), exact) for seed in range(3)] for n in (300, 30_000))
