@@ -38,7 +38,7 @@ INTERNAL = {
     "Scheme": "on",
     "Fields": "edges_s display observed landmarks stretch_between",
     "MultipleModelFilter": "n_particles",
-    "Model": "step_jacobian input_jacobian output_jacobian disturbance_jacobian steps outputs as_input "
+    "Model": "step_jacobian output_jacobian disturbance_jacobian steps outputs as_input "
     "as_inputs has_negative_step noisy_step angles periodic_states",
     "Observation": "of under variances_at within as_row steps_needed",
     "Prior": "sized given_fixed_states",

@@ -76,10 +76,8 @@ class NumpyFunction(Computed):
         for row in np.flatnonzero(np.isfinite(points).all(axis=1)):
             try:
                 given = self._call(self._formula, self._taken, points[row])
-            except (
-                ArithmeticError,
-                ValueError,
-            ) as error:  # it may be a line search's trial, out of the domain
+            except (ArithmeticError, ValueError) as error:
+                # It may be a line search's trial, out of the domain.
                 self.failure = f"the model's {self._what} failed or is not finite ({last_line(error)})"
                 continue
             vector = self._as_vector(given)

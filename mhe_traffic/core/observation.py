@@ -119,12 +119,12 @@ class Observation:
         return y
 
 
-def beyond_memory(step: int, kept: int, cure: str) -> InputError:
+def beyond_memory(step: int, kept: int, hint: str) -> InputError:
     """Return the error for a reading that covers more than the `kept` steps before this one."""
     start = f"step {step}: a reading's span or delay reaches back to before step {step - kept}"
     if kept >= step:
         return InputError(f"{start}, which the prior describes")
-    return InputError(f"{start}, the earliest that is kept; give the estimator {cure}")
+    return InputError(f"{start}, the earliest that is kept; give the estimator {hint}")
 
 
 def _step_counts(numbers: Array, name: str) -> Indices:

@@ -120,8 +120,8 @@ class Estimator(ABC):
     def make_room(self, span: int) -> int:
         """Return how many steps the next reading may cover, and prepare for means over `span` if possible.
 
-        `estimate` calls it before each step with readings. The default, 0, asks for one plain value per
-        output in place of an `Observation`.
+        `estimate` calls it before each step. The default, 0, asks for one plain value per output in
+        place of an `Observation`.
         """
         return 0
 

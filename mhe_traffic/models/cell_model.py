@@ -18,7 +18,6 @@ from mhe_traffic.core.formulas import Formula
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.state_space import Labels
-from mhe_traffic.core.tables import in_order
 from mhe_traffic.estimators.estimator import Snapshot
 from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.io.road_file import read_road
@@ -185,11 +184,9 @@ class CellModel(Model, ABC):
         """
         if isinstance(x, ca.SX | ca.MX):
             return self._fields(*self._scheme_and_traffic(x))
-        states = as_numbers(in_order(x, self.state_names, "x"), "x")
-        if states.ndim not in (1, 2) or states.shape[-1] != self.n_states:
-            raise InputError(f"x has shape {states.shape}; expected {self.n_states} values per row")
-        density, speed = self._fields(*self._scheme_and_traffic(np.atleast_2d(states).T))
-        return density.T.reshape(*states.shape[:-1], -1).copy(), speed.T.reshape(*states.shape[:-1], -1)
+        density, speed = self._fields(*self._scheme_and_traffic(self._state_rows(x).T))
+        shape = *np.shape(x)[:-1], -1
+        return density.T.reshape(shape).copy(), speed.T.reshape(shape)
 
     def times_s(self, readings: Data) -> Array:
         """Return the time at which each step of `ys_and_us` ends."""
@@ -223,8 +220,9 @@ class CellModel(Model, ABC):
         return super().as_input(np.full(self.n_inputs, UNKNOWN) if u is None else u)
 
     def _step_formula(self, x: Values, u: Values) -> Values:
-        splits = self._unknowns.splits_at(self._parameters(x))
-        return ops.stack([self._next_state(*self._scheme_and_traffic(x), u, splits), *self._parameters(x)])
+        parameters = self._parameters(x)
+        splits = self._unknowns.splits_at(parameters)
+        return ops.stack([self._next_state(*self._scheme_and_traffic(x), u, splits), *parameters])
 
     def _parameters(self, x: Values) -> list[Values]:
         return [ops.rows(x, row) for row in range(len(self._ranges), x.shape[0])]

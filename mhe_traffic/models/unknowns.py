@@ -51,8 +51,8 @@ class Unknowns:
         self._grid = grid
         choices = _choices(grid, has_relaxation)
         self.parameters: list[Unknown] = []
+        splits = [key for key, choice in choices.items() if choice.ramp is not None]
         for name in [names] if isinstance(names, str) else names:
-            splits = [key for key, choice in choices.items() if choice.ramp is not None]
             keys = splits if name == "split" else [str(name).removeprefix("diagram.").removeprefix("ramp.")]
             if not (keys and choices.keys() >= set(keys)):
                 raise InputError(f"{name!r} cannot be unknown on this road; choose from {', '.join(choices)}")
@@ -123,9 +123,7 @@ class Unknowns:
 
     def _narrow(self, time_step_s: float) -> None:
         """Pull in the bounds that make an impossible diagram, or one for which the time step is unstable."""
-        while (
-            corner := next((c for c in self._corners() if not self._allows(c, time_step_s)), None)
-        ) is not None:
+        while (corner := self._forbidden_corner(time_step_s)) is not None:
             for number, (unknown, bound) in enumerate(zip(self.parameters, corner, strict=True)):
                 nearer = unknown.value + _NARROWING * (bound - unknown.value)
                 nearer = unknown.value if np.isclose(nearer, unknown.value) else nearer
@@ -134,11 +132,13 @@ class Unknowns:
                 elif bound > unknown.value:
                     self.parameters[number] = unknown._replace(upper=nearer)
 
-    def _allows(self, values: Array, time_step_s: float) -> bool:
-        grid = self.grid_at(values.tolist())
-        return all(map(_is_possible, set(grid.diagrams))) and time_step_s <= largest_stable_step_s(grid) * (
-            1 + 1e-9
-        )
+    def _forbidden_corner(self, time_step_s: float) -> Array | None:
+        for corner in self._corners():
+            grid = self.grid_at(corner.tolist())
+            is_possible = all(map(_is_possible, set(grid.diagrams)))
+            if not (is_possible and time_step_s <= largest_stable_step_s(grid) * (1 + 1e-9)):
+                return corner
+        return None
 
 
 def _choices(grid: Grid, has_relaxation: bool) -> dict[str, Unknown]:

@@ -116,7 +116,7 @@ def switching(kind):
 
 @pytest.mark.parametrize("timing", [{"spans": 6}, {"delays": 5}, {"spans": 3, "delays": 3}])
 @pytest.mark.parametrize(
-    ("make", "cure"),
+    ("make", "hint"),
     [
         (partial(mt.MHE, horizon=4), "longer horizon"),
         (mt.EKF, "window=6"),
@@ -127,10 +127,10 @@ def switching(kind):
         (lambda model, noise, prior: mt.ClassicMHE(model, prior.mean), "use MHE"),
     ],
 )
-def test_a_reading_of_steps_that_have_left_is_refused(make, cure, timing):
+def test_a_reading_of_steps_that_have_left_is_refused(make, hint, timing):
     estimator = make(*PARTS)
     estimator.run([None] * 8, np.zeros(8))
-    with pytest.raises(mt.InputError, match=cure):
+    with pytest.raises(mt.InputError, match=hint):
         estimator.step(mt.Observation([0], [1.0], 1.0, **timing), 0)
     assert estimator.step(None, 0).step == 9
 

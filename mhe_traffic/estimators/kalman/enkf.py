@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.angles import turns_to_mean
-from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory
+from mhe_traffic.core.arrays import Array, Indices, as_finite_vector, check_memory, checked_count
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Estimate, StandardDeviations
 from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
@@ -71,13 +71,11 @@ class EnKF(Filter[Array]):
         as_published: bool = False,
     ) -> None:
         super().__init__(model, noise, window)
-        if members < 2 or members != int(members):
-            raise InputError(f"an ensemble needs a whole number of members, at least 2, not {members}")
+        self.members = checked_count(members, "members", least=2)
         if not (1 <= inflation < np.inf and radius > 0 and radius_steps > 0 and seed >= 0):
             raise InputError("inflation must be at least 1, the radii positive and the seed not negative")
         if (positions is None) != (radius == np.inf):
             raise InputError("localisation needs both positions and a radius")
-        self.members = int(members)
         self.inflation = inflation
         self.as_published = as_published
         self._radius_steps = radius_steps

@@ -125,6 +125,10 @@ class WindowGaussian(NamedTuple):
     def cross_covariance(self, jacobians: Array) -> Array:
         """Return the covariance of each step's state with y = Σₖ Hₖ xₖ.
 
+        The backward pass gives the gradients tₖ = Hₖᵀ + Fₖ₊₁ᵀ tₖ₊₁. The forward pass gives the covariances
+        without readings, cₖ = Fₖ cₖ₋₁ + Qₖ tₖ, where Qₖ = P⁻ₖ − Fₖ Pₖ₋₁ Fₖᵀ.
+        The result is cₖ − Gₖ Σⱼ (Hⱼ Gⱼ)ᵀ.
+
         Args:
             jacobians: (steps, readings, states), the Hₖ.
 

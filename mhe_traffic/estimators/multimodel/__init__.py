@@ -1,8 +1,7 @@
 """These filters estimate the state and the mode of a model that switches between modes.
 
 `particle_filters` sample a `switching` model, by the steps in `sampling` and `regularisation`. All share one
-`smoother`. `imm` runs a Kalman filter for each mode of a `bank`, and one
-of its steps is `IMM._filter_step`:
+`smoother`. `imm` runs a Kalman filter for each mode of a `bank`, and one of its steps is `IMM._filter_step`:
 
     choose the next modes                        Bank.choose
     mix each mode's initial condition            IMM._mix

@@ -189,9 +189,10 @@ class IMM(SwitchingFilter[Mixture]):
         by_mode = InnovationStatistics._make(map(np.array, zip(*statistics, strict=True)))
         log_probabilities, together = update_mode_probabilities(predicted.log_probabilities, by_mode)
         overall = shared.updated_window().ending_with(*self._combine(log_probabilities, gaussians))
-        return Mixture(
-            predicted.modes, log_probabilities, gaussians, overall, predicted.predictions
-        ), together
+        updated = predicted._replace(
+            log_probabilities=log_probabilities, gaussians=gaussians, overall=overall
+        )
+        return updated, together
 
     def _combine(self, log_probabilities: Array, gaussians: Sequence[Any]) -> tuple[Array, Array]:
         """Return the mean and covariance of the mixture."""

@@ -81,9 +81,8 @@ def regularised(
 
 
 def _surplus(exponent: float, log_weights: Array, log_likelihoods: Array) -> float:
-    return effective_size(log_weights + exponent * log_likelihoods) - _KEPT_SHARE * effective_size(
-        log_weights
-    )
+    kept = effective_size(log_weights + exponent * log_likelihoods)
+    return kept - _KEPT_SHARE * effective_size(log_weights)
 
 
 def _is_in_tail(residuals: Array) -> bool:
@@ -103,8 +102,8 @@ def _moved_by_kernel(states: Array, moved: Mask, bandwidth: float, rng: np.rando
     if others.size:
         residuals = residuals - others @ regression(residuals.T @ others, others.T @ others).T
     root = np.linalg.qr(residuals, mode="r") / np.sqrt(max(len(states) - 1, 1))
-    spread = bandwidth * rng.standard_normal((len(states), len(root))) @ root
+    samples = bandwidth * rng.standard_normal((len(states), len(root))) @ root
     shrinkage = 1 - np.sqrt(1 - bandwidth**2)
     result = states.copy()
-    result[:, moved] += spread - spread.mean(axis=0) - shrinkage * residuals
+    result[:, moved] += samples - samples.mean(axis=0) - shrinkage * residuals
     return result

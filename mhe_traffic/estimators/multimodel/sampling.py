@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mhe_traffic.core.angles import unwrapped
-from mhe_traffic.core.arrays import Array, Indices, check_memory
+from mhe_traffic.core.arrays import Array, Indices, check_memory, checked_count
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import StandardDeviations
 from mhe_traffic.core.innovations import NO_INNOVATIONS, InnovationStatistics
@@ -82,15 +82,12 @@ class MultipleModelFilter(SwitchingFilter[Particles]):
     ) -> None:
         if not isinstance(model, Switching):
             raise InputError(f"{type(self).__name__} needs a SwitchingModel(models, transitions)")
-        members = self.usual_members if members is None else members
-        if members < 2 or members != int(members):
-            raise InputError(f"members must be a whole number, at least 2, not {members}")
+        self.members = checked_count(self.usual_members if members is None else members, "members", least=2)
         if seed < 0:
             raise InputError("the seed must not be negative")
         self.switching = model
         self.as_published = as_published
         self.chain = model.chain
-        self.members = int(members)
         super().__init__(model.normal, noise, window=1)
         floats = _WORKING_COPIES * self.n_particles * self.model.n_states
         check_memory(floats, f"a filter of {self.n_particles:,} particles", "use fewer members, or EMMPF")

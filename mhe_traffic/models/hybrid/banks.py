@@ -1,4 +1,7 @@
-"""These banks choose, from the present estimate, the modes that an IMM runs next (Thai and Bayen 2015, V)."""
+"""These banks choose, from the present estimate, the modes that an IMM runs next (Thai and Bayen 2015, V).
+
+On detector data a mode decides only how the covariance moves. `HybridSystem` says why, at `only_covariance`.
+"""
 
 from decimal import Decimal
 

@@ -41,6 +41,7 @@ class RowBuilder:
         self.next_row_step = first_row_step
         self.states: dict[int, Array] = {}
         period = max(round(setup.road.reading_interval_s / setup.time_step_s), 1)
+        # Rows that are no whole number of reading intervals use all their steps, so that none is left empty.
         self._period = period if setup.steps_per_row % period == 0 else 1
 
     def take(self, estimate: Estimate) -> list[Row]:

@@ -146,6 +146,7 @@ class Tracker:
         if not kept:
             return observation.as_row(self.road_model.model.n_outputs)
         since_start = self.last_step - self.start_step
+        # Not counted: readings from before the start, and the papers' methods that keep a single step.
         if 1 < kept < since_start:
             self.n_shortened += int((observation.spans > kept).sum())
         kept = min(kept, since_start)
