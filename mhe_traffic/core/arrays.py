@@ -25,6 +25,8 @@ def check_memory(floats: float, what: str, hint: str) -> None:
 
 def checked_count(value: Any, name: str, least: int = 1) -> int:
     """Return a user's whole number, which may be no less than `least`."""
+    if isinstance(value, np.ndarray):
+        value = value[()]  # np.load gives a saved number as an array without dimensions
     if not (isinstance(value, Real) and least <= float(value) < np.inf and float(value).is_integer()):
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(value)  # type: ignore[call-overload]

@@ -69,7 +69,7 @@ class MHE(MovingHorizon):
     It solves a window whenever readings arrive or a bound is in the way, and otherwise predicts.
 
     Args:
-        horizon: the most steps in a window. It must cover each reading's span and delay.
+        horizon: the most steps in a window. A reading's span plus delay may be one step more.
         solver: a name, or a solver object. Its answer is the step of each iteration.
         iterations: the most Gauss-Newton steps per window. A window that has not converged by then warns,
             unless this is 1: then each step is improved once in every window that holds it.

@@ -43,8 +43,8 @@ class EnKF(Filter[Array]):
     Each member is clipped to the bounds.
 
     Args:
-        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It must
-            cover each reading's span and delay.
+        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. A
+            reading's span plus delay may be one step more.
         members: how many states.
         seed: of the random numbers. The same seed gives the same estimates.
         inflation: widens the ensemble by this factor at every step.

@@ -241,8 +241,8 @@ class EKF(KalmanFilter):
     It clips its mean to the model's bounds. See Särkkä (2013), section 5.2.
 
     Args:
-        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. It must
-            cover each reading's span and delay.
+        window: how many of the latest steps a reading revises, and an estimate's trajectory holds. A
+            reading's span plus delay may be one step more.
         constraints: on each step's state. The estimate is projected onto the most likely state that meets
             them.
         square_root: whether to keep a root of the covariance, which is exact for any variances but slow on
