@@ -12,7 +12,7 @@ test: .venv/installed
 test-lowest: .venv/installed
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
-	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct --editable ".[parquet,batch]"
+	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct --editable ".[parquet,batch,qpsolvers]"
 	$(BIN)/uv pip install --quiet --python build/lowest --editable ".[dev]"
 	build/lowest/bin/pytest -q -n 2
 

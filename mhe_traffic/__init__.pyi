@@ -35,6 +35,7 @@ from .io.road_file import read_road as read_road
 from .io.road_file import write_road as write_road
 from .models.arz import ARZ as ARZ
 from .models.ctm import CTM as CTM
+from .qp.problem import Multipliers as Multipliers
 from .qp.problem import Problem as Problem
 from .qp.problem import Solution as Solution
 from .qp.registry import get_solver as get_solver

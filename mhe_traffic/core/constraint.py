@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers
+from mhe_traffic.core.arrays import Array, as_bounds, as_finite_vector, as_numbers, as_vector
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.formulas import call_with_fewest, function_of, symbols_for
+from mhe_traffic.core.formulas import call_with_fewest, function_of, symbols_for, takes
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.model_function import Traced
 
@@ -84,14 +84,35 @@ class Constraint:
         """Return the nearest values of A x that are allowed."""
         return np.minimum(np.maximum(values, self.lower), self.upper)
 
-    def misses(self, x: Array) -> Array:
-        """Return by how much each row lies above its range, or below it if negative."""
-        values = self.A @ x
+    def misses(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """Return by how much each row lies above its range, or below it if negative.
+
+        Only a formula that depends on the input needs `u`.
+        """
+        values = self._values_and_norms(x, u)[0]
         return values - self.clip(values)
 
-    def holds(self, x: Array) -> bool:
+    def holds(self, x: ArrayLike, u: ArrayLike | None = None) -> bool:
         """Return whether x violates no row by more than a solver's error."""
-        return bool((np.abs(self.misses(x)) <= 1e-9 * self.norms * max(1.0, np.abs(x).max())).all())
+        values, norms = self._values_and_norms(x, u)
+        tolerance = 1e-9 * norms * max(1.0, np.abs(x).max())
+        return bool((np.abs(values - self.clip(values)) <= tolerance).all())
+
+    def _values_and_norms(self, x: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
+        """Return each row's value at x, and the length of its gradient there."""
+        if self.formula is None:
+            return self.A @ as_vector(x, self.A.shape[1], "x"), self.norms
+        point = as_vector(x, np.size(x), "x")
+        inputs = np.empty(0) if u is None else as_vector(u, np.size(u), "u")
+        if u is None and not takes(self.formula, 1):
+            raise InputError("the constraint depends on the input; pass u")
+        symbols = symbols_for([len(point), len(inputs), 0], self.formula)[:2]
+        rows = call_with_fewest(self.formula, "the constraint", x=symbols[0], u=symbols[1])
+        if len(self) not in (1, rows.numel()):
+            raise InputError(f"the constraint returns {rows.numel()} values for {len(self)} bounds")
+        table = ca.horzcat(rows, ca.jacobian(rows, symbols[0]))
+        numbers = function_of("constraint", list(symbols), table, self.formula)(point, inputs).full()
+        return numbers[:, 0], np.nan_to_num(np.linalg.norm(numbers[:, 1:], axis=1), posinf=0.0)
 
     @cached_property
     def squares(self) -> sp.csr_matrix:

@@ -6,6 +6,8 @@ from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mhe_traffic.core.arrays import Array
 
 
@@ -48,6 +50,8 @@ class Estimate:
             for "not measured"; or one per reading of an `Observation`.
         log_likelihood_of: `log_likelihood`, or a function that gives it when asked.
         covariance_of: a function that gives `covariance` when asked.
+        inner_iterations: of a plugged-in solver, on all of this step's QPs. So are the `solver_seconds`.
+        error_std: how far that solver's last answer was from its QP's optimum, in standard deviations.
     """
 
     step: int
@@ -59,6 +63,9 @@ class Estimate:
     innovations: Array | None = field(default=None, kw_only=True)
     log_likelihood_of: Callable[[], float] | float | None = field(default=None, kw_only=True, repr=False)
     covariance_of: Callable[[], Array] | None = field(default=None, kw_only=True, repr=False)
+    inner_iterations: int | None = field(default=None, kw_only=True)
+    solver_seconds: float | None = field(default=None, kw_only=True)
+    error_std: float | None = field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -72,6 +79,9 @@ class Estimate:
         innovations: Array | None = None,
         log_likelihood_of: Callable[[], float] | float | None = None,
         covariance_of: Callable[[], Array] | None = None,
+        inner_iterations: int | None = None,
+        solver_seconds: float | None = None,
+        error_std: float | None = None,
     ) -> None:
         # A frozen dataclass's own way to set its fields takes as long as a small filter's arithmetic.
         fields = self.__dict__
@@ -84,6 +94,9 @@ class Estimate:
         fields["innovations"] = innovations
         fields["log_likelihood_of"] = log_likelihood_of
         fields["covariance_of"] = covariance_of
+        fields["inner_iterations"] = inner_iterations
+        fields["solver_seconds"] = solver_seconds
+        fields["error_std"] = error_std
 
     @property
     def state(self) -> Array:
@@ -92,8 +105,10 @@ class Estimate:
 
     @cached_property
     def std(self) -> Array | None:
-        """Return the standard deviation of each state."""
-        return None if self.spread is None else self.spread(-1).states
+        """Return the standard deviation of each state, from `spread` or else from `covariance`."""
+        if self.spread is not None:
+            return self.spread(-1).states
+        return None if self.covariance is None else np.sqrt(np.maximum(np.diagonal(self.covariance), 0))
 
     @cached_property
     def covariance(self) -> Array | None:

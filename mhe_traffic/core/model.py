@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -241,25 +242,39 @@ class Model(StateSpace):
             us: (steps, inputs), as `run` takes them.
         """
         inputs = self.as_inputs(us, steps)
+        advance = self.simulator(noise, prior, len(inputs), seed)
+        truth, reading_errors = map(np.array, zip(*map(advance, inputs), strict=True))
+        return truth, finite(self.output(truth, inputs), "output", self) + reading_errors
+
+    def simulator(
+        self, noise: Noise, prior: Prior, steps: int, seed: int
+    ) -> Callable[[Array], tuple[Array, Array]]:
+        """Return a function from each next input to the true state and the errors of its readings.
+
+        All random numbers are drawn at once, so they do not depend on the inputs.
+        """
         errors = ModelNoise(noise, self).without_fixed_states(self)
         rng = np.random.default_rng(checked_count(seed, "the seed", least=0))
         mean, covariance = prior.given_fixed_states(self)
         state = self.clip(mean + covariance.sample(1, rng))
-        truth = np.empty((len(inputs), self.n_states))
-        samples = errors.process.sample(len(inputs), rng)
+        samples = errors.process.sample(steps, rng)
         is_constant = errors.factor_tape is None
         if is_constant:  # all at once, since truncating to the bounds is slow
             samples = errors.process_errors(samples, np.ones(1))
-        for k, process_error in enumerate(samples[:, None]):
+        draws = enumerate(zip(samples[:, None], errors.measurement.sample(steps, rng), strict=True), 1)
+
+        def advance(u: Array) -> tuple[Array, Array]:
+            nonlocal state
+            step, (process_error, reading_error) = next(draws)
             if not is_constant:
-                process_error = errors.process_errors(process_error, errors.process_factors(state, inputs[k]))
+                process_error = errors.process_errors(process_error, errors.process_factors(state, u))
             try:
-                state = self.clip(finite(self.noisy_step(state, inputs[k], process_error), "step", self))
+                state = self.clip(finite(self.noisy_step(state, u, process_error), "step", self))
             except SolveError as error:
-                raise SolveError(error.reason, k + 1) from None
-            truth[k] = state[0]
-        outputs = finite(self.output(truth, inputs), "output", self)
-        return truth, outputs + errors.measurement.sample(len(inputs), rng)
+                raise SolveError(f"in the simulation, {error.reason}", step) from None
+            return state[0], reading_error
+
+        return advance
 
     def noisy_step(self, states: Array, inputs: Array, errors: Array) -> Array:
         """Return the next state of each row, with that row's process noise."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mhe_traffic.core.arrays import Array, as_finite_vector
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError, SolveError
-from mhe_traffic.core.estimate import Estimate
+from mhe_traffic.core.estimate import Estimate, Status
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise
 from mhe_traffic.core.observation import Observation
@@ -26,7 +26,6 @@ from mhe_traffic.horizon.weights import Weights
 from mhe_traffic.horizon.window import window_of
 from mhe_traffic.horizon.work import DYNAMICS
 from mhe_traffic.horizon.workspace import Workspace
-from mhe_traffic.qp.checked import checked_solve
 from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.solver import Solver
 
@@ -48,6 +47,7 @@ class ClassicMHE(MovingHorizon):
         constraints: on each step's state. They need a `model_weight`.
         operating_point: where a new step is linearised: "mean", the paper's mean of the window before, or
             "last", the latest estimate.
+        inexact: use an answer that the solver has not finished, as it is. The step's `status` marks it.
     """
 
     def __init__(
@@ -63,6 +63,7 @@ class ClassicMHE(MovingHorizon):
         output_scale: ArrayLike = 1.0,
         constraints: Constraints = None,
         operating_point: str = "mean",
+        inexact: bool = False,
     ) -> None:
         if constraints and model_weight is None:
             raise InputError("an exact model cannot take constraints; give a model_weight")
@@ -73,7 +74,9 @@ class ClassicMHE(MovingHorizon):
         )
         noise, prior = weights.as_variances(model, as_finite_vector(guess, model.n_states, "the guess"))
         self._averaged_stages = slice(None) if operating_point == "mean" else slice(-1, None)
-        super().__init__(model, noise, prior, horizon, solver, arrival_width=1, constraints=constraints)
+        super().__init__(
+            model, noise, prior, horizon, solver, arrival_width=1, constraints=constraints, inexact=inexact
+        )
         self._exact_model = model_weight is None
         self._filtered = self._states(self._workspace.state.values)  # each stage's estimate at its own step
 
@@ -89,6 +92,7 @@ class ClassicMHE(MovingHorizon):
         try:
             state = self._extended(before, y, self.model.as_input(u))
             workspace.load(state)
+            workspace.begin_step()
             self._assemble(workspace)
             if self._exact_model:
                 states = self._solve_for_first_state(workspace)
@@ -102,24 +106,14 @@ class ClassicMHE(MovingHorizon):
             raise
         self._states(state.values)[:] = states
         self._filtered = np.r_[self._filtered[-state.length :], states[-1:]]
-        return Estimate(state.last_step, states)
+        status = Status.ITERATION_LIMIT if workspace.work.is_unfinished else Status.SOLVED
+        return Estimate(state.last_step, states, status=status, **self._solver_fields())
 
     def make_room(self, span: int) -> int:
         return 1
 
     def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
-        if lag is not None and lag > self.horizon:
-            raise InputError(f"ClassicMHE cannot smooth over {lag} steps; its horizon has {self.horizon}")
-        due = self._workspace.state.last_step + 1
-        latest = None
-        for step in steps:
-            latest = self.step(*step)
-            if latest.step - due == self.horizon:
-                yield Estimate(due, latest.trajectory[:1])
-                due += 1
-        while latest and due <= latest.step:
-            yield Estimate(due, latest.trajectory[None, due - latest.step - 1])
-            due += 1
+        return self._smooth_within_horizon(steps, lag)
 
     def _arrays(self) -> Snapshot:
         return {**super()._arrays(), "filtered": self._filtered}
@@ -200,5 +194,7 @@ class ClassicMHE(MovingHorizon):
         first = full.layout.variables[0]
         hessian = jacobian.T @ full.H @ jacobian
         q = jacobian.T @ full.gradient(offset)
-        problem = Problem((hessian + hessian.T) / 2, q, full.lower[first], full.upper[first])
-        return window.states(jacobian @ checked_solve(self.solver, problem, window.start[first]) + offset)
+        bounds = full.lower[first], full.upper[first]
+        problem = Problem((hessian + hessian.T) / 2, q, *bounds, constant=full.cost(offset))
+        z, _ = workspace.plug_in.answer(workspace.work, problem, window.start[first])
+        return window.states(jacobian @ z + offset)

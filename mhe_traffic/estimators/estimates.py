@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 12
+SOLVER_FIELDS = "inner_iterations", "solver_seconds", "error_std"
 
 
 class StateLabels(NamedTuple):
@@ -50,6 +51,7 @@ class Estimates:
         converged: (steps,): whether the status is "solved".
         covariances: (steps, states, states), if asked for.
         mode_probabilities: (steps, modes), of a switching model.
+        inner_iterations: (steps,), of a plugged-in solver. So are `solver_seconds` and `error_std`.
     """
 
     steps: NDArray[Any]
@@ -62,6 +64,9 @@ class Estimates:
     converged: NDArray[Any]
     covariances: Array | None = None
     mode_probabilities: Array | None = None
+    inner_iterations: NDArray[Any] | None = None
+    solver_seconds: Array | None = None
+    error_std: Array | None = None
     _labels: Sequence[StateLabels] = field(default=(), repr=False)
     _index: Any = field(default=None, repr=False)
 
@@ -95,8 +100,8 @@ class Estimates:
         """Return a row per step, with the index of the table that `run` was given, or else the steps.
 
         Each state has a column under its name. Its standard deviation and the ends of its `interval` follow
-        as NAME_std, NAME_low and NAME_high. The last column is `converged`. The frame's `attrs` hold the
-        `units` and the `bounds`, by the states' names.
+        as NAME_std, NAME_low and NAME_high. Then come a plugged-in solver's three columns, and `converged`.
+        The frame's `attrs` hold the `units` and the `bounds`, by the states' names.
         """
         import pandas as pd  # slow to import
 
@@ -104,7 +109,9 @@ class Estimates:
         values = np.hstack([self.states, self.std, *self.interval(confidence)])
         index = pd.Index(self.steps, name="step") if self._index is None else self._index
         frame = pd.DataFrame(values, index, columns)
-        frame.insert(len(columns), "converged", self.converged, allow_duplicates=True)
+        for name in (*SOLVER_FIELDS, "converged"):
+            if getattr(self, name) is not None:
+                frame.insert(frame.shape[1], name, getattr(self, name), allow_duplicates=True)
         frame.attrs["units"] = {label.name: label.unit for label in self._labels}
         frame.attrs["bounds"] = {
             label.name: (float(label.lower), float(label.upper)) for label in self._labels
@@ -168,6 +175,7 @@ def _row(estimate: Estimate, y: Any, with_covariance: bool) -> tuple[Any, ...]:
         estimate.status == Status.SOLVED,
         np.outer(unknown, unknown) if with_covariance and covariance is None else covariance,
         getattr(estimate, "mode_probabilities", None),
+        *(getattr(estimate, name) for name in SOLVER_FIELDS),
     )
 
 

@@ -4,7 +4,7 @@
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -23,11 +23,11 @@ from mhe_traffic.core.observation import Observation
 from mhe_traffic.core.tables import in_order
 from mhe_traffic.estimators.estimates import Estimates
 from mhe_traffic.estimators.estimator import Snapshot
-from mhe_traffic.estimators.moving_horizon import MovingHorizon
+from mhe_traffic.estimators.moving_horizon import FORWARD_FIELDS, MovingHorizon, only_row
 from mhe_traffic.estimators.record import Record, Step, StepReadings
 from mhe_traffic.horizon import outcomes
 from mhe_traffic.horizon.covariance import Marginals, OutputJacobian, stage_covariance
-from mhe_traffic.horizon.formulation import ArrivalWidth
+from mhe_traffic.horizon.formulation import ArrivalWidth, Objective
 from mhe_traffic.horizon.migration import is_classic, upgraded_window
 from mhe_traffic.horizon.noise import StepNoise
 from mhe_traffic.horizon.outcomes import REPORT, Report, StepSettings
@@ -48,8 +48,8 @@ _STATUSES = {
     outcomes.ITERATION_LIMIT: Status.ITERATION_LIMIT,
     outcomes.STALLED: Status.INACCURATE,
     outcomes.COLLAPSED: Status.INACCURATE,
+    outcomes.UNFINISHED: Status.ITERATION_LIMIT,
 }
-_FORWARD_FIELDS = "status", "iterations", "cost", "innovations"
 _NO_MEASUREMENTS = Measurements.empty()
 
 
@@ -80,6 +80,10 @@ class MHE(MovingHorizon):
             is exact. Fewer are much quicker on a long model, but may be far off if it has little process
             noise. "auto" is exact up to 64 states, and beyond that follows the model's own coupling.
         constraints: on each step's state. With them every step is solved, whether it has readings or not.
+        inexact: use an answer that the solver has not finished, as it is. The step's `status` marks it, with
+            no warning, and its estimate later becomes the arrival cost's mean.
+        objective: a function from the window's terms to a CVXPY expression or problem, which is minimised in
+            place of the sum of their squares.
     """
 
     def __init__(
@@ -94,6 +98,8 @@ class MHE(MovingHorizon):
         tolerance: float | None = None,
         arrival_width: ArrivalWidth = None,
         constraints: Constraints = None,
+        inexact: bool = False,
+        objective: Objective = None,
     ) -> None:
         if iterations < 1:
             raise InputError("iterations must be at least 1")
@@ -104,7 +110,8 @@ class MHE(MovingHorizon):
         if tolerance is not None and not tolerance > 0:
             raise InputError("the tolerance must be positive")
         width = int(arrival_width) if isinstance(arrival_width, Integral) else arrival_width
-        super().__init__(model, noise, prior, horizon, solver, width, constraints)
+        settings = {"constraints": constraints, "inexact": inexact, "objective": objective}
+        super().__init__(model, noise, prior, horizon, solver, arrival_width=width, **settings)
         self.iterations = iterations
         self._tolerances = float(tolerance or ACCEPTED_ERROR_STD), float(tolerance or _WHOLE_RECORD_TOLERANCE)
         self._output_jacobian = OutputJacobian(model)
@@ -125,6 +132,7 @@ class MHE(MovingHorizon):
                 inputs[0] = u if is_plain else model.as_input(u)
             starts[1] = len(readings)
             steps = Steps(inputs, readings, weights, starts, reports, unused, unused)
+            self._workspace.begin_step()
             try:
                 saved = self._workspace.take_steps(self._settings(False), step_noise, steps)
             except SolveError as error:
@@ -133,6 +141,7 @@ class MHE(MovingHorizon):
             innovations = np.empty(len(readings))
             innovations[outputs] = readings["innovation"]
             trajectory = self._workspace.work.state.values[: saved.length + 1, : model.n_states].copy()
+            solver_fields = self._solver_fields()
         step = saved.first_step + saved.length
         if report.outcome or report.alarm != NO_ALARM:
             self._warn(report, step)
@@ -146,6 +155,7 @@ class MHE(MovingHorizon):
             innovations=np.full(model.n_outputs, np.nan) if y is None else innovations,
             log_likelihood_of=partial(self._log_likelihood, saved),
             covariance_of=partial(self._covariance, saved),
+            **solver_fields,
         )
 
     def make_room(self, span: int) -> int:
@@ -154,7 +164,8 @@ class MHE(MovingHorizon):
     def _run(self, record: Record, covariances: bool) -> Estimates:
         model = self.model
         arrays = record.as_arrays(model)
-        if covariances or self._workspace.has_plug_in or arrays is None:
+        calls_python = self._workspace.has_plug_in or self._formulation.objective is not None
+        if covariances or calls_python or arrays is None:
             return super()._run(record, covariances)
         ys, inputs = arrays
         first_step = self._workspace.state.last_step + 1
@@ -175,10 +186,14 @@ class MHE(MovingHorizon):
         )
 
     def _smooth(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
+        if self._formulation.inexact or self._formulation.objective is not None:
+            # A backward pass would solve the windows again: by least squares, or with more iterations.
+            yield from self._smooth_within_horizon(steps, lag)
+            return
         parts: list[WindowState] = []  # those that have left the window, and are not yet handed out
         forward: dict[int, dict[str, Any]] = {}  # what the forward pass says of their steps
         # The likelihood keeps its step's whole window alive, which a lag is there to avoid.
-        fields = _FORWARD_FIELDS if lag is not None else (*_FORWARD_FIELDS, "log_likelihood_of")
+        fields = FORWARD_FIELDS if lag is not None else (*FORWARD_FIELDS, "log_likelihood_of")
         for step in steps:
             estimate = self.step(*step)
             before = self._workspace.before_step
@@ -246,7 +261,7 @@ class MHE(MovingHorizon):
     def _warn(self, report: Report, step: int) -> None:
         if report.outcome == outcomes.COLLAPSED:
             warnings.warn(CollapseWarning(), stacklevel=outside_level())
-        elif report.outcome and self.iterations > 1:
+        elif report.outcome in (outcomes.ITERATION_LIMIT, outcomes.STALLED) and self.iterations > 1:
             hint = "allow more iterations, or start from a better prior"
             if report.outcome == outcomes.STALLED:
                 hint = "no shorter step lowers the cost, so the model may have a jump here"
@@ -281,7 +296,7 @@ class MHE(MovingHorizon):
                         Estimate(
                             step,
                             states[stage, None],
-                            partial(_only_row, partial(marginals.standard_deviations, stage)),
+                            partial(only_row, partial(marginals.standard_deviations, stage)),
                             covariance_of=partial(self._smoothed_covariance, window, later, stage),
                             **forward.pop(step),
                         )
@@ -327,9 +342,3 @@ class MHE(MovingHorizon):
         spare = self._spare_with(state)
         spare.factorise(with_likelihood=False)
         return spare.work
-
-
-def _only_row(std: Callable[[], StandardDeviations], row: int) -> StandardDeviations:
-    if row not in (0, -1):
-        raise IndexError("a smoothed estimate has one row")
-    return std()

@@ -1,19 +1,22 @@
 """Both settings of moving-horizon estimation keep, hand out and store their window in the same way."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy
+from functools import partial
 from threading import RLock
 from typing import Any, Self
 
 from mhe_traffic.core.arrays import checked_count
-from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.estimate import Estimate, StandardDeviations
 from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import Noise, Prior
+from mhe_traffic.estimators.estimates import SOLVER_FIELDS
 from mhe_traffic.estimators.estimator import Estimator, Snapshot
+from mhe_traffic.estimators.record import Step
 from mhe_traffic.estimators.snapshots import opened, sealed
-from mhe_traffic.horizon.formulation import ArrivalWidth, Formulation
+from mhe_traffic.horizon.formulation import Formulation
 from mhe_traffic.horizon.snapshot import arrays_of, state_of
 from mhe_traffic.horizon.state import WindowState
 from mhe_traffic.horizon.window import Window, window_of
@@ -22,13 +25,15 @@ from mhe_traffic.qp.registry import get_solver
 from mhe_traffic.qp.solver import Solver
 
 MAX_WINDOW_VARIABLES = 2_000_000
+# A smoothed estimate takes these from its step of the forward pass.
+FORWARD_FIELDS = "status", "iterations", "cost", "innovations", *SOLVER_FIELDS
 
 
 class MovingHorizon(Estimator):
     """The state of its workspace is all that the estimator remembers.
 
     An estimate works some things out only when asked, perhaps in another thread. So whoever uses a workspace
-    holds the lock.
+    holds the lock. The `settings` are those of `Formulation`.
     """
 
     def __init__(
@@ -38,8 +43,7 @@ class MovingHorizon(Estimator):
         prior: Prior,
         horizon: int,
         solver: str | Solver,
-        arrival_width: ArrivalWidth = None,
-        constraints: Constraints = None,
+        **settings: Any,
     ) -> None:
         if horizon is None:
             raise InputError(
@@ -54,9 +58,7 @@ class MovingHorizon(Estimator):
             )
         self.model = model
         self.horizon = horizon
-        self._formulation = Formulation(
-            model, noise, prior, self.horizon, arrival_width=arrival_width, constraints=constraints
-        )
+        self._formulation = Formulation(model, noise, prior, self.horizon, **settings)
         self._lock = RLock()
         self._begin(get_solver(solver), self._formulation.first_state())
 
@@ -76,6 +78,8 @@ class MovingHorizon(Estimator):
             state = self._workspace.state
             if not state.length:
                 raise InputError("there is no window before the first step")
+            if self._formulation.objective is not None:
+                raise InputError("a window with an objective of your own is no QP, and cannot be handed out")
             workspace = self._spare_with(state)
             self._assemble(workspace)
             return window_of(workspace)
@@ -124,9 +128,46 @@ class MovingHorizon(Estimator):
         workspace.linearise(workspace.work.state.values)
         workspace.assemble()
 
+    def _solver_fields(self) -> dict[str, Any]:
+        """Return what an `Estimate` says of a plugged-in solver in the latest step."""
+        calls = self._workspace.plug_in.calls
+        if calls is None:
+            return {}
+        return dict(zip(SOLVER_FIELDS, (calls.iterations, calls.seconds, calls.error_std), strict=True))
+
+    def _smooth_within_horizon(self, steps: Iterator[Step], lag: int | None) -> Iterator[Estimate]:
+        """Give each step as the last window that holds it does."""
+        if lag is not None and lag > self.horizon:
+            name = type(self).__name__
+            raise InputError(f"this {name} cannot smooth over {lag} steps; its horizon has {self.horizon}")
+        forward: dict[int, dict[str, Any]] = {}
+        latest = None
+        for step in steps:
+            estimate = self.step(*step)
+            while latest and forward and min(forward) <= estimate.step - len(estimate.trajectory):
+                yield _row_of(latest, min(forward), forward)
+            forward[estimate.step] = {name: getattr(estimate, name) for name in FORWARD_FIELDS}
+            latest = estimate
+        while latest and forward:
+            yield _row_of(latest, min(forward), forward)
+
     def _spare_with(self, state: WindowState) -> Workspace:
         """Return a second workspace, for questions that must not disturb the running one."""
         if self._spare is None:
             self._spare = Workspace(self._formulation, self.solver, state)
         self._spare.load(state)
         return self._spare
+
+
+def _row_of(estimate: Estimate, step: int, forward: dict[int, dict[str, Any]]) -> Estimate:
+    """Return an earlier step as a later estimate has it, and pop that step from `forward`."""
+    row = step - estimate.step - 1
+    spread = estimate.spread and partial(only_row, partial(estimate.spread, row))
+    return Estimate(step, estimate.trajectory[None, row], spread, **forward.pop(step))
+
+
+def only_row(std: Callable[[], StandardDeviations], row: int) -> StandardDeviations:
+    """Serve as the `spread` of a smoothed estimate."""
+    if row not in (0, -1):
+        raise IndexError("a smoothed estimate has one row")
+    return std()

@@ -33,7 +33,7 @@ class Room(NamedTuple):
 
 
 def allocate_work(
-    formulation: Formulation, room: Room, like: WindowState, solver_callback: int
+    formulation: Formulation, room: Room, like: WindowState, solver_callback: int, objective_callback: int
 ) -> tuple[Work, StateStorage]:
     """Empty buffers, and the storage of their state, whose arrays are as wide as those of `like`."""
     data = formulation.data
@@ -99,9 +99,11 @@ def allocate_work(
             points=np.zeros(columns.shape),
             multipliers=np.zeros(columns.shape),
             errors=np.zeros(room.readings),
+            variances=np.zeros(room.readings),
             outputs=np.zeros(room.readings, np.intp),
         ),
         solver_callback=solver_callback,
+        objective_callback=objective_callback,
     )
     return work, storage
 

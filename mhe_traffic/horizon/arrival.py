@@ -2,6 +2,10 @@
 
 It is the Gaussian that a Kalman filter would have there, if it were linearised where the window last was. So
 it has the benefit of all later readings. It is either dense and exact, or banded (`arrival_banded`).
+
+That mean owes nothing to the solver, whose errors would vanish with the stages that leave. So where a step's
+estimate came from an unfinished answer, that estimate is the mean: the filtering update of Rao, Rawlings and
+Lee (2001).
 """
 
 import numpy as np
@@ -33,6 +37,7 @@ def update_arrival_cost(work: Work, cut: int) -> int:
     else:
         _set_dense_root(work, cut)
         carry_past_bounds(work, cut)
+    _centre_on_unfinished_estimate(work, cut)
     work.factored_step = NO_STEP
     drop_stages(work.state, cut)
     return outcomes.SUCCESS
@@ -79,6 +84,15 @@ def _set_mean(work: Work, cut: int) -> None:
     back_substitute(work.factor, size, whitened, True, work.step)
     for rank, j in enumerate(data.state_order):
         state.arrival_mean[rank] = state.points[cut, j] + work.step[work.columns[cut, j]]
+
+
+@allocation_free
+def _centre_on_unfinished_estimate(work: Work, cut: int) -> None:
+    estimate = work.state.unfinished[cut]
+    if len(estimate) and not np.isnan(estimate[0]):
+        for rank, j in enumerate(work.data.state_order):
+            work.state.arrival_mean[rank] = estimate[j]
+        work.state.past.count = 0  # the estimate has felt them already
 
 
 @allocation_free

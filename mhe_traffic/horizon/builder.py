@@ -114,7 +114,9 @@ class HorizonBuilder:
         workspace.linearise(work.state.values)
         settle_first_guess(work, work.current, work.state.values)
         workspace.assemble()
-        return window_of(workspace)
+        window = window_of(workspace)
+        window.problem.iteration = 1
+        return window
 
     def _weighted(self, prior: Prior | ArrayLike) -> tuple[Noise, Prior, Array | None]:
         model = self.model

@@ -22,6 +22,7 @@ class ProblemData(Buffers):
         n_noises: how many variables of noise a stage has.
         is_banded: whether the arrival cost has a banded inverse covariance. If not, it is dense and exact.
         is_affine: whether every function is.
+        has_objective: whether a user's own cost replaces the squares.
         always_solves: whether a prediction may not be optimal even where no bound clips it.
         dynamics: (x, u, w) to the next state. `dynamics_jacobian` adds the Jacobian's nonzeros.
         outputs: (x, u) to the other functions. `outputs_jacobian` adds the Jacobian's nonzeros.
@@ -53,6 +54,7 @@ class ProblemData(Buffers):
     is_banded: bool
     is_affine: bool
     has_bounded_noise: bool
+    has_objective: bool
     always_solves: bool
     dynamics: Tape
     dynamics_jacobian: Tape

@@ -1,7 +1,8 @@
 """State a model, its noise, its prior and its constraints as the problem of a window."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +23,7 @@ from mhe_traffic.horizon.state import Measurements, PastBounds, WindowState
 from mhe_traffic.horizon.weights import typical_sizes
 
 ArrivalWidth = int | Literal["auto"] | None
+Objective = Callable[[Any], Any] | None  # from `objective.Terms` to a cost in CVXPY
 SHORT_MODEL = 64  # states, up to which the width "auto" is exact
 
 
@@ -43,10 +45,14 @@ class Formulation:
         arrival_width: ArrivalWidth = None,
         constraints: Constraints = None,
         scale: Array | None = None,
+        objective: Objective = None,
+        inexact: bool = False,
     ) -> None:
         self.model = model
         self.horizon = horizon
         self.arrival_width = arrival_width
+        self.objective = objective
+        self.inexact = inexact
         self.model_noise = ModelNoise(noise, model)
         self.constraints = StateConstraints(constraints, model)
         self.mean, self.covariance = prior.sized(model)
@@ -124,7 +130,8 @@ class Formulation:
             is_banded=self.is_banded,
             is_affine=functions.are_affine,
             has_bounded_noise=noise.is_bounded,
-            always_solves=bool(constraints or noise.penalty.any() or excludes_zero.any()),
+            has_objective=self.objective is not None,
+            always_solves=bool(self.objective or constraints or noise.penalty.any() or excludes_zero.any()),
             dynamics=functions.dynamics.tape,
             dynamics_jacobian=functions.dynamics_jacobian.tape,
             outputs=functions.outputs.tape,
@@ -180,6 +187,7 @@ class Formulation:
             noise_std=std,
             noise_weights=weights,
             noise_narrowing=narrowing,
+            unfinished=np.full((stages, model.n_states if self.inexact else 0), np.nan),
             readings=readings,
             reading_weights=reading_weights,
             curvature=np.zeros(self.functions.jacobian_index.shape[0]),

@@ -58,6 +58,18 @@ def line_search(work: Work, decrement: float, goes_on: bool) -> tuple[float, boo
         step_length = shorter_step(step_length, decrease, reached - start)
 
 
+@allocation_free
+def take_full_step(work: Work) -> float:
+    """Move the estimate by all of `work.step`, whatever it costs. Returns that cost, without equalities."""
+    residuals = work.residuals
+    for row in range(residuals.count):
+        residuals.multiplier_estimates[row] = 0.0
+        residuals.last_multipliers[row] = 0.0
+        has_variance = residuals.variances[row] > 0
+        residuals.penalty_parameters[row] = residuals.multiplier_limits[row] if has_variance else 0.0
+    return _try_step(work, 1.0, False)
+
+
 @allocation_free_entry
 def shorter_step(step_length: float, decrease: float, rise: float) -> float:
     """Return the next step length to try, between a tenth and a half of this one.

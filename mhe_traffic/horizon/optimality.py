@@ -81,6 +81,15 @@ def newton_decrement(work: Work) -> float:
 
 
 @allocation_free
+def answer_length(work: Work) -> float:
+    """Return the length of the step that the solver has given."""
+    squares = 0.0
+    for row in range(work.qp.n_rows):
+        squares += _squared_length(work, row, row_times(work.qp, row, work.step))
+    return np.sqrt(squares)
+
+
+@allocation_free
 def step_distance(work: Work) -> float:
     """Return how far the QP's optimal step moves the estimate. What it mends in equalities does not count."""
     squares = 0.0

@@ -5,12 +5,12 @@ from typing import NamedTuple
 from mhe_traffic.core.arrays import record_type
 
 # With these, a step has an estimate. `SUCCESS` is also what its parts return when nothing went wrong.
-SUCCESS, ITERATION_LIMIT, STALLED, COLLAPSED = range(4)
+SUCCESS, ITERATION_LIMIT, STALLED, COLLAPSED, UNFINISHED = range(5)
 # With these it has none yet: it asks for larger buffers, or for `spans.split_readings`.
-NEEDS_ROOM, NEEDS_SPLIT = range(4, 6)
+NEEDS_ROOM, NEEDS_SPLIT = range(5, 7)
 # These are errors.
 BAD_INPUT, BAD_READING, OLD_READING, DYNAMICS_NOT_FINITE, OUTPUT_NOT_FINITE, QP_FAILED, SINGULAR_ARRIVAL = (
-    range(6, 13)
+    range(7, 14)
 )
 
 

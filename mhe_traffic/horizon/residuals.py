@@ -78,7 +78,7 @@ def evaluate_residuals(work: Work, evaluation: Evaluation) -> None:
     """Write `evaluation.residuals`."""
     residuals = work.residuals
     for row in range(residuals.count):
-        total = 0.0
+        total = residuals.shifts[row]
         for k in range(np.uintp(residuals.starts[row]), np.uintp(residuals.starts[row + 1])):
             total += value_of(work, evaluation, residuals.terms[k])
         evaluation.residuals[row] = total
@@ -95,7 +95,7 @@ def settle_first_guess(work: Work, evaluation: Evaluation, trajectory: Array) ->
     outputs = evaluation.results[OUTPUTS]
     for i in range(work.state.n_readings):
         reading = work.state.readings[i]
-        if reading.share or reading.stage == length:
+        if reading.share or reading.stage == length or data.has_objective:  # which has reweighted it
             error = 0.0
             for stage in range(first_covered(reading), first_covered(reading) + reading.span):
                 difference = outputs[stage, reading.output] - reading.value
@@ -310,6 +310,7 @@ def _close(work: Work, variance: float, origin: int, defines: bool, group: int) 
     residuals.starts[row + np.uintp(1)] = residuals.n_terms
     residuals.variances[row] = variance
     residuals.multiplier_limits[row] = np.inf
+    residuals.shifts[row] = 0.0
     residuals.magnitudes[row] = 0.0
     residuals.origins[row] = origin
     work.qp.defines[row] = defines

@@ -35,6 +35,8 @@ def restart_inside(work: Work, iterations: int, tolerance: float, report: Record
     copy_rows(state.points, saved.points, stages)
     copy_rows(state.multipliers, saved.multipliers, stages)
     copy(work.optimum.row_multipliers[: work.residuals.n_newest], saved.errors)
+    for i in range(state.n_readings):  # a user's objective reweights them
+        saved.variances[i] = state.readings[i].total_variance
     first_iterations = report.iterations
     first_cost = report.cost
     first_optimality = report.optimality
@@ -51,6 +53,8 @@ def restart_inside(work: Work, iterations: int, tolerance: float, report: Record
         copy_rows(saved.points, state.points, stages)
         copy_rows(saved.multipliers, state.multipliers, stages)
         copy(saved.errors[: work.residuals.n_newest], work.optimum.row_multipliers)
+        for i in range(state.n_readings):
+            state.readings[i].total_variance = saved.variances[i]
         report.cost = first_cost
         report.optimality = first_optimality
         report.squares = first_squares

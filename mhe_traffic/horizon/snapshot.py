@@ -4,7 +4,8 @@ A snapshot has `header`: the first step, the length and the number of readings, 
 CUSUM test. `arrival` has the mean in its first column, and then the matrix. `table` is (stages, 3,
 variables), with values, points and multipliers. `conditions` has each stage's inputs and `NoiseParameters`,
 and `readings` each reading's fields and weights. `past` has a row for each past bound: its offset,
-multiplier, slack and root. The readings' `delays` stand apart, and only if any is late.
+multiplier, slack and root. The readings' `delays` stand apart, and only if any is late. So do the
+`unfinished` estimates, if there are any.
 """
 
 from collections.abc import Mapping
@@ -32,6 +33,7 @@ def arrays_of(state: WindowState) -> dict[str, Array]:
     delays = state.readings["delay"]
     return {
         **({"delays": delays} if delays.any() else {}),
+        **({"unfinished": state.unfinished} if np.isfinite(state.unfinished).any() else {}),
         "header": np.r_[state.first_step, state.length, state.n_readings, state.curvature, state.cusum],
         "arrival": np.c_[state.arrival_mean, state.arrival_matrix],
         "table": np.stack([state.values, state.points, state.multipliers], axis=1),
@@ -55,6 +57,11 @@ def state_of(snapshot: Mapping[str, Array], formulation: Formulation) -> WindowS
     if not np.isfinite(header[0] + readings[:, :_COUNTS].sum()):
         raise InputError(_DAMAGED)
     delays = np.broadcast_to(snapshot.get("delays", 0), len(readings))
+    unfinished = np.full((len(table), like.unfinished.shape[1]), np.nan)
+    if "unfinished" in snapshot:
+        if np.shape(snapshot["unfinished"]) != unfinished.shape:
+            raise InputError(OF_ANOTHER)
+        unfinished[:] = snapshot["unfinished"]
     widths = [part.shape[1] for part in (like.inputs, like.noise_std, like.noise_weights)]
     state = WindowState(
         arrival[:, 0],
@@ -62,6 +69,7 @@ def state_of(snapshot: Mapping[str, Array], formulation: Formulation) -> WindowS
         PastBounds(past[:, _PAST_VECTORS:], *past[:, :_PAST_VECTORS].T),
         *table.transpose(1, 0, 2),
         *np.hsplit(stage_parameters, np.cumsum(widths)),
+        unfinished,
         unstructured_to_structured(np.c_[readings[:, :_READING_FIELDS], delays], READING, copy=True),  # type: ignore[call-arg]
         readings[:, _READING_FIELDS:],
         *np.split(header[_COUNTS:], [len(like.curvature)]),

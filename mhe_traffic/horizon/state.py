@@ -105,6 +105,8 @@ class WindowState(Buffers):
         points: (stages, variables) where the model was last linearised.
         multipliers: (stages, variables) of the bounds: positive at a lower one, negative at an upper one.
         inputs: (stages, inputs) of the step into each stage. So are the next three: see `NoiseParameters`.
+        unfinished: (stages, states) the estimate that was given for each stage at its own step, if that came
+            from an unfinished answer; or else NaN. Only an inexact estimator has columns here.
         readings: with `reading_weights`, the `Measurements`.
         curvature: (functions,) the variance that linearising each leaves out.
         cusum: the test of the innovations.
@@ -123,6 +125,7 @@ class WindowState(Buffers):
     noise_std: Array
     noise_weights: Array
     noise_narrowing: Array
+    unfinished: Array
     readings: Records
     reading_weights: Array
     curvature: Array
@@ -157,7 +160,16 @@ class WindowState(Buffers):
         return replace(self, readings=readings, reading_weights=weights, **arrays).starting_at(first_step)
 
 
-STAGE_FIELDS = "values", "points", "multipliers", "inputs", "noise_std", "noise_weights", "noise_narrowing"
+STAGE_FIELDS = (
+    "values",
+    "points",
+    "multipliers",
+    "inputs",
+    "noise_std",
+    "noise_weights",
+    "noise_narrowing",
+    "unfinished",
+)
 
 
 def leaves_with(reading: Records, stage: int) -> Any:
@@ -227,6 +239,7 @@ def drop_stages(state: WindowState, cut: int) -> None:
     _shift(state.noise_std, cut, state.length + 1)
     _shift(state.noise_weights, cut, state.length + 1)
     _shift(state.noise_narrowing, cut, state.length + 1)
+    _shift(state.unfinished, cut, state.length + 1)
     kept = 0
     for i in range(state.n_readings):
         if not belongs_up_to(state.readings[i], cut):

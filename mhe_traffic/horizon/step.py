@@ -21,6 +21,7 @@ from mhe_traffic.horizon.residuals import FOR_SOLVING, list_residuals, settle_fi
 from mhe_traffic.horizon.restart import restart_inside
 from mhe_traffic.horizon.state import Records, divides_a_reading, first_stage_to_keep
 from mhe_traffic.horizon.work import DYNAMICS, NO_STEP, Work
+from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
 
 
 class Steps(NamedTuple):
@@ -125,10 +126,15 @@ def _solve_window(work: Work, settings: StepSettings, report: Records) -> None:
     tolerance = settings.tolerance if state.first_step else settings.first_tolerance
     report.outcome = gauss_newton(work, settings.iterations, tolerance, report)
 
+    is_unfinished = report.outcome == outcomes.UNFINISHED
+    if is_unfinished and report.optimality > ACCEPTED_ERROR_STD:
+        copy(state.values[state.length, : data.n_states], state.unfinished[state.length])
+
     may_be_trapped = not (state.first_step or data.is_banded or data.is_affine or len(data.slacks))
-    may_restart = may_be_trapped and settings.iterations > 1 and report.outcome < outcomes.NEEDS_ROOM
+    may_restart = may_be_trapped and settings.iterations > 1 and report.outcome < outcomes.UNFINISHED
     is_restarted = may_restart and restart_inside(work, settings.iterations, tolerance, report)
-    if not (is_restarted or data.has_bounded_noise):  # the last factor gives the covariance too
+    # Otherwise the last factor gives the covariance too.
+    if not (is_restarted or data.has_bounded_noise or data.has_objective):
         work.factored_step = state.first_step + state.length
 
 
@@ -162,6 +168,7 @@ def _append_stage(work: Work, noise: NoiseParameters, factors: Tape, u: Array) -
     copy(noise.std, state.noise_std[stage])
     copy(noise.weights, state.noise_weights[stage])
     copy(noise.narrowing, state.noise_narrowing[stage])
+    fill(state.unfinished[stage], state.unfinished.shape[1], np.nan)
     for j in range(len(data.order)):
         state.values[stage, j] = min(max(0.0, data.lower[1, j]), data.upper[1, j])
         state.multipliers[stage, j] = 0.0

@@ -36,7 +36,7 @@ def solve_qp(work: Work) -> bool:
     """
     work.has_optimum = _solve_on_factor(work)
     if is_solved_in_python(work):
-        call_python(work.solver_callback)  # `ProblemBuilder.solve` in `to_qp`
+        call_python(work.solver_callback)  # `PlugIn.solve`
     else:
         copy(work.optimum.step[: work.qp.n_variables], work.step)
     return work.has_optimum or _optimum_from_multipliers(work)

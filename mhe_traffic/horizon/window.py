@@ -51,12 +51,12 @@ class Window:
         return model.clip(np.where((point >= problem.upper)[layout.variables], model.upper, states))
 
     def save(self, path: PathLike, solver: str | Solver | None = "banded") -> None:
-        """Write a window file with its scales and layout, and with the solution of `solver` unless None."""
+        """Write a file as `save_window` does, with the solution of `solver` unless that is None."""
         z = None if solver is None else solve(self.problem, solver, self.start)
         save_window(path, self.problem, z, self.start)
 
     def to_cvxpy(self) -> tuple[cvxpy.Problem, cvxpy.Expression]:
-        """Return a `cvxpy.Problem`, and its states as an expression shaped like the result of `solve`."""
+        """Return a `cvxpy.Problem` of the window's cost, and its states, shaped as `solve` gives them."""
         import cvxpy
 
         from mhe_traffic.qp.export import to_cvxpy
@@ -73,7 +73,7 @@ def window_of(workspace: Workspace) -> Window:
     work = workspace.work
     past = workspace.state.past
     states = work.data.n_states
-    linear = work.qp.linear[: work.qp.n_variables].copy()
-    linear[-states:] -= past.multipliers @ past.root[:, :states]
-    built = workspace.problems.build(work, linear)
+    inequality_gradient = np.zeros(work.qp.n_variables)
+    inequality_gradient[-states:] = past.multipliers @ past.root[:, :states]
+    built = workspace.problems.build(work, inequality_gradient)
     return Window(workspace.formulation.model, built.problem, built.start, workspace.state.first_step)

@@ -57,6 +57,7 @@ class Residuals(Buffers):
         terms: of `TERM`.
         variances: zero for an equality.
         multiplier_limits: the largest multiplier that the Huber loss allows, or infinity.
+        shifts: added to each, for a user's `objective`.
         magnitudes: of a reading's value, which rounds too.
         origins: a constraint's number, or what else the residual comes from.
         penalty_parameters: with `multiplier_estimates`, those of the line search's merit function.
@@ -68,6 +69,7 @@ class Residuals(Buffers):
     terms: Records
     variances: Array
     multiplier_limits: Array
+    shifts: Array
     magnitudes: Array
     origins: Indices
     penalty_parameters: Array
@@ -85,6 +87,7 @@ class Residuals(Buffers):
             terms=np.zeros(terms, TERM),
             variances=np.zeros(rows),
             multiplier_limits=np.zeros(rows),
+            shifts=np.zeros(rows),
             magnitudes=np.zeros(rows),
             origins=np.zeros(rows, np.intp),
             penalty_parameters=np.zeros(rows),
@@ -149,7 +152,7 @@ class Scratch(Buffers):
         gradient: (columns,), and so is `direction`.
         square: (width + 2, width) for the arrival cost's width.
         values: with `points` and `multipliers`, for a copy of those of the window.
-        errors: (readings,), and so is `outputs`.
+        errors: (readings,), and so are `variances` and `outputs`.
     """
 
     arguments: Array
@@ -161,6 +164,7 @@ class Scratch(Buffers):
     points: Array
     multipliers: Array
     errors: Array
+    variances: Array
     outputs: Indices
 
 
@@ -177,8 +181,11 @@ class Work(Buffers):
         covariances: for a banded arrival cost, a band of the QP's inverse Hessian.
         roots: for a dense one, (states, columns) a root of one stage's covariance.
         solver_callback: the `id` of the Python function that hands the QP to a `Solver`.
+        objective_callback: likewise of the one that minimises a user's objective, to `objective_value`.
         has_plug_in: whether the user's solver is another than the built-in one.
         has_optimum: whether the dual active set has found `optimum`.
+        is_unfinished: whether `step` is an answer that only an inexact estimator takes.
+        answer_error_std: how far that is from the QP's optimum.
         factored_step: the step whose whole window is in `factor`, or `NO_STEP`.
         is_inverted: whether `covariances` is the band of that factor's inverse.
     """
@@ -200,7 +207,11 @@ class Work(Buffers):
     roots: Array
     scratch: Scratch
     solver_callback: int
+    objective_callback: int
+    objective_value = Scalar(0.0)
     has_plug_in = Scalar(False)
     has_optimum = Scalar(False)
+    is_unfinished = Scalar(False)
+    answer_error_std = Scalar(0.0)
     factored_step = Scalar(NO_STEP)
     is_inverted = Scalar(False)

@@ -16,6 +16,7 @@ from mhe_traffic.horizon.gauss_newton import solve_linearised
 from mhe_traffic.horizon.linearisation import linearise_along
 from mhe_traffic.horizon.noise import StepNoise
 from mhe_traffic.horizon.outcomes import StepSettings
+from mhe_traffic.horizon.plug_in import Calls, PlugIn
 from mhe_traffic.horizon.residuals import FOR_SOLVING, list_residuals
 from mhe_traffic.horizon.spans import split_readings
 from mhe_traffic.horizon.state import Measurements, WindowState
@@ -34,6 +35,7 @@ class Workspace:
 
     Attributes:
         before_step: the window from which the latest step began.
+        has_plug_in: whether the user's solver gets the QPs. The kernels stand in for `banded`.
     """
 
     def __init__(self, formulation: Formulation, solver: Solver, state: WindowState) -> None:
@@ -41,7 +43,17 @@ class Workspace:
         self.solver = solver
         self.saved = self.before_step = SavedState.of(state)
         self.problems = ProblemBuilder(formulation)
-        self._callback = self._solve_in_python  # kept alive, since the kernels hold its address
+        self.has_plug_in = type(solver) is not BandedSolver and formulation.objective is None
+        if self.has_plug_in:
+            self.plug_in = PlugIn(self.problems, solver, formulation.inexact)
+        else:  # for the QPs on which the kernels give up
+            self.plug_in = PlugIn(self.problems, BandedSolver(), inexact=False)
+        if formulation.objective is not None:
+            from mhe_traffic.horizon.objective import OwnObjective  # CVXPY is slow to import
+
+            self._objective = OwnObjective(formulation.objective, solver)
+        # These are kept alive, since the kernels hold their addresses.
+        self._callbacks = self._solve_in_python, self._restate_objective
         self._take_steps: Callable[..., int] | None = None
         self._fitting: Any = None  # readings for whose spans and correlations there is room
         stages = min(formulation.horizon + 2, _FIRST_STAGES)
@@ -52,11 +64,6 @@ class Workspace:
         return type(self), (self.formulation, self.solver, self.state)  # a tape may hold an address
 
     @property
-    def has_plug_in(self) -> bool:
-        """Return whether the user chose a solver. For the default, `banded`, the kernels solve the QP."""
-        return type(self.solver) is not BandedSolver
-
-    @property
     def state(self) -> WindowState:
         """Return a copy of the window's state."""
         return self.saved.state
@@ -65,6 +72,11 @@ class Workspace:
         """Make a copy of `state` the window that the kernels work on."""
         self._make_room(len(state.values), len(state.readings), state.measurements)
         self._load(SavedState.of(state))
+
+    def begin_step(self) -> None:
+        """Count a plugged-in solver's calls anew."""
+        if self.has_plug_in:
+            self.plug_in.calls = Calls()
 
     def take_steps(self, settings: StepSettings, noise: StepNoise, steps: Steps) -> SavedState:
         """Take a step for each of the `reports`, and return the new state. If one fails, none is taken."""
@@ -120,7 +132,10 @@ class Workspace:
             raise self._error(outcome)
 
     def _solve_in_python(self) -> None:
-        self.problems.solve(self.work, self.solver)
+        self.plug_in.solve(self.work)
+
+    def _restate_objective(self) -> None:
+        self._objective.restate(self.work)
 
     def _error(self, outcome: int) -> MheTrafficError:
         formulation = self.formulation
@@ -162,7 +177,9 @@ class Workspace:
             self._load(self.saved)
 
     def _allocate(self, room: Room) -> None:
-        self.work, self._storage = allocate_work(self.formulation, room, self.state, id(self._callback))
+        self.work, self._storage = allocate_work(
+            self.formulation, room, self.state, *map(id, self._callbacks)
+        )
         self.work.has_plug_in = self.has_plug_in
         self._room = room
 

@@ -1,6 +1,7 @@
 """Call a solver, and measure its answer whatever status it claims."""
 
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from mhe_traffic.qp.solver import Solver
 
 ACCEPTED_RESIDUAL = 1e-6
 MOST_CORRECTIONS = 4
+UNFINISHED = Status.INACCURATE, Status.ITERATION_LIMIT
 
 _ADVICE = {
     Status.ITERATION_LIMIT: "shorten the horizon, or try the solver 'banded'",
@@ -37,16 +39,22 @@ _TOO_STIFF = (
 
 
 class Verdict(NamedTuple):
-    """This is a solve as we judge it. `complaint` is empty if it holds; else `z` is not to be used."""
+    """This is a solve as we judge it. `complaint` is empty if `z` may be used.
+
+    Attributes:
+        seconds: of all calls of the solver. `solve_seconds` is their part after the set-up, or NaN.
+    """
 
     status: Status
     complaint: str
     z: Array | None = None
     multipliers: Array | None = None
+    bound_multipliers: Array | None = None
     error_std: float = np.nan
     residual: float = np.nan
     iterations: int = 0
     seconds: float = 0.0
+    solve_seconds: float = np.nan
 
 
 def checked_solve(solver: Solver, problem: Problem, start: Array | None = None) -> Array:
@@ -56,17 +64,14 @@ def checked_solve(solver: Solver, problem: Problem, start: Array | None = None) 
 
 def checked_solution(
     solver: Solver, problem: Problem, start: Array | None = None, optimum: Array | None = None
-) -> tuple[Array, Array]:
-    """Do as `checked_solve`, and return the constraints' multipliers too. See `judged_solve`."""
+) -> tuple[Array, Verdict]:
+    """Do as `checked_solve`, and return the verdict too. See `judged_solve`."""
     if not np.isfinite(problem.H.data.sum() + problem.q.sum()):
         raise SolveError("the model gave a value or a derivative that is not finite; check its bounds")
     verdict = judged_solve(solver, problem, start, optimum, MOST_CORRECTIONS)
     if verdict.complaint or verdict.z is None:
         raise SolveError(verdict.complaint)
-    multipliers = (
-        np.zeros(len(problem.constraints or ())) if verdict.multipliers is None else verdict.multipliers
-    )
-    return problem.clip(verdict.z), multipliers
+    return problem.clip(verdict.z), verdict
 
 
 def judged_solve(
@@ -80,7 +85,8 @@ def judged_solve(
 
     Args:
         optimum: if it is known, from a form of the problem with more digits.
-        corrections: how often a solver that misses the optimum is asked again, for what it has left.
+        corrections: how often a solver that misses the optimum is asked again, for what it has left. For an
+            `inexact` problem it is not, and its unfinished answer may be used.
     """
     takes_constraints = getattr(solver, "takes_constraints", False)
     if problem.constraints and not takes_constraints:
@@ -89,24 +95,27 @@ def judged_solve(
     with one_blas_thread():
         solution, seconds = _timed_solve(solver, problem, start)
         iterations = solution.iterations
-        if _is_false_claim(problem, solution.status, optimum):
+        solve_seconds = np.nan if solution.solve_seconds is None else solution.solve_seconds
+        if _is_false_claim(problem, solution.status, optimum) and not problem.inexact:
             solution = Solution(
                 problem.clip(np.zeros(len(problem)) if start is None else start), Status.INACCURATE
             )
         verdict, reference = _measured(problem, solution, optimum)
-        for _ in range(corrections):
+        for _ in range(0 if problem.inexact else corrections):
             if verdict.status != Status.INACCURATE or verdict.z is None or reference is None:
                 break
             correction = correction_towards(problem, verdict.z, reference, takes_constraints)
             solution, more_seconds = _timed_solve(solver, correction.problem, np.zeros(len(problem)))
             seconds += more_seconds
+            solve_seconds += solution.solve_seconds or 0.0
             iterations += solution.iterations
             corrected, reference = _measured(problem, correction.undo(solution), optimum)
             is_nearer = corrected.status == Status.INACCURATE and corrected.error_std < verdict.error_std
             if not (corrected.status == Status.SOLVED or is_nearer):
                 break
             verdict = corrected
-    return _explained(solver, problem, verdict)._replace(iterations=iterations, seconds=seconds)
+    verdict = _explained(solver, problem, verdict, is_feasible=reference is not None)
+    return verdict._replace(iterations=iterations, seconds=seconds, solve_seconds=solve_seconds)
 
 
 def _is_false_claim(problem: Problem, status: Status, optimum: Array | None) -> bool:
@@ -116,6 +125,7 @@ def _is_false_claim(problem: Problem, status: Status, optimum: Array | None) -> 
     return status == Status.INFEASIBLE and (optimum is not None or not problem.constraints)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a solver may have diverged
 def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tuple[Verdict, Array | None]:
     """Return the status that a solution earns, and the optimum that it was measured against.
 
@@ -131,7 +141,7 @@ def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tu
     used = problem.clip(z)
     error = np.nan if reference is None else error_std(problem, used, reference)
     residual = problem.residual(z, solution.multipliers)
-    verdict = Verdict(status, "", z, solution.multipliers, error, residual)
+    verdict = Verdict(status, "", z, solution.multipliers, solution.bound_multipliers, error, residual)
     if problem.layout is None:
         is_optimal = residual <= ACCEPTED_RESIDUAL and not error > ACCEPTED_ERROR_STD
     elif optimum is None and (reference is None or rounding_std(problem, z) > ACCEPTED_ERROR_STD):
@@ -148,26 +158,38 @@ def _timed_solve(solver: Solver, problem: Problem, start: Array | None) -> tuple
         started = time.perf_counter()
         solution = solver.solve(problem, start)
         seconds = time.perf_counter() - started
-        z, multipliers = (
-            None if v is None else np.asarray(v, float) for v in (solution.z, solution.multipliers)
-        )
-        if problem.constraints and multipliers is not None:
-            multipliers = multipliers.reshape(len(problem.constraints))
-        return Solution(z, Status(solution.status), int(solution.iterations), multipliers), seconds
+        return _as_arrays(solution, problem), seconds
     except MheTrafficError:
         raise
     except Exception as error:
         raise SolveError(f"the solver '{solver.name}' crashed: {error!r}; try another solver") from error
 
 
-def _explained(solver: Solver, problem: Problem, verdict: Verdict) -> Verdict:
+def _as_arrays(solution: Solution, problem: Problem) -> Solution:
+    """Put a solver's answer into the types that it should have."""
+
+    def vector(values: Array | None, size: int) -> Array | None:
+        return None if values is None or not size else np.asarray(values, float).reshape(size)
+
+    return replace(
+        solution,
+        z=None if solution.z is None else np.asarray(solution.z, float),
+        status=Status(solution.status),
+        iterations=int(solution.iterations),
+        multipliers=vector(solution.multipliers, len(problem.constraints or ())),
+        bound_multipliers=vector(solution.bound_multipliers, len(problem)),
+    )
+
+
+def _explained(solver: Solver, problem: Problem, verdict: Verdict, is_feasible: bool) -> Verdict:
     """Add the complaint that its status calls for."""
     status = verdict.status
-    if status == Status.SOLVED:
+    is_unfinished = status in UNFINISHED and verdict.z is not None
+    if status == Status.SOLVED or (problem.inexact and is_unfinished and is_feasible):
         return verdict
     if status == Status.UNBOUNDED:
         complaint = "the problem is unbounded; bound its variables, or add to H"
-    elif conflict := conflict_in(problem):
+    elif not is_feasible and (conflict := conflict_in(problem)):
         status = Status.INFEASIBLE
         complaint = f"the window is infeasible: {conflict}; relax one, or give it a std"
     elif status == Status.INACCURATE:

@@ -1,5 +1,6 @@
 """Restate a problem for the step from a given point, and scale it to suit any solver's tolerances."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.linalg.lapack_cholesky import BandCholesky
 from mhe_traffic.linalg.pattern import Pattern
-from mhe_traffic.qp.problem import Problem, Solution
+from mhe_traffic.qp.problem import Multipliers, Problem, Solution
 
 _RADIUS = 10.0  # times the distance to the optimum
 _MOST_DENSE_ENTRIES = 2_000_000
@@ -21,7 +22,7 @@ class Correction(NamedTuple):
     problem: Problem
     origin: Array
     unit: Array
-    multiplier_unit: Array
+    multiplier_units: Multipliers
 
     @classmethod
     def at(cls, problem: Problem, origin: Array, size: float = 1.0, far: float = np.inf) -> "Correction":
@@ -46,17 +47,26 @@ class Correction(NamedTuple):
             pattern, values, q, *_near(problem.lower, problem.upper, origin, unit, far), rows
         )
         scaled.has_minimum = problem.has_minimum
-        return cls(scaled, origin, unit, size / row_std)
+        units = Multipliers(size / std, size / row_std)
+        if guess := problem.dual_start:
+            scaled.dual_start = Multipliers(
+                guess.bounds / units.bounds, guess.constraints / units.constraints
+            )
+        return cls(scaled, origin, unit, units)
 
     def undo(self, solution: Solution) -> Solution:
         """Return a solution of this problem, as one of the original."""
         z = solution.z
-        y = solution.multipliers
-        return Solution(
-            self.origin + self.unit * z if z is not None and np.shape(z) == self.origin.shape else None,
-            solution.status,
-            solution.iterations,
-            self.multiplier_unit * y if y is not None and len(self.multiplier_unit) else None,
+        of_rows = solution.multipliers
+        of_bounds = solution.bound_multipliers
+        units = self.multiplier_units
+        return replace(
+            solution,
+            z=self.origin + self.unit * z if z is not None and np.shape(z) == self.origin.shape else None,
+            multipliers=units.constraints * of_rows
+            if of_rows is not None and self.problem.constraints
+            else None,
+            bound_multipliers=None if of_bounds is None else units.bounds * of_bounds,
         )
 
 

@@ -9,7 +9,7 @@ from mhe_traffic.qp.problem import Problem
 
 
 def to_cvxpy(problem: Problem, origin: Array) -> tuple[cp.Problem, cp.Expression]:
-    """Return the same problem, with the same objective value, and z as an expression.
+    """Return the same problem, whose value is its `cost`, and z as an expression.
 
     CVXPY's variable is the step from `origin` in units of each variable's own standard deviation, so that the
     loose default tolerances of its solvers are small beside the estimate's uncertainty.
@@ -19,16 +19,17 @@ def to_cvxpy(problem: Problem, origin: Array) -> tuple[cp.Problem, cp.Expression
     z = origin + cp.multiply(unit, step)
     curvature = cp.psd_wrap(sp.diags(unit) @ problem.H @ sp.diags(unit))
     cost = cp.quad_form(step, curvature) + (unit * problem.gradient(origin)) @ step
-    limits = _within(step, (problem.lower - origin) / unit, (problem.upper - origin) / unit)
+    limits = within(step, (problem.lower - origin) / unit, (problem.upper - origin) / unit)
     if rows := problem.constraints:
         sizes = np.sqrt(rows.squares @ unit**2)
         values = rows.A @ origin
         scaled = sp.diags(1 / sizes) @ rows.A @ sp.diags(unit)
-        limits += _within(scaled @ step, (rows.lower - values) / sizes, (rows.upper - values) / sizes)
-    return cp.Problem(cp.Minimize(cost + problem.objective(origin)), limits), z
+        limits += within(scaled @ step, (rows.lower - values) / sizes, (rows.upper - values) / sizes)
+    return cp.Problem(cp.Minimize(cost + problem.cost(origin)), limits), z
 
 
-def _within(values: cp.Expression, lower: Array, upper: Array) -> list[cp.Constraint]:
+def within(values: cp.Expression, lower: Array, upper: Array) -> list[cp.Constraint]:
+    """Return the constraints lower ≤ values ≤ upper, without infinite ends."""
     fixed = np.flatnonzero(lower == upper)
     below, above = (np.flatnonzero(np.isfinite(end) & (lower < upper)) for end in (lower, upper))
     limits = [values[fixed] == lower[fixed]] if len(fixed) else []

@@ -29,7 +29,9 @@ def correction_towards(
     if whitened and (takes_constraints or not whitened.problem.constraints):
         return whitened
     size = float((np.abs(optimum - z) * np.abs(problem.diagonal) ** 0.5).max())
-    return Correction.at(problem, z, size or 1.0, _FAR)
+    correction = Correction.at(problem, z, size or 1.0, _FAR)
+    correction.problem.dual_start = None  # it may belong to bounds that are left out
+    return correction
 
 
 def optimum_near(problem: Problem, z: Array) -> Array | None:

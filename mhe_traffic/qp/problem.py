@@ -27,6 +27,16 @@ class StateLayout(NamedTuple):
         return np.asarray(z)[self.variables] * self.scale
 
 
+class Multipliers(NamedTuple):
+    """These Lagrange multipliers make 2Hz + q + bounds + Aᵀ constraints zero at the optimum.
+
+    Each is positive at an upper end and negative at a lower one.
+    """
+
+    bounds: Array
+    constraints: Array
+
+
 class Problem:
     """Minimise zᵀHz + qᵀz with lower ≤ z ≤ upper, and within any hard `constraints`. There is no factor ½.
 
@@ -34,6 +44,13 @@ class Problem:
     triangles, whose `pattern` is the same object from window to window until the window's shape changes.
     The constraints are kept as one `Constraint`, or None. A window's problem has a `layout`, by which z is
     read as states.
+
+    Attributes:
+        constant: what the objective lacks to be the window's `cost`.
+        step: the estimator's step that a window ends with, or None.
+        iteration: counts the QPs of that step from 1. It is 0 in the smoother's backward pass, or None.
+        dual_start: a guess of the multipliers, with the arrays `bounds` and `constraints`; or None.
+        inexact: whether an unfinished answer will be used as it is.
     """
 
     pattern: Pattern
@@ -43,6 +60,11 @@ class Problem:
     upper: Array
     constraints: Constraint | None
     layout: StateLayout | None = None
+    constant = 0.0
+    step: int | None = None
+    iteration: int | None = None
+    dual_start: Multipliers | None = None
+    inexact = False
     has_minimum = False  # known from how it was built, as a window's is
 
     def __init__(
@@ -52,6 +74,7 @@ class Problem:
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         constraints: Constraints = None,
+        constant: float = 0.0,
     ) -> None:
         entries = sp.coo_matrix(H, dtype=float)
         size = entries.shape[0]
@@ -64,6 +87,7 @@ class Problem:
         self.q = as_finite_vector(q, size, "q")
         self.lower, self.upper = as_bounds(lower, upper, size, "variable")
         self.constraints = Constraint.stack(constraints, size)
+        self.constant = float(as_finite_vector(constant, 1, "the constant")[0])
         if self.constraints and self.constraints.std.any():
             raise InputError("a Problem takes hard constraints only; soft ones go to the estimator")
 
@@ -93,8 +117,8 @@ class Problem:
         return len(self.q)
 
     def changed(self, **parts: Any) -> Problem:
-        """Return a checked copy with another H, q, lower, upper or constraints."""
-        kept = {name: getattr(self, name) for name in ("H", "q", "lower", "upper", "constraints")}
+        """Return a checked copy with another H, q, lower, upper, constraints or constant."""
+        kept = {name: getattr(self, name) for name in ("H", "q", "lower", "upper", "constraints", "constant")}
         problem = Problem(**kept | parts)
         problem.layout = self.layout if len(problem) == len(self) else None
         return problem
@@ -109,9 +133,19 @@ class Problem:
         """Return zᵀHz + qᵀz."""
         return float(z @ (self.H @ z + self.q))
 
+    def cost(self, z: Array) -> float:
+        """Return the objective with its constant. For a window, that is the weighted sum of squares."""
+        return self.objective(z) + self.constant
+
     def gradient(self, z: Array) -> Array:
         """Return 2 H z + q."""
         return 2 * (self.H @ z) + self.q
+
+    def hessian(self) -> sp.csc_matrix:
+        """Return 2 H without its stored zeros. This is the P of solvers that minimise ½ zᵀPz + qᵀz."""
+        P = 2 * self.H
+        P.eliminate_zeros()
+        return P
 
     def clip(self, z: Array) -> Array:
         """Return the nearest point within the bounds."""
@@ -144,9 +178,15 @@ class Solution:
 
     With constraints, `multipliers` has one y per row, positive at its upper end and negative at its lower
     end, such that 2Hz + q + Aᵀy is zero for each variable that is not at a bound.
+
+    Attributes:
+        bound_multipliers: (variables,) with the same signs, for the next window's `dual_start`.
+        solve_seconds: how long the iterations took. The rest of the call counts as set-up.
     """
 
     z: Array | None
     status: Status = Status.SOLVED
     iterations: int = 0
     multipliers: Array | None = None
+    bound_multipliers: Array | None = None
+    solve_seconds: float | None = None

@@ -25,10 +25,7 @@ class SavingSolver:
         self.count = 0
         self.name = self._solver.name
         self.takes_constraints = getattr(self._solver, "takes_constraints", False)
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"{folder} is a file; windows need a folder")
-        if any(self.folder.glob("*.npz")):
-            raise InputError(f"{folder} already holds windows; name a new folder, or empty this one")
+        check_no_windows(self.folder, "*.npz")
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         used = None
@@ -37,14 +34,28 @@ class SavingSolver:
             verdict = judged_solve(self._solver, problem, start, corrections=MOST_CORRECTIONS)
             if verdict.z is not None and not verdict.complaint:
                 used = problem.clip(verdict.z)
-            return Solution(verdict.z, verdict.status, verdict.iterations, verdict.multipliers)
+            multipliers = verdict.multipliers, verdict.bound_multipliers
+            return Solution(verdict.z, verdict.status, verdict.iterations, *multipliers)
         finally:
             self._save(problem, used, start)
 
     def _save(self, problem: Problem, z: Array | None, start: Array | None) -> None:
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"the folder {self.folder} cannot be made: {error.strerror}") from None
+        make_folder(self.folder)
         self.count += 1
         save_window(self.folder / f"window-{self.count:08d}.npz", problem, z, start)
+
+
+def check_no_windows(folder: Path, pattern: str) -> None:
+    """Refuse a folder in which new windows would mix with old ones, or replace them."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; windows need a folder")
+    if any(folder.glob(pattern)):
+        raise InputError(f"{folder} already holds windows; name a new folder, or empty this one")
+
+
+def make_folder(folder: Path) -> None:
+    """Make a folder for windows, unless it is there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"the folder {folder} cannot be made: {error.strerror}") from None

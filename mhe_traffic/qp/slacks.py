@@ -29,10 +29,10 @@ class Slacks:
         # A slack stands amid its variables, so that the band stays narrow.
         ranks = pattern.band.ranks
         middles = np.add.reduceat(ranks[rows.A.indices], rows.A.indptr[:-1]) / (counts - 1)
-        self._pattern = Pattern(
+        self.pattern = Pattern(
             extended.shape[1], *coordinates, orders=[np.r_[ranks, middles].argsort(kind="stable")]
         )
-        self._slots = self._pattern.locate(*coordinates)
+        self._slots = self.pattern.locate(*coordinates)
 
     def problem(self, base: Problem, weights: Array, multipliers: Array | float = 0.0) -> Problem:
         """Return `base` without its constraints, plus weights · (A z − s)² + multipliers · (A z − s)."""
@@ -43,7 +43,7 @@ class Slacks:
         lower = np.r_[base.lower, self.rows.lower / self.rows.norms]
         upper = np.r_[base.upper, self.rows.upper / self.rows.norms]
         return Problem.on_pattern(
-            self._pattern, sums_at(self._slots, values, self._pattern.nnz), q, lower, upper
+            self.pattern, sums_at(self._slots, values, self.pattern.nnz), q, lower, upper
         )
 
     def extended(self, z: Array) -> Array:

@@ -8,15 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.arrays import Array, as_finite_vector, as_vector
+from mhe_traffic.core.arrays import Array, as_finite_vector, as_vector, checked_count
 from mhe_traffic.core.constraint import Constraint
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file
-from mhe_traffic.qp.problem import Problem, StateLayout
+from mhe_traffic.qp.interchange import write_mat, write_mps
+from mhe_traffic.qp.problem import Multipliers, Problem, StateLayout
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 4_000_000_000
+EXPORTS = {".mps": write_mps, ".qps": write_mps, ".mat": write_mat}
 _SPARSE_PARTS = ("data", "indices", "indptr")
+_COUNTS = ("step", "iteration")
 
 
 class SavedWindow(NamedTuple):
@@ -41,7 +44,21 @@ class SavedWindow(NamedTuple):
 def save_window(
     path: PathLike, problem: Problem, z: ArrayLike | None = None, start: ArrayLike | None = None
 ) -> None:
-    """Write a problem to a window file, with its solution and a solver's first guess if they are given."""
+    """Write a problem to a window file, with its solution and a solver's first guess if they are given.
+
+    A name that ends in `.mps`, `.qps` or `.mat` gets the problem alone, in that format, for other programs.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in ("", ".npz", *EXPORTS):
+        raise InputError(f"{path}: a window's name must end in .npz, .mps, .qps or .mat")
+    with whole_file(path) as scratch, scratch.open("wb") as file:
+        if suffix in EXPORTS:
+            EXPORTS[suffix](file, problem)
+        else:
+            np.savez(file, **_arrays_of(problem, z, start))
+
+
+def _arrays_of(problem: Problem, z: ArrayLike | None, start: ArrayLike | None) -> dict[str, Any]:
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         **{f"H_{part}": getattr(problem.H, part) for part in _SPARSE_PARTS},
@@ -50,7 +67,11 @@ def save_window(
         "upper": problem.upper,
         "z": as_vector(np.nan if z is None else z, len(problem), "z"),
         "order": problem.pattern.band.order,
+        "constant": problem.constant,
+        **{name: getattr(problem, name) for name in _COUNTS if getattr(problem, name) is not None},
     }
+    if problem.dual_start:
+        arrays["dual_start"] = np.concatenate(problem.dual_start)
     if start is not None:
         arrays["start"] = as_vector(start, len(problem), "start")
     if problem.layout is not None:
@@ -58,8 +79,7 @@ def save_window(
     if rows := problem.constraints:
         arrays |= {f"A_{part}": getattr(rows.A.tocsc(), part) for part in _SPARSE_PARTS}
         arrays |= {"A_lower": rows.lower, "A_upper": rows.upper, "A_names": rows.names}
-    with whole_file(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **arrays)
+    return arrays
 
 
 def load_window(path: PathLike) -> SavedWindow:
@@ -100,7 +120,14 @@ def _window_of(arrays: Mapping[str, Any]) -> SavedWindow:
         names = [str(name) for name in np.ravel(arrays.get("A_names", []))]
         A = _matrix(arrays, "A", (arrays["A_lower"].size, size))
         rows = Constraint(A, arrays["A_lower"], arrays["A_upper"], name=names or "")
-    problem = Problem(_matrix(arrays, "H", (size, size)), arrays["q"], arrays["lower"], arrays["upper"], rows)
+    H = _matrix(arrays, "H", (size, size))
+    problem = Problem(H, arrays["q"], arrays["lower"], arrays["upper"], rows, arrays.get("constant", 0.0))
+    problem.step, problem.iteration = (
+        checked_count(arrays[name], name, least=0) if name in arrays else None for name in _COUNTS
+    )
+    if "dual_start" in arrays:
+        multipliers = as_finite_vector(arrays["dual_start"], size + len(rows or ()), "dual_start")
+        problem.dual_start = Multipliers(*np.split(multipliers, [size]))
     if "order" in arrays:
         order = as_vector(arrays["order"], size, "order")
         if not np.array_equal(np.sort(order), np.arange(size)):

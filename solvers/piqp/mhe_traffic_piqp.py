@@ -1,5 +1,6 @@
 """PIQP (Schwan et al. 2023), a proximal interior-point solver."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,13 @@ class PiqpSolver:
     name = "piqp"
     takes_constraints = True
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, tolerance: float = 1e-9, max_iterations: int = 250, **settings: Any) -> None:
         tight = {
-            "eps_abs": 1e-9,
-            "eps_rel": 1e-11,
-            "eps_duality_gap_abs": 1e-11,
-            "eps_duality_gap_rel": 1e-13,
+            "eps_abs": tolerance,
+            "eps_rel": 1e-2 * tolerance,
+            "eps_duality_gap_abs": 1e-2 * tolerance,
+            "eps_duality_gap_rel": 1e-4 * tolerance,
+            "max_iter": max_iterations,
         }
         self._settings = tight | settings
 
@@ -61,7 +63,11 @@ class PiqpSolver:
             limits["h_l"] = weights @ (rows.lower - rows.A @ origin)
             limits["h_u"] = weights @ (rows.upper - rows.A @ origin)
         solver.setup(P, unit * problem.gradient(origin), **limits)
+        started = time.perf_counter()
         status = _STATUSES.get(solver.solve(), Status.FAILED)
+        seconds = time.perf_counter() - started
         result = solver.result
         multipliers = weights.T @ (result.z_u - result.z_l) if rows else None
-        return Solution(origin + unit * result.x, status, result.info.iter, multipliers)
+        return Solution(
+            origin + unit * result.x, status, result.info.iter, multipliers, solve_seconds=seconds
+        )

@@ -123,3 +123,14 @@ def test_a_solver_for_bounds_takes_soft_constraints_and_declines_hard_ones():
 def test_mistakes_are_named(call, message):
     with pytest.raises(mt.InputError, match=message):
         call()
+
+
+def test_a_formula_tells_whether_it_holds():
+    ring = mt.Constraint(lambda x: [x[0] ** 2 + x[1] ** 2, x[0]], lower=[1, 0], upper=4)
+    assert ring.holds([1 - 1e-12, 0])
+    assert not ring.holds([0.99, 0])
+    assert_allclose(ring.misses([-3, 0]), [5, -3])
+    moving = mt.Constraint(lambda x, u: x - u, upper=0)
+    assert_allclose(moving.misses([3, 1], [1, 2]), [2, 0])
+    with pytest.raises(mt.InputError, match="pass u"):
+        moving.holds([3, 1])

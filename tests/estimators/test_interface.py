@@ -209,3 +209,8 @@ def test_ctrl_c_stops_a_run(name, model):
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)
+
+
+def test_an_estimate_with_a_covariance_has_standard_deviations():
+    assert mt.Estimate(1, np.zeros((1, 2)), covariance_of=lambda: np.diag([4.0, 9.0])).std.tolist() == [2, 3]
+    assert mt.Estimate(1, np.zeros((1, 2))).std is None

@@ -1,12 +1,14 @@
 """A plugged-in solver's answer is the step, and one measure judges it wherever it is called."""
 
+import runpy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
 from mhe_traffic.testing.bounded_problems import BoundedProblem
-from mhe_traffic.workflows.replay import replay
+from tests.roads import ROOT
 
 TANK = mt.Model(lambda x: 0.9 * x + 0.5, states=1, lower=0, scale=1)
 YS = np.random.default_rng(0).normal(5, 1, 12)
@@ -93,7 +95,7 @@ def test_a_stiff_window_is_solved_rightly_or_refused(variance, solver):
 def test_saved_windows_are_judged_in_standard_deviations(tmp_path):
     window, state, std = battery(1e-10)
     window.save(tmp_path / "w.npz")
-    trials = replay(tmp_path, ["banded", Idle()]).set_index("solver")
+    trials = mt.replay(tmp_path, ["banded", Idle()]).trials.set_index("solver")
     assert list(trials["status"]) == ["solved", "inaccurate"]
     assert trials.loc["idle", "residual"] < 1e-6
     assert trials.loc["idle", "error_std"] == pytest.approx(
@@ -118,3 +120,16 @@ def test_a_solver_that_calls_a_window_unbounded_is_asked_again():
     assert (
         abs(mt.MHE(*parts, solver="osqp").run(np.ones(5)).states - kalman.states) < 0.01 * kalman.std
     ).all()
+
+
+@pytest.mark.parametrize("name", ["one_sided_disturbance", "cart_pendulum", "planar_aircraft"])
+def test_a_sliding_window_with_disturbances_converges_as_with_the_default_solver(name):
+    script = runpy.run_path(ROOT / "models" / f"{name}.py")
+    record = script["experiment"](8)[1], None if script["inputs"] is None else script["inputs"][:8]
+    default, plugged = (
+        mt.MHE(script["model"], script["noise"], script["prior"], 3, solver).run(*record)
+        for solver in ("banded", "qpsolvers:piqp")
+    )
+    assert plugged.converged.all()
+    assert_allclose(plugged.costs, default.costs, atol=1e-3)
+    assert (abs(plugged.states - default.states) <= 1e-2 * default.std).all()

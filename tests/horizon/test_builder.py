@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -59,7 +61,7 @@ def test_in_cvxpy_it_takes_a_constraint_in_the_models_units():
         for rules in ([soft], [soft, own])
     )
     problem, states = plain.to_cvxpy()
-    assert problem.solve() == pytest.approx(plain.problem.objective(mt.solve(plain.problem)), rel=1e-6)
+    assert problem.solve() == pytest.approx(plain.problem.cost(mt.solve(plain.problem)), rel=1e-6)
     assert_allclose(states.value, plain.solve(), atol=1e-4)
     cp.Problem(problem.objective, [*problem.constraints, states[:, 1] - states[:, 3] >= 0.5]).solve()
     assert_allclose(states.value, ruled.solve(), atol=1e-4)
@@ -102,3 +104,22 @@ def test_a_parameter_has_one_variable_only_if_the_window_leaves_it_alone(factor,
     window = mt.HorizonBuilder(model, noise).build(prior, ys, us)
     assert len(window.problem) == variables
     assert_allclose(window.solve()[-1], mt.EKF(model, noise, prior).run(ys, us).states[-1], atol=1e-7)
+
+
+def test_an_exported_problems_value_is_the_sum_of_squares():
+    walk = mt.HorizonBuilder(mt.Model(lambda x: x, states=1), mt.Noise(1.0, 1.0))
+    assert walk.build(mt.Prior(100.0, 1.0), [[103.0]]).to_cvxpy()[0].solve() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("width", [None, 1])
+@pytest.mark.parametrize("settings", [{}, {"huber": 0.5}, {"penalty": 0.7}])
+def test_a_sliding_windows_cost_is_the_estimates(settings, width):
+    model, noise, prior = SYSTEM.parts(lower=-0.5)
+    soft = mt.Constraint([1, 1, 0, 0], upper=0, std=0.3)
+    mhe = mt.MHE(
+        model, replace(noise, **settings), prior, 3, constraints=soft, arrival_width=width, tolerance=1e-7
+    )
+    for y, u in SYSTEM.record(9):
+        cost = mhe.step(y, u).cost
+        problem = mhe.window.problem
+        assert problem.cost(mt.solve(problem)) == pytest.approx(cost, rel=1e-6)

@@ -13,10 +13,13 @@ from mhe_traffic.qp.solvers.banded.interior_point import interior_point
 from mhe_traffic.testing.solvers import SolverConformance, constrained_problem, least_squares_problem
 from tests.plug_ins import register, register_ours
 
+QPSOLVERS = [f"qpsolvers:{name}" for name in ("clarabel", "highs", "osqp", "piqp", "scs")]
+
 
 class TestConformance(SolverConformance):
     @pytest.fixture(
-        autouse=True, params=["banded", "osqp", "cvxpy", "cvxpy:OSQP", "piqp", "projected-gradient"]
+        autouse=True,
+        params=["banded", "osqp", "cvxpy", "cvxpy:OSQP", "piqp", "projected-gradient", *QPSOLVERS],
     )
     def every_solver(self, request, tmp_path, monkeypatch):
         register_ours(tmp_path, monkeypatch)
@@ -155,3 +158,45 @@ def test_a_flat_direction_far_bounds_and_a_fixed_variable(name, tmp_path, monkey
     H = np.array([[2, 1, 0], [1, 2, 1], [0, 1, 2]])
     assert_allclose(solve(mt.Problem(H, -2 * H @ [1, 2, 3], -1e6, 1e6), name), [1, 2, 3], atol=1e-7)
     assert_allclose(solve(mt.Problem(H, 0, [-9, 2, -9], [9, 2, 9]), name), [-1, 2, -1], atol=1e-7)
+
+
+def test_options_follow_a_solvers_name():
+    problem = least_squares_problem(0, decades=2)[0]
+    for name in "osqp", "qpsolvers:osqp", "qpsolvers:piqp", "qpsolvers:scs":
+        few = mt.get_solver(f"{name}, max_iterations=3").solve(problem)
+        loose, tight = (mt.get_solver(name, tolerance=value).solve(problem) for value in (1e-1, 1e-9))
+        assert few.iterations == 3
+        assert loose.iterations < tight.iterations
+        assert 0 < tight.solve_seconds < 10
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("qpsolvers:absent", "qpsolvers has no solver 'absent'"),
+        ("qpsolvers", "it has clarabel"),
+        ("banded,tolerance=1", "no option 'tolerance'"),
+        ("cvxpy,tolerance=1", "no option 'tolerance'"),
+        ("qpsolvers:piqp,eps=1", "no option 'eps'"),
+        ("qpsolvers:highs,eps=1", "no option 'eps'"),
+        ("qpsolvers:clarabel,eps=1", "eps"),
+        ("osqp,eps=1", "eps"),
+        ("osqp,alpha=much", "alpha"),
+        ("osqp,tolerance=tight", "tolerance"),
+        ("qpsolvers:piqp,max_iterations=2.5", "max_iterations"),
+        ("cvxpy,eps=1", "eps"),
+        ("osqp,tolerance", "options follow its name"),
+        ("mine.py:Solver", "there is no solver"),
+    ],
+)
+def test_a_wrong_name_or_option_is_named(name, message):
+    with pytest.raises(mt.InputError, match=message):
+        mt.get_solver(name)
+
+
+def test_a_solver_that_takes_no_infinite_bound_gets_rows(monkeypatch):
+    monkeypatch.setattr("mhe_traffic.qp.solvers.qpsolvers._NO_INFINITE_BOUNDS", ["piqp"])
+    problem, answer = constrained_problem(1)
+    solution = mt.get_solver("qpsolvers:piqp").solve(problem)
+    assert_allclose(solution.z, answer, atol=1e-3)
+    assert problem.residual(solution.z, solution.multipliers) < 1e-4

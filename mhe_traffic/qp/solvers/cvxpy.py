@@ -11,6 +11,7 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Status
 from mhe_traffic.qp.problem import Problem, Solution
+from mhe_traffic.qp.solvers.settings import check_settings
 
 _STATUSES = {
     cp.OPTIMAL: Status.SOLVED,
@@ -35,6 +36,7 @@ class CvxpySolver:
             raise InputError(f"CVXPY has no solver {backend!r}; it has {', '.join(cp.installed_solvers())}")
         self.name = f"cvxpy:{self._backend}"
         self._settings = settings
+        check_settings(self, **settings)
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         """Solve in rounds, each for what the last one left, magnified, so any backend gets all digits."""
@@ -97,8 +99,7 @@ class CvxpySolver:
             cp.Minimize(cp.quad_form(step[:count], curvature) + linear @ step), bounds + links
         )
         try:
-            with warnings.catch_warnings(action="ignore"):
-                self._run(program)
+            self.run(program)
         except cp.SolverError:
             return Solution(None, Status.FAILED)
         status = _STATUSES.get(program.status, Status.FAILED)
@@ -111,12 +112,13 @@ class CvxpySolver:
             problem.clip(origin + size * (unit * step.value)[:count]), status, iterations, multipliers
         )
 
-    def _run(self, program: cp.Problem) -> None:
-        """OSQP and SCS catch Ctrl-C themselves, which CVXPY's own `solve` would call a failure."""
-        data, chain, inverse = program.get_problem_data(self._backend, solver_opts=dict(self._settings))
-        raw = chain.solve_via_data(program, data, warm_start=False, solver_opts=dict(self._settings))
-        info = raw.get("info") if isinstance(raw, dict) else getattr(raw, "info", None)
-        status = info.get("status") if isinstance(info, dict) else getattr(info, "status", "")
-        if "interrupted" in str(status).lower():
-            raise KeyboardInterrupt
-        program.unpack_results(raw, chain, inverse)
+    def run(self, program: cp.Problem) -> None:
+        """Solve a CVXPY problem. OSQP and SCS catch Ctrl-C themselves, which its `solve` calls a failure."""
+        with warnings.catch_warnings(action="ignore"):
+            data, chain, inverse = program.get_problem_data(self._backend, solver_opts=dict(self._settings))
+            raw = chain.solve_via_data(program, data, warm_start=False, solver_opts=dict(self._settings))
+            info = raw.get("info") if isinstance(raw, dict) else getattr(raw, "info", None)
+            status = info.get("status") if isinstance(info, dict) else getattr(info, "status", "")
+            if "interrupted" in str(status).lower():
+                raise KeyboardInterrupt
+            program.unpack_results(raw, chain, inverse)

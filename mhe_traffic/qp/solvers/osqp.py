@@ -1,5 +1,6 @@
 """This adapts OSQP (Stellato et al. 2020), and keeps its workspace while the pattern stays the same."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mhe_traffic.core.estimate import Status
 from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.correction import Correction
 from mhe_traffic.qp.problem import Problem, Solution
+from mhe_traffic.qp.solvers.settings import OSQP_SETTINGS, check_settings, common_settings
 
 _STATUSES = {
     1: Status.SOLVED,
@@ -31,13 +33,14 @@ class OsqpSolver:
     name = "osqp"
     takes_constraints = True
 
-    def __init__(self, **settings: Any) -> None:
-        tight = {"eps_abs": 1e-9, "eps_rel": 1e-9, "eps_dual_inf": 1e-12, "max_iter": 50_000}
-        # The problem comes scaled. Adapted more often, the step size swings for ever on degenerate bounds.
-        steady = {"scaling": 0, "adaptive_rho_interval": 200, "check_dualgap": False}
-        self._settings = {**tight, **steady, "verbose": False, **settings}
+    def __init__(
+        self, tolerance: float | None = None, max_iterations: int | None = None, **settings: Any
+    ) -> None:
+        common = common_settings("osqp", tolerance, max_iterations)
+        self._settings = {**OSQP_SETTINGS, "verbose": False, **common, **settings}
         self._pattern: Pattern | None = None
         self._workspace: Any = None
+        check_settings(self, tolerance=tolerance, max_iterations=max_iterations, **settings)
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         # For the step from the start, with a unit diagonal, the tolerances mean the same for every variable.
@@ -64,13 +67,17 @@ class OsqpSolver:
                 self._workspace.setup(P=P, q=problem.q, A=A, l=lower, u=upper, **self._settings)
             except osqp.OSQPException:
                 return Solution(None, Status.NOT_CONVEX)
-        self._workspace.warm_start(x=np.zeros(len(problem)), y=np.zeros(len(lower)))
+        dual_start = np.concatenate(problem.dual_start) if problem.dual_start else np.zeros(len(lower))
+        self._workspace.warm_start(x=np.zeros(len(problem)), y=dual_start)
+        started = time.perf_counter()
         result = self._workspace.solve(raise_error=False)
+        seconds = time.perf_counter() - started
         status = _STATUSES.get(result.info.status_val, Status.FAILED)
         # A failure spoils the workspace.
         self._pattern = pattern if status == Status.SOLVED and not rows else None
         if result.info.status_val == _INTERRUPTED:  # OSQP catches Ctrl-C itself
             raise KeyboardInterrupt
         if status not in (Status.SOLVED, Status.INACCURATE):
-            return Solution(None, status, result.info.iter)
-        return Solution(result.x.copy(), status, result.info.iter, result.y[len(problem) :].copy())
+            return Solution(None, status, result.info.iter, solve_seconds=seconds)
+        of_bounds, of_rows = np.split(result.y.copy(), [len(problem)])
+        return Solution(result.x.copy(), status, result.info.iter, of_rows, of_bounds, seconds)
