@@ -58,4 +58,6 @@ from .workflows.estimate import estimate as estimate
 from .workflows.result import Result as Result
 from .workflows.sensors import sensors as sensors
 from .workflows.simulate import simulate as simulate
+from .workflows.solver_benchmark.replay import replay as replay
+from .workflows.solver_benchmark.standard_set import write_test_set as write_test_set
 from .workflows.stream import stream as stream

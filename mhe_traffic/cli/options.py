@@ -40,7 +40,8 @@ _METHODS = (
 Method = Annotated[str, Option(metavar="NAME", help=_METHODS)]
 Model = Annotated[str | None, Option(metavar="NAME", help="arz or ctm. [default: the method's]")]
 Solver = Annotated[
-    str, Option(metavar="NAME", help="The QP solver: banded, osqp, cvxpy[:NAME] or a plug-in.")
+    str,
+    Option(metavar="NAME", help="The QP solver: banded, osqp, cvxpy[:NAME], qpsolvers:NAME or a plug-in."),
 ]
 Horizon = Annotated[int | None, Option(metavar="STEPS", help="The length of MHE's window.")]
 Smooth = Annotated[bool, Option("--smooth", help="Let each row rest on later readings too.")]

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mhe_traffic as mt
-from mhe_traffic.report.performance_profile import time_ratios
+from mhe_traffic.report.solver_plot import time_ratios
 from mhe_traffic.testing.solvers import least_squares_problem
-from mhe_traffic.workflows.replay import replay
 from tests.plug_ins import register
+from tests.roads import ROOT
 
 
 class Vandal:
@@ -57,7 +57,7 @@ def test_the_table_and_the_picture(windows, cli, tmp_path):
 
 
 def test_only_a_warm_solver_gets_a_start(windows):
-    class IncidentDetector:
+    class Watcher:
         name = "watcher"
         starts = ()
 
@@ -65,10 +65,10 @@ def test_only_a_warm_solver_gets_a_start(windows):
             self.starts += (start is not None,)
             return mt.Solution(np.zeros(len(problem)))
 
-    incident_detector = IncidentDetector()
-    assert set(replay(windows[0], [incident_detector])["status"]) == {"inaccurate"}
-    replay(windows[0], [incident_detector], warm=False)
-    assert incident_detector.starts == (False, True, True, False, False, False)
+    watcher = Watcher()
+    assert set(mt.replay(windows[0], [watcher]).trials["status"]) == {"inaccurate"}
+    mt.replay(windows[0], [watcher], warm=False)
+    assert watcher.starts == (False, True, True, False, False, False)
 
 
 def test_a_quick_failure_does_not_win_the_profile():
@@ -89,3 +89,87 @@ def test_bad_input_is_named(windows, cli, tmp_path):
     status, out, notes = cli("solve", windows[0])
     assert (status, out) == (2, "")
     assert "1.npz: damaged" in notes
+
+
+MINE = """
+import mhe_traffic as mt
+from neighbour import OFFSET
+
+class Mine:
+    name = "mine"
+
+    def __init__(self, tolerance=0.0, sign=1):
+        self.shift = sign * tolerance + OFFSET
+
+    def solve(self, problem, start=None):
+        return mt.Solution(mt.solve(problem) + self.shift, iterations=5, solve_seconds=1e-6)
+
+if __name__ == "__main__":
+    raise SystemExit
+"""
+
+
+def test_a_class_from_a_file_is_swept_beside_a_solver_without_that_option(cli, tmp_path):
+    mt.save_window(tmp_path / "w.npz", mt.Problem([[4.0]], [-8], constant=5))
+    (tmp_path / "mine.py").write_text(MINE)
+    (tmp_path / "neighbour.py").write_text("OFFSET = 0")
+    mine = f"{tmp_path / 'mine.py'}:Mine,sign=-1"
+    arguments = "solve", tmp_path, "--solver", mine, "--solver", "banded", "--sweep", "tolerance=0,.25"
+    status, out, notes = cli(*arguments, "--json", "--plot", tmp_path / "sweep.png")
+    lines = pd.DataFrame(json.loads(out))
+    assert (status, "unsolved" in notes) == (0, False)
+    assert list(lines["solver"]) == [f"{mine},tolerance=0", f"{mine},tolerance=0.25", "banded"]
+    assert list(lines["status"]) == ["solved", "inaccurate", "solved"]
+    assert_allclose(
+        lines[["error_std", "objective", "cost"]], [[0, -4, 1], [0.5, -3.75, 1.25], [0, -4, 1]], atol=1e-9
+    )
+    assert_allclose(lines["setup_seconds"] + lines["solve_seconds"], lines["seconds"])
+    assert lines["solve_seconds"][0] == 1e-6
+    for wrong, message in [
+        (f"--solver={tmp_path / 'mine.py'}:Yours", "has no class Yours"),
+        (f"--solver={tmp_path / 'mine.py'}", "with its class"),
+        ("--solver=absent.py:Mine", "no Python file absent.py"),
+        ("--sweep=tolerence=1", "tolerence"),
+        ("--sweep=tolerance", "an option and its values"),
+        ("--first", "saved without its iteration"),
+    ]:
+        status, _, notes = cli("solve", tmp_path, wrong)
+        assert (status, message in notes) == (2, True), notes
+
+
+def test_the_table_sums_up_the_trials(windows):
+    result = mt.replay(windows[0], {"a": "banded", "b": "osqp"}, sweep={"tolerance": [1e-9]})
+    result.trials["seconds"] = np.array([1, 3, 3, 0.5, 7, 15]) / 1e3
+    result.trials.loc[3, "status"] = "failed"
+    assert_allclose(result.table["solved"], [1, 2 / 3])
+    assert_allclose(1e3 * result.table["shifted_mean_seconds"], [64 ** (1 / 3) - 1, 1024 ** (1 / 3) - 1])
+    assert_allclose(result.table["tolerance"], [np.nan, 1e-9])
+
+
+def test_each_steps_first_window_can_be_picked(tmp_path):
+    cubic = mt.Model(lambda x: x, lambda x: x**3, states=1)
+    mhe = mt.MHE(cubic, mt.Noise(0.1, 0.1), mt.Prior(1.0, 1.0), 2, mt.SavingSolver(tmp_path))
+    run = mhe.run([2.0, 3.0, 2.5], smooth=True)
+    trials = mt.replay(tmp_path, "banded").trials
+    assert (
+        trials.query("iteration > 0").groupby("step")["iteration"].max().tolist() == run.iterations.tolist()
+    )
+    assert_allclose(trials.query("iteration > 0").groupby("step")["cost"].last(), run.costs, rtol=1e-4)
+    first = mt.replay(tmp_path, "banded", first=True).trials
+    assert first[["step", "iteration"]].to_numpy().tolist() == [[1, 1], [2, 1], [3, 1]]
+
+
+def test_the_test_set_is_the_same_each_time_and_replaces_nothing(cli, tmp_path):
+    model = "--model", ROOT / "models" / "one_sided_disturbance.py"
+    for folder, seed in ("a", 0), ("b", 0), ("c", 1):
+        assert cli("windows", tmp_path / folder, *model, "--seed", seed)[0] == 0
+    a, b, c = ([file.read_bytes() for file in sorted((tmp_path / folder).iterdir())] for folder in "abc")
+    assert a == b != c
+    index = pd.read_csv(tmp_path / "a" / "index.csv")
+    trials = mt.replay(tmp_path / "a", "osqp", first=True).trials
+    assert list(trials["window"]) == list(index["window"])
+    assert_allclose(trials["cost"], index["cost"], rtol=1e-6)
+    assert "already holds" in cli("windows", tmp_path / "a", *model, "--format", "mat")[2]
+    assert cli("windows", tmp_path / "d", *model, "--format", "mps")[0] == 0
+    assert len(list((tmp_path / "d").glob("*.mps"))) == len(index) == 4
+    assert "lacks model" in cli("windows", tmp_path / "e", "--model", ROOT / "tests" / "roads.py")[2]

@@ -85,5 +85,6 @@ def test_what_cannot_be_done_is_refused(rush_hour, settings, words):
 
 def test_a_reading_that_a_short_window_cannot_hold_is_reported(rush_hour):
     for horizon, is_short in (2, True), (12, False):
-        notes = mt.estimate(ROAD, rush_hour.readings, method=partial(mt.MHE, horizon=horizon)).notes
+        method = partial(mt.MHE, horizon=horizon, iterations=1, arrival_width="auto")
+        notes = mt.estimate(ROAD, rush_hour.readings, method=method).notes
         assert any("longer than the method's window" in note for note in notes) == is_short

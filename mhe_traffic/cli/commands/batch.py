@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from mhe_traffic.cli.console import progress_bar, say
+from mhe_traffic.cli.console import say
+from mhe_traffic.core.progress import progress_bar
 
 
 def batch(

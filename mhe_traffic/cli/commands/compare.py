@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import progress_bar, say
+from mhe_traffic.cli.console import say
+from mhe_traffic.core.progress import progress_bar
 
 _HEADINGS = {
     "density_rmse_veh_km": ("density", "RMSE"),

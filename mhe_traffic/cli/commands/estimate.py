@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from mhe_traffic.cli import options, study_options
-from mhe_traffic.cli.console import progress_bar, say
+from mhe_traffic.cli.console import say
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.progress import progress_bar
 
 if TYPE_CHECKING:
     from mhe_traffic.workflows.result import Result

@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import progress_bar, say
+from mhe_traffic.cli.console import say
+from mhe_traffic.core.progress import progress_bar
 
 
 def sensors(

@@ -1,0 +1,1 @@
+"""This package compares solvers on saved windows, and writes a test set of such windows."""
