@@ -25,6 +25,7 @@ the manual shows, keep working from release to release. Anything else may change
 # A name belongs to the first topic that lists the start of its module's path.
 TOPICS = {
     "Errors and warnings": ("core.errors",),
+    "Experiments": ("workflows.solver_benchmark", "testing.monte_carlo"),
     "Roads and readings": ("workflows", "io", "traffic", "results", "fitting", "screening"),
     "Models and noise": ("core", "approximation", "models"),
     "Estimators and windows": ("estimators", "horizon", "testing.estimators"),
@@ -39,7 +40,7 @@ INTERNAL = {
     "Fields": "edges_s display observed landmarks stretch_between",
     "MultipleModelFilter": "n_particles",
     "Model": "step_jacobian output_jacobian disturbance_jacobian steps outputs as_input "
-    "as_inputs has_negative_step noisy_step angles periodic_states",
+    "as_inputs has_negative_step noisy_step simulator angles periodic_states",
     "Observation": "of under variances_at within as_row steps_needed",
     "Prior": "sized given_fixed_states",
     "Problem": "on_pattern",
@@ -57,12 +58,14 @@ RETURNING = (
     mt.Estimator.run,
     mt.fit_noise,
     mt.load_window,
+    mt.replay,
+    mt.monte_carlo,
 )
 
 
 def reference() -> str:
     """The text of the page."""
-    topics: dict[str, list[str]] = {topic: [] for topic in [*list(TOPICS)[1:], next(iter(TOPICS))]}
+    topics: dict[str, list[str]] = {topic: [] for topic in [*list(TOPICS)[2:], *list(TOPICS)[1::-1]]}
     for name in sorted(mt.__all__, key=str.lower):
         module = getattr(mt, name).__module__.removeprefix("mhe_traffic.")
         topics[next(topic for topic, starts in TOPICS.items() if module.startswith(starts))].append(name)

@@ -46,6 +46,7 @@ from .qp.solver import Solver as Solver
 from .qp.window_file import load_window as load_window
 from .qp.window_file import save_window as save_window
 from .testing.estimators import EstimatorConformance as EstimatorConformance
+from .testing.monte_carlo.experiment import monte_carlo as monte_carlo
 from .testing.solvers import SolverConformance as SolverConformance
 from .traffic.road.road import Road as Road
 from .traffic.schemes.scheme import Scheme as Scheme

@@ -185,11 +185,18 @@ class EstimatorConformance:
         problem = BoundedProblem(
             s.A, s.C, *variances, s.mean, s.P.diagonal(), lower, upper, limits, ys, us @ s.B.T
         )
+        tolerance = _NEAR_OPTIMUM
+        if "kalman" in self.lacks:  # it minimises another cost, so it gets more the further off it is anyway
+            free = replace(problem, lower=np.full(3, -np.inf), upper=np.full(3, np.inf), limits=[])
+            states, optima, std = self._beside_optimum(free)
+            tolerance *= 1 + np.abs((states - optima) / std).max()
+        _assert_near(*self._beside_optimum(problem), tolerance, "the state")
+
+    def _beside_optimum(self, problem: BoundedProblem) -> tuple[Array, Array, Array]:
+        """Return each step's estimate, the optimum from the readings up to it, and that one's std."""
         states = _states(problem.estimator(self.new_estimator), problem.ys, problem.us)
-        optima, std = np.array([np.array(problem.optimum(k + 1))[:, -1] for k in range(_STEPS)]).swapaxes(
-            0, 1
-        )
-        _assert_near(states, optima, std, _NEAR_OPTIMUM, "the state")
+        optima, std = zip(*(np.array(problem.optimum(k + 1))[:, -1] for k in range(_STEPS)), strict=True)
+        return states, np.array(optima), np.array(std)
 
     def test_it_finds_the_truth_in_a_record_without_noise(self) -> None:
         truth, ys, us = _SYSTEM.record(noise=0)
@@ -254,11 +261,11 @@ class EstimatorConformance:
         assert error <= 1e-6, f"a constraint is violated by {error:.3g}"
 
     def test_it_stays_near_the_optimum_within_bounds(self) -> None:
-        self._needs("kalman", "bounds")
+        self._needs("bounds")
         self._assert_near_optimum(np.array([-0.5, -50, -1]), np.array([50, 0.5, np.inf]), [])
 
     def test_it_stays_near_the_optimum_within_constraints(self) -> None:
-        self._needs("kalman", "constraints")
+        self._needs("constraints")
         self._assert_near_optimum(np.full(3, -50.0), np.full(3, 50.0), [Limit(np.array([1.0, 1, 0]), 0.5)])
 
     def test_it_finds_the_optimum_of_random_bounded_problems(self) -> None:

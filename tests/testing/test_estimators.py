@@ -141,6 +141,28 @@ def test_a_subtly_wrong_filter_fails(mistake, test):
         getattr(Suite(), f"test_{test}")()
 
 
+@pytest.mark.parametrize("lacking", [(), ("kalman",)])
+@pytest.mark.parametrize("part", ["bounds", "constraints"])
+def test_an_estimator_that_is_feasible_but_far_from_the_optimum_fails(part, lacking):
+    class Far(mt.Estimator):
+        def __init__(self, model, noise, prior, constraints=None):
+            self.limits = model.lower, model.upper, constraints
+            self.free = mt.EKF(mt.Model(model.step_function, model.output_function), noise, prior)
+
+        def step(self, y=None, u=None):
+            x = self.free.step(y, u).state
+            nearest = mt.solve(mt.Problem(np.eye(3), -2 * x, *self.limits))
+            aim = x if np.allclose(nearest, x) else x - 8
+            return mt.Estimate(1, mt.solve(mt.Problem(np.eye(3), -2 * aim, *self.limits))[None])
+
+    class Suite(mt.EstimatorConformance):
+        estimator, lacks = Far, lacking
+
+    getattr(Suite(), f"test_{part}_hold")()
+    with pytest.raises(AssertionError, match="is off by"):
+        getattr(Suite(), f"test_it_stays_near_the_optimum_within_{part}")()
+
+
 def test_an_estimator_that_drops_its_constraints_or_its_later_readings_fails():
     class Suite(mt.EstimatorConformance):
         def new_estimator(self, model, noise, prior, **settings):

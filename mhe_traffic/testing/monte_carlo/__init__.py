@@ -1,0 +1,1 @@
+"""This package compares estimators on many simulated records."""
