@@ -43,6 +43,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert run.returncode == 0, run.stderr.decode()
 
 
+def test_a_file_that_a_page_shows_is_the_one_in_the_project():
+    shown = {name: code for page in PAGES for _, name, code in BLOCK.findall(page.read_text()) if "/" in name}
+    assert len(shown) >= 3
+    assert shown == {name: (ROOT / name).read_text() for name in shown}
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text()), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}

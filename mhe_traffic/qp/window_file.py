@@ -1,4 +1,4 @@
-"""One window's QP is stored as an `.npz` file. `docs/solvers.md` describes the format."""
+"""One window's QP is stored as an `.npz` file. `docs/windows.md` describes the format."""
 
 from collections.abc import Mapping
 from pathlib import Path

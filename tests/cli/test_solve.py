@@ -141,6 +141,8 @@ def test_the_table_sums_up_the_trials(windows):
     result = mt.replay(windows[0], {"a": "banded", "b": "osqp"}, sweep={"tolerance": [1e-9]})
     result.trials["seconds"] = np.array([1, 3, 3, 0.5, 7, 15]) / 1e3
     result.trials.loc[3, "status"] = "failed"
+    result.trials["iterations"] = [0, 0, 0, 0, 6, 0]
+    assert_allclose(result.table["iterations"], [2, np.nan])
     assert_allclose(result.table["solved"], [1, 2 / 3])
     assert_allclose(1e3 * result.table["shifted_mean_seconds"], [64 ** (1 / 3) - 1, 1024 ** (1 / 3) - 1])
     assert_allclose(result.table["tolerance"], [np.nan, 1e-9])

@@ -48,9 +48,11 @@ class Replay:
 
         `shifted_mean_seconds`, `setup_seconds` and `solve_seconds` are geometric means with a shift of 1 ms.
         In the first, an unsolved window counts with the longest time of any trial. All other columns cover
-        every answer, solved or not.
+        every answer, solved or not. A solver that counts no `iterations` has NaN there.
         """
         trials = self.trials.replace({"seconds": {0.0: np.nan}})  # those of a solver that never ran
+        is_counted = trials.groupby("solver")["iterations"].transform("any")
+        trials["iterations"] = trials["iterations"].where(is_counted)
         is_solved = trials["status"] == Status.SOLVED
         penalised = trials["seconds"].where(is_solved, trials["seconds"].max())
         lines = trials.assign(is_solved=is_solved, penalised=penalised).groupby("solver", sort=False)
