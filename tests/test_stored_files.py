@@ -33,3 +33,11 @@ def test_a_checkpoint(version, tmp_path):
     rows = pd.concat(mt.stream(STORED / "road-1.toml", feed([150, 180]), checkpoint=checkpoint))
     assert rows.time_s.unique().tolist() == [150, 180]
     assert rows.query("link == 'main' and cell == 2").speed_km_h.tolist() == pytest.approx([40, 40], abs=3)
+
+
+def test_a_window_with_its_constant_step_and_starts(tmp_path):
+    stored = STORED / "window-1-with-starts.npz"
+    mt.save_window(tmp_path / "again.npz", *mt.load_window(stored))
+    for problem, z, start in map(mt.load_window, (stored, tmp_path / "again.npz")):
+        assert (problem.step, problem.iteration, problem.cost(z), list(start)) == (7, 2, 12, [1, 3])
+        assert list(map(list, problem.dual_start)) == [[-29.8, 0], [12.8]]

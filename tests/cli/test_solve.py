@@ -71,6 +71,21 @@ def test_only_a_warm_solver_gets_a_start(windows):
     assert watcher.starts == (False, True, True, False, False, False)
 
 
+def test_only_a_warm_solver_gets_the_saved_multipliers():
+    given = []
+
+    class Watcher:
+        name, takes_constraints = "watcher", True
+
+        def solve(self, problem, start=None):
+            given.append(problem.dual_start is not None)
+            return mt.Solution(None)
+
+    for warm in True, False:
+        mt.replay(ROOT / "tests" / "stored" / "window-1-with-starts.npz", Watcher, warm=warm)
+    assert given == [True, False]
+
+
 def test_a_quick_failure_does_not_win_the_profile():
     lines = [
         ("1", "a", "solved", 2.0),

@@ -123,12 +123,13 @@ def test_a_solver_that_calls_a_window_unbounded_is_asked_again():
 
 
 @pytest.mark.parametrize("name", ["one_sided_disturbance", "cart_pendulum", "planar_aircraft"])
-def test_a_sliding_window_with_disturbances_converges_as_with_the_default_solver(name):
+@pytest.mark.parametrize("other", ["qpsolvers:piqp", "qpsolvers:clarabel"])
+def test_a_sliding_window_with_disturbances_converges_as_with_the_default_solver(name, other):
     script = runpy.run_path(ROOT / "models" / f"{name}.py")
     record = script["experiment"](8)[1], None if script["inputs"] is None else script["inputs"][:8]
     default, plugged = (
         mt.MHE(script["model"], script["noise"], script["prior"], 3, solver).run(*record)
-        for solver in ("banded", "qpsolvers:piqp")
+        for solver in ("banded", other)
     )
     assert plugged.converged.all()
     assert_allclose(plugged.costs, default.costs, atol=1e-3)

@@ -12,7 +12,7 @@ from mhe_traffic.core.estimate import Status
 from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.correction import Correction
 from mhe_traffic.qp.problem import Problem, Solution
-from mhe_traffic.qp.solvers.settings import OSQP_SETTINGS, check_settings, common_settings
+from mhe_traffic.qp.solvers.settings import SCALED_SETTINGS, check_settings, common_settings
 
 _STATUSES = {
     1: Status.SOLVED,
@@ -37,7 +37,7 @@ class OsqpSolver:
         self, tolerance: float | None = None, max_iterations: int | None = None, **settings: Any
     ) -> None:
         common = common_settings("osqp", tolerance, max_iterations)
-        self._settings = {**OSQP_SETTINGS, "verbose": False, **common, **settings}
+        self._settings = {**SCALED_SETTINGS["osqp"], "verbose": False, **common, **settings}
         self._pattern: Pattern | None = None
         self._workspace: Any = None
         check_settings(self, tolerance=tolerance, max_iterations=max_iterations, **settings)

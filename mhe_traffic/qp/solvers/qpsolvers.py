@@ -14,7 +14,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Status
 from mhe_traffic.qp.correction import Correction
 from mhe_traffic.qp.problem import Problem, Solution
-from mhe_traffic.qp.solvers.settings import OSQP_SETTINGS, check_settings, common_settings
+from mhe_traffic.qp.solvers.settings import SCALED_SETTINGS, check_settings, common_settings
 
 _NO_INFINITE_BOUNDS = ("ecos", "quadprog")
 
@@ -43,7 +43,7 @@ class QpsolversSolver:
             raise InputError(f"qpsolvers has no solver {backend!r} installed; it has {installed}")
         self.name = f"qpsolvers:{self._backend}"
         self._is_scaled = self._backend != "highs" if scaled is None else scaled
-        defaults = OSQP_SETTINGS if self._backend == "osqp" and self._is_scaled else {}
+        defaults = SCALED_SETTINGS.get(self._backend, {}) if self._is_scaled else {}
         self._settings = {**defaults, **common_settings(self._backend, tolerance, max_iterations), **settings}
         for option in settings.keys() - {"verbose", "backend"}:
             if _is_ignored(self._backend, option):
@@ -115,9 +115,9 @@ def _is_ignored(backend: str, option: str) -> bool:
 
 
 def _has_no_point(extras: Mapping[str, Any]) -> bool:
-    """Return whether the solver is sure of infeasibility. Its x is then a placeholder or a certificate."""
+    """Return whether the solver claims infeasibility. Its x is then a placeholder or a certificate."""
     status = str(extras.get("status", getattr(extras.get("info"), "status", ""))).lower()
-    return "infeasible" in status and "almost" not in status
+    return "infeasible" in status
 
 
 def _iterations(extras: Mapping[str, Any]) -> int:

@@ -22,13 +22,16 @@ _OPTION_NAMES = {
     "qpalm": {"tolerance": ["eps_abs", "eps_rel"], "max_iterations": ["max_iter"]},
     "scs": {"tolerance": ["eps_abs", "eps_rel"], "max_iterations": ["max_iters"]},
 }
-# For a problem that comes scaled. Adapted more often, the step size swings for ever on degenerate bounds.
-OSQP_SETTINGS = {
-    "scaling": 0,
-    "adaptive_rho_interval": 200,
-    "check_dualgap": False,
-    "eps_dual_inf": 1e-12,
-    "max_iter": 50_000,
+# For a problem that comes with a unit diagonal.
+SCALED_SETTINGS: dict[str, dict[str, Any]] = {
+    "clarabel": {"static_regularization_constant": 1e-12},  # its default exceeds a stiff window's curvature
+    "osqp": {
+        "scaling": 0,
+        "adaptive_rho_interval": 200,  # adapted more often, the step size swings on degenerate bounds
+        "check_dualgap": False,
+        "eps_dual_inf": 1e-12,
+        "max_iter": 50_000,
+    },
 }
 
 
