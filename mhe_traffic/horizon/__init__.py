@@ -21,7 +21,7 @@ One step of the estimator is `step.take_step`:
     repeat                                  gauss_newton
         linearise the model                 linearisation
         assemble the QP, which is (18)      assembly; bundle adds cutting planes at kinks
-                                            objective restates it for a user's own cost
+                                            objective and damping restate it for a user's own cost
         call the solver                     subproblem; to_qp and plug_in serve a plugged-in one
         search along its answer             line_search
         check optimality                    optimality

@@ -22,7 +22,8 @@ import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError, SolveError
-from mhe_traffic.horizon.assembled import compressed_rows, jacobian_of, places_of_rows, places_per_stage
+from mhe_traffic.horizon.assembled import compressed_rows, places_of_rows, places_per_stage
+from mhe_traffic.horizon.damping import Linearisation, proximal_weights
 from mhe_traffic.horizon.residuals import OF_ARRIVAL, OF_MODEL, OF_READING
 from mhe_traffic.horizon.work import Work
 from mhe_traffic.qp.export import within
@@ -30,6 +31,9 @@ from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
 from mhe_traffic.qp.solver import Solver
 from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 from mhe_traffic.qp.solvers.cvxpy import CvxpySolver
+
+# A gross outlier makes the cost huge, and beside that Clarabel's relative tolerances would pass anything.
+_SETTINGS = {"tol_gap_rel": 1e-14, "tol_infeas_rel": 1e-16}
 
 
 class Terms(NamedTuple):
@@ -70,7 +74,8 @@ class OwnObjective:
         if not isinstance(solver, BandedSolver | CvxpySolver):
             raise InputError("CVXPY solves an objective; leave out the solver, or name one as 'cvxpy:NAME'")
         self._cost = cost
-        self._solver = solver if isinstance(solver, CvxpySolver) else CvxpySolver()
+        self._solver = solver if isinstance(solver, CvxpySolver) else CvxpySolver("CLARABEL", **_SETTINGS)
+        self._last: Linearisation | None = None
 
     def restate(self, work: Work) -> None:
         """Give the assembled QP the optimum of the user's cost, and each reading its weight."""
@@ -82,23 +87,29 @@ class OwnObjective:
         factors = _factors(work, rows)
         unit = _units(work)
         columns = work.columns[: work.state.length + 1, : work.data.n_states]
-        jacobian = jacobian_of(work) @ sp.diags(unit)
+        present = Linearisation.of(work)
+        damping = proximal_weights(work, self._last, present, weighted)
+        self._last = present
+        jacobian = present.jacobian @ sp.diags(unit)
+        start = factors * present.residuals[weighted]
 
         # The terms are variables of their own, so that the duals of their definitions are the subgradients.
         step = cp.Variable(qp.n_variables)
         residuals = cp.Variable(len(weighted))
         changes = cp.Variable(columns.size)
-        linearised = sp.diags(factors) @ jacobian[weighted] @ step + factors * qp.residuals[weighted]
+        linearised = sp.diags(factors) @ jacobian[weighted] @ step + start
         definitions = [linearised == residuals, step[columns.ravel()] == changes]
         *vectors, others = _split(residuals, rows)
         states = cp.multiply(unit[columns], cp.reshape(changes, columns.shape, order="C"))
         own = _as_problem(self._cost(Terms(work.current.point[columns] + states, *vectors)))
 
-        scale = _cost_per_square(own.objective.expr, residuals)
+        scale = _cost_per_square(own.objective.expr, residuals, rows)
         point = work.current.point[: qp.n_variables] + cp.multiply(unit, step)
         cost = own.objective.expr / scale + cp.sum_squares(others) + 2 * qp.linear[: qp.n_variables] @ point
         auxiliary_cost, inequalities = _inequalities(work, cp.multiply(unit, step))
         limits = [*_bounds_and_equalities(work, jacobian, step, unit), *inequalities]
+        if damping.any():
+            auxiliary_cost += cp.sum_squares(cp.multiply(np.sqrt(damping), residuals - start))
         self._solve(cp.Problem(cp.Minimize(cost + auxiliary_cost), [*own.constraints, *definitions, *limits]))
 
         optimal = np.asarray(residuals.value)
@@ -116,8 +127,8 @@ class OwnObjective:
             raise SolveError(f"CVXPY failed on the objective: {error}") from None
         if program.status != cp.OPTIMAL:
             hint = "see that it grows in every direction, rescale it, or name another solver as 'cvxpy:NAME'"
-            if program.status == cp.INFEASIBLE:
-                hint = "its constraints conflict, with one another or with the model's"
+            if program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+                hint = "its constraints or the model's conflict, or an outlier is too large for the solver"
             raise SolveError(f"the objective's problem is {program.status}; {hint}")
 
 
@@ -175,18 +186,28 @@ def _as_problem(given: Any) -> cp.Problem:
     return given
 
 
-def _cost_per_square(cost: Any, residuals: cp.Variable) -> float:
-    """Return what one standard deviation of `Terms.arrival` costs, so that a factor ½ does no harm."""
-    variables = [variable for variable in cost.variables() if variable is not residuals]
-    for variable in variables:
+def _cost_per_square(cost: Any, residuals: cp.Variable, rows: _Rows) -> float:
+    """Return what one standard deviation costs, so that a factor on the whole cost does no harm.
+
+    It is the median over the three terms, which a weight or another loss on one of them leaves alone.
+    """
+    for variable in cost.variables():
         variable.value = variable.project(np.zeros(variable.shape))
-    costs = []
-    for first in 0.0, 1.0:
-        residuals.value = first * np.eye(1, residuals.size)[0]
+
+    def cost_at(values: Array) -> float:
+        residuals.value = values
         with np.errstate(all="ignore"):
-            costs.append(float(cost.value))
-    rise = costs[1] - costs[0]
-    return rise if 0 < rise < np.inf else 1.0
+            return float(cost.value)
+
+    at_zero = cost_at(np.zeros(residuals.size))
+    starts = np.cumsum([0, *map(len, rows)])
+    rises = [
+        cost_at(np.eye(1, residuals.size, starts[term])[0]) - at_zero
+        for term in (1, 2, 0)  # without a median the arrival cost comes last, since users often discount it
+        if len(rows[term])
+    ]
+    rises = [rise for rise in rises if 0 < rise < np.inf] or [1.0]
+    return float(np.median(rises)) if len(rises) == 3 else rises[0]
 
 
 def _bounds_and_equalities(

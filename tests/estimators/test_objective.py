@@ -4,6 +4,7 @@ import runpy
 from copy import copy
 from dataclasses import replace
 
+import casadi as ca
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -68,8 +69,8 @@ def test_a_window_of_the_whole_record_is_the_problem_as_written(seed):
     written = problem(x, cp.multiply(x[0] - p.mean, p.P**-0.5), process, measurement)
     hard = [x @ row <= most for row, most, std in p.limits if not std]
     soft = sum(cp.sum_squares(cp.pos(x[1:] @ row - most) / std) for row, most, std in p.limits if std)
-    # The constraints of the model count in units of the arrival cost, whose first entry costs 1 - 2 * 0.3.
-    value = cp.Problem(cp.Minimize(written.objective.expr + 0.4 * soft), written.constraints + hard).solve(
+    unit = 1 if is_read.any() else 2  # one standard deviation of the three terms costs 0.4, 2 and 1
+    value = cp.Problem(cp.Minimize(written.objective.expr + unit * soft), written.constraints + hard).solve(
         "CLARABEL"
     )
     assert_allclose(estimate.trajectory, x.value, atol=2e-4)
@@ -162,3 +163,38 @@ def test_it_goes_on_from_a_snapshot():
 def test_mistakes_are_named(settings, error, message):
     with pytest.raises(error, match=message):
         mt.MHE(**{"model": LEVEL, "noise": mt.Noise(1, 1), "prior": mt.Prior(0, 1)} | settings).step([1.0])
+
+
+@pytest.mark.parametrize("factor", [1, 100])
+@pytest.mark.parametrize("weight", [0, 0.01, 50])
+def test_a_weight_on_the_arrival_cost_rescales_nothing_else(weight, factor):
+    def discounted(t):
+        return factor * (
+            weight * cp.sum_squares(t.arrival) + cp.sum_squares(cp.hstack([t.process, t.measurement]))
+        )
+
+    parts = LEVEL, mt.Noise(1.0, 1.0), mt.Prior(0.0, 1.0)
+    estimate = mt.MHE(*parts, objective=discounted, constraints=mt.Constraint([1], upper=0, std=1)).step(
+        [2.0]
+    )
+    assert estimate.state[0] == pytest.approx(2 / (2 + weight / (1 + weight)), abs=1e-4)
+    assert mt.MHE(*parts, objective=discounted).step([2.0]).std[0] == pytest.approx((2 / 3) ** 0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize("outlier", [1e2, 1e5, 1e7])
+def test_the_size_of_an_outlier_does_not_matter_to_l1(outlier):
+    """Its pull is the slope 1, against the curvature of the prior's variance 2."""
+    mhe = mt.MHE(LEVEL, mt.Noise(1.0, 1.0), mt.Prior(0.0, 1.0), objective=with_loss(cp.norm1))
+    assert mhe.step([outlier]).state[0] == pytest.approx(1, abs=1e-3)
+
+
+def test_l1_converges_where_only_the_models_curvature_holds_the_optimum():
+    """No state explains the reading, and undamped steps jump to and fro for ever."""
+    model = mt.Model(lambda x: x, lambda x: ca.sin(x), states=1)
+    mhe = mt.MHE(
+        model, mt.Noise(0.05, 0.01), mt.Prior(-1.0, 0.05), objective=with_loss(lambda r: 4 * cp.norm1(r))
+    )
+    estimate = mhe.step([2.5])
+    optimum = minimize(lambda x: (x[0] + 1) ** 2 / 0.1 + 40 * (2.5 - np.sin(x[0])), [1.0], tol=1e-12).x
+    assert (estimate.status, estimate.iterations < 20) == ("solved", True)
+    assert_allclose(estimate.state, optimum, atol=1e-4)
