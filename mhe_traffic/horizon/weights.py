@@ -42,6 +42,8 @@ class Weights:
 
     def as_variances(self, model: Model, guess: Array) -> tuple[Noise, Prior]:
         """Return the noise and the prior that have these weights."""
+        if model.n_disturbances not in (0, model.n_states):
+            raise InputError("the weights are one per state, so they do not fit this model's disturbances")
         squares = self.scale(model, guess) ** 2
         readings = _sizes(self.output_scale, model.n_outputs, "output_scale") ** 2 / self.reading
         return Noise(squares / self.model, readings), Prior(guess, squares / self.prior)

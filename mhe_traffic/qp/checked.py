@@ -27,7 +27,7 @@ MOST_CORRECTIONS = 4
 UNFINISHED = Status.INACCURATE, Status.ITERATION_LIMIT
 
 _ADVICE = {
-    Status.ITERATION_LIMIT: "shorten the horizon, or try the solver 'banded'",
+    Status.ITERATION_LIMIT: "allow it more, try the solver 'banded', or give the estimator inexact=True",
     Status.INACCURATE: "tighten its tolerance, or try the solver 'banded'",
     Status.NOT_CONVEX: "look for variances that are many orders of magnitude apart",
     Status.UNSUPPORTED: "make them soft, or use the solver 'banded'",
@@ -137,6 +137,8 @@ def _measured(problem: Problem, solution: Solution, optimum: Array | None) -> tu
     status = Status.INACCURATE if is_offered else solution.status
     if z is None or z.shape != problem.q.shape or not np.isfinite(z).all():
         return Verdict(status, ""), None
+    # An inexact estimator takes the solver's word that it has not finished, and asks nothing more of it.
+    is_offered |= status == Status.ITERATION_LIMIT and not problem.inexact
     reference = optimum_near(problem, z) if optimum is None else optimum
     used = problem.clip(z)
     error = np.nan if reference is None else error_std(problem, used, reference)
@@ -192,6 +194,8 @@ def _explained(solver: Solver, problem: Problem, verdict: Verdict, is_feasible: 
     elif not is_feasible and (conflict := conflict_in(problem)):
         status = Status.INFEASIBLE
         complaint = f"the window is infeasible: {conflict}; relax one, or give it a std"
+    elif status == Status.INACCURATE and verdict.z is None and not verdict.complaint:
+        complaint = _complaint(solver, Status.FAILED, f"gave no z of {len(problem)} finite numbers")
     elif status == Status.INACCURATE:
         is_far = verdict.error_std > ACCEPTED_ERROR_STD
         by = (

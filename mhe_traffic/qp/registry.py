@@ -106,7 +106,7 @@ def solver_class(name: str) -> Callable[..., Solver]:
     raise InputError(f"there is no solver {name!r}; choose from {', '.join(solver_names())}, qpsolvers:NAME")
 
 
-def takes_option(factory: Callable[..., Solver], option: str) -> bool:
+def _takes_option(factory: Callable[..., Solver], option: str) -> bool:
     """Return whether a solver's class has this option. A common one must be among its own arguments."""
     parameters = inspect.signature(factory).parameters
     passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
@@ -116,7 +116,7 @@ def takes_option(factory: Callable[..., Solver], option: str) -> bool:
 def make_solver(name: str, factory: Callable[..., Solver], options: dict[str, Any]) -> Solver:
     """Return `factory(**options)`, or an error that names the solver."""
     for option in options:
-        if not takes_option(factory, option):
+        if not _takes_option(factory, option):
             raise InputError(f"the solver {name!r} has no option {option!r}")
     try:
         solver = factory(**options)

@@ -16,7 +16,7 @@ from mhe_traffic.core.figures import new_figure, saved
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.qp.optimality import ACCEPTED_ERROR_STD
 
-_LINE_STYLES = ("-", "--", "-.", ":")
+_LINE_STYLES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 4)), (0, (3, 5)))
 _LEAST_ERROR_STD = 1e-12  # an exact answer is drawn here
 
 
@@ -33,7 +33,8 @@ def plot_solvers(
     longest = 1.5 * np.nan_to_num(ratios.to_numpy(), posinf=0).max(initial=2)
     for colour, (_, group) in enumerate(groupby(variants, lambda name: variants[name][0])):
         names = list(group)
-        _draw_accuracy(accuracy, trials, {name: variants[name][1] for name in names}, f"C{colour}")
+        for _, line in groupby(names, lambda name: list(variants[name][1].values())[:-1]):
+            _draw_accuracy(accuracy, trials, {name: variants[name][1] for name in line}, f"C{colour}")
         for number, name in enumerate(names):
             style = _LINE_STYLES[number % len(_LINE_STYLES)]
             _draw_profile(profile, ratios[name], longest, color=f"C{colour}", linestyle=style)
@@ -66,7 +67,7 @@ def _label(name: str) -> str:
 
 
 def _draw_accuracy(axes: Axes, trials: pd.DataFrame, sweep: dict[str, dict[str, Any]], colour: str) -> None:
-    """Join the medians of one solver's sweep."""
+    """Join the medians of one solver, along the last of its swept options."""
     medians = []
     for name, options in sweep.items():
         answers = trials[trials["solver"] == name].dropna(subset="error_std")

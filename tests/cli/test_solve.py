@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -190,3 +191,53 @@ def test_the_test_set_is_the_same_each_time_and_replaces_nothing(cli, tmp_path):
     assert cli("windows", tmp_path / "d", *model, "--format", "mps")[0] == 0
     assert len(list((tmp_path / "d").glob("*.mps"))) == len(index) == 4
     assert "lacks model" in cli("windows", tmp_path / "e", "--model", ROOT / "tests" / "roads.py")[2]
+
+
+def test_an_answer_is_judged_on_the_problem_as_it_was_whatever_its_status(windows):
+    def solver(answer):
+        return SimpleNamespace(name="mine", solve=lambda problem, start: answer(problem))
+
+    def cheat(problem):
+        problem.q[:] = 0
+        return mt.Solution(mt.solve(problem))
+
+    solvers = {
+        "exact": solver(lambda p: mt.Solution(mt.solve(p), mt.Status.ITERATION_LIMIT)),
+        "far": solver(lambda p: mt.Solution(0 * p.q, mt.Status.ITERATION_LIMIT)),
+        "short": solver(lambda p: mt.Solution(p.q[1:])),
+        "cheat": solver(cheat),
+    }
+    trials = mt.replay(windows[0] / "0.npz", solvers).trials
+    assert list(trials["status"]) == ["solved", "iteration limit", "inaccurate", "failed"]
+    for line, words in (1, "inexact=True"), (2, "no z of 30 finite"), (3, "changed the problem"):
+        assert words in trials["message"][line]
+
+
+def test_a_librarys_own_option_is_swept_only_where_it_exists(windows):
+    result = mt.replay(windows[0], ["osqp", "qpsolvers:piqp"], sweep={"alpha": [1.0, 1.6]})
+    assert list(result.table.index) == ["osqp,alpha=1.0", "osqp,alpha=1.6", "qpsolvers:piqp"]
+    with pytest.raises(mt.InputError, match="max_iterations stands for"):
+        mt.replay(windows[0], "osqp,max_iter=99", sweep={"max_iterations": np.logspace(0, 1, 2)})
+
+
+SELDOM_READ = """
+import numpy as np
+import mhe_traffic as mt
+
+model, noise, prior, inputs = mt.Model.linear([[0.9]]), mt.Noise(1.0, 1.0), mt.Prior(0.0, 1.0), None
+
+def experiment(steps, seed):
+    truth, ys = model.simulate(noise, prior, steps, seed=seed)
+    ys[np.arange(steps) % 5 > 0] = np.nan
+    return truth, ys
+"""
+
+
+def test_a_test_set_takes_the_last_step_that_has_a_reading(tmp_path):
+    script = tmp_path / "seldom.py"
+    script.write_text(SELDOM_READ)
+    mt.write_test_set(tmp_path / "a", script)
+    assert mt.replay(tmp_path / "a", "banded").trials["step"].tolist() == [46] * 4
+    script.write_text(SELDOM_READ.replace("return truth, ys", "return ys"))
+    with pytest.raises(mt.InputError, match="the true states and the readings"):
+        mt.write_test_set(tmp_path / "b", script)

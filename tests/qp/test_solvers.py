@@ -103,7 +103,7 @@ def test_a_wrong_answer_marked_solved_is_caught(z):
         def solve(self, problem, start=None):
             return mt.Solution(z)
 
-    with pytest.raises(mt.SolveError, match="'careless' missed the optimum"):
+    with pytest.raises(mt.SolveError, match=r"'careless' (missed the optimum|gave no z)"):
         solve(mt.Problem(np.eye(2), [-1, 1], lower=0), Careless())
 
 
@@ -187,6 +187,9 @@ def test_options_follow_a_solvers_name():
         ("osqp,tolerance=tight", "tolerance"),
         ("qpsolvers:piqp,max_iterations=2.5", "max_iterations"),
         ("cvxpy,eps=1", "eps"),
+        ("cvxpy:OSQP,eps=1", "eps"),
+        ("osqp,alpha=2.5", "alpha"),
+        ("osqp,tolerance=-1", "positive"),
         ("osqp,tolerance", "options follow its name"),
         ("mine.py:Solver", "there is no solver"),
     ],

@@ -72,7 +72,8 @@ def test_a_failure_is_counted_and_its_seed_repeats_it(tmp_path):
     failed = trial.failures.query("estimator == 'brittle'")
     assert 0 < len(failed) < 10
     assert trial.table["failures"].tolist() == [len(failed), 10, 0]
-    assert_array_equal(np.delete(trial.errors["zero"], failed.run, 0), trial.errors["brittle"])
+    has_failed = np.isin(np.arange(10), failed.run)[:, None, None]
+    assert_array_equal(np.where(has_failed, np.nan, trial.errors["zero"]), trial.errors["brittle"])
     for run, seed in zip(failed.run, failed.seed, strict=True):
         truth, ys = PARTS[0].simulate(*PARTS[1:], 8, seed=seed)
         assert ys.max() > 2
@@ -134,3 +135,16 @@ def test_mistakes_are_named(settings, message):
     given = dict(zip(["estimators", "model", "noise", "prior"], [{"ekf": mt.EKF}, *PARTS], strict=True))
     with pytest.raises(mt.InputError, match=message):
         mt.monte_carlo(**given | settings)
+
+
+def test_a_switching_model_needs_a_truth_and_a_larger_truth_its_own_noise():
+    decay = mt.Model.linear([[0.9]], state_names=["a"])
+    parts = mt.Noise([0.1], 0.1), mt.Prior([0.0], 1.0), 5, 2
+    switching = mt.SwitchingModel([decay, decay], [[0.9, 0.1], [0.1, 0.9]])
+    imm = mt.monte_carlo({"": mt.IMM}, switching, *parts, true_model=decay)
+    assert_allclose(imm.errors[""], mt.monte_carlo({"": mt.EKF}, decay, *parts).errors[""], atol=1e-9)
+    with pytest.raises(mt.InputError, match="give a true_model"):
+        mt.monte_carlo({"": mt.IMM}, switching, *parts)
+    larger = mt.Model.linear(np.eye(3), C=[1, 0, 0], state_names=["a", "b", "c"])
+    with pytest.raises(mt.InputError, match="its own true_noise"):
+        mt.monte_carlo({"": mt.EKF}, decay, mt.Noise([[0.1]], 0.1), *parts[1:], true_model=larger)

@@ -36,7 +36,7 @@ class CvxpySolver:
             raise InputError(f"CVXPY has no solver {backend!r}; it has {', '.join(cp.installed_solvers())}")
         self.name = f"cvxpy:{self._backend}"
         self._settings = settings
-        check_settings(self, **settings)
+        check_settings(self, settings)
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         """Solve in rounds, each for what the last one left, magnified, so any backend gets all digits."""

@@ -12,7 +12,7 @@ from mhe_traffic.core.estimate import Status
 from mhe_traffic.linalg.pattern import Pattern
 from mhe_traffic.qp.correction import Correction
 from mhe_traffic.qp.problem import Problem, Solution
-from mhe_traffic.qp.solvers.settings import SCALED_SETTINGS, check_settings, common_settings
+from mhe_traffic.qp.solvers.settings import SCALED_SETTINGS, check_settings, library_settings
 
 _STATUSES = {
     1: Status.SOLVED,
@@ -36,11 +36,11 @@ class OsqpSolver:
     def __init__(
         self, tolerance: float | None = None, max_iterations: int | None = None, **settings: Any
     ) -> None:
-        common = common_settings("osqp", tolerance, max_iterations)
-        self._settings = {**SCALED_SETTINGS["osqp"], "verbose": False, **common, **settings}
+        given = library_settings("osqp", tolerance, max_iterations, settings)
+        self._settings = {**SCALED_SETTINGS["osqp"], "verbose": False, **given}
         self._pattern: Pattern | None = None
         self._workspace: Any = None
-        check_settings(self, tolerance=tolerance, max_iterations=max_iterations, **settings)
+        check_settings(self, settings)
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         # For the step from the start, with a unit diagonal, the tolerances mean the same for every variable.
@@ -73,11 +73,11 @@ class OsqpSolver:
         result = self._workspace.solve(raise_error=False)
         seconds = time.perf_counter() - started
         status = _STATUSES.get(result.info.status_val, Status.FAILED)
-        # A failure spoils the workspace.
-        self._pattern = pattern if status == Status.SOLVED and not rows else None
+        has_point = status in (Status.SOLVED, Status.INACCURATE)
+        self._pattern = pattern if has_point and not rows else None  # a failure spoils the workspace
         if result.info.status_val == _INTERRUPTED:  # OSQP catches Ctrl-C itself
             raise KeyboardInterrupt
-        if status not in (Status.SOLVED, Status.INACCURATE):
+        if not has_point:
             return Solution(None, status, result.info.iter, solve_seconds=seconds)
         of_bounds, of_rows = np.split(result.y.copy(), [len(problem)])
         return Solution(result.x.copy(), status, result.info.iter, of_rows, of_bounds, seconds)

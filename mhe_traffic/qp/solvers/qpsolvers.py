@@ -14,7 +14,7 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.estimate import Status
 from mhe_traffic.qp.correction import Correction
 from mhe_traffic.qp.problem import Problem, Solution
-from mhe_traffic.qp.solvers.settings import SCALED_SETTINGS, check_settings, common_settings
+from mhe_traffic.qp.solvers.settings import SCALED_SETTINGS, check_settings, library_settings
 
 _NO_INFINITE_BOUNDS = ("ecos", "quadprog")
 
@@ -44,11 +44,11 @@ class QpsolversSolver:
         self.name = f"qpsolvers:{self._backend}"
         self._is_scaled = self._backend != "highs" if scaled is None else scaled
         defaults = SCALED_SETTINGS.get(self._backend, {}) if self._is_scaled else {}
-        self._settings = {**defaults, **common_settings(self._backend, tolerance, max_iterations), **settings}
+        self._settings = defaults | library_settings(self._backend, tolerance, max_iterations, settings)
         for option in settings.keys() - {"verbose", "backend"}:
             if _is_ignored(self._backend, option):
                 raise InputError(f"the solver {self.name!r} has no option {option!r}")
-        check_settings(self, tolerance=tolerance, max_iterations=max_iterations, **settings)
+        check_settings(self, settings)
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         if not self._is_scaled:

@@ -1,12 +1,16 @@
 """These are the settings that adapters hand on to their libraries, and the check of a user's own."""
 
+from numbers import Real
 from typing import Any
 
+from mhe_traffic.core.arrays import checked_count
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.estimate import Status
 from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.solver import Solver
 
 _TOLERANCE = 1e-9
+_MOST_CHARACTERS = 120  # of a library's message
 # What each solver calls its tolerances, and its limit on iterations.
 _OPTION_NAMES = {
     "clarabel": {"tolerance": ["tol_feas", "tol_gap_abs", "tol_gap_rel"], "max_iterations": ["max_iter"]},
@@ -35,27 +39,37 @@ SCALED_SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def common_settings(library: str, tolerance: float | None, max_iterations: int | None) -> dict[str, Any]:
-    """Return the two common options under a library's own names. The default tolerance is 10⁻⁹."""
-    if library not in _OPTION_NAMES:
-        if tolerance is None and max_iterations is None:
-            return {}
-        raise InputError(f"what {library} calls its tolerance and its limit is not known; use its own names")
-    names = _OPTION_NAMES[library]
-    settings = dict.fromkeys(names["tolerance"], _TOLERANCE if tolerance is None else tolerance)
+def library_settings(
+    library: str, tolerance: float | None, max_iterations: int | None, own: dict[str, Any]
+) -> dict[str, Any]:
+    """Return a library's `own` settings, and the common options under its names. The default is tight."""
+    names = _OPTION_NAMES.get(library, {})
+    given: dict[str, float] = {}
+    if tolerance is not None:
+        if not (isinstance(tolerance, Real) and tolerance > 0):
+            raise InputError(f"the tolerance must be a positive number, not {tolerance!r}")
+        given["tolerance"] = float(tolerance)
     if max_iterations is not None:
-        settings |= dict.fromkeys(names["max_iterations"], max_iterations)
-    return settings
+        given["max_iterations"] = checked_count(max_iterations, "max_iterations")
+    settings = dict.fromkeys(names.get("tolerance", []), _TOLERANCE)
+    for option, value in given.items():
+        if option not in names:
+            raise InputError(f"what {library} calls its {option} is not known; use its own option's name")
+        if own.keys() >= set(names[option]):
+            raise InputError(f"{option} stands for {library}'s {' and '.join(names[option])}; give only one")
+        settings |= dict.fromkeys(names[option], value)
+    return settings | own
 
 
-def check_settings(solver: Solver, /, **given: Any) -> None:
+def check_settings(solver: Solver, settings: dict[str, Any]) -> None:
     """Solve a problem of one variable, because libraries look at their settings only then."""
-    settings = {name: value for name, value in given.items() if value is not None}
     if not settings:
         return
+    written = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    refusal = f"the solver {solver.name!r} does not take {written}"
     try:
-        solver.solve(Problem([[1.0]], [-1.0], 0.0, 1.0))
-    except (AttributeError, TypeError, ValueError, OverflowError) as error:
-        written = ", ".join(f"{name}={value!r}" for name, value in settings.items())
-        reason = str(error).partition("\n")[0]
-        raise InputError(f"the solver {solver.name!r} does not take {written}: {reason}") from None
+        solution = solver.solve(Problem([[1.0]], [-1.0], 0.0, 1.0))
+    except Exception as error:  # each library has errors of its own
+        raise InputError(f"{refusal}: {repr(error)[:_MOST_CHARACTERS]}") from None
+    if solution.status in (Status.FAILED, Status.NOT_CONVEX):
+        raise InputError(f"{refusal}: it then fails on the simplest problem")

@@ -17,6 +17,7 @@ from mhe_traffic.core.model import Model, checked_model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.progress import Progress, progress_bar
 from mhe_traffic.estimators.estimator import Estimator
+from mhe_traffic.estimators.multimodel.switching import Switching
 from mhe_traffic.testing.monte_carlo.result import MonteCarlo
 from mhe_traffic.testing.monte_carlo.scores import Run, breaks_bounds, normalised_squares
 
@@ -27,7 +28,7 @@ Sensor = Callable[[Array, np.random.Generator], ArrayLike]
 
 def monte_carlo(
     estimators: Mapping[str, Factory],
-    model: Model,
+    model: Model | Switching,
     noise: Noise,
     prior: Prior,
     steps: int | None = None,
@@ -48,6 +49,7 @@ def monte_carlo(
 
     Args:
         estimators: by name, a class or a function that makes one from `(model, noise, prior)`.
+        model: a `SwitchingModel` needs a `true_model`.
         steps: of each run; by default one for each row of `us`, or else 100.
         us: (steps, inputs), the same in every run.
         controller: in place of `us`, a function from the step's number and the estimator's latest state to
@@ -61,7 +63,10 @@ def monte_carlo(
         progress: is called with the share that is done. By default a terminal shows a bar.
     """
     _check_estimators(estimators)
-    plant = checked_model(model if true_model is None else true_model, "monte_carlo")
+    if isinstance(model, Switching) and true_model is None:
+        raise InputError("a switching model cannot be simulated; give a true_model")
+    scored = checked_model(model.normal if isinstance(model, Switching) else model, "monte_carlo")
+    plant = checked_model(true_model or scored, "monte_carlo")
     if us is not None and controller:
         raise InputError("give either us or a controller")
     if steps is None and us is None:
@@ -74,18 +79,24 @@ def monte_carlo(
     if not 0 < confidence < 1:
         raise InputError("the confidence must lie between 0 and 1, as 0.95 does")
     check_memory(
-        4 * len(estimators) * runs * count * model.n_states, "keeping every error", "take fewer runs"
+        4 * len(estimators) * runs * count * scored.n_states, "keeping every error", "take fewer runs"
     )
     experiment = _Experiment(
         given=(model, noise, prior),
+        model=scored,
         plant=plant,
         true_noise=true_noise or noise,
         true_prior=true_prior or prior,
-        scored_states=_scored_states(model, plant),
+        scored_states=_scored_states(scored, plant),
         steps=count,
         controller=controller or (lambda step, state: inputs[step - 1]),  # type: ignore[index]
         sensor=sensor or (lambda y, rng: y),
     )
+    try:
+        plant.simulator(experiment.true_noise, experiment.true_prior, 1, 0)
+    except InputError as error:
+        hint = "; the true_model may need its own true_noise and true_prior" if true_model else ""
+        raise InputError(f"{error}{hint}") from None
     seeds = np.random.SeedSequence(checked_count(seed, "the seed", least=0)).generate_state(runs).tolist()
     results: dict[str, list[Run]] = {name: [] for name in estimators}
     failures = []
@@ -101,14 +112,15 @@ def monte_carlo(
                 except InputError as error:
                     raise InputError(f"{name}: {error}") from None
                 report((number + done / len(estimators)) / runs)
-    return MonteCarlo(results, failures, model.state_names, count, int(burn_in), confidence)
+    return MonteCarlo(results, failures, scored.state_names, count, int(burn_in), confidence)
 
 
 @dataclass(frozen=True)
 class _Experiment:
-    """This is what all runs share. The estimators get `given`, and the `plant` is simulated."""
+    """This is what all runs share. The estimators get `given`, whose states are those of `model`."""
 
     given: tuple[Any, Noise, Prior]
+    model: Model
     plant: Model
     true_noise: Noise
     true_prior: Prior
@@ -119,7 +131,8 @@ class _Experiment:
 
     def run(self, factory: Factory, seed: int) -> Run:
         """Simulate with this seed's draws, step by step, since the input may depend on the estimate."""
-        model, _, prior = self.given
+        model = self.model
+        _, _, prior = self.given
         plant = self.plant
         estimator = factory(*self.given)
         advance = plant.simulator(self.true_noise, self.true_prior, self.steps, seed)

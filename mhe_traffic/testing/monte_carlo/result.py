@@ -24,7 +24,8 @@ class MonteCarlo:
     """This is what `monte_carlo` found. Print it for its table. A run that failed is in no figure.
 
     Attributes:
-        errors: by estimator, (runs, steps, states): the estimate less the truth. Angles wrap around.
+        errors: by estimator, (runs, steps, states): the estimate less the truth, or NaN in a run that failed.
+            Angles wrap around.
         failures: a DataFrame of the `estimator`, the `run`, the `seed` that `simulate` repeats it with, and
             the error's `message`.
     """
@@ -42,8 +43,8 @@ class MonteCarlo:
         self._state_names = state_names
         self._burn_in = burn_in
         self._confidence = confidence
-        self.errors = {name: own.errors for name, own in self._runs.items()}
         self.failures = pd.DataFrame(failures, columns=["estimator", "run", "seed", "message"])
+        self.errors = {name: self._errors_of_all_runs(name) for name in runs}
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -82,6 +83,12 @@ class MonteCarlo:
 
     def __repr__(self) -> str:
         return self.table.rename_axis(None).to_string(float_format="{:.3g}".format, na_rep="-")
+
+    def _errors_of_all_runs(self, name: str) -> Array:
+        """Keep a place for each run that failed, so that the estimators' runs pair up."""
+        failed = np.array(self.failures["run"][self.failures["estimator"] == name], dtype=int)
+        errors = self._runs[name].errors
+        return np.insert(errors, failed - np.arange(len(failed)), np.nan, axis=0) if len(failed) else errors
 
     def _scored(self) -> dict[str, Run]:
         return {

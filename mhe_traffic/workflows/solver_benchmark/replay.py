@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import scipy.optimize  # noqa: F401  # else `banded` imports it within a timed solve
 
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Status
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.progress import Progress, progress_bar
 from mhe_traffic.qp.checked import Verdict, judged_solve
+from mhe_traffic.qp.problem import Problem
 from mhe_traffic.qp.registry import BrokenPlugIn
 from mhe_traffic.qp.window_file import SavedWindow, load_window
 from mhe_traffic.workflows.solver_benchmark.result import Replay
@@ -93,7 +95,10 @@ def _trials(files: list[Path], variant: Variant, warm: bool) -> Iterator[dict[st
         try:
             if solver is None or not warm:
                 solver = variant.make()
+            before = _numbers_of(problem)
             verdict = judged_solve(solver, problem, window.start)
+            if not np.array_equal(before, _numbers_of(problem)):
+                raise SolveError(f"the solver '{solver.name}' changed the problem; let it work on copies")
         except (BrokenPlugIn, SolveError) as error:
             verdict = Verdict(Status.FAILED, str(error))
         objective = np.nan if verdict.z is None else problem.objective(verdict.z)
@@ -115,6 +120,14 @@ def _trials(files: list[Path], variant: Variant, warm: bool) -> Iterator[dict[st
             "message": verdict.complaint,
         }
         previous = window
+
+
+def _numbers_of(problem: Problem) -> Array:
+    """Return a copy of what a solver is judged on."""
+    parts = [problem.H.data, problem.q, problem.lower, problem.upper]
+    if rows := problem.constraints:
+        parts += [rows.A.data, rows.lower, rows.upper]
+    return np.concatenate(parts)
 
 
 def _warm_started(window: SavedWindow, previous: SavedWindow | None) -> SavedWindow:

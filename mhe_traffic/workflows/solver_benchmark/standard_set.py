@@ -1,5 +1,6 @@
 """Write a test set of the windows that MHE meets on some models, at several sizes and stiffnesses."""
 
+import os
 import sysconfig
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array, checked_count
+from mhe_traffic.core.arrays import Array, as_numbers, checked_count
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.model import Model
@@ -64,7 +65,7 @@ class _Case(NamedTuple):
 
 def write_test_set(
     folder: PathLike,
-    models: Sequence[PathLike] | None = None,
+    models: PathLike | Sequence[PathLike] | None = None,
     *,
     format: str = "npz",
     seed: int = 0,
@@ -87,9 +88,8 @@ def write_test_set(
     check_no_windows(target, f"*{suffix}")
     if (target / "index.csv").exists():
         raise InputError(f"{folder} already holds an index.csv; name a new folder")
-    files = (
-        [Path(file) for file in models] if models else [_models_folder() / name for name in _STANDARD_MODELS]
-    )
+    named = [models] if isinstance(models, str | os.PathLike) else models
+    files = [Path(file) for file in named or (_models_folder() / name for name in _STANDARD_MODELS)]
     if len({file.stem for file in files}) < len(files):
         raise InputError("two models have the same name; name each once")
     cases = [case for file in files for case in _cases_of(file, checked_count(seed, "the seed", least=0))]
@@ -129,7 +129,12 @@ def _cases_of(file: Path, seed: int) -> Iterator[_Case]:
     if missing := [name for name in _SCRIPT_NAMES if not hasattr(script, name)]:
         raise InputError(f"{file} lacks {', '.join(missing)}; see models/batch_reactor.py")
     us = None if script.inputs is None else script.inputs[:_STEPS]
-    _, ys = script.experiment(_STEPS, seed)
+    record = script.experiment(_STEPS, seed)
+    if not (isinstance(record, tuple | list) and len(record) == 2):
+        raise InputError(f"{file}: experiment(steps, seed) must return the true states and the readings")
+    ys = as_numbers(record[1], f"{file}: the readings")
+    if np.isnan(ys).all():
+        raise InputError(f"{file}: its first {_STEPS} steps have no reading")
     yield _Case(file.stem, script.model, script.noise, script.prior, ys, us, _HORIZONS)
 
 
@@ -178,16 +183,17 @@ class _Recorder(BandedSolver):
 
 
 def _last_window(case: _Case, horizon: int, process_factor: float) -> SavedWindow:
-    """Return the first QP of the record's last step, with the starts that the step before left."""
+    """Return the first QP of the last step that has a reading, with the starts that the one before left."""
     noise = replace(case.noise, process=process_factor * np.asarray(case.noise.process))
     mhe = MHE(case.model, noise, case.prior, horizon, iterations=1, arrival_width=case.arrival_width)
     recorder = _Recorder()
     inputs = [None] * len(case.ys) if case.us is None else case.us
+    last_read = np.flatnonzero([not np.isnan(y).all() for y in case.ys])[-2:]
     with warnings.catch_warnings(action="ignore"):  # a stiff estimator trusts its model too much
-        for step, (y, u) in enumerate(zip(case.ys, inputs, strict=True), 1):
-            if step == len(case.ys) - 1:
+        for row in range(last_read[-1] + 1):
+            if row == last_read[0]:
                 mhe.solver = recorder
-            mhe.step(y, u)
+            mhe.step(case.ys[row], inputs[row])
     return recorder.first
 
 

@@ -1,5 +1,6 @@
 """Turn the solvers that a user names, and a sweep of their options, into the variants that are run."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -13,7 +14,6 @@ from mhe_traffic.qp.registry import (
     make_solver,
     solver_class,
     split_options,
-    takes_option,
 )
 from mhe_traffic.qp.solver import Solver
 
@@ -47,7 +47,7 @@ def variants_of(solvers: Choice | Sequence[Choice] | Mapping[str, Choice], sweep
         raise InputError("two solvers have the same name; name each once")
     for option in values:
         if not any(option in variant.options for variant in variants):
-            raise InputError(f"none of the solvers has the option {option!r} to sweep")
+            raise InputError(f"none of the solvers takes {option}={values[option][0]!r}, to sweep it")
     return variants
 
 
@@ -79,9 +79,22 @@ def _swept(label: str, choice: Choice, sweep: dict[str, list[Any]]) -> list[Vari
         factory = choice
     else:
         return [Variant(label, {}, partial(get_solver, choice))]
-    options = [option for option in sweep if takes_option(factory, option) and option not in fixed]
+    options = [
+        option for option in sweep if option not in fixed and _has(name, factory, option, sweep[option])
+    ]
     points = [dict(zip(options, point, strict=True)) for point in product(*map(sweep.__getitem__, options))]
     return [Variant(label, point, partial(make_solver, name, factory, fixed | point)) for point in points]
+
+
+def _has(name: str, factory: Callable[..., Solver], option: str, values: list[Any]) -> bool:
+    """Return whether a solver has an option. Of one that it would hand on, only a trial can tell."""
+    if option in inspect.signature(factory).parameters:
+        return True
+    try:
+        make_solver(name, factory, {option: values[0]})
+    except (InputError, BrokenPlugIn):
+        return False
+    return True
 
 
 def _class_in_file(name: str) -> Callable[..., Solver]:
