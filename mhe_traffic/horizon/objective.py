@@ -32,8 +32,16 @@ from mhe_traffic.qp.solver import Solver
 from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 from mhe_traffic.qp.solvers.cvxpy import CvxpySolver
 
-# A gross outlier makes the cost huge, and beside that Clarabel's relative tolerances would pass anything.
-_SETTINGS = {"tol_gap_rel": 1e-14, "tol_infeas_rel": 1e-16}
+# The cost counts squared standard deviations, so Clarabel's gap is absolute. A relative one would pass
+# anything beside a gross outlier. Within the reduced tolerances it says "inaccurate", but is near enough.
+_SETTINGS = {
+    "tol_gap_abs": (ACCEPTED_ERROR_STD / 10) ** 2,
+    "tol_gap_rel": 1e-14,
+    "tol_infeas_rel": 1e-16,
+    "reduced_tol_gap_abs": ACCEPTED_ERROR_STD**2,
+    "reduced_tol_gap_rel": 1e-8,
+    "reduced_tol_feas": 1e-6,
+}
 
 
 class Terms(NamedTuple):
@@ -75,6 +83,7 @@ class OwnObjective:
             raise InputError("CVXPY solves an objective; leave out the solver, or name one as 'cvxpy:NAME'")
         self._cost = cost
         self._solver = solver if isinstance(solver, CvxpySolver) else CvxpySolver("CLARABEL", **_SETTINGS)
+        self._accepted = [cp.OPTIMAL] if self._solver is solver else [cp.OPTIMAL, cp.OPTIMAL_INACCURATE]
         self._last: Linearisation | None = None
 
     def restate(self, work: Work) -> None:
@@ -125,7 +134,7 @@ class OwnObjective:
             self._solver.run(program)
         except cp.SolverError as error:
             raise SolveError(f"CVXPY failed on the objective: {error}") from None
-        if program.status != cp.OPTIMAL:
+        if program.status not in self._accepted:
             hint = "see that it grows in every direction, rescale it, or name another solver as 'cvxpy:NAME'"
             if program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
                 hint = "its constraints or the model's conflict, or an outlier is too large for the solver"

@@ -198,3 +198,10 @@ def test_l1_converges_where_only_the_models_curvature_holds_the_optimum():
     optimum = minimize(lambda x: (x[0] + 1) ** 2 / 0.1 + 40 * (2.5 - np.sin(x[0])), [1.0], tol=1e-12).x
     assert (estimate.status, estimate.iterations < 20) == ("solved", True)
     assert_allclose(estimate.state, optimum, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 5, 8])
+def test_a_loss_on_a_cone_is_solved_at_every_step(seed):
+    p = BoundedProblem.random(seed, 15)
+    ys = p.ys + 30 * np.sqrt(p.R) * (np.arange(15) % 5 == 1)[:, None]
+    assert p.estimator(mt.MHE, horizon=6, objective=with_loss(cp.norm)).run(ys, p.us).converged.all()
