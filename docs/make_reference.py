@@ -43,7 +43,7 @@ INTERNAL = {
     "as_inputs has_negative_step noisy_step simulator angles periodic_states",
     "Observation": "of under variances_at within as_row steps_needed",
     "Prior": "sized given_fixed_states",
-    "Problem": "on_pattern",
+    "Problem": "on_pattern clipped_start",
     "Result": "on_stretch screened stretch_m",
 }
 

@@ -14,6 +14,7 @@ reweighted least squares, but at most 1.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -82,7 +83,7 @@ class OwnObjective:
         if not isinstance(solver, BandedSolver | CvxpySolver):
             raise InputError("CVXPY solves an objective; leave out the solver, or name one as 'cvxpy:NAME'")
         self._cost = cost
-        self._solver = solver if isinstance(solver, CvxpySolver) else CvxpySolver("CLARABEL", **_SETTINGS)
+        self._solver = solver if isinstance(solver, CvxpySolver) else _default_solver()
         self._accepted = [cp.OPTIMAL] if self._solver is solver else [cp.OPTIMAL, cp.OPTIMAL_INACCURATE]
         self._last: Linearisation | None = None
 
@@ -139,6 +140,12 @@ class OwnObjective:
             if program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
                 hint = "its constraints or the model's conflict, or an outlier is too large for the solver"
             raise SolveError(f"the objective's problem is {program.status}; {hint}")
+
+
+@cache
+def _default_solver() -> CvxpySolver:
+    """Make it once, since its settings are checked by a trial solve. It keeps nothing between solves."""
+    return CvxpySolver("CLARABEL", **_SETTINGS)
 
 
 def _rows_of(work: Work) -> _Rows:
@@ -209,12 +216,10 @@ def _cost_per_square(cost: Any, residuals: cp.Variable, rows: _Rows) -> float:
             return float(cost.value)
 
     at_zero = cost_at(np.zeros(residuals.size))
-    starts = np.cumsum([0, *map(len, rows)])
-    rises = [
-        cost_at(np.eye(1, residuals.size, starts[term])[0]) - at_zero
-        for term in (1, 2, 0)  # without a median the arrival cost comes last, since users often discount it
-        if len(rows[term])
-    ]
+    weighted = np.concatenate(rows)
+    # Without a median the arrival cost comes last, since users often discount it.
+    first_rows = [term[0] for term in (rows.process, rows.measurement, rows.arrival) if len(term)]
+    rises = [cost_at(1.0 * (weighted == row)) - at_zero for row in first_rows]
     rises = [rise for rise in rises if 0 < rise < np.inf] or [1.0]
     return float(np.median(rises)) if len(rises) == 3 else rises[0]
 

@@ -97,9 +97,7 @@ def judged_solve(
         iterations = solution.iterations
         solve_seconds = np.nan if solution.solve_seconds is None else solution.solve_seconds
         if _is_false_claim(problem, solution.status, optimum) and not problem.inexact:
-            solution = Solution(
-                problem.clip(np.zeros(len(problem)) if start is None else start), Status.INACCURATE
-            )
+            solution = Solution(problem.clipped_start(start), Status.INACCURATE)
         verdict, reference = _measured(problem, solution, optimum)
         for _ in range(0 if problem.inexact else corrections):
             if verdict.status != Status.INACCURATE or verdict.z is None or reference is None:

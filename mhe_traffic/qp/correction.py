@@ -57,15 +57,13 @@ class Correction(NamedTuple):
     def undo(self, solution: Solution) -> Solution:
         """Return a solution of this problem, as one of the original."""
         z = solution.z
-        of_rows = solution.multipliers
+        of_rows = solution.multipliers if self.problem.constraints else None
         of_bounds = solution.bound_multipliers
         units = self.multiplier_units
         return replace(
             solution,
             z=self.origin + self.unit * z if z is not None and np.shape(z) == self.origin.shape else None,
-            multipliers=units.constraints * of_rows
-            if of_rows is not None and self.problem.constraints
-            else None,
+            multipliers=None if of_rows is None else units.constraints * of_rows,
             bound_multipliers=None if of_bounds is None else units.bounds * of_bounds,
         )
 

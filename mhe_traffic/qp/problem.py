@@ -151,6 +151,10 @@ class Problem:
         """Return the nearest point within the bounds."""
         return np.minimum(np.maximum(z, self.lower), self.upper)
 
+    def clipped_start(self, start: Array | None) -> Array:
+        """Return the point within the bounds that is nearest to `start`, or else to zero."""
+        return self.clip(np.zeros(len(self)) if start is None else start)
+
     def at_bounds(self, z: Array) -> Mask:
         """Mark the variables that are on a bound or beyond it."""
         return (z <= self.lower) | (z >= self.upper)

@@ -9,12 +9,12 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError, install_hint
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.progress import Progress
 from mhe_traffic.io.bytes.unpacking import RECEIPTS
 from mhe_traffic.io.output import write_table
 from mhe_traffic.workflows.jobs.job import Outcome, run_job
 from mhe_traffic.workflows.jobs.manifest import Job, read_manifest
 from mhe_traffic.workflows.methods import check_method
-from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.settings import Settings
 
 

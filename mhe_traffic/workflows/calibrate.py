@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.progress import Progress
 from mhe_traffic.fitting.diagram_fit import fit_to_points
 from mhe_traffic.fitting.holdout import most_variable_span, without_hidden_detectors
 from mhe_traffic.fitting.quick_fit import fit_notes, per_lane_values, quick_fit
@@ -24,7 +25,6 @@ from mhe_traffic.traffic.readings import SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.methods import check_method
-from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.run.self_check import TRIAL_PERIODS, held_out_errors
 from mhe_traffic.workflows.settings import Settings, Setup
 

@@ -14,6 +14,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.progress import Progress
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.fitting.holdout import hidden_detectors
 from mhe_traffic.fitting.quick_fit import quick_fit
@@ -32,7 +33,6 @@ from mhe_traffic.traffic.schemes.arz import relative_flow
 from mhe_traffic.workflows.estimate import estimate
 from mhe_traffic.workflows.methods import check_method
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.settings import Settings, Setup
 
 if TYPE_CHECKING:

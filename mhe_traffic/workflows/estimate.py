@@ -11,6 +11,7 @@ import numpy as np
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.progress import Progress
 from mhe_traffic.fitting.quick_fit import fit_notes, quick_fit
 from mhe_traffic.history.reading import with_history
 from mhe_traffic.io.readings_file import read_readings
@@ -23,7 +24,7 @@ from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.methods import BASELINES, check_method, method_notes
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.main_loop import Progress, run_method
+from mhe_traffic.workflows.run.main_loop import run_method
 from mhe_traffic.workflows.run.self_check import self_check
 from mhe_traffic.workflows.settings import Settings, Setup
 

@@ -12,6 +12,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.progress import Progress
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.sources import Source
@@ -22,7 +23,6 @@ from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.estimate import estimate
 from mhe_traffic.workflows.placement import Planner, Uncertainty
 from mhe_traffic.workflows.result import Result
-from mhe_traffic.workflows.run.main_loop import Progress
 from mhe_traffic.workflows.simulate import simulate
 
 if TYPE_CHECKING:

@@ -40,7 +40,7 @@ class CvxpySolver:
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         """Solve in rounds, each for what the last one left, magnified, so any backend gets all digits."""
-        z = problem.clip(np.zeros(len(problem)) if start is None else start)
+        z = problem.clipped_start(start)
         multipliers = None
         iterations = 0
         caution = 1.0

@@ -44,7 +44,7 @@ class OsqpSolver:
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         # For the step from the start, with a unit diagonal, the tolerances mean the same for every variable.
-        correction = Correction.at(problem, problem.clip(np.zeros(len(problem)) if start is None else start))
+        correction = Correction.at(problem, problem.clipped_start(start))
         return correction.undo(self._solve_scaled(correction.problem))
 
     def _solve_scaled(self, problem: Problem) -> Solution:

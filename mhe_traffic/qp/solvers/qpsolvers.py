@@ -53,7 +53,7 @@ class QpsolversSolver:
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         if not self._is_scaled:
             return self._solve(problem, start)
-        correction = Correction.at(problem, problem.clip(np.zeros(len(problem)) if start is None else start))
+        correction = Correction.at(problem, problem.clipped_start(start))
         return correction.undo(self._solve(correction.problem, None))
 
     def _solve(self, problem: Problem, start: Array | None) -> Solution:

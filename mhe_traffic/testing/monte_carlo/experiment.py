@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mhe_traffic.core.angles import wrapped
+from mhe_traffic.core.angles import unwrapped
 from mhe_traffic.core.arrays import Array, as_vector, check_memory, checked_count
 from mhe_traffic.core.errors import ConvergenceWarning, InnovationWarning, InputError, SolveError
 from mhe_traffic.core.estimate import Status
@@ -152,8 +152,8 @@ class _Experiment:
             state = as_vector(estimate.state, model.n_states, "the estimate")
             if not np.isfinite(state).all():
                 raise SolveError("the estimate is not finite", step)
-            error = state - truth[self.scored_states]
-            error[is_angle] = wrapped(error[is_angle])
+            true_state = truth[self.scored_states]
+            error = unwrapped(state, true_state, is_angle) - true_state
             is_solved = estimate.status == Status.SOLVED
             scores = *normalised_squares(error, estimate), breaks_bounds(state, model), is_solved, seconds
             rows.append((error, *scores))

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mhe_traffic.core.errors import Caution, ConvergenceWarning, InnovationWarning
+from mhe_traffic.core.progress import Progress
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.history.imputer import ImputedReadings
 from mhe_traffic.traffic.display import note
@@ -18,8 +19,6 @@ from mhe_traffic.workflows.methods.baselines import Baseline
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.tracker import SMOOTHING_LAG_S, Tracker
 from mhe_traffic.workflows.settings import Setup
-
-Progress = Callable[[float], None]
 
 _WARNINGS = {
     ConvergenceWarning: Caution("Some windows did not converge. Allow more iterations."),
