@@ -1,15 +1,15 @@
 """This is the `mhe-traffic` command. Each subcommand imports its work late, so that `--help` is quick."""
 
-import os
+import signal
 import sys
 from importlib import import_module
 from pkgutil import iter_modules
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 from mhe_traffic.cli import commands
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, show
 from mhe_traffic.core.errors import InputError, MheTrafficError
 
 app = typer.Typer(
@@ -28,7 +28,7 @@ def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(f"mhe-traffic {version('mhe-traffic')}")
+        show(f"mhe-traffic {version('mhe-traffic')}")
         raise typer.Exit
 
 
@@ -43,11 +43,30 @@ def _before_a_command(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    terminated = False
+
+    def on_sigterm(*details: object) -> NoReturn:
+        nonlocal terminated
+        terminated = True
+        raise KeyboardInterrupt  # all the code cleans up after Ctrl-C
+
+    usual = signal.signal(signal.SIGTERM, on_sigterm)
     try:
         app(arguments, prog_name="mhe-traffic")
     except MheTrafficError as error:
-        say(f"Error: {error}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        _fail("the memory ran out; read fewer files at a time, or keep to one road", 1)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
         sys.exit(1)
+    except OSError as error:
+        _fail(str(error), 1)
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+        if terminated:
+            _fail("stopped by SIGTERM; no file is left half written", 128 + signal.SIGTERM)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    say(f"Error: {message}")
+    sys.exit(status)

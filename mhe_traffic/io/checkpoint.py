@@ -3,14 +3,18 @@
 import hashlib
 import json
 import os
+import weakref
+import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import filelock
 import numpy as np
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, whole_file, writing
 
 FORMAT_VERSION = 3
 
@@ -21,6 +25,42 @@ class Checkpoint(NamedTuple):
     metadata: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
     version: int = FORMAT_VERSION
+
+
+class CheckpointLock:
+    """A lock keeps other streams from a checkpoint, until it is released or its process ends.
+
+    Within one process the newest stream takes over, since a program may have just left the earlier one.
+    """
+
+    _held: ClassVar[weakref.WeakValueDictionary[Path, "CheckpointLock"]] = weakref.WeakValueDictionary()
+
+    def __init__(self, path: PathLike) -> None:
+        target = Path(path).resolve()
+        if earlier := self._held.get(target):
+            earlier.release()
+        name = f".{zlib.crc32(os.fsencode(target.name)):08x}.lock"
+        lock = filelock.FileLock(target.with_name(name), blocking=False, thread_local=False)
+        with writing(path):
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise InputError(
+                    f"{path} is in use by another stream; stop that, or name another file"
+                ) from None
+        self.release: Any = weakref.finalize(self, _unlock, lock)
+        self._held[target] = self
+
+    @property
+    def is_held(self) -> bool:
+        """Return whether the lock has not been released yet."""
+        return self.release.alive
+
+
+def _unlock(lock: filelock.BaseFileLock) -> None:
+    with suppress(OSError):
+        Path(lock.lock_file).unlink()  # while it is held, so that it is never another stream's
+    lock.release()
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:

@@ -1,36 +1,41 @@
 """This module writes tables as CSV or Parquet, and checks that no output would replace an input."""
 
-import gzip
-import io
+import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, whole_file, writing
 from mhe_traffic.io.bytes.limits import need_parquet
 from mhe_traffic.io.bytes.unpacking import paths_in
-from mhe_traffic.io.csv_text import write_csv
+from mhe_traffic.io.conventions.values import FORMULA_START
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": ",", ".dat": ",", "": ","}
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
+_TABLE_ENDINGS = [".parquet", *(text + packed for packed in ("", *_COMPRESSIONS) for text in _SEPARATORS)]
 
 
 def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]) -> None:
     """Refuse, before any work is done, outputs that cannot be written or would destroy something."""
     paths = [Path(output) for output in outputs if output is not None]
     for path in paths:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder; name a file")
-        if not path.parent.is_dir():
-            raise InputError(f"{path} cannot be written, because there is no folder {path.parent}")
-        _check_kind(path)
+        with writing(path):
+            if path.is_dir():
+                raise InputError(f"{path} is a folder; name a file")
+            if not path.parent.is_dir():
+                raise InputError(f"{path} cannot be written, because there is no folder {path.parent}")
+            _identity(path)
     if path_in_use := first_in_use(paths, inputs):
         raise InputError(f"{path_in_use} is already an input or another output; choose another name")
 
 
 def first_in_use(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> Path | None:
     """Return the first output that is an input, data in a folder of inputs, or an earlier output."""
-    sources = set(map(Path, inputs))
+    sources = {Path(source) for source in inputs if os.path.exists(source)}  # noqa: PTH110 (it never raises)
     taken = set(map(_identity, sources))
     in_folders = {_identity(path) for source in sources if source.is_dir() for path in paths_in(source)}
     for path in outputs:
@@ -42,7 +47,11 @@ def first_in_use(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> Path | 
 
 def _identity(path: Path) -> object:
     """Return a key that is the same for every name of one file."""
-    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return path.resolve()
+    return status.st_dev, status.st_ino
 
 
 def _holds_data(path: Path) -> bool:
@@ -53,23 +62,48 @@ def _holds_data(path: Path) -> bool:
     return path.suffix.lower() not in (".toml", ".html", ".png", ".svg", ".pdf")
 
 
+def check_table_names(*paths: PathLike | None) -> None:
+    """Refuse names whose ending promises a format that `write_table` does not write."""
+    for path in filter(None, paths):
+        ending = "".join(_endings(path))
+        if ending not in _TABLE_ENDINGS:
+            raise InputError(
+                f"{path}: a table's name must end in .csv, .tsv, .parquet, .csv.gz, .csv.bz2 or .csv.xz"
+            )
+        if ending == ".parquet":
+            need_parquet(path)
+
+
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write Parquet if the name ends in `.parquet`, and otherwise CSV, gzipped if it ends in `.gz`."""
-    _check_kind(path)
-    suffix = Path(path).suffix.lower()
-    with whole_file(path) as scratch:
-        if suffix == ".parquet":
-            table.to_parquet(scratch, index=False)
-            return
-        with scratch.open("wb") as stored:
-            packed: Any = gzip.GzipFile(path, "wb", fileobj=stored, mtime=0) if suffix == ".gz" else stored
-            with io.TextIOWrapper(packed, encoding="utf-8", newline="") as out:
-                write_csv(table, out)
+    """Write a table, whole or not at all, in the format that the name's ending says."""
+    check_table_names(path)
+    kind, packed = _endings(path)
+    with whole_file(path) as scratch, scratch.open("wb") as file:
+        if kind == ".parquet":
+            table.to_parquet(file, index=False)
+        else:
+            # Without a time in its header, the same table gives the same bytes.
+            details = {"filename": str(path), "mtime": 0} if packed == ".gz" else {}
+            compression = {"method": _COMPRESSIONS.get(packed), **details}
+            write_csv(table, file, sep=_SEPARATORS[kind], compression=compression)
 
 
-def _check_kind(path: PathLike) -> None:
-    suffix = Path(path).suffix.lower()
-    if suffix in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"{path} would be a workbook; name a .csv file, which any spreadsheet opens")
-    if suffix == ".parquet":
-        need_parquet(path)
+def write_csv(table: pd.DataFrame, stream: IO[Any], **options: Any) -> None:
+    """Write a table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    shown = {
+        name: column if column.dtype.kind in "biufM" else _without_formulas(column)
+        for name, column in table.items()
+    }
+    table = pd.DataFrame(shown, copy=False)
+    table.to_csv(stream, index=False, lineterminator="\n", errors="backslashreplace", **options)
+
+
+def _without_formulas(column: pd.Series) -> pd.Series:
+    formulas = [text for text in column.unique() if isinstance(text, str) and re.match(FORMULA_START, text)]
+    return column.astype(object).replace({text: f"'{text}" for text in formulas}) if formulas else column
+
+
+def _endings(path: PathLike) -> tuple[str, str]:
+    """Return the ending that says the format, and the one that says the compression."""
+    name = Path(str(path).lower())
+    return (Path(name.stem).suffix, name.suffix) if name.suffix in _COMPRESSIONS else (name.suffix, "")

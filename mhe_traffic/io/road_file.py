@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, check_ending, whole_file
 from mhe_traffic.io.bytes.toml_file import checked, read_toml
 from mhe_traffic.traffic.road.road import FORMAT_VERSION, Road
 from mhe_traffic.traffic.table import plain_key
@@ -40,8 +40,14 @@ def write_road(road: Road, path: PathLike, *, defaults: bool = True) -> None:
         path: the file to create or replace.
         defaults: whether to state every value. If not, what `road` left out stays out, to be fitted later.
     """
+    check_road_name(path)
     with whole_file(path) as scratch:
         scratch.write_text(road_as_toml(road, defaults=defaults), encoding="utf-8")
+
+
+def check_road_name(path: PathLike | None) -> None:
+    """Refuse a name whose ending promises another format than TOML."""
+    check_ending(path, (".toml", ".txt"), "a road file")
 
 
 def road_as_toml(road: Road, *, defaults: bool) -> str:

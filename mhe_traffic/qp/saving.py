@@ -4,7 +4,7 @@ from pathlib import Path
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.files import PathLike, make_folder
 from mhe_traffic.qp.checked import MOST_CORRECTIONS, judged_solve
 from mhe_traffic.qp.problem import Problem, Solution
 from mhe_traffic.qp.registry import get_solver
@@ -51,11 +51,3 @@ def check_no_windows(folder: Path, pattern: str) -> None:
         raise InputError(f"{folder} is a file; windows need a folder")
     if any(folder.glob(pattern)):
         raise InputError(f"{folder} already holds windows; name a new folder, or empty this one")
-
-
-def make_folder(folder: Path) -> None:
-    """Make a folder for windows, unless it is there."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"the folder {folder} cannot be made: {error.strerror}") from None

@@ -11,7 +11,7 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from mhe_traffic.core.errors import Caution
-from mhe_traffic.core.files import PathLike, whole_file
+from mhe_traffic.core.files import PathLike, check_ending, whole_file
 from mhe_traffic.report import headlines
 from mhe_traffic.report.axes import TimeAxis
 from mhe_traffic.report.charts import Charts
@@ -29,6 +29,11 @@ from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.tuning import QUEUED_SHARE, RECOVERED_SHARE
 
 
+def check_report_name(path: PathLike) -> None:
+    """Refuse a name whose ending promises another format than HTML."""
+    check_ending(path, (".html", ".htm"), "a report")
+
+
 def write_report(
     result: Fields,
     path: PathLike,
@@ -37,6 +42,7 @@ def write_report(
     before_and_after: tuple[Fields, Fields] | None = None,
 ) -> None:
     """Write the report. Delay is counted below `below_km_h`, by default the free speed."""
+    check_report_name(path)
     script = _resource("chart.js") + "\n" + _resource("page.js")
     # The page's security policy lets the browser run this script and no other.
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

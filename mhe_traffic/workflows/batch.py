@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError, install_hint
-from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.files import PathLike, make_folder
 from mhe_traffic.core.progress import Progress
 from mhe_traffic.io.bytes.unpacking import RECEIPTS
 from mhe_traffic.io.output import write_table
@@ -48,10 +48,7 @@ def batch(
     jobs, summary_path = read_manifest(manifest)
     for job in jobs:
         check_method(Settings(**job.settings))
-    try:
-        (summary_path.parent / RECEIPTS).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"the folder {summary_path.parent} cannot be made: {error.strerror}") from None
+    make_folder(summary_path.parent / RECEIPTS)
     ended = {}
     with closing(_outcomes(jobs, workers, scheduler, memory_limit)) as outcomes:
         for outcome in outcomes:

@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.quick_fit import fit_notes, quick_fit
 from mhe_traffic.history.reading import with_history
 from mhe_traffic.incidents.alarms import incident_table
-from mhe_traffic.io.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from mhe_traffic.io.checkpoint import Checkpoint, CheckpointLock, read_checkpoint, write_checkpoint
 from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.live.feed import Feed, Piece, Report
 from mhe_traffic.io.output import check_outputs
@@ -106,12 +106,22 @@ class Stream(Iterator[pd.DataFrame]):
         self._resumed_at_s = -math.inf
         self._unsaved = False
         self.counter = ReadingCounter(note)
+        self._lock = None if path is None else CheckpointLock(path)
         if path is not None and Path(path).exists():
-            self._resume(read_checkpoint(path))
+            try:
+                self._resume(read_checkpoint(path))
+            except InputError:
+                self.close()
+                raise
         self._tables = self._run(feed)
 
     def __next__(self) -> pd.DataFrame:
         return next(self._tables)
+
+    def close(self) -> None:
+        """Give up the checkpoint before the feed has ended, so that another process may resume from it."""
+        if self._lock:
+            self._lock.release()
 
     @property
     def counts(self) -> dict[str, int]:
@@ -132,6 +142,8 @@ class Stream(Iterator[pd.DataFrame]):
         """Bring the checkpoint up to date. That is done after each row; call it when the feed pauses."""
         if self._path is None or not self._unsaved:
             return
+        if self._lock and not self._lock.is_held:
+            raise InputError(f"this stream has given up {self._path}: it was closed, or another took over")
         clock = self._feed.clock
         metadata = {**self._identity(), **self._backlog.snapshot(), "header": self._feed.header}
         if clock is not None:
@@ -159,6 +171,7 @@ class Stream(Iterator[pd.DataFrame]):
                         yield from self._due_rows()
         yield from self._last_rows()
         self.save()
+        self.close()
 
     def _last_rows(self) -> Iterator[pd.DataFrame]:
         if not len(self._backlog):
@@ -296,6 +309,11 @@ class Stream(Iterator[pd.DataFrame]):
             self._live = LiveTracker.resumed(setup, self._backlog, checkpoint)
             self._notifier = Notifier(setup, self._send_rendered, metadata.get("bulletin", {}))
         self._note(f"Resuming from {self._path}.")
+        if self._live and self._settings.history is not None:
+            if self._live.setup.road.earlier_days:
+                self._note("The history is not read again: the checkpoint has its own earlier days.")
+            else:
+                self._note(Caution(f"The history is not used, as the checkpoint began without one; {hint}."))
 
 
 def _binding_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, show
 from mhe_traffic.core.progress import progress_bar
 
 
@@ -31,6 +31,6 @@ def batch(
     failed = summary[summary["status"] == "failed"]
     say(*(f"{line.job} failed: {line.message}" for line in failed.itertuples()))
     counts = [f"{(summary['status'] == status).sum()} {status}" for status in ("done", "skipped", "failed")]
-    print(f"Jobs: {', '.join(counts)}.")
+    show(f"Jobs: {', '.join(counts)}.")
     if len(failed):
         raise Exit(1)

@@ -20,9 +20,11 @@ def calibrate(
     """Fit what a road file leaves out, and write one that leaves nothing out."""
     from mhe_traffic.core.figures import check_picture_name
     from mhe_traffic.io.output import check_outputs
+    from mhe_traffic.io.road_file import check_road_name
     from mhe_traffic.workflows.calibrate import calibrate as run
 
     check_outputs([out, plot], [road, *data])
+    check_road_name(out)
     check_picture_name(plot)
     with progress_bar("Calibrating") as progress:
         calibration = run(road, data, model=model, progress=progress)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, show
 from mhe_traffic.core.progress import progress_bar
 
 _HEADINGS = {
@@ -47,7 +47,7 @@ def compare(
     """Score several methods on the same readings."""
     import pandas as pd
 
-    from mhe_traffic.io.output import check_outputs, write_table
+    from mhe_traffic.io.output import check_outputs, check_table_names, write_table
     from mhe_traffic.results.notes import cautions_first
     from mhe_traffic.traffic.display import units_named
     from mhe_traffic.workflows.compare import USUAL_METHODS
@@ -55,6 +55,7 @@ def compare(
 
     shown_units = units_named(units)
     check_outputs([out, plot], [road, *data, *([truth] if truth else [])])
+    check_table_names(out)
     if plot:
         from mhe_traffic.core.figures import check_picture_name
 
@@ -88,7 +89,7 @@ def compare(
         else:
             shown[f"{quantity} {error}", ""] = errors
     with pd.option_context("display.multi_sparse", False):
-        print(pd.DataFrame(shown).to_string(float_format="{:.2f}".format, na_rep="-", col_space=8))
+        show(pd.DataFrame(shown).to_string(float_format="{:.2f}".format, na_rep="-", col_space=8))
     if out:
         write_table(found.table.round(3).reset_index(), out)
     if plot:

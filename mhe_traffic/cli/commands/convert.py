@@ -1,13 +1,12 @@
 """This module defines `mhe-traffic convert`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, standard_output
 
 
 def convert(
@@ -36,11 +35,11 @@ def convert(
     seed: options.Seed = 0,
 ) -> None:
     """Write detector files or trajectories in the tidy form."""
-    from mhe_traffic.io.csv_text import write_csv
-    from mhe_traffic.io.output import check_outputs
+    from mhe_traffic.io.output import check_outputs, check_table_names, write_csv
     from mhe_traffic.workflows.convert import convert as run
 
     check_outputs([out], [*files, *filter(None, [road])])
+    check_table_names(out)
     conversion = run(
         files,
         road,
@@ -59,4 +58,5 @@ def convert(
         conversion.save(out)
         say(f"Wrote {out}")
     else:
-        write_csv(conversion.table, sys.stdout)
+        with standard_output() as stream:
+            write_csv(conversion.table, stream)

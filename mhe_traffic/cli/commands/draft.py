@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, show
 
 
 def draft(
@@ -36,10 +36,11 @@ def draft(
 ) -> None:
     """Draft a road file from a station list, from readings, or from SUMO's network."""
     from mhe_traffic.io.output import check_outputs
-    from mhe_traffic.io.road_file import road_as_toml
+    from mhe_traffic.io.road_file import check_road_name, road_as_toml
     from mhe_traffic.workflows.draft import draft as run
 
     check_outputs([out], files)
+    check_road_name(out)
     drafted = run(
         files,
         freeway=freeway,
@@ -54,4 +55,4 @@ def draft(
         drafted.save(out)
         say(f"Wrote {out}")
     else:
-        print(road_as_toml(drafted.road, defaults=False), end="")
+        show(road_as_toml(drafted.road, defaults=False).removesuffix("\n"))

@@ -1,14 +1,14 @@
 """This module defines `mhe-traffic estimate`."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from mhe_traffic.cli import options, study_options
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, standard_output
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import make_folder
 from mhe_traffic.core.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -55,8 +55,7 @@ def estimate(
     save_windows: Annotated[Path | None, Option(metavar="DIR", help="Save each QP, for `solve`.")] = None,
 ) -> None:
     """Estimate density, speed and flow everywhere on a road."""
-    from mhe_traffic.io.csv_text import write_csv
-    from mhe_traffic.io.output import check_outputs, write_table
+    from mhe_traffic.io.output import check_outputs, check_table_names, write_csv, write_table
     from mhe_traffic.io.readings_file import read_readings
     from mhe_traffic.io.road_file import read_road
     from mhe_traffic.qp.saving import SavingSolver
@@ -69,6 +68,11 @@ def estimate(
     check_outputs(
         [*outputs, *_table_files(tables)], filter(None, [road, *data, *(history or ()), incident_log])
     )
+    check_table_names(out, filled, incidents)
+    if save_windows and any(path.resolve() == save_windows.resolve() for path in outputs if path):
+        raise InputError(
+            f"{save_windows} is the folder of the windows and another output; choose another name"
+        )
     for name in filter(None, [units, out_units]):
         units_named(name)
     if (before or after) and not report:
@@ -77,6 +81,10 @@ def estimate(
         from mhe_traffic.core.figures import check_picture_name
 
         check_picture_name(plot)
+    if report:
+        from mhe_traffic.report.page import check_report_name
+
+        check_report_name(report)
     if save_windows and not method.startswith("mhe"):
         raise InputError(f"{method} solves no windows; --save-windows needs mhe or mhe-classic")
     stated = read_road(road)
@@ -129,7 +137,8 @@ def estimate(
     if report:
         result.report(report, units, **page)
     if not (saver or tables or any(outputs)):
-        write_csv(result.to_frame(out_units).round(3), sys.stdout)
+        with standard_output() as stream:
+            write_csv(result.to_frame(out_units).round(3), stream)
     say(*(f"Wrote {path}" for path in (*outputs, tables) if path))
     if saver:
         say(f"Wrote {saver.count} windows to {save_windows}")
@@ -148,7 +157,7 @@ def _write_tables(result: "Result", folder: Path, units: str, below_km_h: float 
     from mhe_traffic.io.output import write_table
     from mhe_traffic.results.places import with_display_columns
 
-    folder.mkdir(exist_ok=True)
+    make_folder(folder)
     for name in _TABLES:
         speed = {"below_km_h": below_km_h} if name in ("delay", "bottlenecks", "days") else {}
         write_table(

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, show
 from mhe_traffic.core.progress import progress_bar
 
 
@@ -44,7 +44,7 @@ def sensors(
             progress=progress,
         )
     say(*survey.notes)
-    print(survey)
+    show(survey)
     if plot:
         survey.plot(plot)
         say(f"Wrote {plot}")

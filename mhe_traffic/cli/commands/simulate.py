@@ -21,10 +21,11 @@ def simulate(
     seed: options.Seed = 0,
 ) -> None:
     """Make up a rush hour with a jam, and the readings of it."""
-    from mhe_traffic.io.output import check_outputs, write_table
+    from mhe_traffic.io.output import check_outputs, check_table_names, write_table
     from mhe_traffic.workflows.simulate import simulate as run
 
     check_outputs([out, truth], [road])
+    check_table_names(out, truth)
     simulation = run(
         road,
         duration_s=duration,

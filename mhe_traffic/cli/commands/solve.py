@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, show
 from mhe_traffic.core.errors import InputError
 
 _SOLVER = (
@@ -53,7 +53,7 @@ def solve(
     for name, failed in failures.groupby("solver", sort=False):
         example = failed.iloc[0]
         say(f"{name} left {len(failed)} unsolved. The first is {example['window']}: {example['message']}")
-    print(_json(trials) if as_json else result)
+    show(_json(trials) if as_json else result)
     if plot:
         result.plot(plot)
         say(f"Wrote {plot}")

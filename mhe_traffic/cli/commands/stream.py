@@ -10,7 +10,7 @@ from typing import Annotated
 from typer import Option
 
 from mhe_traffic.cli import options
-from mhe_traffic.cli.console import say
+from mhe_traffic.cli.console import say, standard_output
 
 
 def stream(
@@ -37,14 +37,14 @@ def stream(
     from mhe_traffic.cli.live_input import LiveInput, Stopped
 
     with LiveInput(wait) as source:
-        from mhe_traffic.io.csv_text import write_csv
-        from mhe_traffic.io.output import check_outputs, write_table
+        from mhe_traffic.io.output import check_outputs, check_table_names, write_csv, write_table
         from mhe_traffic.io.road_file import read_road
         from mhe_traffic.workflows.stream import Stream
         from mhe_traffic.workflows.stream import stream as run
 
         stated = read_road(road)
         check_outputs([checkpoint, incidents], filter(None, [road, *(history or ()), incident_log]))
+        check_table_names(incidents)
         tables: Stream = run(
             stated,
             source.pieces(before_waiting=lambda: tables.save(), code_page=stated.data.encoding),
@@ -67,17 +67,18 @@ def stream(
                 # One write per time, so that a kill does not leave half of it.
                 text = io.StringIO()
                 write_csv(table.round(3), text, header=header)
-                print(text.getvalue(), end="", flush=True)
+                with standard_output() as output:
+                    output.write(text.getvalue())
                 header = False
                 if incidents:
                     alarms = tables.incidents
                     if not alarms.equals(listed):
                         write_table(alarms, incidents)
                         listed = alarms
-        except Stopped:
+        except (Stopped, BrokenPipeError):
             pass
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        finally:
+            tables.close()
         with suppress(BrokenPipeError):
             say(str(tables.counter))
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 import dask.config
 from dask.utils import parse_bytes
 from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed.system import MEMORY_LIMIT
 
 from mhe_traffic.core.errors import InputError, MheTrafficError
 from mhe_traffic.workflows.jobs.job import Outcome, failure, run_job
@@ -25,7 +26,7 @@ _WORKER_CONFIG = {
 @contextmanager
 def local_client(workers: int, memory_limit: str | None = None) -> Iterator[Client]:
     """Start a cluster that listens on this machine only, since Dask runs any code that it is sent."""
-    limit = "auto" if memory_limit is None else _memory_limit_bytes(memory_limit)
+    limit = MEMORY_LIMIT // workers if memory_limit is None else _memory_limit_bytes(memory_limit)
     with (
         dask.config.set(_WORKER_CONFIG),
         LocalCluster(

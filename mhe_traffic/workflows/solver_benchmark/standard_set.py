@@ -14,7 +14,7 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, as_numbers, checked_count
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.files import PathLike, make_folder
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.progress import Progress, progress_bar
@@ -25,7 +25,7 @@ from mhe_traffic.io.output import write_table
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.models.arz import ARZ
 from mhe_traffic.qp.problem import Problem, Solution
-from mhe_traffic.qp.saving import check_no_windows, make_folder
+from mhe_traffic.qp.saving import check_no_windows
 from mhe_traffic.qp.solvers.banded.solver import BandedSolver
 from mhe_traffic.qp.window_file import EXPORTS, SavedWindow, save_window
 from mhe_traffic.traffic.road.road import Road
