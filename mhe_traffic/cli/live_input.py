@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from mhe_traffic.io.bytes.limits import MAX_LINE_BYTES
-from mhe_traffic.io.bytes.text import OR_CODE_PAGE, encoding_of
+from mhe_traffic.io.bytes.text import encoding_of
 
 _CHUNK_BYTES = 2**14
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -40,6 +40,7 @@ class LiveInput:
     ) -> Iterator[str | None]:
         """Yield whole lines as soon as they are there, and None after `wait_s` of silence."""
         decoder = None
+        newlines = io.IncrementalNewlineDecoder(None, translate=True)
         unfinished = ""
         wait_s = None
         while True:
@@ -49,10 +50,10 @@ class LiveInput:
             if chunk is None:
                 yield None
                 continue
-            if decoder is None:
-                characters = codecs.getincrementaldecoder(encoding_of(chunk, code_page))(OR_CODE_PAGE)
-                decoder = io.IncrementalNewlineDecoder(characters, translate=True)
-            text = unfinished + decoder.decode(chunk, final=not chunk)
+            if decoder is None and (not chunk.isascii() or 0 in chunk):  # until then, any encoding will do
+                decoder = codecs.getincrementaldecoder(encoding_of(chunk, code_page))("replace")
+            text = decoder.decode(chunk, final=not chunk) if decoder else chunk.decode()
+            text = unfinished + newlines.decode(text, final=not chunk)
             if not chunk:
                 yield text
                 return

@@ -11,6 +11,8 @@ import pandas as pd
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.fitting.travel_direction import postmiles_rise
 from mhe_traffic.io.bytes.toml_file import checked
+from mhe_traffic.io.columns import distinct_rows, first_rows, groups, plain, take
+from mhe_traffic.io.conventions.labels import RISING
 from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.records.corridors import PICK_WITH_FLAGS, check_one_corridor, corridors
 from mhe_traffic.io.records.records import Records, abbreviated, listed
@@ -23,6 +25,7 @@ _LANE_VEH_H = 2200.0  # what a lane is taken to carry, where the number of lanes
 _USUAL_LANES = 3
 _AROUND_ONE_STATION_M = 500.0
 _WIDE_GAP_M = 3000.0
+_WHICH_WAY = "the files do not show which way the traffic goes; give --rising or --falling"
 _COLUMNS = [
     "sensor", "link", "position_m", "marker_m", "length_m", "freeway", "direction", "lanes", "parts",
     "busiest", "moving",
@@ -30,13 +33,14 @@ _COLUMNS = [
 
 
 def road_of_stations(
-    found: Sources, rising: bool | None, between: tuple[float, float] | None
+    found: Sources, rising: bool | None, between: tuple[float, float] | None, first_postmile: float | None
 ) -> tuple[Road, list[str]]:
     """Draft the road from the main line's first station to its last.
 
     Args:
         rising: whether postmiles rise with the traffic. With None, the files must show it.
         between: keeps to the stations between two postmiles, or with no postmiles two positions in m.
+        first_postmile: where the first segment starts, if there are stations with postmiles beside segments.
 
     Returns:
         The road, and notes on what to check.
@@ -47,6 +51,14 @@ def road_of_stations(
     marked = [records for records in files if records.table["marker_m"].notna().any()]
     column = "marker_m" if marked else "position_m"
     unit_m = POSTMILE_M[marked[0].postmile_unit] if marked else 1.0
+    is_segment = (places["length_m"] > 0) & places["marker_m"].isna() & places["position_m"].notna()
+    if marked and is_segment.any():
+        rising = _segments_rise(places[is_segment], files, rising, first_postmile)
+        assert first_postmile is not None
+        along_m = places["position_m"] * (1 if rising else -1)
+        places["marker_m"] = places["marker_m"].mask(is_segment, first_postmile * unit_m + along_m)
+    elif first_postmile is not None:
+        raise InputError("--first-postmile is for a list of segments beside stations with postmiles")
     is_main_station = (places["link"] == MAIN) & ~places["moving"]
     nowhere = places.loc[is_main_station & places[column].isna(), "sensor"].tolist()
     places = places.dropna(subset=column)
@@ -97,6 +109,23 @@ def road_of_stations(
     return road, notes
 
 
+def _segments_rise(
+    segments: pd.DataFrame, files: list[Records], rising: bool | None, first_postmile: float | None
+) -> bool:
+    """Return whether postmiles rise along the segments, or ask for what ties the two together."""
+    check_one_corridor(segments, files, PICK_WITH_FLAGS)
+    first = segments.loc[segments["position_m"].idxmin()]
+    if first_postmile is None:
+        raise InputError(
+            f"the stations have postmiles, but the list's {len(segments)} segments have none; with "
+            f"--first-postmile, give the postmile (milepost) at which the first, {first['sensor']}, starts"
+        )
+    rising = RISING.get(first["direction"]) if rising is None else rising
+    if rising is None:
+        raise InputError(_WHICH_WAY)
+    return rising
+
+
 def _notes_on_silent_stations(files: list[Records], places: pd.Series) -> list[str]:
     """Report stations with no usable reading. `places` are those of the main line's stations, by name."""
     notes = []
@@ -114,7 +143,7 @@ def _notes_on_silent_stations(files: list[Records], places: pd.Series) -> list[s
 
 
 def _notes_on_moved_stations(files: list[Records]) -> list[str]:
-    marked = [r.table[["sensor", "direction", "marker_m"]].drop_duplicates() for r in files if not r.moving]
+    marked = [distinct_rows(r.table, ["sensor", "direction", "marker_m"]) for r in files if not r.moving]
     if not marked:
         return []
     places = pd.concat(marked).groupby(["sensor", "direction"])["marker_m"]
@@ -152,7 +181,7 @@ def _is_rising(files: list[Records], column: str, places: int, notes: list[str])
         notes.append(f"Postmiles {verb} with the traffic, {direction.reason}.")
         return direction.rising
     if places > 1:
-        raise InputError("the files do not show which way the traffic goes; give --rising or --falling")
+        raise InputError(_WHICH_WAY)
     return True
 
 
@@ -177,15 +206,12 @@ def _places(files: list[Records], lists: list[Records]) -> pd.DataFrame:
     """
     parts = [records.table.assign(moving=False) for records in lists]
     for records in files:
-        table = records.table[records.table["edge"] == ""]
+        table = _summary(records)
         moving = records.moving | (table.groupby("sensor")["position_m"].transform("nunique") > 1)
         fixed = table[~moving].assign(link=table["link"].mask(table["kind"] != MAIN, table["kind"]))
         stations = fixed.groupby(["sensor", "link", "freeway", "direction"], sort=False)
         first = stations[["position_m", "marker_m", "length_m"]].first()
-        busiest = stations["flow_veh_h"].quantile(0.98)
-        if records.per_lane:  # the flow of one lane says nothing of the number of lanes
-            busiest *= 0
-        parts.append(first.assign(lanes=stations["lanes"].max(), busiest=busiest, moving=False).reset_index())
+        parts.append(first.join(stations[["lanes", "busiest"]].max()).assign(moving=False).reset_index())
         vehicles = table[moving & (table["link"] == MAIN)].groupby(["freeway", "direction"])
         ends = [vehicles[["position_m", "marker_m"]].agg(end).reset_index() for end in ("min", "max")]
         parts += [end.assign(link=MAIN, sensor="", lanes=table["lanes"].max(), moving=True) for end in ends]
@@ -200,6 +226,23 @@ def _places(files: list[Records], lists: list[Records]) -> pd.DataFrame:
     stations = stations.first().reset_index()
     stations = stations[stations["link"] == stations.groupby("key")["link"].transform("first")]
     return pd.concat([stations, places[places["moving"]]], ignore_index=True)
+
+
+def _summary(records: Records) -> pd.DataFrame:
+    """Return for each sensor a row with its first place, and two with its outermost places."""
+    table = records.table
+    sensor = groups(table, ["sensor", "link", "kind", "edge", "freeway", "direction"])
+    # The flow of one lane says nothing of the number of lanes.
+    busiest = table["flow_veh_h"].groupby(sensor).quantile(0.98) * (not records.per_lane)
+    first = plain(take(table, first_rows(sensor))).assign(
+        busiest=busiest, lanes=table["lanes"].groupby(sensor).max()
+    )
+    places = {name: table[name].groupby(sensor) for name in ("position_m", "marker_m", "length_m")}
+    rows = [
+        first.assign(**{name: own.agg(how) for name, own in places.items()})
+        for how in ("first", "min", "max")
+    ]
+    return pd.concat(rows, ignore_index=True).query("edge == ''")
 
 
 def _sections(stations: pd.DataFrame, length_m: float, notes: list[str]) -> list[dict[str, Any]]:
@@ -266,6 +309,8 @@ def _no_places_message(files: list[Records], between: tuple[float, float] | None
         if records.table.empty and records.account.set_aside:
             account = records.account
             return f"nothing is left of {account.name}; rows set aside: {listed(account.set_aside)}"
+    if any(records.table["length_m"].notna().any() for records in files):
+        return "the segments have neither road_order nor coordinates to put them in order; fill in either"
     return (
         "the files do not say where any station of the main line is; give the station list or the network too"
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.io.columns import concatenated, table_of
 from mhe_traffic.io.conventions.labels import RISING, direction_of
 from mhe_traffic.io.records.records import Records
 from mhe_traffic.io.records.trajectories import travel_m
@@ -28,12 +29,14 @@ def postmiles_rise(files: list[Records], column: str) -> Direction | None:
     driven_m = sum(travel_m(table, column).sum() for table in moving)
     if driven_m:
         return Direction(bool(driven_m > 0), "as the vehicles drive")
-    table = pd.concat([records.table for records in files], ignore_index=True).dropna(subset=column)
-    directions = set(table["direction"].unique()) - {""}
+    tables = [records.table for records in files]
+    directions = {name for table in tables for name in table["direction"][table[column].notna()].unique()} - {
+        ""
+    }
     picked = (files[0].data_keys.where or {}).get("direction", ())
     directions = directions or set(map(direction_of, picked))
     named = RISING.get(min(directions)) if len(directions) == 1 else None
-    lead = _upstream_lead(table, column)
+    lead = _upstream_lead(tables, column)
     if abs(lead) > _SIGNIFICANT:
         rising = lead > 0
         if named is not None and named != rising:
@@ -45,12 +48,17 @@ def postmiles_rise(files: list[Records], column: str) -> Direction | None:
     return Direction(bool(usual.pop()), "as is usual in this format") if len(usual) == 1 else None
 
 
-def _upstream_lead(table: pd.DataFrame, column: str) -> float:
+def _upstream_lead(tables: list[pd.DataFrame], column: str) -> float:
     """Return a sign test's statistic, in standard errors, for waves reaching the lower postmile later.
 
     Waves within queues run against the traffic. A queue's own ends are no evidence: they move either way.
     """
-    stations = [rows.sort_values("time_s") for _, rows in table.dropna(subset="speed_km_h").groupby(column)]
+    names = [column, "time_s", "speed_km_h"]
+    table = concatenated([table_of({name: table[name] for name in names}, len(table)) for table in tables])
+    table = table[table["speed_km_h"].notna()] if table["speed_km_h"].hasnans else table
+    stations = (
+        table.iloc[rows].sort_values("time_s") for _, rows in sorted(table.groupby(column).indices.items())
+    )
     signs = [np.zeros(0)]
     for low, high in pairwise(stations):
         lag_s = (high[column].iloc[0] - low[column].iloc[0]) / (USUAL_WAVE_KM_H / 3.6)

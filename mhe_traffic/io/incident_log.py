@@ -13,6 +13,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes.unpacking import files_in
+from mhe_traffic.io.columns import map_distinct
 from mhe_traffic.io.conventions.clock import seconds_between
 from mhe_traffic.io.conventions.formats import ANY_TABLE
 from mhe_traffic.io.records.placing import Locator
@@ -23,7 +24,7 @@ from mhe_traffic.io.tables.header import header_at, rows_above_data
 from mhe_traffic.io.tables.headings import STAMPS
 from mhe_traffic.io.tables.sheets import frame_sheet, sheets_of
 from mhe_traffic.io.tables.table_places import read_places
-from mhe_traffic.io.tables.table_times import read_times
+from mhe_traffic.io.tables.table_times import instant_times, length_of_time_s, read_stamps
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.tuning import SUSTAINED_S
@@ -87,19 +88,23 @@ class IncidentLog:
 def _read(source: Source, road: Road) -> tuple[Array, pd.Timestamp | None]:
     """Return rows of start (s), duration (s) and position (m), and the starts' own clock, if any."""
     body = _body(source, road)
-    if body.frame.empty:
+    if not len(body):
         return np.zeros((0, 3)), None
-    times = read_times(body, np.arange(len(body.frame)), None, moving=True)
-    duration_s = np.zeros(len(body.frame))
+    times = instant_times(body, read_stamps(body, np.arange(len(body)), None))
+    duration_s = np.zeros(len(body))
     if duration := body.column("interval"):
-        duration_s = body.numbers(duration) * body.unit("time", duration).factor
+        if duration.number in body.numeric:
+            duration_s = body.numbers(duration) * body.unit("time", duration).factor
+        else:
+            duration_s = map_distinct(body.cells[duration.number], length_of_time_s, float)
         body.refuse(duration_s < 0, duration, "it cannot be negative")
-    records = Records(record_table({"line": []}), body.account, ANY_TABLE, body.header.data_keys)
+    records = Records(record_table({}, 0), body.account, ANY_TABLE, body.header.data_keys)
     places = read_places(body, {}, "", records)
     locator = Locator(road)
-    position_m = places.get("position_m")
-    if position_m is None:
-        position_m = locator.at_marker_m(places["marker_m"])
+    position_m = places["position_m"].fillna(locator.at_marker_m(places["marker_m"])).to_numpy()
+    # A log is short and typed by hand, and has no account: a wrong cell is for its writer to correct.
+    if body.account.first_odd:
+        raise body.account.first_odd
     on_road = locator.is_within_ends(position_m)
     if not on_road.any():
         raise InputError(
@@ -123,7 +128,7 @@ def _body(source: Source, road: Road) -> Body:
         for line, row in enumerate(rows_above_data(sheet.top)):
             header = header_at(sheet, ANY_TABLE, data_keys, row, line + 1)
             if header.columns.keys() & set(STAMPS) and header.columns.keys() & {"position", "postmile"}:
-                return read_body(sheet, header, Account(sheet.name), None)
+                return read_body(sheet, header, Account(sheet.name))
     raise InputError(
         f"{name} is no incident log: it needs a column time_s or time, and one of position_m or postmile"
     )

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,14 +29,15 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike]
                 raise InputError(f"{path} is a folder; name a file")
             if not path.parent.is_dir():
                 raise InputError(f"{path} cannot be written, because there is no folder {path.parent}")
-            _identity(path)
+            with suppress(FileNotFoundError):
+                path.stat()  # fails for a link to itself
     if path_in_use := first_in_use(paths, inputs):
         raise InputError(f"{path_in_use} is already an input or another output; choose another name")
 
 
 def first_in_use(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> Path | None:
     """Return the first output that is an input, data in a folder of inputs, or an earlier output."""
-    sources = {Path(source) for source in inputs if os.path.exists(source)}  # noqa: PTH110 (it never raises)
+    sources = set(map(Path, inputs))
     taken = set(map(_identity, sources))
     in_folders = {_identity(path) for source in sources if source.is_dir() for path in paths_in(source)}
     for path in outputs:
@@ -49,8 +51,8 @@ def _identity(path: Path) -> object:
     """Return a key that is the same for every name of one file."""
     try:
         status = path.stat()
-    except FileNotFoundError:
-        return path.resolve()
+    except OSError:
+        return os.path.realpath(path)
     return status.st_dev, status.st_ino
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.columns import plain, take, with_columns
 from mhe_traffic.io.conventions.clock import seconds_between
 from mhe_traffic.io.gathering import gather
 from mhe_traffic.io.records.trajectories import edie_field, is_observed
@@ -28,14 +29,18 @@ def read_truth(
     Returns:
         A table of `time_s`, `link`, `position_m`, density (veh/km), speed (km/h) and flow (veh/h).
     """
-    found = open_sources(source, road.data, road)
+    found = open_sources(source, road.data, road, truth=True)
     gathered = gather(found, road)
     table = gathered.table
     if clock is not None and gathered.clock is not None:
-        table = table.assign(time_s=(table["time_s"] + seconds_between(clock, gathered.clock)).round(6))
+        table = with_columns(
+            table, time_s=(table["time_s"] + seconds_between(clock, gathered.clock)).round(6)
+        )
     if all(records.moving for records in found.records):
         table = field_of(table, DEFAULT_CELL_M, every_s, road)
-    return table[["time_s", "link", "position_m", *QUANTITIES]].reset_index(drop=True)
+    else:
+        table = take(table, ~table["filled"])
+    return plain(table[["time_s", "link", "position_m", *QUANTITIES]])
 
 
 def field_of(reports: pd.DataFrame, cell_m: float, every_s: float, road: Road | None) -> pd.DataFrame:
@@ -44,7 +49,8 @@ def field_of(reports: pd.DataFrame, cell_m: float, every_s: float, road: Road | 
     The cells cover each link, or without a road the stretch that the reports cover.
     """
     fields = []
-    for link, rows in reports.groupby("link", sort=False):
+    for link in reports["link"].unique():
+        rows = take(reports, reports["link"] == link)
         if road:
             start_m = 0.0
             end_m = road.link_length_m(link)

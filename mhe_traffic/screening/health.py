@@ -52,7 +52,7 @@ class HealthMonitor:
 
     def screen(self, readings: Readings) -> Readings:
         """Return `readings`, which must be in time order, with NaN for each value that is set aside."""
-        values = readings.values.copy()
+        values = np.where(readings.unusable, np.nan, readings.values)
         lanes = self._grid.stated_lanes(readings)
         values[readings.stalled, SPEED] = 0.0
         values[saw_no_vehicle(*values.T), SPEED] = np.nan

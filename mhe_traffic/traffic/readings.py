@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from mhe_traffic.traffic.tuning import CRAWLING_KM_H, QUEUED_SHARE
 DENSITY, SPEED, FLOW = range(3)
 QUANTITIES = ("density_veh_km", "speed_km_h", "flow_veh_h")
 COLUMNS = ("time_s", "sensor", "link", "position_m", "interval_s", *QUANTITIES)
+SORTED_BY = ["time_s", "link", "position_m", "sensor"]
 # Below these, dividing the flow by the speed or the density magnifies its error beyond use.
 _SLOWEST_KM_H = 3.0
 _THINNEST_VEH_KM = 1.0
@@ -39,6 +40,8 @@ class Readings:
         notes: what a reader assumed or set aside.
         length_m: of the segment around `position_m` over which a report is a mean; 0 for a point.
         stalled: the reports whose speed of 0 a reader has set aside, because vehicles were counted.
+        unusable: like `values`, those that a reader found impossible, or that are estimates themselves.
+        settled: the keys of a road's `[data]` that nothing stated, and that these readings have shown.
     """
 
     time_s: Array
@@ -52,16 +55,18 @@ class Readings:
     notes: tuple[str, ...] = ()
     length_m: Array = field(default_factory=lambda: np.zeros(0))
     stalled: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    unusable: Mask = field(default_factory=lambda: np.zeros((0, len(QUANTITIES)), dtype=bool))
+    settled: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("length_m", "stalled"):
+        for name in ("length_m", "stalled", "unusable"):
             if not len(given := getattr(self, name)):
-                object.__setattr__(self, name, np.zeros(len(self), given.dtype))
+                object.__setattr__(self, name, np.zeros((len(self), *given.shape[1:]), given.dtype))
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, clock: pd.Timestamp | None = None) -> Readings:
         """Read a table with the tidy columns and clean values, in any order."""
-        table = table.sort_values(["time_s", "link", "position_m", "sensor"], kind="stable")
+        table = table.sort_values(SORTED_BY, kind="stable")
         readings = cls(
             time_s=table["time_s"].to_numpy(float),
             sensor=table["sensor"].to_numpy(object),
@@ -74,7 +79,11 @@ class Readings:
             length_m=np.nan_to_num(table["length_m"].to_numpy(float)) if "length_m" in table else np.zeros(0),
             stalled=np.asarray(table.get("stalled", [])) == 1,
         )
-        return replace(readings, probe=_is_probe(readings))
+        return readings.with_probes_marked()
+
+    def with_probes_marked(self) -> Readings:
+        """Return these readings, with `probe` as their values and places show it."""
+        return replace(self, probe=_is_probe(self))
 
     @classmethod
     def joined(cls, parts: Sequence[Readings]) -> Readings:
@@ -122,7 +131,7 @@ class Readings:
         return np.where(np.isnan(self.values), derived, self.values)
 
 
-_ARRAYS = [part.name for part in fields(Readings) if part.name not in ("clock", "notes")]
+_ARRAYS = [part.name for part in fields(Readings) if part.name not in ("clock", "notes", "settled")]
 
 
 def saw_no_vehicle(density: Any, speed: Any, flow: Any) -> Any:
@@ -141,16 +150,27 @@ def _is_probe(readings: Readings) -> Mask:
     uncounted = np.isnan(readings.values[:, FLOW]) & (readings.length_m == 0)
     speed_only = uncounted & np.isnan(readings.values[:, DENSITY])
     probe = speed_only & (readings.interval_s == 0)
-    entries = np.flatnonzero(uncounted & ~probe)
-    if len(entries):
+    brief = speed_only & (readings.interval_s < SHORTEST_DETECTOR_PERIOD_S)
+    undecided = uncounted & ~probe
+    if undecided.any():
+        entries = np.flatnonzero(undecided & _may_move(readings, brief))
         sensors = pd.factorize(readings.sensor[entries])[0]
         now = pd.DataFrame({"s": readings.time_s[entries], "m": readings.position_m[entries]})
         before = now.groupby(sensors).shift()
         elsewhere_s = before["s"].where((now["m"] - before["m"]).abs() > MOVE_M).groupby(sensors).ffill()
         unknown = ~(now["s"] - before["s"] <= MOVE_MEMORY_S)
-        brief = (speed_only & (readings.interval_s < SHORTEST_DETECTOR_PERIOD_S))[entries]
-        probe[entries] = (now["s"] - elsewhere_s <= MOVE_MEMORY_S) | (unknown & brief)
+        probe[entries] = (now["s"] - elsewhere_s <= MOVE_MEMORY_S) | (unknown & brief[entries])
     return probe
+
+
+def _may_move(readings: Readings, brief: Mask) -> Mask:
+    """Mark the entries of the sensors that have more than one place, or any `brief` report."""
+    sensors, names = pd.factorize(readings.sensor, size_hint=1, use_na_sentinel=False)
+    some_place_m = np.empty(len(names))
+    some_place_m[sensors] = readings.position_m
+    return np.asarray(
+        np.bincount(sensors[brief | (readings.position_m != some_place_m[sensors])], minlength=len(names)) > 0
+    )[sensors]
 
 
 def usual_interval_s(readings: Readings) -> float:

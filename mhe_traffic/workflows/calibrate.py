@@ -82,6 +82,9 @@ def calibrate(
     screened = screened[screened.time_s.argsort(kind="stable")]
     fitted = _fitted(stated, screened)
     notes += fit_notes(stated, fitted)
+    # Or a later run would find these from all of its readings, the later ones too.
+    if screened.settled:
+        fitted = fitted.changed(data=fitted.data.changed(**screened.settled))
     progress(0.3)
     # The test is on the last day, which is held out of the history that is used for it.
     last_day = days[-1][days[-1].time_s > days[-1].time_s[-1] - DAY_S]

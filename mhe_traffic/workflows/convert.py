@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,17 @@ import pandas as pd
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.fitting.travel_direction import postmiles_rise
+from mhe_traffic.io.columns import (
+    concatenated,
+    group_keys,
+    map_distinct,
+    sort_order,
+    table_of,
+    take,
+    taken,
+    with_columns,
+)
 from mhe_traffic.io.conventions.clock import clock_times
-from mhe_traffic.io.conventions.values import map_distinct
 from mhe_traffic.io.gathering import gather
 from mhe_traffic.io.output import write_table
 from mhe_traffic.io.records.corridors import PICK_WITH_FLAGS, check_one_corridor, several_corridors
@@ -22,7 +31,7 @@ from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.sources import Paths, Sources, open_sources
 from mhe_traffic.io.sumo.road import find_route, road_along
 from mhe_traffic.io.truth_file import DEFAULT_CELL_M, field_of
-from mhe_traffic.traffic.readings import COLUMNS
+from mhe_traffic.traffic.readings import COLUMNS, SORTED_BY
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.road.road import Road
@@ -89,37 +98,55 @@ def convert(
     gathered = gather(found, on_road)
     table = gathered.table
     notes = list(gathered.notes)
+    clock = gathered.clock
+    del gathered
+    if table["filled"].any():
+        table = take(table, ~table["filled"])
     more_columns: list[str] = []
     if on_road is None:
         table, more_columns = _without_a_road(table, found, notes)
     if table["length_m"].any():
         more_columns.append("length_m")
 
-    moving = table["interval_s"] == 0
     if field or len(detectors_m) or probe_share is not None or every_s:
+        moving = table["interval_s"] == 0
         if not moving.any():
             raise InputError("probes, detectors and fields are made from trajectories, and there are none")
-        check_one_corridor(table[moving], found.records, PICK_WITH_FLAGS)
-    if field:
-        table = field_of(_located(table[moving]), cell_m, every_s or _FIELD_PERIOD_S, on_road)
-    else:
-        if probe_share is None:
-            probe_share = 0.0 if len(detectors_m) else 1.0
-        parts = [table[~moving], _probes(table[moving], probe_share, every_s, seed)]
-        parts += [
-            _virtual_detector(table[moving], at_m, every_s or _DETECTOR_PERIOD_S) for at_m in detectors_m
-        ]
-        table = pd.concat([part for part in parts if len(part)] or parts[:1])
-        table = table.sort_values(["time_s", "link", "position_m", "sensor"], kind="stable")
-        table = table.reindex(columns=[*COLUMNS, *more_columns])
+        reports = take(table, moving)
+        table = take(table, ~moving)
+        check_one_corridor(reports, found.records, PICK_WITH_FLAGS)
+        if field:
+            table = field_of(_located(reports), cell_m, every_s or _FIELD_PERIOD_S, on_road)
+        else:
+            if probe_share is None:
+                probe_share = 0.0 if len(detectors_m) else 1.0
+            parts = [table, _probes(reports, probe_share, every_s, seed)]
+            parts += [_virtual_detector(reports, at_m, every_s or _DETECTOR_PERIOD_S) for at_m in detectors_m]
+            names = [*COLUMNS, *more_columns]
+            table = concatenated(
+                [table_of({n: part.get(n, np.nan) for n in names}, len(part)) for part in parts]
+            )
     if table.empty:
         raise InputError(
             "nothing is left: the trajectories are shorter than one interval, or the share is too small"
         )
-    if gathered.clock is not None:
-        table = table.assign(time=clock_times(gathered.clock, table["time_s"].to_numpy()))
-    digits = {name: 6 if name.startswith("postmile") else 3 for name in table}
-    return Conversion(table.round(digits).reset_index(drop=True), tuple(notes))
+    order = np.arange(len(table)) if field else sort_order(table, SORTED_BY)
+    columns = {name: table[name] for name in (table if field else (*COLUMNS, *more_columns))}
+    del table
+    # Column by column, so that the rows are never held twice.
+    for name in columns:
+        columns[name] = _rounded(name, np.array(taken(columns[name], order)))
+    if clock is not None:
+        columns["time"] = clock_times(clock, columns["time_s"])
+    return Conversion(table_of(columns, len(order)), tuple(notes))
+
+
+def _rounded(name: str, values: np.ndarray) -> np.ndarray:
+    return (
+        values.round(6 if name.startswith("postmile") else 3, out=values)
+        if values.dtype.kind == "f"
+        else values
+    )
 
 
 def _without_a_road(table: pd.DataFrame, found: Sources, notes: list[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -128,19 +155,20 @@ def _without_a_road(table: pd.DataFrame, found: Sources, notes: list[str]) -> tu
     Returns:
         The table, and the names of its columns to keep beside the tidy ones. `notes` is added to.
     """
-    table = table.assign(position_m=table["position_m"].where(table["edge"] == ""))
+    if (table["edge"] != "").any():
+        table = with_columns(table, position_m=table["position_m"].where(table["edge"] == ""))
     several = several_corridors(table, DataKeys())
     more_columns = ["freeway", "direction"] if several else []
-    marked = [records for records in found.records if records.table["marker_m"].notna().any()]
-    if not marked:
-        return table, more_columns
-    unit = marked[0].postmile_unit
     marker_m = table["marker_m"]
-    table[f"postmile_{unit}"] = marker_m / POSTMILE_M[unit]
+    if marker_m.isna().all():
+        return table, more_columns
+    first = found.records[table["file"].iloc[marker_m.notna().argmax()]]
+    unit = first.postmile_unit
+    table = with_columns(table, **{f"postmile_{unit}": marker_m / POSTMILE_M[unit]})
     if not several and table["position_m"].isna().all():
-        rising, why = postmiles_rise(marked, "marker_m") or (True, "as a guess")
+        rising, why = postmiles_rise([replace(first, table=table)], "marker_m") or (True, "as a guess")
         start_m = min(marker_m.min(), 0) if rising else marker_m.max()
-        table["position_m"] = (marker_m - start_m).abs()
+        table = with_columns(table, position_m=(marker_m - start_m).abs())
         way = "rising" if rising else "falling"
         notes.append(f"Positions count from postmile {start_m / POSTMILE_M[unit]:g}, {way}, {why}.")
     return table, [f"postmile_{unit}", *more_columns]
@@ -153,17 +181,18 @@ def _probes(reports: pd.DataFrame, share: float, every_s: float | None, seed: in
         return float(np.random.default_rng([abs(seed), zlib.crc32(str(name).encode())]).random())
 
     if share < 1:
-        reports = reports[map_distinct(reports["sensor"], uniform_variate, float) < share]
+        reports = take(reports, map_distinct(reports["sensor"], uniform_variate, float) < share)
     if every_s:
-        reports = reports.sort_values("time_s", kind="stable")
-        slots = reports[["sensor", "trip"]].assign(slot=(reports["time_s"] / every_s + 1e-6) // 1)
-        reports = reports[~slots.duplicated()]
+        slots = with_columns(reports, slot=(reports["time_s"] / every_s + 1e-6) // 1)
+        order = sort_order(reports, ["time_s"])
+        later = pd.Index(group_keys(slots, ["sensor", "trip", "slot"])[order]).duplicated()
+        reports = take(reports, order[~later])
     return reports
 
 
 def _virtual_detector(reports: pd.DataFrame, at_m: float, every_s: float) -> pd.DataFrame:
     """Return the readings of a detector at `at_m`, by Edie's definitions over its length."""
-    reports = _located(reports[reports["link"] == MAIN])
+    reports = _located(take(reports, reports["link"] == MAIN))
     low_m, high_m = reports["position_m"].agg(["min", "max"])
     if not low_m - _DETECTOR_LENGTH_M / 2 < at_m < high_m + _DETECTOR_LENGTH_M / 2 or high_m == low_m:
         raise InputError(
@@ -172,10 +201,11 @@ def _virtual_detector(reports: pd.DataFrame, at_m: float, every_s: float) -> pd.
     edges_m = np.clip([at_m - _DETECTOR_LENGTH_M / 2, at_m + _DETECTOR_LENGTH_M / 2], low_m, high_m)
     counted = edie_field(reports, edges_m, every_s)
     counted = counted[is_observed(reports, counted["time_s"], every_s)]
-    return counted.assign(sensor=f"detector {at_m:g}", link=MAIN, position_m=at_m, interval_s=every_s)
+    names = {"sensor": f"detector {at_m:g}", "link": MAIN, "freeway": "", "direction": ""}
+    return with_columns(counted, **names, position_m=float(at_m), interval_s=float(every_s))
 
 
 def _located(reports: pd.DataFrame) -> pd.DataFrame:
     if reports["position_m"].isna().all():
         raise InputError("the vehicles have no positions along a road; give the road or the network too")
-    return reports.dropna(subset="position_m")
+    return take(reports, reports["position_m"].notna())

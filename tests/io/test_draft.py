@@ -36,7 +36,7 @@ def test_a_station_list_gives_a_road_that_reads_the_district(cli, saved, tmp_pat
 def test_waves_in_a_queue_show_which_way_the_traffic_goes(rising):
     time_s, along_m = (grid.ravel() for grid in np.meshgrid(np.arange(30, 3600, 30), [0, 400, 900]))
     table = pd.DataFrame({"time_s": time_s, "km": 50 + along_m / (1000 if rising else -1000)})
-    road = draft(table.assign(speed=35 + 20 * np.sin((time_s + along_m / 5) / 90))).road
+    road = draft(table.assign(speed_kmh=35 + 20 * np.sin((time_s + along_m / 5) / 90))).road
     assert (road.postmiles.start, road.postmiles.rising, road.length_m) == (50, rising, 900)
     with pytest.raises(mt.InputError, match="give --rising or --falling"):
         draft(table.assign(speed=100))
@@ -87,11 +87,11 @@ def test_a_route_through_a_network_places_what_sumo_wrote(saved, tmp_path):
 
 
 def test_a_freeway_that_no_column_names_is_a_caution_and_assumptions_are_reported(saved):
-    table = saved("time_s,Route,direction,milepost,speed_mph\n60,I-84,EB,1,60\n60,I-84,EB,2,50\n")
+    table = saved("time_s,Corridor,direction,milepost,speed_mph\n60,I-84,EB,1,60\n60,I-84,EB,2,50\n")
     unnamed = mt.draft(table, freeway="I-84")
     assert any(note.startswith("No file names a freeway") for note in unnamed.notes)
-    assert any("columns not used: Route" in note for note in unnamed.notes)
+    assert any("columns not used: Corridor" in note for note in unnamed.notes)
     assert unnamed.road.name == table.stem
-    named = mt.draft(table, freeway="I-84", columns={"freeway": "Route"})
+    named = mt.draft(table, freeway="I-84", columns={"freeway": "Corridor"})
     assert not any(note.startswith("No file names") for note in named.notes)
     assert named.road.name == "I-84 E"

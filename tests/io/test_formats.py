@@ -152,7 +152,10 @@ def test_a_data_frame_and_parquet_read_like_the_file(saved, tmp_path):
         ("time_s,station,speed_mph\n30,a,60\n", r"no position_m on this road for a; add a \[\[sensor"),
         ("time_s,milepost,speed_mph\n30,58.5,60\n", r"postmiles from 58.5.*\[postmiles\]"),
         ("time_s,a,b\n30,60,50\n", "no column of flow, speed, density or occupancy"),
-        ("time_s,position_m,kind,vph\n" + "".join(f"30,5,{k},{k}00\n" for k in range(9)), "reports again"),
+        (
+            "time_s,position_m,kind,vph\n" + "".join(f"30,5,{k},{k}00\n" for k in range(9)),
+            r"several rows with one time.*not used: kind",
+        ),
         ("time_s,mile,dir,vph\n30,1,N,900\n30,1,S,800\n", "covers N, S; pick one"),
     ],
 )

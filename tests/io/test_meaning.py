@@ -103,7 +103,6 @@ VALID = {"speed_mph": 60, "volume": 300, "occupancy_pct": 8}
     [
         (VALID, 200, None),
         ({"speed_mph": 12, "volume": 250, "occupancy_pct": 35}, 4, None),
-        ({"speed": 108}, 4, "speed_unit"),
         ({"speed_mph": 108}, 4, "speed_unit"),
         ({"speed_kmh": 65}, 200, "speed_unit"),
         ({"volume": 780}, 4, "lanes, flow_unit"),

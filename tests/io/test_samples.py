@@ -61,7 +61,7 @@ def test_trajectories(name, vehicles, vehicle, position_m, speed_km_h):
 
 
 def test_the_contours():
-    table = convert(RAW / "pems-contour-xlsx", least_observed=0).table
+    table = convert(RAW / "pems-contour-xlsx", least_observed=0, vehicle_length_m=6.5).table
     row = table[table.sensor == "1201735"].iloc[0]
     assert (len(table), row.time, row.postmile_mi) == (2904, "2019-04-01T10:05:00-07:00", 14.94)
     expected = 88.8 * 4 / 6.5, 62.7 * MPH, 5100

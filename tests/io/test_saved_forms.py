@@ -158,7 +158,8 @@ def test_a_formula_stays_text_and_keeps_its_name(saved, tmp_path, name):
 )
 def test_input_past_a_limit_is_refused(saved, monkeypatch, content, message):
     monkeypatch.setattr(limits, "SMALL_BYTES", 2**16)
-    monkeypatch.setattr(limits, "MAX_ROWS", 20)
+    if "rows" in message:
+        monkeypatch.setattr(limits, "MAX_ROWS", 20)
     with pytest.raises(mt.InputError, match=message):
         mt.read_readings(saved(content()), ROAD)
 

@@ -24,6 +24,12 @@ def draft(
         tuple[float, float] | None,
         Option(metavar="POSTMILE POSTMILE", help="Keep to the stations between these."),
     ] = None,
+    first_postmile: Annotated[
+        float | None,
+        Option(
+            metavar="POSTMILE", help="Where a list's first segment starts, beside stations with postmiles."
+        ),
+    ] = None,
     route: Annotated[
         str,
         Option(
@@ -47,6 +53,7 @@ def draft(
         direction=direction,
         rising=rising,
         between=between,
+        first_postmile=first_postmile,
         route=route.replace(",", " ").split(),
         **options.parse_data_settings(settings),
     )

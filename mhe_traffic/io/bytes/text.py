@@ -1,60 +1,34 @@
 """This module decodes text in Unicode, with or without a byte-order mark, or in a Windows code page."""
 
-import codecs
+import io
 from pathlib import Path
+
+import chardet
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.bytes.limits import MAX_SETTINGS_BYTES
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+USUAL_CODE_PAGE = "cp1252"
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
-
-
-# Deciding byte by byte serves a file whose first accent comes a million lines in.
-OR_CODE_PAGE = "mhe_traffic.windows_1252"
-codecs.register_error(OR_CODE_PAGE, _as_windows_1252)
-
-
-def encoding_of(start: bytes, code_page: str | None = None) -> str:
-    """Return the encoding of a file that begins with `start`. Decode with `errors=OR_CODE_PAGE`.
-
-    `code_page` is for files that are not evidently Unicode, so that one road can serve both kinds.
-    """
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even = start[0:400:2]
-    odd = start[1:400:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return code_page if code_page and (start.isascii() or not is_utf_8(start)) else "utf-8-sig"
-
-
-def is_utf_8(start: bytes) -> bool:
-    """Return whether the bytes are valid UTF-8, except perhaps for a last character cut short."""
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return False
-    return True
+def encoding_of(sample: bytes, code_page: str | None = None) -> str:
+    """Return the encoding of a text. A few names cannot tell code pages apart, so only one is considered."""
+    code_page = code_page or USUAL_CODE_PAGE
+    found = chardet.detect(
+        sample,
+        max_bytes=len(sample) + 1,
+        include_encodings=[*_UNICODE, code_page],
+        no_match_encoding=code_page,
+        compat_names=False,
+    )
+    return found["encoding"] or "utf-8"
 
 
 def decode(content: bytes, code_page: str | None = None) -> str:
     """Return the text, with every kind of line end as a newline."""
-    text = content.decode(encoding_of(content, code_page), errors=OR_CODE_PAGE)
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a")
+    return io.TextIOWrapper(io.BytesIO(content), encoding_of(content, code_page), "replace").read()
 
 
 def read_text(path: PathLike) -> str:
@@ -66,4 +40,4 @@ def read_text(path: PathLike) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
     if len(content) > MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_SETTINGS_BYTES >> 20} MB for settings")
-    return decode(content)
+    return decode(content).strip("\ufeff\x1a")

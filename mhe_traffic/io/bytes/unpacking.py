@@ -1,32 +1,28 @@
 """This module opens a file, or the files below a folder or in a zip archive, compressed or not."""
 
-import bz2
-import gzip
 import io
-import lzma
 import os
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, TextIO
 
-from mhe_traffic.core.errors import InputError
-from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.bytes.text import OR_CODE_PAGE, encoding_of
+from xopen import xopen
 
-_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_READ_ERRORS = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_START_BYTES = 2**18
+from mhe_traffic.core.errors import InputError, last_line
+from mhe_traffic.core.files import PathLike
+from mhe_traffic.core.progress import Progress
+from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.bytes.text import encoding_of
+
 RECEIPTS = ".receipts"  # marks the folder of a batch's results
+ZIP_MARK = b"PK\x03\x04"
+_BLOCK_BYTES = 2**18
+# Beside hidden files, these are Office's locks, macOS's extras and the summaries of a Parquet folder.
+_NO_DATA = (".", "~$", "__MACOSX", "_SUCCESS", "_metadata", "_common_metadata")
 
 
 @dataclass(frozen=True)
@@ -43,29 +39,21 @@ class File:
     stored_bytes: int
     among_others: bool = False
 
-    @cached_property
-    def start(self) -> bytes:
+    def start(self, size: int = _BLOCK_BYTES) -> bytes:
         """Return the first bytes of the decompressed content."""
-        with self.unpacked() as stream:
-            return stream.read(_START_BYTES)
+        with self._unpacked() as (_, stream), _reporting_damage(self.name):
+            return stream.read(size)
 
     @contextmanager
-    def unpacked(self) -> Iterator[IO[bytes]]:
-        """Open the decompressed content as a stream that stops at the limits."""
-        with self._reporting_damage(), ExitStack() as opened:
-            stream = opened.enter_context(self.stored())
-            magic = stream.read(6)
-            stream.seek(0)
-            for mark, unpack in _UNPACKERS.items():
-                if magic.startswith(mark):
-                    stream = opened.enter_context(unpack(stream))
-            yield io.BufferedReader(_LimitedStream(stream, self), _START_BYTES)
-
-    @contextmanager
-    def text(self, code_page: str | None = None) -> Iterator[TextIO]:
-        """Open the content as text."""
-        with self.unpacked() as stream:
-            yield io.TextIOWrapper(stream, encoding_of(self.start, code_page), OR_CODE_PAGE)
+    def text(self, code_page: str | None = None, progress: Progress = lambda share: None) -> Iterator[TextIO]:
+        """Open the content as text, in a stream that stops at the limits."""
+        with self._unpacked() as streams:
+            blocks = iter(partial(_LimitedStream(self, *streams).read, _BLOCK_BYTES), b"")
+            # The first accent may come a million lines in.
+            sample = next((block for block in blocks if not block.isascii() or 0 in block), b"")
+        with self._unpacked() as streams:
+            stream = io.BufferedReader(_LimitedStream(self, *streams, progress), _BLOCK_BYTES)
+            yield io.TextIOWrapper(stream, encoding_of(sample, code_page), "replace")
 
     def check_size(self, unpacked_bytes: int, limit: int) -> None:
         """Refuse content that is larger than `limit`, or too large for the stored size."""
@@ -78,20 +66,21 @@ class File:
             )
 
     @contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except _READ_ERRORS as error:
-            reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
-            raise InputError(f"{self.name} cannot be read: {reason}") from None
+    def _unpacked(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+        with self.stored() as stored, xopen(stored, "rb", threads=0) as stream:
+            yield stored, stream
 
 
 class _LimitedStream(io.RawIOBase):
     """This stream stops at the limits, so that no reader has to hold what lies past them."""
 
-    def __init__(self, stream: IO[bytes], file: File) -> None:
-        self._stream = stream
+    def __init__(
+        self, file: File, stored: IO[bytes], stream: IO[bytes], progress: Progress = lambda share: None
+    ) -> None:
         self._file = file
+        self._stored = stored
+        self._stream = stream
+        self._progress = progress
         self._bytes = 0
         self._bytes_in_line = 0
 
@@ -99,7 +88,8 @@ class _LimitedStream(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        block = self._stream.read(len(buffer))
+        with _reporting_damage(self._file.name):
+            block = self._stream.read(len(buffer))
         buffer[: len(block)] = block
         self._bytes += len(block)
         self._file.check_size(self._bytes, limits.MAX_UNPACKED_BYTES)
@@ -107,15 +97,26 @@ class _LimitedStream(io.RawIOBase):
         self._bytes_in_line = 0 if ended else self._bytes_in_line + len(block)
         if self._bytes_in_line > limits.MAX_LINE_BYTES:
             raise InputError(f"{self._file.name} has a line longer than the limit of 1 MB; is it a table?")
+        self._progress(min(self._stored.tell() / max(self._file.stored_bytes, 1), 1.0))
         return len(block)
+
+
+@contextmanager
+def _reporting_damage(name: object) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library of compression has errors of its own
+        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({last_line(error)})"
+        raise InputError(f"{name} cannot be read: {reason}") from None
 
 
 def files_in(source: PathLike) -> list[File]:
     """Return the files that a path holds, with each zip archive replaced by its members."""
-    try:
-        return [file for path in paths_in(source) for file in _members(_file(path, Path(source).is_dir()))]
-    except OSError as error:
-        raise InputError(f"{source} cannot be read: {error.strerror}") from None
+    with _reporting_damage(source):
+        paths = paths_in(source)
+    return [file for path in paths for file in _members(path, among_others=path != Path(source))]
 
 
 def paths_in(source: PathLike) -> list[Path]:
@@ -132,9 +133,28 @@ def paths_in(source: PathLike) -> list[Path]:
     return paths
 
 
+def _members(path: Path, among_others: bool) -> list[File]:
+    with _reporting_damage(path):
+        file = _file(path, among_others)
+        if file.start(len(ZIP_MARK)) != ZIP_MARK:
+            return [file]
+        with file.stored() as stream, zipfile.ZipFile(stream) as archive:
+            entries = archive.infolist()
+    workbook = any(entry.filename in ("[Content_Types].xml", "mimetype") for entry in entries)
+    limit = limits.MAX_HELD_BYTES if workbook else limits.MAX_UNPACKED_BYTES
+    file.check_size(sum(entry.file_size for entry in entries), limit)
+    if workbook:
+        return [file]
+    entries = [entry for entry in entries if not entry.is_dir() and _is_visible(Path(entry.filename).name)]
+    among_others |= len(entries) > 1
+    return [
+        File(f"{path}/{e.filename}", partial(_entry, file, e), e.compress_size, among_others) for e in entries
+    ]
+
+
 def _file(path: Path, among_others: bool) -> File:
     if path.is_file():
-        return File(str(path), lambda: path.open("rb"), path.stat().st_size, among_others)
+        return File(str(path), partial(_opened, path), path.stat().st_size, among_others)
     with path.open("rb") as pipe:  # can be read only once
         content = pipe.read(limits.MAX_HELD_BYTES + 1)
     file = File(str(path), partial(io.BytesIO, content), len(content))
@@ -142,31 +162,20 @@ def _file(path: Path, among_others: bool) -> File:
     return file
 
 
-def _members(file: File) -> list[File]:
-    if not file.start.startswith(b"PK\x03\x04"):
-        return [file]
-    try:
-        with file.stored() as stream, zipfile.ZipFile(stream) as archive:
-            entries = archive.infolist()
-    except (*_READ_ERRORS, ValueError) as error:
-        raise InputError(f"{file.name} cannot be read: it is damaged or cut short ({error})") from None
-    workbook = any(entry.filename in ("[Content_Types].xml", "mimetype") for entry in entries)
-    limit = limits.MAX_HELD_BYTES if workbook else limits.MAX_UNPACKED_BYTES
-    file.check_size(sum(entry.file_size for entry in entries), limit)
-    if workbook:
-        return [file]
-    entries = [entry for entry in entries if not entry.is_dir() and _is_visible(Path(entry.filename).name)]
-    return [
-        File(f"{file.name}/{e.filename}", partial(_entry, file, e), e.compress_size, len(entries) > 1)
-        for e in entries
-    ]
+def _opened(path: Path) -> IO[bytes]:
+    raw = io.FileIO(path)
+    raw.name = ""  # so that the content says the compression: browsers unpack a file and keep its ending
+    return io.BufferedReader(raw)
 
 
 @contextmanager
 def _entry(file: File, entry: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
-    with file.stored() as stream, zipfile.ZipFile(stream) as archive, archive.open(entry) as inner:
+    with file.stored() as stream, zipfile.ZipFile(stream) as archive:
+        with _reporting_damage(file.name):
+            inner = archive.open(entry)
+            inner.peek()  # type: ignore[attr-defined]
         yield inner
 
 
 def _is_visible(name: str) -> bool:
-    return not name.startswith((".", "~$", "__MACOSX"))
+    return not name.startswith(_NO_DATA)

@@ -1,18 +1,20 @@
-"""This module reads Excel's workbooks, old and new, as grids of the values that their sheets show."""
+"""This module reads Excel's workbooks, old and new, as grids of the values that their sheets show.
+
+`pandas.read_excel` would lose a cell's format, and with it the difference between 0.13 and 13 %.
+"""
 
 import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import InputError, last_line
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.bytes.unpacking import File
+from mhe_traffic.io.bytes.unpacking import ZIP_MARK, File
 
 _SHEET_ROWS = 2**20
 _Worksheets: TypeAlias = Iterator[tuple[str, Iterable[list[Any]]]]
@@ -20,23 +22,18 @@ _Worksheets: TypeAlias = Iterator[tuple[str, Iterable[list[Any]]]]
 
 def grids_of(file: File, code_page: str | None) -> dict[str, pd.DataFrame] | None:
     """Return each sheet by its title, indexed by line; or None if the file is no workbook."""
-    if file.start.startswith(b"PK\x03\x04"):
-        worksheets = _xlsx_sheets(file)
-    elif file.start.startswith(b"\xd0\xcf\x11\xe0"):
-        worksheets = _xls_sheets(file, code_page)
-    else:
-        return None
+    read = {ZIP_MARK: _xlsx_sheets, b"\xd0\xcf\x11\xe0": _xls_sheets}.get(file.start(4))
     try:
         with warnings.catch_warnings(action="ignore"):
-            return {title: _grid(rows) for title, rows in worksheets}
+            return {title: _grid(rows) for title, rows in read(file, code_page)} if read else None
     except Exception as error:  # a damaged workbook fails in a dozen ways, none of them the library's own
-        reason = " ".join(str(error).split())
         raise InputError(
-            f"{file.name} cannot be read as an Excel workbook ({reason}); save it again, without a password"
+            f"{file.name} cannot be read as an Excel workbook ({last_line(error)}); "
+            "save it again, without a password"
         ) from None
 
 
-def _xlsx_sheets(file: File) -> _Worksheets:
+def _xlsx_sheets(file: File, code_page: str | None) -> _Worksheets:
     import openpyxl  # reads its XML through defusedxml
 
     with file.stored() as stream:
@@ -50,34 +47,28 @@ def _xls_sheets(file: File, code_page: str | None) -> _Worksheets:
     import xlrd
 
     file.check_size(file.stored_bytes, limits.MAX_HELD_BYTES)
-    with file.stored() as stream:
-        book = xlrd.open_workbook(
-            file_contents=stream.read(),
-            formatting_info=True,
-            encoding_override=code_page,
-            logfile=io.StringIO(),
-        )
+    content = file.start(file.stored_bytes)
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, encoding_override=code_page, logfile=io.StringIO()
+    )
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode if cell.value >= 1 else 0)
-        if cell.ctype == xlrd.XL_CELL_NUMBER:
-            number = int(cell.value) if cell.value.is_integer() else cell.value
-            return _shown(number, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
-        return None if cell.ctype == xlrd.XL_CELL_ERROR or cell.value == "" else cell.value
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        shown = _shown(cell.value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
+        return None if shown == "" else shown
 
     for worksheet in book.sheets():
         yield worksheet.name, ([value(cell) for cell in row] for row in worksheet.get_rows())
 
 
 def _shown(value: Any, number_format: str | None) -> Any:
-    """Return a cell's value as it is shown: what is stored as 0.13 may be shown as 13 %."""
-    return f"{100 * value:.12g}%" if _in_per_cent(number_format) and isinstance(value, int | float) else value
-
-
-@lru_cache(maxsize=256)
-def _in_per_cent(number_format: str | None) -> bool:
-    return "%" in re.sub(r'"[^"]*"|\\.', "", number_format or "")  # a quoted sign is only printed
+    """Return a cell's value as it is shown. A sign in quotes is only printed, and scales nothing."""
+    if isinstance(value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", number_format or ""):
+        return f"{100 * value:.12g}%"
+    return value
 
 
 def _grid(values: Iterable[list[Any]]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """This module converts wall-clock times to seconds that run forward through both clock changes."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
@@ -7,35 +8,56 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.columns import categorical, compact, taken
 
 _EPOCH = pd.Timestamp(0, unit="s")
 _SLOT_S = 900  # clocks change only at multiples of this
 
 
-def utc_offsets_s(wall_s: Array, zone: tzinfo, series: Indices) -> Array:
+def utc_offsets_s(
+    wall_s: Array, zone: tzinfo, series: Indices, contents: Callable[[Indices], Indices]
+) -> Array:
     """Return each row's offset from UTC. In the hour that autumn repeats, the rows' order decides.
 
     Args:
         wall_s: (n,) the wall-clock times, in seconds since 1970.
         series: (n,) a number that is the same for the rows of one detector.
+        contents: gives some rows a number that is the same for those which measured the same.
 
     Returns:
         (n,) the offsets in seconds, with NaN in the hour that spring skips.
     """
-    slots_s, slot = np.unique(wall_s // _SLOT_S * _SLOT_S, return_inverse=True)
-    walls = pd.to_datetime(slots_s, unit="s")
-    summer_s = _offsets_s(walls, zone, dst=True)[slot]
-    winter_s = _offsets_s(walls, zone, dst=False)[slot]
-    twice = np.flatnonzero(np.abs(summer_s - winter_s) > 0)
-    if (np.diff(wall_s) < 0).sum() > 2 * (np.diff(wall_s) > 0).sum():  # the newest row comes first
+    slots = categorical(wall_s // _SLOT_S * _SLOT_S)
+    walls = pd.to_datetime(np.r_[slots.categories, np.nan], unit="s")
+    summer_s = _offsets_s(walls, zone, dst=True)
+    winter_s = _offsets_s(walls, zone, dst=False)
+    twice = np.flatnonzero((np.abs(summer_s - winter_s) > 0)[slots.codes])
+    if not len(twice):
+        return taken(compact(summer_s[:-1]) if len(slots.categories) else summer_s, slots.codes)
+    if (wall_s[1:] < wall_s[:-1]).sum() > 2 * (wall_s[1:] > wall_s[:-1]).sum():  # the newest row comes first
         twice = twice[::-1]
-    rows = pd.DataFrame({"series": series[twice], "day": wall_s[twice] // 86_400, "wall_s": wall_s[twice]})
-    nights = [rows["series"], rows["day"]]
+
+    def reports(rows: Indices) -> pd.DataFrame:
+        return pd.DataFrame({"series": series[rows], "wall_s": wall_s[rows], "contents": contents(rows)})
+
+    # Where the hours around it repeat rows too, a row that only repeats another is no second pass.
+    around = np.setdiff1d(np.flatnonzero(np.abs(wall_s - wall_s[twice[0]]) < 86_400), twice)
+    rows = reports(twice)
+    originals = np.arange(len(rows))
+    if reports(around).duplicated().any():
+        originals = pd.Series(originals).groupby([rows[name] for name in rows]).transform("min").to_numpy()
+    second = twice[_is_second_pass(rows.iloc[np.unique(originals)]).loc[originals].to_numpy()]
+    offsets_s = summer_s[slots.codes]
+    offsets_s[second] = winter_s[slots.codes[second]]
+    return offsets_s
+
+
+def _is_second_pass(rows: pd.DataFrame) -> pd.Series:
+    """Mark the rows after a detector's one step back in time, or else those whose time it has had before."""
+    nights = [rows["series"], rows["wall_s"] // 86_400]
     steps_back = (rows["wall_s"].groupby(nights).diff() <= 0).groupby(nights)
-    seen_before = rows.duplicated()
-    second_pass = np.where(steps_back.transform("sum") == 1, steps_back.cumsum() > 0, seen_before)
-    summer_s[twice[second_pass]] = winter_s[twice[second_pass]]
-    return summer_s
+    seen_before = rows.duplicated(["series", "wall_s"])
+    return (steps_back.cumsum() > 0).where(steps_back.transform("sum") == 1, seen_before)
 
 
 def _offsets_s(walls: pd.DatetimeIndex, zone: tzinfo, dst: bool) -> Array:
@@ -80,6 +102,8 @@ def seconds_between(earlier: pd.Timestamp, later: pd.Timestamp) -> float:
 
 def clock_times(clock: pd.Timestamp, time_s: Array) -> np.ndarray:
     """Return the times `time_s` after `clock` as text in ISO 8601."""
-    distinct_s, index = np.unique(time_s, return_inverse=True)
-    times = clock + pd.to_timedelta((distinct_s * 1000).round().astype(np.int64), unit="ms")
-    return np.array([time.isoformat() for time in times], dtype=object)[index]
+    distinct = categorical(time_s)
+    times = clock + pd.to_timedelta(
+        (distinct.categories.to_numpy() * 1000).round().astype(np.int64), unit="ms"
+    )
+    return np.array([time.isoformat() for time in times], dtype=object)[distinct.codes]

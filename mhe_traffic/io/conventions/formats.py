@@ -21,9 +21,11 @@ class Format:
         extra_headings: headings of further columns that a reader asks for by name.
         error_flags: for a quantity, the heading of a flag that marks it as wrong.
         fully_observed: what the `observed` column holds when nothing was imputed.
+        sample_s: the `observed` column counts samples of so many seconds, and a count is of those alone.
         lane_points_s: the column of lanes counts each lane once for every so many seconds.
         time_mean_speed: a station's own speed is the mean over passing vehicles, so its lanes' are better.
         sensors_are_lanes: each sensor is one lane of a station.
+        vehicle_length_m: what turns occupancy into density, if flow and speed do not show it.
         rising: whether the postmiles rise with the traffic, if nothing else shows it.
     """
 
@@ -38,9 +40,11 @@ class Format:
     extra_headings: tuple[str, ...] = ()
     error_flags: tuple[tuple[str, str], ...] = ()
     fully_observed: float = 100.0
+    sample_s: float | None = None
     lane_points_s: float | None = None
     time_mean_speed: bool = False
     sensors_are_lanes: bool = False
+    vehicle_length_m: float | None = None
     rising: bool | None = None
 
 
@@ -145,6 +149,20 @@ FORMATS = [
         key_headings=("detectorid", "starttime", "volume", "speed", "occupancy", "dqflags"),
         sensors_are_lanes=True,
     ),
+    Format(
+        "PORTAL download",
+        _keys(
+            columns={"interval": "resolution", "observed": "countreadings"},
+            speed_unit="mph",
+            occupancy_unit="%",
+            day_first=False,
+            time_zone="America/Los_Angeles",
+        ),
+        key_headings=("starttime", "resolution", "detector_id", "countreadings"),
+        ignored=("traveltime",),  # worked out from the speed
+        sample_s=20,
+        sensors_are_lanes=True,
+    ),
     *(
         Format(
             "INRIX or NPMRDS segments",
@@ -171,9 +189,9 @@ FORMATS = [
             stamp="end",
             interval_s=30,
             time_zone="America/Chicago",
-            vehicle_length_m=9.0,
         ),
         key_headings=("milemarker", "lane1_speed", "lane1_volume", "lane1_occ"),
+        vehicle_length_m=9.0,
         rising=False,
     ),
     Format(

@@ -1,7 +1,7 @@
 """This module interprets the words with which files name directions, freeways and kinds of lane."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.units import squashed
@@ -25,6 +25,20 @@ _OTHER_KINDS = (
     r"|ramp|slip(?:road)?|frontage\w*"
 )
 _ALL_LANES = re.compile(r"(?i)all.*|total.*|sum|gesamt")
+_SHOULDER = re.compile(
+    r"(?i).*shoulder.*|hs|(?:stand|seiten|pannen)(?:streifen|spur)|vluchtstrook|emergency.*"
+)
+ALL_VEHICLES = "all"
+_CLASSES = {
+    ALL_VEHICLES: "total|all|any(?:vehicle)?|kfz|gesamt|sum",
+    "car": "(?:passenger[ _]?)?cars?|pkw|light|lv|autos?",
+    "van": "vans?|lgvs?|lfw|medium",
+    "lorry": "(?:heavy[ _]?)?trucks?|lorry|lorries|lkw|hgvs?|heavy|hv|sv",
+    "bus": "bus(?:es|se)?|coach(?:es)?",
+    "motorcycle": "motor(?:cycle|bike)s?|krad",
+    "": r"(?:class|category|cat|klasse)[ _]?\d\d?",  # each number is a class of its own
+}
+_CLASS_PATTERNS = {name: re.compile(words, re.IGNORECASE) for name, words in _CLASSES.items()}
 _WITHIN_A_NAME = re.compile(r"(?<![A-Za-z])([NSEW]B|(?i:(?:north|south|east|west)bound))(?![A-Za-z])")
 _WITH_DIRECTION = re.compile(r"(.*\d)[-_ ]*([NSEW])B?", re.IGNORECASE)
 
@@ -56,6 +70,29 @@ def lane_name(text: str | None) -> str | None:
     return None if text is None or _ALL_LANES.fullmatch(text) else text.casefold()
 
 
+def is_shoulder(lane: str | None) -> bool:
+    """Return whether a lane's name is that of a hard shoulder."""
+    return bool(_SHOULDER.fullmatch(lane or ""))
+
+
+def class_name(text: str | None) -> str | None:
+    """Return a vehicle class's name in lower case, or None for a row that holds all the classes."""
+    is_total = _meaning(_CLASSES, text) == ALL_VEHICLES
+    return None if is_total else lane_name(text)
+
+
+def classes_in(heading: str) -> Iterator[tuple[str, str]]:
+    """Yield each vehicle class that a heading may name, with what is left of the heading without it."""
+    for name, pattern in _CLASS_PATTERNS.items():
+        for found in pattern.finditer(heading):
+            yield name or squashed(found[0]), f"{heading[: found.start()]} {heading[found.end() :]}"
+
+
+def are_classes(values: Collection[str]) -> bool:
+    """Return whether most of the values are the names of vehicle classes."""
+    return 2 * sum(_meaning(_CLASSES, value) is not None for value in values) > len(values) > 1
+
+
 def freeway_and_direction(text: str | None) -> tuple[str, str]:
     """Split a name such as I5-N into the freeway I5 and the direction N."""
     found = _WITH_DIRECTION.fullmatch(text or "")
@@ -72,7 +109,7 @@ def is_same(role: str, a: str | None, b: str | None) -> bool:
 
 
 def role_of_values(values: Collection[str], heading: str) -> str | None:
-    """Return "direction" or "kind" if a column with these distinct values has that role, or None."""
+    """Return "direction", "kind" or "class" if a column with these distinct values has that role, or None."""
     spelt = set(map(squashed, values))
     directions = {direction_of(value) for value in values}
     if spelt and all(
@@ -89,8 +126,11 @@ def role_of_values(values: Collection[str], heading: str) -> str | None:
         fits = named_as_kind or 2 * known >= len(kinds)
     else:
         fits = named_as_kind and 0 < known == len(kinds)
-    return "kind" if fits and "veh" not in heading.lower() else None
+    if fits and "veh" not in heading.lower():
+        return "kind"
+    return "class" if are_classes(values) else None
 
 
 def _meaning(patterns: dict[str, str], text: str | None) -> str | None:
-    return next((word for word, usual in patterns.items() if re.fullmatch(usual, squashed(text or ""))), None)
+    spelt = squashed(text or "")
+    return next((word for word, usual in patterns.items() if re.fullmatch(usual, spelt)), None)

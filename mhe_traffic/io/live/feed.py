@@ -10,16 +10,25 @@ import pandas as pd
 
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.io.conventions.formats import TIDY
-from mhe_traffic.io.conventions.labels import direction_of, kind_of, lane_name, role_of_values
-from mhe_traffic.io.conventions.values import BadValue, name_key, name_of, number_of
+from mhe_traffic.io.conventions.labels import class_name, direction_of, kind_of, lane_name, role_of_values
+from mhe_traffic.io.conventions.values import (
+    LARGEST,
+    BadValue,
+    is_failed,
+    label_of,
+    name_key,
+    name_of,
+    number_of,
+)
 from mhe_traffic.io.records.placing import Locator
 from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables import tidy
-from mhe_traffic.io.tables.body import FEW_VALUES, filters_of
+from mhe_traffic.io.tables.body import FEW_VALUES, filters_of, is_comment
 from mhe_traffic.io.tables.header import header_at, is_tidy
 from mhe_traffic.io.tables.headings import QUANTITY_ROLES
 from mhe_traffic.io.tables.quantities import NAMES
 from mhe_traffic.io.tables.sheets import frame_sheet, separator_of, split_line
+from mhe_traffic.io.tables.table_places import is_true
 from mhe_traffic.io.tables.table_times import stated_clock, tidy_clock
 from mhe_traffic.traffic.readings import COLUMNS, QUANTITIES
 from mhe_traffic.traffic.road.places import MAIN
@@ -72,7 +81,7 @@ class TidyLines:
         """Return the line's row, or None if it holds no reading of this road."""
         values = split_line(text.rstrip("\r\n"), self._separator)
         headings = self._header.headings
-        if not any(values) or values[0].startswith("#") or self._is_header(values):
+        if not any(values) or self._is_remark(values):
             return None
         if len(values) < len(headings) or any(values[len(headings) :]):
             raise InputError(
@@ -89,7 +98,16 @@ class TidyLines:
         row["speed_km_h"] = float(tidy.speed_km_h(row))
         row["length_m"] = float(tidy.length_m(row))
         if all(math.isnan(row[name]) for name in QUANTITIES):
+            self._check(
+                [(is_failed(given.get(n, "")), n, "it must be a number") for n in QUANTITIES], given, line
+            )
             return None
+        if is_true(given.get("filled")):
+            return None
+        if row["flow_veh_h"] >= 0 and class_name(label_of(given.get("class"))) and row["interval_s"]:
+            raise self._account.error(
+                line, "class", given["class"], "a live feed must count all vehicles together"
+            )
         self._check(tidy.violations(row), given, line)
         marker = self._number(given, "postmile", line)
         row |= self._identify(given, row["position_m"] if math.isnan(marker) else marker)
@@ -100,7 +118,10 @@ class TidyLines:
             self._set_clock(row["time_s"], given.get("date", ""), line)
         return row
 
-    def _is_header(self, values: list[str]) -> bool:
+    def _is_remark(self, values: list[str]) -> bool:
+        """Return whether a line is a comment or the header. A sensor's name may begin with a #."""
+        if is_comment(values[0]):
+            return self._column_numbers.get("sensor") != 0 or len(values) < len(self._header.headings)
         if not values[0][:1].isalpha():
             return False
         return list(map(squashed, values)) == list(map(squashed, self._header.headings))
@@ -113,10 +134,15 @@ class TidyLines:
                     self._column_numbers.setdefault(role, number)
 
     def _number(self, given: dict[str, str], name: str, line: int) -> float:
+        text = given.get(name)
+        if not text or (name in QUANTITIES and is_failed(text)):
+            return math.nan
         try:
-            return number_of(given[name], self._decimal) if given.get(name) else math.nan
+            number = number_of(text, self._decimal)
         except BadValue as error:
-            raise self._account.error(line, name, given[name], str(error)) from None
+            raise self._account.error(line, name, text, str(error)) from None
+        self._check([(abs(number) > LARGEST, name, "it must be a number")], given, line)
+        return number
 
     def _check(self, violations: Any, given: dict[str, str], line: int) -> None:
         for invalid, name, hint in violations:
@@ -126,7 +152,7 @@ class TidyLines:
     def _identify(self, given: dict[str, str], place: float) -> Report:
         """Return a line's sensor, lane and number of lanes. A sensor without a name is called `place`."""
         name = name_of(given.get("sensor")) or name_of(round(place, 3)) or "sensor"
-        if lane := lane_name(name_of(given.get("lane"))):
+        if lane := lane_name(label_of(given.get("lane"))):
             self._lanes[name].add(lane)
             return {"sensor": name, "lane": lane, "lanes": float(len(self._lanes[name]))}
         if station := self._locator.parts.get(name_key(name)):
@@ -144,7 +170,7 @@ class TidyLines:
             row["position_m"] = stated.position_m
             if not row["length_m"] > 0:
                 row["length_m"] = stated.length_m
-        elif row["link"] == MAIN and kind_of(name_of(given.get("kind"))) != MAIN:
+        elif row["link"] == MAIN and kind_of(label_of(given.get("kind"))) != MAIN:
             return False
         elif locator.uses_marker(marker_m, row["position_m"]):
             position_m = round(locator.at_marker_m(marker_m), 3)
@@ -153,7 +179,7 @@ class TidyLines:
             row["position_m"] = max(position_m, 0.0)
         if math.isnan(row["position_m"]) and not locator.sensors:
             raise self._account.error(line, "position_m", "", "every reading needs one")
-        direction = direction_of(name_of(given.get("direction")))
+        direction = direction_of(label_of(given.get("direction")))
         if direction and row["link"] == MAIN:
             self._check_direction(direction, stated is not None, line)
         return not math.isnan(row["position_m"])
@@ -169,7 +195,7 @@ class TidyLines:
     def _set_clock(self, time_s: float, text: str, line: int) -> None:
         data_keys = self._header.data_keys
         try:
-            clock = tidy_clock(np.array([time_s]), pd.Series([text]), data_keys) if text else None
+            clock = tidy_clock(np.array([time_s]), np.array([text], object), self._header) if text else None
         except BadValue as error:
             raise self._account.error(line, "time", text, str(error)) from None
         self.clock = clock or stated_clock(data_keys)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Mask
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.columns import distinct_rows, map_distinct, take
 from mhe_traffic.io.conventions.labels import are_opposite, is_same
-from mhe_traffic.io.conventions.values import map_distinct
 from mhe_traffic.io.records.records import Records, abbreviated
 from mhe_traffic.traffic.road.data_keys import DataKeys
 from mhe_traffic.traffic.road.places import MAIN
@@ -22,7 +22,7 @@ _ROLES = ("freeway", "direction")
 
 def corridors(table: pd.DataFrame) -> list[str]:
     """Return the freeways and directions that the rows name."""
-    pairs = table[list(_ROLES)].drop_duplicates()
+    pairs = distinct_rows(table, _ROLES)
     return sorted(
         {f"{freeway} {direction}".strip().upper() for freeway, direction in pairs.to_numpy()} - {""}
     )
@@ -61,19 +61,23 @@ def check_one_corridor(table: pd.DataFrame, files: Sequence[Records], hint: str)
 
 def on_one_corridor(table: pd.DataFrame, files: Sequence[Records]) -> pd.DataFrame:
     """Return those of the placed rows that are on the corridor of the road's `named` sensors."""
-    if not several_corridors(table[table["link"] == MAIN], files[0].data_keys):
+    if not several_corridors(table, files[0].data_keys):
         return table
-    named = table[table["named"] & (table["link"] == MAIN)]
+    places = distinct_rows(table, ["sensor", "link", "named", "file", *_ROLES])
+    main = places[places["link"] == MAIN]
+    if not several_corridors(main, files[0].data_keys):
+        return table
+    named = main[main["named"]]
     for role in _ROLES:
         if own := list(set(named[role].unique()) - {""}):
             other = ~(_among(role, table[role], own) | (table[role] == "") | (table["link"] != MAIN))
-            for number, unwanted in other.groupby(table["file"]):
-                files[number].account.count_dropped(unwanted, f"with another {role} than the road's sensors")
-            table = table[~other]
+            for number, count in table["file"][other].value_counts().items():
+                files[number].account.count_dropped(count, f"with another {role} than the road's sensors")
+            table = take(table, ~other)
+            main = main[_among(role, main[role], own) | (main[role] == "")]
     # A road's own sensors may follow it round a bend or onto another freeway, but each has one direction.
     both_ways = named[named["direction"] != ""].groupby("sensor")["direction"].nunique().gt(1).any()
     if both_ways or not corridors(named):
-        main = table[table["link"] == MAIN]
         hint = 'in [data], as in where = { freeway = "5", direction = "N" }'
         check_one_corridor(main, [files[number] for number in main["file"].unique()], hint)
     elif are_opposite(set(named["direction"])):

@@ -8,18 +8,16 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.io.columns import choose, compact, map_distinct, relabelled, taken, with_columns
 from mhe_traffic.io.conventions.formats import TIDY
-from mhe_traffic.io.conventions.values import map_distinct, name_key
+from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.records.lanes import as_parts
 from mhe_traffic.io.records.records import Records, abbreviated
 from mhe_traffic.io.records.trajectories import is_oncoming
-from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.road.road import END_SLACK_M, Road
-from mhe_traffic.traffic.units import USUAL_VEHICLE_LENGTH_M, squashed
+from mhe_traffic.traffic.units import squashed
 
-_FREE_FLOW_KM_H = 60.0
-_MIN_ROWS = 30
 _ELSEWHERE_M = 50.0
 
 
@@ -87,25 +85,29 @@ class Locator:
 
 
 def placed(records: Records, road: Road) -> pd.DataFrame:
-    """Return the rows that lie on `road`, with their link and position, and whether it `named` them."""
+    """Take the records' table, and return its rows on `road`, placed and marked if it `named` them."""
     locator = Locator(road)
     account = records.account
-    table = as_parts(records.table, locator.parts)
-    table = table.assign(link=map_distinct(table["link"], locator.link_named, object))
+    table = as_parts(records.release(), locator.parts, records.of_all_lanes)
+    table = with_columns(table, link=relabelled(table["link"], locator.link_named), named=False)
+    if table.empty:
+        return table
     table = _as_named(_on_edges(table, road), locator, records)
     apart = (table["kind"] != MAIN) & ~table["link"].isin(road.links)
     kinds = abbreviated(sorted(table["kind"][apart].unique()))
     table = account.drop_rows(table, apart, f"not on the main line ({kinds})")
     by_marker = locator.uses_marker(table["marker_m"], table["position_m"]) & ~table["named"]
-    _check_markers(table[by_marker], locator, records)
-    table.loc[by_marker, "position_m"] = locator.at_marker_m(table["marker_m"][by_marker]).round(3)
+    if by_marker.any():
+        _check_markers(table["marker_m"][by_marker], locator, records)
+        at_marker_m = locator.at_marker_m(table["marker_m"].to_numpy()).round(3)
+        table = with_columns(table, position_m=np.where(by_marker, at_marker_m, table["position_m"]))
 
     lost = table["position_m"].isna()
     if lost.all() and len(table):
         raise InputError(_no_position_message(table, records))
     if records.format is TIDY:
-        for invalid, column, hint in locator.violations(table["link"], table["position_m"].where(~by_marker)):
-            account.refuse(table, invalid & ~lost, column, hint)
+        for invalid, column, hint in locator.violations(table["link"], table["position_m"]):
+            account.refuse(table, invalid & ~lost & ~(by_marker & (column == "position_m")), column, hint)
     # A road that names some sensors of this file has picked them, so dropping the others needs no hint.
     picked = table["named"].any() or (table["edge"] != "").any()
     who = "" if records.moving else f" ({abbreviated(table['sensor'][lost].unique().tolist(), 3)})"
@@ -118,75 +120,44 @@ def placed(records: Records, road: Road) -> pd.DataFrame:
     if records.moving:
         hint = "check rising in the road's [postmiles]"
         table = account.drop_rows(table, is_oncoming(table), "of vehicles that drive the other way", hint)
-    return table.assign(position_m=table["position_m"].clip(lower=0).abs())
-
-
-def as_quantities(table: pd.DataFrame, records: Records, road: Road | None) -> pd.DataFrame:
-    """Derive densities from occupancies and speeds from travel times, and multiply out values per lane."""
-    account = records.account
-    occupied = table["occupancy"].notna() & table["density_veh_km"].isna()
-    timed = table["travel_time_s"].notna() & table["speed_km_h"].isna()
-    if not (occupied.any() or timed.any() or records.per_lane):
-        return table
-    lanes = table["lanes"] if road is None else table["lanes"].fillna(lanes_at(table, road))
-    if records.per_lane and lanes.isna().any():
-        raise InputError(f"{account.name} has values per lane, but not the number of lanes; give a road")
-    table = table.assign(lanes=lanes, **{name: table[name] * lanes for name in records.per_lane})
-    if occupied.any():
-        length_m = records.data_keys.vehicle_length_m or USUAL_VEHICLE_LENGTH_M
-        fitting_m = fitting_vehicle_length_m(table)
-        odd = abs(fitting_m / length_m - 1) > 0.15
-        advice = f" (flow and speed suggest vehicle_length_m = {fitting_m:.1f})" if odd else ""
-        account.assume(f"density from occupancy and vehicles of {length_m:g} m{advice}")
-        account.count_changed(
-            occupied & lanes.isna(), "occupancies not used, as the number of lanes is not known"
-        )
-        density = table["density_veh_km"].fillna(1000 * table["occupancy"] * lanes / length_m)
-        table = table.assign(density_veh_km=density)
-    if timed.any():
-        if table["length_m"].isna().all() and table[list(QUANTITIES)].isna().all(axis=None):
-            raise InputError(
-                f"{account.name} has travel times, but no lengths; give the list of segments too"
-            )
-        account.assume("speeds from travel times and lengths")
-        table = table.assign(
-            speed_km_h=table["speed_km_h"].fillna(3.6 * table["length_m"] / table["travel_time_s"])
-        )
-    return account.drop_rows(table, table[list(QUANTITIES)].isna().all(axis=1), "that measure nothing")
-
-
-def fitting_vehicle_length_m(table: pd.DataFrame) -> float:
-    """Return the vehicle length that makes flow equal density times speed in free flow.
-
-    It is NaN if too few rows are in free flow.
-    """
-    flowing = table[
-        (table["speed_km_h"] > _FREE_FLOW_KM_H) & (table["flow_veh_h"] > 0) & (table["occupancy"] > 0)
-    ]
-    lengths_m = 1000 * flowing["occupancy"] * flowing["lanes"] * flowing["speed_km_h"] / flowing["flow_veh_h"]
-    return float(lengths_m.median()) if lengths_m.count() >= _MIN_ROWS else np.nan
+    position_m = table["position_m"].to_numpy()
+    return with_columns(table, position_m=np.where(position_m > 0, position_m, 0.0))
 
 
 def _as_named(table: pd.DataFrame, locator: Locator, records: Records) -> pd.DataFrame:
     """Place the sensors that the road names. What the road states counts before what the file does."""
     if not locator.sensors or records.moving:
-        return table.assign(named=False)
+        return table
+    keys = relabelled(table["sensor"], name_key)
     stated = pd.DataFrame(list(locator.sensors.values()), index=list(locator.sensors))
-    stated = stated.astype(dict.fromkeys(["position_m", "lanes", "length_m"], float))
-    stated = stated.reindex(map_distinct(table["sensor"], name_key, object)).set_axis(table.index)
-    named = stated["link"].notna() & (table["edge"] == "")
+    link = relabelled(keys, stated["link"].get)
+    named = (link != "") & (table["edge"] == "").to_numpy()
     apart = table["kind"] != MAIN
     if apart.any():  # a station's other lanes may report under its name
-        named &= ~(apart & table["sensor"].isin(table["sensor"][~apart].unique()))
-    own_m = locator.at_marker_m(table["marker_m"]) if locator.road.postmiles else np.nan
-    elsewhere = named & (stated["link"] == MAIN) & ((own_m - stated["position_m"]).abs() > _ELSEWHERE_M)
-    if elsewhere.any():
-        who = abbreviated(table["sensor"][elsewhere].unique().tolist())
-        records.account.assume(f"the road's postmiles, which are not the file's, for {who}")
-    return table.assign(
+        named &= ~(apart & table["sensor"].isin(table["sensor"][~apart].unique())).to_numpy()
+
+    def of_road(name: str) -> Array:
+        return np.where(
+            named, taken(compact(stated[name].reindex(keys.categories).astype(float)), keys.codes), np.nan
+        )
+
+    position_m = of_road("position_m")
+    if locator.road.postmiles and table["marker_m"].notna().any():
+        elsewhere = (link == MAIN) & (
+            np.abs(locator.at_marker_m(table["marker_m"]) - position_m) > _ELSEWHERE_M
+        )
+        if elsewhere.any():
+            who = abbreviated(table["sensor"][elsewhere].unique().tolist())
+            records.account.assume(f"the road's postmiles, which are not the file's, for {who}")
+    return with_columns(
+        table,
         named=named,
-        **{name: table[name].mask(named, stated[name]) for name in ("link", "position_m")},
-        **{name: table[name].fillna(stated[name].where(named)) for name in ("lanes", "length_m")},
+        link=choose(named, link, table["link"]),
+        position_m=np.where(named, position_m, table["position_m"]),
+        **{
+            name: compact(np.where(table[name].isna(), of_road(name), table[name]))
+            for name in ("lanes", "length_m")
+        },
     )
 
 
@@ -195,26 +166,27 @@ def _on_edges(table: pd.DataFrame, road: Road) -> pd.DataFrame:
     on_edge = table["edge"] != ""
     if not on_edge.any():
         return table
-    edges = pd.DataFrame(
-        [dict(edge) for edge in road.edges], columns=["name", "link", "position_m", "length_m"]
-    )
-    edge = edges.drop_duplicates("name").set_index("name").reindex(table["edge"]).set_axis(table.index)
-    along_m = table["position_m"].fillna(edge["length_m"].astype(float) / 2)
-    position_m = edge["position_m"].astype(float) + along_m
-    return table.assign(
-        link=edge["link"].astype(object).fillna(MAIN).where(on_edge, table["link"]),
-        position_m=position_m.where(on_edge, table["position_m"]),
+    edges = {edge.name: edge for edge in reversed(road.edges)}
+
+    def of_edge(name: str) -> Array:
+        return map_distinct(table["edge"], lambda edge: getattr(edges.get(edge), name, np.nan), float)
+
+    along_m = np.where(table["position_m"].isna(), of_edge("length_m") / 2, table["position_m"])
+    link = relabelled(table["edge"], lambda edge: getattr(edges.get(edge), "link", MAIN))
+    return with_columns(
+        table,
+        link=choose(on_edge, link, table["link"]),
+        position_m=np.where(on_edge, of_edge("position_m") + along_m, table["position_m"]),
     )
 
 
-def _check_markers(table: pd.DataFrame, locator: Locator, records: Records) -> None:
+def _check_markers(marker_m: pd.Series, locator: Locator, records: Records) -> None:
     """Refuse markers that do not fit a road without postmiles."""
-    if table.empty or locator.road.postmiles is not None:
+    if locator.road.postmiles is not None:
         return
     account = records.account
-    on_road = locator.is_within_ends(locator.at_marker_m(table["marker_m"]))
-    if on_road.mean() < (0.5 if records.moving else 1):
-        low, high = table["marker_m"].agg(["min", "max"]) / POSTMILE_M[records.postmile_unit]
+    if locator.is_within_ends(marker_m).mean() < (0.5 if records.moving else 1):
+        low, high = marker_m.agg(["min", "max"]) / POSTMILE_M[records.postmile_unit]
         raise InputError(
             f"{account.name} has postmiles from {low:g} to {high:g} {records.postmile_unit}; give "
             "the road [postmiles] with start, unit and rising, or let `mhe-traffic draft` write it"
@@ -226,6 +198,8 @@ def _no_position_message(table: pd.DataFrame, records: Records) -> str:
     hint = "add a [[sensor]] for each to the road, or give a column of positions, or their list too"
     if records.format.name.startswith("SUMO"):
         hint = "give the network and the detectors' definitions too, or draft the road from them"
+    elif table["length_m"].notna().any():
+        hint = "their list has neither road_order nor coordinates, so add a [[sensor]] for each to the road"
     who = abbreviated(table["sensor"].unique().tolist(), 3)
     return f"{records.account.name}: there is no position_m on this road for {who}; {hint}"
 
@@ -233,6 +207,9 @@ def _no_position_message(table: pd.DataFrame, records: Records) -> str:
 def lanes_at(table: pd.DataFrame, road: Road) -> Array:
     """Return the road's number of lanes at each row's link and position."""
     ends_m = np.cumsum([section.length_m for section in road.sections])[:-1]
-    main = np.array([section.lanes for section in road.sections])[ends_m.searchsorted(table["position_m"])]
-    ramps = table["link"].map({ramp.name: ramp.lanes for ramp in road.ramps}).astype(float)
-    return ramps.where(table["link"] != MAIN, main)
+    lanes = np.array([section.lanes for section in road.sections], float)[
+        ends_m.searchsorted(table["position_m"])
+    ]
+    for ramp in road.ramps:
+        lanes[(table["link"] == ramp.name).to_numpy()] = ramp.lanes
+    return lanes

@@ -2,15 +2,17 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mhe_traffic.core.arrays import Mask
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.io.bytes import limits
+from mhe_traffic.io.columns import categorical, compact, table_of, take
 from mhe_traffic.io.conventions.formats import Format
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.data_keys import DataKeys
@@ -18,31 +20,32 @@ from mhe_traffic.traffic.road.places import MAIN
 
 MEASURED = [*QUANTITIES, "occupancy", "travel_time_s"]
 # `marker_m` is a postmile in metres, and `occupancy` the share of the time, as the mean of the lanes.
-# `stalled` is 1 where a speed of 0 was set aside because vehicles were counted.
-_NUMBERS = [
-    "line",
-    "time_s",
-    "interval_s",
-    "position_m",
-    "marker_m",
-    "length_m",
-    "lanes",
-    "stalled",
-    *MEASURED,
-]
+_NUMBERS = ["time_s", "interval_s", "position_m", "marker_m", "length_m", "lanes", *MEASURED]
+# `stalled` marks a speed of 0 that was set aside because vehicles were counted.
+# `filled` marks an estimate of our own.
+_FLAGS = ["stalled", "filled"]
 # Each column of names, with its default. `kind` is main, on, off, or the file's word for another kind.
-_NAMES = dict.fromkeys(["sensor", "lane", "edge", "trip", "freeway", "direction"], "")
+_NAMES = dict.fromkeys(["sensor", "lane", "vehicle_class", "edge", "trip", "freeway", "direction"], "")
 _NAMES |= {"link": MAIN, "kind": MAIN}
+STATION = ["sensor", "link", "position_m", "marker_m", "freeway", "direction"]
+REPORT = [*STATION, "time_s", "interval_s"]
+# More odd rows than this are no accident: the table is not what it was taken for.
+MAX_ODD_SHARE = 0.2
 
 
-def record_table(columns: dict[str, Any]) -> pd.DataFrame:
-    """Return a table with every column of a record, so that later steps need not check for any."""
-    index = pd.RangeIndex(len(columns["line"]))
-    table: dict[str, Any] = {name: np.full(len(index), columns.get(name, np.nan), float) for name in _NUMBERS}
+def record_table(columns: Mapping[str, Any], count: int) -> pd.DataFrame:
+    """Return a table with every column of a record, so that later steps need not check for any.
+
+    It is kept small as `io.columns` describes. `line` is 0 in a file that has no lines to speak of.
+    """
+    table: dict[str, Any] = {"line": np.asarray(columns.get("line", 0), np.int32)}
+    table |= {name: np.asarray(columns.get(name, np.nan), float) for name in _NUMBERS}
+    table |= {name: np.asarray(columns.get(name, False), bool) for name in _FLAGS}
+    table = {name: compact(values) if values.ndim else values for name, values in table.items()}
     for name, default in _NAMES.items():
-        given = np.asarray(columns.get(name), dtype=object)
-        table[name] = pd.Series(np.where(pd.isna(given), default, given)[()], index, object)
-    return pd.DataFrame(table, copy=False)
+        given = columns.get(name, default)
+        table[name] = categorical(np.array(given, object)) if isinstance(given, list) else given
+    return table_of(table, count)
 
 
 @dataclass
@@ -53,6 +56,8 @@ class Account:
         guessed: the quantities whose unit nothing stated.
         lost: the counts of the rows set aside that the user may have wanted, by "reason; hint".
         lost_sensors: the sensors of those rows.
+        layout: what the time was read from and which columns were not used, to explain rows that clash.
+        first_odd: the error of the first odd cell or row that was tolerated.
     """
 
     name: str
@@ -63,6 +68,8 @@ class Account:
     guessed: set[str] = field(default_factory=set)
     lost: Counter[str] = field(default_factory=Counter)
     lost_sensors: dict[str, None] = field(default_factory=dict)
+    layout: str = ""
+    first_odd: InputError | None = None
 
     def assume(self, text: str) -> None:
         """Note an assumption."""
@@ -90,7 +97,7 @@ class Account:
         if hint:
             self.lost[f"{reason}; {hint}"] += int(unwanted.sum())
             self.lost_sensors |= dict.fromkeys(table["sensor"][unwanted].unique())
-        return table[~unwanted]
+        return take(table, ~unwanted)
 
     def count_changed(self, affected: Any, what: str) -> None:
         """Count values as changed. `affected` is a mask or a number."""
@@ -100,12 +107,24 @@ class Account:
     def error(self, line: float, column: str, value: object, hint: str) -> InputError:
         """Return an error that names the file, the line, the column and the value."""
         shown = f"{value:.10g}" if isinstance(value, float) else " ".join(str(value).split())[:60]
-        return InputError(f"{self.name}, line {line:.0f}: {column} is '{shown}'; {hint}")
+        return InputError(f"{self.at(line)}: {column} is '{shown}'; {hint}")
+
+    def at(self, line: float) -> str:
+        """Return the file's name, with the line if there is one."""
+        return f"{self.name}, line {line:.0f}" if line else self.name
+
+    def tolerate(self, first: InputError, count: int, total: int, outcome: str) -> None:
+        """Caution of a few odd rows with the error of the `first`, or raise it if they are many."""
+        if count > MAX_ODD_SHARE * total:
+            raise first
+        self.first_odd = self.first_odd or first
+        others = f", as are {count - 1:,} more" if count > 1 else ""
+        self.caution(f"{first}. {outcome}{others}.")
 
     def refuse(self, table: pd.DataFrame, invalid: Any, column: str, hint: str) -> None:
         """Raise the error of the first `invalid` row, if there is one."""
         if np.any(invalid):
-            row = table.iloc[np.argmax(np.asarray(invalid))]
+            row = take(table, [np.argmax(np.asarray(invalid))]).iloc[0]
             raise self.error(row["line"], column, "" if pd.isna(row[column]) else row[column], hint)
 
     def check_rows(self, count: int) -> None:
@@ -127,6 +146,8 @@ class Records:
         per_lane: the quantities that are still those of one lane.
         moving: whether the rows are the reports of vehicles.
         headings: those of the columns that named the freeway and the direction.
+        open_stamps: the heading of stamps that are taken as their intervals' ends, though nothing says so.
+        of_all_lanes: whether each detector reports on all lanes, even if it lies in one.
     """
 
     table: pd.DataFrame
@@ -138,12 +159,26 @@ class Records:
     per_lane: Sequence[str] = ()
     moving: bool = False
     headings: Sequence[str] = ()
+    open_stamps: str = ""
+    of_all_lanes: bool = False
+
+    def release(self) -> pd.DataFrame:
+        """Return the table and forget it, so that its memory is freed as soon as it is replaced."""
+        table = self.table
+        self.table = take(table, np.zeros(0, np.intp))
+        return table
 
 
 def with_a_value(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     """Return the rows that measure something."""
-    empty = table[MEASURED].isna().all(axis=1)
-    return account.drop_rows(table, empty, "that measure nothing", "check no_value and columns in [data]")
+    return account.drop_rows(
+        table, lacks_all(table, MEASURED), "that measure nothing", "check no_value and columns in [data]"
+    )
+
+
+def lacks_all(table: pd.DataFrame, names: Sequence[str]) -> Mask:
+    """Mark the rows that have no value in any of these columns."""
+    return np.logical_and.reduce([np.isnan(table[name].to_numpy()) for name in names])
 
 
 def listed(counts: Counter[str]) -> str:

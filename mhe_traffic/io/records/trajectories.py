@@ -1,5 +1,6 @@
 """This module derives trips, speeds and the field of Edie (1963) from vehicles' reports."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,45 +9,58 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.records.records import Account
+from mhe_traffic.io.columns import BLOCK_ROWS, count_groups, group_keys, groups, sort_order, with_columns
+from mhe_traffic.io.records.records import MAX_ODD_SHARE, Account
 
+_TRIP = ("sensor", "trip", "link")
 _LONGEST_GAP_S = 300.0
 _FASTEST_M_S = 90.0
 _BACKWARDS_M = 30.0  # more than a standing vehicle's position wanders
-_MAX_DUPLICATE_SHARE = 0.2
 _BREAK_HEADWAYS = 30  # times the median, which random arrivals exceed once in a thousand million
 
 
 def with_speeds(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     """Give each report the mean speed since the vehicle's previous one, if the file has no speeds."""
-    duplicates = table.duplicated(["sensor", "trip", "freeway", "time_s"])
-    if duplicates.sum() > max(_MAX_DUPLICATE_SHARE * len(table), 3):
+    keys = ["sensor", "trip", "freeway", "time_s"]
+    if len(table) - count_groups(table, keys) > max(MAX_ODD_SHARE * len(table), 3):
+        duplicates = pd.Index(group_keys(table, keys)).duplicated()
         account.refuse(
             table, duplicates, "sensor", "it is in several places at once; were the times rounded?"
         )
     if table["speed_km_h"].notna().any():
         return table
     account.assume("speeds worked out from positions")
-    table = table.sort_values("time_s", kind="stable")
-    steps = table.assign(x=table["position_m"].fillna(table["marker_m"])).groupby(["sensor", "trip"])
-    step_s = steps["time_s"].diff()
-    return table.assign(
-        speed_km_h=3.6 * steps["x"].diff().abs() / step_s.where(step_s.between(1e-3, _LONGEST_GAP_S))
+    order = sort_order(table, ["sensor", "trip", "time_s"])
+    step_s = _steps_s(table, order)
+    step_s[step_s < 1e-3] = np.nan
+    speed = np.full(len(table), np.nan)
+    speed[order[1:]] = (
+        3.6 * np.abs(np.diff(table["position_m"].fillna(table["marker_m"]).to_numpy()[order])) / step_s
     )
+    return with_columns(table, speed_km_h=speed)
 
 
-def travel_m(table: pd.DataFrame, column: str) -> pd.Series:
+def travel_m(table: pd.DataFrame, column: str) -> Array:
     """Return for each report how far its vehicle travels in all, negative where `column` decreases."""
-    table = table.sort_values("time_s", kind="stable")
-    trips = [table["sensor"], table["trip"], table["link"]]
-    steps = table[["time_s", column]].groupby(trips).diff()
-    driven_m = steps[column].where(steps["time_s"] <= _LONGEST_GAP_S, 0.0)
-    return driven_m.groupby(trips).transform("sum")
+    order = sort_order(table, [*_TRIP, "time_s"])
+    apart = np.isnan(_steps_s(table, order, _TRIP))
+    step_m = np.diff(table[column].to_numpy()[order])
+    step_m[apart | np.isnan(step_m)] = 0.0
+    trip = groups(table, _TRIP).astype(np.int32)
+    return np.bincount(trip[order[1:]], step_m, len(table) and trip.max() + 1).astype(float)[trip]
 
 
-def is_oncoming(table: pd.DataFrame) -> pd.Series:
+def is_oncoming(table: pd.DataFrame) -> Mask:
     """Return which reports are of vehicles that drive against the road's direction."""
-    return travel_m(table, "position_m").reindex(table.index) < -_BACKWARDS_M
+    return travel_m(table, "position_m") < -_BACKWARDS_M
+
+
+def _steps_s(table: pd.DataFrame, order: Indices, trip: Sequence[str] = ("sensor", "trip")) -> Array:
+    """Return the times between the reports in this order, with NaN after a trip's end and after a gap."""
+    ends = np.diff(group_keys(table, trip)[order]) != 0
+    step_s = np.diff(table["time_s"].to_numpy()[order])
+    step_s[ends | (step_s > _LONGEST_GAP_S)] = np.nan
+    return step_s
 
 
 def is_observed(reports: pd.DataFrame, end_s: Any, every_s: float) -> Mask:
@@ -55,7 +69,7 @@ def is_observed(reports: pd.DataFrame, end_s: Any, every_s: float) -> Mask:
     A recording ends where no vehicle is seen for longer than chance would explain.
     """
     seen_s = np.unique(reports["time_s"])
-    entries_s = np.sort(reports.groupby(["sensor", "trip"])["time_s"].min().to_numpy())
+    entries_s = np.sort(reports["time_s"].groupby(groups(reports, ["sensor", "trip"])).min().to_numpy())
     if len(entries_s) < 3 or len(seen_s) < 3:
         return np.ones(len(end_s), dtype=bool)
     steps_s = np.diff(seen_s)
@@ -90,13 +104,16 @@ def edie_field(reports: pd.DataFrame, edges_m: Array, every_s: float) -> pd.Data
             "choose longer cells or intervals, or look for a stray time stamp"
         )
     edges_s = (first + np.arange(intervals + 1)) * every_s
-    time_s, position_m = _segments(reports)
-    interval, time_s, position_m, _ = _cut(time_s, position_m, edges_s)
-    cell, position_m, time_s, origin = _cut(position_m, time_s, edges_m)
-    bins = interval[origin] * cells + cell
+    spent_s, driven_m = np.zeros((2, intervals * cells))
+    times_s, positions_m = _segments(reports)
+    for start in range(0, len(times_s), BLOCK_ROWS):
+        block = slice(start, start + BLOCK_ROWS)
+        interval, time_s, position_m, _ = _cut(times_s[block], positions_m[block], edges_s)
+        cell, position_m, time_s, origin = _cut(position_m, time_s, edges_m)
+        bins = interval[origin] * cells + cell
+        np.add.at(spent_s, bins, np.diff(time_s).ravel())
+        np.add.at(driven_m, bins, np.diff(position_m).ravel())
     area = np.tile(np.diff(edges_m), intervals) * every_s
-    spent_s = np.bincount(bins, np.diff(time_s).ravel(), intervals * cells)
-    driven_m = np.bincount(bins, np.diff(position_m).ravel(), intervals * cells)
     return pd.DataFrame(
         {
             "time_s": edges_s[1:].repeat(cells).round(6),
@@ -111,16 +128,16 @@ def edie_field(reports: pd.DataFrame, edges_m: Array, every_s: float) -> pd.Data
 
 def _segments(reports: pd.DataFrame) -> tuple[Array, Array]:
     """Return the times (s) and positions (m) at the ends of each straight piece, both (n, 2)."""
-    reports = reports.sort_values(["sensor", "trip", "time_s"], kind="stable")
-    trip = reports.groupby(["sensor", "trip"], sort=False).ngroup().to_numpy()
-    t = reports["time_s"].to_numpy()
-    x = reports["position_m"].to_numpy()
+    order = sort_order(reports, ["sensor", "trip", "time_s"])
+    trip = group_keys(reports, ["sensor", "trip"])[order]
+    t = reports["time_s"].to_numpy()[order]
+    x = reports["position_m"].to_numpy()[order]
     joined = (np.diff(trip) == 0) & (np.diff(t) > 0) & (np.abs(np.diff(x)) <= _FASTEST_M_S * np.diff(t) + 5)
     step_s = np.median(np.diff(t)[joined]) if joined.any() else 0.0
     joined &= np.diff(t) <= 10 * step_s
     pieces = [(t[:-1][joined], t[1:][joined], x[:-1][joined], x[1:][joined])]
     # A vehicle came in up to a step before its first report, and went out up to a step after its last.
-    step_m = np.nan_to_num(reports["speed_km_h"].to_numpy()) / 3.6 * step_s
+    step_m = np.nan_to_num(reports["speed_km_h"].to_numpy()[order]) / 3.6 * step_s
     entered = np.r_[True, ~joined] & (x - step_m <= x.min())
     exited = np.r_[~joined, True] & (x + step_m >= x.max())
     pieces.append((t[entered] - step_s, t[entered], (x - step_m)[entered], x[entered]))

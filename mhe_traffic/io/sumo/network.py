@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mhe_traffic.io.bytes.unpacking import File
-from mhe_traffic.io.bytes.xml_file import Element, read_elements
+from mhe_traffic.io.sumo.elements import Element, read_elements
 
 DEFINITIONS = ("net", "additional", "additionals", "add", "detectors", "routes")
-_NOT_FOR_CARS = {"pedestrian", "bicycle", "tram", "rail", "rail_urban", "rail_electric", "ship"}
+_GENERAL_TRAFFIC = {"passenger", "truck"}
 
 
 @dataclass
@@ -34,12 +34,13 @@ class Turn:
 
 
 class Loop(NamedTuple):
-    """An induction loop lies `position_m` along a lane."""
+    """An induction loop lies `position_m` along a lane. With `types`, it counts only those vehicles."""
 
     name: str
     lane: str
     position_m: float
     length_m: float = 0.0
+    types: frozenset[str] = frozenset()
 
 
 class SumoNetwork:
@@ -49,6 +50,9 @@ class SumoNetwork:
         outgoing: the turn from edge a to edge b is `outgoing[a][b]`.
         incoming: the same turn is `incoming[b][a]`.
         measured_edges: the edges that a detector or an output measures.
+        closed_lanes: the lanes that general traffic may not use, such as hard shoulders and pavements.
+        types: the vehicle types that the files define or name.
+        typed_means: the vehicle types of each output of means that counts only some.
     """
 
     def __init__(self) -> None:
@@ -59,6 +63,9 @@ class SumoNetwork:
         self.loops: list[Loop] = []
         self.routes: dict[str, list[str]] = {}
         self.measured_edges: set[str] = set()
+        self.closed_lanes: set[str] = set()
+        self.types: set[str] = set()
+        self.typed_means: dict[str, str] = {}
         self._edge = NetEdge()
 
     def read(self, file: File, root: str) -> None:
@@ -72,9 +79,10 @@ class SumoNetwork:
             self._edge = NetEdge(element.number("priority", 0.0))
             self.edges[element.text("id")] = self._edge
         elif element.tag == "lane":
-            allowed = set(element.get("allow").split())
-            if not (allowed and allowed <= _NOT_FOR_CARS) and element.get("disallow") != "all":
+            if _named(element.get("allow") or "all") - _named(element.get("disallow")):
                 self._edge.lanes += 1
+            else:
+                self.closed_lanes.add(element.get("id"))
             self._edge.length_m = max(self._edge.length_m, element.number("length"))
             self._edge.speed_m_s = max(self._edge.speed_m_s, element.number("speed"))
         elif element.tag == "connection" and element.get("dir") not in ("t", "T"):
@@ -87,16 +95,27 @@ class SumoNetwork:
                 turn.via.append(edge_of(element.get("via")))
 
     def _visit_definitions(self, element: Element) -> None:
-        if element.tag in ("inductionLoop", "e1Detector"):
+        if element.tag in ("inductionLoop", "e1Detector", "instantInductionLoop"):
             lane = element.text("lane")
             position_m = element.number("pos")
             length_m = element.number("length", 0.0)
-            self.loops.append(Loop(element.text("id"), lane, position_m, length_m))
+            types = frozenset(element.get("vTypes").split())
+            self.loops.append(Loop(element.text("id"), lane, position_m, length_m, types))
+            self.types |= types
             self.measured_edges.add(edge_of(lane))
         elif element.tag in ("edgeData", "laneData"):
             self.measured_edges.update(element.get("edges").split())
+            if element.get("vTypes"):
+                self.typed_means[element.get("id")] = element.get("vTypes")
+        elif element.tag == "vType":
+            self.types.add(element.get("id"))
         elif element.tag == "route" and element.get("id"):
             self.routes[element.get("id")] = element.get("edges").split()
+
+
+def _named(classes: str) -> set[str]:
+    """Return the vehicle classes of general traffic that a lane's `allow` or `disallow` names."""
+    return _GENERAL_TRAFFIC if classes == "all" else _GENERAL_TRAFFIC & set(classes.split())
 
 
 def edge_of(lane: str) -> str:

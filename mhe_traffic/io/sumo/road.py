@@ -1,6 +1,6 @@
 """This module makes a road of a route through SUMO's network, with its ramps, edges and loops."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from itertools import groupby, pairwise, takewhile
 from pathlib import Path
@@ -102,20 +102,37 @@ def road_along(network: SumoNetwork, route: list[str]) -> Road:
     return checked(Road, {"name": name, **keys}, f"the road through {network.name}")
 
 
+def partly_counting_loops(network: SumoNetwork) -> set[str]:
+    """Return the loops that count only some types of vehicle, even together with those beside them."""
+    groups = (group for own in _loop_groups(network).values() for group in own)
+    return {loop.name for group in groups if not _counts_all_types(group, network) for loop in group}
+
+
+def _loop_groups(network: SumoNetwork) -> dict[str, list[list[Loop]]]:
+    """Return each edge's stations. Loops side by side, and those of several vehicle types, make one."""
+    loops = [
+        _within_lane(loop, network.edges[edge_of(loop.lane)].length_m)
+        if edge_of(loop.lane) in network.edges
+        else loop
+        for loop in network.loops
+        if loop.lane not in network.closed_lanes
+    ]
+    groups: dict[str, list[list[Loop]]] = defaultdict(list)
+    for loop in sorted(loops, key=lambda loop: (loop.position_m, -len(loop.types or network.types))):
+        own = groups[edge_of(loop.lane)]
+        beside = (group for group in own if loop.position_m - group[0].position_m <= _SAME_STATION_M)
+        group = next((g for g in beside if not any(_count_the_same(loop, other) for other in g)), None)
+        if group is None:
+            own.append([loop])
+        else:
+            group.append(loop)
+    return groups
+
+
 def _stations(network: SumoNetwork, edges: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
-    """Return the road's sensors. Loops side by side are the lanes of one station."""
-    groups: list[list[Loop]] = []
-    for edge, place in edges.items():
-        length_m = place["length_m"]
-        loops = [_within_lane(loop, length_m) for loop in network.loops if edge_of(loop.lane) == edge]
-        first = len(groups)
-        for loop in sorted(loops, key=lambda loop: loop.position_m):
-            beside = (g for g in groups[first:] if loop.position_m - g[0].position_m <= _SAME_STATION_M)
-            group = next((g for g in beside if loop.lane not in {other.lane for other in g}), None)
-            if group is None:
-                groups.append([loop])
-            else:
-                group.append(loop)
+    """Return the road's sensors."""
+    on_edges = _loop_groups(network)
+    groups = [group for edge in edges for group in on_edges[edge] if _counts_all_types(group, network)]
     names = [_common_prefix([loop.name for loop in group]) for group in groups]
     taken = [*names, *(loop.name for loop in network.loops), *edges]
     stations = []
@@ -126,11 +143,24 @@ def _stations(network: SumoNetwork, edges: dict[str, dict[str, Any]]) -> list[di
                 "name": name if name and taken.count(name) == 1 else group[0].name,
                 "link": edges[edge]["link"],
                 "position_m": round(edges[edge]["position_m"] + group[0].position_m, 2),
-                "lanes": max(network.edges[edge].lanes, len(group)),
+                "lanes": max(network.edges[edge].lanes, len({loop.lane for loop in group})),
                 "parts": [loop.name for loop in group],
             }
         )
     return stations
+
+
+def _count_the_same(a: Loop, b: Loop) -> bool:
+    """Return whether two loops at one place cannot be added up."""
+    if bool(a.types) != bool(b.types):
+        return True
+    return a.lane == b.lane and bool(not a.types or a.types & b.types)
+
+
+def _counts_all_types(station: list[Loop], network: SumoNetwork) -> bool:
+    """Return whether a station's loops may count all vehicles. Those of a single type count only a part."""
+    types = {name for loop in station for name in loop.types}
+    return not types or (types == network.types and len(types) > 1)
 
 
 def _within_lane(loop: Loop, length_m: float) -> Loop:

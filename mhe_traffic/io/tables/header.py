@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
@@ -10,15 +10,27 @@ from typing import Any
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.conventions.formats import ANY_TABLE, FORMATS, LISTS, STATION_LIST, TIDY, Format
-from mhe_traffic.io.conventions.values import name_of
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES, STAMPS, Column, Columns, columns_of, spellings
+from mhe_traffic.io.conventions.values import label_of, text_of
+from mhe_traffic.io.tables.headings import (
+    CLOCK_PARTS,
+    DATE_PARTS,
+    QUANTITY_ROLES,
+    STAMPS,
+    Column,
+    Columns,
+    columns_of,
+    spellings,
+)
+from mhe_traffic.io.tables.paths import values_in_path
 from mhe_traffic.io.tables.sheets import NoTable, Sheet
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.data_keys import DataKeys
-from mhe_traffic.traffic.units import UNITS, squashed, unit_named
+from mhe_traffic.traffic.units import UNITS, Unit, squashed, unit_named
 
 # A road may serve several kinds of file. These keys are for the tables that have no rules of their own.
 _FOR_ANY_TABLE = {"columns", "per_lane", *(f"{kind}_unit" for kind in UNITS)}
+_COORDINATES = ({"latitude", "lat"}, {"longitude", "lon", "lng", "long"})
+_VALUE_HEADINGS = ("value", "values", "val", "wert", "valeur", "waarde", "valor", "reading", "measurement")
 _TIDY_HEADINGS = dict(zip(("density", "speed", "flow"), QUANTITIES, strict=True))
 _TIDY_HEADINGS |= {
     "time": "time_s",
@@ -29,6 +41,10 @@ _TIDY_HEADINGS |= {
 }
 
 
+class NoTime(NoTable):
+    """A table has measurements, but nothing gives their times."""
+
+
 @dataclass(frozen=True)
 class Header:
     """A header says how to read the rows below it.
@@ -37,6 +53,7 @@ class Header:
         data_keys: the format's settings, merged with those that the user `stated`.
         first: the number of rows above the data.
         title: the text above and beside the table, and the file's path.
+        in_path: the values that the file's path gives to every row, as further columns with these numbers.
     """
 
     format: Format
@@ -46,11 +63,17 @@ class Header:
     columns: Columns
     first: int
     title: str
+    in_path: dict[int, str] = field(default_factory=dict)
 
     @property
     def is_known(self) -> bool:
         """Return whether this is an agency's format, in which the meaning of every column is known."""
         return self.format not in (ANY_TABLE, TIDY, STATION_LIST)
+
+    @property
+    def time_in_path(self) -> str | None:
+        """Return the time of all the rows, if only the file's name gives it."""
+        return next((self.in_path.get(column.number) for column in self.columns.get("time", [])), None)
 
     def number_of(self, name: str) -> int | None:
         """Return the number of the column with this heading, or else with this role."""
@@ -71,11 +94,13 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     sheet = _with_index_named(sheet)
     rows = rows_above_data(sheet.top)
     for line, row in enumerate(rows):
-        joined = "|".join(name_of(value) or "" for value in row)
+        joined = "|".join(label_of(value) or "" for value in row)
         for known in FORMATS:
             if _has_key_headings(row, known):
                 headings = _aligned_with_data(row, sheet.top[line + 1 :])
-                return _require_time(sheet, header_at(sheet, known, stated, headings, line + 1))
+                return _require_time(
+                    sheet, _with_path(sheet, header_at(sheet, known, stated, headings, line + 1))
+                )
             if known.row and re.fullmatch(known.row, joined, re.IGNORECASE):
                 return _without_header(sheet, known, stated, line)
     candidates = [
@@ -84,18 +109,31 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
         if sum(map(bool, row)) > 1 and any(re.search(r"[^\W\d_]", value) for value in row)
     ]
     if not candidates:
+        if _is_matrix_of_stations(sheet.top):
+            raise NoTime(
+                f"{sheet.name} has a column of numbers for each station, but none of the time; "
+                "add a first column with the heading time"
+            )
         if not any(map(any, sheet.top)):
             raise NoTable(f"{sheet.name} is empty: it holds no reading")
+        start = ", ".join(next(filter(any, sheet.top))[:4])[:80]
         raise NoTable(
-            f"{sheet.name} has no header and is in no known format; name its columns in a first row"
+            f"{sheet.name} begins with {start!r}, which is neither a header nor a row of a known format "
+            "with a date and a time; name its columns in a first row"
         )
-    best = _require_time(sheet, max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), h.first)))
+    best = max(candidates, key=lambda h: (_has(h, STAMPS), len(h.columns), _is_all_words(h), h.first))
     if _is_tidy(best):
-        return header_at(sheet, TIDY, stated, best.headings, best.first)
+        return _with_path(sheet, header_at(sheet, TIDY, stated, best.headings, best.first))
+    best = _require_time(sheet, _with_path(sheet, best))
     has_quantity = _has(best, (*QUANTITY_ROLES, "travel_time"))
     has_trajectories = _has(best, ("vehicle",)) and _has(best, ("position", "postmile"))
-    if has_quantity or has_trajectories:
+    if has_quantity or has_trajectories or stated.per_vehicle:
         return best
+    if all(_spelt(tuple(best.headings)) & names for names in _COORDINATES):
+        raise NoTable(
+            f"{sheet.name} has coordinates, which must first become positions along the road; "
+            "add a column position_m or postmile"
+        )
     return _with_station_columns(sheet, best)
 
 
@@ -149,11 +187,42 @@ def rows_above_data(top: list[list[str]]) -> list[list[str]]:
     run = 0
     for line, row in enumerate(top):
         values = list(filter(None, row))
-        numeric = sum(bool(re.fullmatch(r"[-+.,:/\dTZ ]+", value)) for value in values)
+        numeric = sum(map(_is_numeric, values))
         run = run + 1 if numeric >= max(2, len(values) / 3) else 0
         if run == 3:
             return top[:line]
     return top
+
+
+def _is_numeric(value: str) -> bool:
+    return bool(re.fullmatch(r"[-+.,:/\dTZ ]+", text_of(value)))
+
+
+def _is_all_words(header: Header) -> bool:
+    return not any(map(_is_numeric, header.headings))
+
+
+def _is_matrix_of_stations(top: list[list[str]]) -> bool:
+    """Return whether the first row is of distinct whole numbers, as the names of stations are."""
+    return len(set(top[0])) == len(top[0]) > 2 and all(map(str.isdecimal, top[0]))
+
+
+def _with_path(sheet: Sheet, header: Header) -> Header:
+    """Add the columns that the table lacks and the file's path gives, such as station=11 or a time."""
+    values = values_in_path(sheet.path)
+    if _has(header, STAMPS) or not _has(header, (*QUANTITY_ROLES, "travel_time")):
+        values.pop("time", None)
+    first = len(header.headings) + 1
+    named = {str(role): text for role, text in (header.data_keys.columns or {}).items()}
+    added = {
+        role: [column._replace(number=first + column.number) for column in columns]
+        for role, columns in columns_of(list(values), named).items()
+        if role not in header.columns and role not in QUANTITY_ROLES
+    }
+    if _has(header, ("time", "start", "end")):
+        added.pop("time", None)
+    in_path = {column.number: values[column.heading] for columns in added.values() for column in columns}
+    return replace(header, columns=header.columns | added, in_path=in_path)
 
 
 def _with_index_named(sheet: Sheet) -> Sheet:
@@ -166,7 +235,8 @@ def _with_index_named(sheet: Sheet) -> Sheet:
 
 def _require_time(sheet: Sheet, header: Header) -> Header:
     if not _has(header, STAMPS):
-        raise NoTable(_no_column_message(sheet, header, "the time", 'time = "..."'))
+        error = NoTime if _has(header, QUANTITY_ROLES) else NoTable
+        raise error(_no_column_message(sheet, header, "the time", 'time = "..."'))
     return header
 
 
@@ -221,13 +291,18 @@ def header_at(sheet: Sheet, known: Format, stated: DataKeys, headings: list[str]
     named: dict[str, str] = {str(role): text for role, text in (data_keys.columns or {}).items()}
     title = "\n".join([*(" ".join(row) for row in sheet.top[:first]), sheet.about, sheet.name])
     ignored = set(map(squashed, known.ignored))
-    columns = columns_of(["" if squashed(heading) in ignored else heading for heading in headings], named)
+    heeded = ["" if squashed(heading) in ignored else heading for heading in headings]
+    columns = columns_of(heeded, named, agency=known is not ANY_TABLE)
     return Header(known, data_keys, stated, headings, columns, first, title)
 
 
 def _with_station_columns(sheet: Sheet, header: Header) -> Header:
     """Take each remaining column as a station, if the name, title or settings give the quantity."""
-    taken = {column.number for role in (*STAMPS, "interval") for column in header.columns.get(role, [])}
+    taken = {
+        column.number
+        for role in (*STAMPS, *DATE_PARTS, *CLOCK_PARTS, "interval")
+        for column in header.columns.get(role, [])
+    }
     with_units = {role: None for role in QUANTITY_ROLES if getattr(header.data_keys, f"{role}_unit")}
     in_titles = {
         role: columns[0].unit or columns[0].implied
@@ -236,15 +311,26 @@ def _with_station_columns(sheet: Sheet, header: Header) -> Header:
         if role in QUANTITY_ROLES
     }
     chosen = in_titles or with_units
+    others = {n: heading for n, heading in enumerate(header.headings) if heading and n not in taken}
+    values = [number for number, heading in others.items() if squashed(heading) in _VALUE_HEADINGS]
+    if len(chosen) == len(values) == 1:
+        return _with_value_column(sheet, header, values[0], *next(iter(chosen.items())))
     if len(chosen) != 1 or _has(header, ("sensor", "position", "postmile", "lane")):
         hint = 'speed = "..."; or speed = "{sensor}" if each station has a column'
+        hint += ". If each row is one vehicle, set per_vehicle = true"
         raise NoTable(_no_column_message(sheet, header, "flow, speed, density or occupancy", hint))
     ((role, unit),) = chosen.items()
     header.columns[role] = [
-        Column(number, heading, unit, sensor=heading)
-        for number, heading in enumerate(header.headings)
-        if heading and number not in taken
+        Column(number, heading, unit, sensor=heading) for number, heading in others.items()
     ]
+    return header
+
+
+def _with_value_column(sheet: Sheet, header: Header, number: int, role: str, unit: Unit | None) -> Header:
+    """Take a column called "value" as the quantity, and the rest of a name like speed_a17 as the station."""
+    in_name = columns_of([sheet.label], {}).get(role)
+    sensor = in_name[0].sensor if in_name and "sensor" not in header.columns else None
+    header.columns[role] = [Column(number, header.headings[number], unit, sensor=sensor)]
     return header
 
 

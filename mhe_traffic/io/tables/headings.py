@@ -6,8 +6,10 @@ What a column holds, such as the time or the flow, is called its role.
 import re
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
+from mhe_traffic.io.conventions.labels import ALL_VEHICLES, classes_in
 from mhe_traffic.traffic.units import UNITS, Unit, squashed, unit_named
 
 QUANTITY_ROLES = ("flow", "speed", "density", "occupancy")
@@ -24,7 +26,15 @@ LABELS = (
     "kind",
     "part",
     "zone",
+    "class",
+    "cabinet",
+    "filled",
+    "active_from",
+    "active_to",
+    "active_dates",
 )
+DATE_PARTS = ("year", "month", "day")
+CLOCK_PARTS = {"hour": 3600, "minute": 60, "second": 1}
 
 _ID = "(?:id|name|no|nr|number|code)"
 _CLOCK = "(?:time|timestamp|datetime)"
@@ -39,13 +49,16 @@ _USUAL: dict[str, dict[str, str | None]] = {
         "unix(?:time)?(?:stamp)?|epoch(?:time)?|(?:time|timestamp)(?:unix|epoch)": "s",
         f"{_STAMP}(?:{_ZONE})?": None,
         "t|timeofday|zeit|uhrzeit|zeitstempel|tijd|heure|hora": None,
-        "seconds": "s",
-        "minutes?": "min",
-        "hours?": "h",
     },
-    "date": {"(?:local|report)?(?:date|day|datum|fecha)": None},
-    "start": {f"(?:interval|period|time)?(?:start|begin){_CLOCK}?": None},
-    "end": {f"(?:interval|period|time)?end{_CLOCK}?": None},
+    "date": {"(?:local|report|sample|measurement|count|survey|record|reading)?(?:date|datum|fecha)": None},
+    "start": {f"(?:interval|period|time)?(?:start|begin){_CLOCK}?": None, "hour(?:starting|beginning)": "h"},
+    "end": {f"(?:interval|period|time)?end{_CLOCK}?": None, "hourending": "h"},
+    "year": {"year|yr|yyyy|jahr|jaar|annee|ano": None},
+    "month": {"month|mon|monat|maand|mois|mes": None},
+    "day": {"(?:local|report)?day(?:ofmonth)?|dd|tag|dag|jour|dia": None},
+    "hour": {"hours?(?:ofday)?|hr|hh|stunde|uur": "h"},
+    "minute": {"minutes?(?:ofday|ofhour)?|mins?|minuut|minuto": "min"},
+    "second": {"seconds?(?:ofday)?|secs?|sekunde": "s"},
     "interval": {"(?:time)?(?:interval|period)|duration": None},
     "sensor": {
         f"(?:sensor|station|site|vds|pems){_ID}?": None,
@@ -54,6 +67,11 @@ _USUAL: dict[str, dict[str, str | None]] = {
         "name|location": None,
     },
     "part": {_DETECTOR: None},  # beside a column of stations
+    "cabinet": {f"(?:cabinet|controller){_ID}?": None},
+    "class": {
+        "(?:vehicle|veh|v)(?:class|type|category)|fahrzeug(?:art|klasse|typ)|voertuigcategorie": None,
+        "(?:fhwa|length)?class|category|klasse": None,
+    },
     "vehicle": {f"(?:vehicle|veh|probe|car|track){_ID}?": None},
     "trip": {f"(?:trip|journey){_ID}?": None},
     "link": {"link": None},
@@ -72,28 +90,32 @@ _USUAL: dict[str, dict[str, str | None]] = {
         "|lanes(?:n|no|num)|anzahl(?:fahr)?(?:spuren|streifen)": None
     },
     "flow": {
-        f"{_MEAN}(?:flow|flowrate|intensity|q)": None,
-        f"{_MEAN}(?:volume|vol|counts?|vehicles|vehcount|nveh)": "count",
+        f"{_MEAN}(?:flow|flowrate|intensity|q|qkfz)": None,
+        f"{_MEAN}(?:volume|vol|counts?|vehicles|vehcount|nveh|kfz)": "count",
         "vph": "veh/h",
     },
     "speed": {
-        f"{_MEAN}(?:speed|velocity|spd|vel|v|geschwindigkeit)(?:avg|mean)?": None,
+        f"{_MEAN}(?:speed|velocity|spd|vel|v|vkfz|geschwindigkeit)(?:avg|mean)?": None,
         "(?:avg)?mph": "mph",
     },
     "density": {f"{_MEAN}(?:density|k|rho|dichte)": None},
     "occupancy": {f"{_MEAN}(?:occupancy|occ|belegung)": None},
     "observed": {"(?:pct|percent|x)observed|observed(?:pct|percent)": None},
     "travel_time": {"traveltime": None},
-    "freeway": {f"{_FREEWAY}(?:id|no|nr|number)?": None, f"{_FREEWAY}name": None},
+    "freeway": {f"{_FREEWAY}(?:id|no|nr|number)?": None, f"{_FREEWAY}name": None, "route": None},
     "freeway_name": {f"{_FREEWAY}name": None},
     "direction": {
         "(?:travel|short)?(?:direction|dir)|directionoftravel|(?:fahrt)?richtung|richting|sens|sentido": None,
         "carriageway|bound": None,
     },
     "zone": {"timezonename": None},
+    "filled": {"filled": None},
+    "active_from": {"(?:active|valid)(?:start|from)(?:date)?": None},
+    "active_to": {"(?:active|valid)(?:end|to|until)(?:date)?": None},
+    "active_dates": {"activedates": None},
 }
 UNIT_KINDS = {
-    **dict.fromkeys(("time", "start", "end", "interval", "travel_time"), "time"),
+    **dict.fromkeys(("time", "start", "end", "interval", "travel_time", *CLOCK_PARTS), "time"),
     **dict.fromkeys(("position", "postmile", "length"), "position"),
     **{role: role for role in QUANTITY_ROLES},
 }
@@ -106,7 +128,10 @@ _ADDED_PREFIX = re.compile(r"^(?:X\.U\.FEFF\.|ï\.+|[Xx](?=\d)|X(?=\.)|x(?=_[A-Z
 
 
 class Column(NamedTuple):
-    """A column has the `unit` that its heading states, and the unit `implied` by its name."""
+    """A column has the `unit` that its heading states, and the unit `implied` by its name.
+
+    It may hold the values of only one `lane`, one `sensor` among several, or one `vehicle_class`.
+    """
 
     number: int
     heading: str
@@ -115,6 +140,7 @@ class Column(NamedTuple):
     per_lane: bool = False
     lane: int | None = None
     sensor: str | None = None
+    vehicle_class: str | None = None
 
 
 Columns = dict[str, list[Column]]
@@ -126,8 +152,13 @@ def spellings(heading: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(squashed, (heading, _ADDED_PREFIX.sub("", heading)))))
 
 
-def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
-    """Return the columns of each role that has any. `stated` headings come before the usual ones."""
+def columns_of(headings: list[str], stated: Mapping[str, str], agency: bool = False) -> Columns:
+    """Return the columns of each role that has any.
+
+    Args:
+        stated: the headings of some roles, which come before the usual ones.
+        agency: whether they are those of an agency's format, which states its units and totals too.
+    """
     free = {number: heading for number, heading in enumerate(headings) if squashed(heading)}
     columns: Columns = {}
 
@@ -140,8 +171,12 @@ def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
     templates = [(role, text) for role, texts in stated.items() for text in texts.split("|")]
     for role, text in templates:
         if "{" not in text and role not in columns:
-            take(role, _plain(free, role, {re.escape(squashed(text)): None}))
+            found = _named(free, role, text)
+            take(role, found if agency else [_with_its_unit(role, column) for column in found])
     named = set(columns)
+    by_class = {} if agency or "flow" in stated else _class_columns(free)
+    for column in chain.from_iterable(by_class.values()):
+        del free[column.number]
     for role, usual in _USUAL.items():
         if role not in columns:
             take(role, _plain(free, role, usual))
@@ -152,13 +187,77 @@ def columns_of(headings: list[str], stated: Mapping[str, str]) -> Columns:
             take(role, [column for column in found if column.lane is not None or "{sensor}" in text])
             if found:
                 named.add(role)
+    for role in by_class.keys() - named:
+        columns[role] = [*columns.get(role, []), *by_class[role]]
+    _complete_stamps(columns)
+    if "vehicle" in columns and "freeway" in columns and squashed(columns["freeway"][0].heading) == "route":
+        del columns["freeway"]  # it is the vehicle's own
     placed = bool({"sensor", "position", "postmile", "vehicle"} & set(columns))
     per_station = not placed and not set(QUANTITY_ROLES) & set(columns)
     for role in QUANTITY_ROLES:
-        found = _labelled(free, role, _USUAL[role], numbered_lanes=placed)
+        found = _labelled(free, role, _USUAL[role], numbered_lanes=placed or bool(by_class))
         if role not in named:
             take(role, [c for c in found if per_station or (c.lane is not None and c.sensor is None)])
     return columns
+
+
+def _complete_stamps(columns: Columns) -> None:
+    """Let the day stand for a missing date, and the largest part of a clock time for a missing time."""
+    if "day" in columns:
+        columns.setdefault("date", columns["day"])
+    parts = [columns[role] for role in CLOCK_PARTS if role in columns]
+    if parts and not columns.keys() & {"time", "start", "end"}:
+        columns["time"] = parts[0]
+
+
+def _named(free: dict[int, str], role: str, text: str) -> list[Column]:
+    """Return the column with this heading, or those of the vehicle classes in "Cars + Lorries"."""
+    if whole := _plain(free, role, {re.escape(squashed(text)): None}):
+        return whole
+    terms = [_plain(free, role, {re.escape(squashed(term)): None}) for term in text.split("+")]
+    if role not in QUANTITY_ROLES or not all(terms) or len({term[0] for term in terms}) < len(terms):
+        return []
+    return [term[0]._replace(vehicle_class=str(number)) for number, term in enumerate(terms)]
+
+
+def _with_its_unit(role: str, column: Column) -> Column:
+    """Return a named column with the unit that its heading gives, as a usual one or in its last words."""
+    kind = UNIT_KINDS.get(role)
+    if kind is None or column.unit:
+        return column
+    for like in (role, *(CLOCK_PARTS if kind == "time" else ())):
+        if usual := _plain({column.number: column.heading}, like, _USUAL[like]):
+            return usual[0]._replace(vehicle_class=column.vehicle_class)
+    for word in list(_WORD.finditer(column.heading))[1:]:
+        ending = squashed(column.heading[word.start() :])
+        if len(ending) > 1 and (found := _column(column.number, column.heading, ending, role, "", None)):
+            return found._replace(vehicle_class=column.vehicle_class)
+    return column
+
+
+def _class_columns(free: dict[int, str]) -> Columns:
+    """Return the columns of single vehicle classes and of their total, if two or more of them count."""
+    columns: Columns = {}
+    for number, heading in free.items():
+        for name, rest in classes_in(heading):
+            bare = re.sub(r"(?i)^[\W_]*(?:n|no|nr|num|number|anzahl)(?:[\W_]*of)?\b", "", rest)
+            counted = not squashed(bare) or _LANE.fullmatch(bare.strip(" _"))
+            if found := _quantity_column(number, f"count {bare}" if counted else rest):
+                role, column = found
+                own = None if name == ALL_VEHICLES else name
+                columns.setdefault(role, []).append(column._replace(heading=heading, vehicle_class=own))
+                break
+    return columns if len({column.vehicle_class for column in columns.get("flow", [])}) > 1 else {}
+
+
+def _quantity_column(number: int, heading: str) -> tuple[str, Column] | None:
+    """Return the role and the column, if the heading is that of a quantity of all lanes or of one."""
+    for role in QUANTITY_ROLES:
+        found = _plain({number: heading}, role, _USUAL[role])
+        found += _labelled({number: heading}, role, _USUAL[role], numbered_lanes=True)
+        if found and found[0].sensor is None:
+            return role, found[0]
+    return None
 
 
 def _plain(free: dict[int, str], role: str, patterns: Mapping[str, str | None]) -> list[Column]:

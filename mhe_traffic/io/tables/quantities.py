@@ -1,33 +1,87 @@
-"""This module reads flows, speeds, densities and occupancies in our units, without their placeholders."""
+"""This module reads flows, speeds, densities and occupancies in our units, without their placeholders.
+
+A column's unit and codes are found once, from the whole table. They are then applied block by block.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.conventions import values as typed
+from mhe_traffic.io.columns import map_distinct, plain, sample_rows, take
 from mhe_traffic.io.conventions.formats import TIDY
+from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.headings import QUANTITY_ROLES, Column
 from mhe_traffic.io.tables.tidy import NO_SPEED
+from mhe_traffic.io.tables.units_from_values import BEYOND_ANY_ROAD_VEH_H, likely_unit
 from mhe_traffic.traffic.readings import saw_no_vehicle
-from mhe_traffic.traffic.units import COUNT, USUAL_VEHICLE_LENGTH_M, Unit, unit_named
+from mhe_traffic.traffic.units import COUNT, Unit, unit_named
 
 NAMES = {"density": "density_veh_km", "speed": "speed_km_h", "flow": "flow_veh_h", "occupancy": "occupancy"}
-_BEYOND_ANY_ROAD_VEH_H = 30_000
-_FASTEST_KM_H = 400
+_LIMITS = {"occupancy": 1 + 1e-9, "speed": 400.0}
 # Loggers write these for "no data". One counts as such if it exceeds `_CODE_FACTOR` times every other value.
 _CODES = (255, 999, 999.9, 9999, 32_767, 65_535, 99_999)
 _CODE_FACTOR = 2.0
-_PER_CENT_OVER_SHARE = 7  # midway between 1 and 100, by ratio, for a few lanes
+_FASTER_THAN_TRAFFIC_KM_H = 150.0
+_SPEED_CODE_FACTOR = 1.25
+_RAREST_CODE_SHARE = 0.001
+_MOST_IMPOSSIBLE_SHARE = 0.25
 
 
-def read_quantities(body: Body, interval_s: Array) -> dict[str, list[Array]]:
-    """Return for each role an array for each of its columns, in veh/h, km/h, veh/km or as a share."""
-    found: dict[str, list[Array]] = {}
+class Scale(NamedTuple):
+    """A scale turns a column's values into ours. Its `codes`, and values above its `limit`, are none."""
+
+    role: str
+    column: Column
+    unit: Unit
+    codes: tuple[float, ...] = ()
+    limit: float = np.inf
+
+
+def scales_of(body: Body, places: pd.DataFrame) -> list[Scale]:
+    """Return the scale of each column of a quantity. `places` has the rows' sensors, places and times."""
+    columns = body.header.columns
+    if body.header.format is TIDY:
+        return [Scale(role, c, Unit("", 1, "")) for role in QUANTITY_ROLES for c in columns.get(role, [])]
+    rows = sample_rows(len(body))
+    sample = body.rows(rows)
+    sample_places = plain(take(places, rows))
+    interval_s = sample_places["interval_s"].to_numpy()
+    scales = []
+    converted: dict[str, list[Array]] = {}
     for role in QUANTITY_ROLES:
-        found[role] = _in_our_units(body, role, interval_s, found)
-    return found
+        own = columns.get(role, [])
+        codes = [_codes(body, role, column) for column in own]
+        values = [_masked(sample, role, *pair) for pair in zip(own, codes, strict=True)]
+        unstated = [some for some, column in zip(values, own, strict=True) if not column.unit]
+        guess = likely_unit(body, role, unstated, sample_places, converted) if unstated else None
+        converted[role] = []
+        for column, its_codes, given in zip(own, codes, values, strict=True):
+            scale = Scale(
+                role, column, _unit(body, role, column, guess), its_codes, _LIMITS.get(role, np.inf)
+            )
+            converted[role].append(_scaled(body, scale, given, interval_s))
+            scales.append(_checked(body, scale, converted[role][-1], interval_s))
+    return scales
+
+
+def read_quantity(body: Body, scale: Scale, interval_s: Array) -> Array:
+    """Return a column in veh/h, km/h, veh/km or as a share, and count what is left out."""
+    role, column, _, codes, limit = scale
+    given = body.numbers(column)
+    if body.header.format is TIDY:
+        return given
+    values = _masked(body, role, column, ())
+    body.account.count_changed(np.isnan(values) & ~np.isnan(given), f"placeholders read as no {role}")
+    for code in codes:
+        body.account.count_changed(values == code, f"values of {code:g} read as no {role}")
+        values[values == code] = np.nan
+    values = _scaled(body, scale, values, interval_s)
+    body.account.count_changed(values > limit, f"impossible values of {role} left out")
+    return np.where(values > limit, np.nan, values)
 
 
 def travel_times_s(body: Body) -> Array | float:
@@ -35,7 +89,8 @@ def travel_times_s(body: Body) -> Array | float:
     column = body.column("travel_time")
     if not column or (not column.unit and body.header.columns.keys() & QUANTITY_ROLES):
         return np.nan
-    seconds = _without_placeholders(body, "travel time", column) * body.unit("time", column).factor
+    scale = Scale("travel time", column, body.unit("time", column), _codes(body, "travel time", column))
+    seconds = read_quantity(body, scale, np.zeros(0))
     return np.where(seconds > 0, seconds, np.nan)
 
 
@@ -51,103 +106,97 @@ def drop_false_values(values: dict[str, Array], body: Body, moving: bool) -> Non
     # Only a density, or the vehicle itself, can show that traffic stands.
     false_zero = (speed == 0) & ~(density > 0) & (not moving)
     body.account.count_changed(false_zero & (flow != 0), "speeds of 0 set aside")
-    values["stalled"] = np.where(false_zero & (flow > 0), 1.0, np.nan)
+    values["stalled"] = false_zero & (flow > 0)
     speed[false_zero | saw_no_vehicle(density, speed, flow)] = np.nan
 
 
-def _in_our_units(body: Body, role: str, interval_s: Array, others: dict[str, list[Array]]) -> list[Array]:
-    """Return the role's columns in our units. Those whose headings state no unit share one."""
-    columns = body.header.columns.get(role, [])
-    if body.header.format is TIDY:
-        return [body.numbers(column) for column in columns]
-    in_per_cent = role == "occupancy" and sum(map(body.drop_per_cent_signs, columns))
-    values = [_without_placeholders(body, role, column) for column in columns]
-    unstated = [v for v, column in zip(values, columns, strict=True) if not column.unit]
-    guess = _likely_unit(body, role, unstated, interval_s, others) if unstated else None
-    converted = []
-    for column, given in zip(columns, values, strict=True):
-        unit = unit_named(role, "%") if in_per_cent else None
-        unit = unit or body.unit(role, column, guess)
-        stated = getattr(body.header.data_keys, f"{role}_unit")
-        if not (in_per_cent or column.unit or column.implied or stated):
-            body.account.guessed.add(role)
-        if unit is COUNT:
-            scaled = _counts_per_hour(body, column, given, interval_s)
-            assumption = "counts per interval"
-        else:
-            scaled = given * unit.factor
-            assumption = f"{role} in {unit.name}"
-        if role in body.account.guessed:
-            assumption += f" (if not, set {role}_unit)"
-        body.account.assume(assumption)
-        limit = {"occupancy": 1 + 1e-9, "speed": _FASTEST_KM_H}.get(role, np.inf)
-        impossible = scaled > limit
-        body.account.count_changed(impossible, f"impossible values of {role} left out")
-        if impossible.sum() > np.isfinite(given).sum() / 4:
-            body.account.caution(f"{body.account.name}: much of the {role} is impossible; check {role}_unit.")
-        scaled[impossible] = np.nan
-        converted.append(scaled)
-    return converted
+def take_counters_apart(body: Body, time_s: Array, interval_s: Array, series: Indices) -> None:
+    """Replace counts that run on, as a meter's do, by their increase over each interval."""
+    for column in body.header.columns.get("flow", []):
+        rows = sample_rows(len(body))
+        is_rate = (column.unit or unit_named("flow", body.header.data_keys.flow_unit) or COUNT) is not COUNT
+        too_many = body.numbers(column)[rows] * 3600 > BEYOND_ANY_ROAD_VEH_H * interval_s[rows]
+        if is_rate or too_many.mean() <= _MOST_IMPOSSIBLE_SHARE:
+            continue
+        table = pd.DataFrame({"s": time_s, "count": body.numbers(column)}).sort_values("s", kind="stable")
+        steps = table.groupby(series[table.index]).diff().sort_index()
+        if (steps["count"] > 0).sum() > 10 * max((steps["count"] < 0).sum(), 1):
+            follows = np.isclose(steps["s"], interval_s) & (steps["count"] >= 0)
+            body.cells[column.number] = steps["count"].where(follows).to_numpy()
+            body.header.columns["flow"] = [
+                other._replace(unit=COUNT) if other == column else other
+                for other in body.header.columns["flow"]
+            ]
+            body.account.assume(f"{column.heading!r} as a running total")
 
 
-def _without_placeholders(body: Body, role: str, column: Column) -> Array:
+def _unit(body: Body, role: str, column: Column, guess: Unit | None) -> Unit:
+    signed = role == "occupancy" and any(c.number in body.in_per_cent for c in body.header.columns[role])
+    unit = (unit_named(role, "%") if signed else None) or body.unit(role, column, guess)
+    if not (signed or column.unit or column.implied or getattr(body.header.data_keys, f"{role}_unit")):
+        body.account.guessed.add(role)
+    assumption = "counts per interval" if unit is COUNT else f"{role} in {unit.name}"
+    body.account.assume(assumption + (f" (if not, set {role}_unit)" if role in body.account.guessed else ""))
+    return unit
+
+
+def _masked(body: Body, role: str, column: Column, codes: tuple[float, ...]) -> Array:
+    """Return a column with NaN for the `codes`, the usual placeholders and the flagged errors."""
     values = body.numbers(column)
-    placeholders = (*(body.header.data_keys.no_value or ()), *(NO_SPEED if role == "speed" else ()))
-    missing = (values < 0) | np.isin(values, placeholders)
+    stated = [value for value in body.header.data_keys.no_value or () if not isinstance(value, str)]
+    missing = (values < 0) | np.isin(values, (*codes, *stated, *(NO_SPEED if role == "speed" else ())))
     for flagged_role, heading in body.header.format.error_flags:
         number = body.header.number_of(heading)
         if flagged_role == role and number is not None:
-            flags = body.frame[number]
-            missing |= typed.map_distinct(flags, lambda flag: typed.name_key(flag) in ("1", "true"), bool)
-    body.account.count_changed(missing, f"placeholders read as no {role}")
-    values = np.where(missing, np.nan, values)
-    code = np.nanmax(values, initial=0)
-    if code in _CODES and (values == code).sum() > 1:
-        others = np.unique(values[values < code])
-        if len(others) > 2 and code > _CODE_FACTOR * others[-1]:
-            body.account.count_changed(values == code, f"values of {code:g} read as no {role}")
-            values[values == code] = np.nan
-    return values
+            missing |= map_distinct(body.cells[number], lambda flag: name_key(flag) in ("1", "true"), bool)
+    return np.where(missing, np.nan, values)
 
 
-def _likely_unit(
-    body: Body, role: str, values: list[Array], interval_s: Array, others: dict[str, list[Array]]
-) -> Unit | None:
-    """Guess the unit, but only where the values or the other columns leave no real doubt."""
-    known = np.concatenate([some[np.isfinite(some)] for some in values])
-    if not known.any():
-        return unit_named(role, {"flow": "veh/h", "speed": "km/h", "density": "veh/km"}.get(role, "share"))
-    if role == "occupancy":
-        # At night even percentages stay under 1, but then the flow and the speed show the unit.
-        flow = _positive_median(others["flow"])
-        speed = _positive_median(others["speed"])
-        largest_share = _PER_CENT_OVER_SHARE * flow / speed * USUAL_VEHICLE_LENGTH_M / 1000
-        too_full = _positive_median(values) > largest_share
-        return unit_named(role, "%" if (known > 1).mean() > 0.02 or too_full else "share")
-    if role == "flow":
-        usual_s = np.median(interval_s)
-        too_many = usual_s > 0 and np.quantile(known, 0.9) * 3600 / usual_s > _BEYOND_ANY_ROAD_VEH_H
-        return unit_named(role, "veh/h") if too_many or usual_s == 3600 else None
-    place = body.column("postmile") or body.column("position")
-    length = place and (place.unit or place.implied)
-    like = {"mi": {"speed": "mph", "density": "veh/mi"}, "km": {"speed": "km/h", "density": "veh/km"}}
-    return unit_named(role, like[length.name][role]) if length and length.name in like else None
+def _codes(body: Body, role: str, column: Column) -> tuple[float, ...]:
+    code, rest = _recurring_top(_masked(body, role, column, ()))
+    return (code,) if code in _CODES and code > _CODE_FACTOR * rest else ()
 
 
-def _positive_median(columns: list[Array]) -> float:
-    return float(pd.Series(np.concatenate([[], *(values[values > 0] for values in columns)])).median())
+def _recurring_top(values: Array) -> tuple[float, float]:
+    """Return the largest value and the next, or NaN unless it recurs and the others vary."""
+    top = np.nanmax(values, initial=0)
+    below = values < top
+    second = np.max(values, where=below, initial=0)
+    lowest = np.min(values, where=below, initial=np.inf)
+    varies = ((values > lowest) & (values < second)).any()
+    return (float(top), float(second)) if varies and (values == top).sum() > 1 else (np.nan, np.nan)
 
 
-def _counts_per_hour(body: Body, column: Column, counts: Array, interval_s: Array) -> Array:
-    if (np.isfinite(counts) & (interval_s <= 0)).any():
+def _scaled(body: Body, scale: Scale, values: Array, interval_s: Array) -> Array:
+    if scale.unit is not COUNT:
+        return values * scale.unit.factor
+    if (np.isfinite(values) & (interval_s <= 0)).any():
         raise InputError(
-            f"{body.account.name}: {column.heading!r} counts vehicles, but over what time cannot be known; "
-            "set interval_s in [data]"
+            f"{body.account.name}: {scale.column.heading!r} counts vehicles, but over what time cannot be "
+            "known; set interval_s in [data]"
         )
-    flow = counts * 3600 / np.maximum(interval_s, 1e-3)
-    if (flow > _BEYOND_ANY_ROAD_VEH_H).sum() > np.isfinite(flow).sum() / 4:
+    return values * 3600 / np.maximum(interval_s, 1e-3)
+
+
+def _checked(body: Body, scale: Scale, sample: Array, interval_s: Array) -> Scale:
+    """Return the scale with what its converted values show: a code for no speed, or a wrong unit."""
+    name = body.account.name
+    many = _MOST_IMPOSSIBLE_SHARE * np.isfinite(sample).sum()
+    if scale.unit is COUNT and (sample > BEYOND_ANY_ROAD_VEH_H).sum() > many:
         raise InputError(
-            f"{body.account.name}: {column.heading!r} is too large for counts per "
+            f"{name}: {scale.column.heading!r} is too large for counts per "
             f'{np.median(interval_s):g} s; set flow_unit = "veh/h" or interval_s in [data]'
         )
-    return flow
+    if scale.role == "speed" and interval_s.any():  # one vehicle may well keep to a high speed
+        code, rest = _recurring_top(_masked(body, scale.role, scale.column, scale.codes))
+        code_km_h = code * scale.unit.factor
+        is_apart = code_km_h > _FASTER_THAN_TRAFFIC_KM_H and code > _SPEED_CODE_FACTOR * rest
+        if is_apart and (sample == code_km_h).mean() > _RAREST_CODE_SHARE:
+            return scale._replace(codes=(*scale.codes, code))
+    if (sample > scale.limit).sum() > many:
+        # The rest of the column is then as wrong, though it is within the limit.
+        body.account.caution(
+            f"{name}: much of the {scale.role} is impossible, so none of it is used; check {scale.role}_unit."
+        )
+        return scale._replace(limit=-np.inf)
+    return scale

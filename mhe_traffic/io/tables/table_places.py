@@ -1,36 +1,47 @@
 """This module finds the sensor and the place of each row of a table."""
 
 import re
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array
+from mhe_traffic.io.columns import (
+    choose,
+    compact,
+    distinct_rows,
+    map_distinct,
+    relabelled,
+    table_of,
+    with_columns,
+)
 from mhe_traffic.io.conventions.formats import ENDS, TIDY
 from mhe_traffic.io.conventions.labels import (
+    class_name,
     direction_of,
     directions_in,
     freeway_and_direction,
     kind_of,
     lane_name,
 )
-from mhe_traffic.io.conventions.values import map_distinct, name_of, names, number_of
+from mhe_traffic.io.conventions.values import label_of, name_key, name_of, number_of
+from mhe_traffic.io.records.loops import stations_of_loops
 from mhe_traffic.io.records.records import Records, abbreviated, record_table
+from mhe_traffic.io.records.segments import segment_centres_m
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.headings import LABELS
+from mhe_traffic.io.tables.headings import CLOCK_PARTS, DATE_PARTS, STAMPS
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.units import squashed, unit_named
 
 _ONE_WAY = 1  # the type of facility, as the Highway Performance Monitoring System numbers them
-_OUR_OWN = ("cell", "density_std_veh_km", "speed_std_km_h", "filled")
-_DEGREE_M = 111_195.0
-_ROUNDING_M = 20.0
-_CORRIDOR = ["freeway", "direction"]
+_OUR_OWN = ("cell", "density_std_veh_km", "speed_std_km_h", "flow_std_veh_h")
+_MOST_SENSORS_NAMED = 100_000
 
 
-def read_places(body: Body, title: dict[str, str], label: str, records: Records) -> dict[str, Any]:
-    """Return the columns of a `record_table` that say which sensor reported, and from where.
+def read_places(body: Body, title: dict[str, str], label: str, records: Records) -> pd.DataFrame:
+    """Return a `record_table` that says which sensor reported, and from where.
 
     Args:
         title: the values found in the text above the header.
@@ -38,156 +49,194 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
         records: receives `postmile_unit` and `headings`.
     """
     known = body.header.format
-    count = len(body.frame)
-    rows: dict[str, Any] = {role: body.names(role) for role in LABELS}
-    rows["line"] = body.frame.index.to_numpy()
-    for role, name in (("position", "position_m"), ("postmile", "marker_m")):
+    rows: dict[str, Any] = {
+        "line": body.lines,
+        "lanes": _lanes(body, title),
+        **_distances(body, title, records),
+    }
+    # An agency's numbers are repaired. A user's names stay as they were typed.
+    spell = label_of if body.header.is_known else name_of
+    names = body.names("vehicle" if body.column("vehicle") else "sensor", spell)
+    rows["sensor"] = _sensor_names(title.get("sensor", "") if names is None else names, rows, label, records)
+    labels = {
+        "trip": body.names("trip"),
+        "link": body.names("link", lambda link: MAIN if squashed(link or MAIN) == MAIN else name_of(link)),
+        "lane": body.names("lane", lambda lane: lane_name(label_of(lane))),
+        "vehicle_class": None
+        if body.header.is_known
+        else body.names("class", lambda c: class_name(label_of(c))),
+    }
+    rows |= {name: values for name, values in labels.items() if values is not None}
+    rows |= _place_in_name(rows["sensor"], known.in_name) if known.in_name else _corridor(body, rows, title)
+    records.headings = [column.heading for column in map(body.column, ("freeway", "direction")) if column]
+    if column := body.column("filled"):
+        rows["filled"] = map_distinct(body.cells[column.number], is_true, bool)
+    table = record_table(rows, len(body))
+    if (words := body.names("kind")) is not None:
+        table = with_kinds(table, relabelled(words, kind_of), words)
+    return table
+
+
+def is_true(cell: Any) -> bool:
+    """Return whether a cell says "true", as we write it or a spreadsheet saves it."""
+    return name_key(cell) in ("true", "1", "wahr", "vrai", "waar", "verdadero")
+
+
+def with_kinds(table: pd.DataFrame, kind: Any, word: Any) -> pd.DataFrame:
+    """Set the rows' `kind`. A sensor off the main line has its own link, until a road says which it is."""
+    apart = (kind != MAIN) & (table["link"] == MAIN).to_numpy()
+    link = table["link"]
+    for each in pd.unique(word[apart]):
+        own = relabelled(table["sensor"], lambda sensor, each=each: f"{each} {sensor}")  # type: ignore[misc]
+        link = choose(apart & (word == each), own, link)
+    return with_columns(table, kind=kind, link=link)
+
+
+def segment_columns(body: Body) -> dict[str, Any]:
+    """Return the columns that put segments in order: their `order` and their `ENDS`."""
+    order = body.column("order")
+    return {
+        "order": body.numbers(order) if order else np.nan,
+        **{end: body.extra_numbers(end) for end in ENDS},
+    }
+
+
+def with_segments_placed(table: pd.DataFrame, body: Body) -> pd.DataFrame:
+    """Give their positions to segments that a table of readings describes itself."""
+    if not body.column("length") or body.column("position") or body.column("postmile"):
+        return table
+    columns = segment_columns(body)
+    names = ["sensor", "freeway", "direction", "length_m", *columns]
+    segments = distinct_rows(with_columns(table, **columns), names).dropna(subset="length_m")
+    segments = segments.drop_duplicates("sensor").set_index("sensor")
+    centres_m = segment_centres_m(segments).to_dict()
+    return with_columns(table, position_m=compact(map_distinct(table["sensor"], centres_m.get, float)))
+
+
+def with_loops_as_lanes(table: pd.DataFrame, body: Body, named: Set[str]) -> pd.DataFrame:
+    """Make the loops at one place the lanes of a station, unless a road or a list has `named` them."""
+    if body.header.is_known or body.header.format is TIDY or not body.column("sensor"):
+        return table
+    sensors = distinct_rows(
+        table, ["sensor", "link", "lane", "lanes", "position_m", "marker_m", "freeway", "direction"]
+    )
+    sensors = sensors[(sensors["link"] == MAIN) & ~sensors["sensor"].map(name_key).isin(named)]
+    stations = stations_of_loops(sensors, listed=False)
+    if not stations:
+        return table
+    body.account.assume(f"sensors at one place as the lanes of a station: {abbreviated(list(stations), 3)}")
+    is_loop = map_distinct(table["sensor"], stations.__contains__, bool)
+    return with_columns(
+        table,
+        sensor=relabelled(table["sensor"], lambda name: stations.get(name, name)),
+        lane=choose(is_loop & (table["lane"] == ""), table["sensor"], table["lane"]),
+        lanes=compact(np.where(is_loop & (table["lanes"] == 1), np.nan, table["lanes"])),
+    )
+
+
+def _distances(body: Body, title: dict[str, str], records: Records) -> dict[str, Any]:
+    """Return those of `position_m`, `marker_m` and `length_m` that the table has."""
+    known = body.header.format
+    rows: dict[str, Any] = {}
+    for role in ("position", "postmile"):
         if column := body.column(role):
             unit = body.unit("position", column)
             # A position in miles or kilometres is a marker; a distance counts from the road's start.
             is_marker = role == "postmile" or (
                 unit.name in ("mi", "km") and "dist" not in column.heading.lower()
             )
-            rows["marker_m" if is_marker else name] = body.numbers(column) * unit.factor
+            rows["marker_m" if is_marker else "position_m"] = body.numbers(column) * unit.factor
             records.postmile_unit = "mi" if unit.name == "mi" else "km"
             if known is not TIDY:
                 body.account.assume(f"positions in {unit.name}")
     stated = unit_named("position", known.data_keys.position_unit)
     if "postmile" in title and stated:
-        rows["marker_m"] = np.full(count, number_of(title["postmile"].replace(",", "."), ".") * stated.factor)
-    rows["lanes"] = _lanes(body, title)
-
-    vehicle = rows.pop("vehicle")
-    given_names = rows["sensor"] if vehicle is None else vehicle
-    rows["sensor"] = _sensor_names(given_names, rows, title, label, records)
-    if rows["direction"] is None and not body.header.is_known:
-        directions = directions_in(set(rows["sensor"]))
-        if directions:
-            rows["direction"] = map_distinct(pd.Series(rows["sensor"]), directions.get, object)
-    rows |= _corridor(rows, title)
-    corridor_columns = (body.column("freeway"), body.column("direction"))
-    records.headings = [column.heading for column in corridor_columns if column]
-    if known.in_name:
-        rows |= _place_in_name(rows["sensor"], known.in_name)
-    if rows["link"] is not None:
-        rows["link"] = map_distinct(
-            pd.Series(rows["link"]), lambda k: MAIN if squashed(k) == MAIN else k, object
-        )
-    if rows["kind"] is not None:
-        words = rows["kind"]
-        rows["kind"] = map_distinct(pd.Series(words), kind_of, object)
-        rows["link"] = link_of(rows["link"], rows["kind"], words, rows["sensor"])
-    if rows["lane"] is not None:
-        rows["lane"] = map_distinct(pd.Series(rows["lane"]), lane_name, object)
+        rows["marker_m"] = number_of(title["postmile"].replace(",", "."), ".") * stated.factor
     if length := body.column("length"):
         rows["length_m"] = body.numbers(length) * body.unit("position", length).factor
         body.refuse(rows["length_m"] < 0, length, "it cannot be negative")
-        if not {"position_m", "marker_m"} & set(rows):
-            rows["position_m"] = _segment_centres_m(body, rows)
     return rows
-
-
-def link_of(link: Any, kind: Any, word: Any, sensor: Any) -> Any:
-    """Return each row's link. A sensor off the main line has its own, until a road says which it is."""
-    link = np.where(pd.isna(link), MAIN, link) if link is not None else np.full(len(kind), MAIN, dtype=object)
-    apart = (kind != MAIN) & (link == MAIN)
-    link[apart] = word[apart] + " " + sensor[apart]
-    return link
-
-
-def _segment_centres_m(body: Body, rows: dict[str, Any]) -> Array:
-    """Return each segment's centre, from the start of the first on its freeway and direction.
-
-    Lists of segments give lengths and an order but no positions, so the segments are laid end to end.
-    A list need not have every segment: where it has the ends' coordinates, each gap keeps its length.
-    The centres are NaN if nothing gives the order.
-    """
-    table = record_table(rows)
-    latitude, longitude, end_latitude, end_longitude = (body.extra_numbers(heading) for heading in ENDS)
-    # Points are complex numbers, so that they add and project like vectors.
-    table["start"] = latitude + 1j * longitude
-    table["end"] = end_latitude + 1j * end_longitude
-    if column := body.column("order"):
-        table["order"] = body.numbers(column)
-    else:
-        bearing = (
-            (table["end"] - table["start"]).groupby([table[name] for name in _CORRIDOR]).transform("sum")
-        )
-        table["order"] = np.real((table["start"] + table["end"]).to_numpy() * np.conj(bearing.to_numpy()))
-    segments = table.dropna(subset=["order", "length_m"]).drop_duplicates("sensor")
-    segments = segments.sort_values([*_CORRIDOR, "order"], kind="stable")
-    start = segments["start"].to_numpy()
-    step = start - np.roll(segments["end"].to_numpy(), 1)
-    gap_m = _DEGREE_M * np.hypot(step.real, step.imag * np.cos(np.radians(start.real)))
-    gap_m = np.where(segments.duplicated(_CORRIDOR) & (gap_m > _ROUNDING_M), gap_m, 0.0)
-    end_m = (segments["length_m"] + gap_m).groupby([segments[name] for name in _CORRIDOR]).cumsum()
-    centre_m = pd.Series((end_m - segments["length_m"] / 2).to_numpy(), segments["sensor"])
-    return centre_m.reindex(table["sensor"]).to_numpy(float)
 
 
 def _lanes(body: Body, title: dict[str, str]) -> Array:
     column = body.column("lanes")
-    lanes = body.numbers(column) if column else np.full(len(body.frame), float(title.get("lanes", "nan")))
+    lanes = body.numbers(column) if column else np.array(float(title.get("lanes", "nan")))
     if column and squashed(column.heading) == "thrulanes":
         lanes = np.where(body.extra_numbers("faciltype") == _ONE_WAY, lanes, np.ceil(lanes / 2))
         body.account.assume("thrulanes counts both directions, except on one-way roads")
-    return np.where(lanes > 0, lanes, np.nan)
+    elif column and squashed(column.heading) == "thrulanesunidir":
+        lanes = np.ceil(lanes)  # it is often half of an odd number
+    return np.where(lanes >= 1, lanes, np.nan)
 
 
-def _corridor(rows: dict[str, Any], title: dict[str, str]) -> dict[str, Any]:
+def _corridor(body: Body, rows: dict[str, Any], title: dict[str, str]) -> dict[str, Any]:
     """Return the freeway and the direction, each in one spelling."""
-    if rows["freeway"] is None and rows["direction"] is None:
-        return {role: title.get(role) for role in ("freeway", "direction")}
-    index = range(len(rows["line"]))
-    freeways = pd.Series(rows["freeway"], index, object)
-    directions = pd.Series(rows["direction"], index, object)
-    freeway, in_name = map_distinct(freeways, freeway_and_direction, object).T
-    direction = map_distinct(directions, direction_of, object)
-    return {"freeway": freeway, "direction": np.where(direction == "", in_name, direction)}
-
-
-def _sensor_names(
-    names: Any, rows: dict[str, Any], title: dict[str, str], label: str, records: Records
-) -> Any:
-    """Return each row's sensor. One without a name is called after the title, its place or the file."""
-    count = len(rows["line"])
-    names = np.full(count, title.get("sensor"), dtype=object) if names is None else names
-    if "marker_m" in rows:
-        places = rows["marker_m"] / POSTMILE_M[records.postmile_unit]
-    else:
-        places = rows.get("position_m", np.full(count, np.nan))
-    nameless = pd.isna(names)
-    names[nameless] = map_distinct(
-        pd.Series(places[nameless].round(3)), lambda p: name_of(p) or label, object
-    )
-    return names
-
-
-def _place_in_name(sensors: Any, pattern: str) -> dict[str, Any]:
-    codes, distinct = pd.factorize(sensors)
-    parts = pd.Series(distinct, dtype=object).str.extract(pattern, flags=re.IGNORECASE).iloc[codes]
+    freeways = body.names("freeway")
+    directions = body.names("direction", lambda text: direction_of(label_of(text)))
+    sensors = rows["sensor"]
+    if directions is None and not body.header.is_known and len(sensors.categories) < _MOST_SENSORS_NAMED:
+        in_names = directions_in(list(sensors.categories))
+        directions = relabelled(sensors, in_names.get) if in_names else None
+    if freeways is None:
+        return {
+            "freeway": title.get("freeway", ""),
+            "direction": title.get("direction", "") if directions is None else directions,
+        }
+    in_name = relabelled(freeways, lambda text: freeway_and_direction(text)[1])
     return {
-        "marker_m": 100 * parts["postmile"].astype(float).to_numpy(),
-        "freeway": parts["freeway"].astype(object).fillna("").str.lstrip("0").to_numpy(object),
-        "direction": np.select(
-            [parts["rising"].notna(), parts["falling"].notna()], ["rising", "falling"], ""
+        "freeway": relabelled(freeways, lambda text: freeway_and_direction(text)[0]),
+        "direction": in_name if directions is None else choose(directions == "", in_name, directions),
+    }
+
+
+def _sensor_names(names: Any, rows: dict[str, Any], label: str, records: Records) -> pd.Categorical:
+    """Return each row's sensor. One without a name is called after its place or the file."""
+    table = table_of(
+        {"name": names, "m": rows.get("marker_m", rows.get("position_m", np.nan))}, len(rows["line"])
+    )
+    nameless = table["name"] == ""
+    if not nameless.any():
+        return table["name"].array
+    unit_m = POSTMILE_M[records.postmile_unit] if "marker_m" in rows else 1.0
+    places = (table["m"].where(nameless) / unit_m).round(3)
+    return choose(nameless, relabelled(places, lambda place: name_of(place) or label), table["name"])
+
+
+def _place_in_name(sensors: pd.Categorical, pattern: str) -> dict[str, Any]:
+    def part(name: str | None, group: str) -> str:
+        found = re.search(pattern, name or "", re.IGNORECASE)
+        return (found[group] if found else None) or ""
+
+    return {
+        "marker_m": map_distinct(sensors, lambda name: 100 * float(part(name, "postmile") or "nan"), float),
+        "freeway": relabelled(sensors, lambda name: part(name, "freeway").lstrip("0")),
+        "direction": relabelled(
+            sensors, lambda name: next((w for w in ("rising", "falling") if part(name, w)), "")
         ),
     }
 
 
-def note_unused_columns(body: Body, rows: dict[str, Any]) -> None:
+def note_unused_columns(body: Body, table: pd.DataFrame, moving: bool = False) -> None:
     """Note the unused columns, as one may be misspelt or may separate two carriageways."""
     header = body.header
+    parts = (*DATE_PARTS, *CLOCK_PARTS)
     used = {column.number for columns in header.columns.values() for column in columns}
     used |= header.numbers_of(header.data_keys.where or {})
     unused = {n: h for n, h in enumerate(header.headings) if h and n not in used and h not in _OUR_OWN}
+    stamps = dict.fromkeys(repr(column.heading) for column in map(body.column, (*STAMPS, *parts)) if column)
+    body.account.layout = f"The time is that of {', '.join(stamps)}"
     if header.is_known or not unused:
         return
+    body.account.layout += f". Columns not used: {abbreviated(list(unused.values()), 12)}"
     body.account.assume(f"columns not used: {abbreviated(list(unused.values()))}")
-    stations = record_table(rows)
-    stations = stations.assign(at_m=stations["marker_m"].fillna(stations["position_m"]))
-    for number in unused.keys() & set(body.frame):
-        main = stations.assign(value=names(body.frame[number]))[stations["link"] == MAIN]
+    for number in () if moving else unused.keys() & body.cells.keys():
+        labelled = with_columns(table, value=relabelled(body.cells[number], label_of))
+        main = distinct_rows(
+            labelled, ["freeway", "direction", "sensor", "link", "marker_m", "position_m", "value"]
+        )
+        main = main.assign(at_m=main["marker_m"].fillna(main["position_m"])).query(
+            "link == @MAIN and value != ''"
+        )
         if values := _side_by_side(main[["freeway", "direction", "sensor", "at_m", "value"]].dropna()):
             body.account.caution(
                 f"{body.account.name}: {unused[number]!r} sorts the stations of one stretch into "

@@ -1,84 +1,247 @@
 """This module reads any table with a header: a long one, or one with columns for each lane or station."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Set
-from typing import Any
+from collections.abc import Sequence, Set
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.arrays import Indices
+from mhe_traffic.core.progress import Progress
+from mhe_traffic.io.columns import (
+    BLOCK_ROWS,
+    compact,
+    count_groups,
+    distinct_rows,
+    groups,
+    map_distinct,
+    take,
+    time_blocks,
+    with_columns,
+)
 from mhe_traffic.io.conventions.formats import TIDY
 from mhe_traffic.io.conventions.values import name_key, name_of
-from mhe_traffic.io.records.lanes import summed_over_lanes, without_repeats
-from mhe_traffic.io.records.records import MEASURED, Account, Records, record_table, with_a_value
+from mhe_traffic.io.growing import GrowingTable
+from mhe_traffic.io.records.lanes import StationTotals
+from mhe_traffic.io.records.passages import USUAL_INTERVAL_S, counted
+from mhe_traffic.io.records.records import MEASURED, Account, Records, lacks_all, record_table, with_a_value
+from mhe_traffic.io.records.repeats import without_repeats, without_running_means
 from mhe_traffic.io.records.trajectories import with_speeds
-from mhe_traffic.io.tables import tidy
+from mhe_traffic.io.tables import row_kinds, tidy
 from mhe_traffic.io.tables.body import Body, read_body
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.quantities import NAMES, drop_false_values, read_quantities, travel_times_s
+from mhe_traffic.io.tables.headings import QUANTITY_ROLES
+from mhe_traffic.io.tables.measured import measured_rows
+from mhe_traffic.io.tables.quantities import NAMES, Scale, scales_of, take_counters_apart
 from mhe_traffic.io.tables.sheets import Sheet
-from mhe_traffic.io.tables.table_places import note_unused_columns, read_places
-from mhe_traffic.io.tables.table_times import read_times, with_its_zone
+from mhe_traffic.io.tables.table_places import (
+    note_unused_columns,
+    read_places,
+    with_loops_as_lanes,
+    with_segments_placed,
+)
+from mhe_traffic.io.tables.table_times import (
+    Times,
+    instant_times,
+    interval_times,
+    read_stamps,
+    tidy_times,
+    with_its_zone,
+)
 
 _LEAST_OBSERVED = 0.5
 _BUSY_LANE_SHARE = 0.05  # of all reports; ramps and shoulders have less
+_FEWEST_ROWS_IN_A_BLOCK = 250
+_TEXT_SHARE = 0.6  # of the time that a table takes
 
 
-def read_table(sheet: Sheet, header: Header, sensors: Set[str] | None) -> Records:
-    """Read a table's records. If it does not place its stations, read only the given `sensors`."""
+def read_table(sheet: Sheet, header: Header, sensors: Set[str], progress: Progress) -> Records:
+    """Read a table's records. If it does not place its stations, keep to the `sensors`, if there are any."""
     account = Account(sheet.name)
     unplaced = header.format is not TIDY and not header.format.in_name
     unplaced &= not {"position", "postmile", "order"} & set(header.columns)
-    body = read_body(sheet, header, account, sensors if unplaced else None)
-    records = Records(record_table({"line": []}), account, header.format, header.data_keys)
-    if body.frame.empty:
+    wanted = sensors if unplaced and sensors else None
+    body = read_body(sheet, header, account, wanted, lambda share: progress(_TEXT_SHARE * share))
+    records = Records(record_table({}, 0), account, header.format, header.data_keys)
+    if not len(body):
         return records
     body = with_its_zone(body)
-    title = _title_values(header)
     records.data_keys = body.header.data_keys
-    rows = read_places(body, title, sheet.label, records)
-    records.moving = header.format is not TIDY and _is_moving(body, rows)
-    if records.moving:
-        named = body.column("sensor") or body.column("vehicle")
-        if rows["lane"] is not None:
-            rows["lanes"][:] = (pd.Series(rows["lane"]).value_counts(normalize=True) > _BUSY_LANE_SHARE).sum()
-        rows |= {"sensor": rows["sensor"] if named else sheet.label, "direction": None, "lane": None}
-    note_unused_columns(body, rows)
-    _read_clock(body, rows, title, records)
-    if sensors:
-        _restore_station_names(header, sensors)
-
-    table = measured_rows(body, rows, records)
+    title = _title_values(header)
+    places = with_segments_placed(read_places(body, title, sheet.label, records), body)
+    passages = False
     if header.format is TIDY:
-        table = _checked_tidy(table, account)
+        note_unused_columns(body, places, moving=bool(body.column("vehicle")))
+        places = _with_times(places, tidy_times(body), records)
     else:
-        table = account.drop_rows(table, table["time_s"].isna(), "at a time that the clocks skipped")
-        table = _observed(body, table)
-    if rows["kind"] is not None and rows["lane"] is not None:  # a station's lanes are not all of one kind
-        table["lanes"] = table["lanes"].where(table.groupby("sensor")["kind"].transform("nunique") == 1)
-    table = without_repeats(table, account)
-    table = with_speeds(table, account) if records.moving else summed_over_lanes(table, account)
+        _restore_station_names(header, sensors)
+        row_kinds.read_numbers_as_lanes(body, sensors)
+        row_kinds.caution_of_other_classes(header, body)
+        records.moving = row_kinds.is_moving(body, places)
+        places = (
+            _of_probes(body, places, sheet) if records.moving else _of_detectors(body, places, sheet, sensors)
+        )
+        note_unused_columns(body, places, records.moving)
+        places, passages = _timed(body, places, title.get("date"), records)
+    records.per_lane = _per_lane(body, places)
+    parts = _records_in_blocks(body, places, records.moving, passages, progress)
+    del body, places
+    table = parts.table()
+    if records.moving:
+        table = with_speeds(table, account)
+    elif passages and len(table):
+        table = counted(table, header.data_keys.interval_s or USUAL_INTERVAL_S, account)
+    elif header.format is not TIDY:
+        table = without_running_means(table, account)
     records.table = with_a_value(table, account)
     return records
 
 
-def _read_clock(body: Body, rows: dict[str, Any], title: dict[str, str], records: Records) -> None:
-    """Add the times to `rows`, and the lanes that can be found only with them."""
-    names = [name for name in ("sensor", "direction", "link", "lane", "part") if rows[name] is not None]
-    table = pd.DataFrame({name: rows[name] for name in names}, body.frame.index, dtype=object)
-    series = table.groupby(names, dropna=False, sort=False).ngroup().to_numpy()
-    times = read_times(body, series, title.get("date"), records.moving)
-    rows["time_s"] = times.time_s
-    rows["interval_s"] = times.interval_s
-    records.clock = times.clock
-    if rows["lane"] is None and rows["part"] is not None:
-        places = {name: rows.get(name) for name in ("time_s", "position_m", "marker_m")}
-        if table.drop(columns="part").assign(**places).duplicated().any():
-            rows["lane"] = rows["part"]  # the detectors of one station are its lanes
+def _of_probes(body: Body, places: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    if body.column("lane"):
+        shares = places["lane"][places["lane"] != ""].value_counts(normalize=True)
+        places = with_columns(places, lanes=float((shares > _BUSY_LANE_SHARE).sum() or np.nan))
+    named = body.column("sensor") or body.column("vehicle")
+    sensor = places["sensor"] if named else sheet.label
+    places = with_columns(places, sensor=sensor, direction="", lane="", vehicle_class="")
+    return row_kinds.with_signs_as_directions(body, places, moving=True)
+
+
+def _of_detectors(body: Body, places: pd.DataFrame, sheet: Sheet, sensors: Set[str]) -> pd.DataFrame:
+    if body.column("vehicle") and not body.column("flow"):  # the vehicles pass the sensor
+        station = body.names("sensor", name_of)
+        places = with_columns(places, sensor=sheet.label if station is None else station)
+    places = with_loops_as_lanes(places, body, sensors)
+    if body.column("kind") and body.column("lane"):  # the number of a station's lanes counts all kinds
+        kinds = distinct_rows(places, ["sensor", "kind"])["sensor"]
+        mixed = map_distinct(places["sensor"], set(kinds[kinds.duplicated()]).__contains__, bool)
+        places = with_columns(places, lanes=compact(places["lanes"].mask(mixed)))
+    return places
+
+
+def _timed(
+    body: Body, places: pd.DataFrame, title_date: str | None, records: Records
+) -> tuple[pd.DataFrame, bool]:
+    """Add the times, and the lanes that only they can show. Also return whether the rows are passages."""
+    part = body.names("part")
+    places = with_columns(places, part="" if part is None else part)
+    series = groups(places, ["sensor", "direction", "link", "lane", "vehicle_class", "part"]).astype(np.int32)
+    moments = read_stamps(body, series, title_date)
+    passages = not records.moving and row_kinds.are_passages(body, places, moments.seconds)
+    if records.moving or passages:
+        times = instant_times(body, moments)
+    else:
+        times = interval_times(body, moments, series, title_date)
+        take_counters_apart(body, times.time_s, times.interval_s, series)
+    del moments, series
+    places = _with_times(places, times, records)
+    if passages:
+        body.header.columns.pop("flow", None)
+        places = row_kinds.with_signs_as_directions(body, places, moving=False)
+    elif part is not None and not body.column("lane"):
+        keys = ["sensor", "direction", "link", "vehicle_class", "time_s", "position_m", "marker_m"]
+        if count_groups(places, keys) < len(places):  # the detectors of one station are its lanes
+            places = with_columns(places, lane=part)
     if period_s := body.header.format.lane_points_s:
-        rows["lanes"] = np.ceil(rows["lanes"] / np.maximum(rows["interval_s"] / period_s, 1))
+        lanes = np.ceil(places["lanes"] / np.maximum(places["interval_s"] / period_s, 1))
+        places = with_columns(places, lanes=compact(lanes))
+    del places["part"]
+    return places, passages
+
+
+def _with_times(places: pd.DataFrame, times: Times, records: Records) -> pd.DataFrame:
+    records.clock = times.clock
+    records.open_stamps = times.open_stamps
+    return with_columns(places, time_s=times.time_s, interval_s=times.interval_s)
+
+
+def _per_lane(body: Body, places: pd.DataFrame) -> list[str]:
+    """Return the quantities that are means per lane, and are still to be multiplied by the lanes."""
+    header = body.header
+    names = []
+    for role in ("flow", "density"):
+        columns = header.columns.get(role, [])
+        if any(column.per_lane or header.data_keys.per_lane for column in columns):
+            names.append(NAMES[role])
+            if header.stated.per_lane is False:
+                body.account.note_overruled("per_lane", False, f"{columns[0].heading!r} is per lane")
+    has_lanes = any(column.lane is not None for columns in header.columns.values() for column in columns)
+    return [] if has_lanes or (places["lane"] != "").any() else names
+
+
+def _records_in_blocks(
+    body: Body, places: pd.DataFrame, moving: bool, passages: bool, progress: Progress
+) -> GrowingTable:
+    """Return the records in pieces. A row may hold many lanes, which are summed before the next block."""
+    scales = scales_of(body, places)
+    measured = {
+        c.number
+        for role in (*QUANTITY_ROLES, "travel_time", "observed")
+        for c in body.header.columns.get(role, [])
+    }
+    measured |= body.header.numbers_of(flag for _, flag in body.header.format.error_flags)
+    body.cells = {number: body.cells[number] for number in measured}  # the others are in `places` by now
+    per_row = len({(scale.column.sensor, scale.column.lane) for scale in scales}) or 1
+    totals = StationTotals(body.account)
+    parts = GrowingTable()
+    done = 0
+    for rows in time_blocks(places["time_s"].to_numpy(), max(BLOCK_ROWS // per_row, _FEWEST_ROWS_IN_A_BLOCK)):
+        done += len(rows)
+        table = _measured(
+            body, places, rows[np.isfinite(places["time_s"].to_numpy()[rows])], scales, moving or passages
+        )
+        if not passages:
+            table = without_repeats(table, body.account) if moving else totals.of(table)
+        parts.add(table)
+        body.account.check_rows(parts.count)
+        progress(_TEXT_SHARE + (1 - _TEXT_SHARE) * done / len(body))
+    return parts
+
+
+def _measured(
+    body: Body, places: pd.DataFrame, rows: Indices, scales: Sequence[Scale], single: bool
+) -> pd.DataFrame:
+    body = body.rows(rows)
+    places = take(places, rows)
+    if body.header.format is TIDY:
+        return _checked_tidy(measured_rows(body, places, scales, single), body.account)
+    column = body.column("observed")
+    if column is None:
+        return measured_rows(body, places, scales, single)
+    known = body.header.format
+    whole = places["interval_s"].to_numpy() / known.sample_s if known.sample_s else known.fully_observed
+    share = body.numbers(column) / np.maximum(whole, 1e-9)
+    table = measured_rows(body, with_columns(places, observed=share), scales, single)
+    return _observed(body, table, table.pop("observed").to_numpy())
+
+
+def _observed(body: Body, table: pd.DataFrame, share: np.ndarray) -> pd.DataFrame:
+    """Set aside the rows of which too small a `share` was observed."""
+    least = body.header.data_keys.least_observed
+    least = _LEAST_OBSERVED if least is None else least
+    share = np.where(lacks_all(table, MEASURED), np.nan, share)
+    partial = (share >= least) & (share < 1)
+    if body.header.format.sample_s:
+        table = with_columns(
+            table, flow_veh_h=table["flow_veh_h"] / np.where(partial & (share > 0), share, 1)
+        )
+        body.account.count_changed(partial, "counts scaled up for missing samples")
+        reason = f"with under {least:.0%} of their samples"
+    else:
+        body.account.count_changed(partial, "partly imputed rows kept")
+        reason = f"imputed (under {least:.0%} observed)"
+    return body.account.drop_rows(table, share < least, reason, "set least_observed = 0 in [data]")
+
+
+def _checked_tidy(table: pd.DataFrame, account: Account) -> pd.DataFrame:
+    speed = tidy.speed_km_h(table)
+    account.count_changed(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
+    table = with_a_value(
+        with_columns(table, speed_km_h=speed, length_m=compact(tidy.length_m(table))), account
+    )
+    for invalid, name, hint in tidy.violations(table):
+        account.refuse(table, invalid, name, hint)
+    return table
 
 
 def _restore_station_names(header: Header, sensors: Set[str]) -> None:
@@ -96,112 +259,3 @@ def _title_values(header: Header) -> dict[str, str]:
         if found := re.search(pattern, header.title, re.IGNORECASE):
             values |= found.groupdict()
     return values
-
-
-def _is_moving(body: Body, rows: dict[str, Any]) -> bool:
-    if {"flow", "density", "occupancy"} & set(body.header.columns):
-        return False
-    places = rows.get("marker_m", rows.get("position_m"))
-    if body.column("vehicle") or body.column("interval") or places is None:
-        return bool(body.column("vehicle"))
-    if body.column("sensor"):
-        pairs = pd.DataFrame({"sensor": rows["sensor"], "place": places}).drop_duplicates()
-        return len(pairs) > 1.5 * len(set(rows["sensor"]))
-    return len(np.unique(places)) > max(len(places) / 2, 2)
-
-
-def _observed(body: Body, table: pd.DataFrame) -> pd.DataFrame:
-    column = body.column("observed")
-    if column is None:
-        return table
-    least = body.header.data_keys.least_observed
-    least = _LEAST_OBSERVED if least is None else least
-    body.drop_per_cent_signs(column)
-    shares = pd.Series(body.numbers(column) / body.header.format.fully_observed, body.frame.index)
-    share = shares.reindex(table["line"].astype(int)).to_numpy()
-    share = np.where(table[MEASURED].isna().all(axis=1), np.nan, share)
-    body.account.count_changed((share >= least) & (share < 1), "partly imputed rows kept")
-    reason = f"imputed (under {least:.0%} observed)"
-    hint = "set least_observed = 0 in [data]"
-    return body.account.drop_rows(table, share < least, reason, hint)
-
-
-def _checked_tidy(table: pd.DataFrame, account: Account) -> pd.DataFrame:
-    speed = tidy.speed_km_h(table)
-    account.count_changed(np.isnan(speed) & table["speed_km_h"].notna(), "placeholders read as no speed")
-    table = with_a_value(table.assign(speed_km_h=speed, length_m=tidy.length_m(table)), account)
-    for invalid, name, hint in tidy.violations(table):
-        account.refuse(table, invalid, name, hint)
-    return table
-
-
-_Lanes = dict[int | None, dict[str, Array]]  # the station's own totals stand under None
-
-
-def measured_rows(body: Body, rows: dict[str, Any], records: Records) -> pd.DataFrame:
-    """Return a `record_table`. `rows` holds the times and places, which all of a row's columns share."""
-    stations: dict[str | None, _Lanes] = defaultdict(lambda: defaultdict(dict))
-    for role, arrays in read_quantities(body, rows["interval_s"]).items():
-        columns = body.header.columns.get(role, [])
-        for column, values in zip(columns, arrays, strict=True):
-            stations[name_of(column.sensor)][column.lane].setdefault(NAMES[role], values)
-        if role in ("flow", "density") and any(c.per_lane or body.header.data_keys.per_lane for c in columns):
-            records.per_lane = (*records.per_lane, NAMES[role])
-            if body.header.stated.per_lane is False:
-                body.account.note_overruled("per_lane", False, f"{columns[0].heading!r} is per lane")
-    if rows["lane"] is not None or any(set(lanes) - {None} for lanes in stations.values()):
-        records.per_lane = ()
-
-    shared = {name: values for name, values in rows.items() if values is not None}
-    shared |= {**dict.fromkeys(MEASURED, np.nan), "lane": rows["lane"], "travel_time_s": travel_times_s(body)}
-    parts = [
-        ({**shared, **({"sensor": sensor} if sensor else {}), **own}, kept)
-        for sensor, lanes in (stations or {None: {}}).items()
-        for own, kept in _station_parts(lanes, rows["lanes"], body.header.format.time_mean_speed)
-    ]
-    body.account.check_rows(sum(int(kept.sum()) for _, kept in parts))
-    table = {
-        name: np.concatenate([np.broadcast_to(part[name], len(kept))[kept] for part, kept in parts])
-        for name in shared
-    }
-    if body.header.format is not TIDY:
-        drop_false_values(table, body, records.moving)
-    return record_table(table)
-
-
-def _station_parts(
-    lanes: _Lanes, stated_lanes: Array, time_mean_speed: bool
-) -> Iterator[tuple[dict[str, Any], Mask]]:
-    """Yield the station's totals if they hold all that its lanes do, or else each lane; with its rows."""
-    totals = lanes.pop(None, {})
-    numbered = [(str(lane), lanes[lane]) for lane in sorted(lanes, key=lambda lane: lane or 0)]
-    # A file has columns for more lanes than most stations have. A silent lane is one before the last.
-    count = np.zeros(len(stated_lanes))
-    for number, (_, values) in enumerate(numbered, start=1):
-        count[np.isfinite(list(values.values())).any(axis=0)] = number
-    if all(set(values) <= set(totals) for values in lanes.values()):
-        known_lanes = np.where(np.isnan(stated_lanes) & (count > 0), count, stated_lanes)
-        if (
-            time_mean_speed
-            and lanes
-            and all({"flow_veh_h", "speed_km_h"} <= set(lane) for lane in lanes.values())
-        ):
-            totals["speed_km_h"] = _harmonic_km_h(list(lanes.values()), totals["speed_km_h"])
-        yield {**totals, "lanes": known_lanes}, np.ones(len(count), dtype=bool)
-        return
-    count = np.maximum(count, 1)
-    lane_shares = {
-        name: values / count if name in ("flow_veh_h", "density_veh_km") else values
-        for name, values in totals.items()
-        if name not in numbered[0][1]
-    }
-    for number, (lane, values) in enumerate(numbered, start=1):
-        yield {**lane_shares, **values, "lane": lane}, count >= number
-
-
-def _harmonic_km_h(lanes: list[dict[str, Array]], otherwise: Array) -> Array:
-    """Return the space-mean speed where each lane that counted vehicles has a speed, or `otherwise`."""
-    flow = np.array([lane["flow_veh_h"] for lane in lanes])
-    speed = np.array([lane["speed_km_h"] for lane in lanes])
-    density = np.where(flow > 0, flow / np.where(speed > 0, speed, np.nan), 0.0).sum(axis=0)
-    return np.divide(np.nansum(flow, axis=0), density, out=otherwise.copy(), where=density > 0)

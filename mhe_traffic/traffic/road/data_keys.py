@@ -13,7 +13,8 @@ from mhe_traffic.traffic.units import unit_named, unit_names
 Role = Literal[
     "time", "date", "start", "end", "interval", "sensor", "vehicle", "trip", "link", "position", "postmile",
     "lane", "lanes", "flow", "speed", "density", "occupancy", "observed", "freeway", "direction",
-    "kind", "part", "length", "order", "travel_time",
+    "kind", "part", "length", "order", "travel_time", "class", "year", "month", "day", "hour", "minute",
+    "second",
 ]  # fmt: skip
 
 
@@ -23,6 +24,7 @@ def _listed(value: Any) -> Any:
 
 Name = Annotated[str, Key(min_length=1, coerce_numbers_to_str=True)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(_listed)]
+NoValue = Annotated[float | Name, Key(union_mode="left_to_right")]
 
 
 class DataKeys(Table):
@@ -37,12 +39,14 @@ class DataKeys(Table):
     density_unit: str | None = None
     occupancy_unit: str | None = None
     per_lane: bool | None = None
-    no_value: Annotated[tuple[float, ...], BeforeValidator(_listed)] | None = None
+    per_vehicle: bool | None = None
+    no_value: Annotated[tuple[NoValue, ...], BeforeValidator(_listed)] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     interval_s: float | None = Key(default=None, ge=0, le=86_400)
     stamp: Annotated[Literal["start", "end", "inside"], ANY_CASE] | None = None
     day_first: bool | None = None
+    year_first: bool | None = None
     time_zone: str | None = None
     time_zero: datetime | None = None
     vehicle_length_m: PositiveFloat | None = None

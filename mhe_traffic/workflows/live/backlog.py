@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from mhe_traffic.io.columns import plain
 from mhe_traffic.io.live.feed import Report
-from mhe_traffic.io.records.lanes import summed_over_lanes
+from mhe_traffic.io.records.lanes import station_totals
 from mhe_traffic.io.records.records import Account, record_table
 from mhe_traffic.traffic.readings import COLUMNS, MOVE_M, MOVE_MEMORY_S, QUANTITIES, Readings
 
@@ -26,7 +27,7 @@ def as_readings(lines: Iterable[Line]) -> Readings:
     """Convert lines to readings. The lanes of a station are summed as in a file."""
     table = pd.DataFrame(map(_padded, lines), columns=_LINE_COLUMNS)
     if (table["lane"] != "").any():
-        table = summed_over_lanes(record_table({"line": table.index, **table}), Account("the feed"))
+        table = plain(station_totals(record_table(table.to_dict("list"), len(table)), Account("the feed")))
     return Readings.from_frame(table)
 
 

@@ -1,0 +1,34 @@
+"""This module recognises the tables that we write, so that no result is taken for a measurement."""
+
+from mhe_traffic.io.tables.header import rows_above_data
+from mhe_traffic.io.tables.sheets import Sheet
+from mhe_traffic.traffic.units import squashed
+
+FIELD = "an estimate or a true field"
+FILLED = "a filled table"
+_HEADINGS: dict[str, list[tuple[str, ...]]] = {
+    FILLED: [("time_s", "sensor", "interval_s", "filled")],
+    FIELD: [("time_s", "link", "cell")],
+    "a table of results": [
+        ("time_s", "travel_time_s", "observed"),
+        ("time_s", "queued_m"),
+        ("delay_veh_h",),
+        ("period_start_s", "buffer_index"),
+        ("lanes_blocked", "detected_s"),
+        ("method", "nrmse"),
+        ("job", "status", "seconds"),
+    ],
+}
+
+
+def result_in(sheet: Sheet) -> str | None:
+    """Return what kind of result a sheet holds, if it has the headings of one."""
+    for row in rows_above_data(sheet.top):
+        headings = set(map(squashed, row))
+        is_measured = bool(headings & {"sensor", "station", "detector"})
+        for kind, choices in _HEADINGS.items():
+            if is_measured == (kind == FILLED) and any(
+                set(map(squashed, own)) <= headings for own in choices
+            ):
+                return kind
+    return None
