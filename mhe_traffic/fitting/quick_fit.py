@@ -108,6 +108,7 @@ def fit_splits(road: Road, readings: Readings) -> tuple[Ramp, ...]:
 
 def quick_fit(road: Road, readings: Readings) -> Road:
     """Return `road` with all that it leaves out fitted to screened readings. What it states is kept."""
+    readings = readings.sample()
     sections = tuple(
         section.changed(usable_lanes=section.usable_lanes or usable_lanes(road.sections, index))
         for index, section in enumerate(road.sections)

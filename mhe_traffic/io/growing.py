@@ -98,8 +98,13 @@ class GrowingColumn:
         distinct = pd.Index(list(self._codes_by_value), self._dtype or object, tupleize_cols=False)
         return pd.Categorical.from_codes(compact(self._stored.values()), distinct, validate=False)
 
+    @property
+    def distinct(self) -> int:
+        """Return how many values are held as objects."""
+        return len(self._codes_by_value)
+
     def _has_too_many(self) -> bool:
-        count = len(self._codes_by_value)
+        count = self.distinct
         if self._dtype != np.dtype(object):
             return count >= _MOST_NUMBERS
         return self._stamps and count > _MOST_STAMPS and all(isinstance(v, str) for v in self._codes_by_value)

@@ -2,19 +2,23 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file, writing
+from mhe_traffic.core.progress import progress_lines
 from mhe_traffic.io.bytes.limits import need_parquet
 from mhe_traffic.io.bytes.unpacking import paths_in
 from mhe_traffic.io.conventions.values import FORMULA_START
 
+Table: TypeAlias = pd.DataFrame | Iterator[pd.DataFrame]  # whole, or in pieces
+
+_LINES_AT_A_TIME = 250_000
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": ",", ".dat": ",", "": ","}
 _COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
 _TABLE_ENDINGS = [".parquet", *(text + packed for packed in ("", *_COMPRESSIONS) for text in _SEPARATORS)]
@@ -76,28 +80,64 @@ def check_table_names(*paths: PathLike | None) -> None:
             need_parquet(path)
 
 
-def write_table(table: pd.DataFrame, path: PathLike) -> None:
+def write_table(table: Table, path: PathLike) -> None:
     """Write a table, whole or not at all, in the format that the name's ending says."""
     check_table_names(path)
     kind, packed = _endings(path)
     with whole_file(path) as scratch, scratch.open("wb") as file:
         if kind == ".parquet":
-            table.to_parquet(file, index=False)
+            _write_parquet(_pieces(table), file)
         else:
             # Without a time in its header, the same table gives the same bytes.
             details = {"filename": str(path), "mtime": 0} if packed == ".gz" else {}
-            compression = {"method": _COMPRESSIONS.get(packed), **details}
-            write_csv(table, file, sep=_SEPARATORS[kind], compression=compression)
+            write_csv(
+                table,
+                file,
+                sep=_SEPARATORS[kind],
+                compression={"method": _COMPRESSIONS.get(packed), **details},
+            )
 
 
-def write_csv(table: pd.DataFrame, stream: IO[Any], **options: Any) -> None:
+def write_csv(table: Table, stream: IO[Any], header: bool = True, **options: Any) -> None:
     """Write a table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    shown = {
-        name: column if column.dtype.kind in "biufM" else _without_formulas(column)
-        for name, column in table.items()
-    }
-    table = pd.DataFrame(shown, copy=False)
-    table.to_csv(stream, index=False, lineterminator="\n", errors="backslashreplace", **options)
+    for piece in _pieces(table):
+        texts = {
+            name: _without_formulas(column)
+            for name, column in piece.items()
+            if column.dtype.kind not in "biufM"
+        }
+        shown = pd.DataFrame({**dict(piece.items()), **texts}, copy=False)
+        shown.to_csv(
+            stream, header=header, index=False, lineterminator="\n", errors="backslashreplace", **options
+        )
+        header = False
+
+
+def slices_to_write(count: int, lines_each: int = 1) -> Iterator[slice]:
+    """Yield slices of `count` things, few enough at a time to take little memory, and show the progress."""
+    report = progress_lines("Writing")
+    size = max(_LINES_AT_A_TIME // lines_each, 1)
+    for start in range(0, max(count, 1), size):
+        report(start / max(count, 1))
+        yield slice(start, start + size)
+
+
+def _pieces(table: Table) -> Iterator[pd.DataFrame]:
+    return (
+        (table.iloc[rows] for rows in slices_to_write(len(table)))
+        if isinstance(table, pd.DataFrame)
+        else table
+    )
+
+
+def _write_parquet(pieces: Iterator[pd.DataFrame], file: IO[bytes]) -> None:
+    import pyarrow.parquet
+
+    first = pyarrow.Table.from_pandas(next(pieces), preserve_index=False)
+    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
+        writer.write_table(first)
+        for piece in pieces:
+            writer.write_table(pyarrow.Table.from_pandas(piece, first.schema, preserve_index=False))
 
 
 def _without_formulas(column: pd.Series) -> pd.Series:

@@ -29,8 +29,10 @@ def at_readings(result: Fields, readings: Readings, names: tuple[str, ...] = QUA
     columns = []
     for name in names:
         # A summed-area table gives the sum over any rectangle from its four corners.
-        sums = np.pad(getattr(result, name), ((1, 0), (1, 0))).cumsum(axis=0).cumsum(axis=1)
+        sums = np.pad(getattr(result, name), ((1, 0), (1, 0)))
+        sums.cumsum(axis=0, out=sums).cumsum(axis=1, out=sums)
         before = sums[first_row, end_site] - sums[first_row, first_site]
         until = sums[end_row, end_site] - sums[end_row, first_site]
         columns.append((until - before) / n_rows / (end_site - first_site))
+        del sums
     return np.transpose(columns)

@@ -177,13 +177,17 @@ class Fields:
             units: "metric" or "us" adds postmiles, the names of stations and ramps, and amounts in those
                 units.
         """
+        return self._frame(slice(None), units)
+
+    def _frame(self, rows: slice, units: str | None) -> pd.DataFrame:
+        time_s = self.time_s[rows]
         kept = self.on_stretch(self.grid.site_link, self.grid.site_position_m)
         cells = self.cells[kept]
-        table = cells.iloc[np.tile(np.arange(len(cells)), len(self.time_s))].reset_index(drop=True)
-        table.insert(0, "time_s", self.time_s.repeat(len(cells)))
+        table = cells.iloc[np.tile(np.arange(len(cells)), len(time_s))].reset_index(drop=True)
+        table.insert(0, "time_s", time_s.repeat(len(cells)))
         for name in FIELDS:
             if getattr(self, name) is not None:
-                table[name] = getattr(self, name)[:, kept].ravel()
+                table[name] = getattr(self, name)[rows, kept].ravel()
         if self.readings.clock is not None:
-            table["time"] = clock_times(self.readings.clock, self.time_s).repeat(len(cells))
+            table["time"] = clock_times(self.readings.clock, time_s).repeat(len(cells))
         return table if units is None else with_display_columns(table, self, units)

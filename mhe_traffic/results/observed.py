@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
@@ -26,29 +27,47 @@ class Observed:
     def __init__(self, readings: Readings, period_s: float, edges_s: Array, edges_m: Array) -> None:
         self._edges_s = edges_s
         self._edges_m = edges_m
-        valid = readings[(readings.link == MAIN) & np.isfinite(readings.values).any(axis=1)]
+        valid = (readings.link == MAIN) & np.isfinite(readings.values).any(axis=1)
         # An instant report stands for the time since the one before.
-        steps_s = np.diff(np.unique(valid.time_s))
+        steps_s = np.diff(np.unique(readings.time_s[valid]))
         if len(steps_s) > 1:
             period_s = max(period_s, np.quantile(steps_s, 0.5, method="lower"))
-        starts_s = valid.time_s - np.maximum(valid.interval_s, period_s)
-        radius_m = COVERAGE_M + valid.length_m / 2
+        shape = len(edges_s) - 1, len(edges_m) - 1
+        boxes = np.empty((4, len(readings)), np.int32)
+        spans_s = [np.zeros((0, 2))]
+        for rows in readings.blocks():
+            block = readings[rows]
+            starts_s = block.time_s - np.maximum(block.interval_s, period_s)
+            boxes[:, rows] = self._boxes(block, starts_s) * valid[rows]  # an empty box covers nothing
+            spans_s.append(
+                pd.DataFrame(np.c_[starts_s, block.time_s][valid[rows]]).drop_duplicates().to_numpy()
+            )
 
-        self.gaps_s = _uncovered(starts_s, valid.time_s, edges_s[0], edges_s[-1], period_s / 2)
+        starts_s, ends_s = np.concatenate(spans_s).T
+        self.gaps_s = _uncovered(starts_s, ends_s, edges_s[0], edges_s[-1], period_s / 2)
         self.rows = self.unobserved_s(edges_s[:-1], edges_s[1:]) <= np.diff(edges_s) / 2
+        self.near = union_of_boxes(boxes, shape)
+        self.has_counts = bool(np.isfinite(readings.values)[valid][:, [DENSITY, FLOW]].any())
+        boxes *= ~readings.probe
+        self._ever_covered = union_of_boxes(boxes, shape).any(axis=0)
+
+    def _boxes(self, readings: Readings, starts_s: Array) -> Indices:
+        """Return the rows and the sites that each reading covers, as `union_of_boxes` takes them."""
+        edges_s = self._edges_s
+        edges_m = self._edges_m
+        radius_m = COVERAGE_M + readings.length_m / 2
         centres_m = (edges_m[1:] + edges_m[:-1]) / 2
-        own_site = edges_m[1:-1].searchsorted(valid.position_m)
-        boxes = np.array(
+        own_site = edges_m[1:-1].searchsorted(readings.position_m)
+        return np.array(
             [
                 edges_s[1:].searchsorted(starts_s + 1e-6),
-                edges_s[:-1].searchsorted(valid.time_s - 1e-6),
-                np.minimum(centres_m.searchsorted(valid.position_m - radius_m), own_site),
-                np.maximum(centres_m.searchsorted(valid.position_m + radius_m, side="right"), own_site + 1),
+                edges_s[:-1].searchsorted(readings.time_s - 1e-6),
+                np.minimum(centres_m.searchsorted(readings.position_m - radius_m), own_site),
+                np.maximum(
+                    centres_m.searchsorted(readings.position_m + radius_m, side="right"), own_site + 1
+                ),
             ]
         )
-        self.near = union_of_boxes(boxes, (len(self.rows), len(centres_m)))
-        self.has_counts = bool(np.isfinite(valid.values[:, [DENSITY, FLOW]]).any())
-        self._detector_boxes = boxes[:, ~valid.probe]
 
     def unobserved_s(self, start_s: Array, end_s: Array) -> Array:
         """Return how many seconds of each of these spans lie in gaps."""
@@ -63,8 +82,7 @@ class Observed:
         Returns:
             (outages, 4) the start and end in s, and then in m. The largest outage comes first.
         """
-        ever_covered = union_of_boxes(self._detector_boxes, self.near.shape).any(axis=0)
-        lost = ever_covered & ~self.near & self.rows[:, None]
+        lost = self._ever_covered & ~self.near & self.rows[:, None]
         shortest_run = np.ones((int(_BRIEF_S // np.diff(self._edges_s)[0]) + 1, 1), dtype=bool)
         labels, _ = ndimage.label(ndimage.binary_opening(lost, shortest_run))
         outages = np.array(
@@ -91,7 +109,12 @@ def union_of_boxes(boxes: Indices, shape: tuple[int, int]) -> Mask:
     np.add.at(corners, (first_row, end_column), -1)
     np.add.at(corners, (end_row, first_column), -1)
     np.add.at(corners, (end_row, end_column), 1)
-    return corners.cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32)[:-1, :-1] > 0
+    return (
+        corners.cumsum(axis=0, dtype=np.int32, out=corners).cumsum(axis=1, dtype=np.int32, out=corners)[
+            :-1, :-1
+        ]
+        > 0
+    )
 
 
 def _uncovered(starts_s: Array, ends_s: Array, first_s: float, last_s: float, jitter_s: float) -> Array:

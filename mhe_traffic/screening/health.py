@@ -31,7 +31,10 @@ _MANY_SHARE = 0.1  # of all readings: more outliers than this suggest a wrong un
 def screen(readings: Readings, grid: Grid) -> tuple[Readings, pd.DataFrame]:
     """Return the readings with NaN for each value that is set aside, and `HealthMonitor.table`."""
     monitor = HealthMonitor(grid)
-    return monitor.screen(readings), monitor.table()
+    values = np.empty(readings.values.shape)
+    for rows in readings.blocks():
+        values[rows] = monitor.screen(readings[rows]).values
+    return replace(readings, values=values), monitor.table()
 
 
 class HealthMonitor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ DETECTOR_KEYS = ["link", "position_m", "sensor"]
 # A sensor moves if it was somewhere else within this time. A live feed must remember as much.
 MOVE_MEMORY_S = 600.0
 MOVE_M = 1.0
+_BLOCK = 2**16
+_SAMPLE_BLOCKS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +103,19 @@ class Readings:
         columns: dict[str, Any] = {name: getattr(self, name)[entries] for name in _ARRAYS}
         return replace(self, **columns)
 
+    def blocks(self) -> list[slice]:
+        """Split the entries into blocks that take little memory. Those of one time stay together."""
+        cuts = np.unique(self.time_s.searchsorted(self.time_s[_BLOCK::_BLOCK]))
+        return [slice(*ends) for ends in pairwise([0, *cuts[cuts > 0], len(self)])]
+
+    def sample(self) -> Readings:
+        """Return evenly spread blocks of a record that is far longer than a fit needs, or else all of it."""
+        blocks = self.blocks()
+        if len(blocks) <= _SAMPLE_BLOCKS:
+            return self
+        chosen = np.linspace(0, len(blocks) - 1, _SAMPLE_BLOCKS).round().astype(int)
+        return Readings.joined([self[blocks[number]] for number in chosen])
+
     def to_frame(self) -> pd.DataFrame:
         """Return the tidy table. It has the column `length_m` only if there are segments."""
         columns = {name: getattr(self, name) for name in COLUMNS[:5]}
@@ -123,12 +139,11 @@ class Readings:
     def completed(self) -> Array:
         """Return `values`, with the third quantity worked out where two were measured."""
         density, speed, flow = self.values.T
-        derived = np.c_[
-            flow / np.where(speed > _SLOWEST_KM_H, speed, np.nan),
-            flow / np.where(density > _THINNEST_VEH_KM, density, np.nan),
-            density * speed,
-        ]
-        return np.where(np.isnan(self.values), derived, self.values)
+        values = self.values.astype(float)
+        np.divide(flow, speed, out=values[:, DENSITY], where=np.isnan(density) & (speed > _SLOWEST_KM_H))
+        np.divide(flow, density, out=values[:, SPEED], where=np.isnan(speed) & (density > _THINNEST_VEH_KM))
+        np.multiply(density, speed, out=values[:, FLOW], where=np.isnan(flow))
+        return values
 
 
 _ARRAYS = [part.name for part in fields(Readings) if part.name not in ("clock", "notes", "settled")]

@@ -30,6 +30,7 @@ from mhe_traffic.workflows.settings import Settings, Setup
 
 MAX_STEPS = 5_000_000
 MAX_RESULT_LINES = 100_000_000
+LINES_PER_READING = 3  # a reading takes the memory of so many lines of the result
 
 
 def estimate(
@@ -93,4 +94,9 @@ def _check_size(setup: Setup, readings: Readings) -> None:
             f"the readings span {duration_s / 86_400:,.1f} days, which takes {steps:,.0f} steps and "
             f"{lines:,.0f} lines; the limits are {MAX_STEPS:,} and {MAX_RESULT_LINES:,}. "
             "Look for a stray time stamp, or split the record"
+        )
+    if lines + LINES_PER_READING * len(readings) > MAX_RESULT_LINES:
+        raise InputError(
+            f"{lines:,.0f} lines and {len(readings):,} readings, which count as {LINES_PER_READING} lines "
+            f"each, are over the limit of {MAX_RESULT_LINES:,}; split the record, or choose a longer --every"
         )

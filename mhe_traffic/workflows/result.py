@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.io.output import write_table
+from mhe_traffic.io.growing import GrowingArray
+from mhe_traffic.io.output import slices_to_write, write_table
 from mhe_traffic.results import performance
 from mhe_traffic.results.bottlenecks import bottlenecks
 from mhe_traffic.results.days import days, reliability
@@ -35,22 +37,26 @@ class Result(Fields):
     settings: Settings
 
     @classmethod
-    def of(cls, setup: Setup, readings: Readings, rows: Sequence[Row]) -> Result:
-        """Build a result from the rows of a run."""
-        fields: dict[str, Any] = {
-            name: np.array([getattr(row, name) for row in rows])
-            for name in FIELDS
-            if getattr(rows[0], name) is not None
-        }
-        layers = {name: np.array([row.layers[name] for row in rows]) for name in rows[0].layers}
-        time_s = np.array([row.time_s for row in rows])
-        return cls(
-            setup.road, setup.settings, setup.grid, readings, setup.every_s, time_s, **fields, layers=layers
-        )
+    def of(cls, setup: Setup, readings: Readings, rows: Iterable[Row]) -> Result:
+        """Build a result from the rows of a run, as they come, so that none is held twice."""
+        grown: dict[tuple[bool, str], GrowingArray] = {}
+        shapes = {}
+        for row in rows:
+            own = {(False, name): getattr(row, name) for name in ("time_s", *FIELDS)}
+            for key, values in (own | {(True, name): layer for name, layer in row.layers.items()}).items():
+                if values is not None:
+                    values = np.asarray(values)
+                    shapes[key] = values.shape
+                    grown.setdefault(key, GrowingArray(values.dtype)).add(values)
+        count = len(grown[False, "time_s"].values())
+        arrays = {key: array.values().reshape(count, *shapes[key]) for key, array in grown.items()}
+        fields: dict[str, Any] = {name: array for (is_layer, name), array in arrays.items() if not is_layer}
+        layers = {name: array for (is_layer, name), array in arrays.items() if is_layer}
+        return cls(setup.road, setup.settings, setup.grid, readings, setup.every_s, **fields, layers=layers)
 
     def save(self, path: PathLike, units: str | None = None) -> None:
         """Write the estimate file, with the columns of `to_frame`."""
-        write_table(self.to_frame(units).round(3), path)
+        write_table(file_pieces(self, units), path)
 
     def plot(self, path: PathLike | None = None, units: str = "metric") -> Figure:
         """Draw the main line's speed and density in space and time. With a `path`, the picture is saved."""
@@ -85,3 +91,9 @@ class Result(Fields):
     bottlenecks = bottlenecks
     days = days
     reliability = reliability
+
+
+def file_pieces(result: Result, units: str | None) -> Iterator[pd.DataFrame]:
+    """Yield the lines of the estimate file in pieces, since all at once take thrice the result's memory."""
+    for rows in slices_to_write(len(result.time_s), result.grid.n_sites):
+        yield result._frame(rows, units).round(3)

@@ -63,6 +63,7 @@ def estimate(
     from mhe_traffic.results.places import with_display_columns
     from mhe_traffic.traffic.display import Display, units_named
     from mhe_traffic.workflows.estimate import estimate as run
+    from mhe_traffic.workflows.result import file_pieces
 
     outputs = [out, filled, incidents, plot, report]
     check_outputs(
@@ -138,7 +139,7 @@ def estimate(
         result.report(report, units, **page)
     if not (saver or tables or any(outputs)):
         with standard_output() as stream:
-            write_csv(result.to_frame(out_units).round(3), stream)
+            write_csv(file_pieces(result, out_units), stream)
     say(*(f"Wrote {path}" for path in (*outputs, tables) if path))
     if saver:
         say(f"Wrote {saver.count} windows to {save_windows}")

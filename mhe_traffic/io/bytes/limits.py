@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from mhe_traffic.core.errors import InputError, install_hint
 
 MAX_ROWS = 30_000_000  # kept from all the files of one read
+MAX_NAMES = 3_000_000  # distinct values in a column of text
 MAX_COLUMNS = 20_000
 MAX_LINE_BYTES = 2**20
 MAX_UNPACKED_BYTES = 20 * 2**30

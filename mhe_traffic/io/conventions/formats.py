@@ -25,6 +25,7 @@ class Format:
         lane_points_s: the column of lanes counts each lane once for every so many seconds.
         time_mean_speed: a station's own speed is the mean over passing vehicles, so its lanes' are better.
         sensors_are_lanes: each sensor is one lane of a station.
+        iso_dates: the agency writes its dates with the year first.
         vehicle_length_m: what turns occupancy into density, if flow and speed do not show it.
         rising: whether the postmiles rise with the traffic, if nothing else shows it.
     """
@@ -44,6 +45,7 @@ class Format:
     lane_points_s: float | None = None
     time_mean_speed: bool = False
     sensors_are_lanes: bool = False
+    iso_dates: bool = False
     vehicle_length_m: float | None = None
     rising: bool | None = None
 
@@ -161,6 +163,7 @@ FORMATS = [
         key_headings=("starttime", "resolution", "detector_id", "countreadings"),
         ignored=("traveltime",),  # worked out from the speed
         sample_s=20,
+        iso_dates=True,
         sensors_are_lanes=True,
     ),
     *(
@@ -175,6 +178,7 @@ FORMATS = [
             ),
             key_headings=(segment, "measurement_tstamp"),
             ignored=("average_speed",),  # that of earlier weeks
+            iso_dates=True,
             extra_headings=_OF_SEGMENTS,
             fully_observed=30,  # 20 is partly the usual speed, and 10 only the speed of a free road
         )
@@ -231,6 +235,7 @@ FORMATS = [
             time_zone="Europe/Amsterdam",
         ),
         key_headings=("start_meetperiode",),
+        iso_dates=True,
         # 0131hrr0132ra is on road 13, the main carriageway on the right, at 13.2 km.
         in_name=r"(?P<freeway>\d{3})\dhr(?:(?P<rising>r)|(?P<falling>l))(?P<postmile>\d{4})ra",
         error_flags=(("flow", "data_error_intensiteit"), ("speed", "data_error_snelheid")),
@@ -248,6 +253,7 @@ FORMATS = [
         in_title=(r"site\s+(?:at\s+)?(?P<sensor>\w+/\w+)", r"\b[0-9A-F]{32}\W+(?P<sensor>\d+)"),
         in_name=_MARKER_POST,
         fully_observed=15,
+        iso_dates=True,
     ),
     Format(
         "WebTRIS daily report",

@@ -64,7 +64,9 @@ def is_failed(text: str) -> bool:
 
 def name_of(value: Any) -> str | None:
     """Return a name as it was typed, without the apostrophe that keeps it from running as a formula."""
-    return re.sub(f"^'(?={FORMULA_START})", "", typed_text(value)) or None
+    text = re.sub(f"^'(?={FORMULA_START})", "", typed_text(value))
+    # macOS stores a letter and its accent apart, which is the same text.
+    return (unicodedata.normalize("NFC", text) if unicodedata.is_normalized("NFD", text) else text) or None
 
 
 def label_of(value: Any) -> str | None:
@@ -80,9 +82,14 @@ def label_of(value: Any) -> str | None:
     return text or None
 
 
+def agency_label(value: Any) -> str | None:
+    """Return the `label_of` a station's number in a file without a header, where 311.832 is no postmile."""
+    return re.sub(r"^([1-9]\d{2})[. ](\d{3})$", r"\1\2", label_of(value) or "") or None
+
+
 def name_key(value: Any) -> str:
     """Return a key that is the same for all the spellings of one name."""
-    return re.sub(r"^([1-9]\d{2})[. ](\d{3})$", r"\1\2", label_of(value) or "").casefold()
+    return (agency_label(value) or "").casefold()
 
 
 def number_of(value: Any, decimal: str | None) -> float:
@@ -112,7 +119,8 @@ def decimal_mark(values: Iterable[str], separator: str) -> str | None:
         for found in map(_FRACTION.fullmatch, texts)
         if found and not re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:[{found[1]}]\d{{3}})+", found[0])
     )
-    if votes["."] != votes[","]:
-        return votes.most_common(1)[0][0]
+    if votes:
+        fewer, more = sorted(".,", key=votes.__getitem__)
+        return more if 10 * votes[fewer] < votes[more] else None
     commas = any("," in text and _AMBIGUOUS.fullmatch(text) for text in texts)
     return None if separator == ";" or (separator != "," and commas) else "."

@@ -12,7 +12,9 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.progress import Progress
+from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.columns import categorical, map_distinct, relabelled, taken
+from mhe_traffic.io.conventions.formats import TIDY
 from mhe_traffic.io.conventions.labels import are_classes, is_same, role_of_values
 from mhe_traffic.io.conventions.values import is_failed, label_of, name_key, text_of, typed_text
 from mhe_traffic.io.growing import GrowingArray, GrowingColumn
@@ -182,7 +184,10 @@ class _Pieces:
         self._header = header
         self._account = account
         # A column of time may hold numbers or text, and its first values tell which.
-        self._undecided = _numbers_of(header, _OF_TIME) & numeric
+        self._undecided = (
+            _numbers_of(header, ("date", *DATE_PARTS, *CLOCK_PARTS) if header.format is TIDY else _OF_TIME)
+            & numeric
+        )
         headings = {column.number: column.heading for found in header.columns.values() for column in found}
         self._readers = {
             number: NumberColumn(
@@ -206,6 +211,11 @@ class _Pieces:
             column = self._columns.setdefault(number, GrowingColumn(stamps=number in self._stamps))
             reader = self._readers.get(number)
             column.add(reader.read(chunk[number]) if reader else chunk[number].array)
+            if column.distinct > limits.MAX_NAMES:
+                raise InputError(
+                    f"{self._account.name}: {self._header.headings[number]!r} has more distinct values than the "
+                    f"limit of {limits.MAX_NAMES:,}; split the file, or remove that column"
+                )
         self._lines.add(chunk.index.to_numpy(np.int32))
         self._count += len(chunk)
         self._account.check_rows(self._count)

@@ -43,6 +43,8 @@ class NumberColumn:
             row = (kinds == _ODD).argmax()
             word = text_of(cells.iloc[row])[:20]
             hint = f'it must be a number; if it means none, set no_value = "{word}" in [data]'
+            if any(map(str.isdigit, word)):
+                hint = "it must be a number alone, with its unit in the heading"
             self._first_odd = self._account.error(cells.index[row], self._heading, cells.iloc[row], hint)
         return np.where(kinds == _NUMBER, values, np.nan)
 

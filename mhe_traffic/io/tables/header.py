@@ -10,7 +10,7 @@ from typing import Any
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.conventions.formats import ANY_TABLE, FORMATS, LISTS, STATION_LIST, TIDY, Format
-from mhe_traffic.io.conventions.values import label_of, text_of
+from mhe_traffic.io.conventions.values import agency_label, text_of
 from mhe_traffic.io.tables.headings import (
     CLOCK_PARTS,
     DATE_PARTS,
@@ -94,7 +94,7 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
     sheet = _with_index_named(sheet)
     rows = rows_above_data(sheet.top)
     for line, row in enumerate(rows):
-        joined = "|".join(label_of(value) or "" for value in row)
+        joined = "|".join(agency_label(value) or "" for value in row)
         for known in FORMATS:
             if _has_key_headings(row, known):
                 headings = _aligned_with_data(row, sheet.top[line + 1 :])
@@ -107,6 +107,11 @@ def find_header(sheet: Sheet, stated: DataKeys) -> Header:
         header_at(sheet, ANY_TABLE, stated, *_with_units(sheet.top, line))
         for line, row in enumerate(rows)
         if sum(map(bool, row)) > 1 and any(re.search(r"[^\W\d_]", value) for value in row)
+    ]
+    candidates = [
+        h
+        for h in candidates
+        if h.columns or 2 * sum(map(_is_numeric, h.headings)) < sum(map(bool, h.headings))
     ]
     if not candidates:
         if _is_matrix_of_stations(sheet.top):

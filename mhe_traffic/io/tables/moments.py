@@ -87,7 +87,10 @@ def set_aside_untimed(body: Body, untimed: Mask, column: Column) -> None:
 
 def date_order(header: Header) -> DateOrder:
     """Return the order in a date, as the user states it and as is usual in the format."""
-    return DateOrder(header.stated.day_first, header.stated.year_first, header.format.data_keys.day_first)
+    known = header.format
+    return DateOrder(
+        header.stated.day_first, header.stated.year_first, known.data_keys.day_first, known.iso_dates
+    )
 
 
 def _in_zone(body: Body, column: Column, wall_s: Array, offset_s: Array, series: Indices) -> Moments:

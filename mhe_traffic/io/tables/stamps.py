@@ -44,11 +44,15 @@ _FAR_LONGER = 20  # a record in the wrong order spans at least a month for each 
 
 
 class DateOrder(NamedTuple):
-    """This is what the user states of the order in a date, and whether the day is first as a rule."""
+    """This is what the user states of the order in a date, and what is usual in the agency's country.
+
+    If the agency itself writes the year first, a file with another order was `saved_again`, perhaps abroad.
+    """
 
     day_first: bool | None = None
     year_first: bool | None = None
     usually_day_first: bool | None = None
+    saved_again: bool = False
 
 
 class Stamps(NamedTuple):
@@ -202,7 +206,8 @@ def _with_day_settled(fitting: dict[str, Array], order: DateOrder) -> dict[str, 
     if len(by_order) < 2 or day_first is None:
         return fitting
     chosen_s, other_s = (_span_s(fitting[by_order[first]]) for first in (day_first, not day_first))
-    if order.day_first is None and chosen_s > _FAR_LONGER * other_s:  # a spreadsheet may have swapped them
+    is_doubtful = other_s <= _FAR_LONGER * chosen_s if order.saved_again else chosen_s > _FAR_LONGER * other_s
+    if order.day_first is None and is_doubtful:
         return fitting
     return {form: days_s for form, days_s in fitting.items() if form != by_order[not day_first]}
 

@@ -26,7 +26,7 @@ from mhe_traffic.io.conventions.labels import (
     kind_of,
     lane_name,
 )
-from mhe_traffic.io.conventions.values import label_of, name_key, name_of, number_of
+from mhe_traffic.io.conventions.values import agency_label, label_of, name_key, name_of, number_of
 from mhe_traffic.io.records.loops import stations_of_loops
 from mhe_traffic.io.records.records import Records, abbreviated, record_table
 from mhe_traffic.io.records.segments import segment_centres_m
@@ -55,7 +55,7 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
         **_distances(body, title, records),
     }
     # An agency's numbers are repaired. A user's names stay as they were typed.
-    spell = label_of if body.header.is_known else name_of
+    spell = (agency_label if known.row else label_of) if body.header.is_known else name_of
     names = body.names("vehicle" if body.column("vehicle") else "sensor", spell)
     rows["sensor"] = _sensor_names(title.get("sensor", "") if names is None else names, rows, label, records)
     labels = {

@@ -112,6 +112,11 @@ class AdaptiveSmoothing(LinkBaseline):
         return np.nan_to_num(values).T @ weights / np.where(total > 0, total, np.nan)
 
 
+def _on(link: str, readings: Readings) -> Readings:
+    here = readings.link == link
+    return readings if here.all() else readings[here]
+
+
 class Baseline:
     """This runs one `LinkBaseline` per link. What readings leave open is held, or taken from the diagram."""
 
@@ -122,9 +127,7 @@ class Baseline:
         self._physical = PhysicalRange(grid)
         self._every_s = every_s
         self._links = [
-            kind(
-                readings[readings.link == link], grid.site_position_m[grid.site_link == link], every_s, smooth
-            )
+            kind(_on(link, readings), grid.site_position_m[grid.site_link == link], every_s, smooth)
             for link in grid.road.links
         ]
         self._held = np.full((3, grid.n_sites), np.nan)

@@ -11,6 +11,7 @@ from mhe_traffic.core.errors import Caution, ConvergenceWarning, InnovationWarni
 from mhe_traffic.core.progress import Progress
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.history.imputer import ImputedReadings
+from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.time_steps import step_of
@@ -53,16 +54,19 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
                 )
         if settings.smooth:
             progress(0.0)  # the forward pass comes before the first row
-        rows = []
-        for row in coming:
-            progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))
-            rows.append(row)
+
+        def rows() -> Iterator[Row]:
+            for row in coming:
+                progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))
+                yield row
+
+        result = Result.of(setup, screened, rows())
     if tracker and tracker.n_shortened:
         shortened = (
             "{:,} values are means over longer than the method's window, and stand for its steps alone."
         )
         notes.append(note(shortened, tracker.n_shortened))
-    result = replace(Result.of(setup, screened, rows), notes=tuple(notes))
+    result = replace(result, notes=tuple(notes))
     return _with_imputed(result, tracker) if tracker and tracker.imputer else result
 
 

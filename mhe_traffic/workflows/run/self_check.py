@@ -34,6 +34,7 @@ def self_check(
     stated: Road, setup: Setup, result: Result, screened: Readings
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the table of `Result.self_check`, and cautions. `stated` is the road before it was fitted."""
+    screened = screened.sample()
     given = screened[(screened.link == MAIN) & screened.fixed]
     errors = _errors(result, given)
     shortest_s, longest_s = np.multiply(TRIAL_PERIODS, setup.road.reading_interval_s)
