@@ -213,8 +213,8 @@ class _Pieces:
             column.add(reader.read(chunk[number]) if reader else chunk[number].array)
             if column.distinct > limits.MAX_NAMES:
                 raise InputError(
-                    f"{self._account.name}: {self._header.headings[number]!r} has more distinct values than the "
-                    f"limit of {limits.MAX_NAMES:,}; split the file, or remove that column"
+                    f"{self._account.name}: {self._header.headings[number]!r} has more distinct values "
+                    f"than the limit of {limits.MAX_NAMES:,}; split the file, or remove that column"
                 )
         self._lines.add(chunk.index.to_numpy(np.int32))
         self._count += len(chunk)
