@@ -90,7 +90,8 @@ def categorical(values: Any) -> pd.Categorical:
         codes, distinct = pd.factorize(values)
     except TypeError:  # a list as a value
         codes, distinct = pd.factorize(pd.Series(values).map(str))
-    distinct = np.asarray(distinct)
+    # NumPy would turn times in nanoseconds into integers.
+    distinct = np.asarray(pd.Index(distinct).astype(object) if distinct.dtype.kind in "mM" else distinct)
     return _from_codes(codes, distinct if distinct.dtype.kind == "f" else distinct.astype(object))
 
 

@@ -98,7 +98,8 @@ class Body:
             for_position = self.column("position") or (usual and usual.name in ("m", "ft"))
             usual = None if for_position else usual
         named = re.split("[|+]", "|".join((self.header.stated.columns or {}).values()))
-        overruling = stated if squashed(column.heading) in map(squashed, named) else None
+        is_named = any(re.fullmatch(_as_pattern(name), squashed(column.heading)) for name in named)
+        overruling = stated if is_named else None
         unit = overruling or column.unit or usual or column.implied or otherwise
         if not unit:
             raise InputError(
@@ -120,6 +121,11 @@ class Body:
         value = self.cells[column.number][row]
         value = typed_text(value) if isinstance(value, bytes) else value
         return self.account.error(self.lines[row], column.heading, "" if pd.isna(value) else value, hint)
+
+
+def _as_pattern(heading: str) -> str:
+    """Return a pattern for the `squashed` headings that a setting names, perhaps with {lane} or {sensor}."""
+    return ".+".join(map(squashed, re.split(r"{\w*}", heading)))
 
 
 def filters_of(header: Header) -> dict[int, tuple[Callable[[Any], bool], str]]:

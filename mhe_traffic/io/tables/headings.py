@@ -177,13 +177,15 @@ def columns_of(headings: list[str], stated: Mapping[str, str], agency: bool = Fa
     by_class = {} if agency or "flow" in stated else _class_columns(free)
     for column in chain.from_iterable(by_class.values()):
         del free[column.number]
-    for role, usual in _USUAL.items():
+    for role, patterns in _USUAL.items():
         if role not in columns:
-            take(role, _plain(free, role, usual))
+            take(role, _plain(free, role, patterns))
     for role, text in templates:
         if "{" in text and role in QUANTITY_ROLES:
-            pattern = re.escape(squashed(re.sub(r"{\w*}", "", text)))
+            usual = _with_its_unit(role, Column(0, re.sub(r"{\w*}", " ", text)))
+            pattern = re.escape(squashed(usual.heading))
             found = _labelled(free, role, {pattern: None}, numbered_lanes="{lane}" in text)
+            found = [c._replace(unit=c.unit or usual.unit, implied=usual.implied) for c in found]
             take(role, [column for column in found if column.lane is not None or "{sensor}" in text])
             if found:
                 named.add(role)

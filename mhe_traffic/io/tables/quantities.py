@@ -173,7 +173,7 @@ def _scaled(body: Body, scale: Scale, values: Array, interval_s: Array) -> Array
     if (np.isfinite(values) & (interval_s <= 0)).any():
         raise InputError(
             f"{body.account.name}: {scale.column.heading!r} counts vehicles, but over what time cannot be "
-            "known; set interval_s in [data]"
+            f"known. {body.account.layout}. If that is the whole time, set interval_s in [data]"
         )
     return values * 3600 / np.maximum(interval_s, 1e-3)
 
