@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
-from mhe_traffic.core.errors import Caution
+from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import writing
 
 
@@ -27,6 +27,8 @@ def show(text: object) -> None:
 @contextmanager
 def standard_output() -> Iterator[TextIO]:
     """Yield standard output in UTF-8. If it is a file, a write that fails leaves it as it was."""
+    if sys.stdout is None:
+        raise InputError("standard output is closed; name a file with --out")
     try:
         descriptor = sys.stdout.fileno()
     except io.UnsupportedOperation:  # a program has put a buffer in its place

@@ -16,12 +16,13 @@ from mhe_traffic.io.bytes.unpacking import files_in
 from mhe_traffic.io.columns import map_distinct
 from mhe_traffic.io.conventions.clock import seconds_between
 from mhe_traffic.io.conventions.formats import ANY_TABLE
+from mhe_traffic.io.conventions.roles import STAMPS
 from mhe_traffic.io.records.placing import Locator
 from mhe_traffic.io.records.records import Account, Records, record_table
 from mhe_traffic.io.sources import Source
-from mhe_traffic.io.tables.body import Body, read_body
+from mhe_traffic.io.tables.body import Body
+from mhe_traffic.io.tables.body_reader import read_body
 from mhe_traffic.io.tables.header import header_at, rows_above_data
-from mhe_traffic.io.tables.headings import STAMPS
 from mhe_traffic.io.tables.sheets import frame_sheet, sheets_of
 from mhe_traffic.io.tables.table_places import read_places
 from mhe_traffic.io.tables.table_times import instant_times, length_of_time_s, read_stamps

@@ -23,12 +23,14 @@ _HEADINGS: dict[str, list[tuple[str, ...]]] = {
 
 def result_in(sheet: Sheet) -> str | None:
     """Return what kind of result a sheet holds, if it has the headings of one."""
-    for row in rows_above_data(sheet.top):
-        headings = set(map(squashed, row))
-        is_measured = bool(headings & {"sensor", "station", "detector"})
-        for kind, choices in _HEADINGS.items():
-            if is_measured == (kind == FILLED) and any(
-                set(map(squashed, own)) <= headings for own in choices
-            ):
-                return kind
+    return next(filter(None, map(result_with, rows_above_data(sheet.top))), None)
+
+
+def result_with(row: list[str]) -> str | None:
+    """Return the kind of result that has these headings, if any."""
+    headings = set(map(squashed, row))
+    is_measured = bool(headings & {"sensor", "station", "detector"})
+    for kind, choices in _HEADINGS.items():
+        if is_measured == (kind == FILLED) and any(set(map(squashed, own)) <= headings for own in choices):
+            return kind
     return None

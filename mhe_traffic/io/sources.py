@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias, cast
@@ -26,6 +26,7 @@ from mhe_traffic.io.sumo.network import DEFINITIONS, SumoNetwork
 from mhe_traffic.io.sumo.outputs import OUTPUTS, read_output
 from mhe_traffic.io.tables.header import Header, NoTime, find_header, find_list_header
 from mhe_traffic.io.tables.headings import spellings
+from mhe_traffic.io.tables.moments import OpenDateOrder
 from mhe_traffic.io.tables.paths import usual_step_s
 from mhe_traffic.io.tables.sheets import NoTable, Sheet, frame_sheet, sheets_of
 from mhe_traffic.io.tables.station_list import StationList, StationLists, wall_times_s
@@ -172,7 +173,10 @@ def _read_tables(
         # Segments count from the list's first, which need not be the first of a road that names some.
         if listed["length_m"].isna().all() or known.isdisjoint(listed.index):
             wanted |= {*listed.index, *stations.parts}
-    for sheet, header in tables:
+
+    def read(sheet: Sheet, header: Header) -> Records:
+        # A read changes the columns' roles, and a table may be read again.
+        header = replace(header, columns={role: list(own) for role, own in header.columns.items()})
         if stations and not header.data_keys.time_zone:
             zones = stations.records.table["zone"]
             zones = zones[zones.index.isin(wanted)]
@@ -185,8 +189,30 @@ def _read_tables(
         )
         other = ~is_picked(records.table, records.data_keys)
         records.table = records.account.drop_rows(records.table, other, "of another freeway or direction")
-        _add(found, records)
+        return records
+
+    _read_in_one_date_order(tables, read, found)
     return known
+
+
+def _read_in_one_date_order(
+    tables: list[_Table], read: Callable[[Sheet, Header], Records], found: Sources
+) -> None:
+    """Add the tables' records. One with ambiguous dates takes the order of the files with its headings."""
+    waiting = []
+    orders: dict[tuple[str, ...], set[str]] = defaultdict(set)
+    for sheet, header in tables:
+        try:
+            _add(found, read(sheet, header))
+            orders[tuple(header.headings)].add(found.records[-1].account.first_in_dates)
+        except OpenDateOrder as error:
+            waiting.append((sheet, header, error))
+    for sheet, header, open_order in waiting:
+        firsts = orders[tuple(header.headings)] - {""}
+        if len(firsts) != 1:
+            raise open_order
+        order = {"year_first": True} if "year" in firsts else {"day_first": "day" in firsts}
+        _add(found, read(sheet, replace(header, stated=header.stated.changed(**order))))
 
 
 def _add(found: Sources, records: Records) -> None:

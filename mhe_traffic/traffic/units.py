@@ -13,7 +13,7 @@ USUAL_VEHICLE_LENGTH_M = 6.5
 class Unit(NamedTuple):
     """A unit's `spellings` are a pattern for its name as `squashed` leaves it.
 
-    A count has no `factor` of its own.
+    A count has no `factor` of its own, and nor have a running total and a time such as 0715.
     """
 
     name: str
@@ -26,6 +26,8 @@ _HOUR = "(?:h|hr|hour|u)"
 _KM = "(?:km|kilomet(?:er|re)s?)"
 _MILE = "(?:mi|miles?)"
 COUNT = Unit("count", float("nan"), r"counts?|(?:veh|vehs|vehicles)(?:(?:per)?interval)?|perinterval")
+RUNNING_TOTAL = Unit("cumulative", float("nan"), "cumulative|cum|runningtotal")
+HHMM = Unit("hhmm", float("nan"), "hhmm(?:ss)?")
 _COUNTS_PER = [
     Unit(f"veh/{count} {unit}", 3600 / count / seconds, f"{_VEHICLES}(?:per)?{count}(?:{spellings})")
     for unit, seconds, spellings, counts in [
@@ -40,6 +42,7 @@ UNITS = {
         Unit("ms", 1e-3, "ms|millis|milliseconds?"),
         Unit("min", 60, "mins?|minutes?"),
         Unit("h", 3600, "h|hrs?|hours?"),
+        HHMM,
     ],
     "position": [
         Unit("m", 1, "m|met(?:er|re)s?"),
@@ -57,6 +60,7 @@ UNITS = {
     "flow": [
         Unit("veh/h", 1, f"{_VEHICLES}(?:p|per)?{_HOUR}"),
         COUNT,
+        RUNNING_TOTAL,
         Unit("veh/min", 60, f"{_VEHICLES}(?:per)?min(?:ute)?"),
         Unit("veh/s", 3600, "veh(?:icles)?(?:per)?s(?:ec)?"),
         *_COUNTS_PER,

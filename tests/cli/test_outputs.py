@@ -47,6 +47,8 @@ def test_no_result_in_the_folder_of_readings_is_read_back(cli):
     for path in ["data/e.csv", *Path("data/t").iterdir()]:
         with pytest.raises(mt.InputError, match="not measurements"):
             mt.read_readings(path, "road.toml")
+    with pytest.raises(mt.InputError, match="no line of the feed could be used"):
+        list(mt.stream("road.toml", Path("data/e.csv").read_text(encoding="utf-8").splitlines()))
 
 
 def test_a_filled_table_alone_is_read_whole_but_its_filled_lines_are_not_used():

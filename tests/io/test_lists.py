@@ -103,3 +103,13 @@ def test_counts_beside_segments_need_the_first_postmile(direction, first):
     places = mt.read_readings(files, road).to_frame().groupby("sensor").position_m.first() / MILE_M
     assert places.to_dict() == pytest.approx({"9+00": 0.5, "9+01": 1.5, "9+02": 2.5, "A": 1.5})
     assert [section.lanes for section in road.sections] == [3]
+
+
+@pytest.mark.parametrize(
+    "blank", [{"direction": None}, {"miles": np.nan}, {"start_latitude": 0, "end_latitude": 0}]
+)
+def test_a_blank_cell_does_not_move_a_segment(blank):
+    listed = segments([1.0, 1, 1])
+    listed.loc[1, list(blank)] = list(blank.values())
+    places_m = [sensor.position_m for sensor in mt.draft(listed).road.sensors]
+    assert places_m == pytest.approx(MILE_M * np.array([0.5, 1.5, 2.5]), abs=1)

@@ -197,7 +197,7 @@ def test_an_offset_stays_a_zone_and_a_last_minute_counts():
 
 
 def test_a_column_of_dates_keeps_to_one_form(converted):
-    with pytest.raises(mt.InputError, match=r"line 2: .*written like 31-07-2024"):
+    with pytest.raises(mt.InputError, match=r"line 2: .*written like 31/07/2024"):
         converted("time,speed_mph\n2024-12-03 06:00,60\n13/03/2024 06:00,60\n14/03/2024 06:00,60\n")
 
 

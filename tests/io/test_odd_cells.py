@@ -139,3 +139,14 @@ def test_a_refusal_names_the_cause_also_in_a_folder(saved, content, message):
     for source in (path, path.parent):
         with pytest.raises(mt.InputError, match=message):
             mt.convert(source)
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"), [(1, "2024-05-14 07:02+02:00"), (1, "14/05/2024 07:02"), (0, "")]
+)
+def test_one_row_in_another_form_is_set_aside_and_padding_is_ignored(saved, column, cell):
+    table = [[*row[:2], *row[3:]] for row in rows(HEADERS[0])]
+    table[2][column] = cell
+    read = mt.convert(saved(text(HEADERS[0].replace("position_m,", ""), table) + "\0" * 900).parent)
+    assert (len(read.table), set(read.table.sensor)) == (23, {"Oak", "Elm"})
+    assert "Rows set aside: 1 without a" in " ".join(read.notes)

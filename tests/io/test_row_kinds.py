@@ -227,3 +227,55 @@ def test_portal_s_counts_are_scaled_up_for_the_samples_that_they_lack(converted)
         "\n".join(["starttime,resolution,detector_id,speed,volume,occupancy,countreadings", *rows])
     )
     assert dict(zip(table.sensor, table.flow_veh_h, strict=True)) == {"1": 1440, "2": 1440}
+
+
+def test_a_rising_flow_is_no_running_total_unless_its_unit_says_so():
+    table = pd.DataFrame(
+        {"end": pd.date_range(MORNING, periods=20, freq="5min"), "flow": range(2600, 6600, 200)}
+    )
+    assert list(mt.convert(table).table.flow_veh_h) == list(table.flow)
+    assert set(mt.convert(table, flow_unit="cumulative").table.flow_veh_h) == {2400}
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "cars,lgv,ogv1,psv",
+        "car_count,truck_count,rv_count,other_count",
+        "cars,cars with trailer,trucks,semis",
+        "count_l1,count_l2,count_l3,count_shoulder",
+    ],
+)
+def test_no_class_and_no_shoulder_is_left_out_of_the_sum(converted, headings):
+    assert list(converted(f"start,end,site,{headings}\n07:00,07:05,a,140,30,20,10\n").flow_veh_h) == [2400]
+
+
+def test_an_unknown_column_beside_the_classes_is_named():
+    table = pd.DataFrame({"start": STARTS, "cars": 100, "trucks": 20, "tractors": 5})
+    assert '"cars + trucks + tractors"' in " ".join(mt.convert(table).notes)
+
+
+@FEW
+@given(SEEDS, st.sampled_from(["lane", "vehicle class"]), st.sampled_from(["0", "9", "Querschnitt"]))
+def test_a_row_that_is_always_the_sum_of_the_others_is_their_total(seed, heading, label):
+    counts = np.random.default_rng(seed).integers(1, 100, (2, 10))
+    starts = pd.date_range(MORNING, periods=10, freq="5min")
+    rows = zip(("1", "2", label), (*counts, counts.sum(axis=0)), strict=True)
+    table = pd.concat(pd.DataFrame({"start": starts, heading: name, "count": own}) for name, own in rows)
+    assert list(mt.convert(table).table.flow_veh_h) == list(12 * counts.sum(axis=0))
+
+
+def test_lanes_of_two_directions_are_not_summed():
+    table = pd.DataFrame({"start": STARTS.repeat(4), "lane": ["NB1", "NB2", "SB1", "SB2"] * 4, "count": 100})
+    assert list(mt.convert(table, direction="N").table.flow_veh_h) == [2400] * 4
+
+
+def test_a_record_s_number_and_a_time_on_the_loop_do_not_hide_the_vehicles():
+    vehicles = passages(2, 3000).drop(columns="site")
+    vehicles = vehicles.assign(id=vehicles.index, duration_s=20 / vehicles.speed_kmh)
+    assert mt.convert(vehicles).table.flow_veh_h.mean() == 3000
+
+
+def test_a_loop_in_a_bus_lane_adds_its_traffic(converted):
+    files = loops({(0, ""): 300, (1, ""): 1000, (2, ""): 800})
+    assert list(converted(network('allow="bus hov"', "", ""), *files).flow_veh_h) == [2100]

@@ -17,6 +17,11 @@ LAYOUTS = [
     {"date": "%d%m%Y", "time": "%H:%M"},
     {"Sample Date": "%F %R", "Day": "%d", "Hour": "%H"},
     {"Day": "%A", "Date": "%F", "interval": "%H:%M"},
+    {"date": "%F", "time": "%I:%M", "AM/PM": "%p"},
+    {"date": "%F", "time": "1899-12-30 %T"},
+    {"year": "%Y", "doy": "%j", "time": "%H%M%S"},
+    {"date": "%F", "time": "%H.%M"},
+    {"timestamp": "%y%m%d%H%M"},
 ]
 
 
@@ -133,3 +138,33 @@ def test_a_repeated_row_is_no_second_pass_of_autumn_s_hour(passes):
     read = mt.convert(table.loc[table.index.repeat(2)], time_zone="America/Denver").table
     assert list(read.flow_veh_h) == list(table["count"])
     assert list(pd.to_datetime(read.time, utc=True)) == list(times[table.index] + pd.Timedelta("1h"))
+
+
+def test_midnight_at_the_end_of_a_date_s_rows_closes_that_day():
+    ends = pd.date_range("2024-05-14 01:00", periods=48, freq="h")
+    table = pd.DataFrame({"date": (ends - pd.Timedelta("1h")).date, "end": ends.strftime("%R"), "count": 9})
+    assert times_of(table) == list(ends)
+
+
+@pytest.mark.parametrize("side", ["start", "end"])
+def test_an_interval_that_changes_is_followed_and_chance_gaps_are_not(side):
+    minutes = np.r_[[5] * 12, [15] * 10]
+    edges = pd.Timestamp("2024-05-14 07:00") + pd.to_timedelta(np.r_[0, minutes.cumsum()], unit="min")
+    table = pd.DataFrame({side: edges[:-1] if side == "start" else edges[1:], "count": 40 * minutes})
+    assert list(mt.convert(table).table.flow_veh_h) == [2400] * 22
+    gappy = pd.DataFrame({side: pd.date_range(edges[0], periods=900, freq="5min"), "count": 200})
+    assert set(mt.convert(gappy.sample(frac=0.6, random_state=0)).table.flow_veh_h) == {2400}
+
+
+def test_one_file_settles_the_day_order_of_those_like_it(converted):
+    days = [f"start,count\n{day}/05/2024 07:00,9\n{day}/05/2024 07:05,9\n" for day in (11, 12, 13)]
+    assert [time[:10] for time in converted(*days).time[::2]] == ["2024-05-11", "2024-05-12", "2024-05-13"]
+    with pytest.raises(mt.InputError, match="set day_first"):
+        converted(*days[:2])
+
+
+@pytest.mark.parametrize("name", ["counts_20240514.csv", "14.05.2024.csv", "2024/05/14/counts.csv"])
+def test_times_of_day_take_their_date_from_the_path(tmp_path, name):
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / name).write_text("end,count\n07:00,9\n07:05,9\n")
+    assert times_of(tmp_path)[0] == pd.Timestamp("2024-05-14 07:00")

@@ -93,6 +93,9 @@ _ENGLAND = {"flow_unit": "count", "day_first": True, "time_zone": "Europe/London
 _MARKER_POST = r"(?P<freeway>[AM]\d+\w*)/(?P<postmile>\d{4})(?:(?P<rising>A)|(?P<falling>B))"
 
 _DATE = r"(?P<date>\d+[-./ ]\w+[-./ ]\d+)"
+_DATE_IN_PATH = (
+    r"(?<!\d)(?P<date>(?:19|20)\d\d([-_./\\]?)[01]\d\2[0-3]\d|[0-3]\d\.[01]\d\.(?:19|20)\d\d)(?!\d)"
+)
 _PEMS_SEGMENT = r"Segment Name\W+(?P<freeway>[A-Z]*\d+)-(?P<direction>[NSEW])\b"
 
 TIDY = Format(
@@ -104,7 +107,8 @@ ANY_TABLE = Format(
     _keys(),
     in_title=(
         rf"(?m)^\W*(?:(?:start|survey|count) )?(?:date|day|datum)\W+{_DATE}\D*(?:00:00(?::00)?)?\s*$",
-        r"(?P<date>(?:19|20)\d\d[-_][01]\d[-_][0-3]\d)[^/\\\n]*\Z",
+        rf"{_DATE_IN_PATH}[^/\\\n]*\Z",
+        rf"{_DATE_IN_PATH}[/\\][^/\\\n]*\Z",
     ),
 )
 STATION_LIST = Format("a station list", _keys(columns={"freeway": "Road|Road Name|Roadway|Route"}))

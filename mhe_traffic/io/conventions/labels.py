@@ -24,19 +24,21 @@ _OTHER_KINDS = (
     r"hv|ho[vt]\w*|(?:express|managed|reversible|tolllane|buslane)(?:lanes?|s)?|ff|fwyfwy|cd|coll\w*|connect\w+"
     r"|ramp|slip(?:road)?|frontage\w*"
 )
-_ALL_LANES = re.compile(r"(?i)all.*|total.*|sum|gesamt")
+_ALL_LANES = re.compile(r"(?i)all.*|total.*|tot|sum|summe|gesamt|both|combined|tous")
 _SHOULDER = re.compile(
-    r"(?i).*shoulder.*|hs|(?:stand|seiten|pannen)(?:streifen|spur)|vluchtstrook|emergency.*"
+    r"(?i).*shoulder.*|hs|sh|bau|(?:stand|seiten|pannen)(?:streifen|spur)|vluchtstrook|emergency.*"
 )
 ALL_VEHICLES = "all"
 _CLASSES = {
-    ALL_VEHICLES: "total|all|any(?:vehicle)?|kfz|gesamt|sum",
+    ALL_VEHICLES: "total|tot|all|any(?:vehicle)?|kfz|gesamt|summe|sum|tous|combined",
     "car": "(?:passenger[ _]?)?cars?|pkw|light|lv|autos?",
     "van": "vans?|lgvs?|lfw|medium",
     "lorry": "(?:heavy[ _]?)?trucks?|lorry|lorries|lkw|hgvs?|heavy|hv|sv",
-    "bus": "bus(?:es|se)?|coach(?:es)?",
+    "articulated": "semis?|artics?|articulated|sattel(?:kfz|zug)",
+    "other": "others?|unclassified|unknown|sonstige",
+    "bus": "bus(?:es|se)?|coach(?:es)?|psv",
     "motorcycle": "motor(?:cycle|bike)s?|krad",
-    "": r"(?:class|category|cat|klasse)[ _]?\d\d?",  # each number is a class of its own
+    "": r"(?:class|category|cat|klasse|ogv)[ _]?\d\d?",  # each number is a class of its own
 }
 _CLASS_PATTERNS = {name: re.compile(words, re.IGNORECASE) for name, words in _CLASSES.items()}
 _WITHIN_A_NAME = re.compile(r"(?<![A-Za-z])([NSEW]B|(?i:(?:north|south|east|west)bound))(?![A-Za-z])")

@@ -35,6 +35,11 @@ class AmbiguousValue(BadValue):
     """The value can be read in two ways, and the message names the setting that decides."""
 
 
+def are_rare(count: int, total: int) -> bool:
+    """Return whether so few cells in another form are slips, and no sign of a column that is mixed."""
+    return count <= max(total // 100, total >= 10)
+
+
 def typed_text(value: Any) -> str:
     """Return a value as it was typed, without the space around it, or "" if it is missing."""
     if isinstance(value, str):

@@ -11,6 +11,7 @@ import pandas as pd
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.io.conventions.formats import TIDY
 from mhe_traffic.io.conventions.labels import class_name, direction_of, kind_of, lane_name, role_of_values
+from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
 from mhe_traffic.io.conventions.values import (
     LARGEST,
     BadValue,
@@ -20,12 +21,13 @@ from mhe_traffic.io.conventions.values import (
     name_of,
     number_of,
 )
+from mhe_traffic.io.own_results import FILLED, result_with
 from mhe_traffic.io.records.placing import Locator
 from mhe_traffic.io.records.records import Account
 from mhe_traffic.io.tables import tidy
-from mhe_traffic.io.tables.body import FEW_VALUES, filters_of, is_comment
+from mhe_traffic.io.tables.body_reader import FEW_VALUES, filters_of
 from mhe_traffic.io.tables.header import header_at, is_tidy
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES
+from mhe_traffic.io.tables.odd_rows import is_comment
 from mhe_traffic.io.tables.quantities import NAMES
 from mhe_traffic.io.tables.sheets import frame_sheet, separator_of, split_line
 from mhe_traffic.io.tables.table_places import is_true
@@ -59,6 +61,8 @@ class TidyLines:
         self._separator = separator_of([header.strip()])
         self._decimal = road.data.decimal or (None if self._separator == ";" else ".")
         headings = split_line(header.rstrip("\r\n"), self._separator)
+        if (kind := result_with(headings)) not in (None, FILLED):
+            raise InputError(f"{_SOURCE} is {kind}, not measurements")
         self._header = header_at(frame_sheet(pd.DataFrame()), TIDY, road.data, headings, 0)
         columns = {role: found[0] for role, found in self._header.columns.items()}
         self._column_numbers = {

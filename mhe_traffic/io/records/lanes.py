@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.io.columns import (
@@ -22,6 +23,9 @@ from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.growing import in_time_blocks
 from mhe_traffic.io.records.records import REPORT, STATION, Account
 from mhe_traffic.io.records.repeats import without_repeats
+
+_FEWEST_SUMS = 8
+_LABELS_OF_TOTALS = ("0", "-1", "99", "station")
 
 
 class StationTotals:
@@ -50,6 +54,10 @@ class StationTotals:
         if is_total.all():
             return take(table, ~is_total), table
         report = groups(table, keys)
+        for label in _labels_of_sums(table[name].array, report, table["flow_veh_h"].to_numpy()):
+            self._account.assume(f"the rows of {label!r} as totals, since they equal the sum of the others")
+            table = with_columns(table, **{name: choose(table[name] == label, "", table[name])})
+            is_total = (table[name] == "").to_numpy()
         has_total = np.isin(report, report[is_total])
         self._account.count_dropped(has_total & ~is_total, "that are part of a total in another row")
         rows = np.flatnonzero(~has_total)
@@ -144,7 +152,18 @@ def as_parts(
     )
 
 
-def _total(report: Indices, values: Array) -> Array:
+def _labels_of_sums(labels: pd.Categorical, report: Indices, flow: Array) -> list[str]:
+    """Return the lanes or classes whose count always equals that of two or more others together."""
+    telling = (_total(report, flow > 0)[report] >= 3) & (labels != "")
+    is_sum = pd.Series(np.isclose(2 * flow, _total(report, flow)[report])[telling])
+    by_label = is_sum.groupby(np.asarray(labels[telling]))
+    sums = by_label.all().loc[lambda always: always & (by_label.size() >= _FEWEST_SUMS)].index
+    # Counts that hardly vary may be so by chance, unless the label is one that totals often have.
+    varies = {label: len(np.unique(flow[telling & (labels == label)])) >= 3 for label in sums}
+    return [label for label in sums if varies[label] or label in _LABELS_OF_TOTALS]
+
+
+def _total(report: Indices, values: ArrayLike) -> Array:
     return np.bincount(report, np.nan_to_num(np.asarray(values, float))).astype(float)
 
 

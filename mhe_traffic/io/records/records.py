@@ -57,6 +57,7 @@ class Account:
         lost: the counts of the rows set aside that the user may have wanted, by "reason; hint".
         lost_sensors: the sensors of those rows.
         layout: what the time was read from and which columns were not used, to explain rows that clash.
+        first_in_dates: whether the day, the month or the year comes first, if that was open.
         first_odd: the error of the first odd cell or row that was tolerated.
     """
 
@@ -69,6 +70,7 @@ class Account:
     lost: Counter[str] = field(default_factory=Counter)
     lost_sensors: dict[str, None] = field(default_factory=dict)
     layout: str = ""
+    first_in_dates: str = ""
     first_odd: InputError | None = None
 
     def assume(self, text: str) -> None:

@@ -41,8 +41,8 @@ def _merged(table: pd.DataFrame, account: Account) -> pd.DataFrame:
         raise InputError(
             f"{account.at(row['line'])}: {row['sensor']!r} has several rows with one time and other values."
             f"{layout} In [data.columns], name what tells them apart: a part of the time, the lane, "
-            "the class or the sensor. Or pick rows with `where`, or set time_zone if the clocks "
-            "went back"
+            "the class or the sensor. Or pick rows with `where`. Set time_zone if the clocks "
+            "went back, and per_vehicle = true if each row is one vehicle"
         )
     same = ((values == merged) | (np.isnan(values) & np.isnan(merged))).all(axis=1)
     same[firsts] = False

@@ -26,6 +26,9 @@ def segment_centres_m(segments: pd.DataFrame) -> pd.Series:
         segments without a freeway in a list that names some.
     """
     centre_m = pd.Series(np.nan, segments.index)
+    segments = segments.assign(
+        **{end: segments[end].where(segments[end] != 0) for end in ENDS}
+    )  # 0 is "unknown"
     has_order = segments["order"].notna() | segments[list(ENDS)].notna().all(axis=1)
     on_a_freeway = (segments["freeway"] != "") | (segments["freeway"] == "").all()
     placeable = segments[has_order & on_a_freeway & segments["length_m"].notna()]
@@ -42,6 +45,25 @@ def segment_centres_m(segments: pd.DataFrame) -> pd.Series:
         end_m = np.cumsum(length_m + _gaps_m(starts_m[order], ends_m[order]))
         centre_m[corridor.index[order]] = end_m - length_m / 2
     return centre_m
+
+
+def with_blanks_filled(segments: pd.DataFrame) -> pd.DataFrame:
+    """Take a missing length from the ends, and a missing direction from the segments that one joins."""
+    starts_m, ends_m = _ends_m(segments)
+    straight_m = pd.Series(np.linalg.norm(ends_m - starts_m, axis=1), segments.index)
+    direction = segments["direction"].to_numpy(object, copy=True)
+    freeway = segments["freeway"].to_numpy(object)
+    for row in np.flatnonzero((direction == "") & (freeway != "")) if direction.any() else ():
+        alike = (freeway == freeway[row]) & (direction != "")
+        joins = (np.linalg.norm(ends_m - starts_m[row], axis=1) < _ROUNDING_M) & (
+            np.linalg.norm(starts_m - ends_m[row], axis=1)
+            > _ROUNDING_M  # or it is the same stretch, going back
+        )
+        choices = set(direction[alike & joins]) or set(direction[alike])
+        direction[row] = choices.pop() if len(choices) == 1 else ""
+    return segments.assign(
+        length_m=segments["length_m"].fillna(straight_m.where(straight_m > 0)), direction=direction
+    )
 
 
 def _ends_m(segments: pd.DataFrame) -> tuple[Array, Array]:

@@ -176,13 +176,13 @@ class _Means(_Output):
         self._add_mean(element, edge_of(element.text("id")), element.text("id"))
 
     def table(self) -> pd.DataFrame:
-        """Return the rows of all vehicles in the lanes that they may use."""
+        """Return the rows of all vehicles, without those of lanes that they do not use."""
         table = self._with_omitted(super().table())
         reason = "of outputs that count only some vehicle types (vTypes)"
         typed = table["trip"].isin(list(self.network.typed_means))
         table = self.account.drop_rows(table, typed, reason, "write the edge data without vTypes")
-        closed = table["lane"].isin(self.network.closed_lanes)
-        table = self.account.drop_rows(table, closed, "of lanes that are closed to general traffic")
+        closed = table["lane"].isin(self.network.closed_lanes) & ~(table["density_veh_km"] > 0)
+        table = self.account.drop_rows(table, closed, "of empty lanes that are closed to general traffic")
         return with_columns(table, trip="", line=np.int32(0))
 
     def _with_omitted(self, table: pd.DataFrame) -> pd.DataFrame:

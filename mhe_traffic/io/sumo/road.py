@@ -115,7 +115,6 @@ def _loop_groups(network: SumoNetwork) -> dict[str, list[list[Loop]]]:
         if edge_of(loop.lane) in network.edges
         else loop
         for loop in network.loops
-        if loop.lane not in network.closed_lanes
     ]
     groups: dict[str, list[list[Loop]]] = defaultdict(list)
     for loop in sorted(loops, key=lambda loop: (loop.position_m, -len(loop.types or network.types))):
@@ -126,6 +125,13 @@ def _loop_groups(network: SumoNetwork) -> dict[str, list[list[Loop]]]:
             own.append([loop])
         else:
             group.append(loop)
+    # A shoulder's or a bus lane's traffic is added, but it cannot stand for a lane that has no loop.
+    for edge, own in groups.items():
+        for group in own:
+            regular = [loop for loop in group if loop.lane not in network.closed_lanes]
+            if edge in network.edges and len({loop.lane for loop in regular}) < network.edges[edge].lanes:
+                group[:] = regular
+        own[:] = filter(None, own)
     return groups
 
 
@@ -143,7 +149,9 @@ def _stations(network: SumoNetwork, edges: dict[str, dict[str, Any]]) -> list[di
                 "name": name if name and taken.count(name) == 1 else group[0].name,
                 "link": edges[edge]["link"],
                 "position_m": round(edges[edge]["position_m"] + group[0].position_m, 2),
-                "lanes": max(network.edges[edge].lanes, len({loop.lane for loop in group})),
+                "lanes": max(
+                    network.edges[edge].lanes, len({loop.lane for loop in group} - network.closed_lanes)
+                ),
                 "parts": [loop.name for loop in group],
             }
         )

@@ -10,17 +10,9 @@ from typing import Any
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.conventions.formats import ANY_TABLE, FORMATS, LISTS, STATION_LIST, TIDY, Format
+from mhe_traffic.io.conventions.roles import CLOCK_PARTS, DATE_PARTS, QUANTITY_ROLES, STAMPS
 from mhe_traffic.io.conventions.values import agency_label, text_of
-from mhe_traffic.io.tables.headings import (
-    CLOCK_PARTS,
-    DATE_PARTS,
-    QUANTITY_ROLES,
-    STAMPS,
-    Column,
-    Columns,
-    columns_of,
-    spellings,
-)
+from mhe_traffic.io.tables.headings import Column, Columns, columns_of, spellings
 from mhe_traffic.io.tables.paths import values_in_path
 from mhe_traffic.io.tables.sheets import NoTable, Sheet
 from mhe_traffic.traffic.readings import QUANTITIES
@@ -81,6 +73,10 @@ class Header:
         if squashed(name) and squashed(name) in spelt:
             return spelt.index(squashed(name))
         return self.columns[name.lower()][0].number if name.lower() in self.columns else None
+
+    def numbers_of_roles(self, roles: Iterable[str]) -> set[int]:
+        """Return the numbers of all the columns with these roles."""
+        return {column.number for role in roles for column in self.columns.get(role, [])}
 
     def numbers_of(self, names: Iterable[str]) -> set[int]:
         """Return the `number_of` each of the names that has a column."""
@@ -305,7 +301,7 @@ def _with_station_columns(sheet: Sheet, header: Header) -> Header:
     """Take each remaining column as a station, if the name, title or settings give the quantity."""
     taken = {
         column.number
-        for role in (*STAMPS, *DATE_PARTS, *CLOCK_PARTS, "interval")
+        for role in (*STAMPS, *DATE_PARTS, *CLOCK_PARTS, "half", "interval")
         for column in header.columns.get(role, [])
     }
     with_units = {role: None for role in QUANTITY_ROLES if getattr(header.data_keys, f"{role}_unit")}

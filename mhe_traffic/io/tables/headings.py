@@ -1,7 +1,4 @@
-"""This module infers from a heading what its column holds, in which unit, and for which lane or station.
-
-What a column holds, such as the time or the flow, is called its role.
-"""
+"""This module infers from a heading what its column holds, in which unit, and for which lane or station."""
 
 import re
 from collections.abc import Mapping
@@ -9,118 +6,13 @@ from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
-from mhe_traffic.io.conventions.labels import ALL_VEHICLES, classes_in
-from mhe_traffic.traffic.units import UNITS, Unit, squashed, unit_named
+from mhe_traffic.io.conventions.labels import ALL_VEHICLES, classes_in, is_shoulder
+from mhe_traffic.io.conventions.roles import CLOCK_PARTS, QUANTITY_ROLES, UNIT_KINDS, USUAL
+from mhe_traffic.traffic.units import COUNT, UNITS, Unit, squashed, unit_named
 
-QUANTITY_ROLES = ("flow", "speed", "density", "occupancy")
-STAMPS = ("time", "date", "start", "end")
-LABELS = (
-    "sensor",
-    "vehicle",
-    "trip",
-    "link",
-    "lane",
-    "freeway",
-    "freeway_name",
-    "direction",
-    "kind",
-    "part",
-    "zone",
-    "class",
-    "cabinet",
-    "filled",
-    "active_from",
-    "active_to",
-    "active_dates",
-)
-DATE_PARTS = ("year", "month", "day")
-CLOCK_PARTS = {"hour": 3600, "minute": 60, "second": 1}
-
-_ID = "(?:id|name|no|nr|number|code)"
-_CLOCK = "(?:time|timestamp|datetime)"
-_MEAN = "(?:radar|loop)?(?:avg|average|mean|agg|total|measured|traffic|vehicles?)?"
-_STAMP = "(?:local|utc|sample|measurement)?(?:timestamp|tstamp|datetime|dateandtime|time)"
-_ZONE = "(?:utc|gmt)(?:\\d.*)?|(?:pacific|mountain|central|eastern)(?:time.*)?|[pmce][sd]?t|ces?t|local"
-_DETECTOR = f"(?:detector|det|loop|radar){_ID}?"
-_FREEWAY = "(?:freeway|fwy|highway|motorway)"
-# For each role its usual headings, squashed, best first; and the unit that each implies.
-_USUAL: dict[str, dict[str, str | None]] = {
-    "time": {
-        "unix(?:time)?(?:stamp)?|epoch(?:time)?|(?:time|timestamp)(?:unix|epoch)": "s",
-        f"{_STAMP}(?:{_ZONE})?": None,
-        "t|timeofday|zeit|uhrzeit|zeitstempel|tijd|heure|hora": None,
-    },
-    "date": {"(?:local|report|sample|measurement|count|survey|record|reading)?(?:date|datum|fecha)": None},
-    "start": {f"(?:interval|period|time)?(?:start|begin){_CLOCK}?": None, "hour(?:starting|beginning)": "h"},
-    "end": {f"(?:interval|period|time)?end{_CLOCK}?": None, "hourending": "h"},
-    "year": {"year|yr|yyyy|jahr|jaar|annee|ano": None},
-    "month": {"month|mon|monat|maand|mois|mes": None},
-    "day": {"(?:local|report)?day(?:ofmonth)?|dd|tag|dag|jour|dia": None},
-    "hour": {"hours?(?:ofday)?|hr|hh|stunde|uur": "h"},
-    "minute": {"minutes?(?:ofday|ofhour)?|mins?|minuut|minuto": "min"},
-    "second": {"seconds?(?:ofday)?|secs?|sekunde": "s"},
-    "interval": {"(?:time)?(?:interval|period)|duration": None},
-    "sensor": {
-        f"(?:sensor|station|site|vds|pems){_ID}?": None,
-        f"{_DETECTOR}|location{_ID}|messstelle|(?:tmc|xd|segment){_ID}?": None,
-        "id": None,
-        "name|location": None,
-    },
-    "part": {_DETECTOR: None},  # beside a column of stations
-    "cabinet": {f"(?:cabinet|controller){_ID}?": None},
-    "class": {
-        "(?:vehicle|veh|v)(?:class|type|category)|fahrzeug(?:art|klasse|typ)|voertuigcategorie": None,
-        "(?:fhwa|length)?class|category|klasse": None,
-    },
-    "vehicle": {f"(?:vehicle|veh|probe|car|track){_ID}?": None},
-    "trip": {f"(?:trip|journey){_ID}?": None},
-    "link": {"link": None},
-    "length": {"(?:segment|tmc)length": None},
-    "order": {"roadorder": None},
-    "position": {"position|pos|x|offset|chainage|location": None, "distance|dist": None},
-    "postmile": {
-        "(?:abs|absolute)(?:pm|postmile)|postmileabs": "mi",
-        "postmile|milepost|milemarker|milepoint|mile|miles|pm|mm|mp": "mi",
-        "(?:km|kilomet(?:er|re))(?:post|marker|point)?": "km",
-        "hectomet(?:er|re)|hmp": "hm",
-    },
-    "lane": {f"lane{_ID}?|laneindex|fahrstreifen|spur|rijstrook": None},
-    "lanes": {
-        "(?:n|no|nr|num|number|total|thru|through)?(?:of)?lanes|lanes?(?:count|cnt|points|total)"
-        "|lanes(?:n|no|num)|anzahl(?:fahr)?(?:spuren|streifen)": None
-    },
-    "flow": {
-        f"{_MEAN}(?:flow|flowrate|intensity|q|qkfz)": None,
-        f"{_MEAN}(?:volume|vol|counts?|vehicles|vehcount|nveh|kfz)": "count",
-        "vph": "veh/h",
-    },
-    "speed": {
-        f"{_MEAN}(?:speed|velocity|spd|vel|v|vkfz|geschwindigkeit)(?:avg|mean)?": None,
-        "(?:avg)?mph": "mph",
-    },
-    "density": {f"{_MEAN}(?:density|k|rho|dichte)": None},
-    "occupancy": {f"{_MEAN}(?:occupancy|occ|belegung)": None},
-    "observed": {"(?:pct|percent|x)observed|observed(?:pct|percent)": None},
-    "travel_time": {"traveltime": None},
-    "freeway": {f"{_FREEWAY}(?:id|no|nr|number)?": None, f"{_FREEWAY}name": None, "route": None},
-    "freeway_name": {f"{_FREEWAY}name": None},
-    "direction": {
-        "(?:travel|short)?(?:direction|dir)|directionoftravel|(?:fahrt)?richtung|richting|sens|sentido": None,
-        "carriageway|bound": None,
-    },
-    "zone": {"timezonename": None},
-    "filled": {"filled": None},
-    "active_from": {"(?:active|valid)(?:start|from)(?:date)?": None},
-    "active_to": {"(?:active|valid)(?:end|to|until)(?:date)?": None},
-    "active_dates": {"activedates": None},
-}
-UNIT_KINDS = {
-    **dict.fromkeys(("time", "start", "end", "interval", "travel_time", *CLOCK_PARTS), "time"),
-    **dict.fromkeys(("position", "postmile", "length"), "position"),
-    **{role: role for role in QUANTITY_ROLES},
-}
 _WORD = re.compile(r"[^\W\d_]+|\d+|%")
 _LANE = re.compile(r"(?i)(?:(.*?)[\W_]*(?:lane|ln|spur)|l)[\W_]*([01]?\d)")  # V85 is no lane
+SHOULDER_LANE = 19  # the number of a column of the hard shoulder
 _MOST_WORDS = 12
 _compiled = lru_cache(maxsize=1024)(re.compile)
 # What R and MATLAB put before a heading that begins with no letter, or make of a byte-order mark.
@@ -177,7 +69,7 @@ def columns_of(headings: list[str], stated: Mapping[str, str], agency: bool = Fa
     by_class = {} if agency or "flow" in stated else _class_columns(free)
     for column in chain.from_iterable(by_class.values()):
         del free[column.number]
-    for role, patterns in _USUAL.items():
+    for role, patterns in USUAL.items():
         if role not in columns:
             take(role, _plain(free, role, patterns))
     for role, text in templates:
@@ -197,7 +89,7 @@ def columns_of(headings: list[str], stated: Mapping[str, str], agency: bool = Fa
     placed = bool({"sensor", "position", "postmile", "vehicle"} & set(columns))
     per_station = not placed and not set(QUANTITY_ROLES) & set(columns)
     for role in QUANTITY_ROLES:
-        found = _labelled(free, role, _USUAL[role], numbered_lanes=placed or bool(by_class))
+        found = _labelled(free, role, USUAL[role], numbered_lanes=placed or bool(by_class))
         if role not in named:
             take(role, [c for c in found if per_station or (c.lane is not None and c.sensor is None)])
     return columns
@@ -205,8 +97,8 @@ def columns_of(headings: list[str], stated: Mapping[str, str], agency: bool = Fa
 
 def _complete_stamps(columns: Columns) -> None:
     """Let the day stand for a missing date, and the largest part of a clock time for a missing time."""
-    if "day" in columns:
-        columns.setdefault("date", columns["day"])
+    if day := columns.get("day") or columns.get("day_of_year"):
+        columns.setdefault("date", day)
     parts = [columns[role] for role in CLOCK_PARTS if role in columns]
     if parts and not columns.keys() & {"time", "start", "end"}:
         columns["time"] = parts[0]
@@ -228,7 +120,7 @@ def _with_its_unit(role: str, column: Column) -> Column:
     if kind is None or column.unit:
         return column
     for like in (role, *(CLOCK_PARTS if kind == "time" else ())):
-        if usual := _plain({column.number: column.heading}, like, _USUAL[like]):
+        if usual := _plain({column.number: column.heading}, like, USUAL[like]):
             return usual[0]._replace(vehicle_class=column.vehicle_class)
     for word in list(_WORD.finditer(column.heading))[1:]:
         ending = squashed(column.heading[word.start() :])
@@ -249,14 +141,34 @@ def _class_columns(free: dict[int, str]) -> Columns:
                 own = None if name == ALL_VEHICLES else name
                 columns.setdefault(role, []).append(column._replace(heading=heading, vehicle_class=own))
                 break
-    return columns if len({column.vehicle_class for column in columns.get("flow", [])}) > 1 else {}
+    classes = {column.vehicle_class for column in columns.get("flow", [])}
+    if len(classes) < 2:
+        return {}
+    if None not in classes:
+        taken = {column.number for column in chain.from_iterable(columns.values())}
+        columns["flow"] += _further_classes({n: heading for n, heading in free.items() if n not in taken})
+    return columns
+
+
+def _further_classes(free: dict[int, str]) -> list[Column]:
+    """Return the counts of classes that we have no word for, as rv_count and "cars with trailer" are."""
+    found = [c for c in _labelled(free, "flow", USUAL["flow"], True) if c.sensor and c.lane is None]
+    found += [
+        Column(number, heading, implied=COUNT)
+        for number, heading in free.items()
+        if any(
+            re.fullmatch(r"(?i)\W*(with|mit|\+)\W*(trailers?|anh\w*)\W*", rest)
+            for _, rest in classes_in(heading)
+        )
+    ]
+    return [column._replace(sensor=None, vehicle_class=squashed(column.heading)) for column in found]
 
 
 def _quantity_column(number: int, heading: str) -> tuple[str, Column] | None:
     """Return the role and the column, if the heading is that of a quantity of all lanes or of one."""
     for role in QUANTITY_ROLES:
-        found = _plain({number: heading}, role, _USUAL[role])
-        found += _labelled({number: heading}, role, _USUAL[role], numbered_lanes=True)
+        found = _plain({number: heading}, role, USUAL[role])
+        found += _labelled({number: heading}, role, USUAL[role], numbered_lanes=True)
         if found and found[0].sensor is None:
             return role, found[0]
     return None
@@ -286,6 +198,7 @@ def _labelled(
     found = []
     for number, heading in free.items():
         for label, rest in _splits(heading):
+            label = f"lane{SHOULDER_LANE}" if is_shoulder(label) else label
             lane = _LANE.fullmatch(f"lane{label}" if numbered_lanes and label.isdecimal() else label)
             if len(rest) == 1 and not lane:  # K12 is a station, not a density
                 continue

@@ -13,6 +13,7 @@ from mhe_traffic.io.conventions.formats import TIDY
 from mhe_traffic.io.conventions.values import name_of
 from mhe_traffic.io.records.records import MEASURED, Account
 from mhe_traffic.io.tables.body import Body
+from mhe_traffic.io.tables.headings import SHOULDER_LANE
 from mhe_traffic.io.tables.quantities import NAMES, Scale, drop_false_values, read_quantity, travel_times_s
 
 _Values: TypeAlias = dict[str, Array]  # by the name of the quantity
@@ -90,6 +91,7 @@ def _station_parts(
 ) -> Iterator[tuple[str, _Values, Mask]]:
     """Yield the station's totals if they hold all that its lanes do, or else each lane; with its rows."""
     totals = lanes.pop(None, {})
+    shoulder = lanes.pop(SHOULDER_LANE, {})
     numbered = [(str(lane), lanes[lane]) for lane in sorted(lanes, key=lambda lane: lane or 0)]
     # A file has columns for more lanes than most stations have. A silent lane is one before the last.
     count = np.zeros(len(stated_lanes))
@@ -111,6 +113,8 @@ def _station_parts(
     }
     for number, (lane, values) in enumerate(numbered, start=1):
         yield lane, {**lane_shares, **values}, count >= number
+    if shoulder:
+        yield "shoulder", shoulder, np.ones(len(count), dtype=bool)
 
 
 def _harmonic_km_h(flow: Array, speed: Array, otherwise: Array) -> Array:

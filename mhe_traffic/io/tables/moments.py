@@ -9,21 +9,24 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.columns import compact, groups, sample_rows, table_of, taken
+from mhe_traffic.io.columns import compact, groups, table_of, taken
 from mhe_traffic.io.conventions.clock import fixed_zone, utc_offsets_s
 from mhe_traffic.io.conventions.formats import ANY_TABLE
-from mhe_traffic.io.conventions.values import BadValue
+from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
+from mhe_traffic.io.conventions.values import AmbiguousValue, BadValue, are_rare
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES, Column
+from mhe_traffic.io.tables.headings import Column
+from mhe_traffic.io.tables.numeric_stamps import FURTHEST_S, numeric_stamps
 from mhe_traffic.io.tables.stamps import DateOrder, Stamps, stamps_of, zone_in
 from mhe_traffic.traffic.clock import DAY_S
 
-UNIX_YEARS_S = 6e8, 4.2e9  # from 1989 to 2103
-FURTHEST_S = 7e9
-_SPREADSHEET_DAYS = (32_000, 74_000)
-_SPREADSHEET_1970 = 25_569
+_DAY_ZERO_S = -69 * 365 * DAY_S  # Access and Excel put a time without a date on a day near 1900
 _EXAMPLE = "it must be a date and a time, such as 2024-07-09 06:00:30"
+
+
+class OpenDateOrder(InputError):
+    """A table's dates can be read in two orders, which another file like it may settle."""
 
 
 class Moments(NamedTuple):
@@ -49,11 +52,14 @@ def read_moments(body: Body, role: str, series: Indices, title_date: str | None)
     undated = body.header.format is ANY_TABLE and (data_keys.time_zero or is_numeric)
     beside_date = role != "date" and bool(date or (title_date and not undated))
     day_s, of_day_s, offset_s, _ = _parts(body, column, beside_date)
+    if (day_s < _DAY_ZERO_S).any():
+        day_s = np.where(day_s < _DAY_ZERO_S, np.nan, day_s)
     if np.isnan(day_s).all() and beside_date:
         set_aside_untimed(body, np.isnan(of_day_s), column)
         if date:
             day_s = _parts(body, date, False).day_s // DAY_S * DAY_S
             set_aside_untimed(body, np.isnan(day_s) & ~np.isnan(of_day_s), date)
+            of_day_s = _with_closing_midnights(of_day_s, day_s, series)
         else:
             day_s = _title_day_s(body, title_date)
             of_day_s = _past_midnight(of_day_s, series)
@@ -65,6 +71,7 @@ def read_moments(body: Body, role: str, series: Indices, title_date: str | None)
         if is_numeric:
             return Moments(of_day_s, False, on_a_clock=False)
         if not data_keys.time_zero:
+            body.account.layout += ". The times have no date, which a column or the file's name may give"
             body.account.assume("times without a date (else set time_zero)")
         return Moments(_past_midnight(of_day_s, series), False)
     else:
@@ -76,11 +83,13 @@ def read_moments(body: Body, role: str, series: Indices, title_date: str | None)
     return _in_zone(body, column, wall_s, offset_s, series)
 
 
-def set_aside_untimed(body: Body, untimed: Mask, column: Column) -> None:
+def set_aside_untimed(body: Body, untimed: Mask, column: Column, hint: str = "") -> None:
     """Count a few rows whose time cannot be read, or refuse the table if they are many."""
     if untimed.any():
-        hint = "it must be a number" if column.unit else _EXAMPLE
-        error = body.error(int(untimed.argmax()), column, f"{hint}; or name another column in [data.columns]")
+        form = "it must be a number" if column.unit else _EXAMPLE
+        error = body.error(
+            int(untimed.argmax()), column, hint or f"{form}; or name another column in [data.columns]"
+        )
         body.account.tolerate(error, int(untimed.sum()), len(body), "The row is set aside")
         body.account.count_dropped(untimed, "without a time that can be read")
 
@@ -106,7 +115,15 @@ def _in_zone(body: Body, column: Column, wall_s: Array, offset_s: Array, series:
     elif (local == timed).all():
         return Moments(wall_s, True)
     else:
-        body.refuse(local, column, "other rows state their zone; set time_zone in [data]")
+        zoned = timed & ~local
+        odd = min(local, zoned, key=np.sum)
+        hint = "only some rows state their zone; set time_zone in [data]"
+        if not are_rare(int(odd.sum()), len(body)):
+            body.refuse(odd, column, hint)
+        set_aside_untimed(body, odd, column, hint)
+        wall_s[odd] = np.nan
+        if odd is zoned:
+            return Moments(wall_s, True)
     zone = zone or written or fixed_zone(offset_s[np.nanargmin(wall_s)])
     body.account.assume(f"times in {zone}")
     wall_s -= offset_s
@@ -121,64 +138,21 @@ def _contents(body: Body, rows: Indices) -> Indices:
 
 
 def _parts(body: Body, column: Column, beside_date: bool) -> Stamps:
-    if column.number in body.numeric and (stamps := _numeric_parts(body, column, beside_date)):
+    if column.number in body.numeric and (stamps := numeric_stamps(body, column, beside_date)):
         return stamps
     order = date_order(body.header)
     try:
         stamps = stamps_of(body.cells[column.number], order)
     except BadValue as error:
-        raise body.error(error.row, column, str(error)) from None
+        located = body.error(error.row, column, str(error))
+        raise OpenDateOrder(str(located)) if isinstance(error, AmbiguousValue) else located from None
     if stamps.first:
+        body.account.first_in_dates = stamps.first
         key = "year_first" if stamps.first == "year" else "day_first"
         body.account.assume(f"dates with the {stamps.first} first (if not, set {key})")
         if stamps.first != "year" and order.day_first == (stamps.first == "month"):
             body.account.note_overruled("day_first", order.day_first, f"only the {stamps.first} can be first")
     return stamps
-
-
-def _numeric_parts(body: Body, column: Column, beside_date: bool) -> Stamps | None:
-    """Read Unix time, a spreadsheet's days or a count of a unit. Return None for dates such as 20240709."""
-    values = body.numbers(column)
-    sample = pd.Series(values[sample_rows(len(values))]).dropna()
-    middle = sample.median()
-    zero = np.broadcast_to(0.0, len(values))
-    unstated = np.broadcast_to(np.nan, len(values))
-    is_date = column == body.column("date")
-    has_unit = not is_date and (column.unit or column.implied or body.header.data_keys.time_unit)
-    if not has_unit and any(1.99e7 * scale < middle < 2.1e7 * scale for scale in (1, 1e4, 1e6)):
-        return None
-    stated_ms = "ms" in (body.header.data_keys.time_unit, column.unit and column.unit.name)
-    for per_second in (1e3, 1e6, 1e9) if stated_ms else (1, 1e3, 1e6, 1e9):
-        if UNIX_YEARS_S[0] < middle / per_second < UNIX_YEARS_S[1]:
-            return Stamps(values / per_second, zero, zero)
-    if not has_unit:
-        if _are_spreadsheet_days(sample, is_date):
-            return Stamps(((values - _SPREADSHEET_1970) * DAY_S).round(), zero, unstated)
-        if is_date:
-            return None
-        if beside_date and sample.max() < 1:
-            return Stamps(unstated, (values * DAY_S).round(), unstated)
-        if beside_date and _is_hhmm(sample):
-            body.account.assume(f"{column.heading!r} as hours and minutes (if not, set time_unit)")
-            return Stamps(unstated, values // 100 * 3600 + values % 100 * 60, unstated)
-    seconds = values * body.unit("time", column).factor
-    seconds[np.abs(seconds) > FURTHEST_S] = np.nan
-    return Stamps(unstated, seconds, unstated)
-
-
-def _are_spreadsheet_days(sample: pd.Series, is_date: bool) -> bool:
-    if not _SPREADSHEET_DAYS[0] < sample.median() < _SPREADSHEET_DAYS[1]:
-        return False
-    if is_date:  # 50324 may also be 5 March 2024, whose next day is 100 or 10,000 more
-        return np.diff(np.unique(sample // 1)).min(initial=np.inf) not in (100, 10_000)
-    return bool((sample % 1 * 1000 % 1).round(3).any())  # no count of seconds has such fractions
-
-
-def _is_hhmm(sample: pd.Series) -> bool:
-    """Return whether whole numbers pass from one hour to the next as 745 and 800 do, or 700 and 800."""
-    steps = np.diff(np.unique(sample))
-    fits = ((sample % 1 == 0) & (sample % 100 < 60) & sample.between(0, 2400)).all()
-    return bool(fits and len(steps) and (steps.min() == 100 or steps.min() + 40 in steps))
 
 
 def _title_day_s(body: Body, text: str | None) -> Array:
@@ -193,6 +167,19 @@ def _title_day_s(body: Body, text: str | None) -> Array:
         return np.array([np.nan])
     body.account.assume("the date from the title or the name")
     return compact(day_s)
+
+
+def _with_closing_midnights(of_day_s: Array, day_s: Array, series: Indices) -> Array:
+    """Return 24:00 for 00:00, if that always follows the last time of its own date."""
+    if not (of_day_s == 0).any():
+        return of_day_s
+    order = series.argsort(kind="stable").astype(np.int32)
+    places = np.flatnonzero(of_day_s[order] == 0)
+    rows = order[places]
+    before = order[np.maximum(places - 1, 0)]
+    is_last = of_day_s[before] == max(np.nanmax(of_day_s), DAY_S / 2)
+    closes = is_last & (series[before] == series[rows]) & (day_s[before] == day_s[rows])
+    return np.where(of_day_s == 0, DAY_S, of_day_s) if closes.all() else of_day_s
 
 
 def _past_midnight(of_day_s: Array, series: Indices) -> Array:

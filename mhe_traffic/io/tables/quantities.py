@@ -12,13 +12,14 @@ from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.columns import map_distinct, plain, sample_rows, take
 from mhe_traffic.io.conventions.formats import TIDY
+from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
 from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES, Column
+from mhe_traffic.io.tables.headings import Column
 from mhe_traffic.io.tables.tidy import NO_SPEED
 from mhe_traffic.io.tables.units_from_values import BEYOND_ANY_ROAD_VEH_H, likely_unit
 from mhe_traffic.traffic.readings import saw_no_vehicle
-from mhe_traffic.traffic.units import COUNT, Unit, unit_named
+from mhe_traffic.traffic.units import COUNT, RUNNING_TOTAL, Unit, unit_named
 
 NAMES = {"density": "density_veh_km", "speed": "speed_km_h", "flow": "flow_veh_h", "occupancy": "occupancy"}
 _LIMITS = {"occupancy": 1 + 1e-9, "speed": 400.0}
@@ -111,26 +112,31 @@ def drop_false_values(values: dict[str, Array], body: Body, moving: bool) -> Non
 
 
 def take_counters_apart(body: Body, time_s: Array, interval_s: Array, series: Indices) -> None:
-    """Replace counts that run on, as a meter's do, by their increase over each interval."""
-    for column in body.header.columns.get("flow", []):
-        rows = sample_rows(len(body))
-        is_rate = (column.unit or unit_named("flow", body.header.data_keys.flow_unit) or COUNT) is not COUNT
-        too_many = body.numbers(column)[rows] * 3600 > BEYOND_ANY_ROAD_VEH_H * interval_s[rows]
-        if is_rate or too_many.mean() <= _MOST_IMPOSSIBLE_SHARE:
+    """Replace counts that run on, as a meter's do, by their increase over each interval.
+
+    Unless the unit says so, they must rise throughout, and to more than any flow.
+    """
+    columns = body.header.columns.get("flow", [])
+    for index, column in enumerate(columns):
+        unit = column.unit or unit_named("flow", body.header.data_keys.flow_unit) or column.implied
+        is_stated = RUNNING_TOTAL in (unit, column.implied)
+        if not (
+            is_stated
+            or (unit is COUNT and np.nanmax(body.numbers(column), initial=0) > BEYOND_ANY_ROAD_VEH_H)
+        ):
             continue
         table = pd.DataFrame({"s": time_s, "count": body.numbers(column)}).sort_values("s", kind="stable")
         steps = table.groupby(series[table.index]).diff().sort_index()
-        if (steps["count"] > 0).sum() > 10 * max((steps["count"] < 0).sum(), 1):
+        if is_stated or (steps["count"] > 0).sum() > 10 * max((steps["count"] < 0).sum(), 1):
             follows = np.isclose(steps["s"], interval_s) & (steps["count"] >= 0)
             body.cells[column.number] = steps["count"].where(follows).to_numpy()
-            body.header.columns["flow"] = [
-                other._replace(unit=COUNT) if other == column else other
-                for other in body.header.columns["flow"]
-            ]
+            columns[index] = column._replace(unit=RUNNING_TOTAL)
             body.account.assume(f"{column.heading!r} as a running total")
 
 
 def _unit(body: Body, role: str, column: Column, guess: Unit | None) -> Unit:
+    if column.unit is RUNNING_TOTAL:  # it has been taken apart
+        return COUNT
     signed = role == "occupancy" and any(c.number in body.in_per_cent for c in body.header.columns[role])
     unit = (unit_named(role, "%") if signed else None) or body.unit(role, column, guess)
     if not (signed or column.unit or column.implied or getattr(body.header.data_keys, f"{role}_unit")):
@@ -185,7 +191,7 @@ def _checked(body: Body, scale: Scale, sample: Array, interval_s: Array) -> Scal
     if scale.unit is COUNT and (sample > BEYOND_ANY_ROAD_VEH_H).sum() > many:
         raise InputError(
             f"{name}: {scale.column.heading!r} is too large for counts per "
-            f'{np.median(interval_s):g} s; set flow_unit = "veh/h" or interval_s in [data]'
+            f'{np.median(interval_s):g} s; set flow_unit = "veh/h" or "cumulative", or interval_s in [data]'
         )
     if scale.role == "speed" and interval_s.any():  # one vehicle may well keep to a high speed
         code, rest = _recurring_top(_masked(body, scale.role, scale.column, scale.codes))

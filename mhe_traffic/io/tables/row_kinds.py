@@ -7,14 +7,15 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.io.columns import count_groups, groups, named_by_codes, sample_rows, with_columns
+from mhe_traffic.io.columns import count_groups, groups, named_by_codes, sample_rows, table_of, with_columns
 from mhe_traffic.io.conventions.labels import classes_in
+from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
 from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES
-from mhe_traffic.io.tables.table_times import steps_in_series_s
+from mhe_traffic.io.tables.periods import steps_in_series_s
 from mhe_traffic.traffic.readings import SHORTEST_DETECTOR_PERIOD_S
+from mhe_traffic.traffic.units import squashed
 
 _MOST_LANES = 8
 _FEWEST_VEHICLES = 10
@@ -47,9 +48,9 @@ def are_passages(body: Body, places: pd.DataFrame, seconds: Array) -> bool:
     """Return whether each row is one vehicle that passes a detector, as their random arrivals show."""
     if (stated := body.header.data_keys.per_vehicle) is not None:
         return stated
-    if body.header.is_known or body.column("interval") or body.column("density") or not _counts_ones(body):
+    if body.header.is_known or body.column("density") or _has_periods(body) or not _counts_ones(body):
         return False
-    steps_s, _ = steps_in_series_s(seconds, groups(places, ["sensor", "direction", "link"]))
+    _, steps_s = steps_in_series_s(seconds, groups(places, ["sensor", "direction", "link"]).astype(np.int32))
     steps_s = steps_s[sample_rows(len(steps_s))]
     apart_s = steps_s[steps_s > 0]
     if len(apart_s) < _FEWEST_VEHICLES:
@@ -71,6 +72,29 @@ def are_passages(body: Body, places: pd.DataFrame, seconds: Array) -> bool:
             "set per_vehicle = true or false in [data], or with --set"
         )
     return False
+
+
+def _has_periods(body: Body) -> bool:
+    """Return whether a column gives the rows' intervals, and not the times that vehicles spent on a loop."""
+    column = body.column("interval")
+    if not column or column.number not in body.numeric:
+        return bool(column)
+    return len(pd.unique(body.numbers(column))) < _FEWEST_VEHICLES
+
+
+def forget_record_numbers(body: Body, sensors: Set[str]) -> None:
+    """Take the sensor's role from a column "id" that numbers the rows, as their many times show."""
+    column = body.column("sensor")
+    stamp = next(filter(None, map(body.column, ("time", "start", "end", "date"))))
+    if not column or squashed(column.heading) != "id" or body.header.is_known or len(body) < _FEWEST_VEHICLES:
+        return
+    table = table_of({"id": body.cells[column.number], "time": body.cells[stamp.number]}, len(body))
+    is_numbering = (
+        count_groups(table, ["id"]) == len(body) and count_groups(table, ["time"]) > _FEWEST_VEHICLES
+    )
+    if is_numbering and name_key(table["id"][0]) not in sensors:
+        del body.header.columns["sensor"]
+        del body.cells[column.number]
 
 
 def _counts_ones(body: Body) -> bool:

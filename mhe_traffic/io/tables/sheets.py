@@ -28,6 +28,7 @@ _VALUES_AT_A_TIME = 500_000
 _FEWEST_ROWS_AT_A_TIME = 250
 # Commas also stand inside numbers and titles, so they count for less.
 _SEPARATORS = {"\t": 2, ";": 2, "|": 2, ",": 1}
+_NO_TEXT = re.compile("[\x01-\x08\x0e-\x19\ufffd]")
 _SPACES = r"\s+"
 
 
@@ -118,8 +119,8 @@ def _text_sheet(file: File, code_page: str | None) -> Sheet:
     start = file.start()
     if start.count(b"\n") < _FEWEST_TOP_ROWS:
         start = file.start(_FEWEST_TOP_ROWS * limits.MAX_LINE_BYTES)
-    text = decode(start, code_page)
-    if "\0" in text:
+    text = decode(start, code_page).replace("\0", "")  # a logger pads its file with them after a power cut
+    if len(_NO_TEXT.findall(text)) > len(text) / 20 + 1:
         raise NoTable(f"{file.name} is not a table: it holds neither text, a workbook nor Parquet")
     lines = text.split("\n")
     separator = separator_of(lines[:_TOP_ROWS])
@@ -179,7 +180,7 @@ class _WholeLines(io.TextIOBase):
     def read(self, size: int | None = -1) -> str:
         header = self._header
         self._header = ""
-        text = self._stream.read(size or -1) + self._stream.readline()
+        text = (self._stream.read(size or -1) + self._stream.readline()).replace("\0", "")
         *before, last = text.rsplit("\n", 4)[-4:]
         widths = [len(split_line(line, self._separator)) for line in before if line and last]
         if widths and 0 < len(split_line(last, self._separator)) < min(widths) == max(widths):

@@ -15,7 +15,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.io.columns import BLOCK_ROWS, categorical, compact, relabelled, table_of, take
 from mhe_traffic.io.conventions.clock import fixed_zone
-from mhe_traffic.io.conventions.values import AmbiguousValue, BadValue, is_blank, text_of
+from mhe_traffic.io.conventions.values import AmbiguousValue, BadValue, are_rare, is_blank, text_of
 from mhe_traffic.io.growing import GrowingTable
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.units import squashed
@@ -36,10 +36,10 @@ _COMPACT = re.compile(r"^((?:19|20)\d{6}|\d{6}(?=[t _]))[t _]?([0-2]\d)([0-5]\d)
 _DATE_FORMATS = ["%Y-%m-%d", "%Y-%b-%d", "%Y%m%d", "%d%m%Y", "%m%d%Y", "%d%m%y", "%m%d%y", "%y%m%d"]
 _DATE_FORMATS += [
     f"{start}{year}"
-    for start in ("%d-%m-", "%m-%d-", "%d.%m.", "%m.%d.", "%d-%b-", "%b-%d-")
+    for start in ("%d-%m-", "%m-%d-", "%d/%m/", "%m/%d/", "%d.%m.", "%m.%d.", "%d-%b-", "%b-%d-")
     for year in ("%Y", "%y")
 ]
-_DATE_FORMATS += ["%y-%m-%d", "%y.%m.%d"]
+_DATE_FORMATS += ["%y-%m-%d", "%y/%m/%d", "%y.%m.%d"]
 _FAR_LONGER = 20  # a record in the wrong order spans at least a month for each day
 
 
@@ -130,14 +130,14 @@ def _stamp_text(stamp: Any) -> str:
 
 
 def _plain_date(text: str | None) -> str:
-    """Return a date with dashes or points between its parts, and a month's name in three letters."""
+    """Return a date with one separator between its parts, and a month's name in three letters."""
     text = text or ""
     if text.isdecimal():
-        return (
-            text.zfill(len(text) + len(text) % 2) if len(text) > 4 else "?"
-        )  # a spreadsheet drops a first 0
+        even = len(text) + len(text) % 2  # a spreadsheet drops a first 0
+        return text.zfill(even) if even > 4 else "?"
     parts = [number or name[:3] for number, name in re.findall(r"(\d+)(?:st|nd|rd|th)?|([^\W\d]+)", text)]
-    return ("." if re.match(r"\d\d?\.\s*\d", text) else "-").join(parts) or text
+    found = re.match(r"\d\d?([./])\s*\d", text)
+    return (found[1] if found else "-").join(parts) or text
 
 
 def _days_s(dates: pd.Index, codes: np.ndarray, order: DateOrder) -> tuple[Array, str]:
@@ -155,7 +155,10 @@ def _days_s(dates: pd.Index, codes: np.ndarray, order: DateOrder) -> tuple[Array
     rows = np.bincount(codes, minlength=len(dates))
     best = max(read, key=lambda form: rows[np.isfinite(read[form])].sum())
     hint = f"the other dates are written like {date(2024, 7, 31):{best}}; keep to one form"
-    refuse(readable & np.isnan(read[best]), BadValue(hint))
+    unfit = readable & np.isnan(read[best])
+    if not are_rare(rows[unfit].sum(), rows.sum()):
+        refuse(unfit, BadValue(hint))
+    readable &= ~unfit
     fitting = {form: days_s for form, days_s in read.items() if np.isfinite(days_s[readable]).all()}
     fitting = _with_day_settled(_with_year_settled(fitting, order), order)
     form, *others = fitting
@@ -179,7 +182,7 @@ def _may_be(form: str, order: DateOrder) -> bool:
 def _days_in_form_s(dates: pd.Index, form: str) -> Array:
     days_s = _seconds(pd.to_datetime(dates, format=form, errors="coerce"))
     # Without separators, pandas would also take a day or a month of one digit.
-    fits = bool(re.search("[-.]", form)) | (dates.map(len) == len(f"{date(2024, 7, 31):{form}}"))
+    fits = bool(re.search("[-/.]", form)) | (dates.map(len) == len(f"{date(2024, 7, 31):{form}}"))
     return np.where(fits & (np.abs(days_s) < 200 * 365 * DAY_S), days_s, np.nan)
 
 
@@ -192,11 +195,11 @@ def _with_year_settled(fitting: dict[str, Array], order: DateOrder) -> dict[str,
     if order.year_first is not None:
         return first if order.year_first else last
     first_s, last_s = (min(map(_span_s, forms.values())) for forms in (first, last))
-    if "%y%m%d" not in first:  # with separators the year is last as a rule
+    if first.keys().isdisjoint(["%y%m%d", "%y-%m-%d"]):  # with slashes or points the year is last as a rule
         return fitting if last_s > _FAR_LONGER * first_s else last
     if last_s > _FAR_LONGER * first_s:
-        return first
-    return last if order.day_first or first_s > _FAR_LONGER * last_s else fitting
+        return first if "%y%m%d" in first else fitting
+    return last if order.day_first is not None or first_s > _FAR_LONGER * last_s else fitting
 
 
 def _with_day_settled(fitting: dict[str, Array], order: DateOrder) -> dict[str, Array]:

@@ -32,8 +32,9 @@ from mhe_traffic.io.records.corridors import is_picked
 from mhe_traffic.io.records.lanes import as_parts
 from mhe_traffic.io.records.loops import stations_of_loops
 from mhe_traffic.io.records.records import Account, Records, abbreviated, record_table
-from mhe_traffic.io.records.segments import segment_centres_m
-from mhe_traffic.io.tables.body import Body, read_body
+from mhe_traffic.io.records.segments import segment_centres_m, with_blanks_filled
+from mhe_traffic.io.tables.body import Body
+from mhe_traffic.io.tables.body_reader import read_body
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.sheets import Sheet
 from mhe_traffic.io.tables.stamps import DateOrder, stamps_of
@@ -134,6 +135,7 @@ class StationLists:
         stations = stations.assign(
             lanes=stations["lanes"].fillna(stations["parts"].map(len).replace(0, np.nan))
         )
+        stations = with_blanks_filled(stations)
         is_segment = stations["length_m"].notna() & stations[_PLACES].isna().all(axis=1)
         stations["position_m"] = stations["position_m"].fillna(segment_centres_m(stations[is_segment]))
 

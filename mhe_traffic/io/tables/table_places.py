@@ -23,15 +23,16 @@ from mhe_traffic.io.conventions.labels import (
     direction_of,
     directions_in,
     freeway_and_direction,
+    is_shoulder,
     kind_of,
     lane_name,
 )
+from mhe_traffic.io.conventions.roles import CLOCK_PARTS, DATE_PARTS, STAMPS
 from mhe_traffic.io.conventions.values import agency_label, label_of, name_key, name_of, number_of
 from mhe_traffic.io.records.loops import stations_of_loops
 from mhe_traffic.io.records.records import Records, abbreviated, record_table
 from mhe_traffic.io.records.segments import segment_centres_m
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.headings import CLOCK_PARTS, DATE_PARTS, STAMPS
 from mhe_traffic.traffic.road.places import MAIN, POSTMILE_M
 from mhe_traffic.traffic.units import squashed, unit_named
 
@@ -73,7 +74,9 @@ def read_places(body: Body, title: dict[str, str], label: str, records: Records)
         rows["filled"] = map_distinct(body.cells[column.number], is_true, bool)
     table = record_table(rows, len(body))
     if (words := body.names("kind")) is not None:
-        table = with_kinds(table, relabelled(words, kind_of), words)
+        on_shoulder = map_distinct(words, is_shoulder, bool) & (table["lane"] != "")
+        table = with_columns(table, lane=choose(on_shoulder, words, table["lane"]))
+        table = with_kinds(table, choose(on_shoulder, MAIN, relabelled(words, kind_of)), words)
     return table
 
 
@@ -175,8 +178,9 @@ def _corridor(body: Body, rows: dict[str, Any], title: dict[str, str]) -> dict[s
     directions = body.names("direction", lambda text: direction_of(label_of(text)))
     sensors = rows["sensor"]
     if directions is None and not body.header.is_known and len(sensors.categories) < _MOST_SENSORS_NAMED:
-        in_names = directions_in(list(sensors.categories))
-        directions = relabelled(sensors, in_names.get) if in_names else None
+        for names in (sensors, body.names("lane")):
+            if names is not None and (in_names := directions_in(list(names.categories))):
+                directions = relabelled(names, in_names.get)
     if freeways is None:
         return {
             "freeway": title.get("freeway", ""),
@@ -190,7 +194,7 @@ def _corridor(body: Body, rows: dict[str, Any], title: dict[str, str]) -> dict[s
 
 
 def _sensor_names(names: Any, rows: dict[str, Any], label: str, records: Records) -> pd.Categorical:
-    """Return each row's sensor. One without a name is called after its place or the file."""
+    """Return each row's sensor. One without a name is called after its place, or if all are so, the file."""
     table = table_of(
         {"name": names, "m": rows.get("marker_m", rows.get("position_m", np.nan))}, len(rows["line"])
     )
@@ -198,6 +202,7 @@ def _sensor_names(names: Any, rows: dict[str, Any], label: str, records: Records
     if not nameless.any():
         return table["name"].array
     unit_m = POSTMILE_M[records.postmile_unit] if "marker_m" in rows else 1.0
+    label = label if nameless.all() else ""
     places = (table["m"].where(nameless) / unit_m).round(3)
     return choose(nameless, relabelled(places, lambda place: name_of(place) or label), table["name"])
 
@@ -228,6 +233,19 @@ def note_unused_columns(body: Body, table: pd.DataFrame, moving: bool = False) -
     if header.is_known or not unused:
         return
     body.account.layout += f". Columns not used: {abbreviated(list(unused.values()), 12)}"
+    flows = header.columns.get("flow", [])
+    if (
+        flows
+        and all(column.vehicle_class for column in flows)
+        and "flow" not in (header.stated.columns or {})
+    ):
+        among = range(min(c.number for c in flows), max(c.number for c in flows) + 2)
+        if beside := [unused[number] for number in among if number in unused]:
+            terms = " + ".join([*(column.heading for column in flows), *beside])
+            body.account.caution(
+                f"{body.account.name}: {abbreviated(beside)} is not taken for a vehicle class. "
+                f'If it is one, set columns.flow = "{terms}".'
+            )
     body.account.assume(f"columns not used: {abbreviated(list(unused.values()))}")
     for number in () if moving else unused.keys() & body.cells.keys():
         labelled = with_columns(table, value=relabelled(body.cells[number], label_of))

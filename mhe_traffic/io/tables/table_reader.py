@@ -16,10 +16,12 @@ from mhe_traffic.io.columns import (
     groups,
     map_distinct,
     take,
+    taken,
     time_blocks,
     with_columns,
 )
 from mhe_traffic.io.conventions.formats import TIDY
+from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
 from mhe_traffic.io.conventions.values import name_key, name_of
 from mhe_traffic.io.growing import GrowingTable
 from mhe_traffic.io.records.lanes import StationTotals
@@ -28,9 +30,9 @@ from mhe_traffic.io.records.records import MEASURED, Account, Records, lacks_all
 from mhe_traffic.io.records.repeats import without_repeats, without_running_means
 from mhe_traffic.io.records.trajectories import with_speeds
 from mhe_traffic.io.tables import row_kinds, tidy
-from mhe_traffic.io.tables.body import Body, read_body
+from mhe_traffic.io.tables.body import Body
+from mhe_traffic.io.tables.body_reader import read_body
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES
 from mhe_traffic.io.tables.measured import measured_rows
 from mhe_traffic.io.tables.quantities import NAMES, Scale, scales_of, take_counters_apart
 from mhe_traffic.io.tables.sheets import Sheet
@@ -68,6 +70,7 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str], progress: Progre
     body = with_its_zone(body)
     records.data_keys = body.header.data_keys
     title = _title_values(header)
+    row_kinds.forget_record_numbers(body, sensors)
     places = with_segments_placed(read_places(body, title, sheet.label, records), body)
     passages = False
     if header.format is TIDY:
@@ -125,13 +128,16 @@ def _timed(
     """Add the times, and the lanes that only they can show. Also return whether the rows are passages."""
     part = body.names("part")
     places = with_columns(places, part="" if part is None else part)
-    series = groups(places, ["sensor", "direction", "link", "lane", "vehicle_class", "part"]).astype(np.int32)
+    detector = ["sensor", "direction", "link", "lane", "part"]
+    series = groups(places, [*detector, "vehicle_class"]).astype(np.int32)
     moments = read_stamps(body, series, title_date)
     passages = not records.moving and row_kinds.are_passages(body, places, moments.seconds)
     if records.moving or passages:
         times = instant_times(body, moments)
     else:
-        times = interval_times(body, moments, series, title_date)
+        # A rare class has rows for only some of its detector's intervals.
+        detectors = groups(places, detector).astype(np.int32) if body.column("class") else series
+        times = interval_times(body, moments, detectors, title_date)
         take_counters_apart(body, times.time_s, times.interval_s, series)
     del moments, series
     places = _with_times(places, times, records)
@@ -174,11 +180,7 @@ def _records_in_blocks(
 ) -> GrowingTable:
     """Return the records in pieces. A row may hold many lanes, which are summed before the next block."""
     scales = scales_of(body, places)
-    measured = {
-        c.number
-        for role in (*QUANTITY_ROLES, "travel_time", "observed")
-        for c in body.header.columns.get(role, [])
-    }
+    measured = body.header.numbers_of_roles([*QUANTITY_ROLES, "travel_time", "observed"])
     measured |= body.header.numbers_of(flag for _, flag in body.header.format.error_flags)
     body.cells = {number: body.cells[number] for number in measured}  # the others are in `places` by now
     per_row = len({(scale.column.sensor, scale.column.lane) for scale in scales}) or 1
@@ -201,6 +203,9 @@ def _records_in_blocks(
 def _measured(
     body: Body, places: pd.DataFrame, rows: Indices, scales: Sequence[Scale], single: bool
 ) -> pd.DataFrame:
+    nameless = taken(places["sensor"], rows) == ""
+    body.account.count_dropped(nameless, "without a sensor's name or place")
+    rows = rows[~nameless]
     body = body.rows(rows)
     places = take(places, rows)
     if body.header.format is TIDY:

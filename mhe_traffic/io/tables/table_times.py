@@ -10,22 +10,22 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.io.bytes.toml_file import checked
-from mhe_traffic.io.columns import categorical, compact, map_distinct, taken
+from mhe_traffic.io.columns import compact, map_distinct, taken
 from mhe_traffic.io.conventions.clock import fixed_zone, in_zone, midnight_before, since_1970_s
 from mhe_traffic.io.conventions.formats import ANY_TABLE
+from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
 from mhe_traffic.io.conventions.values import BadValue, text_of
 from mhe_traffic.io.records.records import Account, abbreviated
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.header import Header
-from mhe_traffic.io.tables.headings import QUANTITY_ROLES
 from mhe_traffic.io.tables.moments import (
-    FURTHEST_S,
-    UNIX_YEARS_S,
     Moments,
     date_order,
     read_moments,
     set_aside_untimed,
 )
+from mhe_traffic.io.tables.numeric_stamps import FURTHEST_S, UNIX_YEARS_S
+from mhe_traffic.io.tables.periods import periods_s
 from mhe_traffic.io.tables.stamps import stamps_of
 from mhe_traffic.io.tables.time_columns import arrange_time_columns
 from mhe_traffic.traffic.clock import DAY_S
@@ -64,7 +64,9 @@ def interval_times(body: Body, moments: Moments, series: Indices, title_date: st
     interval_s = compact(_intervals_s(body, role, moments, series, title_date))
     stamp = role if role in ("start", "end") else data_keys.stamp or "end"
     if stated.stamp not in (None, stamp):
-        body.account.note_overruled("stamp", stated.stamp, f"the heading says that it is the {stamp}")
+        body.account.note_overruled(
+            "stamp", stated.stamp, f"the heading says that it is the {stamp}, unless columns.time names it"
+        )
     if stated.interval_s is not None and (interval_s != stated.interval_s).any():
         why = f"the file has {np.median(interval_s):g} s"
         body.account.note_overruled("interval_s", stated.interval_s, why)
@@ -180,7 +182,7 @@ def _intervals_s(body: Body, role: str, moments: Moments, series: Indices, title
         interval_s = np.nan_to_num(ends.seconds - moments.seconds).round(3)
         interval_s[interval_s % 60 == 59] += 1  # ends such as 07:14:59
         if (interval_s % 300 == 240).all():
-            steps_s = _usual_steps_s(moments.seconds, series)
+            steps_s = periods_s(moments.seconds, series, True, False)
             if (steps_s == interval_s + 60).all():
                 interval_s += 60  # and such as 07:14
         # Midnight, or a change of the clocks, may fall between the two.
@@ -188,7 +190,10 @@ def _intervals_s(body: Body, role: str, moments: Moments, series: Indices, title
         interval_s[np.isin(np.abs(interval_s - usual_s), (3600, DAY_S)) | (interval_s == 0)] = usual_s
         body.refuse((interval_s < 0) | (interval_s > DAY_S), end, "it must be within a day after the start")
         return interval_s
-    steps_s = _usual_steps_s(moments.seconds, series)
+    # One of an agency's files has one period, however often a detector is missing.
+    steps_s = periods_s(
+        moments.seconds, series, role == "start" or data_keys.stamp == "start", body.header.is_known
+    )
     stated_s = data_keys.interval_s
     # An agency's file with stamps far closer than its format says has been cut down from a finer one.
     finer = body.header.format is not ANY_TABLE and 0 < np.median(steps_s) <= (stated_s or 0) / 10
@@ -213,37 +218,3 @@ def length_of_time_s(cell: Any) -> float:
     """Return a length of time that is written like 00:05:00 or 5 min, or NaN."""
     length = pd.to_timedelta(text_of(cell), errors="coerce")
     return length.total_seconds() if length >= pd.Timedelta(seconds=1) else np.nan
-
-
-def steps_in_series_s(seconds: Array, series: Indices) -> tuple[Array, Indices]:
-    """Return the times from each row to the next of its detector, and that detector's number in `series`."""
-    order = np.lexsort((seconds, series))
-    series = series[order]
-    steps_s = np.diff(seconds[order])
-    del order
-    follows = (series[1:] == series[:-1]) & ~np.isnan(steps_s)
-    return steps_s.round(3, out=steps_s)[follows], series[1:][follows]
-
-
-def _usual_steps_s(seconds: Array, series: Indices) -> Array:
-    """Return each row's commonest time step: its detector's if that is clear, or else the file's."""
-    steps_s, owners = steps_in_series_s(seconds, series)
-    steps = categorical(steps_s)
-    del steps_s
-    lengths = max(len(steps.categories), 1)
-    rows = pd.Series(owners.astype(np.int64) * lengths + steps.codes).value_counts()
-    counts = pd.DataFrame(
-        {
-            "series": rows.index // lengths,
-            "s": steps.categories[rows.index % lengths],
-            "rows": rows.to_numpy(),
-        }
-    )
-    counts = counts[counts["s"] > 0].sort_values(["rows", "s"], ascending=[False, True])
-    if counts.empty:
-        return np.broadcast_to(0.0, len(series))
-    own = counts.drop_duplicates("series").set_index("series")
-    all_rows = counts.groupby("series")["rows"].sum().reindex(own.index)
-    clear = (own["rows"] >= 3) & (own["rows"] >= 0.8 * all_rows)
-    usual_s = counts.groupby("s")["rows"].sum().idxmax()
-    return taken(compact(own["s"][clear].reindex(range(series.max() + 1)).fillna(usual_s)), series)

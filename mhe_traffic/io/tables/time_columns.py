@@ -1,6 +1,7 @@
 """This module puts a time that is spread over several columns, or hidden in one, into the usual roles."""
 
 import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ from mhe_traffic.io.columns import (
     categorical,
     first_rows,
     groups,
+    map_distinct,
     named_by_codes,
     relabelled,
     sample_rows,
     table_of,
 )
+from mhe_traffic.io.conventions.roles import CLOCK_PARTS, DATE_PARTS
 from mhe_traffic.io.conventions.values import BadValue, text_of
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.headings import CLOCK_PARTS, DATE_PARTS
+from mhe_traffic.io.tables.headings import Column
 from mhe_traffic.io.tables.stamps import DateOrder, stamps_of
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.units import unit_named
@@ -36,6 +39,7 @@ _SECONDS = unit_named("time", "s")
 def arrange_time_columns(body: Body, series: Indices) -> None:
     """Leave `body` with at most one column each for the date, the time, the start and the end."""
     _join_date(body)
+    _join_half(body)
     _split_spans(body)
     _join_clock(body)
     _interval_as_time(body, series)
@@ -44,13 +48,39 @@ def arrange_time_columns(body: Body, series: Indices) -> None:
 def _join_date(body: Body) -> None:
     """Make one date of the columns of the year, the month and the day."""
     year, month, day = map(body.column, DATE_PARTS)
+    if year and (ordinal := body.column("day_of_year")) and body.column("date") == ordinal:
+        dates = _joined(
+            body,
+            [year, ordinal],
+            lambda y, d: f"{pd.to_datetime(f'{y}-{d}', format='%Y-%j', errors='coerce')}",
+        )
+        body.put("date", f"{year.heading}, {ordinal.heading}", dates)
     if not (year and month and day) or body.column("date") != day or day.number not in body.numeric:
         return
-    table = table_of({part.number: body.cells[part.number] for part in (year, month, day)}, len(body))
+    dates = _joined(body, [year, month, day], lambda y, m, d: f"{'20' * (len(y) == 2)}{y}-{m}-{d}")
+    body.put("date", f"{year.heading}, {month.heading}, {day.heading}", dates)
+
+
+def _join_half(body: Body) -> None:
+    """Add a column of AM and PM to the time, or to the hour."""
+    half = body.column("half")
+    for role in ("time", "start"):
+        if half and (stamp := body.column(role)):
+            if stamp.number in body.numeric:
+                is_pm = map_distinct(body.cells[half.number], lambda text: "p" in text_of(text).lower(), bool)
+                hours = body.numbers(stamp)
+                noon = 12 if np.nanmax(hours, initial=0) < 13 else 1200
+                body.cells[stamp.number] = hours % noon + noon * is_pm
+            else:
+                body.put(role, stamp.heading, _joined(body, [stamp, half], "{} {}".format))
+
+
+def _joined(body: Body, columns: Sequence[Column], join: Callable[..., str]) -> pd.Categorical:
+    """Return what `join` makes of the texts in these columns, with a call for each distinct row of them."""
+    table = table_of({column.number: body.cells[column.number] for column in columns}, len(body))
     group = groups(table, table.columns)
-    parts = ([text_of(body.cells[number][row]) for number in table] for row in first_rows(group))
-    dates = [f"{'20' * (len(y) == 2)}{y}-{m}-{d}" for y, m, d in parts]
-    body.put("date", f"{year.heading}, {month.heading}, {day.heading}", named_by_codes(group, dates))
+    texts = [join(*(text_of(body.cells[number][row]) for number in table)) for row in first_rows(group)]
+    return named_by_codes(group, texts)
 
 
 def _join_clock(body: Body) -> None:
