@@ -22,8 +22,11 @@ def table_of(columns: Mapping[Any, Any], count: int) -> pd.DataFrame:
     """Return a table of `count` rows that shares the columns' memory. A single value fills its column."""
     index = pd.RangeIndex(count)
     arrays = {name: _array(values, count) for name, values in columns.items()}
-    series = {name: pd.Series(array, index, array.dtype, copy=False) for name, array in arrays.items()}
-    return pd.DataFrame(series, index, copy=False)
+    # pandas would copy objects into a type of its own.
+    texts = {
+        name: pd.Series(own, index, object, copy=False) for name, own in arrays.items() if own.dtype == object
+    }
+    return pd.DataFrame(arrays | texts, index, copy=False)
 
 
 def with_columns(table: pd.DataFrame, **columns: Any) -> pd.DataFrame:

@@ -104,6 +104,9 @@ def test_a_stated_day_order_is_obeyed_and_a_doubtful_one_asked_for(converted):
         converted(firsts)
     assert converted(firsts, day_first=False).time.iloc[-1][:10] == "2024-03-01"
     assert converted(firsts, day_first=True).time.iloc[-1][:10] == "2024-01-03"
+    as_text = [["5 Minutes", "Speed (mph)", "# Lane Points"], ["02/10/2023 07:00", 60, 2]]
+    with pytest.raises(mt.InputError, match="set day_first"):
+        converted(f.workbook(Data=as_text))
     one_day = f.NDW.replace("2021-06-01", "01/06/2021")
     with pytest.raises(mt.InputError, match="set day_first"):
         converted(one_day)

@@ -55,6 +55,7 @@ class Header:
     columns: Columns
     first: int
     title: str
+    in_workbook: bool = False
     in_path: dict[int, str] = field(default_factory=dict)
 
     @property
@@ -294,7 +295,7 @@ def header_at(sheet: Sheet, known: Format, stated: DataKeys, headings: list[str]
     ignored = set(map(squashed, known.ignored))
     heeded = ["" if squashed(heading) in ignored else heading for heading in headings]
     columns = columns_of(heeded, named, agency=known is not ANY_TABLE)
-    return Header(known, data_keys, stated, headings, columns, first, title)
+    return Header(known, data_keys, stated, headings, columns, first, title, sheet.in_workbook)
 
 
 def _with_station_columns(sheet: Sheet, header: Header) -> Header:

@@ -141,6 +141,8 @@ def _parts(body: Body, column: Column, beside_date: bool) -> Stamps:
     if column.number in body.numeric and (stamps := numeric_stamps(body, column, beside_date)):
         return stamps
     order = date_order(body.header)
+    if body.header.in_workbook:  # an agency's own has dates, and not their text
+        order = order._replace(saved_again=True)
     try:
         stamps = stamps_of(body.cells[column.number], order)
     except BadValue as error:

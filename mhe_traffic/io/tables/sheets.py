@@ -77,6 +77,7 @@ class Sheet:
     about: str = ""
     spaced: bool = False  # so that an empty value cannot be seen, and would shift the others
     path: str = ""
+    in_workbook: bool = False
 
 
 def sheets_of(file: File, code_page: str | None = None) -> list[Sheet]:
@@ -200,7 +201,9 @@ def _workbook_sheets(file: File, grids: dict[str, pd.DataFrame]) -> list[Sheet]:
         label = title if len(tops) > 1 else _label(file)
         typed = (value for value in grids[title].head(_TOP_ROWS).to_numpy().ravel() if isinstance(value, str))
         body = partial(_rows_of, grids[title])
-        sheets.append(Sheet(name, label, top, body, decimal_mark(typed, ""), about, path=file.name))
+        sheets.append(
+            Sheet(name, label, top, body, decimal_mark(typed, ""), about, path=file.name, in_workbook=True)
+        )
     return sheets
 
 

@@ -148,7 +148,9 @@ def _days_s(dates: pd.Index, codes: np.ndarray, order: DateOrder) -> tuple[Array
             error.row = int((codes == invalid.argmax()).argmax())
             raise error
 
-    read = {form: _days_in_form_s(dates, form) for form in _DATE_FORMATS if _may_be(form, order)}
+    separators = {_separators(text) for text in dates}
+    forms = (form for form in _DATE_FORMATS if _separators(form) in separators and _may_be(form, order))
+    read = {form: _days_in_form_s(dates, form) for form in forms}
     readable = np.isfinite(list(read.values())).any(axis=0)
     if not readable.any():
         return np.full(len(dates), np.nan), ""
@@ -174,6 +176,10 @@ def _days_s(dates: pd.Index, codes: np.ndarray, order: DateOrder) -> tuple[Array
     return fitting[form], {"d": "day", "m": "month", "y": "year"}.get(form[1], "") if is_open else ""
 
 
+def _separators(text: str) -> str:
+    return re.sub(r"[\w%]", "", text)
+
+
 def _may_be(form: str, order: DateOrder) -> bool:
     """Return whether a format is to be tried. Hardly anybody puts the month first with points."""
     return not form.startswith("%m.") or order.day_first is False
@@ -182,7 +188,7 @@ def _may_be(form: str, order: DateOrder) -> bool:
 def _days_in_form_s(dates: pd.Index, form: str) -> Array:
     days_s = _seconds(pd.to_datetime(dates, format=form, errors="coerce"))
     # Without separators, pandas would also take a day or a month of one digit.
-    fits = bool(re.search("[-/.]", form)) | (dates.map(len) == len(f"{date(2024, 7, 31):{form}}"))
+    fits = bool(_separators(form)) | (dates.map(len) == len(f"{date(2024, 7, 31):{form}}"))
     return np.where(fits & (np.abs(days_s) < 200 * 365 * DAY_S), days_s, np.nan)
 
 
