@@ -211,6 +211,8 @@ def _array(values: Any, count: int) -> Any:
     if isinstance(values, pd.Series):
         is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind != "M"
         return values.to_numpy() if is_numpy else values.array
+    if type(values) is pd.arrays.NumpyExtensionArray:
+        return np.asarray(values)
     if isinstance(values, str):
         return _from_codes(np.broadcast_to(np.int8(0), count), np.array([values], dtype=object))
     return np.broadcast_to(values, count) if np.ndim(values) == 0 else values

@@ -151,7 +151,7 @@ def _flow_findings(rows: pd.DataFrame, road: Road | None, is_long: bool) -> Iter
 
 def _density_findings(rows: pd.DataFrame) -> Iterator[Finding]:
     # Flow equals density times speed most closely in a detector's fastest traffic.
-    fast = rows["speed_km_h"] >= max(rows["speed_km_h"].median(), _MOVING_KM_H)
+    fast = rows["speed_km_h"] >= max(rows["speed_km_h"].dropna().median(), _MOVING_KM_H)
     flowing = rows[fast & (rows["flow_veh_h"] > 0) & (rows["density_veh_km"] > 0)]
     rough = flowing["occupancy"].notna().any()
     ratio = (flowing["density_veh_km"] * flowing["speed_km_h"] / flowing["flow_veh_h"]).median()
@@ -163,7 +163,7 @@ def _density_findings(rows: pd.DataFrame) -> Iterator[Finding]:
         is_free = flowing["speed_km_h"].median() > _FREE_KM_H[0]
         is_likely = rough and (flowing["flow_veh_h"] > _LIKELY_VEH_H).mean() > 0.5
         yield Finding(text, ((_DENSITY,) if is_likely else (_DENSITY, _FLOW)) if is_free else ())
-    elif len(flowing) < _MIN_ROWS and (usual := rows["occupancy"].median()) > 0.4:
+    elif len(flowing) < _MIN_ROWS and (usual := rows["occupancy"].dropna().median()) > 0.4:
         yield Finding(
             f"the loops are usually {usual:.0%} occupied. Unless it is all one queue, check occupancy_unit."
         )

@@ -35,7 +35,7 @@ def likely_unit(
         too_full = _positive_median(values) > largest_share
         return unit_named(role, "%" if (known > 1).mean() > 0.02 or too_full else "share")
     if role == "flow":
-        usual_s = places["interval_s"].median()
+        usual_s = places["interval_s"].dropna().median()
         too_many = usual_s > 0 and np.quantile(known, 0.9) * 3600 / usual_s > BEYOND_ANY_ROAD_VEH_H
         return unit_named(role, "veh/h") if too_many or usual_s == 3600 else None
     place = body.column("postmile") or body.column("position")
@@ -55,7 +55,7 @@ def likely_unit(
 def _unit_as_driven(reports: pd.DataFrame, length: Unit) -> Unit | None:
     """Return the unit in which vehicles' speeds agree with the way that they cover."""
     speed, driven_km_h = driven_speeds(reports[reports["interval_s"] == 0])
-    factor = (driven_km_h / speed).median()
+    factor = (driven_km_h / speed).dropna().median()
     # Feet a second and kilometres an hour are too much alike to be told apart.
     names = ("ft/s" if length.name == "ft" else "km/h", "mph", "m/s")
     units = filter(None, (unit_named("speed", name) for name in names))
