@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from mhe_traffic.io.bytes.limits import MAX_LINE_BYTES
-from mhe_traffic.io.bytes.text import encoding_of
+from mhe_traffic.io.bytes.text import encoding_of, shows_encoding
 
 _CHUNK_BYTES = 2**14
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -50,7 +50,7 @@ class LiveInput:
             if chunk is None:
                 yield None
                 continue
-            if decoder is None and (not chunk.isascii() or 0 in chunk):  # until then, any encoding will do
+            if decoder is None and shows_encoding(chunk):
                 decoder = codecs.getincrementaldecoder(encoding_of(chunk, code_page))("replace")
             text = decoder.decode(chunk, final=not chunk) if decoder else chunk.decode()
             text = unfinished + newlines.decode(text, final=not chunk)

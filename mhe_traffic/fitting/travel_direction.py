@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.io.columns import concatenated, table_of
+from mhe_traffic.io.columns import concatenated, only
 from mhe_traffic.io.conventions.labels import RISING, direction_of
 from mhe_traffic.io.records.records import Records
 from mhe_traffic.io.records.trajectories import travel_m
@@ -30,9 +30,8 @@ def postmiles_rise(files: list[Records], column: str) -> Direction | None:
     if driven_m:
         return Direction(bool(driven_m > 0), "as the vehicles drive")
     tables = [records.table for records in files]
-    directions = {name for table in tables for name in table["direction"][table[column].notna()].unique()} - {
-        ""
-    }
+    directions = {name for table in tables for name in table["direction"][table[column].notna()].unique()}
+    directions.discard("")
     picked = (files[0].data_keys.where or {}).get("direction", ())
     directions = directions or set(map(direction_of, picked))
     named = RISING.get(min(directions)) if len(directions) == 1 else None
@@ -53,8 +52,7 @@ def _upstream_lead(tables: list[pd.DataFrame], column: str) -> float:
 
     Waves within queues run against the traffic. A queue's own ends are no evidence: they move either way.
     """
-    names = [column, "time_s", "speed_km_h"]
-    table = concatenated([table_of({name: table[name] for name in names}, len(table)) for table in tables])
+    table = concatenated([only(table, [column, "time_s", "speed_km_h"]) for table in tables])
     table = table[table["speed_km_h"].notna()] if table["speed_km_h"].hasnans else table
     stations = (
         table.iloc[rows].sort_values("time_s") for _, rows in sorted(table.groupby(column).indices.items())

@@ -34,6 +34,16 @@ def with_columns(table: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     return table_of({**dict(table.items()), **columns}, len(table))
 
 
+def only(table: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    """Return a table of these columns."""
+    return table_of({name: table[name] for name in names}, len(table))
+
+
+def first_row_where(table: pd.DataFrame, mask: Any) -> pd.Series:
+    """Return the first row that a mask picks."""
+    return take(table, [np.asarray(mask).argmax()]).iloc[0]
+
+
 def take(table: pd.DataFrame, rows: Any) -> pd.DataFrame:
     """Return the rows that a mask or an array of indices picks."""
     rows = np.asarray(rows)
@@ -165,7 +175,7 @@ def first_rows(group: Indices) -> Indices:
 
 def distinct_rows(table: pd.DataFrame, names: Sequence[Any]) -> pd.DataFrame:
     """Return the first row of each group, in these columns, as a `plain` table."""
-    columns = table_of({name: table[name] for name in names}, len(table))
+    columns = only(table, names)
     return plain(take(columns, first_rows(groups(columns, names))))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import Caution, InputError
-from mhe_traffic.io.columns import concatenated, relabelled, take, with_columns
+from mhe_traffic.io.columns import concatenated, first_row_where, relabelled, with_columns
 from mhe_traffic.io.conventions.clock import seconds_between, since_1970_s
 from mhe_traffic.io.conventions.formats import TIDY
 from mhe_traffic.io.conventions.values import label_of
@@ -115,7 +115,7 @@ def check_no_stray_time(gathered: Gathered, found: Sources) -> None:
     for run in runs:
         away_s = max(run[0] - bulk[-1], bulk[0] - run[-1])
         if away_s > bulk[-1] - bulk[0] and (run[0] == run[-1] or len(run) < _STRAY_SHARE * len(time_s)):
-            row = take(gathered.table, [(gathered.table["time_s"] == run[0]).argmax()]).iloc[0]
+            row = first_row_where(gathered.table, gathered.table["time_s"] == run[0])
             raise InputError(
                 f"{found.records[row['file']].account.at(row['line'])}: a stray time stamp, "
                 f"{away_s / DAY_S:,.1f} days from the other readings; correct it or remove the line"

@@ -72,9 +72,9 @@ class Sources:
         for what, names in (("not readings", list(self.passed_over)), ("results of ours", self.results)):
             if names:
                 notes.append(f"Passed over, as {what}: {abbreviated([Path(name).name for name in names])}.")
-        notes += [Caution(f"{error}.") for error in self.passed_over.values() if isinstance(error, NoTime)][
-            :1
-        ]
+        untimed = [error for error in self.passed_over.values() if isinstance(error, NoTime)]
+        if untimed:
+            notes.append(Caution(f"{untimed[0]}."))
         notes += [Caution(f"No file has the column of {key}; check its spelling.") for key in self.unmatched]
         return list(dict.fromkeys(notes))
 

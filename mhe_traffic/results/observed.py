@@ -109,12 +109,9 @@ def union_of_boxes(boxes: Indices, shape: tuple[int, int]) -> Mask:
     np.add.at(corners, (first_row, end_column), -1)
     np.add.at(corners, (end_row, first_column), -1)
     np.add.at(corners, (end_row, end_column), 1)
-    return (
-        corners.cumsum(axis=0, dtype=np.int32, out=corners).cumsum(axis=1, dtype=np.int32, out=corners)[
-            :-1, :-1
-        ]
-        > 0
-    )
+    corners.cumsum(axis=0, dtype=np.int32, out=corners)
+    corners.cumsum(axis=1, dtype=np.int32, out=corners)
+    return corners[:-1, :-1] > 0
 
 
 def _uncovered(starts_s: Array, ends_s: Array, first_s: float, last_s: float, jitter_s: float) -> Array:

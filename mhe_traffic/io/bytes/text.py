@@ -13,6 +13,11 @@ USUAL_CODE_PAGE = "cp1252"
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 
 
+def shows_encoding(block: bytes) -> bool:
+    """Return whether some bytes are more than plain ASCII, which any encoding reads alike."""
+    return not block.isascii() or 0 in block
+
+
 def encoding_of(sample: bytes, code_page: str | None = None) -> str:
     """Return the encoding of a text. A few names cannot tell code pages apart, so only one is considered."""
     code_page = code_page or USUAL_CODE_PAGE

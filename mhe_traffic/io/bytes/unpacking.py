@@ -16,7 +16,7 @@ from mhe_traffic.core.errors import InputError, last_line
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.progress import Progress
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.bytes.text import encoding_of
+from mhe_traffic.io.bytes.text import encoding_of, shows_encoding
 
 RECEIPTS = ".receipts"  # marks the folder of a batch's results
 ZIP_MARK = b"PK\x03\x04"
@@ -50,7 +50,7 @@ class File:
         with self._unpacked() as streams:
             blocks = iter(partial(_LimitedStream(self, *streams).read, _BLOCK_BYTES), b"")
             # The first accent may come a million lines in.
-            sample = next((block for block in blocks if not block.isascii() or 0 in block), b"")
+            sample = next(filter(shows_encoding, blocks), b"")
         with self._unpacked() as streams:
             stream = io.BufferedReader(_LimitedStream(self, *streams, progress), _BLOCK_BYTES)
             yield io.TextIOWrapper(stream, encoding_of(sample, code_page), "replace")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Mask
 from mhe_traffic.core.errors import Caution
-from mhe_traffic.io.columns import count_groups, table_of, take
+from mhe_traffic.io.columns import count_groups, only, take
 from mhe_traffic.io.conventions.clock import clock_times
 from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.records.records import Records, abbreviated, listed
@@ -24,7 +24,7 @@ def amounts_of(
 ) -> dict[str, tuple[str, int]]:
     """Return for each format a line on what all its files gave, and its number of rows."""
     amounts = {}
-    columns = table_of({name: table[name] for name in (*_REPORT, "interval_s", "length_m")}, len(table))
+    columns = only(table, [*_REPORT, "interval_s", "length_m"])
     for name, numbers in by_format(files).items():
         own = rows_of(table, numbers)
         rows = columns if own.all() else take(columns, own)

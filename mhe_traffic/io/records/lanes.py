@@ -43,9 +43,8 @@ class StationTotals:
         """Return one row for each station and time. Repeated rows count once."""
         table = without_repeats(table, self._account)
         classes, totals = self._parts(table, "vehicle_class", [*REPORT, "lane"])
-        if len(classes):
-            table = concatenated([totals, self._over_classes(classes)])
-        lanes, totals = self._parts(table if len(classes) else totals, "lane", REPORT)
+        table = concatenated([totals, self._over_classes(classes)]) if len(classes) else totals
+        lanes, totals = self._parts(table, "lane", REPORT)
         return concatenated([totals, self._over_lanes(lanes)]) if len(lanes) else totals
 
     def _parts(self, table: pd.DataFrame, name: str, keys: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -61,9 +60,8 @@ class StationTotals:
         has_total = np.isin(report, report[is_total])
         self._account.count_dropped(has_total & ~is_total, "that are part of a total in another row")
         rows = np.flatnonzero(~has_total)
-        return take(table, rows[table["time_s"].to_numpy()[rows].argsort(kind="stable")]), take(
-            table, is_total
-        )
+        rows = rows[table["time_s"].to_numpy()[rows].argsort(kind="stable")]
+        return take(table, rows), take(table, is_total)
 
     def _over_classes(self, classes: pd.DataFrame) -> pd.DataFrame:
         """Sum the classes. One without a row had no vehicle, and one without a count leaves no sum."""

@@ -9,18 +9,21 @@ from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.io.columns import concatenated, groups, take, with_columns
 from mhe_traffic.io.records.records import STATION, Account
 
-USUAL_INTERVAL_S = 60.0
+_USUAL_INTERVAL_S = 60.0
 _NEIGHBOURS = 31  # whose headways say how busy the road is
-_BREAK_HEADWAYS = 30  # times their median, which random arrivals exceed once in a thousand million
+BREAK_HEADWAYS = 30  # times their median, which random arrivals exceed once in a thousand million
 _EDGE_HEADWAYS = 10  # and this, once in a thousand
 
 
-def counted(vehicles: pd.DataFrame, interval_s: float, account: Account) -> pd.DataFrame:
+def counted(vehicles: pd.DataFrame, interval_s: float | None, account: Account) -> pd.DataFrame:
     """Return a `record_table` of each station's flow, and the harmonic mean of its speeds, in each interval.
 
     An interval counts only if it lies within the recording, which breaks where no vehicle passes for longer
     than chance would explain.
     """
+    if vehicles.empty:
+        return vehicles
+    interval_s = interval_s or _USUAL_INTERVAL_S
     account.assume(
         f"rows as single vehicles, counted every {interval_s:g} s (if not, set per_vehicle = false)"
     )
@@ -69,7 +72,7 @@ def _recordings_s(time_s: Array, interval_s: float) -> tuple[Array, Array]:
     seen_s = np.unique(time_s)
     headways_s = np.diff(seen_s) if len(seen_s) > 1 else np.zeros(1)
     usual_s = pd.Series(headways_s).rolling(_NEIGHBOURS, center=True, min_periods=1).median().to_numpy()
-    breaks = np.flatnonzero(headways_s > np.maximum(_BREAK_HEADWAYS * usual_s, interval_s / 2))
+    breaks = np.flatnonzero(headways_s > np.maximum(BREAK_HEADWAYS * usual_s, interval_s / 2))
     first = np.r_[0, breaks + 1]
     last = np.r_[breaks, len(seen_s) - 1]
     # The reach never takes in a whole interval without a vehicle.

@@ -12,7 +12,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Mask
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.io.bytes import limits
-from mhe_traffic.io.columns import categorical, compact, table_of, take
+from mhe_traffic.io.columns import categorical, compact, first_row_where, table_of, take
 from mhe_traffic.io.conventions.formats import Format
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.data_keys import DataKeys
@@ -126,7 +126,7 @@ class Account:
     def refuse(self, table: pd.DataFrame, invalid: Any, column: str, hint: str) -> None:
         """Raise the error of the first `invalid` row, if there is one."""
         if np.any(invalid):
-            row = take(table, [np.argmax(np.asarray(invalid))]).iloc[0]
+            row = first_row_where(table, invalid)
             raise self.error(row["line"], column, "" if pd.isna(row[column]) else row[column], hint)
 
     def check_rows(self, count: int) -> None:

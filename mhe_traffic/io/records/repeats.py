@@ -6,6 +6,7 @@ import pandas as pd
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.columns import (
     count_groups,
+    first_row_where,
     first_rows,
     group_keys,
     groups,
@@ -36,7 +37,7 @@ def _merged(table: pd.DataFrame, account: Account) -> pd.DataFrame:
     conflicts = (np.abs(values - merged) > 1e-3).any(axis=1)
     detectors = conflicts & ((table["interval_s"] > 0) | table["flow_veh_h"].notna()).to_numpy()
     if detectors.sum() > max(MAX_ODD_SHARE * len(table), _FEW_CONFLICTS):
-        row = take(table, [detectors.argmax()]).iloc[0]
+        row = first_row_where(table, detectors)
         layout = f" {account.layout}." if account.layout else ""
         raise InputError(
             f"{account.at(row['line'])}: {row['sensor']!r} has several rows with one time and other values."

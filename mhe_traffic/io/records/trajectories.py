@@ -10,13 +10,13 @@ from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.bytes import limits
 from mhe_traffic.io.columns import BLOCK_ROWS, count_groups, group_keys, groups, sort_order, with_columns
+from mhe_traffic.io.records.passages import BREAK_HEADWAYS
 from mhe_traffic.io.records.records import MAX_ODD_SHARE, Account
 
 _TRIP = ("sensor", "trip", "link")
 _LONGEST_GAP_S = 300.0
 _FASTEST_M_S = 90.0
 _BACKWARDS_M = 30.0  # more than a standing vehicle's position wanders
-_BREAK_HEADWAYS = 30  # times the median, which random arrivals exceed once in a thousand million
 
 
 def with_speeds(table: pd.DataFrame, account: Account) -> pd.DataFrame:
@@ -74,7 +74,7 @@ def is_observed(reports: pd.DataFrame, end_s: Any, every_s: float) -> Mask:
         return np.ones(len(end_s), dtype=bool)
     steps_s = np.diff(seen_s)
     usual_s = max(np.median(steps_s), np.median(np.diff(entries_s)))
-    breaks = np.flatnonzero(steps_s > _BREAK_HEADWAYS * usual_s)
+    breaks = np.flatnonzero(steps_s > BREAK_HEADWAYS * usual_s)
     breaks_begun = seen_s[breaks].searchsorted(np.asarray(end_s) - 1e-6)
     breaks_over = seen_s[breaks + 1].searchsorted(np.asarray(end_s) - every_s + 1e-6)
     return np.asarray(breaks_begun == breaks_over)

@@ -21,7 +21,7 @@ from mhe_traffic.io.columns import (
 from mhe_traffic.io.conventions.formats import Format
 from mhe_traffic.io.growing import GrowingTable
 from mhe_traffic.io.records.lanes import station_totals
-from mhe_traffic.io.records.passages import USUAL_INTERVAL_S, counted
+from mhe_traffic.io.records.passages import counted
 from mhe_traffic.io.records.records import Account, Records, record_table
 from mhe_traffic.io.records.repeats import without_running_means
 from mhe_traffic.io.sumo.elements import Element, read_elements
@@ -148,10 +148,7 @@ class _InstantLoops(_Output):
 
     def table(self) -> pd.DataFrame:
         """Return each loop's counts."""
-        table = self._of_all_types(super().table())
-        return (
-            counted(table, self.stated.interval_s or USUAL_INTERVAL_S, self.account) if len(table) else table
-        )
+        return counted(self._of_all_types(super().table()), self.stated.interval_s, self.account)
 
 
 class _Means(_Output):

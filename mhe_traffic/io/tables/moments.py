@@ -22,7 +22,7 @@ from mhe_traffic.io.tables.stamps import DateOrder, Stamps, stamps_of, zone_in
 from mhe_traffic.traffic.clock import DAY_S
 
 _DAY_ZERO_S = -69 * 365 * DAY_S  # Access and Excel put a time without a date on a day near 1900
-_EXAMPLE = "it must be a date and a time, such as 2024-07-09 06:00:30"
+STAMP_HINT = "it must be a date and a time, such as 2024-07-09 06:00:30"
 
 
 class OpenDateOrder(InputError):
@@ -86,7 +86,7 @@ def read_moments(body: Body, role: str, series: Indices, title_date: str | None)
 def set_aside_untimed(body: Body, untimed: Mask, column: Column, hint: str = "") -> None:
     """Count a few rows whose time cannot be read, or refuse the table if they are many."""
     if untimed.any():
-        form = "it must be a number" if column.unit else _EXAMPLE
+        form = "it must be a number" if column.unit else STAMP_HINT
         error = body.error(
             int(untimed.argmax()), column, hint or f"{form}; or name another column in [data.columns]"
         )

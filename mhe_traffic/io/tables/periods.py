@@ -31,11 +31,12 @@ def periods_s(seconds: Array, series: Indices, stamps_start: bool, all_alike: bo
         return np.broadcast_to(0.0, len(series))
     lengths_s = steps.categories.to_numpy()
     rows = np.bincount(steps.codes)
+    commonest_s = lengths_s[rows == rows.max()].min()
     if all_alike:
-        return np.broadcast_to(lengths_s[rows == rows.max()].min(), len(series))
+        return np.broadcast_to(commonest_s, len(series))
     owners = series[order[apart]]
     usual_s = _by_detector_s(owners, steps).reindex(range(series.max() + 1))
-    period_s = taken(compact(usual_s.fillna(lengths_s[rows == rows.max()].min())), series)
+    period_s = taken(compact(usual_s.fillna(commonest_s)), series)
     begins = np.flatnonzero(np.r_[True, (np.diff(steps.codes) != 0) | (np.diff(owners) != 0)])
     runs = np.diff(np.r_[begins, len(steps)])
     in_runs = np.repeat(runs >= _SHORTEST_RUN, runs)

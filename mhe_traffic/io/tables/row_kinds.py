@@ -8,11 +8,10 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.io.columns import count_groups, groups, named_by_codes, sample_rows, table_of, with_columns
-from mhe_traffic.io.conventions.labels import classes_in
+from mhe_traffic.io.conventions.labels import ALL_VEHICLES, classes_in
 from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
 from mhe_traffic.io.conventions.values import name_key
 from mhe_traffic.io.tables.body import Body
-from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.periods import steps_in_series_s
 from mhe_traffic.traffic.readings import SHORTEST_DETECTOR_PERIOD_S
 from mhe_traffic.traffic.units import squashed
@@ -152,12 +151,13 @@ def read_numbers_as_lanes(body: Body, sensors: Set[str]) -> None:
     )
 
 
-def caution_of_other_classes(header: Header, body: Body) -> None:
+def caution_of_other_classes(body: Body) -> None:
     """Caution if the flow that a setting names is that of one vehicle class among several."""
+    header = body.header
     flows = header.columns.get("flow", [])
     if len(flows) != 1 or "flow" not in (header.stated.columns or {}) or header.is_known:
         return
-    rests = {name_key(rest) for name, rest in classes_in(flows[0].heading) if name != "all"}
+    rests = {name_key(rest) for name, rest in classes_in(flows[0].heading) if name != ALL_VEHICLES}
     alike = [h for h in header.headings if any(name_key(rest) in rests for _, rest in classes_in(h))]
     if len(alike) > 1:
         body.account.caution(

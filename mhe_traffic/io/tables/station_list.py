@@ -296,14 +296,11 @@ def _unsure_segments(rows: pd.DataFrame, segments: pd.DataFrame) -> list[str]:
     """Return cautions on segments with two lengths, and on those whose order nothing settles."""
     lengths_m = rows.groupby("sensor")["length_m"]
     uncharted = segments[segments[list(ENDS)].isna().any(axis=1) & segments["position_m"].notna()]
+    apart_m = lengths_m.max() - lengths_m.min()
+    differing = apart_m.index[apart_m > SAME_PLACE_M]
+    tied = uncharted["sensor"][uncharted.duplicated(["freeway", "direction", "order"], keep=False)]
     findings = {
-        "The lists give several lengths and no dates, and the first is taken": (
-            lengths_m.max() - lengths_m.min()
-        )
-        .loc[lambda apart_m: apart_m > SAME_PLACE_M]
-        .index,
-        "With the same road_order and no coordinates, these may be out of order": uncharted["sensor"][
-            uncharted.duplicated(["freeway", "direction", "order"], keep=False)
-        ],
+        "The lists give several lengths and no dates, and the first is taken": differing,
+        "With the same road_order and no coordinates, these may be out of order": tied,
     }
     return [Caution(f"{text}: {abbreviated(list(names))}.") for text, names in findings.items() if len(names)]

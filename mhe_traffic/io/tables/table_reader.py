@@ -25,7 +25,7 @@ from mhe_traffic.io.conventions.roles import QUANTITY_ROLES
 from mhe_traffic.io.conventions.values import name_key, name_of
 from mhe_traffic.io.growing import GrowingTable
 from mhe_traffic.io.records.lanes import StationTotals
-from mhe_traffic.io.records.passages import USUAL_INTERVAL_S, counted
+from mhe_traffic.io.records.passages import counted
 from mhe_traffic.io.records.records import MEASURED, Account, Records, lacks_all, record_table, with_a_value
 from mhe_traffic.io.records.repeats import without_repeats, without_running_means
 from mhe_traffic.io.records.trajectories import with_speeds
@@ -79,7 +79,7 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str], progress: Progre
     else:
         _restore_station_names(header, sensors)
         row_kinds.read_numbers_as_lanes(body, sensors)
-        row_kinds.caution_of_other_classes(header, body)
+        row_kinds.caution_of_other_classes(body)
         records.moving = row_kinds.is_moving(body, places)
         places = (
             _of_probes(body, places, sheet) if records.moving else _of_detectors(body, places, sheet, sensors)
@@ -92,8 +92,8 @@ def read_table(sheet: Sheet, header: Header, sensors: Set[str], progress: Progre
     table = parts.table()
     if records.moving:
         table = with_speeds(table, account)
-    elif passages and len(table):
-        table = counted(table, header.data_keys.interval_s or USUAL_INTERVAL_S, account)
+    elif passages:
+        table = counted(table, header.data_keys.interval_s, account)
     elif header.format is not TIDY:
         table = without_running_means(table, account)
     records.table = with_a_value(table, account)

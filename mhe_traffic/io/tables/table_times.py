@@ -19,6 +19,7 @@ from mhe_traffic.io.records.records import Account, abbreviated
 from mhe_traffic.io.tables.body import Body
 from mhe_traffic.io.tables.header import Header
 from mhe_traffic.io.tables.moments import (
+    STAMP_HINT,
     Moments,
     date_order,
     read_moments,
@@ -120,7 +121,7 @@ def tidy_clock(time_s: Array, times: Any, header: Header) -> pd.Timestamp | None
     first = np.isfinite(stamps.day_s).argmax()
     day_s, of_day_s, offset_s = (values[first] for values in stamps[:3])
     if np.isnan(day_s) and np.isnan(of_day_s):
-        raise BadValue("it must be a date and a time, such as 2024-07-09 06:00:30")
+        raise BadValue(STAMP_HINT)
     if np.isnan(day_s) or abs(time_s[first]) > UNIX_YEARS_S[1] or abs(day_s) > FURTHEST_S:
         return None
     wall = pd.Timestamp(round(1000 * (day_s + np.nan_to_num(of_day_s))), unit="ms")
