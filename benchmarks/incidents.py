@@ -18,7 +18,7 @@ import pandas as pd
 from timing import cpu_seconds, print_table
 
 import mhe_traffic as mt
-from mhe_traffic.incidents.alarms import find_incidents
+from mhe_traffic.incidents.alarms import Alarms, incident_table
 from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.workflows.methods.incidents import FILTERS, incident_detector_of
 from mhe_traffic.workflows.settings import Settings, Setup
@@ -128,9 +128,10 @@ def _watched(case: str, data: Any, **settings: Any) -> pd.DataFrame:
     setup = Setup(result.road, Settings(incidents=True, **settings))
     incident_detector = incident_detector_of(setup, None)
     incident_detector.take(result.screened)
-    rows = [incident_detector.layers(time_s, {}) for time_s in result.time_s]
-    layers = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    return find_incidents(result.time_s, layers, setup.grid, setup.settings.alarm_after_s)
+    raised = Alarms(setup.grid, setup.settings.alarm_after_s)
+    for time_s in result.time_s:
+        raised.take(time_s, incident_detector.layers(time_s, {}))
+    return incident_table(raised.incidents())
 
 
 def _run(inflow: int, **settings: object) -> tuple[pd.DataFrame, float]:

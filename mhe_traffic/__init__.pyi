@@ -56,6 +56,7 @@ from .workflows.compare import compare as compare
 from .workflows.convert import convert as convert
 from .workflows.draft import draft as draft
 from .workflows.estimate import estimate as estimate
+from .workflows.health import health as health
 from .workflows.result import Result as Result
 from .workflows.sensors import sensors as sensors
 from .workflows.simulate import simulate as simulate

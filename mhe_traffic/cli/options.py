@@ -53,7 +53,10 @@ Every = Annotated[
 ]
 History = Annotated[
     list[Path] | None,
-    Option(metavar="FILE", help="Once per file of earlier days, to fill in dead detectors."),
+    Option(
+        metavar="FILE",
+        help="Once per file of earlier days: they fill in dead detectors, and show what is usual.",
+    ),
 ]
 Seed = Annotated[int, Option(metavar="N", help="For random draws.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a picture (.png, .svg or .pdf).")]

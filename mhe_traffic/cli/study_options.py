@@ -25,7 +25,27 @@ From = Annotated[
 To = Annotated[str | None, Option(metavar="PLACE", help="Keep them up to this place.")]
 DelayBelow = Annotated[
     float | None,
-    Option(metavar="SPEED", help="Slower driving is delay; in km/h or mph. [default: the free speed]"),
+    Option(metavar="SPEED", help="Slower driving is delay; in km/h or mph. [default: the free-flow speed]"),
+]
+QueueBelow = Annotated[
+    float | None,
+    Option(
+        metavar="SPEED", help="Slower traffic is a queue; in km/h or mph. [default: 60 % of the free speed]"
+    ),
+]
+FreeFlow = Annotated[
+    float | None,
+    Option(metavar="SPEED", help="The free-flow speed. [default: the 85th percentile of off-peak speeds]"),
+]
+PeakHours = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FROM-TO", help="Once per peak, as in 07:00-10:00. [default: 06:00-09:00 and 16:00-19:00]"
+    ),
+]
+ExcludeDays = Annotated[
+    list[str] | None,
+    Option(metavar="DAY[..DAY]", help="Leave these dates out of the findings, such as holidays."),
 ]
 Before = Annotated[
     str | None, Option(metavar="DAY..DAY", help="The report sets these days beside those of --after.")
@@ -57,8 +77,6 @@ class Study:
                 ends_m[side] = position_m(display, landmarks(road, readings), place, road.length_m)
         if ends_m[0] == ends_m[1]:
             raise InputError(f"--from and --to leave no road: both are at {display.place(ends_m[0])}")
-        if self.delay_below is not None and not 0 < self.delay_below < float("inf"):
-            raise InputError(f"--delay-below takes a positive speed, not {self.delay_below:g}")
         if (self.before is None) != (self.after is None):
             raise InputError("--before and --after go together")
         sides = {
@@ -70,5 +88,13 @@ class Study:
             span_s(display, *span)
         start, end = self.span
         within = {"start": start, "end": end, "from_m": min(ends_m), "to_m": max(ends_m)}
-        below_km_h = None if self.delay_below is None else self.delay_below / display.units.speed.per_metric
-        return within, {"below_km_h": below_km_h, **sides}
+        return within, {"below_km_h": speed_km_h(self.delay_below, "--delay-below", self.units), **sides}
+
+
+def speed_km_h(speed: float | None, flag: str, units: str) -> float | None:
+    """Convert a flag's speed from the user's units, and refuse one that is not positive."""
+    from mhe_traffic.traffic.criteria import checked_speed
+    from mhe_traffic.traffic.display import units_named
+
+    checked_speed(speed, flag)
+    return None if speed is None else speed / units_named(units).speed.per_metric

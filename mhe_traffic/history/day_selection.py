@@ -8,7 +8,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.history.profiles import SAME_DETECTOR_M, HistoricalProfiles, day_and_slot, day_types
 from mhe_traffic.traffic.clock import DAY_S, wall_clock_s
-from mhe_traffic.traffic.display import caution, note
+from mhe_traffic.traffic.display import caution, duration, note
 from mhe_traffic.traffic.readings import FLOW, QUANTITIES, Readings, usual_interval_s
 from mhe_traffic.traffic.road.earlier_days import MOST_VALUES, EarlierDays, slots_per_day
 
@@ -99,15 +99,17 @@ def usable_earlier_days(earlier: EarlierDays | None, today: Readings) -> tuple[E
             links=profiles.link[~moved].tolist(),
             positions_m=profiles.position_m[~moved].tolist(),
         )
-    template = "Learned {} detectors from {} days' worth of readings."
-    notes.append(note(template, len(earlier.sensors), days_in(earlier)))
+    notes.append(
+        note("Learned {} detectors from {} of earlier readings.", len(earlier.sensors), days_in(earlier))
+    )
     return earlier, notes
 
 
 def days_in(earlier: EarlierDays) -> str:
-    """Return how many days' worth of readings are stored, as text with three digits."""
+    """Return how many days or hours of readings are stored, as text."""
     intervals = np.isfinite(earlier.values()).any(axis=(2, 3)).sum()
-    return f"{intervals * earlier.interval_s / DAY_S:.3g}"
+    days = intervals * earlier.interval_s / DAY_S
+    return f"{days:.3g} days" if days >= 2 else duration(days * DAY_S)
 
 
 def _erase_overlap(profiles: HistoricalProfiles, today: Readings, numbers: Indices) -> list[str]:

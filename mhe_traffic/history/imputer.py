@@ -14,7 +14,7 @@ from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.history.profiles import HistoricalProfiles, nanmean
 from mhe_traffic.history.regression import Regression
 from mhe_traffic.traffic.grid import interpolation_weights
-from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings, is_queued
+from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings, is_congested
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 
@@ -182,7 +182,7 @@ class Imputer:
     def _update_drift(self, inputs: _Inputs) -> None:
         """Average the residuals in free traffic only, since an incident gives valid detectors large ones."""
         speed_km_h = self._current[:, SPEED]
-        queued = is_queued(speed_km_h, self._free_speed_km_h)
+        queued = is_congested(speed_km_h, self._free_speed_km_h)
         drift = self._drift.reshape(-1)  # a view, by column
         for predictor in self._predictors(self._on_main & np.isfinite(speed_km_h) & ~queued):
             assert predictor.regression

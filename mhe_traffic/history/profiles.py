@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.traffic.clock import DAY_S, wall_clock_s
 from mhe_traffic.traffic.readings import FLOW, Readings
 from mhe_traffic.traffic.road.earlier_days import EarlierDays, slots_per_day
@@ -98,9 +98,11 @@ class HistoricalProfiles:
         The days are those of the same type as the middle one of today's `time_s`.
         """
         days, slots = self.day_and_slot(time_s)
-        weekday = days[len(days) // 2] % 7
-        same_type = self._day_types == self._type_by_weekday()[weekday]
-        return self.values[np.ix_(same_type, slots)]
+        return self.values[np.ix_(self.has_type_of(days[len(days) // 2]), slots)]
+
+    def has_type_of(self, day: int) -> Mask:
+        """Mark the earlier days that are of the type which is expected of this one of today's days."""
+        return np.asarray(self._day_types == self._type_by_weekday()[day % 7])
 
     def day_and_slot(self, time_s: Array) -> tuple[Indices, Indices]:
         """Return the day and the slot of today's intervals that end at `time_s`."""

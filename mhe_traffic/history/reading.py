@@ -7,7 +7,7 @@ from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.history.day_selection import select_earlier_days, usable_earlier_days
 from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.io.sources import Source
-from mhe_traffic.screening.health import screen
+from mhe_traffic.screening.monitor import screen
 from mhe_traffic.traffic.display import caution
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
@@ -26,18 +26,17 @@ def read_datasets(sources: History, road: Road) -> list[Readings]:
     return [read_readings(sources, road)]
 
 
-def with_history(road: Road, history: History | None, today: Readings) -> tuple[Road, list[str]]:
+def with_history(road: Road, datasets: Sequence[Readings], today: Readings) -> tuple[Road, list[str]]:
     """Return `road` with the earlier days that are usable for today's readings, and notes on them.
 
-    The days are those of `history`, or else the road's own.
+    The days are those of `datasets`, or else the road's own.
     """
     earlier = road.earlier_days
     cautions: list[str] = []
-    if history is not None:
-        datasets = read_datasets(history, road)
-        earlier = select_earlier_days([screen(dataset, Grid(road))[0] for dataset in datasets])
+    if datasets:
+        earlier = select_earlier_days([screen(dataset, Grid(road)) for dataset in datasets])
         cautions = [
-            caution("In the history: {}", text)
+            caution("In the history: {}", dataset.without_folders(text))
             for dataset in datasets
             for text in dataset.notes
             if isinstance(text, Caution)

@@ -20,23 +20,53 @@ SAME_INCIDENT_M = 1000.0
 CLEARANCE_S = 300.0
 # Lanes reopen one by one, so the signs' mean would understate an incident.
 _LANES_QUANTILE = 0.75
+# Shorter counts scatter by a lane's worth.
+_SHORTEST_CLOSURE_S = 120.0
 
 
 class Incident(NamedTuple):
-    """An incident is one line of an incidents file. `end_s` is NaN until it is known to be over."""
+    """An incident is one line of an incidents file. `end_s` is NaN until it is known to be over.
+
+    The worst closure is unknown for an alarm from a checkpoint that did not keep it.
+    """
 
     start_s: float
     end_s: float
     position_m: float
     lanes_blocked: int
     detected_s: float
+    worst_lanes_blocked: float = math.nan
+    worst_start_s: float = math.nan
+    worst_end_s: float = math.nan
+    lowest_flow_veh_h: float = math.nan
+    lanes: float = math.nan  # of the road there
+
+    @classmethod
+    def of(cls, line: pd.Series) -> "Incident":
+        """Return the incident of a line in an incidents file."""
+        return cls(*line[list(cls._fields)].astype(float))
 
     def in_words(self) -> str:
         """Describe the incident in a note."""
-        lanes = "1 lane" if self.lanes_blocked == 1 else f"{self.lanes_blocked} lanes"
         end = note("and not yet over") if math.isnan(self.end_s) else note("to {:time}", self.end_s)
-        template = "Incident at {:place} from {:time} {}: {} blocked, alarm at {:time}."
-        return note(template, self.position_m, self.start_s, end, lanes, self.detected_s)
+        template = "Incident at {:place} from {:time} {}: {}; alarm at {:time}."
+        return note(template, self.position_m, self.start_s, end, self.closure_in_words(), self.detected_s)
+
+    def closure_in_words(self) -> str:
+        """Say how many lanes were blocked, at worst and otherwise, and how low the flow fell."""
+        closure = note("{} blocked", self._lanes_in_words(self.lanes_blocked))
+        if self.worst_lanes_blocked > self.lanes_blocked:
+            template = "{} blocked from {:time} to {:time}, otherwise about {}"
+            worst = self._lanes_in_words(self.worst_lanes_blocked)
+            closure = note(template, worst, self.worst_start_s, self.worst_end_s, int(self.lanes_blocked))
+        if math.isnan(self.lowest_flow_veh_h):
+            return closure
+        return note("{}, with the flow down to {:flow}", closure, self.lowest_flow_veh_h)
+
+    def _lanes_in_words(self, count: float) -> str:
+        if count >= self.lanes:
+            return "all lanes"
+        return "1 lane" if count == 1 else f"{count:g} lanes"
 
 
 @dataclass
@@ -47,6 +77,8 @@ class _Candidate:
         votes: how many signs gave 1, 2, ... blocked lanes.
         credit_s: the time with signs less the time without.
         detected_s: when its alarm was raised, or None until then.
+        latest_lanes: what the signs have given without a break since `latest_start_s`.
+        worst_lanes: the most lanes that they gave for long enough, from `worst_start_s` to `worst_end_s`.
     """
 
     start_s: float
@@ -55,12 +87,47 @@ class _Candidate:
     votes: list[int] = field(default_factory=lambda: [0] * MOST_BLOCKED)
     credit_s: float = 0.0
     detected_s: float | None = None
+    latest_lanes: int = 0
+    latest_start_s: float = math.nan
+    worst_lanes: int = 0
+    worst_start_s: float = math.nan
+    worst_end_s: float = math.nan
+    lowest_flow_veh_h: float = math.nan
+    lanes: float = math.nan
+
+    def add_sign(
+        self, start_s: float, end_s: float, position_m: float, lanes: int, flow_veh_h: float
+    ) -> None:
+        """Take the sign of a row, which gives these blocked lanes and this flow past them."""
+        self.votes[min(lanes, MOST_BLOCKED) - 1] += 1
+        self.position_m += (position_m - self.position_m) / sum(self.votes)
+        self.lowest_flow_veh_h = float(np.fmin(self.lowest_flow_veh_h, flow_veh_h))
+        if lanes != self.latest_lanes or start_s != self.last_sign_s:
+            self.latest_lanes = lanes
+            self.latest_start_s = start_s
+        self.last_sign_s = end_s
+        has_lasted = end_s - self.latest_start_s >= _SHORTEST_CLOSURE_S
+        if has_lasted and (lanes > self.worst_lanes or self.latest_start_s == self.worst_start_s):
+            self.worst_lanes = lanes
+            self.worst_start_s = self.latest_start_s
+            self.worst_end_s = end_s
 
     def incident(self, end_s: float = math.nan) -> Incident:
         """Return the incident of a candidate whose alarm has been raised."""
         assert self.detected_s is not None
         lanes = 1 + int(np.cumsum(self.votes).searchsorted(_LANES_QUANTILE * sum(self.votes)))
-        return Incident(self.start_s, end_s, round(self.position_m, 1), lanes, self.detected_s)
+        return Incident(
+            self.start_s,
+            end_s,
+            round(self.position_m, 1),
+            lanes,
+            self.detected_s,
+            max(self.worst_lanes, lanes),
+            self.worst_start_s,
+            self.worst_end_s,
+            round(self.lowest_flow_veh_h, 0),
+            self.lanes,
+        )
 
 
 class Alarms:
@@ -78,6 +145,7 @@ class Alarms:
             # Rows between two rounds of readings only repeat a sign, and do not confirm it.
             self._persistence_s = max(alarm_after_s, grid.road.reading_interval_s or 0)
         self._position_m = grid.position_m[: grid.n_main]
+        self._lanes = np.ceil(grid.lanes[: grid.n_main])
         self._same_incident_m = np.maximum(SAME_INCIDENT_M, 1.5 * grid.length_m[: grid.n_main])
         self._open: list[_Candidate] = []
         self._cleared: list[Incident] = []
@@ -85,19 +153,23 @@ class Alarms:
 
     def take(self, time_s: float, layers: Mapping[str, Array]) -> list[Incident]:
         """Take the next row's layers, by main-line cell, and return the alarms that it ends or raises."""
-        elapsed_s = 0.0 if self._time_s is None else time_s - self._time_s
+        if "lanes_blocked" not in layers:
+            return []
+        before_s = time_s if self._time_s is None else self._time_s
         self._time_s = time_s
         self._position_m = layers.get("blocked_at_m", self._position_m)
         unassigned = layers["lanes_blocked"].copy()
-        reported = layers.get("reported", np.zeros_like(unassigned))
         n_cleared_before = len(self._cleared)
         self._open = [
-            candidate for candidate in self._open if self._update(candidate, elapsed_s, unassigned, reported)
+            candidate for candidate in self._open if self._update(candidate, before_s, unassigned, layers)
         ]
         while unassigned.any():
-            new = _Candidate(time_s - elapsed_s, time_s, self._position_m[unassigned.argmax()])
+            # The first sign earns no credit.
+            new = _Candidate(
+                before_s, time_s, self._position_m[unassigned.argmax()], credit_s=before_s - time_s
+            )
             self._open.append(new)
-            self._update(new, 0.0, unassigned, reported)
+            self._update(new, before_s, unassigned, layers)
         raised = [candidate.incident() for candidate in self._open if candidate.detected_s == time_s]
         return self._cleared[n_cleared_before:] + raised
 
@@ -116,21 +188,28 @@ class Alarms:
         self._open = [_Candidate(**fields) for fields in snapshot["open"]]
         self._cleared = [Incident(*line) for line in snapshot["cleared"]]
 
-    def _update(self, candidate: _Candidate, elapsed_s: float, unassigned: Array, reported: Array) -> bool:
+    def _update(
+        self, candidate: _Candidate, before_s: float, unassigned: Array, layers: Mapping[str, Array]
+    ) -> bool:
         """Take the signs near `candidate` out of `unassigned`, and return whether it stays open."""
         assert self._time_s is not None
+        elapsed_s = self._time_s - before_s
         near = np.abs(self._position_m - candidate.position_m) <= self._same_incident_m
         signs = unassigned * near
         unassigned[near] = 0
         raised = candidate.detected_s is not None
         if signs.any():
             cell = signs.argmax()
-            lanes = min(max(round(signs[cell]), 1), MOST_BLOCKED)
-            candidate.votes[lanes - 1] += 1
-            candidate.position_m += (self._position_m[cell] - candidate.position_m) / sum(candidate.votes)
-            candidate.last_sign_s = self._time_s
+            flow_veh_h = (
+                np.fmin.reduce(layers["discharge_veh_h"][near]) if "discharge_veh_h" in layers else np.nan
+            )
+            candidate.add_sign(
+                before_s, self._time_s, self._position_m[cell], max(round(signs[cell]), 1), flow_veh_h
+            )
+            candidate.lanes = float(self._lanes[cell])
             candidate.credit_s += elapsed_s
-            if not raised and (reported[cell] or candidate.credit_s >= self._persistence_s - 1e-6):
+            reported = "reported" in layers and layers["reported"][cell]
+            if not raised and (reported or candidate.credit_s >= self._persistence_s - 1e-6):
                 candidate.detected_s = self._time_s
             return True
         if not raised:
@@ -144,25 +223,6 @@ class Alarms:
 
 def incident_table(incidents: list[Incident]) -> pd.DataFrame:
     """Return the table of an incidents file, in the order of the alarms."""
-    table = pd.DataFrame(incidents, columns=Incident._fields, dtype=float).astype({"lanes_blocked": int})
+    table = pd.DataFrame(incidents, columns=Incident._fields, dtype=float)
+    table = table.astype({"lanes_blocked": int, "worst_lanes_blocked": "Int64", "lanes": "Int64"})
     return table.sort_values(["detected_s", "position_m"], ignore_index=True)
-
-
-def find_incidents(
-    time_s: Array, layers: Mapping[str, Array], grid: Grid, alarm_after_s: float
-) -> pd.DataFrame | None:
-    """Raise the alarms of a whole result.
-
-    Args:
-        time_s: (rows,) the rows' times.
-        layers: the incident detector's, each (rows, main-line cells).
-
-    Returns:
-        The table of an incidents file, or None if the method did not look for any.
-    """
-    if "lanes_blocked" not in layers:
-        return None
-    alarms = Alarms(grid, alarm_after_s)
-    for row, row_time_s in enumerate(time_s):
-        alarms.take(float(row_time_s), {name: layer[row] for name, layer in layers.items()})
-    return incident_table(alarms.incidents())

@@ -1,11 +1,10 @@
 """This module detects incidents in the screened readings. It runs beside the estimator, and never feeds it.
 
-An incident is the head of a queue that discharges far less than the capacity there. Recurrent queues come to
-do so too, but by degrees, and a faulty detector can look like one. So an incident needs more evidence to
-begin than to continue. A sign is one row's finding that lanes are blocked; `alarms` makes alarms of them.
+An incident is a sudden fall in the flow past a place, with a queue behind and a clear road ahead. It goes on
+while that queue discharges far less than the capacity there. Recurrent queues come to do so too, but by
+degrees. A sign is one period's finding that lanes are blocked; `alarms` makes alarms of them.
 """
 
-import math
 from bisect import bisect
 from collections.abc import Callable, Mapping
 
@@ -14,24 +13,33 @@ import numpy as np
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.incidents.alarms import CLEARANCE_S, SAME_INCIDENT_M
-from mhe_traffic.incidents.heads import QueueDischarge, QueueHead, stationary_heads
+from mhe_traffic.incidents.heads import QueueDischarge, QueueHead, queue_heads
 from mhe_traffic.incidents.recurrent import is_recurrent
 from mhe_traffic.incidents.segments import READING, Segments, main_line_readings
 from mhe_traffic.traffic.blockage import lanes_that_cost
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.tuning import BLOCKED_FLOW_SHARE, BREAKDOWN_SHARE, FREE_SHARE, SUSTAINED_S
-
-_FEWEST_CRITERIA = 4  # of the six in `_begins_incident`
+from mhe_traffic.traffic.tuning import (
+    BLOCKED_FLOW_SHARE,
+    BREAKDOWN_SHARE,
+    FALLEN_FLOW_SHARE,
+    FREE_SHARE,
+    RESTORED_FLOW_SHARE,
+    SUSTAINED_S,
+)
 
 
 class IncidentDetector:
-    """The detector judges each row by the readings up to its time.
+    """The detector judges each period by the readings up to its end.
 
     Args:
         enabled: if false, it does nothing.
         reported: a function from a time in s to the positions in m of the outside reports that then stand.
         profiles: the road's earlier days, whose recurrent queues then raise no alarm.
+        queue_below_km_h: the setting of that name.
+
+    Attributes:
+        latest_layers: its own part of what `layers` last returned.
     """
 
     def __init__(
@@ -40,17 +48,19 @@ class IncidentDetector:
         enabled: bool,
         reported: Callable[[float], Array] | None = None,
         profiles: HistoricalProfiles | None = None,
+        queue_below_km_h: float | None = None,
     ) -> None:
         self._grid = grid
         self._enabled = enabled
         self._reported = reported
         self._profiles = profiles
         self._cells_m = grid.position_m[: grid.n_main]
-        self._segments = Segments(grid)
+        self._segments = Segments(grid, queue_below_km_h)
         self._discharge = QueueDischarge(grid, self._segments)
         self._waiting = np.zeros(0, READING)
         self._last_sign_s = np.full(len(self._segments.cell), -np.inf)
         self._initial_snapshot = self.snapshot()
+        self.latest_layers = self._no_signs(np.zeros(0)) if enabled else {}
 
     def take(self, screened: Readings) -> None:
         """Take the next readings, in time order. They may run ahead of the rows."""
@@ -68,18 +78,15 @@ class IncidentDetector:
         reported_m = self._reported(time_s) if self._reported else np.zeros(0)
         method_lanes = own.get("lanes_suspected")
         allowed_m = None if method_lanes is None else self._cells_m[method_lanes > 0]
-        for round_s in self._rounds_s(time_s):
-            suspected, blocked, blocked_at_m = self._detect(round_s, reported_m, allowed_m)
+        layers = self._detect(time_s, reported_m, allowed_m)
         if method_lanes is not None:
             # Further off, the method's position would be taken for a second incident.
-            confirmed = method_lanes * self._cells_near(blocked_at_m[blocked > 0], SAME_INCIDENT_M / 2)
+            blocked_at_m = layers["blocked_at_m"][layers["lanes_blocked"] > 0]
+            confirmed = method_lanes * self._cells_near(blocked_at_m, SAME_INCIDENT_M / 2)
             if confirmed.any():
-                blocked = confirmed
-                blocked_at_m = self._cells_m
-        layers = {"lanes_suspected": suspected, "lanes_blocked": blocked, "blocked_at_m": blocked_at_m} | own
-        if self._reported:
-            layers["reported"] = self._cells_near(reported_m)
-        return layers
+                layers |= {"lanes_blocked": confirmed, "blocked_at_m": self._cells_m}
+        self.latest_layers = layers
+        return layers | own
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """Return the running state, under the keys that checkpoints store."""
@@ -95,64 +102,77 @@ class IncidentDetector:
             self._waiting = snapshot["waiting"]
             self._last_sign_s = snapshot["last_sign_s"].copy()
 
-    def _rounds_s(self, time_s: float) -> list[float]:
-        """Return the times to judge, so that each round of readings counts however seldom rows come."""
-        period_s = self._grid.road.reading_interval_s
-        oldest_s = self._waiting["time_s"][:1].min(initial=time_s)
-        count = math.floor((time_s - oldest_s) / period_s + 1e-6)
-        earlier_s = [time_s - back * period_s for back in range(count, 0, -1)]
-        return [round_s for round_s in earlier_s if round_s > self._segments.time_s] + [time_s]
+    def _no_signs(self, reported_m: Array) -> dict[str, Array]:
+        """Return the layers of a road without a sign."""
+        layers = {
+            "lanes_suspected": np.zeros(self._grid.n_main),  # whose capacity any head lacks
+            "lanes_blocked": np.zeros(self._grid.n_main),  # the same for incidents only
+            "blocked_at_m": self._cells_m.copy(),
+            "discharge_veh_h": np.full(self._grid.n_main, np.nan),  # as counted past an incident
+        }
+        if self._reported:
+            layers["reported"] = self._cells_near(reported_m)
+        return layers
 
-    def _detect(
-        self, time_s: float, reported_m: Array, allowed_m: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """Advance to `time_s`, and judge every stationary head.
-
-        Returns:
-            By main-line cell: the lanes whose capacity a head lacks, the same for incidents only, and the
-            incident's position in m.
-        """
+    def _detect(self, time_s: float, reported_m: Array, allowed_m: Array | None) -> dict[str, Array]:
+        """Advance to `time_s`, judge every stationary head, and return the layers."""
         segments = self._segments
         n_due = bisect(self._waiting["time_s"], time_s + 1e-6)
-        ongoing_m = segments.position_m[self._last_sign_s > segments.time_s - CLEARANCE_S]
-        segments.advance(time_s, self._waiting[:n_due], incident_free=not len(ongoing_m))
+        is_ongoing = self._last_sign_s > segments.time_s - CLEARANCE_S
+        ongoing_m = segments.position_m[is_ongoing]
+        segments.advance(time_s, self._waiting[:n_due], np.logical_or.accumulate(is_ongoing))
         self._waiting = self._waiting[n_due:]
-        suspected = np.zeros(self._grid.n_main)
-        blocked = np.zeros(self._grid.n_main)
-        blocked_at_m = self._cells_m.copy()
-        for head in stationary_heads(segments):
+        layers = self._no_signs(reported_m)
+        for head in queue_heads(segments):
+            # An incident's head may seem to move, if the speed just past it hovers about the threshold.
+            is_held = (
+                head.is_near(ongoing_m) and self._discharge.share_of_earlier_flow(head) < FALLEN_FLOW_SHARE
+            )
+            if head.has_moved and not is_held:
+                continue
             discharge_share, lowest_share = self._discharge.capacity_shares(head)
-            if discharge_share < BREAKDOWN_SHARE:
-                cell = self._grid.meshes[0].cell_edges_m[1:-1].searchsorted(head.position_m)
-                suspected[cell] = lanes_that_cost(1 - discharge_share, self._grid.lanes[cell])
-                low_flow = lowest_share < BLOCKED_FLOW_SHARE
-                reported = head.is_near(reported_m)
-                continues = head.is_near(ongoing_m) and self._continues_incident(head, low_flow, reported)
-                allowed = allowed_m is None or head.is_near(allowed_m)
-                if continues or (allowed and self._begins_incident(head, low_flow, reported)):
-                    blocked[cell] = suspected[cell]
-                    blocked_at_m[cell] = head.position_m
-                    self._last_sign_s[head.last] = time_s
-        return suspected, blocked, blocked_at_m
+            if not discharge_share < BREAKDOWN_SHARE:
+                continue
+            cell = self._grid.meshes[0].cell_edges_m[1:-1].searchsorted(head.position_m)
+            lanes = lanes_that_cost(1 - discharge_share, self._grid.lanes[cell])
+            layers["lanes_suspected"][cell] = lanes
+            low_flow = lowest_share < BLOCKED_FLOW_SHARE
+            reported = head.is_near(reported_m)
+            continues = head.is_near(ongoing_m) and self._continues_incident(head, low_flow, reported)
+            allowed = allowed_m is None or head.is_near(allowed_m)
+            if continues or (allowed and self._begins_incident(head, low_flow, reported)):
+                layers["lanes_blocked"][cell] = lanes
+                layers["blocked_at_m"][cell] = head.position_m
+                layers["discharge_veh_h"][cell] = np.fmin.reduce(
+                    segments.flow_veh_h[head.counting], initial=np.nan
+                )
+                self._last_sign_s[head.last] = time_s
+        return layers
 
     def _begins_incident(self, head: QueueHead, low_flow: bool, reported: bool) -> bool:
         segments = self._segments
-        criteria = [
-            low_flow,
-            head.downstream_speed_share >= FREE_SHARE,
-            segments.queue_age_s[head.last] <= SUSTAINED_S,
-            segments.slow_sensors(head.first, head.last) > 1,
-            segments.flow_dropped[head.counting].any(),
-            reported,
-        ]
-        if sum(map(bool, criteria)) < _FEWEST_CRITERIA:
-            return False
-        return self._profiles is None or not is_recurrent(head, segments, self._profiles)
+        flow_share = self._discharge.share_of_earlier_flow(head)  # NaN if no count could tell yet
+        flow_dropped = segments.flow_dropped[head.counting if len(head.counting) else [head.last]].any()
+        is_clear_ahead = head.downstream_speed_share >= FREE_SHARE
+        if flow_dropped and flow_share < FALLEN_FLOW_SHARE:
+            begins = is_clear_ahead or head.second_speed_share >= FREE_SHARE or reported
+        else:
+            # With little demand a blockage takes little flow, and a far count shows that late.
+            is_new = segments.queue_age_s[head.last] <= SUSTAINED_S
+            is_confirmed = segments.slow_sensors(head.first, head.last) > 1
+            is_sudden = (is_new and is_confirmed) or (flow_dropped and np.isnan(flow_share))
+            conditions = [is_sudden and not flow_share >= RESTORED_FLOW_SHARE, low_flow, is_clear_ahead]
+            begins = sum(map(bool, conditions)) + reported >= len(conditions)  # a report stands in for one
+        return begins and (self._profiles is None or not is_recurrent(head, segments, self._profiles))
 
     def _continues_incident(self, head: QueueHead, low_flow: bool, reported: bool) -> bool:
+        if reported:
+            return True
+        if self._discharge.share_of_earlier_flow(head) >= RESTORED_FLOW_SHARE:
+            return False
         # With a ramp or a lane reopened, an old incident may discharge more, and still hold the queue.
         is_old = self._segments.queue_age_s[head.last] > SUSTAINED_S
-        return low_flow or reported or (is_old and head.downstream_speed_share >= FREE_SHARE)
+        return low_flow or (is_old and head.downstream_speed_share >= FREE_SHARE)
 
     def _cells_near(self, positions_m: Array, within_m: float = SAME_INCIDENT_M) -> Array:
         """Return 1 for each main-line cell that comes this near to one of the positions, and else 0."""

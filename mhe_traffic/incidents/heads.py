@@ -1,4 +1,4 @@
-"""This module finds the stationary heads of queues, and estimates the flow that each discharges."""
+"""This module finds the heads of queues, and estimates the flow that each discharges."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from mhe_traffic.incidents.alarms import CLEARANCE_S, SAME_INCIDENT_M
 from mhe_traffic.incidents.segments import MEMORY_S, SEGMENT_M, Segments
 from mhe_traffic.traffic.blockage import capacity_veh_h
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.tuning import LEAST_QUEUE_DENSITY_SHARE, SLOW_SHARE
+from mhe_traffic.traffic.tuning import LEAST_QUEUE_DENSITY_SHARE
 
 
 class QueueHead(NamedTuple):
@@ -22,7 +22,9 @@ class QueueHead(NamedTuple):
         span_m: the two positions between which the blockage lies, if there is one.
         speed_share: the speed at the queue's front, as a share of the free speed.
         downstream_speed_share: the same just beyond it.
+        second_speed_share: the same at the second reading beyond it, where drivers have gathered speed.
         counting: the segments in which the flow out of the queue is counted; there may be none.
+        has_moved: whether the road ahead was slow just now, as it is ahead of a jam that moves upstream.
     """
 
     first: int
@@ -30,7 +32,9 @@ class QueueHead(NamedTuple):
     span_m: tuple[float, float]
     speed_share: float
     downstream_speed_share: float
+    second_speed_share: float
     counting: Indices
+    has_moved: bool
 
     @property
     def position_m(self) -> float:
@@ -43,15 +47,15 @@ class QueueHead(NamedTuple):
         return bool(((start_m - within_m <= positions_m) & (positions_m <= end_m + within_m)).any())
 
 
-def stationary_heads(segments: Segments) -> Iterator[QueueHead]:
-    """Yield the heads of queues, except where the road ahead was slow just now: that jam is moving."""
+def queue_heads(segments: Segments) -> Iterator[QueueHead]:
+    """Yield the heads of the queues that have a reading beyond them."""
     speed_share = segments.speed_share
     position_m = segments.position_m
     with_speed = np.flatnonzero(np.isfinite(speed_share))
     with_flow = np.flatnonzero(np.isfinite(segments.flow_veh_h))
     lately_slow = segments.slow_within(CLEARANCE_S)
     # These three are indexed like `with_speed`. A queue that runs to the last reading has no end.
-    slow = speed_share[with_speed] < SLOW_SHARE
+    slow = (speed_share < segments.queued_share)[with_speed]
     starts = np.flatnonzero(slow & ~np.r_[False, slow[:-1]])
     ends = np.flatnonzero(slow[:-1] & ~slow[1:])
     for start, end in zip(starts, ends, strict=False):
@@ -60,7 +64,7 @@ def stationary_heads(segments: Segments) -> Iterator[QueueHead]:
         last = queue[-1]
         # Vehicles in the very next segment are still gathering speed.
         downstream = _nearby(beyond[beyond > last + 1], last)
-        if not len(downstream) or lately_slow[last + 2 : downstream[-1] + 1].any():
+        if not len(downstream):
             continue
         next_queue = beyond[slow[end + 1 :]].min(initial=len(speed_share))
         counting = _nearby(with_flow[(with_flow > last) & (with_flow < next_queue)], last)
@@ -71,7 +75,9 @@ def stationary_heads(segments: Segments) -> Iterator[QueueHead]:
                 span_m=(position_m[last], max(position_m[beyond[0]] - SEGMENT_M, position_m[last])),
                 speed_share=np.nanmin(speed_share[max(last - 1, 0) : last + 1]),
                 downstream_speed_share=speed_share[downstream].mean(),
+                second_speed_share=speed_share[beyond[:2][-1]],
                 counting=counting,
+                has_moved=lately_slow[last + 2 : downstream[-1] + 1].any(),
             )
 
 
@@ -118,6 +124,14 @@ class QueueDischarge:
         lowest = by_count if at_bottleneck else float(np.fmin(by_count, self._share_by_speed(head)))
         best = by_count if self._is_counted_promptly(head) else lowest
         return best, lowest
+
+    def share_of_earlier_flow(self, head: QueueHead) -> float:
+        """Return what is left of the earlier flow on both sides of a head, or NaN if no count can tell."""
+        segments = self._segments
+        counting = head.counting if self._is_counted_promptly(head) else head.counting[:0]
+        flows = np.c_[segments.flow_veh_h, segments.earlier_flow_veh_h][np.r_[head.last, counting]]
+        now, earlier = flows[np.isfinite(flows).all(axis=1)].sum(axis=0)
+        return float(now / earlier) if earlier else np.nan
 
     def _extrapolated_capacity_veh_h(self, head: QueueHead) -> Array:
         """Return the observed capacity beyond a head, scaled up if the road has not been full yet."""

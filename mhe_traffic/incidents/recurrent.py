@@ -9,7 +9,7 @@ from mhe_traffic.incidents.heads import QueueHead
 from mhe_traffic.incidents.segments import Segments
 from mhe_traffic.traffic.readings import FLOW, SPEED
 from mhe_traffic.traffic.road.places import MAIN
-from mhe_traffic.traffic.tuning import BLOCKED_FLOW_SHARE, SLOW_SHARE
+from mhe_traffic.traffic.tuning import BLOCKED_FLOW_SHARE
 
 # A recurrent queue comes earlier on some days and later on others.
 _TIME_OFFSETS_S = np.arange(-2700.0, 2701, 300)
@@ -24,7 +24,7 @@ def is_recurrent(head: QueueHead, segments: Segments, profiles: HistoricalProfil
     near = np.abs(position_m - head.span_m[0]) <= SAME_INCIDENT_M
     speed_shares = values[:, :, near, SPEED] / segments.free_speed_km_h[segment[near]]
     slowest = _nanmin(speed_shares, axis=2)  # (days, times)
-    queued = slowest < SLOW_SHARE
+    queued = slowest < segments.queued_share[head.last]
     queued_days = queued.any(axis=1)
     days_with_readings = np.isfinite(slowest).any(axis=1)
     if 2 * queued_days.sum() <= days_with_readings.sum():
@@ -36,7 +36,7 @@ def is_recurrent(head: QueueHead, segments: Segments, profiles: HistoricalProfil
     flow_shares = flow_shares[~np.isnan(flow_shares)]
     if flow_shares.size:
         return bool(np.median(flow_shares) >= BLOCKED_FLOW_SHARE)
-    return bool(head.speed_share >= SLOW_SHARE * np.median(_nanmin(slowest[queued_days], axis=1)))
+    return bool(head.speed_share >= BLOCKED_FLOW_SHARE * np.median(_nanmin(slowest[queued_days], axis=1)))
 
 
 def _nanmin(values: Array, axis: int) -> Array:

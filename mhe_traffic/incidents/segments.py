@@ -4,17 +4,20 @@ import zlib
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.lib.recfunctions import require_fields
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.traffic.blockage import capacity_veh_h
+from mhe_traffic.traffic.criteria import queue_speed_km_h
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
-from mhe_traffic.traffic.tuning import BLOCKED_FLOW_SHARE, SLOW_SHARE, SUSTAINED_S
+from mhe_traffic.traffic.tuning import BLOCKED_FLOW_SHARE, SUSTAINED_S
 
 SEGMENT_M = 200.0  # about what a vehicle needs to gather speed beyond a blockage
 # The time constants of the exponential moving averages. "sustained" is the flow's long one.
 MEMORY_S = {"position": 30.0, "log_speed": 30.0, "flow": 60.0, "sustained": SUSTAINED_S}
+_FORGOTTEN_MEMORIES = 4.0  # so that a long reading stands as it was read
 _HOLD_S = 120.0  # for which an average outlasts the time at which the next reading was due
 _SAME_QUEUE_S = 1800.0  # a queue that returns within this time is not a new one
 _LEAST_SPEED_KM_H = 5.0  # keeps the logarithm finite
@@ -34,6 +37,7 @@ _SEGMENT = np.dtype(
         ("shown", float),  # the observed capacity, veh/h
         ("slow_since_s", float),
         ("last_slow_s", float),
+        ("earlier_flow", float),  # veh/h; 0 if it is unknown
     ]
 )
 
@@ -59,14 +63,16 @@ class Segments:
 
     Attributes:
         cell: the cell that holds the segment's middle.
+        queued_share: of the free speed, below which traffic is queued.
         time_s: the time of the last `advance`.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, queue_below_km_h: float | None) -> None:
         edges_m = grid.meshes[0].cell_edges_m
         middles_m = np.arange(0, edges_m[-1], SEGMENT_M) + SEGMENT_M / 2
         self.cell = edges_m[1:-1].searchsorted(middles_m)
         self.free_speed_km_h = grid.free_speed_km_h[self.cell]
+        self.queued_share = queue_speed_km_h(self.free_speed_km_h, queue_below_km_h) / self.free_speed_km_h
         self.stated_capacity_veh_h = capacity_veh_h(grid)[self.cell]
         self.time_s = -np.inf
         self._state = np.zeros(len(self.cell), _SEGMENT)
@@ -76,12 +82,15 @@ class Segments:
             self._state[name]["value"] = np.nan
         self._slow_readings = np.zeros(0, READING)
 
-    def advance(self, time_s: float, readings: np.ndarray, incident_free: bool) -> None:
+    def advance(self, time_s: float, readings: np.ndarray, past_an_incident: Mask) -> None:
         """Go on to `time_s`, with the array of `READING` that has come since the last call.
 
-        Capacity is observed only while the road is `incident_free`.
+        Segments that are `past_an_incident` keep their earlier flow, and meanwhile no capacity is observed.
         """
         state = self._state
+        incident_free = not past_an_incident.any()
+        is_steady = (state["fall_log_odds"] == 0) & ~past_an_incident
+        state["earlier_flow"][is_steady] = np.nan_to_num(self._sustained_veh_h()[is_steady])
         elapsed_s = time_s - self.time_s
         self.time_s = time_s
         segments = self.index_at(readings["position_m"])
@@ -100,10 +109,10 @@ class Segments:
             decayed = state["shown"] * np.exp(-elapsed_s / _CAPACITY_MEMORY_S)
             state["shown"] = np.fmax(decayed, self._sustained_veh_h())
 
-        slow = self.speed_share < SLOW_SHARE
+        slow = self.speed_share < self.queued_share
         state["slow_since_s"][slow & ~self.slow_within(_SAME_QUEUE_S + elapsed_s)] = time_s
         state["last_slow_s"][slow] = time_s
-        reads_slow = readings["speed"] < SLOW_SHARE * self.free_speed_km_h[segments]
+        reads_slow = readings["speed"] < (self.queued_share * self.free_speed_km_h)[segments]
         slow_readings = np.r_[self._slow_readings, readings[reads_slow]]
         self._slow_readings = slow_readings[_expiry_s(slow_readings) >= time_s]
 
@@ -132,6 +141,11 @@ class Segments:
         return self._state["fall_log_odds"] > _CUSUM_THRESHOLD
 
     @property
+    def earlier_flow_veh_h(self) -> Array:
+        """Return the sustained flow from before any present drop or incident, or NaN if it is unknown."""
+        return np.where(self._state["earlier_flow"] > 0, self._state["earlier_flow"], np.nan)
+
+    @property
     def observed_capacity_veh_h(self) -> Array:
         """Return the highest flow that each segment has sustained."""
         return self._state["shown"]
@@ -157,7 +171,7 @@ class Segments:
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Return to the state of a `snapshot`."""
         self.time_s = float(snapshot["time_s"])
-        self._state = snapshot["places"].copy()
+        self._state = require_fields(snapshot["places"], _SEGMENT)  # those that a checkpoint lacks start at 0
         self._slow_readings = snapshot["slow"]
 
     def _update_cusum(self, segments: Indices, flow_veh_h: Array, duration_s: Array) -> None:
@@ -191,7 +205,8 @@ class Segments:
         average = self._state[name]
         known = np.isfinite(values)
         segments = self.index_at(readings["position_m"][known])
-        average["weight"] *= np.exp(-elapsed_s / MEMORY_S[name])
+        memories = elapsed_s / MEMORY_S[name]
+        average["weight"] *= np.exp(-memories) if memories < _FORGOTTEN_MEMORIES else 0.0
         average["value"][segments] = np.nan_to_num(average["value"][segments])
         np.add.at(average["weight"], segments, weights[known])
         differences = values[known] - average["value"][segments]

@@ -6,7 +6,9 @@ from mhe_traffic.traffic.units import squashed
 
 FIELD = "an estimate or a true field"
 FILLED = "a filled table"
+_HEALTH = "a list of the detectors' health"
 _HEADINGS: dict[str, list[tuple[str, ...]]] = {
+    _HEALTH: [("sensor", "fault", "spells", "evidence")],
     FILLED: [("time_s", "sensor", "interval_s", "filled")],
     FIELD: [("time_s", "link", "cell")],
     "a table of results": [
@@ -31,6 +33,7 @@ def result_with(row: list[str]) -> str | None:
     headings = set(map(squashed, row))
     is_measured = bool(headings & {"sensor", "station", "detector"})
     for kind, choices in _HEADINGS.items():
-        if is_measured == (kind == FILLED) and any(set(map(squashed, own)) <= headings for own in choices):
+        has_headings = any(set(map(squashed, own)) <= headings for own in choices)
+        if has_headings and is_measured == (kind in (FILLED, _HEALTH)):
             return kind
     return None

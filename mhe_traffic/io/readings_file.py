@@ -1,6 +1,7 @@
 """This module reads readings from files in any format that `docs/readings.md` describes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def read_readings(sources: Paths | Readings, road: PathLike | Mapping[str, Any] 
     found = open_sources(sources, road.data, road)
     gathered = gather(found, road)
     check_no_stray_time(gathered, found)
-    return _as_readings(gathered, found.settled).with_probes_marked()
+    return replace(_as_readings(gathered, found.settled), folders=found.folders).with_probes_marked()
 
 
 def _as_readings(gathered: Gathered, settled: dict[str, Any]) -> Readings:

@@ -54,6 +54,7 @@ class Sources:
         unmatched: the settings that name a column which no file has.
         rows: the number of all the records' rows.
         settled: the keys of `[data]` that nothing stated, and that the readings have shown.
+        folders: the folders above the files, each with its final separator.
     """
 
     records: list[Records] = field(default_factory=list)
@@ -64,6 +65,7 @@ class Sources:
     unmatched: list[str] = field(default_factory=list)
     rows: int = 0
     settled: dict[str, Any] = field(default_factory=dict)
+    folders: tuple[str, ...] = ()
 
     @property
     def notes(self) -> list[str]:
@@ -131,6 +133,8 @@ def _open_all(sources: Paths, data_keys: DataKeys, found: Sources, report: Progr
         if isinstance(source, pd.DataFrame):
             _open_sheets([frame_sheet(source)], data_keys, opened)
             continue
+        path = Path(source)
+        found.folders += tuple(f"{folder}{os.sep}" for folder in (path, path.parent) if folder.name)
         for file in files_in(source):
             report(0.0)
             try:

@@ -29,7 +29,7 @@ from mhe_traffic.traffic.diagrams.base import Diagram
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import MOST_LEAVING
 from mhe_traffic.traffic.ops import Values
-from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings, is_queued
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings, is_congested
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.schemes.scheme import Scheme
 from mhe_traffic.traffic.tuning import NoiseLevels
@@ -161,7 +161,7 @@ class StatisticalModel(RoadModel):
         """
         diagram = self.grid.road.diagram
         lanes = self.grid.site_lanes[sites]
-        share = np.where(is_queued(speed, diagram.free_speed_km_h), tuning.QUEUE_DENSITY_ERROR_SHARE, 1.0)
+        share = np.where(is_congested(speed, diagram.free_speed_km_h), tuning.QUEUE_DENSITY_ERROR_SHARE, 1.0)
         return lanes * density_for_speed(diagram, speed), (share * lanes * diagram.critical_density()) ** 2
 
     def _fast_blocks(self) -> dict[str, Block]:

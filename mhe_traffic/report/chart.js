@@ -7,6 +7,7 @@ const UNKNOWN = [205, 209, 214];
 const FONT = "12px system-ui, sans-serif";
 const WIDE_PX = 700;
 const NAMES_PX = 104;
+const NARROWEST_MARK_PX = 30;
 
 // Return the index of the interval between two `edges` that holds `value`.
 function indexAt(edges, value) {
@@ -232,19 +233,20 @@ class Chart {
     if (to - from > 74) this.write("no readings", (from + to) / 2, top + 14, "center", INK);
   }
 
-  // Draw a bar for each mark, and then numbers where there is room, in the order of rank.
+  // Draw the foremost marks, and the others once they are wide enough. Labels go where there is room.
   drawMarks() {
     const { context } = this;
     const { left, right, top, bottom } = this.box;
     const labelled = [];
     const marks = (this.spec.marks ?? [])
-      .map(([start, end, place, label]) => [
+      .map(([start, end, place, label, isForemost]) => [
         Math.max(this.x(start), left),
         Math.min(this.x(end), right),
         Math.max(this.y(place), top + 2),
         label,
+        isForemost,
       ])
-      .filter(([from, to]) => from < to);
+      .filter(([from, to, , , isForemost]) => to - from > (isForemost ? 0 : NARROWEST_MARK_PX));
     for (const [from, to, y] of marks) {
       this.stroke([[from - 1, y], [to + 1, y]], INK, 4);
       this.stroke([[from, y], [to, y]], "white", 2);
@@ -255,7 +257,6 @@ class Chart {
       const fitsOnBar = to - from > 60 && place > top + 9;
       const y = fitsOnBar ? place : place + aside;
       if (labelled.some((other) => Math.hypot(other[0] - x, other[1] - y) < 19)) continue;
-      if (label > 5 && to - from < 8) continue;
       labelled.push([x, y]);
       context.beginPath();
       context.arc(x, Math.min(y, bottom - 9), 8.5, 0, 2 * Math.PI);

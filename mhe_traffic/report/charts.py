@@ -14,8 +14,9 @@ from matplotlib.colors import to_hex
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.report.axes import PlaceAxis, TimeAxis
 from mhe_traffic.report.colours import DENSITY_COLOURS, SPEED_COLOURS, STD_COLOURS
-from mhe_traffic.report.space_time import colour_scale_top, density_top
-from mhe_traffic.results.days import DAYS_OF_KIND, reliability, slot_s, typical_speeds_km_h
+from mhe_traffic.report.space_time import MOST_NUMBERED, colour_scale_top, density_top
+from mhe_traffic.results.calendar import DAYS_OF_KIND
+from mhe_traffic.results.days import reliability, slot_s, typical_speeds_km_h
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
@@ -59,19 +60,19 @@ class Charts:
         }
         self.places = {"cells": self._places_spec(edges_m, centres_m, nearest(result.landmarks, centres_m))}
 
-    def add_fields(self, episodes: pd.DataFrame) -> None:
-        """Add the estimate's fields, with the bottlenecks' `episodes` and the incidents marked."""
+    def add_fields(self, estimate: Fields, episodes: pd.DataFrame) -> None:
+        """Add the speed, with the bottlenecks' `episodes` and the incidents marked, and the `estimate`."""
         result = self._result
         units = self._display.units
         sites = self._main_line.sites
-        marks = episodes[["start_s", "end_s", "head_m", "rank"]].to_numpy(float).tolist()
-        if result.incidents is not None:
-            found = result.incidents[["start_s", "end_s", "position_m"]].fillna(result.time_s[-1])
-            marks += [[*incident, "!"] for incident in found.to_numpy(float).tolist()]
-        tops = {"speed": self._speed_top, "density": units.density.of(density_top(result))}
+        tops = dict.fromkeys(("speed", "estimate"), self._speed_top) | {
+            "density": units.density.of(density_top(estimate))
+        }
+        estimated_km_h = estimate.speed_km_h if result.is_by_zones else None
         for name, label, metric, unit, colours, decimals in [
             ("speed", "speed", result.speed_km_h, units.speed, SPEED_COLOURS, 0),
-            ("density", "density", result.density_veh_km, units.density, DENSITY_COLOURS, 0),
+            ("estimate", "estimated speed", estimated_km_h, units.speed, SPEED_COLOURS, 0),
+            ("density", "estimated density", estimate.density_veh_km, units.density, DENSITY_COLOURS, 0),
             ("speed_std", "speed's std", result.speed_std_km_h, units.speed, STD_COLOURS, 1),
             ("density_std", "density's std", result.density_std_veh_km, units.density, STD_COLOURS, 1),
         ]:
@@ -80,7 +81,7 @@ class Charts:
                 series = _series(label, unit.name, values, decimals)
                 top = tops.get(name) or colour_scale_top(unit.of(metric[result.observed.rows, sites]))
                 self.charts[name] = _field_spec("time", "cells", series, colours, top)
-        self.charts["speed"]["marks"] = marks
+        self.charts["speed"]["marks"] = _marks(result, episodes)
         observed = self._coarse(self._main_line.near_a_reading.astype(float))
         self.places["cells"]["observed"] = _series("", "", observed, 0)
 
@@ -180,6 +181,24 @@ class Charts:
     def _coarse(self, field: Array) -> Array:
         """Average a (rows, sites) field in blocks, and return it as (blocks of sites, blocks of rows)."""
         return _block_means(_block_means(field, self._rows_per_block).T, self._cells_per_block)
+
+
+def _marks(result: Fields, episodes: pd.DataFrame) -> list[list[Any]]:
+    """List the start, end, place and label of each bar, and whether it shows however narrow it is."""
+    columns = ["start_s", "end_s", "head_m", "rank"]
+    is_first = episodes["is_worst"] & (episodes["rank"] <= MOST_NUMBERED)
+    marks = [
+        [*mark, first]
+        for mark, first in zip(episodes[columns].to_numpy(float).tolist(), is_first.tolist(), strict=True)
+    ]
+    if result.incidents is not None:
+        found = result.incidents[["start_s", "end_s", "position_m"]].fillna(result.time_s[-1])
+        longest = (found["end_s"] - found["start_s"]).rank(method="first", ascending=False) <= MOST_NUMBERED
+        marks += [
+            [*mark, "!", first]
+            for mark, first in zip(found.to_numpy(float).tolist(), longest.tolist(), strict=True)
+        ]
+    return sorted(marks, key=lambda mark: not mark[-1])
 
 
 def _axis_spec(times: TimeAxis, title: str, edges_s: Array, labels: list[str], gaps_s: Array) -> Spec:

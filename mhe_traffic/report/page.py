@@ -16,17 +16,17 @@ from mhe_traffic.report import headlines
 from mhe_traffic.report.axes import TimeAxis
 from mhe_traffic.report.charts import Charts
 from mhe_traffic.report.diagram import draw_diagrams
+from mhe_traffic.report.findings import WELL_SEEN_SHARE, Findings
+from mhe_traffic.report.summary import summary
 from mhe_traffic.report.tables import ZOOM, Tables, minutes
-from mhe_traffic.results.bottlenecks import find_bottlenecks
-from mhe_traffic.results.days import change, days, reliability
+from mhe_traffic.results.change import change, compared
+from mhe_traffic.results.days import reliability, reliability_of
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
-from mhe_traffic.results.main_line import MainLine
+from mhe_traffic.results.notes import NEGLIGIBLE_SHARE, coverage_notes, percent, shares_observed
 from mhe_traffic.results.observed import COVERAGE_M
-from mhe_traffic.results.performance import delay, queue_length, travel_time
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.display import Display
-from mhe_traffic.traffic.tuning import QUEUED_SHARE, RECOVERED_SHARE
 
 
 def check_report_name(path: PathLike) -> None:
@@ -41,14 +41,14 @@ def write_report(
     below_km_h: float | None = None,
     before_and_after: tuple[Fields, Fields] | None = None,
 ) -> None:
-    """Write the report. Delay is counted below `below_km_h`, by default the free speed."""
+    """Write the report. Delay is counted below `below_km_h`, by default the free-flow speed."""
     check_report_name(path)
     script = _resource("chart.js") + "\n" + _resource("page.js")
     # The page's security policy lets the browser run this script and no other.
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     engine = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     engine.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    parts = _parts(result, result.display(units), below_km_h, before_and_after)
+    parts = _parts(Findings(result, below_km_h, units), result.display(units), before_and_after)
     template = engine.from_string(_resource("page.html"))
     style = _resource("page.css")
     page = template.render(parts, style=style, script=script, script_hash=script_hash, ZOOM=ZOOM)
@@ -61,59 +61,49 @@ def _resource(name: str) -> str:
 
 
 def _parts(
-    result: Fields, display: Display, below_km_h: float | None, before_and_after: tuple[Fields, Fields] | None
+    findings: Findings, display: Display, before_and_after: tuple[Fields, Fields] | None
 ) -> dict[str, Any]:
     """Return the values that `page.html` shows."""
-    main_line = MainLine.of(result)
-    fit = DetectorFit.of(result)
-    found = find_bottlenecks(result, below_km_h)
-    trips = travel_time(result)
-    queues = queue_length(result)
-    delays = delay(result, below_km_h=below_km_h)
+    result = findings.result
+    main_line = findings.main_line
+    fit = DetectorFit.of(findings.estimate)
     tables = Tables(result, display)
     charts = Charts(result, display, len(fit.detectors))
-    charts.add_fields(found.episodes)
-    charts.add_measures(trips, queues, delays)
+    charts.add_fields(findings.estimate, findings.bottlenecks.episodes)
+    charts.add_measures(findings.trips, findings.queues, findings.delays)
     charts.add_detectors(fit)
     several_days = None
     if np.ptp(result.edges_s) > DAY_S:
         several_days = {
             "charts": charts.add_days("typical", {"": result}),
             "reliability": tables.reliability({"": reliability(result)}),
-            "days": tables.days(days(result, below_km_h=below_km_h)),
+            "days": tables.days(findings.days),
         }
-    study = None
-    if before_and_after:
-        sides = dict(zip(("before", "after"), before_and_after, strict=True))
-        study = {
-            "periods": [_period(side, display) for side in sides.values()],
-            "charts": charts.add_days("study", sides),
-            "reliability": tables.reliability({name: reliability(side) for name, side in sides.items()}),
-            "change": tables.change(change(*before_and_after, below_km_h)),
-        }
-    notes = [display.render(text) for text in result.notes]
+    study = (
+        _study(before_and_after, findings.below_km_h, display, tables, charts) if before_and_after else None
+    )
     speed = display.units.speed
     from_m, to_m = main_line.edges_m[[0, -1]]
-    free_km_h = 3.6 * (to_m - from_m) / main_line.free_trip_s
-    delay_below = speed.text(below_km_h or free_km_h)
+    free_flow = speed.text(3.6 * (to_m - from_m) / main_line.free_trip_s)
     return {
         "result": result,
         "period": _period(result, display),
         "stretch": f"{display.place(from_m)} to {display.place(to_m)}",
-        "data_quality": headlines.data_quality(result, display, fit),
-        "cautions": [text for text in notes if isinstance(text, Caution)],
-        "notes": [text for text in notes if not isinstance(text, Caution)],
-        "findings": [
-            *headlines.findings(result, display, trips, queues, delays, delay_below),
-            headlines.worst_bottleneck(result, display, found.table),
-        ],
+        "summary": summary(findings, display, tables),
+        "figures": headlines.figures(findings, display),
+        "data_quality": headlines.data_quality(result, display),
+        **_notes(findings, display),
         "coverage_radius": display.units.length.text(COVERAGE_M, 1),
-        "queued_below": speed.text(QUEUED_SHARE * free_km_h),
-        "slow_below": speed.text(RECOVERED_SHARE * free_km_h),
-        "delay_below": delay_below + ("" if below_km_h else ", the free speed"),
+        "queued_below": " to ".join(
+            dict.fromkeys(map(speed.text, np.sort(main_line.queue_below_km_h)[[0, -1]]))
+        ),
+        "delay_below": speed.text(findings.below_km_h) if findings.below_km_h else "the free-flow speed",
+        "free_flow": f"{free_flow} on average: {result.free_flow.source}",
         "free_trip": minutes(main_line.free_trip_s),
         "gaps": tables.gaps(),
-        "bottlenecks": tables.bottlenecks(found.table),
+        "faults": tables.faults(),
+        "bottlenecks": tables.bottlenecks(findings.bottlenecks.table),
+        "has_other_days": bool((findings.bottlenecks.table["observed_days"] > 1).any()),
         "incidents": tables.incidents(),
         "several_days": several_days,
         "study": study,
@@ -123,6 +113,43 @@ def _parts(
         "diagram_picture": _diagram_picture(result, display),
         "settings": tables.settings(),
         "data": {"charts": charts.charts, "axes": charts.axes, "places": charts.places},
+    }
+
+
+def _notes(findings: Findings, display: Display) -> dict[str, list[str]]:
+    """Sort the notes: cautions that could change the verdict come `first`, and the others follow."""
+    result = findings.result
+    on_coverage = [display.render(text) for text in coverage_notes(result)]
+    # Those of the whole record give way to those of the part that the page shows.
+    replaced = {display.render(text) for text in coverage_notes((result.whole or result).by_period)}
+    others = [text for text in map(display.render, result.notes) if text not in replaced]
+    notes: dict[str, list[str]] = {"first": [], "cautions": [], "notes": []}
+    _, road_share = shares_observed(result)
+    if road_share < WELL_SEEN_SHARE:
+        on_coverage.append(
+            Caution(f"Only {percent(road_share)} of the road was observed; the rest is estimated.")
+        )
+    is_decisive = findings.may_have_missed_the_worst
+    for text in (*on_coverage, *others):
+        where = "first" if is_decisive or text in others else "cautions"
+        notes[where if isinstance(text, Caution) else "notes"].append(result.readings.without_folders(text))
+    return notes
+
+
+def _study(
+    periods: tuple[Fields, Fields], below_km_h: float | None, display: Display, tables: Tables, charts: Charts
+) -> dict[str, Any]:
+    """Return the values of a before-and-after study."""
+    before, after = (period.for_findings for period in periods)
+    both = compared(before, after)
+    return {
+        "periods": [_period(before, display), _period(after, display)],
+        "share": percent(both.share) if both.share < 1 - NEGLIGIBLE_SHARE else None,
+        "charts": charts.add_days("study", {"before": before, "after": after}),
+        "reliability": tables.reliability(
+            {"before": reliability_of(both.before), "after": reliability_of(both.after)}
+        ),
+        "change": tables.change(change(both, below_km_h)),
     }
 
 

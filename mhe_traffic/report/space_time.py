@@ -23,7 +23,7 @@ from mhe_traffic.results.main_line import MainLine
 # Light to dark, so that they stay apart for colour-blind readers and in print.
 _REGIME_COLOURS = {"free": "#d6e8f5", "between": "#f2a541", "congested": "#7a1030"}
 _OUTLINED = [withStroke(linewidth=4, foreground="black")]  # white with this shows on any colour
-_MOST_NUMBERED = 5  # bottlenecks
+MOST_NUMBERED = 5  # bottlenecks
 _MOST_NAMES = 20  # of stations and ramps
 
 
@@ -137,9 +137,11 @@ def _name_landmarks(axes: Axes, result: Fields) -> None:
 def _mark_bottlenecks(axes: Axes, result: Fields) -> None:
     """Draw a bar at each head while it is stationary. The worst bottlenecks show their rank."""
     table, episodes = find_bottlenecks(result)
+    if result.display().several_days:  # a bar for each day would hide the queues
+        episodes = episodes[episodes["is_worst"] & (episodes["rank"] <= MOST_NUMBERED)]
     head_m, start_s, end_s = episodes[["head_m", "start_s", "end_s"]].to_numpy(float).T
     axes.hlines(head_m / 1000, start_s / 60, end_s / 60, color="white", linewidth=2, path_effects=_OUTLINED)
-    for found in table[:_MOST_NUMBERED].itertuples():
+    for found in table[:MOST_NUMBERED].itertuples():
         axes.annotate(
             str(found.rank),
             ((found.start_s + found.end_s) / 120, found.head_m / 1000),

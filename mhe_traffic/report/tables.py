@@ -1,17 +1,18 @@
 """This module formats the report's figures and tables as text."""
 
 from collections.abc import Callable, Mapping
+from datetime import date
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.results.days import DAYS_OF_KIND
+from mhe_traffic.incidents.alarms import Incident
+from mhe_traffic.results.calendar import DAYS_OF_KIND
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
-from mhe_traffic.results.main_line import MainLine
-from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.results.main_line import US_DELAY_COLUMNS
 from mhe_traffic.traffic.display import Display, duration, time_of_day
 from mhe_traffic.traffic.readings import DETECTOR_KEYS
 from mhe_traffic.traffic.road.places import MAIN
@@ -20,6 +21,7 @@ from mhe_traffic.traffic.road.places import MAIN
 Line = dict[str, Any]
 ZOOM = "zoom"
 _BY_A_RAMP_M = 500.0
+_HALF_HEADINGS = {"morning": "Morning", "evening": "Afternoon and evening"}
 
 
 class Tables:
@@ -32,27 +34,44 @@ class Tables:
 
     def bottlenecks(self, table: pd.DataFrame) -> list[Line]:
         """Format a table of bottlenecks."""
-        kinds_are_known = (table["kind"] != "unknown").any()
         lines = []
         for found in table.itertuples():
-            when = self._span(found.start_s, found.end_s)
-            if found.days > 1:
-                usual_s = (round(second / 60) * 60 for second in (found.usual_start_s, found.usual_end_s))
-                when = "usually " + " to ".join(map(time_of_day, usual_s))
             at_least = "" if found.seen_whole else "≥ "
             margin_s = (found.end_s - found.start_s) / 2
-            line: Line = {"Rank": str(found.rank), "Head of the queue": self._head(found.head_m)}
-            if kinds_are_known:
+            line: Line = {"Rank": str(found.rank), "Head of the queue": self.head(found.head_m)}
+            if (table["kind"] != "unknown").any():
                 line["Kind"] = found.kind
-            if self._display.several_days:
-                line["Days"] = f"{found.days} of {found.observed_days}"
-            line["When"] = when
+            if (table["observed_days"] > 1).any():
+                line["Days"] = days_in_words(found)
+            if self._display.clock is None:
+                line["When"] = self.when(found)
+            else:
+                line |= {heading: self._half(found, half) for half, heading in _HALF_HEADINGS.items()}
             line["Longest queue"] = at_least + self._units.length.text(found.longest_m)
             line["Discharge"] = self._units.flow.text(round(found.discharge_veh_h, -1))
             line["Delay"] = at_least + vehicle_hours(found.delay_veh_h)
+            if "usual_delay_veh_h" in table:
+                line["On a usual day"] = vehicle_hours(found.usual_delay_veh_h)
             line[ZOOM] = (found.start_s - margin_s, found.end_s + margin_s)
             lines.append(line)
         return lines
+
+    def when(self, bottleneck: Any) -> str:
+        """Say when a bottleneck was usually active or, on one day, when its worst queue stood."""
+        if self._display.several_days and bottleneck.days > 1:
+            return self.usual_span(bottleneck, "usual")
+        return self.span(bottleneck.start_s, bottleneck.end_s)
+
+    def usual_span(self, bottleneck: Any, prefix: str) -> str:
+        """Format one of a bottleneck's spans of the day: "usual", "morning" or "evening"."""
+        span_s = (getattr(bottleneck, f"{prefix}_{side}_s") for side in ("start", "end"))
+        return " to ".join(time_of_day(round(second / 60) * 60) for second in span_s)
+
+    def _half(self, bottleneck: Any, half: str) -> str:
+        if np.isnan(getattr(bottleneck, f"{half}_start_s")):
+            return "–"
+        delay = vehicle_hours(getattr(bottleneck, f"{half}_delay_veh_h"))
+        return f"{self.usual_span(bottleneck, half)}, {delay}"
 
     def incidents(self) -> list[Line] | None:
         """Format the incidents, or return None if the method did not look for any."""
@@ -60,22 +79,43 @@ class Tables:
         display = self._display
         if incidents is None:
             return None
+        lines = []
+        for _, found in incidents.iterrows():
+            end_s = np.fmin(found.end_s, self._result.time_s[-1])
+            line: Line = {
+                "Place": self._place(found.position_m),
+                "Start": display.time(found.start_s),
+                "End": "not cleared" if pd.isna(found.end_s) else display.time(found.end_s),
+                "Alarm": display.time(found.detected_s),
+                "Closure": display.render(Incident.of(found).closure_in_words()),
+                ZOOM: (2 * found.start_s - end_s, 2 * end_s - found.start_s),
+            }
+            if "added_delay_veh_h" in found:
+                line["Added delay"] = vehicle_hours(found.added_delay_veh_h)
+            lines.append(line)
+        return lines
+
+    def faults(self) -> list[Line]:
+        """Format the faulty detectors, with the worst first."""
+        if self._result.health is None:
+            return []
         return [
             {
-                "Place": self._place(incident.position_m),
-                "Start": display.time(incident.start_s),
-                "End": "not cleared" if pd.isna(incident.end_s) else display.time(incident.end_s),
-                "Alarm": display.time(incident.detected_s),
-                "Lanes blocked": f"{incident.lanes_blocked:.2g}",
+                "Detector": line.sensor,
+                "Fault": line.fault,
+                "Spells": line.spells,
+                "Share": f"{100 * line.share:.0f} %",
+                "Evidence": self._display.render(line.evidence),
             }
-            for incident in incidents.itertuples()
+            for line in self._result.health_on_stretch.itertuples()
+            if line.fault
         ]
 
     def gaps(self) -> list[Line]:
         """Format the spans with no readings."""
         return [
             {
-                "No readings": self._span(start_s, end_s),
+                "No readings": self.span(start_s, end_s),
                 "For": duration(end_s - start_s),
                 ZOOM: (2 * start_s - end_s, 2 * end_s - start_s),
             }
@@ -86,12 +126,18 @@ class Tables:
         """Format a table of days."""
         return [
             {
-                "Day": self._day_ending(day.end_s),
+                "Day": self._display.day_ending(day.end_s),
                 "Delay": vehicle_hours(day.delay_veh_h),
+                **{
+                    f"Below {mph} mph": vehicle_hours(getattr(day, column))
+                    for mph, column in US_DELAY_COLUMNS.items()
+                    if column in table
+                },
                 "Longest trip": minutes(day.longest_trip_s),
                 "Longest queue": self._units.length.text(day.longest_m),
                 "Travelled": self._units.travel.text(day.travelled_veh_km),
                 "Observed": duration(day.observed_s),
+                "Road seen": f"{100 * day.seen_share:.0f} %",
                 ZOOM: (day.start_s, day.end_s),
             }
             for day in table.itertuples()
@@ -188,25 +234,24 @@ class Tables:
         """Format the version, the number of readings and the run's settings."""
         result = self._result
         chosen = {**vars(result.settings), "every_s": result.every_s}
+        for name in ("history", "incident_log"):  # local paths are not for the page's reader
+            chosen[name] = "none" if chosen[name] is None else "given"
         return {
             "mhe-traffic": version("mhe-traffic"),
             "readings": f"{len(result.readings):,}, of which {result.readings.probe.sum():,} from probes",
             **{name: _setting(value) for name, value in chosen.items()},
         }
 
-    def _day_ending(self, end_s: float) -> str:
-        (wall_s,) = self._display.wall_s(np.array([end_s - 1e-3]))  # midnight belongs to the day before
-        return self._display.day(int(wall_s // DAY_S))
-
-    def _span(self, start_s: float, end_s: float) -> str:
+    def span(self, start_s: float, end_s: float) -> str:
+        """Format a span of time, with its day once."""
         start, end = self._display.times(np.array([start_s, end_s]))
         day = start.rpartition(" ")[0] + " " if self._display.several_days else ""
         return f"{start} to {end.removeprefix(day)}"
 
     def _place(self, position_m: float) -> str:
-        """Name a place with the stations around it, since they locate it no more exactly."""
+        """Name a place with the working stations around it, since they locate it no more exactly."""
         marks = self._result.landmarks
-        stations = marks[~marks["ramp"]]
+        stations = marks[~marks["ramp"] & marks["position_m"].isin(self._result.observed.detectors_m)]
         ramps = marks[marks["ramp"]]
         text = self._display.place(position_m)
         after = stations["position_m"].searchsorted(position_m)
@@ -217,10 +262,17 @@ class Tables:
             text += f", by ramp {ramps['name'][apart_m.idxmin()]}"
         return text
 
-    def _head(self, head_m: float) -> str:
-        if head_m < MainLine.of(self._result).edges_m[-1]:
+    def head(self, head_m: float) -> str:
+        """Name the place of a queue's head."""
+        if head_m < self._result.stretch_between()[1]:
             return self._place(head_m)
         return f"at or beyond the end, {self._display.place(head_m)}"
+
+
+def days_in_words(bottleneck: Any) -> str:
+    """Say on how many days of its kind a bottleneck was queued."""
+    days = {"weekday": "weekdays", "weekend": "weekend days", "day": "days"}[bottleneck.day_kind]
+    return f"{bottleneck.days} of {bottleneck.observed_days} {days}"
 
 
 def vehicle_hours(veh_h: float) -> str:
@@ -247,9 +299,11 @@ def _setting(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float):
         return f"{value:g}"
-    if isinstance(value, str | int):
-        return str(value)
-    if isinstance(value, tuple | list) and not value:
+    if isinstance(value, tuple | list | str) and not value:
         return "none"
+    if isinstance(value, str | int | date):
+        return str(value)
+    if isinstance(value, tuple | list) and all(isinstance(each, str | date) for each in value):
+        return ", ".join(map(str, value))
     name = getattr(value, "name", None)
     return name if isinstance(name, str) else "given"

@@ -1,21 +1,19 @@
-"""This module compares days: the typical one, the worst ones, how reliable a trip is, and what changed."""
-
-from __future__ import annotations
+"""This module compares days: the typical one, the worst ones, and how reliable a trip is."""
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array, Mask
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError
+from mhe_traffic.results.calendar import Calendar, within_hours
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
-from mhe_traffic.results.performance import delay, queue_length, travel_time
+from mhe_traffic.results.performance import counted_trips_s, queues_by_row, totals_by_row
 from mhe_traffic.traffic.clock import DAY_S
+from mhe_traffic.traffic.criteria import peaks_s
 from mhe_traffic.traffic.display import time_of_day
 
-DAYS_OF_KIND = {"weekday": "weekdays", "weekend": "weekends", "day": "all days"}
-_PEAKS_S = ((6 * 3600, 9 * 3600), (16 * 3600, 19 * 3600))  # those of the FHWA's Urban Congestion Report
-_FULL_DAY_SHARE = 0.9  # of the longest time that any day was observed
+_SHORTEST_BREAK_S = 3600.0  # in the observed hours, that the name of a period shows
 _MEASURES = [
     "trips",
     "mean_s",
@@ -27,60 +25,38 @@ _MEASURES = [
 ]
 
 
-class Calendar:
-    """A calendar gives each of `time_s` its `day`, its `second` of that day, and that day's `kind`."""
-
-    def __init__(self, result: Fields, time_s: Array) -> None:
-        display = result.display()
-        self.day, self.second = np.divmod(display.wall_s(time_s).round(3), DAY_S)
-        if display.clock is None:
-            self.kind = np.full(len(time_s), "day")
-        else:
-            self.kind = np.where(pd.to_datetime(self.day, unit="D").day_of_week < 5, "weekday", "weekend")
-
-    @classmethod
-    def of_rows(cls, result: Fields) -> Calendar:
-        """Return the calendar of the middles of the result's rows."""
-        return cls(result, result.time_s - result.every_s / 2)
-
-    def kinds(self, chosen: Mask) -> dict[str, Mask]:
-        """Split the mask `chosen` by kind of day."""
-        return {str(kind): chosen & (self.kind == kind) for kind in np.unique(self.kind[chosen])}
-
-
-def days(result: Fields, *, below_km_h: float | None = None) -> pd.DataFrame:
+def days(result: Fields, *, below_km_h: float | None = None, units: str = "metric") -> pd.DataFrame:
     """Rank the days by their delay. Only observed time counts.
 
     Args:
-        below_km_h: the speed below which delay counts. By default it is the free speed.
+        below_km_h: the speed below which delay counts. By default it is the free-flow speed.
+        units: "us" adds the delay below 60 and 35 mph.
 
     Returns:
         One line per `day`, with its `kind`, `observed_s`, `delay_veh_h`, `travelled_veh_km`,
-        `longest_trip_s` and `longest_m` of queue.
+        `longest_trip_s` and `longest_m` of queue. `seen_share` is that of the road between working detectors.
     """
-    calendar = Calendar.of_rows(result)
-    trips = travel_time(result)
-    rows = delay(result, below_km_h=below_km_h).assign(
-        kind=calendar.kind,
+    return days_of(MainLine.of(result.for_findings), below_km_h, units)
+
+
+def days_of(main_line: MainLine, below_km_h: float | None, units: str = "metric") -> pd.DataFrame:
+    """Return the table of `days` for the counted rows of a main line."""
+    result = main_line.result
+    totals = totals_by_row(main_line, below_km_h, units)
+    lengths_m = np.diff(main_line.edges_m)
+    rows = pd.DataFrame(totals).assign(
+        kind=result.calendar.kind,
         start_s=result.edges_s[:-1],
+        end_s=result.time_s,
         observed_s=result.every_s,
-        trip_s=trips["travel_time_s"].where(trips["observed"]),
-        longest_m=queue_length(result)["longest_m"],
+        seen_share=main_line.seen @ lengths_m / lengths_m.sum(),
+        longest_trip_s=counted_trips_s(main_line),
+        longest_m=queues_by_row(main_line)["longest_m"],
     )
-    table = (
-        rows[rows["observed"]]
-        .groupby(calendar.day[rows["observed"]])
-        .agg(
-            kind=("kind", "first"),
-            start_s=("start_s", "min"),
-            end_s=("time_s", "max"),
-            observed_s=("observed_s", "sum"),
-            delay_veh_h=("delay_veh_h", "sum"),
-            travelled_veh_km=("travelled_veh_km", "sum"),
-            longest_trip_s=("trip_s", "max"),
-            longest_m=("longest_m", "max"),
-        )
-    )
+    rules = {"kind": "first", "start_s": "min", "end_s": "max", "observed_s": "sum", "seen_share": "mean"}
+    rules |= {name: "sum" for name in totals if name.startswith("delay")}
+    rules |= {"travelled_veh_km": "sum", "longest_trip_s": "max", "longest_m": "max"}
+    table = rows[main_line.counted].groupby(result.calendar.day[main_line.counted]).agg(rules)
     numbers = table.index.astype(int)
     day = numbers + 1 if result.readings.clock is None else pd.to_datetime(numbers, unit="D").date
     table.insert(0, "day", day)
@@ -91,38 +67,54 @@ def reliability(result: Fields, every_s: float | None = None) -> pd.DataFrame:
     """Compute the FHWA's measures of travel time reliability from the observed trips.
 
     Args:
-        every_s: the length of the periods of departure. By default the periods are the whole day and its
-            peaks, or with no clock its slowest hour.
+        every_s: the length of the periods of departure. By default the periods are the whole day and the
+            `peak_hours`, or with no clock its slowest hour.
 
     Returns:
-        One line per `kind` of day and `period`. `travel_time_index` is `mean_s` and `planning_time_index` is
-        `p95_s`, both over the trip at the free speed. `buffer_index` is (`p95_s` − `mean_s`) / `mean_s`.
+        One line per `kind` of day and `period`, which is named after the hours that were observed.
+        `travel_time_index` is `mean_s` and `planning_time_index` is `p95_s`, both over the trip at the
+        free-flow speed. `buffer_index` is (`p95_s` − `mean_s`) / `mean_s`.
     """
     if every_s is not None and not 1 <= every_s <= DAY_S:
         raise InputError(f"every_s must lie within 1 to {DAY_S:,} s, not {every_s:g}")
-    trips = travel_time(result)
-    trips_s = trips["travel_time_s"].to_numpy()
-    free_s = MainLine.of(result).free_trip_s
-    calendar = Calendar(result, trips["time_s"].to_numpy())
+    return reliability_of(MainLine.of(result.for_findings), every_s)
+
+
+def reliability_of(main_line: MainLine, every_s: float | None = None) -> pd.DataFrame:
+    """Return the table of `reliability` for the counted rows of a main line."""
+    result = main_line.result
+    trips_s = counted_trips_s(main_line)
+    has_trip = np.isfinite(trips_s)
+    calendar = Calendar.of(result.display(), result.edges_s[:-1])
     lines = []
-    for kind, chosen in calendar.kinds(trips["observed"].to_numpy() & np.isfinite(trips_s)).items():
+    for kind, rows in calendar.kinds(main_line.counted).items():
         if every_s is not None:
             periods_s = [(start, min(start + every_s, DAY_S)) for start in np.arange(0, DAY_S, every_s)]
         elif result.readings.clock is not None:
-            periods_s = [*_PEAKS_S, (0, DAY_S)]
+            periods_s = [*peaks_s(result.settings.peak_hours), (0, DAY_S)]
         else:
-            hour = pd.Series(trips_s[chosen]).groupby(calendar.second[chosen] // 3600).mean().idxmax()
-            periods_s = [(3600 * hour, 3600 * (hour + 1)), (0, DAY_S)]
+            by_hour = pd.Series(np.nan_to_num(trips_s[rows])).groupby(calendar.second[rows] // 3600).mean()
+            periods_s = [(3600 * by_hour.idxmax(), 3600 * (by_hour.idxmax() + 1)), (0, DAY_S)]
         for start_s, end_s in periods_s:
-            own_s = trips_s[chosen & (start_s <= calendar.second) & (calendar.second < end_s)]
-            if len(own_s):
-                period = f"{time_of_day(start_s)} to {time_of_day(end_s)}"
-                lines.append((kind, period, start_s, *_trip_measures(own_s, free_s)))
-    return pd.DataFrame(lines, columns=["kind", "period", "period_start_s", *_MEASURES])
+            own = rows & within_hours(calendar.second, [(start_s, end_s)])
+            if (own & has_trip).any():
+                hours_s = [(start_s, end_s)] if every_s else _hours_s(calendar.second[own], result.every_s)
+                period = ", ".join(f"{time_of_day(first)} to {time_of_day(last)}" for first, last in hours_s)
+                measures = _trip_measures(trips_s[own & has_trip], main_line.free_trip_s)
+                lines.append((kind, period, hours_s[0][0], *measures))
+    table = pd.DataFrame(lines, columns=["kind", "period", "period_start_s", *_MEASURES])
+    return table.drop_duplicates(["kind", "period"], ignore_index=True)  # a record may be just one peak
+
+
+def _hours_s(starts_s: Array, row_s: float) -> list[tuple[float, float]]:
+    """Return the spans of the day that rows with these starts cover, apart from short breaks."""
+    starts_s = np.unique(starts_s)
+    runs = np.split(starts_s, np.flatnonzero(np.diff(starts_s) - row_s > _SHORTEST_BREAK_S) + 1)
+    return [(run[0], min(run[-1] + row_s, DAY_S)) for run in runs]
 
 
 def _trip_measures(trips_s: Array, free_s: float) -> tuple[float, ...]:
-    """Return the `_MEASURES` of these travel times. `free_s` is the trip at the free speed."""
+    """Return the `_MEASURES` of these travel times. `free_s` is the trip at the free-flow speed."""
     mean_s = trips_s.mean()
     median_s, p95_s = np.quantile(trips_s, [0.5, 0.95])
     travel_time_index = mean_s / free_s
@@ -142,50 +134,13 @@ def typical_speeds_km_h(result: Fields, every_s: float) -> dict[str, Array]:
     Returns:
         (slots, sites) speeds of the main line, with a slot for each `every_s` of the day. NaN is unobserved.
     """
-    calendar = Calendar.of_rows(result)
-    speeds = pd.DataFrame(MainLine.of(result).speed_km_h)
+    calendar = result.calendar
+    main_line = MainLine.of(result)
+    speeds = pd.DataFrame(main_line.speed_km_h).where(main_line.seen)
     slots = (calendar.second // every_s).astype(int)
     typical = {}
-    for kind, chosen in calendar.kinds(result.observed.rows).items():
+    for kind, chosen in calendar.kinds(main_line.counted).items():
         each_day = speeds[chosen].groupby([slots[chosen], calendar.day[chosen]]).mean()
         medians = each_day.groupby(level=0).median()
         typical[kind] = medians.reindex(range(int(np.ceil(DAY_S / every_s)))).to_numpy()
     return typical
-
-
-def change(before: Fields, after: Fields, below_km_h: float | None = None) -> pd.DataFrame:
-    """Compare the daily means of two ranges of days.
-
-    Days that were observed for much less time than the others would seem quiet, and are left out.
-
-    Returns:
-        One line per `kind` of day and `measure`, with the mean `before` and `after`, and the change's 95 %
-        `margin`.
-    """
-    both = pd.concat(
-        [
-            days(before, below_km_h=below_km_h).assign(is_after=False),
-            days(after, below_km_h=below_km_h).assign(is_after=True),
-        ],
-        ignore_index=True,
-    )
-    both = both[both["observed_s"] >= _FULL_DAY_SHARE * both["observed_s"].max()]
-    lines = []
-    for kind, own in both.groupby("kind"):
-        for measure in ("delay_veh_h", "travelled_veh_km", "longest_trip_s", "longest_m"):
-            earlier = own.loc[~own["is_after"], measure].dropna()
-            later = own.loc[own["is_after"], measure].dropna()
-            margin = _welch_margin(earlier, later)
-            lines.append((kind, measure, len(earlier), len(later), earlier.mean(), later.mean(), margin))
-    return pd.DataFrame(
-        lines, columns=["kind", "measure", "days_before", "days_after", "before", "after", "margin"]
-    )
-
-
-def _welch_margin(first: pd.Series, second: pd.Series) -> float:
-    """Return half the width of Welch's 95 % confidence interval, or NaN unless both samples vary."""
-    from scipy.stats import ttest_ind  # slow to import
-
-    if first.nunique() < 2 or second.nunique() < 2:
-        return np.nan
-    return float(np.ptp(ttest_ind(first, second, equal_var=False).confidence_interval()) / 2)

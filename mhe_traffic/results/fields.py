@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -12,15 +13,19 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.history.imputer import ImputedReadings
-from mhe_traffic.incidents.alarms import find_incidents
 from mhe_traffic.io.conventions.clock import clock_times
+from mhe_traffic.results.calendar import Calendar
+from mhe_traffic.results.free_flow import FreeFlow, free_flow
 from mhe_traffic.results.observed import Observed
 from mhe_traffic.results.places import landmarks, with_display_columns
 from mhe_traffic.results.selection import When, span_s
+from mhe_traffic.results.zones import by_row_and_zone
+from mhe_traffic.traffic.criteria import Days, day_numbers, peaks_s, queue_speed_km_h
 from mhe_traffic.traffic.display import Display
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import QUANTITIES, Readings
+from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings
 from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.tuning import RESOLVED_INTERVAL_S
 
 FIELDS = (*QUANTITIES, "density_std_veh_km", "speed_std_km_h")
 
@@ -37,8 +42,30 @@ class RunSettings(Protocol):
         """Return whether a row also rests on later readings."""
 
     @property
-    def alarm_after_s(self) -> float:
-        """Return how long an incident's signs must last before it raises an alarm."""
+    def queue_below_km_h(self) -> float | None:
+        """Return the speed below which traffic is queued, if one was set."""
+
+    @property
+    def free_flow_km_h(self) -> float | None:
+        """Return the free-flow speed, if one was set."""
+
+    @property
+    def peak_hours(self) -> str | Sequence[str]:
+        """Return the peak hours."""
+
+    @property
+    def exclude_days(self) -> Days:
+        """Return the days that the findings leave out."""
+
+
+class Periods(NamedTuple):
+    """These are the fields of a result in rows of the detectors' period."""
+
+    every_s: float
+    time_s: Array
+    density_veh_km: Array
+    speed_km_h: Array
+    flow_veh_h: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +93,10 @@ class Fields:
     screened: Readings | None = None  # the readings without the values that were set aside
     predicted: ImputedReadings | None = None  # silent detectors' values, imputed from history
     stretch_m: tuple[float, float] | None = None  # what `within` kept of the main line
+    incidents: pd.DataFrame | None = None  # as in an incidents file; None if the method did not look for any
+    periods: Periods | None = None  # the fields by the detectors' period, if the rows have another length
+    is_by_zones: bool = False  # whether the main line's fields are the detectors' own, as in `for_findings`
+    whole: Fields | None = None  # the result from which `within` cut this one
 
     def __post_init__(self) -> None:
         if not self.flow_veh_h.size:
@@ -94,6 +125,67 @@ class Fields:
         )
 
     @cached_property
+    def by_period(self) -> Self:
+        """Return this result in rows of the detectors' period."""
+        if self.periods is None:
+            return self
+        rows = self.time_s.searchsorted(self.periods.time_s - 1e-6).clip(max=len(self.time_s) - 1)
+        fields = self.periods._asdict()
+        for name in FIELDS[len(QUANTITIES) :]:
+            if (std := getattr(self, name)) is not None:
+                fields[name] = std[rows]
+        return replace(self, **fields, layers={}, periods=None)
+
+    @cached_property
+    def for_findings(self) -> Self:
+        """Return the fields that all findings rest on, in rows of the detectors' period.
+
+        They are the estimate's if there are probes, or readings of a minute or less. Longer readings do not
+        show the waves by which a model sees between detectors, so there each detector stands for its zone.
+        """
+        periods = self.by_period
+        is_coarse = self.road.reading_interval_s > RESOLVED_INTERVAL_S and not self.readings.probe.any()
+        if self.is_by_zones or self.screened is None or not (is_coarse and len(periods.observed.detectors_m)):
+            return periods
+        sources = [self.screened, self.predicted.readings] if self.predicted else [self.screened]
+        zones, values = by_row_and_zone(sources, periods.edges_s)
+        main = slice(0, len(self.grid.meshes[0].site_edges_m) - 1)
+        fields: dict[str, Any] = {name: getattr(periods, name).copy() for name in QUANTITIES}
+        has_speed = np.isfinite(values[..., SPEED]).any(axis=1)
+        for name, measured in zip(QUANTITIES, zones.fields(values[has_speed], self.grid, main), strict=True):
+            fields[name][has_speed, main] = measured
+        return replace(periods, **fields, is_by_zones=True, whole=self.whole and self.whole.for_findings)
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """Return the day, the time of day and the kind of day of each row's middle."""
+        return Calendar.of(self.display(), self.time_s - self.every_s / 2)
+
+    @cached_property
+    def counted(self) -> Mask:
+        """Return the (rows,) mask of what the findings count: the observed rows of days not left out."""
+        excluded = day_numbers(self.settings.exclude_days, dated=self.readings.clock is not None)
+        return self.observed.rows & ~np.isin(self.calendar.day, excluded)
+
+    @property
+    def queue_below_km_h(self) -> Array:
+        """Return the (sites,) speeds below which traffic is queued."""
+        return queue_speed_km_h(self.grid.at_sites("free_speed_km_h"), self.settings.queue_below_km_h)
+
+    @cached_property
+    def free_flow(self) -> FreeFlow:
+        """Return the sites' free-flow speeds, against which delay and the indices count, and their source."""
+        whole = (self.whole or self).for_findings
+        if whole is not self:
+            return whole.free_flow
+        road_km_h = self.grid.at_sites("free_speed_km_h")
+        if stated_km_h := self.settings.free_flow_km_h:
+            return FreeFlow(np.full_like(road_km_h, stated_km_h), "as it was set")
+        return free_flow(
+            self.speed_km_h, self.calendar, self.counted, peaks_s(self.settings.peak_hours), road_km_h
+        )
+
+    @cached_property
     def landmarks(self) -> pd.DataFrame:
         """Return the main line's stations and ramps, in driving order."""
         return landmarks(self.road, self.readings)
@@ -118,6 +210,14 @@ class Fields:
         along_m = pd.Series(link).map({ramp.name: ramp.position_m for ramp in self.road.ramps})
         along_m = along_m.astype(float).fillna(pd.Series(position_m)).clip(0, self.road.length_m)
         return along_m.between(*self.stretch_m).to_numpy()
+
+    @property
+    def health_on_stretch(self) -> pd.DataFrame:
+        """Return the lines of `health` for the detectors that `within` kept."""
+        assert self.health is not None
+        return self.health[
+            self.on_stretch(self.health["link"].to_numpy(), self.health["position_m"].to_numpy())
+        ]
 
     def within(
         self,
@@ -149,18 +249,20 @@ class Fields:
         arrays = {name: getattr(self, name) for name in ("time_s", *FIELDS)}
         kept: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
         layers = {name: layer[rows] for name, layer in self.layers.items()}
-        part = replace(self, **kept, layers=layers, stretch_m=(from_m, to_m))
+        periods = self.periods
+        if periods is not None:
+            own = slice(*(periods.time_s - periods.every_s / 2).searchsorted([start_s, end_s]))
+            periods = (
+                Periods(periods.every_s, *(array[own] for array in periods[1:]))
+                if own.start < own.stop
+                else None
+            )
         found = self.incidents
         if found is not None:
-            # An alarm rests on earlier rows, so it is not raised anew: this fills the part's cached property.
             during = (found["start_s"] < end_s) & ~(found["end_s"] <= start_s)
-            vars(part)["incidents"] = found[during & found["position_m"].between(from_m, to_m)]
-        return part
-
-    @cached_property
-    def incidents(self) -> pd.DataFrame | None:
-        """List the incidents in the columns of an incidents file; None if the method did not look for any."""
-        return find_incidents(self.time_s, self.layers, self.grid, self.settings.alarm_after_s)
+            found = found[during & found["position_m"].between(from_m, to_m)]
+        kept |= {"layers": layers, "periods": periods, "incidents": found}
+        return replace(self, **kept, stretch_m=(from_m, to_m), whole=self.whole or self)
 
     @property
     def cells(self) -> pd.DataFrame:

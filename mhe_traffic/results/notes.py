@@ -25,6 +25,16 @@ AnyFields = TypeVar("AnyFields", bound=Fields)
 
 def with_gap_notes(result: AnyFields) -> AnyFields:
     """Return the result with notes on what the readings did not cover, ahead of its other notes."""
+    notes = coverage_notes(result.by_period)
+    if not result.observed.has_counts:
+        notes.append(
+            caution("No reading counts vehicles, so density, flow and delay are guessed from speed.")
+        )
+    return replace(result, notes=(*notes, *result.notes))
+
+
+def coverage_notes(result: Fields) -> list[str]:
+    """Return the notes on spans without readings, and on stretches that lost their detectors."""
     observed = result.observed
     notes = []
     if len(observed.gaps_s):
@@ -35,11 +45,7 @@ def with_gap_notes(result: AnyFields) -> AnyFields:
         named = [note(template, *outage) for outage in outages[:_MOST_NAMED]]
         named = _and_more(named, len(outages), "smaller places")
         notes.append(caution("No working detector {}. A queue there may have been missed.", named))
-    if not observed.has_counts:
-        notes.append(
-            caution("No reading counts vehicles, so density, flow and delay are guessed from speed.")
-        )
-    return replace(result, notes=(*notes, *result.notes))
+    return notes
 
 
 def _gap_note(gaps_s: Array, duration_s: float) -> str:
@@ -58,6 +64,7 @@ def _gap_note(gaps_s: Array, duration_s: float) -> str:
 
 def shares_observed(result: Fields) -> tuple[float, float]:
     """Return the observed share of the time, and the observed share of the road during that time."""
+    result = result.by_period
     main_line = MainLine.of(result)
     observed = result.observed
     lengths_m = np.diff(main_line.edges_m)

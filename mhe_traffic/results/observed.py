@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy import ndimage
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
-from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
 
 COVERAGE_M = 1000.0  # a reading counts as covering this far each way
@@ -27,11 +29,13 @@ class Observed:
     def __init__(self, readings: Readings, period_s: float, edges_s: Array, edges_m: Array) -> None:
         self._edges_s = edges_s
         self._edges_m = edges_m
+        self._readings = readings
         valid = (readings.link == MAIN) & np.isfinite(readings.values).any(axis=1)
         # An instant report stands for the time since the one before.
         steps_s = np.diff(np.unique(readings.time_s[valid]))
         if len(steps_s) > 1:
             period_s = max(period_s, np.quantile(steps_s, 0.5, method="lower"))
+        self._period_s = period_s
         shape = len(edges_s) - 1, len(edges_m) - 1
         boxes = np.empty((4, len(readings)), np.int32)
         spans_s = [np.zeros((0, 2))]
@@ -69,6 +73,42 @@ class Observed:
             ]
         )
 
+    @cached_property
+    def detectors_m(self) -> Array:
+        """Return the rising positions of the main line's detectors that gave a valid speed at some time."""
+        readings = self._readings
+        places_m = [
+            np.unique(block.position_m[_is_detector(block) & np.isfinite(block.completed()[:, SPEED])])
+            for block in (readings[rows] for rows in readings.blocks())
+        ]
+        return np.unique(np.concatenate(places_m))
+
+    @cached_property
+    def seen(self) -> Mask:
+        """Return the (rows, sites) mask of what lies between two of `detectors_m` that both worked.
+
+        Beside a dead detector the estimate may miss a queue, however near the next one is.
+        """
+        if not len(self.detectors_m):
+            return self.near
+        working = np.zeros((len(self.rows), len(self.detectors_m)), dtype=bool)
+        for rows in self._readings.blocks():
+            block = self._readings[rows]
+            has_speed = np.isfinite(block.completed()[:, SPEED]) | (block.values[:, FLOW] == 0)
+            block = block[_is_detector(block) & has_speed & np.isin(block.position_m, self.detectors_m)]
+            first_row, end_row, *_ = self._boxes(
+                block, block.time_s - np.maximum(block.interval_s, self._period_s)
+            )
+            number = self.detectors_m.searchsorted(block.position_m)
+            span = slice(first_row.min(initial=len(working)), end_row.max(initial=0))
+            boxes = np.array([first_row - span.start, end_row - span.start, number, number + 1])
+            working[span] |= union_of_boxes(boxes, working[span].shape)
+        working = ~ndimage.binary_opening(~working, self._shortest_outage())
+        return between_working(working, self.detectors_m, self._edges_m)
+
+    def _shortest_outage(self) -> Mask:
+        return np.ones((int(_BRIEF_S // np.diff(self._edges_s)[0]) + 1, 1), dtype=bool)
+
     def unobserved_s(self, start_s: Array, end_s: Array) -> Array:
         """Return how many seconds of each of these spans lie in gaps."""
         knots_s = np.r_[self._edges_s[0] - 1, self.gaps_s.ravel()]
@@ -83,8 +123,7 @@ class Observed:
             (outages, 4) the start and end in s, and then in m. The largest outage comes first.
         """
         lost = self._ever_covered & ~self.near & self.rows[:, None]
-        shortest_run = np.ones((int(_BRIEF_S // np.diff(self._edges_s)[0]) + 1, 1), dtype=bool)
-        labels, _ = ndimage.label(ndimage.binary_opening(lost, shortest_run))
+        labels, _ = ndimage.label(ndimage.binary_opening(lost, self._shortest_outage()))
         outages = np.array(
             [
                 [*self._edges_s[[rows.start, rows.stop]], *self._edges_m[[sites.start, sites.stop]]]
@@ -94,6 +133,16 @@ class Observed:
         start_s, end_s, from_m, to_m = outages.T
         areas = (end_s - start_s) * (to_m - from_m)
         return outages[np.argsort(-areas, kind="stable")]
+
+
+def between_working(working: Mask, detectors_m: Array, edges_m: Array) -> Mask:
+    """Return the (rows, sites) mask of what lies between two of the `working` (rows, detectors)."""
+    after = detectors_m.searchsorted((edges_m[1:] + edges_m[:-1]) / 2)
+    return np.asarray(working.take(after - 1, axis=1, mode="clip") & working.take(after, axis=1, mode="clip"))
+
+
+def _is_detector(readings: Readings) -> Mask:
+    return np.asarray((readings.link == MAIN) & ~readings.probe)
 
 
 def union_of_boxes(boxes: Indices, shape: tuple[int, int]) -> Mask:

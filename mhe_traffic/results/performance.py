@@ -1,12 +1,15 @@
-"""This module computes the performance measures of the main line: travel time, queue length and delay."""
+"""This module computes the performance measures of the main line: travel time, queue length and delay.
+
+They are computed in rows of the detectors' period, and only then put on the result's own rows.
+"""
 
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array
+from mhe_traffic.core.arrays import Array, Mask
 from mhe_traffic.results.fields import Fields
-from mhe_traffic.results.main_line import MainLine, checked_speed
-from mhe_traffic.traffic.readings import is_queued
+from mhe_traffic.results.main_line import MainLine, delay_columns
+from mhe_traffic.traffic.criteria import checked_speed
 
 
 def travel_time(result: Fields, from_m: float = 0.0, to_m: float | None = None) -> pd.DataFrame:
@@ -22,11 +25,17 @@ def travel_time(result: Fields, from_m: float = 0.0, to_m: float | None = None) 
         `observed` is false if most of the trip, or its first row, had no readings.
     """
     departures_s = result.edges_s[:-1]
-    arrivals_s = _arrivals_s(MainLine.of(result, from_m, to_m))
-    trips_s = arrivals_s - departures_s
-    mostly_unobserved = result.observed.unobserved_s(departures_s, arrivals_s) > trips_s / 2
-    observed = result.observed.rows & ~mostly_unobserved
+    trips_s = _trips_s(MainLine.of(result.for_findings, from_m, to_m), departures_s)
+    observed = result.observed.rows & ~_is_mostly_unobserved(result, departures_s, trips_s)
     return _table(result, departures_s, travel_time_s=trips_s).assign(observed=observed)
+
+
+def counted_trips_s(main_line: MainLine) -> Array:
+    """Return the (rows,) travel times from each row's start, with NaN for those that findings leave out."""
+    departures_s = main_line.edges_s[:-1]
+    trips_s = _trips_s(main_line, departures_s)
+    counted = main_line.counted & ~_is_mostly_unobserved(main_line.result, departures_s, trips_s)
+    return np.where(counted, trips_s, np.nan)
 
 
 def queue_length(
@@ -36,54 +45,74 @@ def queue_length(
 
     Args:
         from_m, to_m: the ends of the stretch. By default it is the result's whole stretch.
-        below_km_h: the speed below which traffic is queued. By default it is half the free speed.
+        below_km_h: the speed below which traffic is queued, in place of the setting `queue_below_km_h`.
 
     Returns:
         One line per `time_s`, with `queued_m` in all, and the `longest_m` unbroken queue with its `tail_m`
-        and `head_m`. `observed` is false in a span with no readings.
+        and `head_m`. A row of several periods has those of the period with the longest queue. `observed` is
+        false in a span with no readings.
     """
-    main_line = MainLine.of(result, from_m, to_m)
-    limit_km_h = checked_speed(below_km_h)
-    if limit_km_h is not None:
-        queued = main_line.speed_km_h < limit_km_h
-    else:
-        queued = is_queued(main_line.speed_km_h, main_line.free_speed_km_h)
+    periods = result.for_findings
+    queues = queues_by_row(MainLine.of(periods, from_m, to_m), checked_speed(below_km_h, "below_km_h"))
+    if periods is not result:
+        # Each piece of time lies within one row and one period.
+        ends_s = np.union1d(result.time_s, periods.time_s[periods.time_s < result.time_s[-1]]) - 1e-6
+        pieces = queues.iloc[periods.time_s[:-1].searchsorted(ends_s)].reset_index(drop=True)
+        queues = pieces.loc[pieces["longest_m"].groupby(result.time_s.searchsorted(ends_s)).idxmax()]
+    columns = {str(name): values.to_numpy() for name, values in queues.items()}
+    return _table(result, result.time_s, **columns).assign(observed=result.observed.rows)
+
+
+def queues_by_row(main_line: MainLine, below_km_h: float | None = None) -> pd.DataFrame:
+    """Return each row's `queued_m`, and its `longest_m` unbroken queue with `tail_m` and `head_m`."""
+    queued = main_line.speed_km_h < (below_km_h or main_line.queue_below_km_h)
     ends_m = main_line.edges_m[1:]
     tails_m = np.maximum.accumulate(np.where(queued, main_line.edges_m[0], ends_m), axis=1)
     lengths_m = ends_m - tails_m
     longest_m = lengths_m.max(axis=1)
     head_m = np.where(longest_m > 0, ends_m[lengths_m.argmax(axis=1)], np.nan)
-    return _table(
-        result,
-        result.time_s,
-        queued_m=queued @ np.diff(main_line.edges_m),
-        longest_m=longest_m,
-        tail_m=head_m - longest_m,
-        head_m=head_m,
-    ).assign(observed=result.observed.rows)
+    queued_m = queued @ np.diff(main_line.edges_m)
+    return pd.DataFrame(
+        {"queued_m": queued_m, "longest_m": longest_m, "tail_m": head_m - longest_m, "head_m": head_m}
+    )
 
 
 def delay(
-    result: Fields, from_m: float = 0.0, to_m: float | None = None, *, below_km_h: float | None = None
+    result: Fields,
+    from_m: float = 0.0,
+    to_m: float | None = None,
+    *,
+    below_km_h: float | None = None,
+    units: str = "metric",
 ) -> pd.DataFrame:
     """Compute the time that vehicles lose by driving slowly, in each row's interval.
 
     Args:
         from_m, to_m: the ends of the stretch. By default it is the result's whole stretch.
-        below_km_h: the speed below which delay counts. By default it is the free speed.
+        below_km_h: the speed below which delay counts. By default it is the free-flow speed.
+        units: "us" adds the delay below 60 and 35 mph.
 
     Returns:
         One line per `time_s`, with `travelled_veh_km`, `spent_veh_h`, and the `delay_veh_h` among those
         hours. `observed` is false in a span with no readings.
     """
-    main_line = MainLine.of(result, from_m, to_m)
-    return _table(
-        result,
-        result.time_s,
-        travelled_veh_km=main_line.travelled_veh_km.sum(axis=1),
-        spent_veh_h=main_line.spent_veh_h.sum(axis=1),
-        delay_veh_h=main_line.delay_veh_h(below_km_h).sum(axis=1),
-    ).assign(observed=result.observed.rows)
+    periods = result.for_findings
+    totals = totals_by_row(MainLine.of(periods, from_m, to_m), below_km_h, units)
+    if periods is not result:
+        for name, values in totals.items():
+            totals[name] = np.diff(np.interp(result.edges_s, periods.edges_s, np.r_[0, values.cumsum()]))
+    return _table(result, result.time_s, **totals).assign(observed=result.observed.rows)
+
+
+def totals_by_row(main_line: MainLine, below_km_h: float | None, units: str = "metric") -> dict[str, Array]:
+    """Return each row's `travelled_veh_km`, `spent_veh_h` and `delay_columns`."""
+    totals = {
+        "travelled_veh_km": main_line.travelled_veh_km.sum(axis=1),
+        "spent_veh_h": main_line.spent_veh_h.sum(axis=1),
+    }
+    for name, reference_km_h in delay_columns(below_km_h, units).items():
+        totals[name] = main_line.delay_veh_h(reference_km_h).sum(axis=1)
+    return totals
 
 
 def _table(result: Fields, time_s: Array, **columns: Array) -> pd.DataFrame:
@@ -93,13 +122,17 @@ def _table(result: Fields, time_s: Array, **columns: Array) -> pd.DataFrame:
     return table
 
 
-def _arrivals_s(main_line: MainLine) -> Array:
-    """Return the (rows,) arrival times of vehicles that leave at the start of each row, or NaN.
+def _is_mostly_unobserved(result: Fields, departures_s: Array, trips_s: Array) -> Mask:
+    return result.observed.unobserved_s(departures_s, departures_s + trips_s) > trips_s / 2
+
+
+def _trips_s(main_line: MainLine, departures_s: Array) -> Array:
+    """Return the travel times of vehicles that leave at these times, or NaN for a trip beyond the rows.
 
     They are exact for speeds that are constant within a site and a row, standstills included.
     """
     edges_s = main_line.edges_s
-    now_s = edges_s[:-1]
+    now_s = np.where(departures_s < edges_s[0] - 1e-6, np.nan, departures_s)
     for length_m, speed_km_h in zip(np.diff(main_line.edges_m), main_line.speed_km_h.T, strict=True):
         # An odometer that runs at this cell's speed: a vehicle leaves when it has gained the cell's length.
         odometer_m = np.r_[0, (speed_km_h / 3.6 * np.diff(edges_s)).cumsum()]
@@ -109,4 +142,4 @@ def _arrivals_s(main_line: MainLine) -> Array:
         row = np.clip(row, 0, len(speed_km_h) - 1)
         driving_s = 3.6 * (target_m - odometer_m[row]) / np.maximum(speed_km_h[row], 1e-9)
         now_s = np.where(arrives, edges_s[row] + driving_s, np.nan)
-    return now_s
+    return now_s - departures_s

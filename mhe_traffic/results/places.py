@@ -13,7 +13,8 @@ from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 
 _PLACE_PREFIXES = {"position_m": "", "head_m": "head_", "tail_m": "tail_"}
-_CLOCK_COLUMNS = {"time_s": "time", "start_s": "start", "end_s": "end", "detected_s": "detected"}
+_TIMES = ("time_s", "start_s", "end_s", "detected_s", "since_s", "until_s", "worst_start_s", "worst_end_s")
+_TIMES_OF_DAY = ("usual", "morning", "evening")  # the prefixes of a `_start_s` and an `_end_s`
 
 
 class Located(Protocol):
@@ -65,23 +66,33 @@ def with_places(table: pd.DataFrame, result: Located) -> pd.DataFrame:
     return table
 
 
+def with_clock_times(table: pd.DataFrame, display: Display) -> pd.DataFrame:
+    """Add the clock time of each column of times, under its name without `_s`, if there is a clock."""
+    table = table.copy()
+    if display.clock is None:
+        return table
+    for column in table.columns.intersection(_TIMES):
+        known = table[column].dropna()
+        times = clock_times(display.clock, known.to_numpy(float))
+        table[column.removesuffix("_s")] = pd.Series(times, known.index)
+    times_of_day = [f"{prefix}_{side}_s" for prefix in _TIMES_OF_DAY for side in ("start", "end")]
+    for column in table.columns.intersection(times_of_day):
+        table[column.removesuffix("_s")] = table[column].map(time_of_day, na_action="ignore")
+    return table
+
+
 def with_display_columns(table: pd.DataFrame, result: Located, units: str) -> pd.DataFrame:
     """Add places, clock times and amounts in `units` to a table for a file. Its metric columns stay."""
     display = result.display(units)
-    table = with_places(table, result)
+    table = with_clock_times(with_places(table, result), display)
     shown = display.units
-    is_metric = shown == result.display().units
+    if shown == result.display().units:
+        return table
     endings = {"_m": shown.length, "_km_h": shown.speed, "_veh_km": shown.density}
     for column in list(table):
-        if column in _CLOCK_COLUMNS and display.clock is not None:
-            known = table[column].dropna()
-            times = clock_times(display.clock, known.to_numpy(float))
-            table[_CLOCK_COLUMNS[column]] = pd.Series(times, known.index)
-        elif column.startswith("usual_") and display.clock is not None:
-            table[column.removesuffix("_s")] = table[column].map(time_of_day)
         for ending, unit in endings.items():
             if column == "travelled_veh_km":  # vehicles times kilometres, although it ends like a density
                 unit = shown.travel
-            if column.endswith(ending) and not is_metric:
+            if column.endswith(ending):
                 table[f"{column.removesuffix(ending)}_{unit.suffix}"] = unit.of(table[column])
     return table

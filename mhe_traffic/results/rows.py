@@ -16,7 +16,9 @@ from mhe_traffic.traffic.tuning import HEADROOM_FACTOR
 class Row:
     """A row holds one value per site, for the interval that ends at `time_s`.
 
-    `layers` holds what else a method gives.
+    Attributes:
+        layers: what else a method gives.
+        periods: the rows of the detectors' period that ended within this one; None if it is such a row.
     """
 
     time_s: float
@@ -26,6 +28,12 @@ class Row:
     speed_std_km_h: Array | None = None
     layers: dict[str, Array] = field(default_factory=dict)
     flow_veh_h: Array | None = None  # None means density × speed
+    periods: tuple[Row, ...] | None = None
+
+    @property
+    def by_period(self) -> tuple[Row, ...]:
+        """Return the `periods`, or else this row itself."""
+        return (self,) if self.periods is None else self.periods
 
 
 class PhysicalRange:

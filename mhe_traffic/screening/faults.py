@@ -9,12 +9,22 @@ import numpy as np
 from mhe_traffic.core.arrays import Array, Indices, Mask, record_type
 from mhe_traffic.core.jit.kernels import internal_kernel, kernel
 from mhe_traffic.screening.outliers import is_spike
+from mhe_traffic.screening.speed_faults import (
+    BIAS_FACTOR,
+    BLIND,
+    GROSS_FACTOR,
+    LIGHT_VEH_H,
+    TOO_SLOW,
+    check_blind,
+    check_too_slow,
+    has_fault,
+)
 from mhe_traffic.traffic.readings import DENSITY, FLOW, MOVE_M, SPEED
 from mhe_traffic.traffic.tuning import FREE_KM_H
 
 
 class Fault(IntEnum):
-    """These are the faults that a detector can have, from harmless to grave."""
+    """These are the faults that a detector can have. Checkpoints store their numbers."""
 
     NONE = 0
     SILENT = 1
@@ -23,6 +33,8 @@ class Fault(IntEnum):
     LANE_SHORT = 4
     STUCK = 5
     DEAD = 6
+    TOO_SLOW = 7
+    BLIND = 8
 
 
 # Checkpoints store these fields by name. A `_sum` over its `_s` is an exponentially weighted mean.
@@ -30,9 +42,9 @@ DETECTOR_STATE = record_type(
     [
         ("position_m", float),
         ("lanes", float),
+        ("first_s", float),  # the start of the first report's interval
         ("last_s", float),  # the time of the latest report
         ("interval_s", float),
-        ("since_s", float),  # when the `worst` fault began
         ("speed_factor", float),  # corrects a bias in speed
         ("recent_sum", float),  # of flow, with the short memory
         ("recent_s", float),
@@ -46,10 +58,16 @@ DETECTOR_STATE = record_type(
         ("readings", np.int64),
         ("set_aside", np.int64),  # readings that lost a value
         ("stalled", np.int64),  # recent reports of zero speed although vehicles pass
-        ("fault", np.int64),  # at present
-        ("worst", np.int64),  # so far
+        ("fault", np.int64),  # at present, apart from `stalled` and the tests in `speed_faults`
+        ("gravest", np.int64),  # of all its present faults
         ("main", bool),  # whether it is a point detector on the main line
         ("moves", bool),  # whether its position has changed, as a vehicle's does
+        # The rest is for the two tests in `speed_faults`.
+        ("symptom_s", float, 2),
+        ("contrary_s", float, 2),
+        ("slow_in_heavy_traffic_s", float),
+        ("cusum_s", float, 2),
+        ("is_known", np.uint8, 2),  # 1 if the road lists the fault
     ]
 )
 
@@ -59,23 +77,20 @@ _INTERVAL = 4
 _POSITION = 5
 
 _DIAGNOSE_EVERY_S = 30.0
-_SILENT_S = 600.0
+SILENT_S = 600.0
 _SHORT_MEMORY_S = 600.0
 _LONG_MEMORY_S = 7200.0
 # A gross miscount shows within minutes; a mild one, or a bias in speed, only in the long run.
-_GROSS_FACTOR = 1.5
 _MILD_FACTOR = 1.25
-_SPEED_FACTOR = 1.22
 _LONG_RUN_S = 1800.0
 _ENOUGH_VEHICLES = 250.0  # to compare counts
 _SAME_TIME_SHARE = 0.75  # of the longest time that one of three compared means covers
 # Flows per lane.
-_LIGHT_VEH_H = 1300.0
 _NIGHT_VEH_H = 600.0
 _BUSY_VEH_H = 300.0
 _STUCK_READINGS = 15
 _STUCK_S = 300.0
-STALLED_READINGS = 3
+_STALLED_READINGS = 3
 _FURTHEST_NEIGHBOUR_M = 5000.0
 _FEED_OUTAGE_VEHICLES = 30.0  # if more were expected, a count of none is no chance
 # What a listed ramp or lane change between two detectors may do to the flow.
@@ -93,7 +108,7 @@ def screen_reports(
     reports: Array,
     outliers: Mask,
     stalled: Mask,
-) -> float:
+) -> tuple[float, list[tuple[int, float, int]]]:
     """Update the detectors' states with their reports, diagnose faults, and set faulty values aside.
 
     Args:
@@ -107,9 +122,10 @@ def screen_reports(
         stalled: (reports,) whether the speed is zero although vehicles pass.
 
     Returns:
-        The new `diagnosed_s`.
+        The new `diagnosed_s`, and each change of a `gravest` fault as the detector, the time and the fault.
     """
     driving_order = np.argsort(detectors["position_m"], kind="mergesort")
+    changes = [(0, 0.0, 0) for _ in range(0)]  # empty, and Numba knows its type
     start = 0
     for end in range(1, len(numbers) + 1):
         time_s = reports[start, _TIME]
@@ -120,12 +136,14 @@ def screen_reports(
         for entry in range(start, end):
             _update(detectors[numbers[entry]], reports[entry], outliers[entry], stalled[entry])
         if time_s >= diagnosed_s + _DIAGNOSE_EVERY_S:
-            diagnosed_s = time_s
+            _test_speeds(detectors, driving_order, diagnosed_s, time_s)
             _diagnose(detectors, driving_order, junctions_before, time_s)
+            _note_changes(detectors, changes)
+            diagnosed_s = time_s
         for entry in range(start, end):
             _set_aside(detectors[numbers[entry]], reports[entry], outliers[entry])
         start = end
-    return diagnosed_s
+    return diagnosed_s, changes
 
 
 @internal_kernel
@@ -175,7 +193,7 @@ def _update(own: Any, report: Array, outliers: Mask, stalled: bool) -> None:
     density = math.nan if outliers[DENSITY] else report[DENSITY]
     speed = math.nan if outliers[SPEED] else report[SPEED]
     flow = density * speed if outliers[FLOW] or math.isnan(report[FLOW]) else report[FLOW]
-    light_speed = speed if speed > FREE_KM_H and not flow > _LIGHT_VEH_H * own.lanes else math.nan
+    light_speed = speed if speed > FREE_KM_H and not flow > LIGHT_VEH_H * own.lanes else math.nan
     short_decay = math.exp((own.last_s - time_s) / _SHORT_MEMORY_S)
     long_decay = math.exp((own.last_s - time_s) / _LONG_MEMORY_S)
     own.recent_sum, own.recent_s = _accumulate(own.recent_sum, own.recent_s, short_decay, flow, interval_s)
@@ -199,13 +217,14 @@ def _accumulate(
 @internal_kernel
 def _set_aside(own: Any, report: Array, outliers: Mask) -> None:
     """Correct the report's speed, and replace its outliers and faulty values by NaN."""
-    speed_is_faulty = own.fault >= Fault.STUCK or own.stalled >= STALLED_READINGS
-    count_is_faulty = own.fault >= Fault.BIASED_COUNT
+    flow_is_faulty = own.fault >= Fault.BIASED_COUNT
+    # A flow over a density would give a wrong speed again.
+    density_is_faulty = flow_is_faulty or has_fault(own, TOO_SLOW) or has_fault(own, BLIND)
+    faulty = (density_is_faulty, not _has_valid_speed(own), flow_is_faulty)
     report[SPEED] *= own.speed_factor
     lost_a_value = False
     for quantity in range(3):
-        faulty = speed_is_faulty if quantity == SPEED else count_is_faulty
-        if (faulty or outliers[quantity]) and not math.isnan(report[quantity]):
+        if (faulty[quantity] or outliers[quantity]) and not math.isnan(report[quantity]):
             report[quantity] = math.nan
             lost_a_value = True
     own.readings += 1
@@ -214,46 +233,112 @@ def _set_aside(own: Any, report: Array, outliers: Mask) -> None:
 
 
 @internal_kernel
-def _diagnose(detectors: Any, driving_order: Indices, junctions_before: Indices, time_s: float) -> None:
-    """Compare each main-line detector with the nearest valid one on each side, or at an end the next two."""
-    valid = [number for number in driving_order if _is_valid_neighbour(detectors[number], time_s)]
+def _neighbours(detectors: Any, driving_order: Indices, valid: list[int]) -> list[tuple[int, int, int, bool]]:
+    """Find each main-line detector's nearest `valid` one on each side, or at an end the next two.
+
+    Returns:
+        For each detector that has both near enough: its number, theirs, and whether it lies between them.
+    """
+    found = []
     before = 0  # how many valid detectors lie upstream of this place
     after = 0  # how many lie upstream of it or at it
     for number in driving_order:
-        own = detectors[number]
-        while before < len(valid) and detectors[valid[before]].position_m < own.position_m:
+        position_m = detectors[number].position_m
+        while before < len(valid) and detectors[valid[before]].position_m < position_m:
             before += 1
-        while after < len(valid) and detectors[valid[after]].position_m <= own.position_m:
+        while after < len(valid) and detectors[valid[after]].position_m <= position_m:
             after += 1
         first = after + 1 if before == 0 else before - 1
         second = before - 2 if after == len(valid) else after
-        fault = Fault.NONE
-        own.speed_factor = 1.0
-        if not _is_reporting(own, time_s):
-            fault = Fault.SILENT if own.last_s > -math.inf else Fault.NONE
-        elif own.main and first < len(valid) and second >= 0:
+        if detectors[number].main and first < len(valid) and second >= 0:
             a = valid[first]
             b = valid[second]
-            slack = _ONE_SIDED_FACTOR if before == 0 or after == len(valid) else 1.0
-            slack_a = slack * (_JUNCTION_FACTOR if junctions_before[a] != junctions_before[number] else 1.0)
-            slack_b = slack * (_JUNCTION_FACTOR if junctions_before[b] != junctions_before[number] else 1.0)
-            fault = _compare_with_neighbours(own, detectors[a], detectors[b], slack, slack_a, slack_b)
-        own.fault = fault.value
-        # A speed that stays at zero is stuck, but leaves the counts to be judged on their own.
-        reported = max(own.fault, Fault.STUCK.value) if own.stalled >= STALLED_READINGS else own.fault
-        if reported > own.worst:
-            own.worst = reported
-            own.since_s = time_s
+            apart_m = max(
+                abs(detectors[a].position_m - position_m), abs(detectors[b].position_m - position_m)
+            )
+            if apart_m <= _FURTHEST_NEIGHBOUR_M:
+                found.append((number, a, b, before > 0 and after < len(valid)))
+    return found
 
 
 @internal_kernel
-def _is_valid_neighbour(own: Any, time_s: float) -> bool:
-    return bool(own.main and own.fault < Fault.BIASED_COUNT and _is_reporting(own, time_s))
+def _test_speeds(detectors: Any, driving_order: Indices, diagnosed_s: float, time_s: float) -> None:
+    """Add what has been read since `diagnosed_s` to the tests of `speed_faults`."""
+    valid = [
+        n for n in driving_order if _is_neighbour(detectors[n], time_s) and _has_valid_speed(detectors[n])
+    ]
+    for number, a, b, is_between in _neighbours(detectors, driving_order, valid):
+        own = detectors[number]
+        if own.last_s > diagnosed_s and not own.moves:
+            elapsed_s = max(own.interval_s, _DIAGNOSE_EVERY_S)
+            check_too_slow(own, detectors[a], detectors[b], elapsed_s)
+            if is_between:
+                check_blind(own, detectors[a], detectors[b], elapsed_s)
+
+
+@internal_kernel
+def _diagnose(detectors: Any, driving_order: Indices, junctions_before: Indices, time_s: float) -> None:
+    """Set each detector's `fault` and `speed_factor`."""
+    valid = [
+        n
+        for n in driving_order
+        if _is_neighbour(detectors[n], time_s) and detectors[n].fault < Fault.BIASED_COUNT
+    ]
+    faults = np.zeros(len(detectors), np.int64)
+    detectors["speed_factor"][:] = 1.0
+    for number, a, b, is_between in _neighbours(detectors, driving_order, valid):
+        slack = 1.0 if is_between else _ONE_SIDED_FACTOR
+        slack_a = slack * (_JUNCTION_FACTOR if junctions_before[a] != junctions_before[number] else 1.0)
+        slack_b = slack * (_JUNCTION_FACTOR if junctions_before[b] != junctions_before[number] else 1.0)
+        if _is_reporting(detectors[number], time_s):
+            fault = _compare_with_neighbours(
+                detectors[number], detectors[a], detectors[b], slack, slack_a, slack_b
+            )
+            faults[number] = fault.value
+    for number in driving_order:
+        own = detectors[number]
+        is_silent = own.last_s > -math.inf and not _is_reporting(own, time_s)
+        own.fault = Fault.SILENT.value if is_silent else faults[number]
+
+
+@internal_kernel
+def _note_changes(detectors: Any, changes: list[tuple[int, float, int]]) -> None:
+    """Bring each detector's `gravest` fault up to date, and add those that differ to `changes`."""
+    for number in range(len(detectors)):
+        own = detectors[number]
+        gravest = _gravest_fault(own)
+        if gravest != own.gravest and own.last_s > -math.inf:
+            own.gravest = gravest
+            since_s = own.last_s if gravest == Fault.SILENT else own.last_s - own.interval_s
+            changes.append((number, since_s, gravest))
+
+
+@internal_kernel
+def _gravest_fault(own: Any) -> int:
+    if own.fault == Fault.SILENT or own.fault >= Fault.STUCK:
+        return int(own.fault)
+    # A speed that stays at zero is stuck, but leaves the counts to be judged on their own.
+    if own.stalled >= _STALLED_READINGS:
+        return Fault.STUCK.value
+    if has_fault(own, TOO_SLOW):
+        return Fault.TOO_SLOW.value
+    return Fault.BLIND.value if has_fault(own, BLIND) else int(own.fault)
+
+
+@internal_kernel
+def _has_valid_speed(own: Any) -> bool:
+    is_stuck = own.fault >= Fault.STUCK or own.stalled >= _STALLED_READINGS
+    return not (is_stuck or has_fault(own, TOO_SLOW) or has_fault(own, BLIND))
+
+
+@internal_kernel
+def _is_neighbour(own: Any, time_s: float) -> bool:
+    return bool(own.main and _is_reporting(own, time_s))
 
 
 @internal_kernel
 def _is_reporting(own: Any, time_s: float) -> bool:
-    return bool(time_s - own.last_s <= max(_SILENT_S, 3 * own.interval_s) and not own.moves)
+    return bool(time_s - own.last_s <= max(SILENT_S, 3 * own.interval_s) and not own.moves)
 
 
 @internal_kernel
@@ -264,8 +349,6 @@ def _compare_with_neighbours(own: Any, a: Any, b: Any, slack: float, slack_a: fl
         slack: the factor that the road itself may put between the speeds.
         slack_a, slack_b: the same for the flows of each neighbour.
     """
-    if max(abs(a.position_m - own.position_m), abs(b.position_m - own.position_m)) > _FURTHEST_NEIGHBOUR_M:
-        return Fault.NONE
     if _is_dead(own, a, b):
         return Fault.DEAD
     if _is_stuck(own, a, b):
@@ -277,7 +360,7 @@ def _compare_with_neighbours(own: Any, a: Any, b: Any, slack: float, slack_a: fl
         lowest = min(speed_a, speed_b) / slack
         highest = max(speed_a, speed_b) * slack
         factor = min(max(speed, lowest), highest) / speed
-        own.speed_factor = factor if max(factor, 1 / factor) > _SPEED_FACTOR else 1.0
+        own.speed_factor = factor if max(factor, 1 / factor) > BIAS_FACTOR else 1.0
     slacks = (slack_a, slack_b)
     fault = Fault.NONE
     # A queue stores vehicles for a while, so it raises no new doubt.
@@ -285,7 +368,7 @@ def _compare_with_neighbours(own: Any, a: Any, b: Any, slack: float, slack_a: fl
     if not excused:
         sums = (own.recent_sum, a.recent_sum, b.recent_sum)
         weights_s = (own.recent_s, a.recent_s, b.recent_s)
-        fault = _miscount(sums, weights_s, slacks, own.lanes, _GROSS_FACTOR)
+        fault = _miscount(sums, weights_s, slacks, own.lanes, GROSS_FACTOR)
     if fault == Fault.NONE and own.flow_s >= _LONG_RUN_S:
         sums = (own.flow_sum, a.flow_sum, b.flow_sum)
         weights_s = (own.flow_s, a.flow_s, b.flow_s)

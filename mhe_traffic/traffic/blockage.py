@@ -44,5 +44,6 @@ def capacity_left(lanes: ArrayLike, blocked: ArrayLike, offset: ArrayLike = 0.0)
 
 def lanes_that_cost(loss: float, lanes: float) -> float:
     """Return how many blocked lanes, in fractions too, would take the share `loss` of the capacity."""
-    blocked = np.arange(1, min(np.ceil(lanes), MOST_BLOCKED) + 1, dtype=int)
-    return float(np.interp(loss, np.r_[0, 1 - capacity_left(lanes, blocked)], np.r_[0, blocked]))
+    blocked = np.arange(1, min(np.ceil(lanes) - 1, MOST_BLOCKED) + 1, dtype=int)
+    losses = np.r_[0, 1 - capacity_left(lanes, blocked), 1]
+    return float(np.interp(loss, losses, np.r_[0, blocked, np.ceil(lanes)]))

@@ -125,6 +125,11 @@ class Display:
         day = date(1970, 1, 1) + timedelta(number)
         return f"{day:%a} {day.day} {day:%b}"
 
+    def day_ending(self, end_s: float) -> str:
+        """Name the day of a span that ends at this time. Midnight belongs to the day before."""
+        (wall_s,) = self.wall_s(np.array([end_s - 1e-3]))
+        return self.day(int(wall_s // DAY_S))
+
     def times(self, time_s: Array) -> list[str]:
         """Return each time as text, with its day if there are several."""
         if self.clock is None and self.record_s is None:

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.traffic.ops import Values
-from mhe_traffic.traffic.tuning import CRAWLING_KM_H, QUEUED_SHARE
+from mhe_traffic.traffic.tuning import CONGESTED_SHARE, CRAWLING_KM_H
 
 DENSITY, SPEED, FLOW = range(3)
 QUANTITIES = ("density_veh_km", "speed_km_h", "flow_veh_h")
 COLUMNS = ("time_s", "sensor", "link", "position_m", "interval_s", *QUANTITIES)
 SORTED_BY = ["time_s", "link", "position_m", "sensor"]
 # Below these, dividing the flow by the speed or the density magnifies its error beyond use.
-_SLOWEST_KM_H = 3.0
+SLOWEST_KM_H = 3.0
 _THINNEST_VEH_KM = 1.0
 SHORTEST_DETECTOR_PERIOD_S = 10.0
 DETECTOR_KEYS = ["link", "position_m", "sensor"]
@@ -45,6 +45,7 @@ class Readings:
         stalled: the reports whose speed of 0 a reader has set aside, because vehicles were counted.
         unusable: like `values`, those that a reader found impossible, or that are estimates themselves.
         settled: the keys of a road's `[data]` that nothing stated, and that these readings have shown.
+        folders: the local folders of their files, as the notes may spell them.
     """
 
     time_s: Array
@@ -60,6 +61,7 @@ class Readings:
     stalled: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))
     unusable: Mask = field(default_factory=lambda: np.zeros((0, len(QUANTITIES)), dtype=bool))
     settled: Mapping[str, Any] = field(default_factory=dict)
+    folders: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("length_m", "stalled", "unusable"):
@@ -103,6 +105,12 @@ class Readings:
         columns: dict[str, Any] = {name: getattr(self, name)[entries] for name in _ARRAYS}
         return replace(self, **columns)
 
+    def without_folders(self, text: str) -> str:
+        """Return a note that names the files alone, for a page that is handed on."""
+        for folder in sorted(self.folders, key=len, reverse=True):
+            text = text.replace(folder, "")
+        return text
+
     def blocks(self) -> list[slice]:
         """Split the entries into blocks that take little memory. Those of one time stay together."""
         cuts = np.unique(self.time_s.searchsorted(self.time_s[_BLOCK::_BLOCK]))
@@ -140,13 +148,15 @@ class Readings:
         """Return `values`, with the third quantity worked out where two were measured."""
         density, speed, flow = self.values.T
         values = self.values.astype(float)
-        np.divide(flow, speed, out=values[:, DENSITY], where=np.isnan(density) & (speed > _SLOWEST_KM_H))
+        np.divide(flow, speed, out=values[:, DENSITY], where=np.isnan(density) & (speed > SLOWEST_KM_H))
         np.divide(flow, density, out=values[:, SPEED], where=np.isnan(speed) & (density > _THINNEST_VEH_KM))
         np.multiply(density, speed, out=values[:, FLOW], where=np.isnan(flow))
         return values
 
 
-_ARRAYS = [part.name for part in fields(Readings) if part.name not in ("clock", "notes", "settled")]
+_ARRAYS = [
+    part.name for part in fields(Readings) if part.name not in ("clock", "notes", "settled", "folders")
+]
 
 
 def saw_no_vehicle(density: Any, speed: Any, flow: Any) -> Any:
@@ -194,6 +204,6 @@ def usual_interval_s(readings: Readings) -> float:
     return float(intervals_s[counts.argmax()]) if len(counts) else 10.0
 
 
-def is_queued(speed_km_h: Values, free_speed_km_h: Values) -> Values:
-    """Mark where traffic counts as queued. A speed of NaN does not."""
-    return speed_km_h < QUEUED_SHARE * free_speed_km_h
+def is_congested(speed_km_h: Values, free_speed_km_h: Values) -> Values:
+    """Mark the speeds that lie well within the diagram's congested branch. A speed of NaN does not."""
+    return speed_km_h < CONGESTED_SHARE * free_speed_km_h

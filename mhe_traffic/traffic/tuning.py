@@ -204,12 +204,14 @@ FURTHER_LANE_RARITY_FACTOR = 10.0  # how much rarer an incident is than one that
 
 # Queues. Each share is of the free speed.
 
-QUEUED_SHARE = 0.5  # below it, results count a queue
-# Traffic picks up speed long before it passes a bottleneck, so a queue takes in the slow traffic that is
-# joined to it. On most freeways this is the usual 45 mph.
-RECOVERED_SHARE = 2 / 3
-SLOW_SHARE = 0.65  # an incident's first sign is milder than a queue
-FREE_SHARE = 0.8  # above it, the road beyond an incident is clear
+QUEUED_SHARE = 0.6  # below it, traffic is queued for all findings and alarms; on most freeways this is 40 mph
+RECOVERED_SHARE = 2 / 3  # the usual 45 mph; a brief break in a queue that stays below it is no bottleneck
+FREE_SHARE = 0.8  # above it, the road is clear
+# Past an active bottleneck, speed rises by 20 mph within 2 miles (Chen, Skabardonis and Varaiya 2004).
+BOTTLENECK_RISE_SHARE = 0.3
+BOTTLENECK_RISE_M = 3200.0
+FREE_FLOW_QUANTILE = 0.85  # of the off-peak speeds: the FHWA's free-flow speed
+CONGESTED_SHARE = 0.5  # below it, the models and the imputation take a reading for congested
 DENSITY_FROM_SPEED_SHARE = 0.6  # below it, speed gives the density
 DIAGRAM_FIT_QUEUED_SHARE = 0.55  # below it, a reading lies on the congested branch
 # Where the free speed is not known yet, thresholds are speeds.
@@ -230,4 +232,6 @@ LIGHT_KM_H = 80.0
 
 BREAKDOWN_SHARE = 0.85  # of the capacity: what still gets through when traffic breaks down by itself
 BLOCKED_FLOW_SHARE = 0.7  # of a flow: one blocked lane of six leaves this much, and of fewer lanes less
+FALLEN_FLOW_SHARE = 0.75  # of the flow just before: an ordinary breakdown leaves more
+RESTORED_FLOW_SHARE = 0.9  # of the flow just before: with more, none is lost
 SUSTAINED_S = 900.0  # capacity is a flow that is kept up for so long (Highway Capacity Manual)

@@ -17,7 +17,8 @@ from mhe_traffic.history.day_selection import days_in, select_earlier_days
 from mhe_traffic.history.reading import read_datasets
 from mhe_traffic.io.road_file import read_road, write_road
 from mhe_traffic.io.sources import Source
-from mhe_traffic.screening.health import health_notes, screen
+from mhe_traffic.screening.health import health_notes, health_table
+from mhe_traffic.screening.monitor import HealthMonitor, with_known_faults
 from mhe_traffic.traffic.clock import DAY_S
 from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.grid import Grid
@@ -74,14 +75,16 @@ def calibrate(
     check_method(settings)
     days: list[Readings] = []
     notes: list[str] = []
-    for dataset in read_datasets(data, stated):
-        valid, health = screen(dataset, Grid(stated))
-        days.append(valid)
-        notes += [*dataset.notes, *health_notes(health)]
+    datasets = read_datasets(data, stated)
+    stated = with_known_faults(stated, datasets)
+    for dataset in datasets:
+        monitor = HealthMonitor(Grid(stated))
+        days.append(monitor.screen(dataset))
+        notes += [*dataset.notes, *health_notes(health_table(monitor, dataset, stated))]
     screened = Readings.joined(days)
     screened = screened[screened.time_s.argsort(kind="stable")]
     fitted = _fitted(stated, screened)
-    notes += fit_notes(stated, fitted)
+    notes += fit_notes(stated, fitted, screened)
     # Or a later run would find these from all of its readings, the later ones too.
     if screened.settled:
         fitted = fitted.changed(data=fitted.data.changed(**screened.settled))
@@ -97,7 +100,7 @@ def calibrate(
     earlier = select_earlier_days(days) if before else None
     if earlier:
         fitted = fitted.changed(earlier_days=earlier)
-        template = "Kept {} days of {} detectors with the road."
+        template = "Kept {} of {} detectors with the road."
         notes.append(note(template, days_in(earlier), len(earlier.sensors)))
     return Calibration(fitted, screened, tuple(dict.fromkeys(notes)))
 

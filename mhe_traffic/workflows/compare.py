@@ -24,7 +24,7 @@ from mhe_traffic.io.sources import Source
 from mhe_traffic.io.truth_file import read_truth
 from mhe_traffic.results import metrics
 from mhe_traffic.results.scores import Scores
-from mhe_traffic.screening.health import screen
+from mhe_traffic.screening.monitor import screen, with_known_faults
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
@@ -94,7 +94,7 @@ def compare(
     choices = Settings.of(**settings)
     stated = read_road(road)
     readings = read_readings(data, stated)
-    screened, _ = screen(readings, Grid(stated))
+    screened = screen(readings, Grid(with_known_faults(stated, [readings])))
     if truth is None:
         hidden = _hidden(readings, [leave_out] if isinstance(leave_out, str) else leave_out)
         known = screened[hidden]

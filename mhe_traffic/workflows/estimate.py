@@ -1,6 +1,6 @@
 """Go from a road and its readings to a result.
 
-files → read_readings → screen → quick_fit → with_history → Setup → run_method → self_check → Result
+files → read_readings → prepare (screen, fit, add the history) → Setup → run_method → self_check → Result
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.progress import Progress
-from mhe_traffic.fitting.quick_fit import fit_notes, quick_fit
-from mhe_traffic.history.reading import with_history
+from mhe_traffic.fitting.quick_fit import fit_notes, missing_parameters
 from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.sources import Source
+from mhe_traffic.results.added_delay import with_incident_costs
 from mhe_traffic.results.notes import with_gap_notes
-from mhe_traffic.screening.health import health_notes, screen
-from mhe_traffic.traffic.grid import Grid
+from mhe_traffic.screening.health import health_notes
+from mhe_traffic.traffic.criteria import day_numbers
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road
-from mhe_traffic.workflows.methods import BASELINES, check_method, method_notes
+from mhe_traffic.workflows.methods import check_method, method_notes
+from mhe_traffic.workflows.preparation import prepare
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.main_loop import run_method
 from mhe_traffic.workflows.run.self_check import self_check
@@ -57,32 +58,43 @@ def estimate(
     check_method(chosen)
     stated = read_road(road)
     readings = read_readings(data, stated)
-    screened, health = screen(readings, Grid(stated))
+    day_numbers(
+        chosen.exclude_days, dated=readings.clock is not None
+    )  # refuses a bad one before the long work
+    # On a calibrated road, an online row rests on no later reading.
+    in_hindsight = chosen.smooth or bool(missing_parameters(stated.diagram))
+    fitted, screened, health, history_notes = prepare(
+        stated, readings, chosen.history, in_hindsight=in_hindsight
+    )
     if np.isnan(screened.values).all():
         raise InputError("every reading is beyond what a road can have; check the units and the lanes")
-    fitted = quick_fit(stated, screened)
-    history_notes: list[str] = []
-    if chosen.method not in BASELINES:
-        fitted, history_notes = with_history(fitted, chosen.history, screened)
     setup = Setup(fitted, chosen, readings.clock)
     _check_size(setup, readings)
+    keeps_periods = _has_room_for_periods(setup, readings)
     notes = [
         *readings.notes,
-        *fit_notes(stated, fitted),
+        *fit_notes(stated, fitted, screened),
         *health_notes(health),
         *history_notes,
         *method_notes(setup),
     ]
+    if not keeps_periods:
+        notes.append(
+            Caution("The record is so long that its findings rest on the rows, and may miss short queues.")
+        )
     for text in notes:
         note(text)
-    result = run_method(setup, screened, progress)
+    result = run_method(setup, screened, progress, keeps_periods=keeps_periods)
     table, cautions = self_check(stated, setup, result, screened)
     notes += [*result.notes, *cautions]
-    return with_gap_notes(
-        replace(
-            result, readings=readings, screened=screened, health=health, notes=tuple(notes), self_check=table
-        )
-    )
+    result = replace(result, readings=readings, screened=screened, health=health, self_check=table)
+    return with_gap_notes(replace(with_incident_costs(result), notes=tuple(notes)))
+
+
+def _has_room_for_periods(setup: Setup, readings: Readings) -> bool:
+    """Return whether the rows of the detectors' period fit into the limit, beside those asked for."""
+    rows = sum(np.ptp(readings.time_s) / length_s for length_s in {setup.every_s, setup.period_s})
+    return bool(rows * setup.grid.n_sites + LINES_PER_READING * len(readings) <= MAX_RESULT_LINES)
 
 
 def _check_size(setup: Setup, readings: Readings) -> None:

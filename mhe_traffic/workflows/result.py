@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +14,14 @@ from mhe_traffic.core.files import PathLike
 from mhe_traffic.io.growing import GrowingArray
 from mhe_traffic.io.output import slices_to_write, write_table
 from mhe_traffic.results import performance
+from mhe_traffic.results.added_delay import added_delay
 from mhe_traffic.results.bottlenecks import bottlenecks
 from mhe_traffic.results.days import days, reliability
-from mhe_traffic.results.fields import FIELDS, Fields
+from mhe_traffic.results.fields import FIELDS, Fields, Periods
 from mhe_traffic.results.filled import filled
 from mhe_traffic.results.rows import Row
 from mhe_traffic.results.selection import When
-from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.readings import QUANTITIES, Readings
 from mhe_traffic.workflows.settings import Settings, Setup
 
 if TYPE_CHECKING:
@@ -37,22 +38,26 @@ class Result(Fields):
     settings: Settings
 
     @classmethod
-    def of(cls, setup: Setup, readings: Readings, rows: Iterable[Row]) -> Result:
+    def of(cls, setup: Setup, readings: Readings, rows: Iterable[Row], keeps_periods: bool = False) -> Result:
         """Build a result from the rows of a run, as they come, so that none is held twice."""
-        grown: dict[tuple[bool, str], GrowingArray] = {}
-        shapes = {}
+        fields = _Stack()
+        layers = _Stack()
+        periods = _Stack()
         for row in rows:
-            own = {(False, name): getattr(row, name) for name in ("time_s", *FIELDS)}
-            for key, values in (own | {(True, name): layer for name, layer in row.layers.items()}).items():
-                if values is not None:
-                    values = np.asarray(values)
-                    shapes[key] = values.shape
-                    grown.setdefault(key, GrowingArray(values.dtype)).add(values)
-        count = len(grown[False, "time_s"].values())
-        arrays = {key: array.values().reshape(count, *shapes[key]) for key, array in grown.items()}
-        fields: dict[str, Any] = {name: array for (is_layer, name), array in arrays.items() if not is_layer}
-        layers = {name: array for (is_layer, name), array in arrays.items() if is_layer}
-        return cls(setup.road, setup.settings, setup.grid, readings, setup.every_s, **fields, layers=layers)
+            fields.add({name: getattr(row, name) for name in ("time_s", *FIELDS)})
+            layers.add(row.layers)
+            for period in (row.periods or ()) if keeps_periods else ():
+                periods.add({name: getattr(period, name) for name in ("time_s", *QUANTITIES)})
+        return cls(
+            setup.road,
+            setup.settings,
+            setup.grid,
+            readings,
+            setup.every_s,
+            **fields.arrays(),
+            layers=layers.arrays(),
+            periods=Periods(setup.period_s, **arrays) if (arrays := periods.arrays()) else None,
+        )
 
     def save(self, path: PathLike, units: str | None = None) -> None:
         """Write the estimate file, with the columns of `to_frame`."""
@@ -73,8 +78,9 @@ class Result(Fields):
         before: tuple[When, When] | None = None,
         after: tuple[When, When] | None = None,
     ) -> None:
-        """Write one HTML page that works offline. Delay counts below `below_km_h`, or else the free speed.
+        """Write one HTML page that works offline.
 
+        Delay counts below `below_km_h`, or else the free-flow speed.
         `before` and `after` are each a first and a last day, which the page sets side by side.
         """
         from mhe_traffic.report.page import write_report
@@ -89,8 +95,27 @@ class Result(Fields):
     queue_length = performance.queue_length
     delay = performance.delay
     bottlenecks = bottlenecks
+    added_delay = added_delay
     days = days
     reliability = reliability
+
+
+class _Stack:
+    """A stack gathers named values row by row. It leaves out those that are None."""
+
+    def __init__(self) -> None:
+        self._grown: dict[str, GrowingArray] = {}
+        self._shapes: dict[str, tuple[int, ...]] = {}
+
+    def add(self, row: Mapping[str, Any]) -> None:
+        for name, values in row.items():
+            if values is not None:
+                values = np.asarray(values)
+                self._shapes[name] = values.shape
+                self._grown.setdefault(name, GrowingArray(values.dtype)).add(values)
+
+    def arrays(self) -> dict[str, Any]:
+        return {name: grown.values().reshape(-1, *self._shapes[name]) for name, grown in self._grown.items()}
 
 
 def file_pieces(result: Result, units: str | None) -> Iterator[pd.DataFrame]:

@@ -16,6 +16,7 @@ from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.sources import Source
 from mhe_traffic.qp.solver import Solver
+from mhe_traffic.traffic.criteria import FHWA_PEAK_HOURS, Days, checked_speed, peaks_s
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import MERGES
 from mhe_traffic.traffic.readings import Readings
@@ -41,7 +42,8 @@ class Settings:
         seed: for the methods that draw random numbers.
         exact_model: `mhe-classic` without its model-error term.
         members: the size of an ensemble, or the number of particles. By default the method chooses.
-        history: readings of earlier days, in one or more files or tables. They fill in dead detectors.
+        history: readings of earlier days, in one or more files or tables. They fill in dead detectors, and
+            show the findings what is usual.
         iterations: the most Gauss-Newton steps of `mhe` in one window.
         constraints: for `mhe`, on the density and then the speed of each line of `Result.cells`; for
             `mhe-classic`, on the states of `ARZ`.
@@ -53,6 +55,12 @@ class Settings:
         further_lane_rarity: how many times rarer they expect an incident to be than one that blocks a lane
             less.
         merge: how on-ramps join in their model: "priority", or "strict", in the ratio of the lanes.
+        queue_below_km_h: slower traffic is a queue, in all findings and alarms. By default it is 60 % of
+            the road's free speed.
+        free_flow_km_h: the speed against which delay and the indices count. By default it is the FHWA's: at
+            each place the 85th percentile of the off-peak speeds.
+        peak_hours: the periods of `Result.reliability`, like "07:00-10:00, 15:30-19:00".
+        exclude_days: dates that the findings leave out, like "2024-07-04, 2024-12-23..2024-12-27".
     """
 
     method: str | Callable[..., Estimator] = "mhe"
@@ -74,6 +82,10 @@ class Settings:
     incident_lasts_s: float = 1800.0
     further_lane_rarity: float = FURTHER_LANE_RARITY_FACTOR
     merge: str = "priority"
+    queue_below_km_h: float | None = None
+    free_flow_km_h: float | None = None
+    peak_hours: str | Sequence[str] = FHWA_PEAK_HOURS
+    exclude_days: Days = ""
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:
@@ -114,10 +126,19 @@ class Settings:
             raise InputError(f"there is no merge {self.merge!r}; choose from {', '.join(MERGES)}")
         if self.seed < 0:
             raise InputError("the seed must not be negative")
+        checked_speed(self.queue_below_km_h, "queue_below_km_h")
+        checked_speed(self.free_flow_km_h, "free_flow_km_h")
+        peaks_s(self.peak_hours)
 
 
 class Setup:
-    """A setup is a road that leaves nothing out, cut into cells and steps. `clock` is that of time zero."""
+    """A setup is a road that leaves nothing out, cut into cells and steps.
+
+    Attributes:
+        clock: the clock time of time zero.
+        every_s: the length of a row.
+        period_s: the detectors' period, in whole steps. Findings and alarms rest on rows of this length.
+    """
 
     def __init__(self, road: Road, settings: Settings, clock: pd.Timestamp | None = None) -> None:
         self.road = road
@@ -129,6 +150,10 @@ class Setup:
             self.every_s = max(round(self.every_s / road.time_step_s), 1) * road.time_step_s
         self.time_step_s = choose_time_step_s(self.grid, self.every_s)
         self.steps_per_row = round(self.every_s / self.time_step_s)
+        self.steps_per_period = max(round(road.reading_interval_s / self.time_step_s), 1)
+        self.period_s = self.every_s
+        if self.steps_per_period != self.steps_per_row:
+            self.period_s = round(self.steps_per_period * self.time_step_s, 6)
 
     @cached_property
     def profiles(self) -> HistoricalProfiles | None:

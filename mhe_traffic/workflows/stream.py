@@ -11,23 +11,21 @@ import pandas as pd
 
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.fitting.quick_fit import fit_notes, quick_fit
-from mhe_traffic.history.reading import with_history
+from mhe_traffic.fitting.quick_fit import fit_notes, is_complete
 from mhe_traffic.incidents.alarms import incident_table
 from mhe_traffic.io.checkpoint import Checkpoint, CheckpointLock, read_checkpoint, write_checkpoint
 from mhe_traffic.io.incident_log import IncidentLog
 from mhe_traffic.io.live.feed import Feed, Piece, Report
 from mhe_traffic.io.output import check_outputs
 from mhe_traffic.io.road_file import read_road
-from mhe_traffic.screening.health import screen
 from mhe_traffic.traffic.display import Display
-from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.workflows.live.backlog import Backlog, as_readings
 from mhe_traffic.workflows.live.counts import ReadingCounter
 from mhe_traffic.workflows.live.notifier import Notifier
 from mhe_traffic.workflows.live.tracker import LiveTracker
 from mhe_traffic.workflows.methods import METHODS, check_method, method_notes, named
+from mhe_traffic.workflows.preparation import prepare
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.main_loop import warnings_as_notes
 from mhe_traffic.workflows.settings import Settings, Setup
@@ -35,7 +33,10 @@ from mhe_traffic.workflows.settings import Settings, Setup
 MAX_GAP_S = 7 * 86_400
 _LONGEST_WAIT_FOR_DETECTORS_S = 300.0
 # These change no row, so they may differ from a checkpoint's.
-_CHANGEABLE_SETTINGS = ("solver", "incidents", "incident_log", "alarm_after_s")
+_CHANGEABLE_SETTINGS = (
+    "solver", "incidents", "incident_log", "alarm_after_s",
+    "queue_below_km_h", "free_flow_km_h", "peak_hours", "exclude_days",
+)  # fmt: skip
 _LOGGER = logging.getLogger("mhe_traffic")
 _NO_READINGS = as_readings([])
 
@@ -241,7 +242,7 @@ class Stream(Iterator[pd.DataFrame]):
         past = readings[readings.time_s <= now_s] if complete else readings[readings.time_s < now_s]
         if not len(past):
             return False
-        road_is_complete = not fit_notes(self._road, self._road)
+        road_is_complete = is_complete(self._road)
         waited_s = now_s - past.time_s[0]
         return bool(road_is_complete or past.interval_s.any() or waited_s >= _LONGEST_WAIT_FOR_DETECTORS_S)
 
@@ -251,10 +252,11 @@ class Stream(Iterator[pd.DataFrame]):
             n_outliers, "malformed", "one of the first readings is over a week from the others"
         )
         readings = self._backlog.readings()
-        screened = replace(screen(readings, Grid(self._road))[0], clock=self._feed.clock)
-        fitted = quick_fit(self._road, screened)
-        road, history_notes = with_history(fitted, self._settings.history, screened)
-        for note in fit_notes(self._road, road):
+        dated = replace(readings, clock=self._feed.clock)
+        road, screened, _, history_notes = prepare(
+            self._road, dated, self._settings.history, in_hindsight=False
+        )
+        for note in fit_notes(self._road, road, screened):
             self._note(
                 f"{note} These are only the first {len(readings)}: better calibrate the road on a past day."
             )

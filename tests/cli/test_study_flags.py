@@ -40,7 +40,7 @@ def test_tables_keep_to_a_span_a_stretch_and_a_delay_speed(cli, inputs):
     [
         (["--start", "11:00"], "runs from 07:00 to 10:00"),
         (["--from", "S9"], "S9 is no place"),
-        (["--delay-below", "0"], "positive speed"),
+        (["--delay-below", "0"], "must be positive"),
         (["--before", "2024-06-04", "--report", "r.html"], "go together"),
         (["--tables", "in.csv"], "in.csv"),
     ],

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mhe_traffic as mt
-from mhe_traffic.incidents.alarms import find_incidents
+from mhe_traffic.incidents.alarms import Alarms, Incident, incident_table
 from mhe_traffic.traffic.grid import Grid
 from tests.roads import plain_road
 
@@ -18,13 +18,14 @@ def alarms(*signs, after_s=60, until_s=3000):
     layer = np.zeros((len(TIME_S), 20))
     for first_s, last_s, cell, lanes in signs:
         layer[(first_s <= TIME_S) & (last_s >= TIME_S), cell] = lanes
-    return find_incidents(
-        TIME_S[until_s >= TIME_S], {"lanes_blocked": layer[until_s >= TIME_S]}, GRID, after_s
-    )
+    raised = Alarms(GRID, after_s)
+    for time_s, lanes in zip(TIME_S[until_s >= TIME_S], layer, strict=False):
+        raised.take(time_s, {"lanes_blocked": lanes})
+    return incident_table(raised.incidents())
 
 
 def test_a_persistent_sign_is_one_line_of_the_incidents_file():
-    assert alarms((330, 900, 7, 2)).to_dict("records") == [
+    assert alarms((330, 900, 7, 2)).iloc[:, :5].to_dict("records") == [
         {"start_s": 300, "end_s": 900, "position_m": 1500, "lanes_blocked": 2, "detected_s": 390}
     ]
 
@@ -49,8 +50,13 @@ def test_incidents_apart_in_place_or_time_are_separate():
     assert found["end_s"].isna().tolist() == [False, False, True]
 
 
-def test_a_method_that_did_not_look_gives_no_table():
-    assert find_incidents(TIME_S, {}, GRID, 60) is None
+def test_the_worst_closure_is_kept_with_its_first_spell():
+    (found,) = alarms((330, 2700, 7, 1), (450, 480, 7, 2), (600, 720, 7, 2), (900, 1200, 7, 2)).itertuples(
+        index=False
+    )
+    assert (found.lanes_blocked, found.worst_lanes_blocked) == (1, 2)
+    assert (found.worst_start_s, found.worst_end_s) == (570, 720)
+    assert "all lanes blocked from 570 s to 720 s, otherwise about 1" in Incident(*found).in_words()
 
 
 @given(

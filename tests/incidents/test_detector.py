@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import mhe_traffic as mt
 from mhe_traffic.history.day_selection import select_earlier_days
 from mhe_traffic.history.profiles import HistoricalProfiles
-from mhe_traffic.incidents.alarms import find_incidents
+from mhe_traffic.incidents.alarms import Alarms, incident_table
 from mhe_traffic.incidents.detector import IncidentDetector
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
@@ -35,15 +35,16 @@ def day(speeds=QUEUE, flows=2000, before=3600, spell_s=(3000, 4800)):
 FREE = day([100] * 6, 3600)
 
 
-def alarms(readings, every_s=60, sections=((4000, 2),), ramps=(), **outside):
+def alarms(readings, sections=((4000, 2),), ramps=(), **outside):
     sections = [{"length_m": m, "lanes": lanes, "cells": m // 200} for m, lanes in sections]
     road = {"diagram": TRIANGULAR, "section": sections, "ramp": list(ramps), "reading_interval_s": 60}
     grid = Grid(mt.read_road(road))
-    time_s = np.arange(every_s, readings.time_s[-1] + 1, every_s)
     incident_detector = IncidentDetector(grid, True, **outside)
     incident_detector.take(readings)
-    rows = [incident_detector.layers(float(row_s), {}) for row_s in time_s]
-    return find_incidents(time_s, {name: np.array([row[name] for row in rows]) for name in rows[0]}, grid, 60)
+    raised = Alarms(grid, 60)
+    for time_s in np.unique(readings.time_s):
+        raised.take(time_s, incident_detector.layers(time_s, {}))
+    return incident_table(raised.incidents())
 
 
 def profiles_of(*days):
@@ -52,13 +53,28 @@ def profiles_of(*days):
     return HistoricalProfiles(select_earlier_days([Readings.from_frame(table)]), None)
 
 
-@pytest.mark.parametrize("every_s", [20, 60, 300])
-def test_a_head_with_low_discharge_is_one_incident_however_often_rows_come(every_s):
-    (found,) = alarms(day(flows=1400), every_s).itertuples()
+def test_a_head_with_low_discharge_is_one_incident():
+    (found,) = alarms(day(flows=1400)).itertuples()
     assert 1700 <= found.position_m <= 2300
     assert found.lanes_blocked == 1
-    assert 3120 <= found.detected_s <= 3120 + 2 * every_s
+    assert 3120 <= found.detected_s <= 3240
     assert found.end_s == pytest.approx(4800, abs=120)
+
+
+def test_a_closure_within_an_old_queue_is_an_incident():
+    queue = day([100, 40, 40, 40, 40, 100], 3500, spell_s=(600, 7200))
+    closure = day([100, 15, 15, 75, 100, 100], 1700, spell_s=(4200, 7200))
+    readings = replace(queue, values=np.where(queue.time_s[:, None] > 4200, closure.values, queue.values))
+    (found,) = alarms(readings).itertuples()
+    assert 1700 <= found.position_m <= 2300
+    assert 4200 < found.detected_s <= 4800
+    assert found.lowest_flow_veh_h == pytest.approx(1700, rel=0.01)
+
+
+def test_the_threshold_of_a_queue_can_be_set():
+    mild = day([100, 65, 65, 95, 100, 100], 2000)
+    assert alarms(mild).empty
+    assert len(alarms(mild, queue_below_km_h=70)) == 1
 
 
 def test_a_road_that_is_shut_has_all_its_lanes_blocked():
@@ -75,6 +91,7 @@ def test_a_road_that_is_shut_has_all_its_lanes_blocked():
         day([100, 100, 100, 5, 5, np.nan], [3600] * 3 + [100, 100, 0]),
         day([100, 100, 20, 100, 100, 100], 2000, before=2000),
         day([100, 55, 55, 95, 100, 100], 300, before=300),
+        day(flows=2400, before=2400),
     ],
     ids=[
         "at capacity",
@@ -83,6 +100,7 @@ def test_a_road_that_is_shut_has_all_its_lanes_blocked():
         "a blind radar",
         "one slow detector",
         "night lorries",
+        "a dip without a loss of flow",
     ],
 )
 def test_other_slowness_is_no_incident(readings):
@@ -100,8 +118,7 @@ def test_one_slow_detector_is_enough_if_the_flow_dropped_or_a_patrol_agrees():
     "road",
     [{"sections": ((2200, 3), (1800, 2))}, {"ramps": [{"name": "in", "kind": "on", "position_m": 1600}]}],
 )
-def test_a_listed_bottleneck_is_held_only_to_its_observed_capacity(road):
-    assert len(alarms(day(flows=2400, before=2400))) == 1
+def test_a_listed_bottleneck_raises_an_alarm_only_if_its_flow_falls(road):
     assert alarms(day(flows=2400, before=2400), **road).empty
     assert len(alarms(day(flows=1200, before=2400), **road)) == 1
 
@@ -126,6 +143,6 @@ def test_later_readings_change_no_alarm(until_s):
     whole = day()
     cut = replace(whole, values=np.where(whole.time_s[:, None] <= until_s, whole.values, 1.0))
     period = (whole.time_s > 2400) & (whole.time_s <= 5400)
-    early = alarms(cut[period], 300)["detected_s"]
-    late = alarms(whole[period], 300)["detected_s"]
+    early = alarms(cut[period])["detected_s"]
+    late = alarms(whole[period])["detected_s"]
     assert early[early <= until_s].tolist() == late[late <= until_s].tolist()

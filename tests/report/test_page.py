@@ -32,13 +32,16 @@ def test_headlines_count_only_what_was_observed_and_say_so(tmp_path):
     assert text.index("No readings from 00:30 to 02:30, 120 of 180 minutes") < text.index(
         "Time observed 33 %"
     )
-    assert "Delay ≥ 120 veh·h below 62 mph; of 160 veh·h spent driving 2,485 veh·mi Leaves out 2 h" in text
-    assert "km" not in text
+    assert text.index("No readings from") < text.index("Drivers lost at least 120 vehicle-hours.")
+    assert "Delay ≥ 120 veh·h below the free-flow speed; of 160 veh·h spent driving 2,485 veh·mi" in text
+    assert "119 veh·h below 60 mph; 89.0 veh·h below 35 mph" in text  # 4000 (1/25 − 1/96.56), and 1/56.33
+    assert not re.search(r"\bkm\b", text)
 
 
 def test_a_road_that_is_mostly_unobserved_is_not_called_free_of_queues(tmp_path):
     result = known(plain_road(50, 200), lambda t, x: 90.0, silent=lambda t, x: 1000 < x < 9000)
-    assert "queue none seen Only 32 % of the road was observed." in text_of(result, tmp_path)
+    text = text_of(result, tmp_path)
+    assert text.index("Only 32 % of the road was observed") < text.index("no queue was seen")
 
 
 def test_it_reports_how_the_estimate_did_at_detectors_left_out(tmp_path):

@@ -3,6 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests.results.known import DAY, HOUR, MONDAY, known
 from tests.roads import plain_road
@@ -45,13 +47,68 @@ def test_waves_belong_to_the_bottleneck_that_sent_them():
     assert found.delay_veh_h == pytest.approx(result.delay().delay_veh_h.sum())
 
 
-def test_one_detector_that_misses_a_queue_does_not_split_it():
-    (found,) = (
-        traffic(lambda t, x: queue(t, x, 0, 900, 2000, 7000) & (abs(x - 4000) > 300))
-        .bottlenecks()
-        .itertuples()
-    )
-    assert (found.head_m, found.longest_m) == (7000, 5000)
+def stepped(*speeds_km_h):
+    """An hour of 3000 veh/h, with these speeds in the ten kilometres."""
+    speeds = np.array(speeds_km_h, dtype=float)
+    return known(ROAD, lambda t, x: speeds[(x // 1000).astype(int)], rows=12, every_s=300, flow=3000.0)
+
+
+def cost(*speeds_km_h):
+    return sum(3000 * (1 / speed - 1 / 100) for speed in speeds_km_h)
+
+
+@pytest.mark.parametrize(
+    ("speeds", "delay_by_head"),
+    [
+        ((100, 20, 20, 68, 45, 45, 100, 100, 100, 100), {3000: cost(20, 20), 6000: cost(45, 45)}),
+        ((100, 20, 20, 55, 45, 45, 100, 100, 100, 100), {3000: cost(20, 20), 6000: cost(55, 45, 45)}),
+        ((100, 20, 20, 55, 100, 100, 100, 100, 100, 100), {4000: cost(20, 20, 55)}),
+        ((100, 20, 26, 32, 38, 44, 50, 56, 55, 100), {9000: cost(20, 26, 32, 38, 44, 50, 56, 55)}),
+        ((100, 58, 58, 62, 58, 25, 100, 100, 100, 100), {6000: cost(58, 58, 58, 25)}),
+    ],
+    ids=["two queues", "a rise within one", "one rise in two steps", "a gentle rise", "hovering"],
+)
+def test_delay_is_charged_to_the_nearest_active_bottleneck_downstream(speeds, delay_by_head):
+    table = stepped(*speeds).bottlenecks()
+    assert dict(zip(table.head_m, table.delay_veh_h, strict=True)) == pytest.approx(delay_by_head)
+
+
+@given(st.integers(0, 10_000))
+def test_no_line_exceeds_the_headline_and_no_place_has_two(seed):
+    blocks = np.random.default_rng(seed).uniform(5, 110, (4, 10))
+    result = known(ROAD, lambda t, x: blocks[int(t // 900), (x // 1000).astype(int)], rows=12, every_s=300)
+    table = result.bottlenecks()
+    assert (table.longest_m <= result.queue_length().longest_m.max()).all()
+    assert (np.diff(np.sort(table.head_m)) > 1000).all()
+    in_queues = np.where(blocks < 60, 40 * (1 - blocks / 100) / 4, 0).sum()
+    assert table.delay_veh_h.sum() == pytest.approx(in_queues)
+
+
+def test_the_usual_time_is_one_at_which_there_was_a_queue():
+    def jammed(t, x):
+        return queue(t, x, 14 * HOUR, 14.5 * HOUR, 2000, 4000) | queue(
+            t, x, 15.5 * HOUR, 16 * HOUR, 2000, 4000
+        )
+
+    (found,) = traffic(jammed, rows=96, every_s=900, clock=MONDAY).bottlenecks().itertuples()
+    assert (found.usual_start_s, found.usual_end_s) == (14 * HOUR, 16 * HOUR)
+
+
+def test_a_place_is_everyday_though_a_longer_queue_hides_it_on_most_days():
+    def jammed(t, x):
+        return queue(t % DAY, x, 7 * HOUR, 9 * HOUR, 1000, 4000 if t < DAY else 8000)
+
+    table = traffic(jammed, rows=4 * 96, every_s=900, clock=MONDAY).bottlenecks().set_index("head_m")
+    assert table.loc[4000, ["kind", "days", "observed_days"]].tolist() == ["everyday", 4, 4]
+
+
+def test_days_on_which_a_place_had_no_detector_do_not_make_it_rare():
+    def jammed(t, x):
+        return queue(t % DAY, x, 7 * HOUR, 9 * HOUR, 3000, 4000) & (t < 2 * DAY)
+
+    dead = lambda t, x: t > 2 * DAY and 3000 < x < 4000  # noqa: E731
+    (found,) = traffic(jammed, rows=5 * 96, every_s=900, clock=MONDAY, silent=dead).bottlenecks().itertuples()
+    assert (found.kind, found.days, found.observed_days) == ("everyday", 2, 2)
 
 
 def test_a_passing_wave_and_merely_slow_traffic_are_no_bottlenecks():
@@ -71,32 +128,34 @@ def week():
     return traffic(jammed, rows=7 * 96, every_s=900, clock=MONDAY)
 
 
-def test_everyday_bottlenecks_are_separated_from_rare_ones_and_ranked_by_delay(week):
+def test_a_place_has_one_line_with_its_morning_and_evening_and_is_judged_by_kind_of_day(week):
     table = week.bottlenecks()
-    assert table[["kind", "head_m", "days", "observed_days", "head_near"]].to_numpy().tolist() == [
-        ["everyday", 4000, 5, 7, "S3"],
-        ["one-off", 9000, 1, 7, "S8"],
-        ["occasional", 4000, 2, 7, "S3"],
-        ["everyday", 1000, 4, 8, "S0"],
+    assert table[
+        ["kind", "head_m", "day_kind", "days", "observed_days", "head_near"]
+    ].to_numpy().tolist() == [
+        ["everyday", 4000, "weekday", 5, 5, "S3"],
+        ["one-off", 9000, "weekend", 1, 2, "S8"],
+        ["everyday", 1000, "weekday", 5, 5, "S0"],
     ]
-    assert list(table.delay_veh_h) == pytest.approx([120 * 2 * 10, 120 * 4, 120 * 2, 120 * 0.2 * 8])
-    assert (table[["usual_start_s", "usual_end_s"]] / HOUR).to_numpy().tolist() == [
-        [7, 9],
-        [12, 13],
-        [17, 18],
-        [23, 1],
-    ]
-    assert table.start_s[0] == 4 * DAY + 7 * HOUR
+    assert list(table.delay_veh_h) == pytest.approx([120 * 2 * 10 + 120 * 2, 120 * 4, 120 * 0.2 * 8])
+    assert (table[["usual_start_s", "usual_end_s"]] / HOUR).to_numpy().tolist() == [[7, 9], [12, 13], [23, 1]]
+    worst = table.iloc[0]
+    assert (worst.evening_start_s, worst.evening_end_s) == (17 * HOUR, 18 * HOUR)
+    assert (worst.morning_delay_veh_h, worst.evening_delay_veh_h) == pytest.approx((2400, 240))
+    assert worst.start_s == 4 * DAY + 7 * HOUR
 
 
-def test_a_queue_with_an_alarm_is_an_incident_even_at_an_everyday_place(week):
-    result = replace(week)
-    vars(result)["incidents"] = pd.DataFrame(
-        [{"start_s": 7.2 * HOUR, "end_s": 7.9 * HOUR, "position_m": 4100}]
-    )
-    table = result.bottlenecks().set_index("kind")
-    assert table.loc["incident", "delay_veh_h"] == pytest.approx(120 * 2)
-    assert table["days"].iloc[0] == 4
+def test_a_place_is_an_incident_if_most_of_its_delay_came_with_alarms(week):
+    alarms = [(7.2 * HOUR, 7.9 * HOUR, 4100), (5.5 * DAY + 600, np.nan, 8800)]
+    result = replace(week, incidents=pd.DataFrame(alarms, columns=["start_s", "end_s", "position_m"]))
+    assert list(result.bottlenecks().kind) == ["everyday", "incident", "everyday"]
+
+
+def test_excluded_days_count_nowhere(week):
+    result = replace(week, settings=replace(week.settings, exclude_days="2024-06-04..2024-06-05, 2024-06-08"))
+    worst, night = result.bottlenecks().itertuples()
+    assert (worst.days, worst.delay_veh_h, night.head_m) == (3, pytest.approx(120 * 2 * (1 + 2.5 + 3)), 1000)
+    assert sorted(day.day for day in result.days().day) == [3, 6, 7, 9]
 
 
 def test_a_queue_is_not_counted_where_nothing_was_read():

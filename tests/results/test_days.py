@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mhe_traffic.results.days import change, typical_speeds_km_h
+from mhe_traffic.results.change import change, compared
+from mhe_traffic.results.days import typical_speeds_km_h
 from tests.results.known import DAY, HOUR, MONDAY, known
 from tests.roads import plain_road
 
@@ -64,7 +65,7 @@ def test_a_day_is_the_wall_clocks_also_when_it_changes():
 
 def test_a_change_comes_with_welchs_margin(fortnight):
     sides = fortnight.within("2024-06-03", "2024-06-07"), fortnight.within("2024-06-10", "2024-06-14 03:00")
-    line = change(*sides).set_index("measure").loc["delay_veh_h"]
+    line = change(compared(*sides)).set_index("measure").loc["delay_veh_h"]
     # Friday is cut short, and left out.
     before = MORNING_TRIPS_S[:5] - 72
     after = MORNING_TRIPS_S[7:11] - 72

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mhe_traffic.screening.health import HealthMonitor, health_notes, screen
+from mhe_traffic.screening.health import health_notes, health_table
+from mhe_traffic.screening.monitor import HealthMonitor
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
 from tests.roads import plain_road
@@ -27,8 +28,9 @@ def light_traffic(seed=0):
 
 
 def screened(table):
-    screened, health = screen(Readings.from_frame(table), GRID)
-    return screened.to_frame(), health
+    readings = Readings.from_frame(table)
+    monitor = HealthMonitor(GRID)
+    return monitor.screen(readings).to_frame(), health_table(monitor, readings, GRID.road)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -74,18 +76,14 @@ def test_a_bias_in_speed_is_taken_out():
     table = light_traffic()
     table.loc[table.sensor == "d2", SPEED] *= 0.8
     after, health = screened(table)
-    assert health.fault[2] == "biased in speed"
+    assert (health.sensor[0], health.fault[0]) == ("d2", "biased in speed")
     assert_allclose(after.query("sensor == 'd2' and time_s > 3600")[SPEED].mean(), 105, atol=1.5)
 
 
 def test_a_silent_detector_is_named_but_not_when_all_are_silent():
     table = light_traffic()
-    assert screened(table.query("sensor != 'd4' or time_s < 900"))[1].fault.tolist() == [
-        *[""] * 4,
-        "silent",
-        "",
-        "",
-    ]
+    health = screened(table.query("sensor != 'd4' or time_s < 900"))[1]
+    assert (health.sensor[0], health.fault.tolist()) == ("d4", ["silent", *[""] * 6])
     assert set(screened(table[~table.time_s.between(1000, 3000)])[1].fault) == {""}
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import mhe_traffic as mt
@@ -64,6 +64,7 @@ def test_between_steady_detectors_nothing_is_invented(speeds_km_h):
     wobble = np.random.default_rng(0).normal(size=(6, 5)) / 10
     result = mt.estimate(road, readings_of(speeds_km_h + wobble, 2400, 900))
     line = np.interp(result.cells.position_m, PLACES_M, speeds_km_h)
+    assume(not result.health.set_aside.any())  # one that is far off both neighbours is taken for faulty
     assert np.abs(result.speed_km_h[-1] - line).mean() < 3 + 0.1 * np.ptp(speeds_km_h)
 
 

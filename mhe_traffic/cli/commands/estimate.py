@@ -1,5 +1,6 @@
 """This module defines `mhe-traffic estimate`."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +15,7 @@ from mhe_traffic.core.progress import progress_bar
 if TYPE_CHECKING:
     from mhe_traffic.workflows.result import Result
 
-_TABLES = ("travel_time", "queue_length", "delay", "bottlenecks", "days", "reliability")
+_TABLES = ("travel_time", "queue_length", "delay", "bottlenecks", "days", "reliability", "added_delay")
 
 
 def _file(purpose: str) -> Any:
@@ -40,6 +41,10 @@ def estimate(
     from_: study_options.From = None,
     to: study_options.To = None,
     delay_below: study_options.DelayBelow = None,
+    queue_below: study_options.QueueBelow = None,
+    free_flow: study_options.FreeFlow = None,
+    peak_hours: study_options.PeakHours = None,
+    exclude_days: study_options.ExcludeDays = None,
     before: study_options.Before = None,
     after: study_options.After = None,
     incident_log: options.IncidentLog = None,
@@ -61,6 +66,7 @@ def estimate(
     from mhe_traffic.qp.saving import SavingSolver
     from mhe_traffic.results.notes import result_notes
     from mhe_traffic.results.places import with_display_columns
+    from mhe_traffic.traffic.criteria import FHWA_PEAK_HOURS
     from mhe_traffic.traffic.display import Display, units_named
     from mhe_traffic.workflows.estimate import estimate as run
     from mhe_traffic.workflows.result import file_pieces
@@ -120,9 +126,15 @@ def estimate(
             history=history or None,
             iterations=iterations,
             exact_model=exact_model,
+            queue_below_km_h=study_options.speed_km_h(queue_below, "--queue-below", units),
+            free_flow_km_h=study_options.speed_km_h(free_flow, "--free-flow", units),
+            peak_hours=peak_hours or FHWA_PEAK_HOURS,
+            exclude_days=exclude_days or "",
         ).within(**part)
     say(*(note for note in result_notes(result, units) if note not in printed))
     say(*_incident_notes(result, units))
+    if result.road.earlier_days and (start or end or from_ or to):
+        say(*_added_delay_notes(result, units, page["below_km_h"]))
     if incident_log and not ("reported" in result.layers and result.layers["reported"].any()):
         say(f"No entry of {incident_log} falls within the result.")
     if out:
@@ -158,13 +170,18 @@ def _write_tables(result: "Result", folder: Path, units: str, below_km_h: float 
     from mhe_traffic.io.output import write_table
     from mhe_traffic.results.places import with_display_columns
 
+    delays: dict[str, Any] = {"below_km_h": below_km_h, "units": units}
+    keywords = {
+        "delay": delays,
+        "bottlenecks": delays,
+        "days": delays,
+        "added_delay": {"below_km_h": below_km_h},
+    }
     make_folder(folder)
     for name in _TABLES:
-        speed = {"below_km_h": below_km_h} if name in ("delay", "bottlenecks", "days") else {}
-        write_table(
-            with_display_columns(getattr(result, name)(**speed), result, units).round(3),
-            folder / f"{name}.csv",
-        )
+        if name != "added_delay" or result.road.earlier_days:
+            table = getattr(result, name)(**keywords.get(name, {}))
+            write_table(with_display_columns(table, result, units).round(3), folder / f"{name}.csv")
 
 
 def _incident_notes(result: "Result", units: str) -> list[str]:
@@ -172,5 +189,21 @@ def _incident_notes(result: "Result", units: str) -> list[str]:
 
     if result.incidents is None:
         return []
-    found = [Incident(*line).in_words() for line in result.incidents.itertuples(index=False)]
-    return [result.display(units).render(each) for each in found] or ["No incident found."]
+    notes = []
+    for _, line in result.incidents.iterrows():
+        notes.append(result.display(units).render(Incident.of(line).in_words()))
+        if math.isfinite(added_veh_h := line.get("added_delay_veh_h", math.nan)):
+            notes[-1] += f" It added {added_veh_h:,.0f} veh·h of delay."
+    return notes or ["No incident found."]
+
+
+def _added_delay_notes(result: "Result", units: str, below_km_h: float | None) -> list[str]:
+    from mhe_traffic.traffic.display import note
+
+    template = "From {0.start_s:time} to {0.end_s:time} the delay was {0.delay_veh_h:,.0f} veh·h"
+    added = (
+        template + ", against a usual {0.usual_delay_veh_h:,.0f}: {0.added_delay_veh_h:+,.0f} veh·h added."
+    )
+    unknown = template + ". No earlier day of this kind saw those hours, so the added delay is unknown."
+    days = result.added_delay(below_km_h=below_km_h).itertuples()
+    return [result.display(units).render(note(added if day.earlier_days else unknown, day)) for day in days]

@@ -32,6 +32,10 @@ def stream(
     incidents: Annotated[Path | None, Option(metavar="FILE", help="Keep the list of alarms here.")] = None,
     incident_log: options.IncidentLog = None,
     alarm_after: options.AlarmAfter = 60.0,
+    queue_below: Annotated[
+        float | None,
+        Option(metavar="KM_H", help="Slower traffic is a queue. [default: 60 % of the free speed]"),
+    ] = None,
 ) -> None:
     """Estimate live: tidy readings on standard input; estimates on standard output, and alarms beside."""
     from mhe_traffic.cli.live_input import LiveInput, Stopped
@@ -59,6 +63,7 @@ def stream(
             history=history or None,
             incident_log=incident_log,
             alarm_after_s=alarm_after,
+            queue_below_km_h=queue_below,
         )
         header = not _appending()
         listed = None

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, PositiveFloat, PositiveInt, SerializeAsAny
 from pydantic import Field as Key
 
 from mhe_traffic.traffic.diagrams import DIAGRAMS, Diagram, Smulders
-from mhe_traffic.traffic.road.data_keys import DataKeys
+from mhe_traffic.traffic.road.data_keys import DataKeys, Name
 from mhe_traffic.traffic.road.earlier_days import EarlierDays
 from mhe_traffic.traffic.road.places import MAIN, Edge, Postmiles, Sensor
 from mhe_traffic.traffic.table import ANY_CASE, Table, with_plain_keys
@@ -57,6 +57,13 @@ class Ramp(Table):
         return 1 if self.kind == "on" else -1
 
 
+class KnownFaults(Table):
+    """These detectors' speeds are left out until their readings show that they were repaired."""
+
+    too_slow: tuple[Name, ...] = ()
+    blind_to_queues: tuple[Name, ...] = ()
+
+
 class Road(Table):
     """A road is one direction of one highway, as its road file describes it. `read_road` makes one.
 
@@ -76,6 +83,7 @@ class Road(Table):
     ramps: tuple[Ramp, ...] = Key(default=(), alias="ramp")
     sensors: tuple[Sensor, ...] = Key(default=(), alias="sensor")
     edges: tuple[Edge, ...] = Key(default=(), alias="edge")
+    faults: KnownFaults | None = None
     earlier_days: EarlierDays | None = None
 
     @property

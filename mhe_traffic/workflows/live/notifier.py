@@ -26,8 +26,8 @@ class Notifier:
 
     def take(self, row: Row, faults: dict[str, str]) -> None:
         """Take the next row, and the fault of each detector that has one by then."""
-        if "lanes_blocked" in row.layers:
-            for incident in self.alarms.take(row.time_s, row.layers):
+        for period in row.by_period:
+            for incident in self.alarms.take(period.time_s, period.layers):
                 self._send(incident.in_words())
         for sensor in sorted(self.faults.keys() | faults.keys()):
             if faults.get(sensor) != self.faults.get(sensor):

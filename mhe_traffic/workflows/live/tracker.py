@@ -10,7 +10,7 @@ from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.estimators.snapshots import under_prefix
 from mhe_traffic.io.checkpoint import Checkpoint
 from mhe_traffic.results.rows import Row
-from mhe_traffic.screening.health import HealthMonitor, screen
+from mhe_traffic.screening.monitor import HealthMonitor, screen
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.time_steps import span_of, step_of
 from mhe_traffic.workflows.live.backlog import Backlog, as_readings
@@ -87,7 +87,7 @@ class LiveTracker:
         self._first = readings[steps == steps[0]]
         self._snapshots = {}
         self.health = HealthMonitor(setup.grid)  # as of the last row given
-        self._tracker = Tracker(setup, screen(self._first, setup.grid)[0])
+        self._tracker = Tracker(setup, screen(self._first, setup.grid))
         self._keep_snapshot()
         steps_per_reading = int(span_of(setup.road.reading_interval_s, setup.time_step_s))
         default_steps = steps_per_reading * max(round(_DEFAULT_WINDOW_STEPS / steps_per_reading), 1)

@@ -16,7 +16,7 @@ BASELINES: dict[str, type[LinkBaseline]] = {"interpolate": Interpolation, "asm":
 __all__ = ["BASELINES", "METHODS", "MODELS", "check_method", "method_notes", "method_of", "named"]
 
 # Every estimator uses these settings, and no baseline does.
-_OF_ESTIMATORS = ("model", "history")
+_OF_ESTIMATORS = ("model",)
 
 
 def method_of(settings: Settings) -> Method:
@@ -55,6 +55,8 @@ def method_notes(setup: Setup) -> list[str]:
         for name in optional
         if name not in used and settings.is_given(name)
     ]
+    if settings.method in BASELINES and settings.history is not None:
+        notes.append(f"The method {settings.method_name} does not use the history to fill in detectors.")
     interval_s = setup.road.reading_interval_s
     span = int(span_of(interval_s, setup.time_step_s))
     if settings.method == "mhe" and (settings.horizon or span) < span:

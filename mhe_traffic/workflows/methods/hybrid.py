@@ -17,7 +17,7 @@ from mhe_traffic.models.hybrid.chain import Chain
 from mhe_traffic.models.hybrid.clusters import RecentModes
 from mhe_traffic.models.hybrid.model import ReducedModel, StatisticalModelWithModes
 from mhe_traffic.models.road_model import RoadModel
-from mhe_traffic.screening.health import screen
+from mhe_traffic.screening.monitor import screen
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.schemes.ctm import CtmScheme
 from mhe_traffic.traffic.time_steps import step_of
@@ -81,7 +81,7 @@ def _rimm3(setup: Setup, first: Readings) -> tuple[RoadModel, Estimator]:
             return RecentModes(
                 road_model.system, road_model.time_step_s, np.empty((0, road_model.model.n_states))
             )
-        states = _states_of(road_model, screen(read_datasets(history, setup.road)[-1], setup.grid)[0])
+        states = _states_of(road_model, screen(read_datasets(history, setup.road)[-1], setup.grid))
         return RecentModes(road_model.system, road_model.time_step_s, states)
 
     return _hybrid(bank_of, MAX_CELLS, setup, first)

@@ -23,7 +23,8 @@ def incident_detector_of(setup: Setup, road_model: RoadModel | None) -> Incident
         log = IncidentLog.of(setup.settings.incident_log, setup.road)
         log.clock = setup.clock
     asked = setup.settings.incidents or log is not None or isinstance(road_model, BlockageRoadModel)
-    return IncidentDetector(setup.grid, asked, log.positions_at if log else None, setup.profiles)
+    reported = log.positions_at if log else None
+    return IncidentDetector(setup.grid, asked, reported, setup.profiles, setup.settings.queue_below_km_h)
 
 
 def _multiple_model_filter(

@@ -11,6 +11,7 @@ from mhe_traffic.core.errors import Caution, ConvergenceWarning, InnovationWarni
 from mhe_traffic.core.progress import Progress
 from mhe_traffic.core.threads import one_blas_thread
 from mhe_traffic.history.imputer import ImputedReadings
+from mhe_traffic.incidents.alarms import Alarms, incident_table
 from mhe_traffic.results.rows import Row
 from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.readings import Readings
@@ -31,18 +32,22 @@ _WARNINGS = {
 }
 
 
-def run_method(setup: Setup, screened: Readings, progress: Progress = lambda share: None) -> Result:
-    """Return the fields, with the readings that were imputed and notes on what happened on the way."""
+def run_method(
+    setup: Setup, screened: Readings, progress: Progress = lambda share: None, *, keeps_periods: bool = False
+) -> Result:
+    """Return the fields, with the incidents, the readings that were imputed, and notes on the way.
+
+    Args:
+        keeps_periods: whether to keep the rows of the detectors' period too, if the rows are others.
+    """
     settings = setup.settings
     first_s, last_s = screened.time_s[[0, -1]]
     notes: list[str] = []
     tracker = None
+    alarms = Alarms(setup.grid, settings.alarm_after_s)
     with one_blas_thread(), warnings_as_notes(notes.append):
-        if isinstance(settings.method, str) and settings.method in BASELINES:
-            baseline = Baseline(
-                BASELINES[settings.method], setup.grid, screened, setup.every_s, settings.smooth
-            )
-            coming = baseline.run(first_s, last_s)
+        if settings.method in BASELINES:
+            coming = _baseline_rows(setup, screened, keeps_periods)
         else:
             steps = step_of(screened.time_s, setup.time_step_s)
             tracker = Tracker(setup, screened[steps == steps[0]], keeps_imputed=True)
@@ -58,9 +63,15 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
         def rows() -> Iterator[Row]:
             for row in coming:
                 progress((row.time_s - first_s) / (last_s - first_s + setup.every_s))
+                if row.periods:  # the last row may reach far beyond the readings
+                    row = replace(row, periods=tuple(_starting_before(last_s, row.periods, setup.period_s)))
+                for period in row.by_period:
+                    alarms.take(period.time_s, period.layers)
                 yield row
 
-        result = Result.of(setup, screened, rows())
+        result = Result.of(setup, screened, rows(), keeps_periods)
+    if "lanes_blocked" in result.layers:
+        result = replace(result, incidents=incident_table(alarms.incidents()))
     if tracker and tracker.n_shortened:
         shortened = (
             "{:,} values are means over longer than the method's window, and stand for its steps alone."
@@ -68,6 +79,30 @@ def run_method(setup: Setup, screened: Readings, progress: Progress = lambda sha
         notes.append(note(shortened, tracker.n_shortened))
     result = replace(result, notes=tuple(notes))
     return _with_imputed(result, tracker) if tracker and tracker.imputer else result
+
+
+def _starting_before(time_s: float, periods: tuple[Row, ...], period_s: float) -> Iterator[Row]:
+    return (period for period in periods if period.time_s - period_s < time_s - 1e-6)
+
+
+def _baseline_rows(setup: Setup, screened: Readings, keeps_periods: bool) -> Iterator[Row]:
+    def rows_of(every_s: float) -> Iterator[Row]:
+        kind = BASELINES[str(setup.settings.method)]
+        return Baseline(kind, setup.grid, screened, every_s, setup.settings.smooth).run(
+            *screened.time_s[[0, -1]]
+        )
+
+    if not keeps_periods or setup.period_s == setup.every_s:
+        yield from rows_of(setup.every_s)
+        return
+    periods = rows_of(setup.period_s)
+    waiting = next(periods, None)
+    for row in rows_of(setup.every_s):
+        due = []
+        while waiting and waiting.time_s <= row.time_s:
+            due.append(waiting)
+            waiting = next(periods, None)
+        yield replace(row, periods=tuple(due))
 
 
 @contextmanager

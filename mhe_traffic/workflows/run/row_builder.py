@@ -1,5 +1,6 @@
 """Turn an estimator's steps into the rows of a result."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import InputError, SolveError
 from mhe_traffic.core.estimate import Estimate
-from mhe_traffic.incidents.detector import IncidentDetector
 from mhe_traffic.models.road_model import RoadModel
 from mhe_traffic.models.std_calibration import StdCalibration
 from mhe_traffic.results.rows import PhysicalRange, Row
@@ -18,6 +18,10 @@ from mhe_traffic.workflows.settings import Setup
 class RowBuilder:
     """A row is the mean over its steps, each as it was last estimated. Steps count from time zero.
 
+    Args:
+        std_calibration: None for rows without standard deviations.
+        first_step: the step of the earliest reading. The first row holds it.
+
     Attributes:
         next_row_step: the step at which the next row ends.
         states: by step since the last row, the newest row of the road model's `trajectory`.
@@ -27,22 +31,26 @@ class RowBuilder:
         self,
         setup: Setup,
         road_model: RoadModel,
-        incident_detector: IncidentDetector,
-        std_calibration: StdCalibration,
+        std_calibration: StdCalibration | None,
+        every_s: float,
         start_step: int,
-        first_row_step: int,
+        first_step: int,
     ) -> None:
-        self._setup = setup
+        self._every_s = every_s
+        self._steps_per_row = round(every_s / setup.time_step_s)
         self._road_model = road_model
-        self._incident_detector = incident_detector
         self._std_calibration = std_calibration
         self._physical = PhysicalRange(setup.grid)
         self._start_step = start_step
-        self.next_row_step = first_row_step
+        self.next_row_step = self.row_step_of(first_step)
         self.states: dict[int, Array] = {}
-        period = max(round(setup.road.reading_interval_s / setup.time_step_s), 1)
+        period = setup.steps_per_period
         # Rows that are no whole number of reading intervals use all their steps, so that none is left empty.
-        self._period = period if setup.steps_per_row % period == 0 else 1
+        self._period = period if self._steps_per_row % period == 0 else 1
+
+    def row_step_of(self, step: int) -> int:
+        """Return the step at which the row that holds `step` ends."""
+        return math.ceil(step / self._steps_per_row) * self._steps_per_row
 
     def take(self, estimate: Estimate) -> list[Row]:
         """Return the rows that are complete with this estimate."""
@@ -52,7 +60,7 @@ class RowBuilder:
             )
         if not np.isfinite(estimate.state).all():
             raise SolveError("the estimate is not finite", estimate.step)
-        per_row = self._setup.steps_per_row
+        per_row = self._steps_per_row
         trajectory = self._road_model.trajectory(estimate)
         last = self._start_step + estimate.step
         first = last - len(trajectory) + 1
@@ -88,13 +96,12 @@ class RowBuilder:
         The standard deviations are those of the row's last step, calibrated to the road. That step is
         `last_stage` of the estimate's trajectory, where −1 is the newest.
         """
-        setup = self._setup
-        time_s = round(self.next_row_step // setup.steps_per_row * setup.every_s, 6)
+        time_s = round(self.next_row_step // self._steps_per_row * self._every_s, 6)
         fields = self._physical(self._road_model.fields(states))
         density_std = speed_std = None
-        if estimate.spread is not None:
+        if self._std_calibration and estimate.spread is not None:
             std = self._physical.std(self._road_model.site_std(estimate, last_stage))
             density_std, speed_std = self._physical.std(self._std_calibration.calibrated(time_s, fields, std))
-        layers = self._incident_detector.layers(time_s, self._road_model.layers(estimate))
+        layers = self._road_model.layers(estimate)
         density, speed, flow = fields
         return Row(time_s, density, speed, density_std, speed_std, layers, flow)

@@ -13,7 +13,7 @@ from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.history.profiles import nanmean
 from mhe_traffic.results.at_readings import at_readings
 from mhe_traffic.traffic.display import caution
-from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings, is_queued
+from mhe_traffic.traffic.readings import QUANTITIES, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.time_steps import step_of
@@ -36,7 +36,7 @@ def self_check(
     """Return the table of `Result.self_check`, and cautions. `stated` is the road before it was fitted."""
     screened = screened.sample()
     given = screened[(screened.link == MAIN) & screened.fixed]
-    errors = _errors(result, given)
+    errors = _errors(result.by_period, given)
     shortest_s, longest_s = np.multiply(TRIAL_PERIODS, setup.road.reading_interval_s)
     trial = most_variable_span(
         screened, np.clip(_TRIAL_SHARE * np.ptp(screened.time_s), shortest_s, longest_s)
@@ -48,7 +48,7 @@ def self_check(
     table = pd.DataFrame({"quantity": QUANTITIES, "readings": np.isfinite(errors).sum(axis=0)}).assign(
         miss_at_given=nanmean(errors, 0), miss_left_out=left_out, line_left_out=interpolated
     )
-    cautions = _contradictions(setup, given, errors[:, SPEED])
+    cautions = _contradictions(result.by_period, given, errors[:, SPEED])
     if left_out[SPEED] > _CLEARLY_WORSE * interpolated[SPEED] and left_out[SPEED] > _CONTRADICTION_KM_H / 3:
         worse = "At detectors left out, the mean error is {:speed.1}, and a straight line's {:speed.1}."
         cautions.append(caution(worse, left_out[SPEED], interpolated[SPEED]))
@@ -67,7 +67,7 @@ def held_out_errors(road: Road, settings: Settings, trial: Readings) -> Array:
     """
     hidden = hidden_detectors(trial)
     # With our own solver, which saves no windows.
-    settings = replace(settings, solver="banded", incidents=False, incident_log=None)
+    settings = replace(settings, solver="banded", every_s=None, incidents=False, incident_log=None)
     with suppress(InputError, SolveError):
         if hidden.any():
             result = run_method(Setup(road, settings, trial.clock), trial[~hidden])
@@ -75,12 +75,12 @@ def held_out_errors(road: Road, settings: Settings, trial: Readings) -> Array:
     return np.full(len(QUANTITIES), np.nan)
 
 
-def _contradictions(setup: Setup, given: Readings, errors_km_h: Array) -> list[str]:
+def _contradictions(result: Result, given: Readings, errors_km_h: Array) -> list[str]:
     """Warn if the estimate is far from many readings. Only those that make up whole rows are judged."""
-    rows = given.interval_s / setup.every_s
+    rows = given.interval_s / result.every_s
     judged = np.isfinite(errors_km_h) & np.isclose(rows, 1)
-    judged &= np.isclose(step_of(given.time_s, setup.every_s) * setup.every_s, given.time_s)
-    queued = is_queued(given.completed()[:, SPEED], setup.road.diagram.free_speed_km_h)
+    judged &= np.isclose(step_of(given.time_s, result.every_s) * result.every_s, given.time_s)
+    queued = given.completed()[:, SPEED] < result.queue_below_km_h[result.grid.sites_of(given)]
     for kind, among in ("readings of a queue", judged & queued), ("readings", judged):
         contradicted = among & (errors_km_h > _CONTRADICTION_KM_H)
         if contradicted.sum() >= max(_MANY_SHARE * among.sum(), _FEWEST):

@@ -1,13 +1,14 @@
 """A tracker feeds an estimator with readings, a step at a time, for whole records and live runs."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from mhe_traffic.core.errors import SolveError
+from mhe_traffic.core.estimate import Estimate
 from mhe_traffic.core.observation import NO_READINGS, Observation
 from mhe_traffic.estimators.classic import ClassicMHE
 from mhe_traffic.estimators.kalman.kalman_filter import KalmanFilter
@@ -32,6 +33,7 @@ _PARTS = {
     "estimator": "estimator",
     "road_model": "road_model",
     "rows": "rows",
+    "periods": "periods",
     "bands": "std_calibration",
     "watcher": "incident_detector",
     "filler": "imputer",
@@ -61,14 +63,12 @@ class Tracker:
         self.imputed: list[ImputedReadings] = []
         self.n_shortened = 0  # measurements that were means over more steps than the estimator kept
         self._keeps_imputed = keeps_imputed
-        self.rows = RowBuilder(
-            setup,
-            self.road_model,
-            self.incident_detector,
-            self.std_calibration,
-            self.start_step,
-            self._row_step(first_step),
-        )
+        steps = (self.start_step, first_step)
+        self.rows = RowBuilder(setup, self.road_model, self.std_calibration, setup.every_s, *steps)
+        self.periods = None
+        if setup.period_s != setup.every_s:
+            self.periods = RowBuilder(setup, self.road_model, None, setup.period_s, *steps)
+        self._ended_periods: list[Row] = []  # they wait for their row
 
     @property
     def smoothing_lag(self) -> int:
@@ -90,11 +90,11 @@ class Tracker:
     def step(self, readings: Readings) -> list[Row]:
         """Take the next step with its readings, if any, and return the row that is due, if one is."""
         with self._failures_timed():
-            return self.rows.take(self.estimator.step(*self._prepared(readings)))
+            return self._rows_of(self.estimator.step(*self._prepared(readings)))
 
     def run(self, readings: Readings) -> Iterator[Row]:
         """Take all remaining steps up to the last reading's row. Smoothed rows rest on later readings too."""
-        last_step = self._row_step(int(step_of(readings.time_s[-1], self.setup.time_step_s)))
+        last_step = self.rows.row_step_of(int(step_of(readings.time_s[-1], self.setup.time_step_s)))
         steps = map(self._prepared, self.by_step(readings, last_step))
         with self._failures_timed():
             if self.setup.settings.smooth:
@@ -102,7 +102,7 @@ class Tracker:
             else:
                 estimates = (self.estimator.step(y, u) for y, u in steps)
             for estimate in estimates:
-                yield from self.rows.take(estimate)
+                yield from self._rows_of(estimate)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """Return all that is remembered, as plain arrays."""
@@ -115,13 +115,28 @@ class Tracker:
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Go to a `snapshot` of a tracker with the same setup and first readings, for the parts it has."""
         self.last_step = int(snapshot["last_step"])
+        if self.periods:  # in case the snapshot has none
+            self.periods.next_row_step = self.periods.row_step_of(self.last_step + 1)
         for prefix, attribute in _PARTS.items():
             if arrays := under_prefix(f"{prefix}/", snapshot):
                 getattr(self, attribute).restore(arrays)
 
-    def _row_step(self, step: int) -> int:
-        """Return the step at which the row that holds `step` ends."""
-        return math.ceil(step / self.setup.steps_per_row) * self.setup.steps_per_row
+    def _rows_of(self, estimate: Estimate) -> list[Row]:
+        """Return the rows that are complete with this estimate. Incidents are looked for period by period."""
+        rows = self.rows.take(estimate)
+        if self.periods is None:
+            return [self._with_signs(row) for row in rows]
+        self._ended_periods += self.periods.take(estimate)
+        return [self._with_periods(row) for row in rows]
+
+    def _with_signs(self, period: Row) -> Row:
+        return replace(period, layers=self.incident_detector.layers(period.time_s, period.layers))
+
+    def _with_periods(self, row: Row) -> Row:
+        due = [period for period in self._ended_periods if period.time_s <= row.time_s]
+        del self._ended_periods[: len(due)]
+        periods = tuple(map(self._with_signs, due))
+        return replace(row, layers=self.incident_detector.latest_layers | row.layers, periods=periods)
 
     def _prepared(self, readings: Readings) -> Step:
         """Count a step, show its readings to the other parts, and return the estimator's `y` and `u`."""
