@@ -77,7 +77,7 @@ def queue_heads(segments: Segments) -> Iterator[QueueHead]:
                 downstream_speed_share=speed_share[downstream].mean(),
                 second_speed_share=speed_share[beyond[:2][-1]],
                 counting=counting,
-                has_moved=lately_slow[last + 2 : downstream[-1] + 1].any(),
+                has_moved=bool(lately_slow[last + 2 : downstream[-1] + 1].any()),
             )
 
 

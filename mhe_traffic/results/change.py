@@ -1,7 +1,7 @@
 """This module compares two ranges of days, on the road and in the hours that both of them saw."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ def _reduced(side: MainLine, common: pd.DataFrame) -> MainLine:
     """Empty the road outside the `common` (slots, sites). Within, the other days fill in what one missed."""
     slots = _slots(side)
     kept = common.reindex(slots, fill_value=False).to_numpy(bool)
-    fields = {}
+    fields: dict[str, Any] = {}
     for name in QUANTITIES:
         empty = side.free_flow_km_h if name == "speed_km_h" else 0.0
         seen = pd.DataFrame(getattr(side, name)).where(side.seen)

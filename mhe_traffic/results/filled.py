@@ -28,9 +28,11 @@ def filled(result: Fields) -> pd.DataFrame:
     """
     screened = result.readings if result.screened is None else result.screened
     detectors, numbers = screened.detectors()
-    reports = screened[numbers >= 0]
-    numbers = numbers[numbers >= 0]
-    detectors = _with_periods(detectors, reports, numbers)
+    is_report = numbers >= 0
+    reports = screened[is_report]
+    numbers = numbers[is_report]
+    # By its raw readings, since screening may set all of a detector's speeds aside.
+    detectors = _with_periods(detectors, result.readings[is_report], numbers)
     detectors, measures = _with_silent_detectors(result, detectors)
     table = _slots(detectors, reports, numbers)
     keys = {name: table[name].to_numpy() for name in ("time_s", *DETECTOR_KEYS, "interval_s", "length_m")}

@@ -145,7 +145,7 @@ class Setup:
         self.settings = settings
         self.clock = clock
         self.grid = Grid(road, resolved_cell_m(road))
-        self.every_s = settings.every_s or road.reading_interval_s
+        self.every_s = float(settings.every_s or road.reading_interval_s)
         if road.time_step_s and not settings.every_s:
             self.every_s = max(round(self.every_s / road.time_step_s), 1) * road.time_step_s
         self.time_step_s = choose_time_step_s(self.grid, self.every_s)
