@@ -3,7 +3,8 @@
 python benchmarks/bottlenecks.py [FOLDER]      needs ../shared, or a folder like its raw/pems-district
 
 The method is that of Chen, Skabardonis and Varaiya (2004), and shares no code with ours. A station stands for
-the road up to halfway to each neighbour. Delay counts below 60 mph, and a queue is slower than 40 mph.
+the road up to halfway to each neighbour. Its queue is slower than 40 mph, and ours has the default
+threshold. Both count delay below 60 mph.
 """
 
 import sys
@@ -78,7 +79,7 @@ def corridors(folder: Path) -> Iterator[list[object]]:
         at = theirs[places.index[places >= places.max()]].idxmax()
         following = theirs.index[min(theirs.index.get_loc(at) + 1, len(theirs) - 1)]
         road = mt.draft(folder, freeway=str(freeway), direction=direction).road
-        result = mt.estimate(road, folder, queue_below_km_h=40 * MILE_KM)
+        result = mt.estimate(road, folder)
         ours = result.bottlenecks(below_km_h=60 * MILE_KM).iloc[0]
         is_there = at - 1 / MILE_KM <= sign * ours.head_postmile <= following + 1 / MILE_KM
         yield [

@@ -12,9 +12,9 @@ from mhe_traffic.traffic.criteria import queue_speed_km_h
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.places import MAIN
-from mhe_traffic.traffic.tuning import BLOCKED_FLOW_SHARE, SUSTAINED_S
+from mhe_traffic.traffic.tuning import ACCELERATION_M, BLOCKED_FLOW_SHARE, SUSTAINED_S
 
-SEGMENT_M = 200.0  # about what a vehicle needs to gather speed beyond a blockage
+SEGMENT_M = ACCELERATION_M
 # The time constants of the exponential moving averages. "sustained" is the flow's long one.
 MEMORY_S = {"position": 30.0, "log_speed": 30.0, "flow": 60.0, "sustained": SUSTAINED_S}
 _FORGOTTEN_MEMORIES = 4.0  # so that a long reading stands as it was read

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.results.added_delay import added_delay
+from mhe_traffic.results.added_delay import added_delay, with_incident_costs
 from mhe_traffic.results.bottlenecks import find_bottlenecks
 from mhe_traffic.results.days import days
 from mhe_traffic.results.fields import Fields
@@ -25,6 +25,8 @@ class Findings:
     """
 
     def __init__(self, result: Fields, below_km_h: float | None, units: str) -> None:
+        if below_km_h:
+            result = with_incident_costs(result, below_km_h)
         self.estimate = result.by_period
         self.result = result = result.for_findings
         self.below_km_h = below_km_h

@@ -79,9 +79,9 @@ def _parts(
             "reliability": tables.reliability({"": reliability(result)}),
             "days": tables.days(findings.days),
         }
-    study = (
-        _study(before_and_after, findings.below_km_h, display, tables, charts) if before_and_after else None
-    )
+    study = None
+    if before_and_after:
+        study = _study(before_and_after, findings.below_km_h, display, tables, charts)
     speed = display.units.speed
     from_m, to_m = main_line.edges_m[[0, -1]]
     free_flow = speed.text(3.6 * (to_m - from_m) / main_line.free_trip_s)
@@ -89,7 +89,7 @@ def _parts(
         "result": result,
         "period": _period(result, display),
         "stretch": f"{display.place(from_m)} to {display.place(to_m)}",
-        "summary": summary(findings, display, tables),
+        "summary": summary(findings, display, tables, study["changes"] if study else None),
         "figures": headlines.figures(findings, display),
         "data_quality": headlines.data_quality(result, display),
         **_notes(findings, display),
@@ -142,6 +142,7 @@ def _study(
     """Return the values of a before-and-after study."""
     before, after = (period.for_findings for period in periods)
     both = compared(before, after)
+    changes = change(both, below_km_h)
     return {
         "periods": [_period(before, display), _period(after, display)],
         "share": percent(both.share) if both.share < 1 - NEGLIGIBLE_SHARE else None,
@@ -149,7 +150,8 @@ def _study(
         "reliability": tables.reliability(
             {"before": reliability_of(both.before), "after": reliability_of(both.after)}
         ),
-        "change": tables.change(change(both, below_km_h)),
+        "changes": changes,
+        "change": tables.change(changes),
     }
 
 

@@ -12,35 +12,51 @@ from mhe_traffic.results.bottlenecks import HALVES
 from mhe_traffic.traffic.display import Display
 
 
-def summary(findings: Findings, display: Display, tables: Tables) -> list[str]:
-    """Return a sentence each on delay, the longest trip and queue, the worst bottleneck and incidents."""
+def summary(findings: Findings, display: Display, tables: Tables, change: pd.DataFrame | None) -> list[str]:
+    """Return a sentence each on delay, the longest trip and queue, the worst bottleneck and incidents.
+
+    With the `change` of a before-and-after study, that comes first, in place of the trip and queue.
+    """
     if findings.days.empty:
         return ["Nothing can be told: every time was without readings, or on a day that is left out."]
-    sentences = [
-        _delay(findings, display),
-        _trip_and_queue(findings, display),
-        _bottleneck(findings, display, tables),
-    ]
+    if change is None:
+        sentences = [_delay(findings, display), _trip_and_queue(findings, display)]
+    else:
+        sentences = [_change(change), _delay(findings, display)]
+    sentences.append(_bottleneck(findings, display, tables))
     incidents = findings.result.incidents
     return sentences if incidents is None else [*sentences, _incidents(incidents, display, tables)]
 
 
+def _change(change: pd.DataFrame) -> str:
+    delays = change[change["measure"] == "delay_veh_h"].dropna(subset=["before", "after"])
+    if delays.empty:
+        return "The two periods cannot be compared, since no road and hours were seen in both."
+    line = delays.loc[delays["days_before"].idxmax()]
+    verdict = "a significant change" if abs(line.after - line.before) > line.margin else "which may be chance"
+    figures = f"from {vehicle_hours(line.before)} to {vehicle_hours(line.after)}"
+    return f"On what both periods saw, the mean delay of a {line.kind} went {figures}, {verdict}."
+
+
 def _delay(findings: Findings, display: Display) -> str:
     days = findings.days
+    observed = findings.result.observed
     about = "at least " if findings.misses_time else ""
-    if not findings.result.observed.has_counts:
+    if not (observed.has_counts and observed.has_speeds):
         about = "a guessed "
     lost = vehicle_hours(days["delay_veh_h"].sum()).replace("veh·h", "vehicle-hours")
-    sentence = f"Drivers lost {about}{lost}"
-    if display.several_days and len(days) > 1:
-        worst = days.iloc[0]
-        day = display.day_ending(worst.end_s)
-        sentence += f" in {len(days)} days, and most on {day}, with {vehicle_hours(worst.delay_veh_h)}"
+    is_several = display.several_days and len(days) > 1
+    sentence = f"Drivers lost {about}{lost}" + (f" in {len(days)} days" if is_several else "")
     added_veh_h = findings.added_delay_veh_h
-    if np.isnan(added_veh_h):
-        return f"{sentence}."
-    more = "more" if added_veh_h >= 0 else "less"
-    return f"{sentence}; that is {vehicle_hours(abs(added_veh_h))} {more} than on the usual earlier day."
+    if np.isfinite(added_veh_h):
+        more = "more" if added_veh_h >= 0 else "less"
+        sentence += f", which is {vehicle_hours(abs(added_veh_h))} {more} than usual by the earlier days"
+    if is_several:
+        worst = days.iloc[0]
+        sentence += (
+            f"; the worst day was {display.day_ending(worst.end_s)}, with {vehicle_hours(worst.delay_veh_h)}"
+        )
+    return f"{sentence}."
 
 
 def _trip_and_queue(findings: Findings, display: Display) -> str:

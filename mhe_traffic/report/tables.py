@@ -51,7 +51,7 @@ class Tables:
             line["Discharge"] = self._units.flow.text(round(found.discharge_veh_h, -1))
             line["Delay"] = at_least + vehicle_hours(found.delay_veh_h)
             if "usual_delay_veh_h" in table:
-                line["On a usual day"] = vehicle_hours(found.usual_delay_veh_h)
+                line["Usual delay of a day"] = vehicle_hours(found.usual_delay_veh_h)
             line[ZOOM] = (found.start_s - margin_s, found.end_s + margin_s)
             lines.append(line)
         return lines

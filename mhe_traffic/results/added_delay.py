@@ -67,15 +67,15 @@ def _delay_veh_h(main_line: MainLine, below_km_h: float | None) -> float:
     return float(main_line.delay_veh_h(below_km_h)[main_line.counted].sum())
 
 
-def with_incident_costs(result: AnyFields) -> AnyFields:
+def with_incident_costs(result: AnyFields, below_km_h: float | None = None) -> AnyFields:
     """Give the incidents their `added_delay_veh_h`, if the road has earlier days."""
     if result.incidents is None or result.road.earlier_days is None:
         return result
-    main_line = MainLine.of(result.for_findings)
-    costs = [
-        added_delay(result, *_extent(main_line, *incident))["added_delay_veh_h"].sum(min_count=1)
-        for incident in result.incidents[["start_s", "end_s", "position_m"]].fillna(np.inf).to_numpy()
-    ]
+    whole = (result.whole or result).for_findings
+    costs = []
+    for incident in result.incidents[["start_s", "end_s", "position_m"]].fillna(np.inf).to_numpy():
+        days = added_delay(whole, *_extent(MainLine.of(whole), *incident), below_km_h=below_km_h)
+        costs.append(days["added_delay_veh_h"].astype(float).sum(min_count=1))
     return replace(result, incidents=result.incidents.assign(added_delay_veh_h=np.array(costs, dtype=float)))
 
 

@@ -63,9 +63,11 @@ def find_bottlenecks(result: Fields, below_km_h: float | None = None, units: str
     lines = []
     episodes = {}
     for place, own in queues.groupby("place"):
-        own = own.assign(episode=_episode_numbers(own))
+        own = _in_episodes(own)
         episodes[place] = _episodes(own, main_line).assign(head_m=main_line.edges_m[place + 1], place=place)
-        line = _line(own, episodes[place], main_line) | recurrence.of(place, own["row"].to_numpy())
+        line = _line(own, episodes[place], main_line) | recurrence.of(
+            place, own.loc[own["second"] < DAY_S, "row"].to_numpy()
+        )
         if _incident_delay_veh_h(own, main_line) > own["delay_veh_h"].sum() / 2:
             line["kind"] = "incident"
         lines.append(line | dict(own[list(delays)].sum()) | {"place": place})
@@ -119,11 +121,18 @@ def _queues(
     )
 
 
-def _episode_numbers(queues: pd.DataFrame) -> pd.Series:
-    """Group the queues of one place into episodes, each of which lasts a day at most."""
+def _in_episodes(queues: pd.DataFrame) -> pd.DataFrame:
+    """Give the queues of one place their `episode`, which lasts a day at most.
+
+    One that passes midnight stays with the `day` on which it began, and its `second` runs on.
+    """
     runs = (queues["start_s"] - queues["end_s"].shift() > _SAME_EPISODE_S).cumsum()
     days = (queues["start_s"] - queues["start_s"].groupby(runs).transform("min")) // DAY_S
-    return queues.groupby([runs, days]).ngroup()
+    episodes = queues.groupby([runs, days])
+    day = episodes["day"].transform("first")
+    return queues.assign(
+        episode=episodes.ngroup(), day=day, second=queues["second"] + (queues["day"] - day) * DAY_S
+    )
 
 
 def _episodes(queues: pd.DataFrame, main_line: MainLine) -> pd.DataFrame:
@@ -154,7 +163,9 @@ def _line(queues: pd.DataFrame, episodes: pd.DataFrame, main_line: MainLine) -> 
         "discharge_veh_h": queues["discharge_veh_h"].mean(),
         "seen_whole": episodes["seen_whole"].all(),
     }
-    usual = queues
+    # Without a clock there is no noon, so the half of the day around the worst episode stands in.
+    worst_second = queues.loc[queues["episode"] == worst.name, "second"].median()
+    worse = queues[(queues["second"] - worst_second).abs() <= DAY_S / 4]
     if main_line.result.readings.clock is not None:
         is_evening = queues["second"] >= DAY_S / 2
         halves = dict(zip(HALVES, (queues[~is_evening], queues[is_evening]), strict=True))
@@ -162,7 +173,7 @@ def _line(queues: pd.DataFrame, episodes: pd.DataFrame, main_line: MainLine) -> 
             line[f"{half}_start_s"], line[f"{half}_end_s"] = _usual_span_s(own)
             line[f"{half}_delay_veh_h"] = own["delay_veh_h"].sum()
         worse = max(halves.values(), key=lambda own: (own["delay_veh_h"].sum(), len(own)))
-        usual = queues[queues["episode"].isin(worse["episode"])]
+    usual = queues[queues["episode"].isin(worse["episode"])]
     line["usual_start_s"], line["usual_end_s"] = _usual_span_s(usual)
     return line
 
@@ -174,18 +185,14 @@ def _usual_span_s(queues: pd.DataFrame) -> tuple[float, float]:
     """
     if queues.empty:
         return np.nan, np.nan
-    # An episode that passes midnight stays with the day on which it began.
-    first = queues.groupby("episode")[["day", "second", "start_s"]].transform("first")
-    start_s = first["second"] + queues["start_s"] - first["start_s"]
-    spans = pd.DataFrame({"start_s": start_s, "end_s": start_s + queues["end_s"] - queues["start_s"]})
-    days = first["day"].groupby(start_s.round()).transform("nunique")
-    usual = spans[days >= min(first["day"].nunique() / 2, days.max())]
-    end_s = usual["end_s"].max()
-    return usual["start_s"].min() % DAY_S, end_s if end_s <= DAY_S else end_s % DAY_S
+    days = queues["day"].groupby(queues["second"].round()).transform("nunique")
+    usual = queues[days >= min(queues["day"].nunique() / 2, days.max())]
+    end_s = (usual["second"] + usual["end_s"] - usual["start_s"]).max()
+    return usual["second"].min() % DAY_S, end_s if end_s <= DAY_S else end_s % DAY_S
 
 
 def _incident_delay_veh_h(queues: pd.DataFrame, main_line: MainLine) -> float:
-    """Return the delay at one place from the start of each incident there to the end of its episode."""
+    """Return the delay at one place during each incident there, and for as long again after it."""
     incidents = main_line.result.incidents
     if incidents is None:
         return 0.0
@@ -194,7 +201,6 @@ def _incident_delay_veh_h(queues: pd.DataFrame, main_line: MainLine) -> float:
     is_near = incidents["position_m"].between(*main_line.edges_m[[first[place], end[place]]])
     caused: Array = np.zeros(len(queues), dtype=bool)
     for incident in incidents[is_near].itertuples():
-        since = queues["end_s"] >= incident.start_s
-        during = since & ~(queues["start_s"] > incident.end_s)
-        caused = caused | (since & queues["episode"].isin(queues.loc[during, "episode"]))
+        cleared_s = incident.end_s + np.maximum(incident.end_s - incident.start_s, _SAME_EPISODE_S)
+        caused = caused | ((queues["end_s"] >= incident.start_s) & ~(queues["start_s"] > cleared_s))
     return float(queues.loc[caused, "delay_veh_h"].sum())

@@ -10,7 +10,7 @@ from mhe_traffic.core.arrays import Array
 from mhe_traffic.results.days import days_of
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
-from mhe_traffic.traffic.readings import QUANTITIES
+from mhe_traffic.traffic.readings import DENSITY, FLOW, QUANTITIES
 
 _FULL_DAY_SHARE = 0.9  # of the longest time that any day of its kind was observed
 _COLUMNS = ["kind", "measure", "days_before", "days_after", "before", "after", "margin"]
@@ -29,7 +29,7 @@ class Compared(NamedTuple):
 
 def compared(before: Fields, after: Fields) -> Compared:
     """Keep each site and time of day that both ranges saw on most of their days of a kind."""
-    sides = [MainLine.of(side.for_findings) for side in (before, after)]
+    sides = [_with_counts(MainLine.of(side.for_findings)) for side in (before, after)]
     usually_seen = [
         pd.DataFrame(side.seen[side.counted]).groupby(_slots(side)[side.counted]).mean() > 0.5
         for side in sides
@@ -40,6 +40,18 @@ def compared(before: Fields, after: Fields) -> Compared:
     either_m = ((first | second) @ lengths_m).sum()
     share = (both @ lengths_m).sum() / either_m if either_m else 0.0
     return Compared(_reduced(sides[0], both), _reduced(sides[1], both), float(share))
+
+
+def _with_counts(side: MainLine) -> MainLine:
+    """Leave out the days without any count, unless the whole record has none: their flows are guesses."""
+    result = side.result
+    if not result.observed.has_counts:
+        return side
+    readings = result.readings if result.screened is None else result.screened
+    counts_s = readings.time_s[np.isfinite(readings.values[:, [DENSITY, FLOW]]).any(axis=1)]
+    has_a_count = np.diff(counts_s.searchsorted(result.edges_s + 1e-6)) > 0
+    days = result.calendar.day
+    return replace(side, counted=side.counted & np.isin(days, days[has_a_count]))
 
 
 def _slots(main_line: MainLine) -> Array:
@@ -78,7 +90,7 @@ def change(sides: Compared, below_km_h: float | None = None) -> pd.DataFrame:
         for measure in ("delay_veh_h", "travelled_veh_km", "longest_trip_s", "longest_m"):
             earlier = own.loc[~is_after, measure].dropna()
             later = own.loc[is_after, measure].dropna()
-            margin = _welch_margin(earlier, later)
+            margin = _welch_margin(earlier, later) if own["day"].is_unique else np.nan  # none if they overlap
             lines.append((kind, measure, len(earlier), len(later), earlier.mean(), later.mean(), margin))
     return pd.DataFrame(lines, columns=_COLUMNS)
 

@@ -181,8 +181,9 @@ class Fields:
         road_km_h = self.grid.at_sites("free_speed_km_h")
         if stated_km_h := self.settings.free_flow_km_h:
             return FreeFlow(np.full_like(road_km_h, stated_km_h), "as it was set")
+        measured = self.counted & self.observed.has_speeds
         return free_flow(
-            self.speed_km_h, self.calendar, self.counted, peaks_s(self.settings.peak_hours), road_km_h
+            self.speed_km_h, self.calendar, measured, peaks_s(self.settings.peak_hours), road_km_h
         )
 
     @cached_property

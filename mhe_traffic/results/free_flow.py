@@ -37,7 +37,7 @@ def free_flow(
         off_peak |= (calendar.kind == kind) & within_hours(calendar.second, spans_s)
     off_peak &= counted & ~((calendar.kind == "weekday") & within_hours(calendar.second, peaks_s))
     if not off_peak.any():
-        return FreeFlow(road_km_h, "the road's free speed, since no off-peak hours are known")
+        return FreeFlow(road_km_h, "the road's free speed, since no off-peak speeds are known")
     measured_km_h = np.quantile(speed_km_h[off_peak], FREE_FLOW_QUANTILE, axis=0)
     hours = len(np.unique(calendar.second[counted] // _HOUR_S))
     source = "the 85th percentile of the off-peak speeds"

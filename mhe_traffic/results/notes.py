@@ -5,13 +5,18 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import Caution
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.observed import COVERAGE_M
+from mhe_traffic.results.zones import by_row_and_zone
 from mhe_traffic.traffic.display import caution, note
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED
+from mhe_traffic.traffic.road.places import MAIN
+from mhe_traffic.traffic.tuning import FREE_SHARE
 
 NEGLIGIBLE_SHARE = 0.005  # of the time
 _MOST_NAMED = 4  # gaps or outages in one note
@@ -30,7 +35,29 @@ def with_gap_notes(result: AnyFields) -> AnyFields:
         notes.append(
             caution("No reading counts vehicles, so density, flow and delay are guessed from speed.")
         )
-    return replace(result, notes=(*notes, *result.notes))
+    if not result.observed.has_speeds:
+        notes.append(caution("No reading gives a speed, so speeds, queues and delay are guessed."))
+    return replace(result, notes=(*notes, *_blocked_or_dead_notes(result.by_period), *result.notes))
+
+
+def _blocked_or_dead_notes(result: Fields) -> list[str]:
+    """Name the first place where the counts stop for long, without any sign of a queue."""
+    if result.screened is None:
+        return []
+    readings = result.screened.sample()
+    if not ((readings.values[:, FLOW] == 0) & (readings.link == MAIN)).any():
+        return []
+    zones, values = by_row_and_zone([readings[~readings.probe]], result.edges_s)
+    flow = values[..., FLOW]
+    is_free = values[..., SPEED] > FREE_SHARE * result.road.diagram.free_speed_km_h
+    is_busy = is_free & (flow > result.road.diagram.capacity / 2)
+    stops = is_busy[:, :-1] & (flow[:, 1:] == 0) & ~(values[:, 1:, DENSITY] > 0)
+    rows, before = np.nonzero(ndimage.binary_opening(stops, result.observed.shortest_outage()))
+    if not len(rows):
+        return []
+    template = "From {:time}, traffic reached {:place} and none was counted past it. {}"
+    hint = "The road was closed, or its detectors failed; a queue there is not in the findings."
+    return [caution(template, result.edges_s[rows[0]], zones.positions_m[before[0]], hint)]
 
 
 def coverage_notes(result: Fields) -> list[str]:
@@ -43,7 +70,7 @@ def coverage_notes(result: Fields) -> list[str]:
     if len(outages):
         template = "between {2:place} and {3:place} from {0:time} to {1:time}"
         named = [note(template, *outage) for outage in outages[:_MOST_NAMED]]
-        named = _and_more(named, len(outages), "smaller places")
+        named = _and_more(named, len(outages), "smaller place")
         notes.append(caution("No working detector {}. A queue there may have been missed.", named))
     return notes
 
@@ -56,7 +83,7 @@ def _gap_note(gaps_s: Array, duration_s: float) -> str:
     make_note = caution if lengths_s.sum() > NEGLIGIBLE_SHARE * duration_s else note
     return make_note(
         "No readings {}, {:,g} of {:,g} minutes. The estimate there is a guess.",
-        _and_more(spans, len(gaps_s), "shorter spans"),
+        _and_more(spans, len(gaps_s), "shorter span"),
         round(lengths_s.sum() / 60, 1),
         round(duration_s / 60, 1),
     )
@@ -109,7 +136,7 @@ def percent(share: float) -> str:
     return f"{int(1000 * share + 1e-6) / 10:g} %" if share > 0.99 else f"{int(100 * share + 1e-6)} %"
 
 
-def _and_more(named: list[str], count: int, others: str) -> list[str]:
+def _and_more(named: list[str], count: int, other: str) -> list[str]:
     if count > len(named):
-        return [*named, f"and in {count - len(named):,} {others}"]
+        return [*named, f"and in {count - len(named):,} {other}{'s' * (count > len(named) + 1)}"]
     return named

@@ -24,6 +24,7 @@ class Observed:
         rows: (rows,) whether a row lies mostly outside the gaps.
         near: (rows, sites) whether there was a reading within `COVERAGE_M`.
         has_counts: whether any reading gives a density or a flow.
+        has_speeds: whether any gives a speed, or a density from which one follows.
     """
 
     def __init__(self, readings: Readings, period_s: float, edges_s: Array, edges_m: Array) -> None:
@@ -51,7 +52,9 @@ class Observed:
         self.gaps_s = _uncovered(starts_s, ends_s, edges_s[0], edges_s[-1], period_s / 2)
         self.rows = self.unobserved_s(edges_s[:-1], edges_s[1:]) <= np.diff(edges_s) / 2
         self.near = union_of_boxes(boxes, shape)
-        self.has_counts = bool(np.isfinite(readings.values)[valid][:, [DENSITY, FLOW]].any())
+        is_read = np.isfinite(readings.values)[valid].any(axis=0)
+        self.has_counts = bool(is_read[[DENSITY, FLOW]].any())
+        self.has_speeds = bool(is_read[[DENSITY, SPEED]].any())
         boxes *= ~readings.probe
         self._ever_covered = union_of_boxes(boxes, shape).any(axis=0)
 
@@ -103,10 +106,11 @@ class Observed:
             span = slice(first_row.min(initial=len(working)), end_row.max(initial=0))
             boxes = np.array([first_row - span.start, end_row - span.start, number, number + 1])
             working[span] |= union_of_boxes(boxes, working[span].shape)
-        working = ~ndimage.binary_opening(~working, self._shortest_outage())
+        working = ~ndimage.binary_opening(~working, self.shortest_outage())
         return between_working(working, self.detectors_m, self._edges_m)
 
-    def _shortest_outage(self) -> Mask:
+    def shortest_outage(self) -> Mask:
+        """Return a column of as many rows as an outage has at least, for a morphological opening."""
         return np.ones((int(_BRIEF_S // np.diff(self._edges_s)[0]) + 1, 1), dtype=bool)
 
     def unobserved_s(self, start_s: Array, end_s: Array) -> Array:
@@ -123,7 +127,7 @@ class Observed:
             (outages, 4) the start and end in s, and then in m. The largest outage comes first.
         """
         lost = self._ever_covered & ~self.near & self.rows[:, None]
-        labels, _ = ndimage.label(ndimage.binary_opening(lost, self._shortest_outage()))
+        labels, _ = ndimage.label(ndimage.binary_opening(lost, self.shortest_outage()))
         outages = np.array(
             [
                 [*self._edges_s[[rows.start, rows.stop]], *self._edges_m[[sites.start, sites.stop]]]

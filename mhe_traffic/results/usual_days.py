@@ -74,11 +74,13 @@ class UsualDays:
         profiles = self._profiles
         numbers = np.array(profiles.earlier.days)
         days, slots = profiles.day_and_slot(day.time_s)
-        today = days[len(days) // 2]
+        middle = len(days) // 2
+        today = days[middle]
         chosen = profiles.has_type_of(today)
         if profiles.earlier.dated and profiles.clock is not None:
-            chosen = kind_of_day(numbers) == kind_of_day(today)
-            chosen &= ~np.isin(numbers, day_numbers(day.settings.exclude_days, dated=True))
+            dates = numbers + (day.calendar.day[middle] - today)  # a stored day may begin late in its date
+            chosen = kind_of_day(dates) == day.calendar.kind[middle]
+            chosen &= ~np.isin(dates, day_numbers(day.settings.exclude_days, dated=True))
         table_of = {number: table for table, number in enumerate(numbers)}
         for table in np.flatnonzero(chosen):
             # A stored day ends at its quietest time, so a calendar day may begin in the table before.

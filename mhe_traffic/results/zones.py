@@ -14,7 +14,7 @@ import pandas as pd
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.models.road_model import density_for_speed
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED, Readings
+from mhe_traffic.traffic.readings import SLOWEST_KM_H, Readings
 from mhe_traffic.traffic.road.places import MAIN
 
 _STANDING_KM_H = 0.1  # keeps a pace finite
@@ -43,12 +43,25 @@ class Zones(NamedTuple):
         edges_m = grid.meshes[0].site_edges_m[sites.start : sites.stop + 1]
         overlaps_m = np.diff(self.edges_m[:, None].clip(edges_m[:-1], edges_m[1:]), axis=0)
         shares = overlaps_m / np.diff(edges_m)
-        speed = 1 / (self._filled(1 / np.maximum(values[..., SPEED], _STANDING_KM_H)) @ shares)
-        density = self._filled(values[..., DENSITY]) @ shares
-        flow = self._filled(values[..., FLOW]) @ shares
+        density, speed, flow = self._completed(values, grid)
+        speed = 1 / (self._filled(1 / np.maximum(speed, _STANDING_KM_H)) @ shares)
+        density = self._filled(density) @ shares
+        flow = self._filled(flow) @ shares
         guess = grid.site_lanes[sites] * density_for_speed(grid.road.diagram, speed)
         density = np.where(np.isnan(density), guess, density)
         return density, speed, np.where(np.isnan(flow), density * speed, flow)
+
+    def _completed(self, values: Array, grid: Grid) -> tuple[Array, Array, Array]:
+        """Return each (rows, detectors) quantity, filled in for a standstill and for an empty road."""
+        density, speed, flow = np.moveaxis(values, -1, 0)
+        lanes = grid.site_lanes[grid.meshes[0].site_edges_m[1:-1].searchsorted(self.positions_m)]
+        crawling = lanes * density_for_speed(grid.road.diagram, speed)
+        np.divide(flow, speed, out=crawling, where=(speed > 0) & (flow > 0))
+        is_empty = np.isnan(speed) & (np.fmax(flow, density) == 0)
+        # An empty road is as fast as the road ahead. It is not part of a queue behind it.
+        ahead = pd.DataFrame(speed).bfill(axis=1).fillna(grid.road.diagram.free_speed_km_h).to_numpy()
+        density = np.where(np.isnan(density) & (speed <= SLOWEST_KM_H), crawling, density)
+        return density, np.where(is_empty, ahead, speed), flow
 
     def _filled(self, values: Array) -> Array:
         """Fill the holes in each row of (rows, detectors) by straight lines."""

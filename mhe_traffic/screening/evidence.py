@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.screening.faults import Fault
+from mhe_traffic.screening.state import Fault
 from mhe_traffic.traffic.display import note
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
 from mhe_traffic.traffic.road.places import MAIN

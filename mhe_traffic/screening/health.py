@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.errors import Caution
+from mhe_traffic.screening.diagnosis import SILENT_S
 from mhe_traffic.screening.evidence import evidence
-from mhe_traffic.screening.faults import SILENT_S, Fault
 from mhe_traffic.screening.monitor import FAULT_WORDS, HealthMonitor
+from mhe_traffic.screening.state import Fault
 from mhe_traffic.traffic.display import Display, note
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import Road

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.lib.recfunctions import require_fields
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.screening.faults import DETECTOR_STATE, Fault, screen_reports
 from mhe_traffic.screening.outliers import impossible, no_data, stalled, undercounted
+from mhe_traffic.screening.reports import screen_reports
 from mhe_traffic.screening.speed_faults import (
     BLIND,
     HIGHEST_S,
@@ -18,6 +18,7 @@ from mhe_traffic.screening.speed_faults import (
     faults_of_a_record,
     summed_times,
 )
+from mhe_traffic.screening.state import DETECTOR_STATE, Fault
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import FLOW, SPEED, Readings, saw_no_vehicle
 from mhe_traffic.traffic.road.places import MAIN

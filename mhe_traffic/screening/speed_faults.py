@@ -11,7 +11,7 @@ import pandas as pd
 
 from mhe_traffic.core.jit.kernels import internal_kernel
 from mhe_traffic.traffic.readings import FLOW, SPEED
-from mhe_traffic.traffic.tuning import FREE_KM_H, LIGHT_KM_H, QUEUED_SHARE
+from mhe_traffic.traffic.tuning import ACCELERATION_M, FREE_KM_H, LIGHT_KM_H, QUEUED_SHARE
 
 # The two tests, as indices of a detector's `symptom_s`, `contrary_s`, `cusum_s` and `is_known`.
 TOO_SLOW = 0
@@ -70,12 +70,14 @@ def check_too_slow(own: Any, a: Any, b: Any, elapsed_s: float) -> None:
 
 @internal_kernel
 def check_blind(own: Any, a: Any, b: Any, elapsed_s: float) -> None:
-    """Compare a detector's latest speed with those of its neighbours `a` and `b`, if they are queued."""
+    """Compare a detector's latest speed with those of its neighbours, `a` upstream and `b` downstream."""
     speed = own.accepted[SPEED]
     if speed < FREE_KM_H and (a.accepted[SPEED] < FREE_KM_H or b.accepted[SPEED] < FREE_KM_H):
         _add_contrary(own, BLIND, elapsed_s)
     elif speed > LIGHT_KM_H and _has_a_queue(a, own) and _has_a_queue(b, own):
         _add_symptom(own, BLIND, elapsed_s)
+    elif _shows_a_bottleneck(own, a, b) and not own.is_known[BLIND]:
+        _add_contrary(own, BLIND, elapsed_s / _CONTRARY_WEIGHT)
 
 
 @internal_kernel
@@ -100,6 +102,13 @@ def _add_contrary(own: Any, test: int, elapsed_s: float) -> None:
 @internal_kernel
 def _is_light(detector: Any) -> bool:
     return bool(detector.accepted[FLOW] < LIGHT_VEH_H * detector.lanes)
+
+
+@internal_kernel
+def _shows_a_bottleneck(own: Any, a: Any, b: Any) -> bool:
+    """Return whether a queue ends upstream, far enough for the detector to be free in earnest."""
+    has_room = own.position_m - a.position_m > ACCELERATION_M
+    return bool(has_room and _has_a_queue(a, own) and b.accepted[SPEED] > LIGHT_KM_H)
 
 
 @internal_kernel

@@ -234,4 +234,5 @@ BREAKDOWN_SHARE = 0.85  # of the capacity: what still gets through when traffic 
 BLOCKED_FLOW_SHARE = 0.7  # of a flow: one blocked lane of six leaves this much, and of fewer lanes less
 FALLEN_FLOW_SHARE = 0.75  # of the flow just before: an ordinary breakdown leaves more
 RESTORED_FLOW_SHARE = 0.9  # of the flow just before: with more, none is lost
+ACCELERATION_M = 200.0  # about what a vehicle needs to gather speed beyond a queue
 SUSTAINED_S = 900.0  # capacity is a flow that is kept up for so long (Highway Capacity Manual)

@@ -135,7 +135,7 @@ def test_a_place_has_one_line_with_its_morning_and_evening_and_is_judged_by_kind
     ].to_numpy().tolist() == [
         ["everyday", 4000, "weekday", 5, 5, "S3"],
         ["one-off", 9000, "weekend", 1, 2, "S8"],
-        ["everyday", 1000, "weekday", 5, 5, "S0"],
+        ["everyday", 1000, "weekday", 4, 5, "S0"],
     ]
     assert list(table.delay_veh_h) == pytest.approx([120 * 2 * 10 + 120 * 2, 120 * 4, 120 * 0.2 * 8])
     assert (table[["usual_start_s", "usual_end_s"]] / HOUR).to_numpy().tolist() == [[7, 9], [12, 13], [23, 1]]

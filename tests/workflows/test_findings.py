@@ -149,6 +149,7 @@ def test_a_day_that_missed_the_queue_does_not_lower_its_periods_mean():
     both = compared(result.within(end="2024-06-04"), result.within("2024-06-05"))
     delay = change(both).set_index("measure").loc["delay_veh_h"]
     assert delay.after == pytest.approx(delay.before, rel=0.03)
+    assert change(compared(result.within(end="2024-06-05"), result.within("2024-06-05"))).margin.isna().all()
 
 
 def test_the_history_tells_an_everyday_bottleneck_by_days_of_its_kind():
@@ -163,6 +164,65 @@ def test_the_history_tells_an_everyday_bottleneck_by_days_of_its_kind():
         estimate(today, history=history, exclude_days="2024-06-03..2024-06-04").bottlenecks().itertuples()
     )
     assert (found.days, found.observed_days) == (4, 4)
+
+
+@pytest.mark.parametrize("quietest_h", [2, 23])
+def test_an_earlier_day_has_the_kind_of_its_date_whenever_the_road_is_quietest(quietest_h):
+    def traffic(day, hour, n):
+        if int(hour) == quietest_h:
+            return 105, 500
+        return evening_queue(day, hour, n) if day % 7 < 5 else FREE
+
+    history = readings(traffic, [(0, 7 * 24)], every_s=900)
+    for day, earlier_days in (7, 5), (12, 2):
+        today = readings(traffic, on_days([day], 12, 20), every_s=900, seed=1)
+        added = estimate(today, history=history).added_delay().iloc[0]
+        assert added.earlier_days == earlier_days
+        assert abs(added.added_delay_veh_h) < 10
+
+
+def test_one_queue_over_midnight_is_one_evening():
+    table = readings(lambda day, hour, n: evening_queue(day, 24 * day + hour - 31, n), [(0, 72)], every_s=900)
+    (found,) = estimate(table).bottlenecks().itertuples()
+    assert (found.kind, found.morning_delay_veh_h) == ("one-off", 0)
+    assert (found.evening_start_s, found.evening_end_s) == (23.5 * HOUR, 0.5 * HOUR)
+
+
+@pytest.mark.parametrize("speed_km_h", [3.5, 2, 0])
+def test_a_standstill_costs_its_vehicles_time_and_the_empty_road_ahead_is_no_queue(speed_km_h):
+    """250 veh/km stand on 1.6 km for an hour."""
+
+    def traffic(day, hour, n):
+        if not 11 < hour < 12 or n < 2:
+            return FREE
+        return (speed_km_h, 250 * speed_km_h) if n < 4 else (105 if speed_km_h else np.nan, 250 * speed_km_h)
+
+    table = readings(traffic, [(10, 13)])
+    if not speed_km_h:
+        table["density_veh_km"] = np.where(
+            table.speed_km_h == 0, 250, (table.flow_veh_h / table.speed_km_h).fillna(0)
+        )
+    (found,) = estimate(table).bottlenecks().itertuples()
+    assert (found.head_m, found.longest_m) == pytest.approx((3200, 1600), abs=200)
+    assert found.delay_veh_h == pytest.approx(400, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("traffic", "caution"),
+    [
+        (lambda day, hour, n: (np.nan, 0) if n > 2 and hour > 11 else FREE, "The road was closed, or its"),
+        (lambda day, hour, n: (np.nan, 4800), "No reading gives a speed"),
+    ],
+)
+def test_what_could_hide_every_queue_is_said_first(traffic, caution, tmp_path):
+    text = text_of(estimate(readings(traffic, [(10, 12)])), tmp_path)
+    assert text.index(caution) < text.index("What happened")
+
+
+def test_days_without_counts_are_not_compared_with_days_that_have_them():
+    table = readings(evening_queue, on_days(range(4), 16, 18))
+    result = estimate(table.assign(flow_veh_h=table.flow_veh_h.where(table.time_s < 48 * HOUR)))
+    assert change(compared(result.within(end="2024-06-04"), result.within("2024-06-05"))).empty
 
 
 @pytest.fixture(scope="module")
@@ -206,7 +266,7 @@ def test_the_page_opens_with_what_happened(incident_day, tmp_path):
     summary = text[text.index("What happened") : text.index("Speed (km/h)")]
     assert len(re.findall(r"\.\s", summary)) == 4
     assert "all lanes blocked from 11:15 to 11:20, otherwise about 1" in summary
-    assert "more than on the usual earlier day" in summary
+    assert "more than usual" in summary
     assert text.index("Speed (km/h)") < text.index("What the data could not tell")
 
 

@@ -49,6 +49,31 @@ def test_a_real_short_queue_is_no_fault_however_long_it_stands():
     assert named(mt.health(road(), table)) == {}
 
 
+def test_a_detector_past_a_bottleneck_is_not_blamed_for_a_second_queue_beyond_it():
+    table = readings(
+        lambda day, hour, n: (105, 4000) if n > 2 and hour < 17 else blind_s2(day, hour, n), [(15, 19)]
+    )
+    assert named(mt.health(road(), table)) == {}
+
+
+@pytest.mark.parametrize("dead", [[2], [2, 3]])
+def test_dead_detectors_are_named_for_as_long_as_they_count_nothing(dead):
+    def traffic(day, hour, n):
+        return (np.nan, 0) if n in dead and 2 < hour < 5 else (105, 500 if 4 < hour < 5 else 4500)
+
+    health = mt.health(road(), readings(traffic, [(0, 8)]))
+    assert named(health) == {f"S{n}": "dead" for n in dead}
+    assert set(health.spells) == {"", "02:10 to 05:00"}
+
+
+def test_two_detectors_between_an_unlisted_exit_and_entry_are_not_both_blamed():
+    def traffic(day, hour, n):
+        return 105, {2: 1800 if hour < 11 else 2700, 3: 2700}.get(n, 4000)
+
+    table = readings(traffic, [(10, 16)])
+    assert "S3" not in named(mt.health(road(), table))
+
+
 def test_a_history_in_which_it_sees_queues_clears_a_detector_between_two_of_them():
     today = readings(blind_s2, on_days([1], 15, 17))
     history = readings(lambda day, hour, n: blind_s2(day, hour, 1), [(15, 19)])

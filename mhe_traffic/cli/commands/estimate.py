@@ -64,6 +64,7 @@ def estimate(
     from mhe_traffic.io.readings_file import read_readings
     from mhe_traffic.io.road_file import read_road
     from mhe_traffic.qp.saving import SavingSolver
+    from mhe_traffic.results.added_delay import with_incident_costs
     from mhe_traffic.results.notes import result_notes
     from mhe_traffic.results.places import with_display_columns
     from mhe_traffic.traffic.criteria import FHWA_PEAK_HOURS
@@ -131,6 +132,8 @@ def estimate(
             peak_hours=peak_hours or FHWA_PEAK_HOURS,
             exclude_days=exclude_days or "",
         ).within(**part)
+    if page["below_km_h"]:
+        result = with_incident_costs(result, page["below_km_h"])
     say(*(note for note in result_notes(result, units) if note not in printed))
     say(*_incident_notes(result, units))
     if result.road.earlier_days and (start or end or from_ or to):
