@@ -1,13 +1,10 @@
 """This module fills in what a road file leaves out, from simple statistics of the readings."""
 
-from collections import Counter
-
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.fitting.wave_speed import fit_wave_speed_km_h
 from mhe_traffic.traffic.diagrams import Diagram, Smulders
-from mhe_traffic.traffic.display import caution, note
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings, usual_interval_s
 from mhe_traffic.traffic.road.places import MAIN
@@ -21,7 +18,6 @@ from mhe_traffic.traffic.tuning import (
     LIGHT_KM_H,
     LIGHT_MOVING_KM_H,
     LIGHT_VEH_KM,
-    USUAL_JAM_DENSITY_VEH_KM,
     USUAL_WAVE_KM_H,
 )
 
@@ -29,9 +25,6 @@ _FULLY_USED_LANE_M = 4000.0
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
 _RAMP_SHARE_OF_STEP = 0.5
 _ENOUGH_READINGS = 10
-_ROUNDING_KM_H = 0.05  # what rounding the other parameters does to the waves' speed
-_FASTEST_FREE_KM_H = 150.0
-_LARGEST_CAPACITY_VEH_H = 2900.0  # per lane
 
 
 def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
@@ -62,11 +55,11 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
     given = stated.given()
     usual = Smulders()
     flow = per_lane[:, FLOW]
-    free_km_h = given.get("free_speed_km_h") or _free_speed_km_h(per_lane) or usual.free_speed_km_h
+    free_km_h = given.get("free_speed_km_h") or measured_free_speed_km_h(per_lane) or usual.free_speed_km_h
     critical_km_h = given.get("critical_speed_km_h", FITTED_CRITICAL_SPEED_SHARE * free_km_h)
     if "critical_speed_km_h" not in type(stated).model_fields:
         critical_km_h = free_km_h
-    jam = _jam_density_veh_km(per_lane, free_km_h, wave_km_h) or usual.jam_density_veh_km
+    jam = measured_jam_density_veh_km(per_lane, free_km_h, wave_km_h) or usual.jam_density_veh_km
     jam_per_capacity = 1 / wave_km_h + 1 / critical_km_h
     if np.isfinite(flow).sum() >= _ENOUGH_READINGS:
         jam = max(jam, np.nanquantile(flow, 0.9) * jam_per_capacity)
@@ -81,7 +74,7 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
     return stated.changed(**{name: chosen.get(name, value) for name, value in stated})
 
 
-def _free_speed_km_h(per_lane: Array) -> float | None:
+def measured_free_speed_km_h(per_lane: Array) -> float | None:
     """Return the median speed of light traffic, or None if the readings have too little of it."""
     density, speed, _ = per_lane.T
     is_thin = (speed > LIGHT_MOVING_KM_H) & (density < LIGHT_VEH_KM)
@@ -97,7 +90,7 @@ def _free_speed_km_h(per_lane: Array) -> float | None:
     return None
 
 
-def _jam_density_veh_km(per_lane: Array, free_km_h: float, wave_km_h: float) -> float | None:
+def measured_jam_density_veh_km(per_lane: Array, free_km_h: float, wave_km_h: float) -> float | None:
     """Return where the congested branch through the queues ends, or None if there are too few."""
     density, speed, _ = per_lane.T
     queued = (speed < DIAGRAM_FIT_QUEUED_SHARE * free_km_h) & (density > LIGHT_VEH_KM)
@@ -151,73 +144,3 @@ def per_lane_values(road: Road, readings: Readings) -> Array:
     values = readings.completed()
     values[:, [DENSITY, FLOW]] /= grid.site_lanes[grid.sites_of(readings), None]
     return values
-
-
-def missing_parameters(diagram: Diagram) -> set[str]:
-    """Return the names of the parameters that a road file left out of its diagram."""
-    return dict(diagram).keys() - {"kind"} - diagram.given().keys()
-
-
-def is_complete(road: Road) -> bool:
-    """Return whether a road leaves nothing to be fitted."""
-    splits_are_given = all("split" in ramp.given() for ramp in road.ramps)
-    return splits_are_given and "reading_interval_s" in road.given() and not missing_parameters(road.diagram)
-
-
-def fit_notes(stated: Road, fitted: Road, readings: Readings) -> list[str]:
-    """Return notes on what was fitted and what was assumed, and a caution if the fit is implausible."""
-    readings = readings.sample()
-    parts = [*_diagram_parts(stated.diagram, fitted, readings), *_split_parts(stated, fitted)]
-    if "reading_interval_s" not in stated.given():
-        has_periods = bool(readings.interval_s.any())
-        parts.append((f"the detectors' period ({fitted.reading_interval_s:g} s)", has_periods))
-    templates = {
-        True: "Fitted from all the readings: {}.",
-        False: "Assumed, as the readings do not show it: {}.",
-    }
-    notes = []
-    for is_fitted, template in templates.items():
-        if chosen := [words for words, own in parts if own == is_fitted]:
-            notes.append(note(template, chosen))
-    diagram = fitted.diagram
-    is_implausible = (
-        diagram.free_speed_km_h > _FASTEST_FREE_KM_H or diagram.capacity > _LARGEST_CAPACITY_VEH_H
-    )
-    if missing_parameters(stated.diagram) and is_implausible:
-        template = "No usual road has a free speed of {:speed} and {:flow} a lane: {}."
-        hint = "check the road's lanes, and speed_unit and flow_unit in [data]"
-        notes.append(caution(template, diagram.free_speed_km_h, diagram.capacity, hint))
-    return notes
-
-
-def _diagram_parts(stated: Diagram, fitted: Road, readings: Readings) -> list[tuple[str, bool]]:
-    """Name each figure of the diagram that was left out, with whether the readings gave it."""
-    missing = missing_parameters(stated)
-    diagram = fitted.diagram
-    per_lane = per_lane_values(fitted, readings[readings.link == MAIN])
-    parts = []
-    if "free_speed_km_h" in missing:
-        words = note("the free speed ({:speed})", diagram.free_speed_km_h)
-        parts.append((words, _free_speed_km_h(per_lane) is not None))
-    has_queues = _jam_density_veh_km(per_lane, diagram.free_speed_km_h, diagram.jam_wave_km_h) is not None
-    # Without queues, flows above the usual capacity raise the jam density.
-    is_shown = has_queues or diagram.jam_density_veh_km > USUAL_JAM_DENSITY_VEH_KM
-    if "capacity_veh_h" in missing:
-        parts.append((note("a lane's capacity ({:flow})", diagram.capacity), is_shown))
-    if "jam_density_veh_km" in missing:
-        words = note("a lane's jam density ({:density})", diagram.jam_density_veh_km)
-        parts.append((words, is_shown))
-    if "capacity_veh_h" in missing:
-        words = note("the waves in a queue ({:speed})", diagram.jam_wave_km_h)
-        parts.append((words, abs(diagram.jam_wave_km_h - USUAL_WAVE_KM_H) > _ROUNDING_KM_H))
-    return parts
-
-
-def _split_parts(stated: Road, fitted: Road) -> list[tuple[str, bool]]:
-    """Count the ramps whose splits were left out, apart by whether the readings gave them."""
-    pairs = zip(stated.ramps, fitted.ramps, strict=True)
-    counts = Counter(after.split != before.split for before, after in pairs if "split" not in before.given())
-    return [
-        ("one ramp's split" if count == 1 else f"{count} ramps' splits", is_fitted)
-        for is_fitted, count in counts.items()
-    ]

@@ -140,10 +140,7 @@ class Alarms:
     def __init__(self, grid: Grid, alarm_after_s: float) -> None:
         if not 0 <= alarm_after_s < math.inf:
             raise InputError(f"an alarm cannot come after {alarm_after_s:g} s; give 0 s or more")
-        self._persistence_s = 0.0
-        if alarm_after_s > 0:
-            # Rows between two rounds of readings only repeat a sign, and do not confirm it.
-            self._persistence_s = max(alarm_after_s, grid.road.reading_interval_s or 0)
+        self._persistence_s = alarm_after_s
         self._position_m = grid.position_m[: grid.n_main]
         self._lanes = np.ceil(grid.lanes[: grid.n_main])
         self._same_incident_m = np.maximum(SAME_INCIDENT_M, 1.5 * grid.length_m[: grid.n_main])
@@ -164,10 +161,8 @@ class Alarms:
             candidate for candidate in self._open if self._update(candidate, before_s, unassigned, layers)
         ]
         while unassigned.any():
-            # The first sign earns no credit.
-            new = _Candidate(
-                before_s, time_s, self._position_m[unassigned.argmax()], credit_s=before_s - time_s
-            )
+            new = _Candidate(before_s, time_s, self._position_m[unassigned.argmax()])
+            new.credit_s = before_s - time_s  # so that its first sign earns none
             self._open.append(new)
             self._update(new, before_s, unassigned, layers)
         raised = [candidate.incident() for candidate in self._open if candidate.detected_s == time_s]
@@ -200,12 +195,9 @@ class Alarms:
         raised = candidate.detected_s is not None
         if signs.any():
             cell = signs.argmax()
-            flow_veh_h = (
-                np.fmin.reduce(layers["discharge_veh_h"][near]) if "discharge_veh_h" in layers else np.nan
-            )
-            candidate.add_sign(
-                before_s, self._time_s, self._position_m[cell], max(round(signs[cell]), 1), flow_veh_h
-            )
+            lanes = max(round(signs[cell]), 1)
+            flow_veh_h = np.fmin.reduce(layers["discharge_veh_h"][near])
+            candidate.add_sign(before_s, self._time_s, self._position_m[cell], lanes, flow_veh_h)
             candidate.lanes = float(self._lanes[cell])
             candidate.credit_s += elapsed_s
             reported = "reported" in layers and layers["reported"][cell]

@@ -124,11 +124,7 @@ class IncidentDetector:
         self._waiting = self._waiting[n_due:]
         layers = self._no_signs(reported_m)
         for head in queue_heads(segments):
-            # An incident's head may seem to move, if the speed just past it hovers about the threshold.
-            is_held = (
-                head.is_near(ongoing_m) and self._discharge.share_of_earlier_flow(head) < FALLEN_FLOW_SHARE
-            )
-            if head.has_moved and not is_held:
+            if head.has_moved and not self._holds_an_incident(head, ongoing_m):
                 continue
             discharge_share, lowest_share = self._discharge.capacity_shares(head)
             if not discharge_share < BREAKDOWN_SHARE:
@@ -143,11 +139,14 @@ class IncidentDetector:
             if continues or (allowed and self._begins_incident(head, low_flow, reported)):
                 layers["lanes_blocked"][cell] = lanes
                 layers["blocked_at_m"][cell] = head.position_m
-                layers["discharge_veh_h"][cell] = np.fmin.reduce(
-                    segments.flow_veh_h[head.counting], initial=np.nan
-                )
+                counts_veh_h = segments.flow_veh_h[head.counting]
+                layers["discharge_veh_h"][cell] = np.fmin.reduce(counts_veh_h, initial=np.nan)
                 self._last_sign_s[head.last] = time_s
         return layers
+
+    def _holds_an_incident(self, head: QueueHead, ongoing_m: Array) -> bool:
+        """Return whether a head only seems to move, as the speed just past an incident hovers."""
+        return head.is_near(ongoing_m) and self._discharge.share_of_earlier_flow(head) < FALLEN_FLOW_SHARE
 
     def _begins_incident(self, head: QueueHead, low_flow: bool, reported: bool) -> bool:
         segments = self._segments

@@ -65,9 +65,8 @@ class Charts:
         result = self._result
         units = self._display.units
         sites = self._main_line.sites
-        tops = dict.fromkeys(("speed", "estimate"), self._speed_top) | {
-            "density": units.density.of(density_top(estimate))
-        }
+        densest = units.density.of(density_top(estimate))
+        tops = {"speed": self._speed_top, "estimate": self._speed_top, "density": densest}
         estimated_km_h = estimate.speed_km_h if result.is_by_zones else None
         for name, label, metric, unit, colours, decimals in [
             ("speed", "speed", result.speed_km_h, units.speed, SPEED_COLOURS, 0),
@@ -185,19 +184,12 @@ class Charts:
 
 def _marks(result: Fields, episodes: pd.DataFrame) -> list[list[Any]]:
     """List the start, end, place and label of each bar, and whether it shows however narrow it is."""
-    columns = ["start_s", "end_s", "head_m", "rank"]
-    is_first = episodes["is_worst"] & (episodes["rank"] <= MOST_NUMBERED)
-    marks = [
-        [*mark, first]
-        for mark, first in zip(episodes[columns].to_numpy(float).tolist(), is_first.tolist(), strict=True)
-    ]
+    bars = episodes[["start_s", "end_s", "head_m", "rank", "is_worst"]].itertuples(index=False)
+    marks = [[*bar, rank, is_worst and rank <= MOST_NUMBERED] for *bar, rank, is_worst in bars]
     if result.incidents is not None:
         found = result.incidents[["start_s", "end_s", "position_m"]].fillna(result.time_s[-1])
-        longest = (found["end_s"] - found["start_s"]).rank(method="first", ascending=False) <= MOST_NUMBERED
-        marks += [
-            [*mark, "!", first]
-            for mark, first in zip(found.to_numpy(float).tolist(), longest.tolist(), strict=True)
-        ]
+        longest = (found["end_s"] - found["start_s"]).nlargest(MOST_NUMBERED).index
+        marks += [[*incident, "!", number in longest] for number, *incident in found.itertuples()]
     return sorted(marks, key=lambda mark: not mark[-1])
 
 

@@ -53,9 +53,8 @@ def _delay(findings: Findings, display: Display) -> str:
         sentence += f", which is {vehicle_hours(abs(added_veh_h))} {more} than usual by the earlier days"
     if is_several:
         worst = days.iloc[0]
-        sentence += (
-            f"; the worst day was {display.day_ending(worst.end_s)}, with {vehicle_hours(worst.delay_veh_h)}"
-        )
+        day = display.day_ending(worst.end_s)
+        sentence += f"; the worst day was {day}, with {vehicle_hours(worst.delay_veh_h)}"
     return f"{sentence}."
 
 

@@ -91,7 +91,6 @@ def _extent(
     at_the_head = np.zeros_like(queued)
     first_site = edges_m[1:].searchsorted(position_m - SAME_INCIDENT_M)
     at_the_head[: edges_s.searchsorted(end_s) - first_row, first_site:] = True
-    rows, sites = np.nonzero(
-        at_the_head | ndimage.binary_propagation(queued & at_the_head, _TOUCHING, queued)
-    )
+    its_queue = ndimage.binary_propagation(queued & at_the_head, _TOUCHING, queued)
+    rows, sites = np.nonzero(at_the_head | its_queue)
     return edges_s[first_row], edges_s[first_row + rows.max() + 1], edges_m[sites.min()], edges_m[end_site]

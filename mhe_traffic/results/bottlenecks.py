@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Indices, Mask
 from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine, delay_columns
 from mhe_traffic.results.places import with_places
@@ -64,10 +64,9 @@ def find_bottlenecks(result: Fields, below_km_h: float | None = None, units: str
     episodes = {}
     for place, own in queues.groupby("place"):
         own = _in_episodes(own)
-        episodes[place] = _episodes(own, main_line).assign(head_m=main_line.edges_m[place + 1], place=place)
-        line = _line(own, episodes[place], main_line) | recurrence.of(
-            place, own.loc[own["second"] < DAY_S, "row"].to_numpy()
-        )
+        episodes[place] = _episodes(own, main_line).assign(head_m=main_line.edges_m[place + 1])
+        rows = own.loc[own["second"] < DAY_S, "row"].to_numpy()  # those past midnight are no other day
+        line = _line(own, episodes[place], main_line) | recurrence.of(place, rows)
         if _incident_delay_veh_h(own, main_line) > own["delay_veh_h"].sum() / 2:
             line["kind"] = "incident"
         lines.append(line | dict(own[list(delays)].sum()) | {"place": place})
@@ -92,17 +91,15 @@ def _places(counts: Indices, main_line: MainLine) -> Indices:
 
 
 def _queues(
-    places: Indices, standing: np.ndarray, main_line: MainLine, delays: dict[str, float | None]
+    places: Indices, standing: Mask, main_line: MainLine, delays: dict[str, float | None]
 ) -> pd.DataFrame:
     """List the unbroken queues of each row and `place`, from the (rows, sites) `places` of the sites."""
     result = main_line.result
     queued = places != NO_BOTTLENECK
     rows, sites = np.nonzero(queued)
     flow_past_veh_h = main_line.flow_veh_h[rows, np.minimum(sites + 1, places.shape[1] - 1)]
-    cells = pd.DataFrame(
-        {name: main_line.delay_veh_h(speed_km_h)[queued] for name, speed_km_h in delays.items()}
-    )
-    cells = cells.assign(
+    delays_veh_h = {name: main_line.delay_veh_h(speed_km_h)[queued] for name, speed_km_h in delays.items()}
+    cells = pd.DataFrame(delays_veh_h).assign(
         row=rows,
         place=places[queued],
         tail=sites,
@@ -130,9 +127,8 @@ def _in_episodes(queues: pd.DataFrame) -> pd.DataFrame:
     days = (queues["start_s"] - queues["start_s"].groupby(runs).transform("min")) // DAY_S
     episodes = queues.groupby([runs, days])
     day = episodes["day"].transform("first")
-    return queues.assign(
-        episode=episodes.ngroup(), day=day, second=queues["second"] + (queues["day"] - day) * DAY_S
-    )
+    second = queues["second"] + (queues["day"] - day) * DAY_S
+    return queues.assign(episode=episodes.ngroup(), day=day, second=second)
 
 
 def _episodes(queues: pd.DataFrame, main_line: MainLine) -> pd.DataFrame:
@@ -199,7 +195,7 @@ def _incident_delay_veh_h(queues: pd.DataFrame, main_line: MainLine) -> float:
     place = queues["place"].iloc[0]
     first, end = sites_near(main_line, SAME_PLACE_M)
     is_near = incidents["position_m"].between(*main_line.edges_m[[first[place], end[place]]])
-    caused: Array = np.zeros(len(queues), dtype=bool)
+    caused = np.zeros(len(queues), dtype=bool)
     for incident in incidents[is_near].itertuples():
         cleared_s = incident.end_s + np.maximum(incident.end_s - incident.start_s, _SAME_EPISODE_S)
         caused = caused | ((queues["end_s"] >= incident.start_s) & ~(queues["start_s"] > cleared_s))

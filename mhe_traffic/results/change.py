@@ -30,11 +30,7 @@ class Compared(NamedTuple):
 def compared(before: Fields, after: Fields) -> Compared:
     """Keep each site and time of day that both ranges saw on most of their days of a kind."""
     sides = [_with_counts(MainLine.of(side.for_findings)) for side in (before, after)]
-    usually_seen = [
-        pd.DataFrame(side.seen[side.counted]).groupby(_slots(side)[side.counted]).mean() > 0.5
-        for side in sides
-    ]
-    first, second = usually_seen[0].align(usually_seen[1], fill_value=False)
+    first, second = _usually_seen(sides[0]).align(_usually_seen(sides[1]), fill_value=False)
     both = first & second
     lengths_m = np.diff(sides[0].edges_m)
     either_m = ((first | second) @ lengths_m).sum()
@@ -52,6 +48,11 @@ def _with_counts(side: MainLine) -> MainLine:
     has_a_count = np.diff(counts_s.searchsorted(result.edges_s + 1e-6)) > 0
     days = result.calendar.day
     return replace(side, counted=side.counted & np.isin(days, days[has_a_count]))
+
+
+def _usually_seen(side: MainLine) -> pd.DataFrame:
+    """Return the (slots, sites) mask of what most of the days saw."""
+    return pd.DataFrame(side.seen[side.counted]).groupby(_slots(side)[side.counted]).mean() > 1 / 2
 
 
 def _slots(main_line: MainLine) -> Array:
@@ -80,9 +81,7 @@ def change(sides: Compared, below_km_h: float | None = None) -> pd.DataFrame:
         One line per `kind` of day and `measure`, with the mean `before` and `after`, and the change's 95 %
         `margin`.
     """
-    both = pd.concat(
-        [days_of(sides.before, below_km_h), days_of(sides.after, below_km_h)], keys=["before", "after"]
-    )
+    both = pd.concat({"before": days_of(sides.before, below_km_h), "after": days_of(sides.after, below_km_h)})
     lines = []
     for kind, own in both.groupby("kind"):
         own = own[own["observed_s"] >= _FULL_DAY_SHARE * own["observed_s"].max()]

@@ -67,6 +67,11 @@ class Periods(NamedTuple):
     speed_km_h: Array
     flow_veh_h: Array
 
+    def between(self, start_s: float, end_s: float) -> Periods | None:
+        """Return the periods whose middles lie in a span, or None if there are none."""
+        first, end = (self.time_s - self.every_s / 2).searchsorted([start_s, end_s])
+        return Periods(self.every_s, *(array[first:end] for array in self[1:])) if first < end else None
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fields:
@@ -250,14 +255,7 @@ class Fields:
         arrays = {name: getattr(self, name) for name in ("time_s", *FIELDS)}
         kept: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
         layers = {name: layer[rows] for name, layer in self.layers.items()}
-        periods = self.periods
-        if periods is not None:
-            own = slice(*(periods.time_s - periods.every_s / 2).searchsorted([start_s, end_s]))
-            periods = (
-                Periods(periods.every_s, *(array[own] for array in periods[1:]))
-                if own.start < own.stop
-                else None
-            )
+        periods = self.periods.between(start_s, end_s) if self.periods else None
         found = self.incidents
         if found is not None:
             during = (found["start_s"] < end_s) & ~(found["end_s"] <= start_s)

@@ -99,9 +99,8 @@ class Observed:
             block = self._readings[rows]
             has_speed = np.isfinite(block.completed()[:, SPEED]) | (block.values[:, FLOW] == 0)
             block = block[_is_detector(block) & has_speed & np.isin(block.position_m, self.detectors_m)]
-            first_row, end_row, *_ = self._boxes(
-                block, block.time_s - np.maximum(block.interval_s, self._period_s)
-            )
+            starts_s = block.time_s - np.maximum(block.interval_s, self._period_s)
+            first_row, end_row, _, _ = self._boxes(block, starts_s)
             number = self.detectors_m.searchsorted(block.position_m)
             span = slice(first_row.min(initial=len(working)), end_row.max(initial=0))
             boxes = np.array([first_row - span.start, end_row - span.start, number, number + 1])

@@ -64,9 +64,8 @@ def _heads(main_line: MainLine, queued: Mask) -> Mask:
     first_behind = ends_m.searchsorted(ends_m - BOTTLENECK_RISE_M)
     # A rise may pause along one detector's zone, so a peak must top the next two places.
     _, next_place = sites_near(main_line, SAME_PLACE_M)
-    end_ahead = np.minimum(
-        next_place.take(next_place, mode="clip"), ends_m.searchsorted(ends_m + BOTTLENECK_RISE_M)
-    )
+    end_of_rise = ends_m.searchsorted(ends_m + BOTTLENECK_RISE_M)
+    end_ahead = np.minimum(next_place.take(next_place, mode="clip"), end_of_rise)
     heads = queued & ~np.pad(queued[:, 1:], ((0, 0), (0, 1)))
     since = np.zeros(len(speed), np.intp)  # the first site of each row's present queue, or past its last rise
     for site in range(len(ends_m)):

@@ -62,9 +62,8 @@ class Recurrence:
             is_queued = day.queued[apart_s <= _EARLIER_OR_LATER_S, sites].any()
             seen = day.seen[apart_s <= self._main_line.result.every_s / 2, place]
             if day.kind in calendar.kind[rows] and (is_queued or seen.sum() > len(seen) / 2):
-                lines.append(
-                    (day.kind, is_queued, np.nan if day.delay_veh_h is None else day.delay_veh_h[place])
-                )
+                delay_veh_h = np.nan if day.delay_veh_h is None else day.delay_veh_h[place]
+                lines.append((day.kind, is_queued, delay_veh_h))
         table = pd.DataFrame(lines, columns=["kind", "is_queued", "delay_veh_h"])
         by_kind = table.groupby("kind")["is_queued"].agg(days="sum", observed_days="size")
         # One day of a kind shows no habit, so the first day with a queue does not count.
@@ -99,9 +98,7 @@ def _earlier_days(main_line: MainLine, place_of: Indices, below_km_h: float | No
 def _distances(values: Array, marks: Array) -> Array:
     """Return the distance from each value to the nearest of the sorted `marks`."""
     after = marks.searchsorted(values)
-    return np.minimum(
-        np.abs(values - marks.take(after - 1, mode="clip")), np.abs(values - marks.take(after, mode="clip"))
-    )
+    return np.asarray(np.abs(values - marks.take([after - 1, after], mode="clip")).min(axis=0))
 
 
 def _kind(days: int, observed_days: int) -> str:

@@ -98,11 +98,8 @@ def _means(readings: Readings, edges_s: Array, positions_m: Array) -> Array:
     counts = np.zeros(sums.shape, np.int32)
     for rows in readings.blocks():
         block = readings[rows]
-        block = block[
-            (block.link == MAIN)
-            & (block.time_s > edges_s[0])
-            & (block.time_s - block.interval_s < edges_s[-1])
-        ]
+        overlaps = (block.time_s > edges_s[0]) & (block.time_s - block.interval_s < edges_s[-1])
+        block = block[overlaps & (block.link == MAIN)]
         # A reading counts in each row whose middle it covers, and at least in that of its own middle.
         own = edges_s[1:-1].searchsorted(block.time_s - block.interval_s / 2 - 1e-6)
         first = np.minimum(middles_s.searchsorted(block.time_s - block.interval_s + 1e-6), own)

@@ -28,12 +28,9 @@ def evidence(detector: pd.Series, spell: pd.Series, sound: pd.DataFrame, reading
     own_values = _by_time(own)
     neighbours = {name: _by_time(during[during.sensor == name]) for name in _neighbours(detector, sound)}
     if spell.fault in (Fault.DEAD, Fault.LANE_SHORT, Fault.BIASED_COUNT):
-        others = [
-            note("{:flow} at {}", values["flow_veh_h"].mean(), name) for name, values in neighbours.items()
-        ]
-        return note(
-            "It counted {:flow} on average, against {}.", own_values["flow_veh_h"].mean(), others or "more"
-        )
+        flows = {name: values["flow_veh_h"].mean() for name, values in neighbours.items()}
+        others = _at_each("{:flow} at {}", flows) or "more nearby"
+        return note("It counted {:flow} on average, against {}.", own_values["flow_veh_h"].mean(), others)
     return _speeds(own_values, neighbours, in_queues=spell.fault == Fault.BLIND)
 
 
@@ -42,6 +39,10 @@ def _neighbours(detector: pd.Series, sound: pd.DataFrame) -> list[str]:
     main = sound[sound["link"] == MAIN].sort_values("position_m")
     after = main["position_m"].searchsorted(detector.position_m)
     return list(main["sensor"].iloc[max(after - 1, 0) : after + 1])
+
+
+def _at_each(template: str, amounts: dict[str, float]) -> list[str]:
+    return [note(template, amount, name) for name, amount in amounts.items()]
 
 
 def _by_time(readings: Readings) -> pd.DataFrame:
@@ -60,19 +61,13 @@ def _repeats(own: Readings) -> str:
 def _speeds(own: pd.DataFrame, neighbours: dict[str, pd.DataFrame], in_queues: bool) -> str:
     """Compare the median speeds at the times when the neighbours were all queued, or else all free."""
     speeds = own["speed_km_h"].dropna()
-    others = pd.DataFrame(
-        {
-            name: values["speed_km_h"].dropna().reindex(speeds.index, method="ffill")
-            for name, values in neighbours.items()
-        },
-        speeds.index,
-    )
+    others = pd.DataFrame(index=speeds.index)
+    for name, values in neighbours.items():
+        others[name] = values["speed_km_h"].dropna().reindex(speeds.index, method="ffill")
     chosen = (others < FREE_KM_H if in_queues else others > FREE_KM_H).all(axis=1)
     if not (chosen.any() and neighbours):
         return "Earlier readings showed the fault, and none in this spell could refute it."
-    medians = [
-        note("{:speed} at {}", speed_km_h, name) for name, speed_km_h in others[chosen].median().items()
-    ]
+    medians = _at_each("{:speed} at {}", dict(others[chosen].median()))
     template = "While its neighbours were {}, in {:,} readings, its median speed was {:speed}, against {}."
     traffic = "queued" if in_queues else "free"
     return note(template, traffic, chosen.sum(), speeds[chosen].median(), medians)

@@ -18,9 +18,9 @@ _HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*(?:-|–|\.\.|to)\s*(\d\d?)(?::([
 
 def queue_speed_km_h(free_speed_km_h: Array, stated_km_h: float | None) -> Array:
     """Return the speeds below which traffic is queued, at places with these free speeds."""
-    return (
-        QUEUED_SHARE * free_speed_km_h if stated_km_h is None else np.full_like(free_speed_km_h, stated_km_h)
-    )
+    if stated_km_h is None:
+        return QUEUED_SHARE * free_speed_km_h
+    return np.full_like(free_speed_km_h, stated_km_h)
 
 
 def checked_speed(speed_km_h: float | None, name: str) -> float | None:

@@ -12,7 +12,8 @@ from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.progress import Progress
 from mhe_traffic.fitting.diagram_fit import fit_to_points
 from mhe_traffic.fitting.holdout import most_variable_span, without_hidden_detectors
-from mhe_traffic.fitting.quick_fit import fit_notes, per_lane_values, quick_fit
+from mhe_traffic.fitting.notes import fit_notes
+from mhe_traffic.fitting.quick_fit import per_lane_values, quick_fit
 from mhe_traffic.history.day_selection import days_in, select_earlier_days
 from mhe_traffic.history.reading import read_datasets
 from mhe_traffic.io.road_file import read_road, write_road

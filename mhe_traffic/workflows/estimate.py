@@ -12,7 +12,7 @@ import numpy as np
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.progress import Progress
-from mhe_traffic.fitting.quick_fit import fit_notes, missing_parameters
+from mhe_traffic.fitting.notes import fit_notes, missing_parameters
 from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.sources import Source
@@ -58,14 +58,12 @@ def estimate(
     check_method(chosen)
     stated = read_road(road)
     readings = read_readings(data, stated)
-    day_numbers(
-        chosen.exclude_days, dated=readings.clock is not None
-    )  # refuses a bad one before the long work
+    # A bad date is refused before the long work.
+    day_numbers(chosen.exclude_days, dated=readings.clock is not None)
     # On a calibrated road, an online row rests on no later reading.
     in_hindsight = chosen.smooth or bool(missing_parameters(stated.diagram))
-    fitted, screened, health, history_notes = prepare(
-        stated, readings, chosen.history, in_hindsight=in_hindsight
-    )
+    prepared = prepare(stated, readings, chosen.history, in_hindsight=in_hindsight)
+    fitted, screened, health, history_notes = prepared
     if np.isnan(screened.values).all():
         raise InputError("every reading is beyond what a road can have; check the units and the lanes")
     setup = Setup(fitted, chosen, readings.clock)
@@ -79,9 +77,7 @@ def estimate(
         *method_notes(setup),
     ]
     if not keeps_periods:
-        notes.append(
-            Caution("The record is so long that its findings rest on the rows, and may miss short queues.")
-        )
+        notes.append(Caution("The record is so long that findings rest on its rows, and may miss queues."))
     for text in notes:
         note(text)
     result = run_method(setup, screened, progress, keeps_periods=keeps_periods)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
-from mhe_traffic.fitting.quick_fit import fit_notes, is_complete
+from mhe_traffic.fitting.notes import fit_notes, is_complete
 from mhe_traffic.incidents.alarms import incident_table
 from mhe_traffic.io.checkpoint import Checkpoint, CheckpointLock, read_checkpoint, write_checkpoint
 from mhe_traffic.io.incident_log import IncidentLog

@@ -20,7 +20,7 @@ def alarms(*signs, after_s=60, until_s=3000):
         layer[(first_s <= TIME_S) & (last_s >= TIME_S), cell] = lanes
     raised = Alarms(GRID, after_s)
     for time_s, lanes in zip(TIME_S[until_s >= TIME_S], layer, strict=False):
-        raised.take(time_s, {"lanes_blocked": lanes})
+        raised.take(time_s, {"lanes_blocked": lanes, "discharge_veh_h": np.full(20, np.nan)})
     return incident_table(raised.incidents())
 
 

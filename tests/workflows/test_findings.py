@@ -1,6 +1,7 @@
 """These tests go from made-up readings to the findings, whose right values are known by hand."""
 
 import re
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,14 @@ def test_a_stream_of_hourly_rows_raises_the_same_alarm_across_a_checkpoint(tmp_p
         assert list(live)
     assert_frame_equal(live.incidents, mt.estimate(calibrated, table, incidents=True).incidents)
     assert len(live.incidents) == 1
+
+
+def test_a_record_without_room_for_its_periods_says_that_findings_rest_on_its_rows(monkeypatch):
+    table = readings(closure, [(10, 13)])
+    monkeypatch.setattr(import_module("mhe_traffic.workflows.estimate"), "MAX_RESULT_LINES", 1500)
+    result = estimate(table, every_s=HOUR)
+    assert any("findings rest on its rows" in note for note in result.notes)
+    assert result.days().travelled_veh_km.item() == pytest.approx(table.flow_veh_h.sum() / 12 * 0.8, rel=0.01)
 
 
 def test_delay_follows_counts_and_speeds_and_not_occupancy():

@@ -204,9 +204,7 @@ def _added_delay_notes(result: "Result", units: str, below_km_h: float | None) -
     from mhe_traffic.traffic.display import note
 
     template = "From {0.start_s:time} to {0.end_s:time} the delay was {0.delay_veh_h:,.0f} veh·h"
-    added = (
-        template + ", against a usual {0.usual_delay_veh_h:,.0f}: {0.added_delay_veh_h:+,.0f} veh·h added."
-    )
+    added = template + ", and usually {0.usual_delay_veh_h:,.0f}: {0.added_delay_veh_h:+,.0f} veh·h added."
     unknown = template + ". No earlier day of this kind saw those hours, so the added delay is unknown."
     days = result.added_delay(below_km_h=below_km_h).itertuples()
     return [result.display(units).render(note(added if day.earlier_days else unknown, day)) for day in days]

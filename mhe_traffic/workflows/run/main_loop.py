@@ -88,9 +88,8 @@ def _starting_before(time_s: float, periods: tuple[Row, ...], period_s: float) -
 def _baseline_rows(setup: Setup, screened: Readings, keeps_periods: bool) -> Iterator[Row]:
     def rows_of(every_s: float) -> Iterator[Row]:
         kind = BASELINES[str(setup.settings.method)]
-        return Baseline(kind, setup.grid, screened, every_s, setup.settings.smooth).run(
-            *screened.time_s[[0, -1]]
-        )
+        baseline = Baseline(kind, setup.grid, screened, every_s, setup.settings.smooth)
+        return baseline.run(*screened.time_s[[0, -1]])
 
     if not keeps_periods or setup.period_s == setup.every_s:
         yield from rows_of(setup.every_s)
