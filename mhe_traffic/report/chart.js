@@ -253,10 +253,13 @@ class Chart {
     }
     for (const [from, to, place, label] of marks) {
       const aside = place < top + 22 ? 12 : -12; // the number would hide a short bar
-      const x = Math.min(Math.max((from + to) / 2, left + 9), right - 9);
+      const middle = Math.min(Math.max((from + to) / 2, left + 9), right - 9);
       const fitsOnBar = to - from > 60 && place > top + 9;
       const y = fitsOnBar ? place : place + aside;
-      if (labelled.some((other) => Math.hypot(other[0] - x, other[1] - y) < 19)) continue;
+      const hasRoom = (at) => labelled.every((other) => Math.hypot(other[0] - at, other[1] - y) >= 19);
+      // An incident often lies at a numbered head, so its mark may step aside.
+      const x = (label === "!" ? [middle, middle + 22, middle - 22] : [middle]).find(hasRoom);
+      if (x === undefined) continue;
       labelled.push([x, y]);
       context.beginPath();
       context.arc(x, Math.min(y, bottom - 9), 8.5, 0, 2 * Math.PI);

@@ -13,6 +13,7 @@ from mhe_traffic.results.fields import Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.observed import COVERAGE_M
 from mhe_traffic.results.zones import by_row_and_zone
+from mhe_traffic.screening.state import BUSY_VEH_H
 from mhe_traffic.traffic.display import caution, note
 from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED
 from mhe_traffic.traffic.road.places import MAIN
@@ -50,12 +51,13 @@ def _blocked_or_dead_notes(result: Fields) -> list[str]:
     zones, values = by_row_and_zone([readings[~readings.probe]], result.edges_s)
     flow = values[..., FLOW]
     is_free = values[..., SPEED] > FREE_SHARE * result.road.diagram.free_speed_km_h
-    is_busy = is_free & (flow > result.road.diagram.capacity / 2)
-    stops = is_busy[:, :-1] & (flow[:, 1:] == 0) & ~(values[:, 1:, DENSITY] > 0)
+    is_busy = is_free & (flow > BUSY_VEH_H * zones.lanes(result.grid))
+    is_empty = (flow == 0) & ~(values[..., DENSITY] > 0)
+    stops = is_busy[:, :-2] & is_empty[:, 1:-1] & is_empty[:, 2:]  # one alone is for screening to judge
     rows, before = np.nonzero(ndimage.binary_opening(stops, result.observed.shortest_outage()))
     if not len(rows):
         return []
-    template = "From {:time}, traffic reached {:place} and none was counted past it. {}"
+    template = "From {:time}, traffic reached {:place} and the next detectors counted none. {}"
     hint = "The road was closed, or its detectors failed; a queue there is not in the findings."
     return [caution(template, result.edges_s[rows[0]], zones.positions_m[before[0]], hint)]
 

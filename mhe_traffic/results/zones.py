@@ -34,6 +34,10 @@ class Zones(NamedTuple):
         halfway_m = np.clip((ends_m[:-1] + starts_m[1:]) / 2, positions_m[:-1], positions_m[1:])
         return cls(positions_m, np.r_[-np.inf, halfway_m, np.inf])
 
+    def lanes(self, grid: Grid) -> Array:
+        """Return the number of lanes at each detector."""
+        return grid.site_lanes[grid.meshes[0].site_edges_m[1:-1].searchsorted(self.positions_m)]
+
     def fields(self, values: Array, grid: Grid, sites: slice) -> tuple[Array, Array, Array]:
         """Return the density, speed and flow at these `sites` of the main line. A row without a speed is NaN.
 
@@ -54,8 +58,7 @@ class Zones(NamedTuple):
     def _completed(self, values: Array, grid: Grid) -> tuple[Array, Array, Array]:
         """Return each (rows, detectors) quantity, filled in for a standstill and for an empty road."""
         density, speed, flow = np.moveaxis(values, -1, 0)
-        lanes = grid.site_lanes[grid.meshes[0].site_edges_m[1:-1].searchsorted(self.positions_m)]
-        crawling = lanes * density_for_speed(grid.road.diagram, speed)
+        crawling = self.lanes(grid) * density_for_speed(grid.road.diagram, speed)
         np.divide(flow, speed, out=crawling, where=(speed > 0) & (flow > 0))
         is_empty = np.isnan(speed) & (np.fmax(flow, density) == 0)
         # An empty road is as fast as the road ahead. It is not part of a queue behind it.

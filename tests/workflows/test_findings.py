@@ -228,6 +228,13 @@ def test_what_could_hide_every_queue_is_said_first(traffic, caution, tmp_path):
     assert text.index(caution) < text.index("What happened")
 
 
+def test_one_detector_that_counts_nothing_is_no_closure():
+    table = readings(
+        lambda day, hour, n: (np.nan, 0) if n == 3 else (105, 500 if n > 3 else 4800), [(10, 12)]
+    )
+    assert not any("closed" in note for note in estimate(table).notes)
+
+
 def test_days_without_counts_are_not_compared_with_days_that_have_them():
     table = readings(evening_queue, on_days(range(4), 16, 18))
     result = estimate(table.assign(flow_veh_h=table.flow_veh_h.where(table.time_s < 48 * HOUR)))
