@@ -79,7 +79,7 @@ def _bottleneck(findings: Findings, display: Display, tables: Tables) -> str:
     sentence = f"The worst bottleneck was at {tables.head(worst.head_m).removeprefix('at ')}"
     when = tables.span(worst.start_s, worst.end_s)
     if worst.kind == "incident":
-        return f"{sentence}, where an incident's queue stood from {when}."
+        return f"{sentence}: queues stood there from {when}, and most of their delay came with an incident."
     halves = [half for half in HALVES if np.isfinite(getattr(worst, f"{half}_start_s"))]
     recurs = display.several_days and worst.days > 1
     if recurs or (halves and not display.several_days):
