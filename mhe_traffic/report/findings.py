@@ -46,13 +46,13 @@ class Findings:
             added_delay(self.result, below_km_h=self.below_km_h)["added_delay_veh_h"].sum(skipna=False)
         )
 
-    @property
+    @cached_property
     def longest_trip(self) -> pd.Series | None:
         """Return the line of `trips` with the longest counted trip, if there is any."""
         trips = self.trips[self.trips["observed"] & self.result.counted].dropna(subset="travel_time_s")
         return None if trips.empty else trips.loc[trips["travel_time_s"].idxmax()]
 
-    @property
+    @cached_property
     def longest_queue(self) -> pd.Series | None:
         """Return the line of `queues` with the longest counted queue, if there is any."""
         queues = self.queues[self.result.counted]
@@ -67,7 +67,7 @@ class Findings:
     @property
     def unobserved_s(self) -> float:
         """Return the time without any readings."""
-        return float(np.diff(self.result.observed.gaps_s).sum())
+        return self.result.observed.total_gap_s
 
     @property
     def misses_time(self) -> bool:

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from mhe_traffic.report.findings import Findings
 from mhe_traffic.report.tables import minutes, vehicle_hours
 from mhe_traffic.results.fields import Fields
@@ -27,7 +25,7 @@ class Headline(NamedTuple):
 def data_quality(result: Fields, display: Display) -> list[Headline]:
     """Return the headlines on the readings' coverage, their faults and the self-check."""
     time_share, road_share = shares_observed(result)
-    unobserved_s = np.diff(result.observed.gaps_s).sum()
+    unobserved_s = result.observed.total_gap_s
     gaps = f"no readings for {duration(unobserved_s)}" if unobserved_s else "no span is without readings"
     radius = display.units.length.text(COVERAGE_M, 1)
     return [

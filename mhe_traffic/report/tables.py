@@ -34,14 +34,16 @@ class Tables:
 
     def bottlenecks(self, table: pd.DataFrame) -> list[Line]:
         """Format a table of bottlenecks."""
+        has_kinds = (table["kind"] != "unknown").any()
+        has_other_days = (table["observed_days"] > 1).any()
         lines = []
         for found in table.itertuples():
             at_least = "" if found.seen_whole else "≥ "
             margin_s = (found.end_s - found.start_s) / 2
             line: Line = {"Rank": str(found.rank), "Head of the queue": self.head(found.head_m)}
-            if (table["kind"] != "unknown").any():
+            if has_kinds:
                 line["Kind"] = found.kind
-            if (table["observed_days"] > 1).any():
+            if has_other_days:
                 line["Days"] = days_in_words(found)
             if self._display.clock is None:
                 line["When"] = self.when(found)

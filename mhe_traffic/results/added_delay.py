@@ -1,7 +1,6 @@
 """This module finds what a span and a stretch, or an incident, cost beyond the usual delay."""
 
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,11 @@ from scipy import ndimage
 
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.incidents.alarms import SAME_INCIDENT_M
-from mhe_traffic.results.fields import Fields
+from mhe_traffic.results.fields import AnyFields, Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.selection import When
 from mhe_traffic.results.usual_days import UsualDays, single_days
 
-AnyFields = TypeVar("AnyFields", bound=Fields)
 _COLUMNS = ["start_s", "end_s", "earlier_days", "delay_veh_h", "usual_delay_veh_h", "added_delay_veh_h"]
 _WHOLE_SHARE = 0.9  # of a day's rows, that an earlier day must have seen to stand beside it
 _TOUCHING = np.ones((3, 3), dtype=bool)
@@ -72,9 +70,10 @@ def with_incident_costs(result: AnyFields, below_km_h: float | None = None) -> A
     if result.incidents is None or result.road.earlier_days is None:
         return result
     whole = (result.whole or result).for_findings
+    main_line = MainLine.of(whole)
     costs = []
     for incident in result.incidents[["start_s", "end_s", "position_m"]].fillna(np.inf).to_numpy():
-        days = added_delay(whole, *_extent(MainLine.of(whole), *incident), below_km_h=below_km_h)
+        days = added_delay(whole, *_extent(main_line, *incident), below_km_h=below_km_h)
         costs.append(days["added_delay_veh_h"].astype(float).sum(min_count=1))
     return replace(result, incidents=result.incidents.assign(added_delay_veh_h=np.array(costs, dtype=float)))
 

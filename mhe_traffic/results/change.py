@@ -43,7 +43,7 @@ def _with_counts(side: MainLine) -> MainLine:
     result = side.result
     if not result.observed.has_counts:
         return side
-    readings = result.readings if result.screened is None else result.screened
+    readings = result.valid_readings
     counts_s = readings.time_s[np.isfinite(readings.values[:, [DENSITY, FLOW]]).any(axis=1)]
     has_a_count = np.diff(counts_s.searchsorted(result.edges_s + 1e-6)) > 0
     days = result.calendar.day

@@ -20,7 +20,7 @@ class DetectorFit:
 
     Attributes:
         detectors: the `link`, `position_m` and `sensor` of each detector.
-        faults: each detector's gravest fault, or "".
+        faults: each detector's fault in `health`, or "".
         measured: (2, detectors, rows) readings in veh/km and km/h. NaN where a detector gave nothing.
         estimated: (2, detectors, rows) the estimate at each detector's site.
         mean_residual: (2, detectors) the mean absolute difference between the readings and `at_readings`.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.tuning import RESOLVED_INTERVAL_S
 
 FIELDS = (*QUANTITIES, "density_std_veh_km", "speed_std_km_h")
+AnyFields = TypeVar("AnyFields", bound="Fields")
 
 
 class RunSettings(Protocol):
@@ -121,13 +122,16 @@ class Fields:
         """Return the formatter of this result's times, places and amounts."""
         return Display.of(self.road, self.readings, units)
 
+    @property
+    def valid_readings(self) -> Readings:
+        """Return the screened readings, or all of them if none were screened."""
+        return self.readings if self.screened is None else self.screened
+
     @cached_property
     def observed(self) -> Observed:
         """Return where and when valid readings cover the main line."""
-        readings = self.readings if self.screened is None else self.screened
-        return Observed(
-            readings, self.road.reading_interval_s, self.edges_s, self.grid.meshes[0].site_edges_m
-        )
+        edges_m = self.grid.meshes[0].site_edges_m
+        return Observed(self.valid_readings, self.road.reading_interval_s, self.edges_s, edges_m)
 
     @cached_property
     def by_period(self) -> Self:
@@ -221,9 +225,8 @@ class Fields:
     def health_on_stretch(self) -> pd.DataFrame:
         """Return the lines of `health` for the detectors that `within` kept."""
         assert self.health is not None
-        return self.health[
-            self.on_stretch(self.health["link"].to_numpy(), self.health["position_m"].to_numpy())
-        ]
+        is_kept = self.on_stretch(self.health["link"].to_numpy(), self.health["position_m"].to_numpy())
+        return self.health[is_kept]
 
     def within(
         self,

@@ -26,7 +26,7 @@ def filled(result: Fields) -> pd.DataFrame:
         columns of tidy readings, `filled` for a line with an imputed value, and each such value's standard
         deviation.
     """
-    screened = result.readings if result.screened is None else result.screened
+    screened = result.valid_readings
     detectors, numbers = screened.detectors()
     is_report = numbers >= 0
     reports = screened[is_report]

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 from scipy import ndimage
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.core.errors import Caution
-from mhe_traffic.results.fields import Fields
+from mhe_traffic.results.fields import AnyFields, Fields
 from mhe_traffic.results.main_line import MainLine
 from mhe_traffic.results.observed import COVERAGE_M
 from mhe_traffic.results.zones import by_row_and_zone
@@ -26,7 +25,6 @@ _ERROR_TEMPLATES = {
     "density_veh_km": "density {:density.1} ({:density.1})",
     "flow_veh_h": "flow {:flow} ({:flow})",
 }
-AnyFields = TypeVar("AnyFields", bound=Fields)
 
 
 def with_gap_notes(result: AnyFields) -> AnyFields:
@@ -98,7 +96,7 @@ def shares_observed(result: Fields) -> tuple[float, float]:
     observed = result.observed
     lengths_m = np.diff(main_line.edges_m)
     near = main_line.near_a_reading[observed.rows]
-    time_share = 1 - np.diff(observed.gaps_s).sum() / np.ptp(result.edges_s)
+    time_share = 1 - observed.total_gap_s / np.ptp(result.edges_s)
     road_share = near.mean(axis=0) @ lengths_m / lengths_m.sum() if len(near) else 0.0
     return float(time_share), float(road_share)
 

@@ -21,6 +21,7 @@ class Observed:
 
     Attributes:
         gaps_s: (gaps, 2) the start and end of each span with no reading anywhere on the main line.
+        total_gap_s: the length of all gaps together.
         rows: (rows,) whether a row lies mostly outside the gaps.
         near: (rows, sites) whether there was a reading within `COVERAGE_M`.
         has_counts: whether any reading gives a density or a flow.
@@ -50,6 +51,7 @@ class Observed:
 
         starts_s, ends_s = np.concatenate(spans_s).T
         self.gaps_s = _uncovered(starts_s, ends_s, edges_s[0], edges_s[-1], period_s / 2)
+        self.total_gap_s = float(np.diff(self.gaps_s).sum())
         self.rows = self.unobserved_s(edges_s[:-1], edges_s[1:]) <= np.diff(edges_s) / 2
         self.near = union_of_boxes(boxes, shape)
         is_read = np.isfinite(readings.values)[valid].any(axis=0)

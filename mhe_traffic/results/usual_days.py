@@ -45,7 +45,7 @@ class UsualDays:
     def todays_values(self) -> Array:
         """Return the day's own valid readings, like one of `values`."""
         day = self._main_line.result
-        readings = day.readings if day.screened is None else day.screened
+        readings = day.valid_readings
         readings = readings[slice(*readings.time_s.searchsorted(day.edges_s[[0, -1]] + 1e-6))]
         numbers = self._profiles.detector_indices(readings)
         known = readings[numbers >= 0]

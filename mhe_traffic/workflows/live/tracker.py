@@ -52,7 +52,7 @@ class LiveTracker:
 
     def row_step_of(self, time_s: float) -> int:
         """Return the last step of the row that holds this time."""
-        return math.ceil(self.step_of(time_s) / self.setup.steps_per_row) * self.setup.steps_per_row
+        return self._tracker.rows.row_step_of(self.step_of(time_s))
 
     def steps_behind(self, time_s: float) -> float:
         """Return how many steps before the last row's end a reading lies. Below 0 it is on time."""
