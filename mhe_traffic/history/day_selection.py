@@ -6,11 +6,19 @@ import numpy as np
 import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
-from mhe_traffic.history.profiles import SAME_DETECTOR_M, HistoricalProfiles, day_and_slot, day_types
+from mhe_traffic.history.aggregation import at_interval_of
+from mhe_traffic.history.profiles import (
+    SAME_DETECTOR_M,
+    HistoricalProfiles,
+    at_latest_positions,
+    day_and_slot,
+    day_types,
+)
 from mhe_traffic.traffic.clock import DAY_S, wall_clock_s
 from mhe_traffic.traffic.display import caution, duration, note
 from mhe_traffic.traffic.readings import FLOW, QUANTITIES, Readings, usual_interval_s
 from mhe_traffic.traffic.road.earlier_days import MOST_VALUES, EarlierDays, slots_per_day
+from mhe_traffic.traffic.road.road import Road
 
 _MOST_DAYS = 21
 _DEFAULT_DAY_START_S = 3 * 3600.0
@@ -25,7 +33,7 @@ def select_earlier_days(datasets: Sequence[Readings]) -> EarlierDays | None:
     Returns:
         None if there are no interval means from fixed detectors, or if one day exceeds the size limit.
     """
-    joined = Readings.joined(datasets)
+    joined = at_latest_positions(Readings.joined(datasets))
     interval_s = usual_interval_s(joined)
     usable = joined.fixed & np.isclose(joined.interval_s, interval_s, rtol=0.1)
     usable &= np.isfinite(joined.values).any(axis=1)
@@ -62,16 +70,18 @@ def select_earlier_days(datasets: Sequence[Readings]) -> EarlierDays | None:
     )
 
 
-def usable_earlier_days(earlier: EarlierDays | None, today: Readings) -> tuple[EarlierDays | None, list[str]]:
+def usable_earlier_days(
+    earlier: EarlierDays | None, road: Road, today: Readings
+) -> tuple[EarlierDays | None, list[str]]:
     """Return the part of the earlier days that may be used for today's readings, and notes on it."""
     if earlier is None:
         return None, [caution("The history is not used: it has no detector's means, or too many a day.")]
+    earlier = at_interval_of(earlier, today)
     profiles = HistoricalProfiles(earlier, today.clock)
     numbers = profiles.detector_indices(today)
     shared = numbers >= 0
     if not shared.any() and not today.probe.all():  # a live feed's detectors may be still to come
-        template = "The history is not used: it shares no detector with these readings at its {:duration}."
-        return None, [caution(template, earlier.interval_s)]
+        return None, [_why_unshared(earlier.interval_s, usual_interval_s(today))]
     notes: list[str] = []
     if earlier.dated != (today.clock is not None):
         text = "Only one of the history and the readings has dates. The other is taken to start at midnight."
@@ -84,7 +94,12 @@ def usable_earlier_days(earlier: EarlierDays | None, today: Readings) -> tuple[E
     if moved.any():
         template = "Moved by over {:length} or on another period since the history, and so learned anew: {}."
         notes.append(note(template, SAME_DETECTOR_M, profiles.sensor[moved].tolist()))
-    values = profiles.values[:, :, ~moved]
+    off_road = ~np.isin(profiles.link, road.links)
+    if off_road.any():
+        template = "The road has no ramp {}, so the history's readings there are not used."
+        notes.append(note(template, sorted(set(profiles.link[off_road]))))
+    kept = ~(moved | off_road)
+    values = profiles.values[:, :, kept]
     has_readings = np.isfinite(values).any(axis=(1, 2, 3))
     if not has_readings.any():
         return None, notes
@@ -95,9 +110,9 @@ def usable_earlier_days(earlier: EarlierDays | None, today: Readings) -> tuple[E
             day_start_s=earlier.day_start_s,
             dated=earlier.dated,
             days=np.array(earlier.days)[has_readings].tolist(),
-            sensors=profiles.sensor[~moved].tolist(),
-            links=profiles.link[~moved].tolist(),
-            positions_m=profiles.position_m[~moved].tolist(),
+            sensors=profiles.sensor[kept].tolist(),
+            links=profiles.link[kept].tolist(),
+            positions_m=profiles.position_m[kept].tolist(),
         )
     notes.append(
         note("Learned {} detectors from {} of earlier readings.", len(earlier.sensors), days_in(earlier))
@@ -110,6 +125,13 @@ def days_in(earlier: EarlierDays) -> str:
     intervals = np.isfinite(earlier.values()).any(axis=(2, 3)).sum()
     days = intervals * earlier.interval_s / DAY_S
     return f"{days:.3g} days" if days >= 2 else duration(days * DAY_S)
+
+
+def _why_unshared(earlier_s: float, today_s: float) -> str:
+    if np.isclose(earlier_s, today_s, rtol=0.1):
+        return caution("The history is not used: it shares no detector with these readings.")
+    template = "The history is not used: its readings of {:duration} do not add up to these of {:duration}."
+    return caution(template, earlier_s, today_s)
 
 
 def _erase_overlap(profiles: HistoricalProfiles, today: Readings, numbers: Indices) -> list[str]:

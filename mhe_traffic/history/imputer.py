@@ -94,9 +94,8 @@ class Imputer:
         profile = self._without_gaps(profiles.leave_one_out().reshape(values.shape))
         self._training = _Inputs(values[rows], values[rows - 1], profile[rows])
         self._training_days = rows // profiles.values.shape[1]
-        is_read = np.isfinite(values[rows]).astype(np.float32)
-        self._joint_counts = is_read.T @ is_read  # of the intervals in which two columns were both read
-        self._counts = self._joint_counts.diagonal().reshape(-1, _N_QUANTITIES)
+        self._is_read = np.isfinite(values[rows])
+        self._counts = self._is_read.sum(axis=0).reshape(-1, _N_QUANTITIES)
         squares = ((values - self._column_means) ** 2).reshape(-1, _N_QUANTITIES)
         self._quantity_std = np.nan_to_num(np.sqrt(nanmean(squares, 0))) + 1e-9
         self._cached_fit = lru_cache(maxsize=3 * n_detectors)(self._fit)
@@ -184,7 +183,8 @@ class Imputer:
         speed_km_h = self._current[:, SPEED]
         queued = is_congested(speed_km_h, self._free_speed_km_h)
         drift = self._drift.reshape(-1)  # a view, by column
-        for predictor in self._predictors(self._on_main & np.isfinite(speed_km_h) & ~queued):
+        is_known = self._counts.max(axis=1) >= _FEWEST_INTERVALS
+        for predictor in self._predictors(is_known & self._on_main & np.isfinite(speed_km_h) & ~queued):
             assert predictor.regression
             if queued[predictor.adjacent // _N_QUANTITIES].any():
                 continue
@@ -220,7 +220,7 @@ class Imputer:
     def _input_columns(self, number: int, working: bytes) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Choose the columns of the nearest station on each side; and of the next ones and the ramps."""
         most_read = _N_QUANTITIES * number + self._counts[number].argmax()
-        joint_counts = self._joint_counts[most_read]
+        joint_counts = self._is_read[self._is_read[:, most_read]].sum(axis=0)
         enough = joint_counts >= max(_FEWEST_INTERVALS, joint_counts[most_read] / 3)
         usable = (np.frombuffer(working, bool) & enough).reshape(-1, _N_QUANTITIES)
         usable[number] = False

@@ -6,6 +6,8 @@ A slot is the index of a reading's interval within its day.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
@@ -27,6 +29,16 @@ def day_and_slot(end_s: Array, day_start_s: float, interval_s: float) -> tuple[I
     days, within_s = np.divmod(end_s - interval_s / 2 - day_start_s, DAY_S)
     slots = np.minimum(within_s // interval_s, slots_per_day(interval_s) - 1)
     return days.astype(np.intp), slots.astype(np.intp)
+
+
+def at_latest_positions(readings: Readings) -> Readings:
+    """Return the readings with each detector at one position: its latest, if it only shifted a little."""
+    positions_m = pd.Series(readings.position_m[~readings.probe])
+    names = [readings.link[~readings.probe], readings.sensor[~readings.probe]]
+    latest_m = positions_m.groupby(names).transform("last")
+    moved_m = readings.position_m.copy()
+    moved_m[~readings.probe] = latest_m.where((positions_m - latest_m).abs() <= SAME_DETECTOR_M, positions_m)
+    return replace(readings, position_m=moved_m)
 
 
 def nanmean(values: Array, axis: int | tuple[int, ...]) -> Array:
@@ -130,7 +142,7 @@ class HistoricalProfiles:
         distance_m = np.where(self.link == link, np.abs(self.position_m - position_m), np.inf)
         same_name = (self.sensor == sensor) & (distance_m <= SAME_DETECTOR_M)
         if same_name.any():
-            return int(same_name.argmax())
+            return int(np.where(same_name, distance_m, np.inf).argmin())
         if distance_m.min() < 1:
             return int(distance_m.argmin())
         return -1

@@ -43,5 +43,5 @@ def with_history(road: Road, datasets: Sequence[Readings], today: Readings) -> t
         ]
     elif earlier is None:
         return road, []
-    earlier, notes = usable_earlier_days(earlier, today)
+    earlier, notes = usable_earlier_days(earlier, road, today)
     return road.changed(earlier_days=earlier), [*cautions, *notes]

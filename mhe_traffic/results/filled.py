@@ -5,7 +5,7 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.history.profiles import HistoricalProfiles
+from mhe_traffic.history.profiles import SAME_DETECTOR_M, HistoricalProfiles, at_latest_positions
 from mhe_traffic.io.conventions.clock import clock_times
 from mhe_traffic.results.at_readings import at_readings
 from mhe_traffic.results.fields import FIELDS, Fields
@@ -27,7 +27,7 @@ def filled(result: Fields) -> pd.DataFrame:
         deviation.
     """
     screened = result.valid_readings
-    detectors, numbers = screened.detectors()
+    detectors, numbers = at_latest_positions(screened).detectors()
     is_report = numbers >= 0
     reports = screened[is_report]
     numbers = numbers[is_report]
@@ -94,26 +94,48 @@ def _with_silent_detectors(result: Fields, detectors: pd.DataFrame) -> tuple[pd.
         length_m=0.0,
     )
     detectors = pd.concat([detectors, added], ignore_index=True)
-    return detectors, np.r_[measures, measured_earlier[silent]]
+    # Stored days may list a detector twice, at positions a few metres apart.
+    first_m = detectors.groupby(["link", "sensor"])["position_m"].transform("first")
+    is_twin = detectors.duplicated(["link", "sensor"]) & (detectors.index >= len(measures))
+    is_twin &= (detectors["position_m"] - first_m).abs() <= SAME_DETECTOR_M
+    measures = np.r_[measures, measured_earlier[silent]]
+    return detectors[~is_twin].reset_index(drop=True), measures[~is_twin]
 
 
 def _slots(detectors: pd.DataFrame, reports: Readings, numbers: Indices) -> pd.DataFrame:
-    """Return the reports, and an empty line for each period in which a detector has none."""
-    periods_s = detectors["period_s"].to_numpy()
-    first_s = detectors["first_s"].to_numpy()
+    """Return the reports, and an empty line for each interval that none of a detector's reports covers."""
     parts = [reports.to_frame().assign(length_m=reports.length_m, number=numbers)]
-    times_s = pd.Series(reports.time_s).groupby(numbers)
-    for number in np.flatnonzero(periods_s > 0):
-        period_s = periods_s[number]
-        start_s = first_s[number]
-        first = int(step_of(reports.time_s[0] - start_s, period_s))
-        last = -int(step_of(start_s - reports.time_s[-1], period_s))
-        reported_s = times_s.get_group(number) if number in times_s.indices else np.empty(0)
-        empty = np.setdiff1d(np.arange(first, last + 1), np.round((reported_s - start_s) / period_s))
-        detector = detectors.loc[number, [*DETECTOR_KEYS, "interval_s", "length_m"]]
-        parts.append(pd.DataFrame({"time_s": start_s + empty * period_s, **detector, "number": number}))
+    entries = pd.Series(numbers).groupby(numbers).indices
+    for number in np.flatnonzero(detectors["period_s"] > 0):
+        detector = detectors.loc[number]
+        own = entries.get(number, [])
+        lengths_s = np.where(reports.interval_s[own] > 0, reports.interval_s[own], detector["period_s"])
+        ends_s, intervals_s = _uncovered(reports.time_s[own], lengths_s, detector, reports.time_s[[0, -1]])
+        lines = {"time_s": ends_s, **detector[[*DETECTOR_KEYS, "length_m"]], "number": number}
+        parts.append(pd.DataFrame(lines).assign(interval_s=intervals_s if detector["interval_s"] else 0.0))
     table = pd.concat([part for part in parts if len(part)])
     return table.sort_values(["time_s", *DETECTOR_KEYS], ignore_index=True)
+
+
+def _uncovered(ends_s: Array, lengths_s: Array, detector: pd.Series, record_s: Array) -> tuple[Array, Array]:
+    """Return the ends and the lengths of the intervals that fill the gaps in a detector's reports.
+
+    A gap is cut as the shorter of the reports beside it. `record_s` are the record's first and last times.
+    """
+    first_length_s, last_length_s = lengths_s[[0, -1]] if len(ends_s) else [detector["period_s"]] * 2
+    first_s = detector["first_s"]
+    last_s = ends_s[-1] if len(ends_s) else first_s
+    # Two made-up reports just outside the record make gaps of its start and its end.
+    before_s = first_s + first_length_s * (step_of(record_s[0] - first_s, first_length_s) - 1)
+    after_s = last_s - last_length_s * (step_of(last_s - record_s[1], last_length_s) - 1)
+    ends_s = np.r_[before_s, ends_s, after_s]
+    lengths_s = np.r_[first_length_s, lengths_s, last_length_s]
+
+    intervals_s = np.minimum(lengths_s[:-1], lengths_s[1:])
+    counts = np.maximum(np.round((np.diff(ends_s) - lengths_s[1:]) / intervals_s), 0).astype(int)
+    gap = np.arange(len(counts)).repeat(counts)
+    within = 1 + np.arange(len(gap)) - gap.searchsorted(gap)
+    return ends_s[gap] + within * intervals_s[gap], intervals_s[gap]
 
 
 def _impute(result: Fields, wanted: Readings) -> tuple[Array, Array]:
