@@ -22,12 +22,20 @@ def test_a_road_file_of_version_1():
     assert (road.length_m, road.ramps[0].name, road.diagram.kind) == (900, "exit", "smulders")
 
 
+def test_a_calibrated_road_gets_today_s_default_noise_unless_the_user_chose_it():
+    stored = mt.read_road(STORED / "road-1-with-earlier-noise.toml")
+    chosen = stored.changed(noise=stored.noise.changed(model_density_share=0.1))
+    used = [mt.estimate(road, pd.DataFrame(feed([30, 60]))).road.noise for road in (stored, chosen)]
+    assert stored.noise.probe_speed_share == 0.05
+    assert [dict(noise) for noise in used] == [dict(type(stored.noise)()), dict(chosen.noise)]
+
+
 def test_a_window_of_version_1():
     window = mt.load_window(STORED / "window-1.npz")
     assert_allclose(mt.solve(window.problem), window.z, atol=1e-9)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_checkpoint(version, tmp_path):
     checkpoint = shutil.copy(STORED / f"checkpoint-{version}.npz", tmp_path)
     rows = pd.concat(mt.stream(STORED / "road-1.toml", feed([150, 180]), checkpoint=checkpoint))

@@ -105,3 +105,9 @@ def _value(text: str) -> Any:
 
 IncidentLog = Annotated[Path | None, Option(metavar="FILE", help="A patrol's log, as evidence of incidents.")]
 AlarmAfter = Annotated[float, Option(metavar="SECONDS", help="Longer means fewer false alarms.")]
+Ahead = Annotated[
+    list[float] | None,
+    Option(
+        metavar="SECONDS", help="A lead time of the forecasts. May be repeated. [default: 5, 15, 30, 60 min]"
+    ),
+]

@@ -1,6 +1,8 @@
 """This module fills in what a road file leaves out, from simple statistics of the readings."""
 
 import numpy as np
+import pandas as pd
+from scipy.ndimage import median_filter
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.fitting.wave_speed import fit_wave_speed_km_h
@@ -9,6 +11,7 @@ from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import DENSITY, FLOW, Readings, usual_interval_s
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.road.road import Ramp, Road, Section
+from mhe_traffic.traffic.time_steps import step_of
 from mhe_traffic.traffic.tuning import (
     CRAWLING_KM_H,
     DIAGRAM_FIT_QUEUED_SHARE,
@@ -18,6 +21,7 @@ from mhe_traffic.traffic.tuning import (
     LIGHT_KM_H,
     LIGHT_MOVING_KM_H,
     LIGHT_VEH_KM,
+    SUSTAINED_S,
     USUAL_WAVE_KM_H,
 )
 
@@ -25,6 +29,7 @@ _FULLY_USED_LANE_M = 4000.0
 # A step in flow between stations is partly their miscounting, so only this share is put on the ramps.
 _RAMP_SHARE_OF_STEP = 0.5
 _ENOUGH_READINGS = 10
+_MOST_RUNS = 50
 
 
 def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
@@ -45,12 +50,13 @@ def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
     return round(usable, 2)
 
 
-def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
+def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float, carried_veh_h: float = 0.0) -> Diagram:
     """Return `stated` with its missing parameters fitted.
 
     Args:
         per_lane: (readings, 3) density, speed and flow of one lane, in veh/km, km/h and veh/h.
         wave_km_h: the speed at which waves run upstream in a queue.
+        carried_veh_h: a flow that one lane has kept up. The capacity is at least this.
     """
     given = stated.given()
     usual = Smulders()
@@ -62,7 +68,7 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
     jam = measured_jam_density_veh_km(per_lane, free_km_h, wave_km_h) or usual.jam_density_veh_km
     jam_per_capacity = 1 / wave_km_h + 1 / critical_km_h
     if np.isfinite(flow).sum() >= _ENOUGH_READINGS:
-        jam = max(jam, np.nanquantile(flow, 0.9) * jam_per_capacity)
+        jam = max(jam, max(np.nanquantile(flow, 0.9), carried_veh_h) * jam_per_capacity)
     fitted = {
         "free_speed_km_h": free_km_h,
         "critical_speed_km_h": critical_km_h,
@@ -75,12 +81,15 @@ def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float) -> Diagram:
 
 
 def measured_free_speed_km_h(per_lane: Array) -> float | None:
-    """Return the median speed of light traffic, or None if the readings have too little of it."""
+    """Return the median speed of light traffic, or None if there is too little. Rows are in time order."""
     density, speed, _ = per_lane.T
     is_thin = (speed > LIGHT_MOVING_KM_H) & (density < LIGHT_VEH_KM)
     light = speed[np.where(np.isnan(density), speed > LIGHT_KM_H, is_thin)]
     if len(light) >= _ENOUGH_READINGS:
-        return float(np.median(light))
+        # Snow or fog may slow most of a record. Its fastest run of readings shows what is clear weather.
+        runs = np.array_split(light, np.clip(len(light) // _ENOUGH_READINGS, 1, _MOST_RUNS))
+        clear_km_h = max(np.median(run) for run in runs)
+        return float(np.median(light[light > FREE_SHARE * clear_km_h]))
     # Speeds alone can still show a slow road to be free: in a queue they would scatter.
     alone = speed[np.isnan(density) & np.isfinite(speed)]
     if len(alone) >= _ENOUGH_READINGS:
@@ -135,7 +144,19 @@ def quick_fit(road: Road, readings: Readings) -> Road:
     road = road.changed(sections=sections, reading_interval_s=interval_s, ramps=fit_splits(road, readings))
     per_lane = per_lane_values(road, readings[readings.link == MAIN])
     wave_km_h = fit_wave_speed_km_h(readings, interval_s) or USUAL_WAVE_KM_H
-    return road.changed(diagram=fit_diagram(road.diagram, per_lane, wave_km_h))
+    carried_veh_h = highest_sustained_flow_veh_h(road, readings)
+    return road.changed(diagram=fit_diagram(road.diagram, per_lane, wave_km_h, carried_veh_h))
+
+
+def highest_sustained_flow_veh_h(road: Road, readings: Readings) -> float:
+    """Return the most that a lane of the main line has carried for a quarter of an hour, or else 0."""
+    main = readings[(readings.link == MAIN) & readings.fixed]
+    flows = pd.Series(main.completed()[:, FLOW] / Grid(road).stated_lanes(main))
+    quarters = flows.groupby([main.position_m, step_of(main.time_s, SUSTAINED_S)]).agg(["mean", "count"])
+    is_sustained = quarters["count"] * road.reading_interval_s > SUSTAINED_S / 2
+    highest = quarters.loc[is_sustained, "mean"].groupby(level=0).max().to_numpy()
+    # A station that counts more than both its neighbours may count some vehicles twice.
+    return float(median_filter(highest, 3, mode="nearest").max(initial=0))
 
 
 def per_lane_values(road: Road, readings: Readings) -> Array:

@@ -25,7 +25,7 @@ def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float | None:
 
     Returns:
         The most probable speed under a Gaussian prior about `USUAL_WAVE_KM_H`, or None if the correlation is
-        too weak.
+        too weak, or shows no delay.
     """
     fixed = readings[(readings.link == MAIN) & readings.fixed]
     table = pd.DataFrame(
@@ -54,7 +54,8 @@ def fit_wave_speed_km_h(readings: Readings, interval_s: float) -> float | None:
     correlation = np.clip(products / norms, 0, 0.99)
     independent = count * min(interval_s / 60, 1)  # at most one independent sample a minute
     log_likelihood = -independent / 2 * np.log(1 - correlation**2)
-    if log_likelihood.max() < _LEAST_LOG_LIKELIHOOD:
+    # What changes everywhere at once, like the weather, fits the fastest candidate best, and is no wave.
+    if log_likelihood.max() < _LEAST_LOG_LIKELIHOOD or log_likelihood.argmax() == len(_CANDIDATES_KM_H) - 1:
         return None
     log_prior = -(((_CANDIDATES_KM_H - USUAL_WAVE_KM_H) / _PRIOR_STD_KM_H) ** 2) / 2
     return float(_CANDIDATES_KM_H[np.argmax(log_likelihood + log_prior)])

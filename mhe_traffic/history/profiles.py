@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter1d
 
 from mhe_traffic.core.arrays import Array, Indices, Mask
 from mhe_traffic.traffic.clock import DAY_S, wall_clock_s
-from mhe_traffic.traffic.readings import FLOW, Readings
+from mhe_traffic.traffic.readings import FLOW, SPEED, Readings
 from mhe_traffic.traffic.road.earlier_days import EarlierDays, slots_per_day
 
 SAME_DETECTOR_M = 50.0  # a detector that keeps its name may shift by this much
@@ -80,6 +80,8 @@ class HistoricalProfiles:
         self.position_m = np.array(earlier.positions_m)
         self.values = earlier.values()
         self._day_types = day_types(self.values, self.interval_s)
+        if np.isnan(self.values[..., FLOW]).all():
+            self._day_types = _weekends_by_speed(self.values, np.array(earlier.days) % 7)
         # The first axis holds sums and counts, so that missing values do not enter a mean.
         unsmoothed = np.array([np.nan_to_num(self.values), np.isfinite(self.values)], dtype=float)
         width = 2 * round(_MOVING_AVERAGE_S / self.interval_s / 2 - 0.5) + 1
@@ -154,6 +156,17 @@ class HistoricalProfiles:
         if self.earlier.dated == (self.clock is not None):  # otherwise the weekdays do not correspond
             np.add.at(by_weekday, np.array(self.earlier.days) % 7, votes)
         return (np.where(by_weekday == 0, votes.sum(), by_weekday) > 0).astype(np.intp)
+
+
+def _weekends_by_speed(values: Array, weekdays: Indices) -> Indices:
+    """Return day types where nothing is counted: 1 for the two fastest days in a row of a whole week."""
+    by_weekday = (
+        pd.Series(nanmean(values[..., SPEED], axis=(1, 2))).groupby(weekdays).mean().dropna().to_numpy()
+    )
+    if len(by_weekday) < 7:
+        return np.zeros(len(weekdays), dtype=np.intp)
+    first = (by_weekday + np.roll(by_weekday, -1)).argmax()
+    return ((weekdays - first) % 7 < 2).astype(np.intp)
 
 
 def _ratio(total: Array, count: Array) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.core.files import PathLike, whole_file, writing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Checkpoint(NamedTuple):

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.models.blocks import Block
 from mhe_traffic.traffic import ops, tuning
+from mhe_traffic.traffic.diagrams.base import queued_share
 from mhe_traffic.traffic.grid import Grid, interpolation_weights
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.road.road import Road
@@ -51,8 +52,8 @@ class Discrepancy:
         mean_capacity_veh_h = np.full(grid.n_sites, capacity_veh_h[: len(sites_m)].mean())
         units = {"density": capacity_veh_h / free_km_h, "speed": free_km_h, "flow": mean_capacity_veh_h}
         self._to_sites = {name: sp.csc_matrix(sp.diags(unit) @ to_sites) for name, unit in units.items()}
-        to_nodes = interpolation_weights(grid.meshes[0].cell_centres_m, nodes_m).toarray()
-        self._to_speed_shares = to_nodes / grid.free_speed_km_h[: grid.n_main]
+        to_nodes = interpolation_weights(grid.meshes[0].cell_centres_m, nodes_m)
+        self._to_speed_shares = to_nodes @ sp.diags(1 / grid.free_speed_km_h[: grid.n_main])
 
     def at_sites(self, state: dict[str, Values], quantity: str) -> Values:
         """Return the discrepancy in "density" (veh/km), "speed" (km/h) or "flow" (veh/h) at each site."""
@@ -66,7 +67,7 @@ class Discrepancy:
         """
         main_speed = state["speed"][: self._to_speed_shares.shape[1]]
         speed_share = self._to_speed_shares @ main_speed + _total(state, "speed")
-        queued = np.interp(speed_share, tuning.DISCREPANCY_SPEED_SHARES, (1, 0))
+        queued = queued_share(speed_share)
         return {name: 1 + (factor - 1) * queued for name, factor in _QUEUED_FACTORS.items()}
 
 
@@ -84,7 +85,7 @@ def _blocks(road: Road, nodes_m: Array) -> dict[str, Block]:
         "short_density": short_memory(unresolved * levels.passing_load_share),
         "short_speed": short_memory(unresolved * levels.passing_speed_share),
         "short_flow": short_memory(unresolved**tuning.FLOW_DISCREPANCY_EXPONENT * levels.passing_flow_share),
-        "long_speed": block(levels.lasting_speed_share, tuning.LONG_MEMORY_S),
+        "long_speed": block(unresolved * levels.lasting_speed_share, tuning.LONG_MEMORY_S),
     }
 
 

@@ -72,6 +72,10 @@ class RoadModel(ABC):
         """Return the (3, sites) density, speed and flow, as means over some rows of `trajectory`."""
         return self.model.output(trajectory).mean(axis=0).reshape(3, -1)
 
+    def run_forward(self, state: Array, steps: int) -> Array:
+        """Return the next rows of `trajectory`, were there no readings. By default the state is held."""
+        return np.broadcast_to(state, (steps, *state.shape))
+
     def site_std(self, estimate: Estimate, row: int) -> Array:
         """Return the (2, sites) standard deviations of density and speed, at a row of the trajectory."""
         assert estimate.spread is not None

@@ -1,10 +1,11 @@
 """The statistical model of a real road has traffic dynamics, and slow states for what they leave out.
 
-Fast states are each cell's density ρ, speed v and flow q. Slow states are Gauss-Markov processes: each cell's
-`source` s (the flow of unlisted ramps, as a share of its own), the logs a and b of its own factors on density
-and speed, each ramp's split, and the `Discrepancy` d. With a `Scheme` F, one step is
+Fast states are each cell's density ρ, speed v and flow q. Slow states are Gauss-Markov processes: the loss of
+capacity c at each boundary (see `Bottlenecks`), each cell's `source` s (the flow of unlisted ramps, as a
+share of its own), the logs a and b of its own factors on density and speed, each ramp's split, and the
+`Discrepancy` d. With a `Scheme` F, one step is
 
-    (ρ / eᵃ, v / eᵇ) ← F(ρ / eᵃ, v / eᵇ, splits, s),    q ← ρ v.
+    (ρ / eᵃ, v / eᵇ) ← F(ρ / eᵃ, v / eᵇ slowed by c, splits, s),    q ← ρ v.
 
 The outputs at each site are v + d, q + d, the `EquivalentDensity` + d, and the density that follows from the
 first and the last of those. `traffic/tuning.py` has the constants, and `docs/traffic-models.md` the reasons.
@@ -14,18 +15,19 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
 from mhe_traffic.models.blocks import Block, Blocks
+from mhe_traffic.models.bottlenecks import Bottlenecks
 from mhe_traffic.models.discrepancy import Discrepancy
 from mhe_traffic.models.measurements import SiteMeasurements, detector_noise
 from mhe_traffic.models.road_model import RoadModel, density_for_speed, first_guess, ghost_fields
+from mhe_traffic.models.segments import Segments, segment_weights, speeds_within
 from mhe_traffic.traffic import ops, tuning
-from mhe_traffic.traffic.diagrams.base import Diagram
+from mhe_traffic.traffic.diagrams.base import Diagram, queued_share
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import MOST_LEAVING
 from mhe_traffic.traffic.ops import Values
@@ -36,7 +38,6 @@ from mhe_traffic.traffic.tuning import NoiseLevels
 
 EQUIVALENT_DENSITY = 3  # its number among a site's outputs, after density, speed and flow
 _SITE_OUTPUTS = 4
-Segments = tuple[tuple[float, float], ...]  # the middle and the length of each, in metres
 
 
 class StatisticalModel(RoadModel):
@@ -50,6 +51,7 @@ class StatisticalModel(RoadModel):
         self.grid = scheme.grid
         self.time_step_s = scheme.time_step_s
         self._segments = segments
+        self._bottlenecks = Bottlenecks(scheme)
         self._discrepancy = Discrepancy(self.grid)
         self._equivalent = EquivalentDensity(self.grid)
         blocks = Blocks(
@@ -96,11 +98,14 @@ class StatisticalModel(RoadModel):
             values[only_speed, DENSITY], variances[only_speed, DENSITY] = implied
         outputs[has_speed, DENSITY] += EQUIVALENT_DENSITY * self.grid.n_sites
         values[has_speed, DENSITY] *= self._equivalent.per_density(speed[has_speed], sites[has_speed])
+        if not readings.length_m.any():
+            return measurements.observation()
         for entry in np.flatnonzero(readings.length_m):
             segment = readings.position_m[entry], readings.length_m[entry]
             if readings.link[entry] == MAIN and segment in self._segments:
                 outputs[entry, SPEED] = _SITE_OUTPUTS * self.grid.n_sites + self._segments.index(segment)
-        return measurements.observation()
+        within = speeds_within(self.grid, self.time_step_s, readings)
+        return Observation(*map(np.append, measurements, within))
 
     def reading_variances(self, state: Array) -> Array:
         """Return the variance of a usual detector's reading of each output, in this state."""
@@ -117,6 +122,12 @@ class StatisticalModel(RoadModel):
         _, speed, flow, equivalent = means[: _SITE_OUTPUTS * self.grid.n_sites].reshape(_SITE_OUTPUTS, -1)
         return np.array([equivalent / self._equivalent.per_density(speed), speed, flow])
 
+    def run_forward(self, state: Array, steps: int) -> Array:
+        states = [state]
+        for _ in range(steps):
+            states.append(self.model.clip(self.model.step(states[-1])))
+        return np.array(states[1:])
+
     def _next_fast_states(self, state: dict[str, Values]) -> list[Values]:
         """Advance the scheme, which knows only the standard road, with the cells' own factors taken off.
 
@@ -128,6 +139,7 @@ class StatisticalModel(RoadModel):
         density = state["density"] / density_factor
         speed = ops.minimum(state["speed"] / speed_factor, top_km_h)
         source = self._source_density(density, speed, state["source"])
+        speed = self._bottlenecks.slowed(speed, state["capacity_loss"])
         density, speed = ghost_fields(self.grid, density, speed, state["split"])
         density, speed = self.scheme.advance(density, speed, state["split"], source)
         density = density * density_factor
@@ -138,7 +150,7 @@ class StatisticalModel(RoadModel):
         """Return the density that a step adds to each cell, other than through its ends."""
         lanes = self.grid.lanes[: self.grid.n_cells, None]
         shortfall = lanes * self.grid.by_diagram(_queue_density_shortfall, density / lanes, speed)
-        relaxation = min(self.time_step_s / tuning.QUEUE_RELAXATION_S, tuning.LARGEST_QUEUE_RELAXATION_SHARE)
+        relaxation = 1 - np.exp(-self.time_step_s / tuning.QUEUE_RELAXATION_S)
         return source * density * speed * self.scheme.hours_per_km + relaxation * shortfall
 
     def _outputs(self, state: dict[str, Values]) -> Values:
@@ -149,7 +161,7 @@ class StatisticalModel(RoadModel):
         flow += self._discrepancy.at_sites(state, "flow")
         outputs = [equivalent / self._equivalent.per_density(speed), speed, flow, equivalent]
         if self._segments:
-            outputs.append(ops.combine(_segment_weights(self.grid, self._segments), speed))
+            outputs.append(ops.combine(segment_weights(self.grid, self._segments), speed))
         return ops.stack(outputs)
 
     def _density_from_speed(self, speed: Array, sites: Indices) -> tuple[Array, Array]:
@@ -198,17 +210,21 @@ class StatisticalModel(RoadModel):
                 -largest,
                 largest,
                 std,
-                tuning.SITE_MEMORY_S,
+                tuning.SLOW_MEMORY_S,
                 mean=at_merge * merging,
                 correlation_m=tuning.SITE_CORRELATION_M,
                 spacing_m=spacing_m,
             )
 
         largest_source = tuning.LARGEST_SOURCE_SHARE
-        source_std = levels.source_share * np.sqrt(np.minimum(grid.length_m / tuning.CELL_M, 1))
+        length_factors = np.sqrt(np.minimum(grid.length_m / tuning.CELL_M, 1))
+        source_std = levels.source_share * length_factors
+        boundaries_m = self._bottlenecks.position_m
+        loss_std = levels.capacity_share * length_factors[: len(boundaries_m)]
         ramps_m = np.array([ramp.position_m for ramp in grid.road.ramps])
         return {
-            "source": Block(cells_m, -largest_source, largest_source, source_std, tuning.SOURCE_MEMORY_S),
+            "capacity_loss": Block(boundaries_m, 0, 1, loss_std, tuning.SLOW_MEMORY_S),
+            "source": Block(cells_m, -largest_source, largest_source, source_std, tuning.SLOW_MEMORY_S),
             "log_density_factor": log_factor(
                 tuning.LARGEST_LOG_DENSITY_FACTOR, levels.site_density_share, tuning.MERGING_DENSITY_SHARE
             ),
@@ -216,7 +232,7 @@ class StatisticalModel(RoadModel):
                 tuning.LARGEST_LOG_SPEED_FACTOR, levels.site_speed_share, tuning.MERGING_SPEED_SHARE
             ),
             "split": Block(
-                ramps_m, 0, MOST_LEAVING, tuning.SPLIT_ERROR_SHARE, tuning.SPLIT_MEMORY_S, grid.splits
+                ramps_m, 0, MOST_LEAVING, tuning.SPLIT_ERROR_SHARE, tuning.SLOW_MEMORY_S, grid.splits
             ),
         }
 
@@ -281,17 +297,6 @@ def density_noise(levels: NoiseLevels, lanes: Array, density: Array) -> Array:
     return levels.model_density_veh_km * lanes[:, None] + levels.model_density_share * np.abs(density)
 
 
-def _segment_weights(grid: Grid, segments: Segments) -> sp.csc_matrix:
-    """Return the share of each segment that lies in each site."""
-    middle_m, length_m = np.transpose(segments)[:, :, None]
-    inside_m = np.diff(np.clip(grid.meshes[0].site_edges_m, middle_m - length_m / 2, middle_m + length_m / 2))
-    weights = sp.csc_matrix(inside_m / inside_m.sum(axis=1, keepdims=True))
-    weights.resize(len(segments), grid.n_sites)
-    return weights
-
-
 def _queue_density_shortfall(diagram: Diagram, density: Values, speed: Values) -> Values:
     """Return by how much a lane's density falls short of the one that a queue has at this speed."""
-    queued_share, free_share = tuning.QUEUE_RELAXATION_SPEED_SHARES
-    queued = ops.clip((free_share - speed / diagram.free_speed_km_h) / (free_share - queued_share), 0, 1)
-    return queued * (diagram.density(speed) - density)
+    return queued_share(speed / diagram.free_speed_km_h) * (diagram.density(speed) - density)

@@ -26,6 +26,8 @@ class StdCalibration:
         self._grid = grid
         self._sites_m = grid.meshes[0].site_centres_m
         self._waiting: deque[Readings] = deque()
+        self._forecasts: deque[tuple[Readings, Array]] = deque()
+        self._forecast_variance = ZeroOrderHold(2, len(self._sites_m))
         self._time_s = -np.inf
         self._latest = ZeroOrderHold(3, len(self._sites_m))
         # For density and for speed: a discounted sum of `_left_out_error`, and its count.
@@ -36,6 +38,10 @@ class StdCalibration:
         """Take the next readings, in time order. They may run ahead of the rows."""
         self._waiting.append(screened)
 
+    def take_forecast(self, readings: Readings, std: Array) -> None:
+        """Take readings that are forecast for an outage. Their errors last, so they bound those of a row."""
+        self._forecasts.append((readings, std))
+
     def calibrated(self, time_s: float, fields: Array, std: Array) -> Array:
         """Return the standard deviations of the next row of a result.
 
@@ -45,6 +51,8 @@ class StdCalibration:
         """
         while self._waiting and self._waiting[0].time_s[0] <= time_s + 1e-6:
             self._update(self._waiting.popleft(), std)
+        while self._forecasts and self._forecasts[0][0].time_s[0] <= time_s + 1e-6:
+            self._hold_forecast(*self._forecasts.popleft())
         main = slice(len(self._sites_m))
         latest = self._latest.at(time_s)
 
@@ -64,6 +72,8 @@ class StdCalibration:
         variance[:, main] += (
             tuning.BLOCKAGE_PROBABILITY * self._jump_variance(flow_shares) * fields[:FLOW, main] ** 2
         )
+        forecast_variance = np.where(np.c_[are_all_silent], self._forecast_variance.at(time_s), np.nan)
+        variance[:, main] = np.fmax(variance[:, main], forecast_variance)
         return np.sqrt(variance)
 
     def snapshot(self) -> Snapshot:
@@ -74,6 +84,7 @@ class StdCalibration:
             "fresh_until_s": self._latest.expires_s.copy(),
             "misses": self._errors.copy(),
             "flows": self._mean_flows.copy(),
+            "forecast": np.array([self._forecast_variance.values, self._forecast_variance.expires_s]),
         }
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
@@ -83,6 +94,15 @@ class StdCalibration:
         self._latest.put(..., snapshot["newest"], snapshot["fresh_until_s"])
         self._errors = np.array(snapshot["misses"])
         self._mean_flows = np.array(snapshot["flows"])
+        self._forecasts.clear()
+        self._forecast_variance.put(..., *snapshot.get("forecast", (np.nan, -np.inf)))
+
+    def _hold_forecast(self, readings: Readings, std: Array) -> None:
+        for quantity in range(FLOW):
+            known = (readings.link == MAIN) & np.isfinite(std[:, quantity])
+            if known.any():
+                variance = np.interp(self._sites_m, readings.position_m[known], std[known, quantity] ** 2)
+                self._forecast_variance.put(quantity, variance, readings.time_s[0] + readings.interval_s[0])
 
     def _update(self, readings: Readings, std: Array) -> None:
         readings = readings[(readings.link == MAIN) & ~readings.probe]

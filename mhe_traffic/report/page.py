@@ -49,6 +49,7 @@ def write_report(
     engine = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     engine.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     parts = _parts(Findings(result, below_km_h, units), result.display(units), before_and_after)
+    parts["forecast_errors"] = Tables(result, result.display(units)).forecast_errors()
     template = engine.from_string(_resource("page.html"))
     style = _resource("page.css")
     page = template.render(parts, style=style, script=script, script_hash=script_hash, ZOOM=ZOOM)

@@ -12,7 +12,9 @@ from mhe_traffic.incidents.alarms import Incident
 from mhe_traffic.results.calendar import DAYS_OF_KIND
 from mhe_traffic.results.detector_fit import DetectorFit
 from mhe_traffic.results.fields import Fields
+from mhe_traffic.results.forecasts import forecast_errors
 from mhe_traffic.results.main_line import US_DELAY_COLUMNS
+from mhe_traffic.results.notes import percent
 from mhe_traffic.traffic.display import Display, duration, time_of_day
 from mhe_traffic.traffic.readings import DETECTOR_KEYS
 from mhe_traffic.traffic.road.places import MAIN
@@ -217,6 +219,21 @@ class Tables:
                 "Linear interpolation, there": quantities[check.quantity].text(check.line_left_out, 1),
             }
             for check in table.itertuples()
+        ]
+
+    def forecast_errors(self) -> list[Line]:
+        """Format the errors of the forecasts of speed, if there are any."""
+        if self._result.forecasts is None:
+            return []
+        speed = self._units.speed
+        return [
+            {
+                "Speed ahead": duration(line.ahead_s),
+                "Error of the forecast": speed.text(line.forecast, 1),
+                "Error of persistence": speed.text(line.persistence, 1),
+                "Inside the 95 % band": percent(line.inside_95_band),
+            }
+            for line in forecast_errors(self._result).query("quantity == 'speed_km_h'").itertuples()
         ]
 
     def diagram(self) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
@@ -74,6 +74,19 @@ class Periods(NamedTuple):
         return Periods(self.every_s, *(array[first:end] for array in self[1:])) if first < end else None
 
 
+class Forecasts(NamedTuple):
+    """These are the `Forecast` of each row of a result, along a first axis."""
+
+    ahead_s: Array
+    fields: Array
+    stds: Array
+    trips_s: Array
+
+    def of_rows(self, rows: slice) -> Forecasts:
+        """Return those that these rows issued."""
+        return Forecasts(self.ahead_s, *(array[rows] for array in self[1:]))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fields:
     """This class holds all that a run gave.
@@ -101,6 +114,7 @@ class Fields:
     stretch_m: tuple[float, float] | None = None  # what `within` kept of the main line
     incidents: pd.DataFrame | None = None  # as in an incidents file; None if the method did not look for any
     periods: Periods | None = None  # the fields by the detectors' period, if the rows have another length
+    forecasts: Forecasts | None = None  # the arrays behind `forecast`
     is_by_zones: bool = False  # whether the main line's fields are the detectors' own, as in `for_findings`
     whole: Fields | None = None  # the result from which `within` cut this one
 
@@ -143,7 +157,7 @@ class Fields:
         for name in FIELDS[len(QUANTITIES) :]:
             if (std := getattr(self, name)) is not None:
                 fields[name] = std[rows]
-        return replace(self, **fields, layers={}, periods=None)
+        return replace(self, **fields, layers={}, periods=None, forecasts=None)
 
     @cached_property
     def for_findings(self) -> Self:
@@ -263,7 +277,8 @@ class Fields:
         if found is not None:
             during = (found["start_s"] < end_s) & ~(found["end_s"] <= start_s)
             found = found[during & found["position_m"].between(from_m, to_m)]
-        kept |= {"layers": layers, "periods": periods, "incidents": found}
+        forecasts = self.forecasts.of_rows(rows) if self.forecasts else None
+        kept |= {"layers": layers, "periods": periods, "incidents": found, "forecasts": forecasts}
         return replace(self, **kept, stretch_m=(from_m, to_m), whole=self.whole or self)
 
     @property
@@ -284,14 +299,17 @@ class Fields:
         return self._frame(slice(None), units)
 
     def _frame(self, rows: slice, units: str | None) -> pd.DataFrame:
-        time_s = self.time_s[rows]
         kept = self.on_stretch(self.grid.site_link, self.grid.site_position_m)
-        cells = self.cells[kept]
+        columns = {name: getattr(self, name) for name in FIELDS}
+        values = {name: array[rows, kept].ravel() for name, array in columns.items() if array is not None}
+        return self._lines(self.time_s[rows], values, units)
+
+    def _lines(self, time_s: Array, values: Mapping[str, Array], units: str | None) -> pd.DataFrame:
+        """Return a line for each of these times and each cell of the stretch, with these columns."""
+        cells = self.cells[self.on_stretch(self.grid.site_link, self.grid.site_position_m)]
         table = cells.iloc[np.tile(np.arange(len(cells)), len(time_s))].reset_index(drop=True)
         table.insert(0, "time_s", time_s.repeat(len(cells)))
-        for name in FIELDS:
-            if getattr(self, name) is not None:
-                table[name] = getattr(self, name)[rows, kept].ravel()
+        table = table.assign(**values)
         if self.readings.clock is not None:
             table["time"] = clock_times(self.readings.clock, time_s).repeat(len(cells))
         return table if units is None else with_display_columns(table, self, units)

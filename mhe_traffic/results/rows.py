@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import FLOW
-from mhe_traffic.traffic.tuning import HEADROOM_FACTOR
+from mhe_traffic.traffic.readings import FLOW, SPEED
+from mhe_traffic.traffic.tuning import HEADROOM_FACTOR, USUAL_FREE_SPEED_KM_H
+
+
+class Forecast(NamedTuple):
+    """A row issues this forecast. Both arrays are (leads, 3, sites), for density, speed and flow."""
+
+    fields: Array
+    stds: Array
+    trip_s: float  # along the main line, for a driver who leaves as it is issued
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +28,7 @@ class Row:
     Attributes:
         layers: what else a method gives.
         periods: the rows of the detectors' period that ended within this one; None if it is such a row.
+        state: the road model's `trajectory` at the row's last step.
     """
 
     time_s: float
@@ -29,6 +39,8 @@ class Row:
     layers: dict[str, Array] = field(default_factory=dict)
     flow_veh_h: Array | None = None  # None means density × speed
     periods: tuple[Row, ...] | None = None
+    state: Array | None = None
+    forecast: Forecast | None = None
 
     @property
     def by_period(self) -> tuple[Row, ...]:
@@ -40,9 +52,12 @@ class PhysicalRange:
     """This class clips the values of sites to what is physically possible there."""
 
     def __init__(self, grid: Grid) -> None:
-        self._largest = HEADROOM_FACTOR * np.array(
+        self._ranges = HEADROOM_FACTOR * np.array(
             [grid.site_weights @ grid.jam_density_veh_km, grid.at_sites("free_speed_km_h")]
         )
+        # A free speed that was fitted in bad weather must not cap the speeds of a clear day.
+        self._largest = self._ranges.copy()
+        self._largest[SPEED] = np.maximum(self._ranges[SPEED], HEADROOM_FACTOR * USUAL_FREE_SPEED_KM_H)
 
     def __call__(self, fields: Array) -> Array:
         """Clip (3, sites) density, speed and flow, in veh/km, km/h and veh/h."""
@@ -53,4 +68,4 @@ class PhysicalRange:
 
         Those of a linearised model can grow without end where nothing is measured.
         """
-        return np.fmin(std, self._largest / 2)
+        return np.fmin(std, self._ranges / 2)

@@ -191,12 +191,16 @@ class Grid:
 
     def sites_of(self, readings: Readings) -> Indices:
         """Return the site that holds each reading."""
-        sites = np.zeros(len(readings), dtype=np.intp)
-        for link in set(readings.link):
+        return self.sites_at(readings.link, readings.position_m)
+
+    def sites_at(self, links: np.ndarray, positions_m: Array) -> Indices:
+        """Return the site that holds each position along its link."""
+        sites = np.zeros(len(links), dtype=np.intp)
+        for link in set(links):
             index = self.road.links.index(link)
-            here = readings.link == link
+            here = links == link
             inner_edges_m = self.meshes[index].site_edges_m[1:-1]
-            sites[here] = self._first_sites[index] + inner_edges_m.searchsorted(readings.position_m[here])
+            sites[here] = self._first_sites[index] + inner_edges_m.searchsorted(positions_m[here])
         return sites
 
     def stated_lanes(self, readings: Readings) -> Array:

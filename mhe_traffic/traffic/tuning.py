@@ -22,21 +22,22 @@ class NoiseLevels(Table):
     reading_speed_km_h: PositiveFloat = 1.7
     reading_speed_share: PositiveFloat = 0.03
     probe_speed_km_h: PositiveFloat = 3.5
-    probe_speed_share: PositiveFloat = 0.05
+    probe_speed_share: PositiveFloat = 0.2
     # Of the model over NOISE_INTERVAL_S. The speeds hold at a standstill, half the free speed, and all of it.
-    model_density_veh_km: PositiveFloat = 2.1
+    model_density_veh_km: PositiveFloat = 2.6
     model_density_share: PositiveFloat = 0.07
     model_jam_speed_km_h: PositiveFloat = 3.0
-    model_slow_speed_km_h: PositiveFloat = 14.0
+    model_slow_speed_km_h: PositiveFloat = 11.0
     model_free_speed_km_h: PositiveFloat = 7.0
-    # Of the slow states: the flow of unlisted ramps, and a cell's own factors on density and speed.
-    source_share: PositiveFloat = 0.025
-    site_density_share: PositiveFloat = 0.08
-    site_speed_share: PositiveFloat = 0.07
+    # Of the slow states: the loss of capacity, the flow of unlisted ramps, and a cell's own factors.
+    capacity_share: PositiveFloat = 0.025
+    source_share: PositiveFloat = 0.033
+    site_density_share: PositiveFloat = 0.1
+    site_speed_share: PositiveFloat = 0.08
     # Of the model discrepancy, with short memory ("passing") and with long memory ("lasting").
     passing_load_share: PositiveFloat = 0.25
-    passing_speed_share: PositiveFloat = 0.16
-    passing_flow_share: PositiveFloat = 0.6
+    passing_speed_share: PositiveFloat = 0.13
+    passing_flow_share: PositiveFloat = 0.5
     lasting_speed_share: PositiveFloat = 0.011
 
 
@@ -78,8 +79,8 @@ HEADROOM_FACTOR = 1.25  # by which a site may pass the diagram's free speed or j
 # The characteristic ARZ scheme.
 
 PLATOON_RELAXATION_S = 500.0  # in free traffic a platoon keeps its own pace for many minutes
-PLATOON_SPEED_SHARE = 0.8  # of the free speed: halfway between that relaxation time and a queue's
-PLATOON_BLEND_SHARE = 0.1  # of the free speed: the width of the change
+QUEUE_CHANGE_SHARE = 0.76  # of the free speed: here the models are halfway between a platoon and a queue
+QUEUE_BLEND_SHARE = 0.1  # of the free speed: the width of the change
 # Near capacity some lanes are free and others queued, so the two wave speeds blend.
 WAVE_CHANGE_SHARE = 0.95  # of the free speed: halfway between them
 WAVE_BLEND_SHARE = 0.15  # of the free speed: the width of the change
@@ -89,7 +90,7 @@ WAVE_BLEND_SHARE = 0.15  # of the free speed: the width of the change
 
 FLOW_ERROR_SHARE = 0.2  # of the capacity: how far a step's flow may be from density times speed
 LARGEST_FLOW_SHARE = 3.0  # of the capacity
-END_DENSITY_ERROR_FACTOR = 2.0  # nothing is known of what lies beyond the road's ends
+END_DENSITY_ERROR_FACTOR = 2.5  # nothing is known of what lies beyond the road's ends
 CELL_LENGTH_EXPONENT = 0.4  # short cells hold few vehicles, and their density errs more
 # Longer readings have longer cells, within which errors partly cancel.
 RESOLVED_INTERVAL_S = 60.0
@@ -97,21 +98,18 @@ CANCELLING_EXPONENT = 0.4
 PRIOR_DENSITY_SHARE = 0.1  # of the jam density
 PRIOR_SPEED_SHARE = 0.15  # of the free speed
 # Counts drift, but a queue's speed gives its density. The model's density relaxes to that one.
-QUEUE_RELAXATION_S = 60.0
-LARGEST_QUEUE_RELAXATION_SHARE = 0.3  # of the difference, in one step
-QUEUE_RELAXATION_SPEED_SHARES = (0.78, 0.93)  # of the free speed: it acts in full, and not at all
+QUEUE_RELAXATION_S = 100.0
 QUEUE_DENSITY_ERROR_SHARE = 0.15  # of the critical density, where only a queue's speed is read
+SEGMENT_SCATTER_SHARE = 0.3  # of a segment's speed: how far that of a part of it may differ
 
 
 # The statistical model: slow states.
 
-SOURCE_MEMORY_S = 10_000.0
+SLOW_MEMORY_S = 6000.0
 LARGEST_SOURCE_SHARE = 0.5  # of a cell's flow
-SITE_MEMORY_S = 4000.0
-SITE_CORRELATION_M = 3000.0
+SITE_CORRELATION_M = 4500.0
 LARGEST_LOG_DENSITY_FACTOR = 0.4
 LARGEST_LOG_SPEED_FACTOR = 0.18
-SPLIT_MEMORY_S = 3000.0
 SPLIT_ERROR_SHARE = 0.045  # of the main line's flow
 # Beside an acceleration lane traffic is denser and slower, by these shares over the number of lanes.
 MERGING_LANE_M = 200.0
@@ -123,16 +121,15 @@ MERGING_SPEED_SHARE = -0.15
 
 NODE_SPACING_M = 200.0
 LARGEST_DISCREPANCY_SHARE = 3.0  # of the free speed or the capacity
-SHORT_MEMORY_READINGS = 2.0
+SHORT_MEMORY_READINGS = 4.0
 SHORT_MEMORY_CORRELATION_M = 4000.0
-LONG_MEMORY_S = 50_000.0
+LONG_MEMORY_S = 100_000.0
 UNRESOLVED_INTERVAL_S = 300.0  # the longer a reading, the less of it the scheme explains, up to this
 FLOW_DISCREPANCY_EXPONENT = 0.22  # counts differ from place to place however short the reading
 # The discrepancy grows by these factors as traffic slows.
 QUEUED_DENSITY_DISCREPANCY_FACTOR = 1.8
 QUEUED_SPEED_DISCREPANCY_FACTOR = 1.4
 QUEUED_SPEED_BIAS_FACTOR = 5.7
-DISCREPANCY_SPEED_SHARES = (0.45, 0.85)  # of the free speed: the factors hold in full, and not at all
 
 
 # The calibration of the standard deviations.
@@ -144,6 +141,18 @@ LOCAL_VARIANCE_SHARE = 0.5  # of the median variance: what remains however near 
 JUMP_PROBABILITY = 0.1  # that the difference between two neighbours is one sharp jump
 BLOCKAGE_PROBABILITY = 0.5  # that lost flow is a blockage
 INTERPOLATION_ERROR_SHARE = 0.7  # of a straight line's squared error, which an estimate shares
+
+
+# Forecasts.
+
+SMOOTHING_MEMORIES_S = (120.0, 600.0, 1800.0)  # of the exponential averages
+PRIOR_FORECAST_WEIGHTS = (0.25, 0.35, 0.4)  # of the model, the present state and its shortest average
+PRIOR_WEIGHT_FORECASTS = 1.5  # how many independent forecasts those weights count for
+PRIOR_ERROR_FORECASTS = 0.5  # the same for the prior of the errors
+SHORT_RANGE_S = 300.0  # beyond it, earlier days tell more than the model
+DEVIATION_MEMORY_S = 3600.0  # of today's deviation from another day
+ANALOGUE_WITHIN_S = 2700.0  # of the time of day
+ANALOGUE_PENALTY_KM_H = 7.0  # what an analogue at that limit counts as further away
 
 
 # The published models, `ARZ` and `CTM`. Standard deviations are shares of a quantity's range.

@@ -12,7 +12,7 @@ import numpy as np
 from mhe_traffic.core.errors import Caution, InputError
 from mhe_traffic.core.files import PathLike
 from mhe_traffic.core.progress import Progress
-from mhe_traffic.fitting.notes import fit_notes, missing_parameters
+from mhe_traffic.fitting.notes import fit_notes, is_complete, missing_parameters
 from mhe_traffic.io.readings_file import read_readings
 from mhe_traffic.io.road_file import read_road
 from mhe_traffic.io.sources import Source
@@ -26,6 +26,7 @@ from mhe_traffic.workflows.methods import check_method, method_notes
 from mhe_traffic.workflows.preparation import prepare
 from mhe_traffic.workflows.result import Result
 from mhe_traffic.workflows.run.main_loop import run_method
+from mhe_traffic.workflows.run.online_forecasts import online_forecasts
 from mhe_traffic.workflows.run.self_check import self_check
 from mhe_traffic.workflows.settings import Settings, Setup
 
@@ -63,7 +64,7 @@ def estimate(
     # On a calibrated road, an online row rests on no later reading.
     in_hindsight = chosen.smooth or bool(missing_parameters(stated.diagram))
     prepared = prepare(stated, readings, chosen.history, in_hindsight=in_hindsight)
-    fitted, screened, health, history_notes = prepared
+    fitted, screened, health, history_notes, earlier_faults = prepared
     if np.isnan(screened.values).all():
         raise InputError("every reading is beyond what a road can have; check the units and the lanes")
     setup = Setup(fitted, chosen, readings.clock)
@@ -80,7 +81,13 @@ def estimate(
         notes.append(Caution("The record is so long that findings rest on its rows, and may miss queues."))
     for text in notes:
         note(text)
-    result = run_method(setup, screened, progress, keeps_periods=keeps_periods)
+    if chosen.issues_forecasts and (chosen.smooth or not is_complete(stated)):
+        result = run_method(setup, screened, lambda share: progress(share / 2), keeps_periods=keeps_periods)
+        unfitted = stated.changed(faults=earlier_faults)
+        forecasts = online_forecasts(unfitted, setup, readings, lambda share: progress((1 + share) / 2))
+        result = replace(result, forecasts=forecasts)
+    else:
+        result = run_method(setup, screened, progress, keeps_periods=keeps_periods, forecasts=True)
     table, cautions = self_check(stated, setup, result, screened)
     notes += [*result.notes, *cautions]
     result = replace(result, readings=readings, screened=screened, health=health, self_check=table)
@@ -96,7 +103,7 @@ def _has_room_for_periods(setup: Setup, readings: Readings) -> bool:
 def _check_size(setup: Setup, readings: Readings) -> None:
     duration_s = readings.time_s[-1] - readings.time_s[0] + setup.every_s
     steps = duration_s / setup.time_step_s
-    lines = duration_s / setup.every_s * setup.grid.n_sites
+    lines = duration_s / setup.every_s * setup.grid.n_sites * (1 + len(setup.ahead_s))
     if steps > MAX_STEPS or lines > MAX_RESULT_LINES:
         raise InputError(
             f"the readings span {duration_s / 86_400:,.1f} days, which takes {steps:,.0f} steps and "

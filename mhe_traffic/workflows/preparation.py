@@ -10,7 +10,7 @@ from mhe_traffic.screening.health import health_table
 from mhe_traffic.screening.monitor import HealthMonitor, with_known_faults
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
-from mhe_traffic.traffic.road.road import Road
+from mhe_traffic.traffic.road.road import KnownFaults, Road
 
 
 class Prepared(NamedTuple):
@@ -20,6 +20,7 @@ class Prepared(NamedTuple):
     screened: Readings
     health: pd.DataFrame
     history_notes: list[str]
+    earlier_faults: KnownFaults | None  # those that were known before the readings
 
 
 def prepare(stated: Road, readings: Readings, history: History | None, *, in_hindsight: bool) -> Prepared:
@@ -30,7 +31,8 @@ def prepare(stated: Road, readings: Readings, history: History | None, *, in_hin
     """
     earlier = [] if history is None else read_datasets(history, stated)
     road = with_known_faults(stated, [*earlier, readings] if in_hindsight else earlier)
+    earlier_faults = with_known_faults(stated, earlier).faults if in_hindsight else road.faults
     monitor = HealthMonitor(Grid(road))
     screened = monitor.screen(readings)
     road, notes = with_history(quick_fit(road, screened), earlier, screened)
-    return Prepared(road, screened, health_table(monitor, readings, road), notes)
+    return Prepared(road, screened, health_table(monitor, readings, road), notes, earlier_faults)

@@ -17,8 +17,9 @@ from mhe_traffic.results import performance
 from mhe_traffic.results.added_delay import added_delay
 from mhe_traffic.results.bottlenecks import bottlenecks
 from mhe_traffic.results.days import days, reliability
-from mhe_traffic.results.fields import FIELDS, Fields, Periods
+from mhe_traffic.results.fields import FIELDS, Fields, Forecasts, Periods
 from mhe_traffic.results.filled import filled
+from mhe_traffic.results.forecasts import forecast, forecast_errors, forecast_lines
 from mhe_traffic.results.rows import Row
 from mhe_traffic.results.selection import When
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
@@ -43,9 +44,11 @@ class Result(Fields):
         fields = _Stack()
         layers = _Stack()
         periods = _Stack()
+        forecasts = _Stack()
         for row in rows:
             fields.add({name: getattr(row, name) for name in ("time_s", *FIELDS)})
             layers.add(row.layers)
+            forecasts.add(row.forecast._asdict() if row.forecast else {})
             for period in (row.periods or ()) if keeps_periods else ():
                 periods.add({name: getattr(period, name) for name in ("time_s", *QUANTITIES)})
         return cls(
@@ -57,11 +60,18 @@ class Result(Fields):
             **fields.arrays(),
             layers=layers.arrays(),
             periods=Periods(setup.period_s, **arrays) if (arrays := periods.arrays()) else None,
+            forecasts=Forecasts(setup.ahead_s, *issued.values()) if (issued := forecasts.arrays()) else None,
         )
 
     def save(self, path: PathLike, units: str | None = None) -> None:
         """Write the estimate file, with the columns of `to_frame`."""
         write_table(file_pieces(self, units), path)
+
+    def save_forecast(self, path: PathLike, units: str | None = None) -> None:
+        """Write the forecast file, with the columns of `forecast`."""
+        leads = len(self.forecasts.ahead_s) if self.forecasts else 1
+        pieces = slices_to_write(len(self.time_s), leads * self.grid.n_sites)
+        write_table((forecast_lines(self, rows, units).round(3) for rows in pieces), path)
 
     def plot(self, path: PathLike | None = None, units: str = "metric") -> Figure:
         """Draw the main line's speed and density in space and time. With a `path`, the picture is saved."""
@@ -91,6 +101,8 @@ class Result(Fields):
         write_report(self, path, units, below_km_h, sides)
 
     filled = filled
+    forecast = forecast
+    forecast_errors = forecast_errors
     travel_time = performance.travel_time
     queue_length = performance.queue_length
     delay = performance.delay

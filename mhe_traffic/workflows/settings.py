@@ -7,8 +7,10 @@ from difflib import get_close_matches
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
+from mhe_traffic.core.arrays import Array, as_numbers
 from mhe_traffic.core.constraint import Constraints
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
@@ -20,10 +22,14 @@ from mhe_traffic.traffic.criteria import FHWA_PEAK_HOURS, Days, checked_speed, p
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.junctions import MERGES
 from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.road.migration import with_todays_noise
 from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.schemes.scheme import Scheme
 from mhe_traffic.traffic.time_steps import choose_time_step_s, resolved_cell_m
 from mhe_traffic.traffic.tuning import FURTHER_LANE_RARITY_FACTOR
+
+MAX_AHEAD_S = 7200.0
+_USUAL_LEADS_S = (300, 900, 1800, 3600)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +50,8 @@ class Settings:
         members: the size of an ensemble, or the number of particles. By default the method chooses.
         history: readings of earlier days, in one or more files or tables. They fill in dead detectors, and
             show the findings what is usual.
+        forecast: issue forecasts with each row, by default for about 5, 15, 30 and 60 minutes ahead.
+        ahead_s: the lead times of the forecasts, as multiples of `every_s`. It implies `forecast`.
         iterations: the most Gauss-Newton steps of `mhe` in one window.
         constraints: for `mhe`, on the density and then the speed of each line of `Result.cells`; for
             `mhe-classic`, on the states of `ARZ`.
@@ -73,6 +81,8 @@ class Settings:
     exact_model: bool = False
     members: int | None = None
     history: Source | Sequence[Source] | Readings | None = None
+    forecast: bool = False
+    ahead_s: float | Sequence[float] = ()
     iterations: int = 1
     constraints: Constraints = None
     incidents: bool = False
@@ -103,6 +113,16 @@ class Settings:
         name = method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
         return f"{name} on {self.model.__name__}" if isinstance(self.model, type) else name
 
+    @property
+    def leads_s(self) -> Array:
+        """Return the distinct lead times that `ahead_s` gives, in rising order."""
+        return np.unique(as_numbers(self.ahead_s, "ahead_s"))
+
+    @property
+    def issues_forecasts(self) -> bool:
+        """Return whether forecasts are asked for, in either way."""
+        return self.forecast or bool(len(self.leads_s))
+
     def is_given(self, name: str) -> bool:
         """Return whether a setting differs from its default."""
         value = getattr(self, name)
@@ -124,6 +144,11 @@ class Settings:
             raise InputError("further_lane_rarity must be positive")
         if self.merge not in MERGES:
             raise InputError(f"there is no merge {self.merge!r}; choose from {', '.join(MERGES)}")
+        for lead_s in self.leads_s:
+            if not 0 < lead_s <= MAX_AHEAD_S:
+                raise InputError(
+                    f"a forecast looks ahead by more than 0 and at most {MAX_AHEAD_S:g} s, not {lead_s:g}"
+                )
         if self.seed < 0:
             raise InputError("the seed must not be negative")
         checked_speed(self.queue_below_km_h, "queue_below_km_h")
@@ -138,10 +163,11 @@ class Setup:
         clock: the clock time of time zero.
         every_s: the length of a row.
         period_s: the detectors' period, in whole steps. Findings and alarms rest on rows of this length.
+        ahead_s: the lead times of the forecasts, if any are asked for.
     """
 
     def __init__(self, road: Road, settings: Settings, clock: pd.Timestamp | None = None) -> None:
-        self.road = road
+        self.road = road = with_todays_noise(road)
         self.settings = settings
         self.clock = clock
         self.grid = Grid(road, resolved_cell_m(road))
@@ -154,6 +180,7 @@ class Setup:
         self.period_s = self.every_s
         if self.steps_per_period != self.steps_per_row:
             self.period_s = round(self.steps_per_period * self.time_step_s, 6)
+        self.ahead_s = _whole_rows_s(settings, self.every_s)
 
     @cached_property
     def profiles(self) -> HistoricalProfiles | None:
@@ -161,3 +188,16 @@ class Setup:
         return (
             None if self.road.earlier_days is None else HistoricalProfiles(self.road.earlier_days, self.clock)
         )
+
+
+def _whole_rows_s(settings: Settings, every_s: float) -> Array:
+    """Return the lead times. A forecast describes a later row, so one between two rows is refused."""
+    for lead_s in settings.leads_s:
+        if not math.isclose(lead_s, round(lead_s / every_s) * every_s):
+            raise InputError(
+                f"no row ends {lead_s:g} s ahead, since rows come every {every_s:g} s; "
+                "give --ahead a multiple of that, or choose other rows with --every"
+            )
+    if len(settings.leads_s) or not settings.forecast:
+        return settings.leads_s
+    return every_s * np.unique(np.maximum(np.round(np.array(_USUAL_LEADS_S) / every_s), 1))

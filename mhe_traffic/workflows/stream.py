@@ -35,7 +35,7 @@ _LONGEST_WAIT_FOR_DETECTORS_S = 300.0
 # These change no row, so they may differ from a checkpoint's.
 _CHANGEABLE_SETTINGS = (
     "solver", "incidents", "incident_log", "alarm_after_s",
-    "queue_below_km_h", "free_flow_km_h", "peak_hours", "exclude_days",
+    "queue_below_km_h", "free_flow_km_h", "peak_hours", "exclude_days", "forecast", "ahead_s",
 )  # fmt: skip
 _LOGGER = logging.getLogger("mhe_traffic")
 _NO_READINGS = as_readings([])
@@ -104,6 +104,7 @@ class Stream(Iterator[pd.DataFrame]):
         self._backlog = Backlog()
         self._live: LiveTracker | None = None
         self._notifier: Notifier | None = None
+        self._latest: Result | None = None
         self._resumed_at_s = -math.inf
         self._unsaved = False
         self.counter = ReadingCounter(note)
@@ -133,6 +134,12 @@ class Stream(Iterator[pd.DataFrame]):
     def incidents(self) -> pd.DataFrame:
         """Return the alarms so far, also from before the checkpoint, as in `Result.incidents`."""
         return incident_table(self._notifier.alarms.incidents() if self._notifier else [])
+
+    def forecast(self) -> pd.DataFrame:
+        """Return the forecasts that the latest row has issued, in the columns of `Result.forecast`."""
+        if self._latest is None:
+            raise InputError("no row has come yet, so there is no forecast")
+        return self._latest.forecast()
 
     @property
     def faults(self) -> dict[str, str]:
@@ -229,7 +236,8 @@ class Stream(Iterator[pd.DataFrame]):
             if row is None:
                 return
             self._notifier.take(row, live.health.faults_now())
-            yield Result.of(live.setup, replace(_NO_READINGS, clock=self._feed.clock), [row]).to_frame()
+            self._latest = Result.of(live.setup, replace(_NO_READINGS, clock=self._feed.clock), [row])
+            yield self._latest.to_frame()
             self._unsaved = True
             self.save()
 
@@ -253,7 +261,7 @@ class Stream(Iterator[pd.DataFrame]):
         )
         readings = self._backlog.readings()
         dated = replace(readings, clock=self._feed.clock)
-        road, screened, _, history_notes = prepare(
+        road, screened, _, history_notes, _ = prepare(
             self._road, dated, self._settings.history, in_hindsight=False
         )
         for note in fit_notes(self._road, road, screened):

@@ -49,6 +49,15 @@ def test_it_prints_what_estimate_prints_however_the_feed_was_saved(feed, cli, st
         assert stream(content) == (0, expected, "Readings: 40 on time.\n")
 
 
+def test_the_forecasts_go_on_in_their_file_after_a_restart(feed, cli, stream):
+    cli("estimate", "road.toml", "data.csv", "--forecast", "whole.csv", "--ahead", 60)
+    Path("live.csv").write_text("from another run")
+    for content in b"".join(feed.splitlines(keepends=True)[:21]), feed:
+        assert stream(content, "--checkpoint", "state", "--forecast", "live.csv", "--ahead", 60)[0] == 0
+    assert Path("live.csv").read_text() == Path("whole.csv").read_text()
+    assert stream(feed, "--ahead", 60)[:2] == (2, "")
+
+
 def test_a_damaged_checkpoint_and_a_feed_of_nonsense_are_bad_input(feed, stream):
     Path("state").write_bytes(b"half")
     status, printed, error = stream(feed, "--checkpoint", "state")

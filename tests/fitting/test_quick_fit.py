@@ -6,6 +6,7 @@ import mhe_traffic as mt
 from mhe_traffic.fitting.quick_fit import quick_fit, usable_lanes
 from mhe_traffic.fitting.wave_speed import fit_wave_speed_km_h
 from mhe_traffic.traffic.readings import Readings
+from tests import made_up
 
 BARE = {"section": [{"length_m": 4000, "lanes": 2}]}
 
@@ -72,3 +73,26 @@ def test_a_short_extra_lane_counts_only_in_part():
         {"section": [{"length_m": m, "lanes": n} for m, n in [(5000, 3), (2000, 4), (90, 2)]]}
     ).sections
     assert [usable_lanes(sections, index) for index in range(3)] == [3, 3.25, 2]
+
+
+def test_the_capacity_carries_the_flow_past_a_busy_ramp_but_not_one_station_s_double_count():
+    def traffic(day, hour, n):
+        if n > 7:
+            return 105, 8400 if 1 < hour < 2 else 5000
+        return (40, 5000) if 1 < hour < 2 and n > 4 else (112, 11_000 if n == 2 else 4000)
+
+    road = mt.calibrate(made_up.road(10, lanes=4), made_up.readings(traffic, [(0, 6)], detectors=10)).road
+    assert 4 * road.diagram.capacity == pytest.approx(8400, rel=0.04)
+
+
+@pytest.mark.parametrize("clear_h", [0.25, 2])
+def test_snow_gives_neither_the_free_speed_nor_a_wave_speed(clear_h):
+    readings = made_up.readings(lambda day, hour, n: (105, 3600) if hour < clear_h else (40, 1500), [(0, 6)])
+    diagram = mt.calibrate(made_up.road(), readings).road.diagram
+    assert (diagram.free_speed_km_h, diagram.jam_wave_km_h) == pytest.approx((105, 18), rel=0.02)
+
+
+def test_a_road_that_was_calibrated_in_snow_shows_a_clear_day_as_it_is():
+    road = mt.calibrate(made_up.road(), made_up.readings(lambda *_: (45, 1500), [(0, 2)])).road
+    clear = mt.estimate(road, made_up.readings(lambda *_: (105, 3600), [(0, 2)]))
+    assert clear.speed_km_h.mean() == pytest.approx(105, abs=4)

@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import mhe_traffic as mt
+from mhe_traffic.history.aggregation import at_interval_of
 from mhe_traffic.history.day_selection import select_earlier_days
 from mhe_traffic.history.profiles import HistoricalProfiles
 from mhe_traffic.traffic.road.earlier_days import EarlierDays
+from tests import made_up
 
 ROAD = {"section": [{"length_m": 4000, "lanes": 2}]}
 PLACES_M = dict(zip("abcde", (300.0, 1100.0, 1900.0, 2700.0, 3700.0), strict=True))
@@ -167,3 +169,61 @@ def test_stored_days_come_back_to_within_their_rounding(values):
     assert stored.values() == pytest.approx(values, abs=0.004 * max(stored.largest), nan_ok=True)
     with pytest.raises(mt.InputError, match="damaged"):
         mt.read_road({**ROAD, "earlier_days": {**stored.model_dump(), "packed": stored.packed[:-9]}})
+
+
+def steady(day, hour, n):
+    return 90 + 4 * n, 3600
+
+
+@pytest.mark.parametrize("periods_s", [(60, 300), (300, 60)])
+def test_a_detector_that_changes_its_period_counts_each_vehicle_once(periods_s):
+    halves = [made_up.readings(steady, [(h, h + 1)], every_s=s) for h, s in enumerate(periods_s)]
+    others = made_up.readings(steady, [(0, 2)], every_s=60).query("sensor != 'S2'")
+    own = pd.concat(halves).query("sensor == 'S2' and not (1200 < time_s <= 1800 or 4800 < time_s <= 5400)")
+    filled = mt.estimate(made_up.road(), pd.concat([own, others])).filled().query("sensor == 'S2'")
+    assert (filled.time_s - filled.interval_s).tolist() == [0, *filled.time_s[:-1]]
+    assert (filled.time_s.max(), filled.interval_s[filled.filled].sum()) == (7200, 1200)
+
+
+@pytest.mark.parametrize("moved_s", [86_400, 2 * 86_400 + 1800])
+def test_a_station_that_shifts_a_few_metres_stays_one(moved_s):
+    table = made_up.readings(steady, [(0, 6), (24, 30), (48, 49)])
+    table.loc[(table.sensor == "S2") & (table.time_s > moved_s), "position_m"] += 10
+    is_today = table.time_s > 2 * 86_400
+    filled = mt.estimate(made_up.road(), table[is_today], history=table[~is_today]).filled()
+    assert (len(filled), filled.filled.sum()) == (is_today.sum(), 0)
+
+
+def test_short_intervals_add_up_to_those_of_today():
+    def alternating(day, hour, n):
+        return ((50, 3000), (100, 1000), (100, 1000), (100, 1000))[int(hour * 60) % 4]
+
+    fine, today = (
+        mt.read_readings(made_up.readings(alternating, [span], every_s=s, noise=0), made_up.road())
+        for span, s in (((4, 8), 60), ((29, 29.1), 120))
+    )
+    profiles = HistoricalProfiles(at_interval_of(select_earlier_days([fine]), today), today.clock)
+    _, slots = profiles.day_and_slot(np.unique(today.time_s)[:2])
+    harmonic_km_h = 4000 / (3000 / 50 + 1000 / 100)
+    expected = [[35, harmonic_km_h, 2000], [10, 100, 1000]]
+    assert profiles.values[0, slots, 0] == pytest.approx(np.array(expected), rel=0.02)
+
+
+def test_a_finer_history_fills_in_a_detector_and_a_coarser_one_is_named():
+    fine = made_up.readings(steady, [(0, 4)], every_s=60)
+    today = made_up.readings(steady, [(25, 26)], every_s=120).query("sensor != 'S2'")
+    filled = mt.estimate(made_up.road(), today, history=fine).filled().query("sensor == 'S2'")
+    assert (len(filled), filled.speed_km_h.median()) == (30, pytest.approx(98, abs=1))
+    notes = mt.estimate(made_up.road(), fine, history=today, method="interpolate").notes
+    assert any("of 2 min do not add up to these of 1 min" in note for note in notes)
+
+
+def test_earlier_days_of_a_ramp_that_was_renamed_are_set_aside():
+    ramp = {"name": "exit", "kind": "off", "position_m": 2400}
+    main = made_up.readings(steady, made_up.on_days(range(3), 6, 8)).assign(link="main")
+    counter = main.query("sensor == 'S0'").assign(sensor="R", link="exit", position_m=100, flow_veh_h=300)
+    road = mt.calibrate(made_up.road(ramp=[ramp]), pd.concat([main, counter])).road
+    renamed = road.changed(ramps=[{**ramp, "name": "exit 12"}])
+    result = mt.estimate(renamed, made_up.readings(steady, made_up.on_days([3], 6, 7)))
+    assert set(result.filled().link) == {"main"}
+    assert any("no ramp exit" in note for note in result.notes)

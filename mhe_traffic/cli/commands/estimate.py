@@ -31,6 +31,8 @@ def estimate(
     tables: Annotated[Path | None, Option(metavar="DIR", help=f"Write {', '.join(_TABLES)} as CSV.")] = None,
     filled: Annotated[Path | None, _file("Write the detectors' table with no holes.")] = None,
     incidents: Annotated[Path | None, _file("Look for incidents, and list them here.")] = None,
+    forecast: Annotated[Path | None, _file("Write the forecasts that each row issues.")] = None,
+    ahead: options.Ahead = None,
     units: study_options.Units = "metric",
     out_units: study_options.OutUnits = None,
     smooth: options.Smooth = False,
@@ -72,11 +74,13 @@ def estimate(
     from mhe_traffic.workflows.estimate import estimate as run
     from mhe_traffic.workflows.result import file_pieces
 
-    outputs = [out, filled, incidents, plot, report]
+    outputs = [out, filled, incidents, forecast, plot, report]
     check_outputs(
         [*outputs, *_table_files(tables)], filter(None, [road, *data, *(history or ()), incident_log])
     )
-    check_table_names(out, filled, incidents)
+    check_table_names(out, filled, incidents, forecast)
+    if ahead and not (forecast or report):
+        raise InputError("--ahead is for forecasts; add --forecast FILE")
     if save_windows and any(path.resolve() == save_windows.resolve() for path in outputs if path):
         raise InputError(
             f"{save_windows} is the folder of the windows and another output; choose another name"
@@ -125,6 +129,8 @@ def estimate(
             alarm_after_s=alarm_after,
             members=members,
             history=history or None,
+            forecast=forecast is not None,
+            ahead_s=ahead or (),
             iterations=iterations,
             exact_model=exact_model,
             queue_below_km_h=study_options.speed_km_h(queue_below, "--queue-below", units),
@@ -136,12 +142,15 @@ def estimate(
         result = with_incident_costs(result, page["below_km_h"])
     say(*(note for note in result_notes(result, units) if note not in printed))
     say(*_incident_notes(result, units))
+    say(*_forecast_notes(result, units))
     if result.road.earlier_days and (start or end or from_ or to):
         say(*_added_delay_notes(result, units, page["below_km_h"]))
     if incident_log and not ("reported" in result.layers and result.layers["reported"].any()):
         say(f"No entry of {incident_log} falls within the result.")
     if out:
         result.save(out, out_units)
+    if forecast:
+        result.save_forecast(forecast, out_units)
     if filled:
         write_table(result.filled(), filled)
     if incidents:
@@ -198,6 +207,19 @@ def _incident_notes(result: "Result", units: str) -> list[str]:
         if math.isfinite(added_veh_h := line.get("added_delay_veh_h", math.nan)):
             notes[-1] += f" It added {added_veh_h:,.0f} veh·h of delay."
     return notes or ["No incident found."]
+
+
+def _forecast_notes(result: "Result", units: str) -> list[str]:
+    from mhe_traffic.traffic.display import note
+
+    if result.forecasts is None:
+        return []
+    template = (
+        "Speeds {0.ahead_s:duration} ahead were forecast to {0.forecast:speed.1} on average, "
+        "and by the last reading to {0.persistence:speed.1}."
+    )
+    lines = result.forecast_errors().query("quantity == 'speed_km_h'").itertuples()
+    return [result.display(units).render(note(template, line)) for line in lines]
 
 
 def _added_delay_notes(result: "Result", units: str, below_km_h: float | None) -> list[str]:

@@ -5,12 +5,17 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from mhe_traffic.cli import options
 from mhe_traffic.cli.console import say, standard_output
+from mhe_traffic.core.errors import InputError
+from mhe_traffic.core.files import check_ending, writing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def stream(
@@ -30,6 +35,10 @@ def stream(
     seed: options.Seed = 0,
     history: options.History = None,
     incidents: Annotated[Path | None, Option(metavar="FILE", help="Keep the list of alarms here.")] = None,
+    forecast: Annotated[
+        Path | None, Option(metavar="FILE", help="Add each row's forecasts to this CSV.")
+    ] = None,
+    ahead: options.Ahead = None,
     incident_log: options.IncidentLog = None,
     alarm_after: options.AlarmAfter = 60.0,
     queue_below: Annotated[
@@ -41,14 +50,19 @@ def stream(
     from mhe_traffic.cli.live_input import LiveInput, Stopped
 
     with LiveInput(wait) as source:
-        from mhe_traffic.io.output import check_outputs, check_table_names, write_csv, write_table
+        from mhe_traffic.io.output import check_outputs, check_table_names, write_table
         from mhe_traffic.io.road_file import read_road
         from mhe_traffic.workflows.stream import Stream
         from mhe_traffic.workflows.stream import stream as run
 
         stated = read_road(road)
-        check_outputs([checkpoint, incidents], filter(None, [road, *(history or ()), incident_log]))
+        check_outputs([checkpoint, incidents, forecast], filter(None, [road, *(history or ()), incident_log]))
         check_table_names(incidents)
+        check_ending(forecast, (".csv",), "a live forecast")
+        if ahead and not forecast:
+            raise InputError("--ahead is for forecasts; add --forecast FILE")
+        # A run that resumes goes on with the forecasts of the last one.
+        forecast_mode = "a" if checkpoint and checkpoint.exists() else "w"
         tables: Stream = run(
             stated,
             source.pieces(before_waiting=lambda: tables.save(), code_page=stated.data.encoding),
@@ -61,6 +75,8 @@ def stream(
             every_s=every,
             seed=seed,
             history=history or None,
+            forecast=forecast is not None,
+            ahead_s=ahead or (),
             incident_log=incident_log,
             alarm_after_s=alarm_after,
             queue_below_km_h=queue_below,
@@ -70,11 +86,16 @@ def stream(
         try:
             for table in tables:
                 # One write per time, so that a kill does not leave half of it.
-                text = io.StringIO()
-                write_csv(table.round(3), text, header=header)
                 with standard_output() as output:
-                    output.write(text.getvalue())
+                    output.write(_as_csv(table, header))
                 header = False
+                if forecast:
+                    with (
+                        writing(forecast),
+                        forecast.open(forecast_mode, encoding="utf-8", newline="") as file,
+                    ):
+                        file.write(_as_csv(tables.forecast(), header=not file.tell()))
+                    forecast_mode = "a"
                 if incidents:
                     alarms = tables.incidents
                     if not alarms.equals(listed):
@@ -86,6 +107,14 @@ def stream(
             tables.close()
         with suppress(BrokenPipeError):
             say(str(tables.counter))
+
+
+def _as_csv(table: "pd.DataFrame", header: bool) -> str:
+    from mhe_traffic.io.output import write_csv
+
+    text = io.StringIO()
+    write_csv(table.round(3), text, header=header)
+    return text.getvalue()
 
 
 def _appending() -> bool:

@@ -64,6 +64,11 @@ class Diagram(Table):
         return {name: value for name, value in self if name != "kind"}
 
 
+def queued_share(speed_share: Values) -> Values:
+    """Return how far traffic at this share of the free speed behaves as a queue, smoothly from 0 to 1."""
+    return 1 - ops.smooth_step(speed_share, tuning.QUEUE_CHANGE_SHARE, tuning.QUEUE_BLEND_SHARE)
+
+
 def by_diagram(diagrams: Sequence[Diagram], formula: Callable[..., Values], *fields: Values) -> Values:
     """Evaluate `formula(diagram, *fields)` with each row's own diagram. Further diagrams are left out."""
     parts = []

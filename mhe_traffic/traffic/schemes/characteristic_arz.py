@@ -11,10 +11,11 @@ that miscounts makes waves run at the wrong speed.
 import numpy as np
 
 from mhe_traffic.traffic import ops
+from mhe_traffic.traffic.diagrams.base import queued_share
 from mhe_traffic.traffic.junctions import priority_merge
 from mhe_traffic.traffic.ops import Values
 from mhe_traffic.traffic.schemes.arz import ArzScheme
-from mhe_traffic.traffic.tuning import PLATOON_BLEND_SHARE, PLATOON_RELAXATION_S, PLATOON_SPEED_SHARE
+from mhe_traffic.traffic.tuning import PLATOON_RELAXATION_S
 
 
 class CharacteristicArzScheme(ArzScheme):
@@ -43,11 +44,10 @@ class CharacteristicArzScheme(ArzScheme):
 
     def _unrelaxed_at(self, speed: Values) -> Values:
         """Return exp(−T / τ), with the road's τ in a queue and a platoon's in free traffic."""
-        share = speed / self.grid.free_speed_km_h[:, None]
-        free = ops.smooth_step(share, PLATOON_SPEED_SHARE, PLATOON_BLEND_SHARE)
+        queued = queued_share(speed / self.grid.free_speed_km_h[:, None])
         in_queue = np.exp(-self.time_step_s / self.grid.road.relaxation_time_s)
         in_platoon = np.exp(-self.time_step_s / PLATOON_RELAXATION_S)
-        return in_queue + free * (in_platoon - in_queue)
+        return in_platoon + queued * (in_queue - in_platoon)
 
     def _meeting_speed(self, arriving: Values, speed: Values, excess: Values) -> Values:
         """Give arriving drivers the speed of the cell they enter, as the exact Riemann solution does."""

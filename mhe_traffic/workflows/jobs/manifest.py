@@ -44,7 +44,7 @@ def _manifest_type(annotation: Any) -> Any:
 _SETTINGS: dict[str, Any] = {
     name: (_manifest_type(annotation), None)
     for name, annotation in get_type_hints(Settings).items()
-    if name != "method"
+    if name not in ("method", "forecast", "ahead_s")
 }
 _Settings: Any = create_model("_Settings", __base__=Table, **_SETTINGS)
 

@@ -87,7 +87,7 @@ class LiveTracker:
         self._first = readings[steps == steps[0]]
         self._snapshots = {}
         self.health = HealthMonitor(setup.grid)  # as of the last row given
-        self._tracker = Tracker(setup, screen(self._first, setup.grid))
+        self._tracker = Tracker(setup, screen(self._first, setup.grid), forecasts=True)
         self._keep_snapshot()
         steps_per_reading = int(span_of(setup.road.reading_interval_s, setup.time_step_s))
         default_steps = steps_per_reading * max(round(_DEFAULT_WINDOW_STEPS / steps_per_reading), 1)

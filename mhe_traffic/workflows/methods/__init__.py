@@ -37,6 +37,8 @@ def check_method(settings: Settings) -> None:
     if settings.method in BASELINES:
         if settings.incidents or settings.incident_log is not None:
             raise InputError(f"{name} does not look for incidents; mhe and the filters do")
+        if settings.issues_forecasts:
+            raise InputError(f"{name} does not forecast; mhe and the filters do")
     elif (needed := method_of(settings).model) and settings.model not in (None, needed):
         raise InputError(f"the method {settings.method} needs the model {needed!r}")
     if settings.constraints and "constraints" not in _settings_used(settings):

@@ -8,7 +8,8 @@ from typing import NamedTuple, TypeVar
 from mhe_traffic.core.errors import InputError
 from mhe_traffic.estimators.estimator import Estimator
 from mhe_traffic.models.road_model import RoadModel
-from mhe_traffic.models.statistical import Segments, StatisticalModel
+from mhe_traffic.models.segments import Segments
+from mhe_traffic.models.statistical import StatisticalModel
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.places import MAIN

@@ -33,12 +33,18 @@ _WARNINGS = {
 
 
 def run_method(
-    setup: Setup, screened: Readings, progress: Progress = lambda share: None, *, keeps_periods: bool = False
+    setup: Setup,
+    screened: Readings,
+    progress: Progress = lambda share: None,
+    *,
+    keeps_periods: bool = False,
+    forecasts: bool = False,
 ) -> Result:
     """Return the fields, with the incidents, the readings that were imputed, and notes on the way.
 
     Args:
         keeps_periods: whether to keep the rows of the detectors' period too, if the rows are others.
+        forecasts: whether to issue the setup's forecasts too. The run must be online.
     """
     settings = setup.settings
     first_s, last_s = screened.time_s[[0, -1]]
@@ -50,7 +56,7 @@ def run_method(
             coming = _baseline_rows(setup, screened, keeps_periods)
         else:
             steps = step_of(screened.time_s, setup.time_step_s)
-            tracker = Tracker(setup, screened[steps == steps[0]], keeps_imputed=True)
+            tracker = Tracker(setup, screened[steps == steps[0]], keeps_imputed=True, forecasts=forecasts)
             coming = tracker.run(screened)
             lag_s = tracker.smoothing_lag * setup.time_step_s
             if settings.smooth and lag_s < SMOOTHING_LAG_S / 2:

@@ -104,4 +104,4 @@ class RowBuilder:
             density_std, speed_std = self._physical.std(self._std_calibration.calibrated(time_s, fields, std))
         layers = self._road_model.layers(estimate)
         density, speed, flow = fields
-        return Row(time_s, density, speed, density_std, speed_std, layers, flow)
+        return Row(time_s, density, speed, density_std, speed_std, layers, flow, state=states[-1])

@@ -15,9 +15,12 @@ from mhe_traffic.estimators.kalman.kalman_filter import KalmanFilter
 from mhe_traffic.estimators.multimodel.smoother import SwitchingFilter
 from mhe_traffic.estimators.record import Step, StepReadings
 from mhe_traffic.estimators.snapshots import under_prefix, with_prefix
+from mhe_traffic.forecasting.forecaster import Forecaster
+from mhe_traffic.forecasting.outage import OutageForecast
 from mhe_traffic.history.imputer import ImputedReadings, Imputer
 from mhe_traffic.models.std_calibration import StdCalibration
 from mhe_traffic.results.rows import Row
+from mhe_traffic.screening.standstill import Standstills
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.time_steps import span_of, step_of
 from mhe_traffic.workflows.methods import method_of
@@ -37,6 +40,9 @@ _PARTS = {
     "bands": "std_calibration",
     "watcher": "incident_detector",
     "filler": "imputer",
+    "standstills": "standstills",
+    "outage": "outage",
+    "forecaster": "forecaster",
 }
 
 
@@ -49,9 +55,12 @@ class Tracker:
         first: the readings of the earliest step. The tracker starts just before them; they are still to be
             fed.
         keeps_imputed: whether to collect the imputer's readings in `imputed`.
+        forecasts: whether to issue the setup's forecasts with the rows, which must be online.
     """
 
-    def __init__(self, setup: Setup, first: Readings, keeps_imputed: bool = False) -> None:
+    def __init__(
+        self, setup: Setup, first: Readings, keeps_imputed: bool = False, forecasts: bool = False
+    ) -> None:
         self.setup = setup
         first_step = int(step_of(first.time_s[0], setup.time_step_s))
         self.start_step = first_step - int(span_of(first.interval_s.max(), setup.time_step_s))
@@ -60,6 +69,11 @@ class Tracker:
         self.incident_detector = incident_detector_of(setup, self.road_model)
         self.std_calibration = StdCalibration(setup.grid)
         self.imputer = Imputer(setup.profiles, setup.road) if setup.profiles else None
+        self.standstills = Standstills(setup.grid)
+        self.outage = OutageForecast(setup.grid, setup.profiles, setup.time_step_s, setup.steps_per_period)
+        self.forecaster = None
+        if forecasts and len(setup.ahead_s):
+            self.forecaster = Forecaster(self.road_model, setup.profiles, setup.every_s, setup.ahead_s)
         self.imputed: list[ImputedReadings] = []
         self.n_shortened = 0  # measurements that were means over more steps than the estimator kept
         self._keeps_imputed = keeps_imputed
@@ -118,12 +132,14 @@ class Tracker:
         if self.periods:  # in case the snapshot has none
             self.periods.next_row_step = self.periods.row_step_of(self.last_step + 1)
         for prefix, attribute in _PARTS.items():
-            if arrays := under_prefix(f"{prefix}/", snapshot):
-                getattr(self, attribute).restore(arrays)
+            if (part := getattr(self, attribute)) and (arrays := under_prefix(f"{prefix}/", snapshot)):
+                part.restore(arrays)
 
     def _rows_of(self, estimate: Estimate) -> list[Row]:
         """Return the rows that are complete with this estimate. Incidents are looked for period by period."""
         rows = self.rows.take(estimate)
+        if self.forecaster:
+            rows = [replace(row, forecast=self.forecaster.issue(row)) for row in rows]
         if self.periods is None:
             return [self._with_signs(row) for row in rows]
         self._ended_periods += self.periods.take(estimate)
@@ -142,18 +158,31 @@ class Tracker:
         """Count a step, show its readings to the other parts, and return the estimator's `y` and `u`."""
         self.last_step += 1
         inputs = self.road_model.inputs(readings)
-        if not len(readings):
+        parts = self._with_imputed(readings) if len(readings) else []
+        if forecast := self.outage.due(self.last_step):
+            self.std_calibration.take_forecast(*forecast)
+            parts.append(forecast)
+        if not parts:
             return self._as_taken(NO_READINGS), inputs
+        readings = Readings.joined([part.readings for part in parts])
+        imputation_std = np.nan_to_num(np.concatenate([part.std for part in parts]), nan=np.inf)
+        return self._as_taken(self.road_model.observe(readings, imputation_std)), inputs
+
+    def _with_imputed(self, readings: Readings) -> list[ImputedReadings]:
+        """Return a step's own readings, which have no error of imputation, and those of silent detectors."""
+        readings = self.standstills.marked(readings)
         self.incident_detector.take(readings)
-        imputation_std = np.zeros_like(readings.values)
-        imputed = self.imputer.take(readings) if self.imputer else None
-        if imputed:
+        if self.forecaster:
+            self.forecaster.take(readings)
+        parts = [ImputedReadings(readings, np.zeros_like(readings.values))]
+        if self.imputer and (imputed := self.imputer.take(readings)):
+            parts.append(imputed)
+            readings = Readings.joined([readings, imputed.readings])
             if self._keeps_imputed:
                 self.imputed.append(imputed)
-            readings = Readings.joined([readings, imputed.readings])
-            imputation_std = np.r_[imputation_std, np.nan_to_num(imputed.std, nan=np.inf)]
         self.std_calibration.take(readings)
-        return self._as_taken(self.road_model.observe(readings, imputation_std)), inputs
+        self.outage.take(self.last_step, readings)
+        return parts
 
     def _as_taken(self, observation: Observation) -> StepReadings:
         """Return the readings in the form that the estimator takes, and within the steps that it keeps."""
