@@ -38,7 +38,9 @@ class Bottlenecks:
         before = speed[self._before, :]
         beyond = speed[self._after, :]
         lost = queued_share(before / self._free_km_h) * loss
-        arriving = (1 - lost) * beyond * self._wave_km_h / (self._wave_km_h + lost * beyond)
+        # A gain in capacity could otherwise give an infinite speed, on a diagram with very slow waves.
+        relative_km_h = ops.maximum(self._wave_km_h + lost * beyond, self._wave_km_h / 2)
+        arriving = (1 - lost) * beyond * self._wave_km_h / relative_km_h
         backward_km_h = self._grid.by_diagram(lambda diagram, v: diagram.wave_speeds(v)[0], speed)
         courant_number = self._hours_per_km * backward_km_h[self._before, :]
         slowed = ops.maximum(before + courant_number * (arriving - beyond), 0)

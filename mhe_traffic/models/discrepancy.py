@@ -27,7 +27,6 @@ _QUANTITIES = {
     "long_speed": "speed",
 }
 _QUEUED_FACTORS = {
-    "short_density": tuning.QUEUED_DENSITY_DISCREPANCY_FACTOR,
     "short_speed": tuning.QUEUED_SPEED_DISCREPANCY_FACTOR,
     "long_speed": tuning.QUEUED_SPEED_BIAS_FACTOR,
 }
@@ -84,7 +83,7 @@ def _blocks(road: Road, nodes_m: Array) -> dict[str, Block]:
     return {
         "short_density": short_memory(unresolved * levels.passing_load_share),
         "short_speed": short_memory(unresolved * levels.passing_speed_share),
-        "short_flow": short_memory(unresolved**tuning.FLOW_DISCREPANCY_EXPONENT * levels.passing_flow_share),
+        "short_flow": short_memory(levels.passing_flow_share),  # counts disagree however short the reading
         "long_speed": block(unresolved * levels.lasting_speed_share, tuning.LONG_MEMORY_S),
     }
 

@@ -223,7 +223,9 @@ class StatisticalModel(RoadModel):
         loss_std = levels.capacity_share * length_factors[: len(boundaries_m)]
         ramps_m = np.array([ramp.position_m for ramp in grid.road.ramps])
         return {
-            "capacity_loss": Block(boundaries_m, 0, 1, loss_std, tuning.SLOW_MEMORY_S),
+            "capacity_loss": Block(
+                boundaries_m, -tuning.LARGEST_CAPACITY_GAIN_SHARE, 1, loss_std, tuning.SLOW_MEMORY_S
+            ),
             "source": Block(cells_m, -largest_source, largest_source, source_std, tuning.SLOW_MEMORY_S),
             "log_density_factor": log_factor(
                 tuning.LARGEST_LOG_DENSITY_FACTOR, levels.site_density_share, tuning.MERGING_DENSITY_SHARE

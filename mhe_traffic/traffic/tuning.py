@@ -22,7 +22,7 @@ class NoiseLevels(Table):
     reading_speed_km_h: PositiveFloat = 1.7
     reading_speed_share: PositiveFloat = 0.03
     probe_speed_km_h: PositiveFloat = 3.5
-    probe_speed_share: PositiveFloat = 0.2
+    probe_speed_share: PositiveFloat = 0.25
     # Of the model over NOISE_INTERVAL_S. The speeds hold at a standstill, half the free speed, and all of it.
     model_density_veh_km: PositiveFloat = 2.6
     model_density_share: PositiveFloat = 0.07
@@ -35,9 +35,9 @@ class NoiseLevels(Table):
     site_density_share: PositiveFloat = 0.1
     site_speed_share: PositiveFloat = 0.08
     # Of the model discrepancy, with short memory ("passing") and with long memory ("lasting").
-    passing_load_share: PositiveFloat = 0.25
+    passing_load_share: PositiveFloat = 0.33
     passing_speed_share: PositiveFloat = 0.13
-    passing_flow_share: PositiveFloat = 0.5
+    passing_flow_share: PositiveFloat = 0.45
     lasting_speed_share: PositiveFloat = 0.011
 
 
@@ -90,7 +90,7 @@ WAVE_BLEND_SHARE = 0.15  # of the free speed: the width of the change
 
 FLOW_ERROR_SHARE = 0.2  # of the capacity: how far a step's flow may be from density times speed
 LARGEST_FLOW_SHARE = 3.0  # of the capacity
-END_DENSITY_ERROR_FACTOR = 2.5  # nothing is known of what lies beyond the road's ends
+END_DENSITY_ERROR_FACTOR = 2.0  # nothing is known of what lies beyond the road's ends
 CELL_LENGTH_EXPONENT = 0.4  # short cells hold few vehicles, and their density errs more
 # Longer readings have longer cells, within which errors partly cancel.
 RESOLVED_INTERVAL_S = 60.0
@@ -106,6 +106,7 @@ SEGMENT_SCATTER_SHARE = 0.3  # of a segment's speed: how far that of a part of i
 # The statistical model: slow states.
 
 SLOW_MEMORY_S = 6000.0
+LARGEST_CAPACITY_GAIN_SHARE = 0.025  # the capacity is the most that the road carries, within this
 LARGEST_SOURCE_SHARE = 0.5  # of a cell's flow
 SITE_CORRELATION_M = 4500.0
 LARGEST_LOG_DENSITY_FACTOR = 0.4
@@ -125,9 +126,7 @@ SHORT_MEMORY_READINGS = 4.0
 SHORT_MEMORY_CORRELATION_M = 4000.0
 LONG_MEMORY_S = 100_000.0
 UNRESOLVED_INTERVAL_S = 300.0  # the longer a reading, the less of it the scheme explains, up to this
-FLOW_DISCREPANCY_EXPONENT = 0.22  # counts differ from place to place however short the reading
-# The discrepancy grows by these factors as traffic slows.
-QUEUED_DENSITY_DISCREPANCY_FACTOR = 1.8
+# The discrepancy in speed grows by these factors in a queue: that with short memory, and that with long.
 QUEUED_SPEED_DISCREPANCY_FACTOR = 1.4
 QUEUED_SPEED_BIAS_FACTOR = 5.7
 

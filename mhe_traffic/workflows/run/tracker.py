@@ -170,12 +170,13 @@ class Tracker:
 
     def _with_imputed(self, readings: Readings) -> list[ImputedReadings]:
         """Return a step's own readings, which have no error of imputation, and those of silent detectors."""
+        imputed = self.imputer.take(readings) if self.imputer else None  # its earlier days mark no standstill
         readings = self.standstills.marked(readings)
         self.incident_detector.take(readings)
         if self.forecaster:
             self.forecaster.take(readings)
         parts = [ImputedReadings(readings, np.zeros_like(readings.values))]
-        if self.imputer and (imputed := self.imputer.take(readings)):
+        if imputed:
             parts.append(imputed)
             readings = Readings.joined([readings, imputed.readings])
             if self._keeps_imputed:
