@@ -1,5 +1,11 @@
-"""MHE against the Kalman filters, all with the same statistical model, on two simulated roads."""
+"""MHE against the Kalman filters, all with the same statistical model, on simulated roads.
 
+    python benchmarks/filter_accuracy.py [CASE_FOLDER ...]
+
+On cases, which `cases.py` describes, it sets MHE beside the EKF, without every second detector.
+"""
+
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,5 +34,13 @@ def lines() -> Iterator[tuple[object, ...]]:
         yield from ((name, *line) for line in table[list(COLUMNS)].itertuples())
 
 
+def lines_of_cases(cases: list[Path]) -> Iterator[tuple[object, ...]]:
+    for case in cases:
+        truth = case / "truth.csv" if (case / "truth.csv").exists() else None
+        table = mt.compare(case / "road.toml", case / "measurements.csv", ["mhe", "ekf"], truth=truth).table
+        yield from ((case.name, *line) for line in table[list(COLUMNS)].itertuples())
+
+
 if __name__ == "__main__":
-    print_table(["Road", "Method", *COLUMNS.values()], lines())
+    cases = [Path(name) for name in sys.argv[1:]]
+    print_table(["Road", "Method", *COLUMNS.values()], lines_of_cases(cases) if cases else lines())

@@ -20,8 +20,8 @@ for key, title, table in ("a", "Forecast, 15 minutes before", forecast), ("b", "
     axes[key].set(title=title, xlabel="minutes", ylabel="km")
 figure.colorbar(mesh, label="speed, km/h")
 
-slowest = truth.groupby("cell").speed_km_h.mean().idxmin()
-there, real = forecast[forecast.cell == slowest], truth[truth.cell == slowest]
+middle = truth.cell.max() // 2
+there, real = forecast[forecast.cell == middle], truth[truth.cell == middle]
 band = (there.speed_km_h + stds * there.speed_std_km_h for stds in (-1.96, 1.96))
 axes["c"].fill_between(there.due_s / 60, *band, alpha=0.2, label="95 % band")
 axes["c"].plot(there.due_s / 60, there.speed_km_h, label="forecast")
@@ -34,6 +34,6 @@ trips = result.travel_time()
 axes["d"].plot(there.time_s / 60, there.travel_time_s / 60, label="forecast on leaving")
 axes["d"].plot(trips.time_s / 60, trips.travel_time_s / 60, "k", label="estimated afterwards")
 axes["d"].set(title="Travel time", xlabel="minutes, at departure", ylabel="minutes", ylim=0)
-axes["c"].legend()
+axes["c"].legend(loc="upper center", ncols=3)
 axes["d"].legend()
 figure.savefig("rush_hour_forecast.png")

@@ -107,7 +107,5 @@ IncidentLog = Annotated[Path | None, Option(metavar="FILE", help="A patrol's log
 AlarmAfter = Annotated[float, Option(metavar="SECONDS", help="Longer means fewer false alarms.")]
 Ahead = Annotated[
     list[float] | None,
-    Option(
-        metavar="SECONDS", help="A lead time of the forecasts. May be repeated. [default: 5, 15, 30, 60 min]"
-    ),
+    Option(metavar="SECONDS", help="A lead time of the forecasts. [default: 5, 15, 30, 60 min]"),
 ]

@@ -40,14 +40,15 @@ class Combination:
     Args:
         rows_ahead: the lead time, in rows of `every_s`.
         prior_weights: (candidates,), which add up to 1.
+        prior_variance: of the forecast's error, until that has been measured.
     """
 
-    def __init__(self, rows_ahead: int, every_s: float, prior_weights: Array) -> None:
+    def __init__(self, rows_ahead: int, every_s: float, prior_weights: Array, prior_variance: float) -> None:
         self._rows_ahead = rows_ahead
         self._rows_per_check = -(-rows_ahead // _CHECKS_PER_LEAD)
         self._decay = np.exp(-self._rows_per_check * every_s / DAY_S)
         self._prior_weights = prior_weights
-        self._prior_variance = np.sqrt(rows_ahead * every_s / tuning.SUSTAINED_S)
+        self._prior_variance = prior_variance
         self._waiting: deque[_Issued] = deque()
         # These sums have an axis of quantities and one of regimes. A count of 1 is one independent forecast.
         self._counts = np.zeros((3, 2))
@@ -82,6 +83,7 @@ class Combination:
         """
         regimes = np.array([queued, 1 - queued])
         forecast = np.einsum("qri,rs,iqs->qs", self._weights(), regimes, candidates)
+        forecast = forecast.clip(candidates.min(axis=0), candidates.max(axis=0))  # weights may be negative
         if len(checked) and row % self._rows_per_check == 0:
             kept = (array[..., checked] for array in (candidates, regimes, forecast))
             self._waiting.append(_Issued(row + self._rows_ahead, checked, *kept))

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array
 from mhe_traffic.estimators.snapshots import under_prefix, with_prefix
-from mhe_traffic.forecasting.analogues import Analogues
 from mhe_traffic.forecasting.combination import Combination
-from mhe_traffic.forecasting.deviation import vague_std
+from mhe_traffic.forecasting.deviation import remaining_share, vague_std
+from mhe_traffic.forecasting.from_history import HistoryForecasts
 from mhe_traffic.forecasting.present import Present
 from mhe_traffic.forecasting.stations import Stations, smoothing_factors
 from mhe_traffic.history.profiles import HistoricalProfiles
@@ -50,7 +50,7 @@ class Forecaster:
         self._free_km_h = grid.at_sites("free_speed_km_h")
         self._averages: Array | None = None  # (averages, 3, sites); the first is the present state
         stations = Stations(profiles, grid) if profiles else None
-        self._history = _FromHistory(stations) if stations else None
+        self._history = HistoryForecasts(stations) if stations else None
 
         asked = [round(lead_s / every_s) for lead_s in ahead_s]
         for_trips = [max(round(lead_s / every_s), 1) for lead_s in _TRIP_LEADS_S]
@@ -58,8 +58,7 @@ class Forecaster:
         self._asked = self._leads.searchsorted(asked)
         self._for_trips = self._leads.searchsorted(np.unique(for_trips))
         self._combinations = {
-            lead: Combination(lead, every_s, self._prior_weights(lead * every_s))
-            for lead in self._leads.tolist()
+            lead: Combination(lead, every_s, *self._prior(lead * every_s)) for lead in self._leads.tolist()
         }
 
     def take(self, screened: Readings) -> None:
@@ -102,14 +101,18 @@ class Forecaster:
             if arrays := under_prefix(f"{lead}/", snapshot):
                 combination.restore(arrays)
 
-    def _prior_weights(self, ahead_s: float) -> Array:
-        """Return those of the model, the averages and the history, whose share grows with the lead time."""
+    def _prior(self, ahead_s: float) -> tuple[Array, float]:
+        """Return the weights of the model, the averages and the history, and the error's variance.
+
+        That of a random walk grows without end, whereas that of a deviation from the usual day levels off.
+        """
         weights = np.zeros(2 + len(tuning.SMOOTHING_MEMORIES_S))
         weights[:3] = tuning.PRIOR_FORECAST_WEIGHTS
         if self._history is None:
-            return weights
+            return weights, ahead_s / tuning.RANDOM_WALK_S
         recent_share = np.exp(-ahead_s / tuning.SHORT_RANGE_S)
-        return np.r_[recent_share * weights, [(1 - recent_share) / 2] * 2]
+        levelled_s = tuning.DEVIATION_MEMORY_S / 2 * float(1 - remaining_share(ahead_s) ** 2)
+        return np.r_[recent_share * weights, [(1 - recent_share) / 2] * 2], levelled_s / tuning.RANDOM_WALK_S
 
     def _candidates(self, row: Row) -> Array:
         """Return the forecasts that are combined, as (leads, candidates, 3, sites)."""
@@ -117,8 +120,9 @@ class Forecaster:
         averages = np.broadcast_to(self._averages, (len(self._leads), *self._averages.shape))
         candidates = [self._model_forecasts(row)[:, None], averages]
         if self._history:
-            changes = self._history.changes(row.time_s, self._averages, self._leads * self._every_s)
-            candidates.append(self._averages[0] + changes)
+            candidates.append(
+                self._history.forecasts(row.time_s, self._averages, self._leads * self._every_s)
+            )
         return np.concatenate(candidates, axis=1)
 
     def _model_forecasts(self, row: Row) -> Array:
@@ -141,25 +145,3 @@ class Forecaster:
         for site, length_m in enumerate(np.diff(self._road_model.grid.meshes[0].site_edges_m)):
             trip_s += 3.6 * length_m / np.interp(trip_s, middles_s, speeds_km_h[:, site])
         return trip_s
-
-
-class _FromHistory:
-    """This gives the two forecasts from earlier days at all sites."""
-
-    def __init__(self, stations: Stations) -> None:
-        # Loading scikit-learn takes a second, which only these forecasts need.
-        from mhe_traffic.forecasting.boosting import BoostedTrees
-
-        self._sites: Indices = stations.sites
-        self._to_sites = stations.to_sites()
-        self._analogues = Analogues(stations)
-        self._trees = BoostedTrees(stations)
-
-    def changes(self, time_s: float, averages: Array, ahead_s: Array) -> Array:
-        """Return the (leads, 2, 3, sites) changes from the present state. The trees forecast only speed."""
-        at_stations = averages[..., self._sites]
-        by_analogues = self._analogues.changes(time_s, at_stations[0], at_stations[:, SPEED], ahead_s)
-        by_trees = by_analogues.copy()
-        by_trees[:, SPEED] = self._trees.changes(time_s, at_stations[:, SPEED], ahead_s)
-        changes = np.nan_to_num(np.stack([by_analogues, by_trees], axis=1))
-        return (changes.reshape(-1, len(self._sites)) @ self._to_sites).reshape(*changes.shape[:-1], -1)

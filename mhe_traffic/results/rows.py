@@ -9,7 +9,7 @@ import numpy as np
 
 from mhe_traffic.core.arrays import Array
 from mhe_traffic.traffic.grid import Grid
-from mhe_traffic.traffic.readings import FLOW, SPEED
+from mhe_traffic.traffic.readings import DENSITY, FLOW, SPEED
 from mhe_traffic.traffic.tuning import HEADROOM_FACTOR, USUAL_FREE_SPEED_KM_H
 
 
@@ -61,7 +61,11 @@ class PhysicalRange:
 
     def __call__(self, fields: Array) -> Array:
         """Clip (3, sites) density, speed and flow, in veh/km, km/h and veh/h."""
-        return np.r_[np.clip(fields[:FLOW], 0, self._largest), np.maximum(fields[FLOW:], 0)]
+        clipped = np.r_[np.clip(fields[:FLOW], 0, self._largest), np.maximum(fields[FLOW:], 0)]
+        # Even the densest traffic must move, if vehicles pass.
+        slowest_km_h = np.minimum(clipped[FLOW] / self._largest[DENSITY], self._largest[SPEED])
+        clipped[SPEED] = np.maximum(clipped[SPEED], slowest_km_h)
+        return clipped
 
     def std(self, std: Array) -> Array:
         """Clip (2, sites) standard deviations of density and speed to half the range.

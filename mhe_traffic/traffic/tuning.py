@@ -35,10 +35,10 @@ class NoiseLevels(Table):
     site_density_share: PositiveFloat = 0.1
     site_speed_share: PositiveFloat = 0.08
     # Of the model discrepancy, with short memory ("passing") and with long memory ("lasting").
-    passing_load_share: PositiveFloat = 0.33
-    passing_speed_share: PositiveFloat = 0.13
+    passing_load_share: PositiveFloat = 0.3
+    passing_speed_share: PositiveFloat = 0.16
     passing_flow_share: PositiveFloat = 0.45
-    lasting_speed_share: PositiveFloat = 0.011
+    lasting_speed_share: PositiveFloat = 0.012
 
 
 NOISE_INTERVAL_S = 30.0
@@ -122,7 +122,7 @@ MERGING_SPEED_SHARE = -0.15
 
 NODE_SPACING_M = 200.0
 LARGEST_DISCREPANCY_SHARE = 3.0  # of the free speed or the capacity
-SHORT_MEMORY_READINGS = 4.0
+SHORT_MEMORY_READINGS = 3.0
 SHORT_MEMORY_CORRELATION_M = 4000.0
 LONG_MEMORY_S = 100_000.0
 UNRESOLVED_INTERVAL_S = 300.0  # the longer a reading, the less of it the scheme explains, up to this
@@ -146,8 +146,9 @@ INTERPOLATION_ERROR_SHARE = 0.7  # of a straight line's squared error, which an 
 
 SMOOTHING_MEMORIES_S = (120.0, 600.0, 1800.0)  # of the exponential averages
 PRIOR_FORECAST_WEIGHTS = (0.25, 0.35, 0.4)  # of the model, the present state and its shortest average
-PRIOR_WEIGHT_FORECASTS = 1.5  # how many independent forecasts those weights count for
+PRIOR_WEIGHT_FORECASTS = 1.0  # how many independent forecasts those weights count for
 PRIOR_ERROR_FORECASTS = 0.5  # the same for the prior of the errors
+RANDOM_WALK_S = 900.0  # in this time, traffic may change by the standard deviation of the model's prior
 SHORT_RANGE_S = 300.0  # beyond it, earlier days tell more than the model
 DEVIATION_MEMORY_S = 3600.0  # of today's deviation from another day
 ANALOGUE_WITHIN_S = 2700.0  # of the time of day
@@ -206,6 +207,7 @@ LARGEST_CAPACITY_OFFSET_SHARE = 0.25
 # Traffic scatters about the diagram. The state cannot follow that, so it counts as the readings' error.
 SCATTER_VEH_KM = 3.0
 SCATTER_KM_H = 10.0
+SCATTER_SPEED_SHARE = 0.05  # at most this is added for a probe, since the scatter covers a driver's own
 SUSPICION_PROBABILITY = 0.005  # low, because the readings must still bear a suspicion out
 FURTHER_LANE_RARITY_FACTOR = 10.0  # how much rarer an incident is than one that blocks a lane less
 

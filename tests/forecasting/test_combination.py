@@ -12,7 +12,7 @@ PRIOR = np.array([0.5, 0.5])
 def trained(stds, rows=400, lead=2, seed=0):
     """Two unbiased candidates of a truth of 0. `stds` is (candidates, regimes); even sites are queued."""
     rng = np.random.default_rng(seed)
-    combination = Combination(lead, 30.0, PRIOR)
+    combination = Combination(lead, 30.0, PRIOR, 1.0)
     queued = (SITES % 2 == 0).astype(float)
     for row in range(rows):
         combination.learn(row, np.zeros((3, len(SITES))))

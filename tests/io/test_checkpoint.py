@@ -39,7 +39,7 @@ def test_no_changed_or_missing_byte_gives_another_state(path):
         (b"time_s,sensor\n", "damaged"),
         (archive(format_version=1, metadata=np.array([{}], dtype=object)), "damaged"),
         (archive(format_version=1, q=np.zeros(3)), "damaged"),
-        (archive(format_version=4), "format version 4; upgrade"),
+        (archive(format_version=5), "format version 5; upgrade"),
     ],
     ids=["text", "pickle", "another archive", "newer"],
 )

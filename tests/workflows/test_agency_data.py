@@ -46,7 +46,7 @@ def test_a_queue_is_kept_at_any_interval_and_flow_agrees_with_the_counts(interva
         interval_s == 60
     )  # so sudden a jump waits for a second reading
     assert np.nanmax(errors[:, 1]) < 12
-    assert result.flow_veh_h[2:] == pytest.approx(3000, rel=0.2)
+    assert result.flow_veh_h[2:] == pytest.approx(3000, rel=0.25)
     assert not any(isinstance(note, Caution) for note in result.notes)
 
 

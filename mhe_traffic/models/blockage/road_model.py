@@ -10,7 +10,7 @@ from mhe_traffic.estimators.multimodel.switching import ModeEstimate
 from mhe_traffic.models.blockage.ctm import BlockedCtm
 from mhe_traffic.models.road_model import RoadModel, first_guess, site_outputs
 from mhe_traffic.traffic import tuning
-from mhe_traffic.traffic.readings import Readings
+from mhe_traffic.traffic.readings import SPEED, Readings
 
 
 class BlockageRoadModel(RoadModel):
@@ -49,7 +49,9 @@ class BlockageRoadModel(RoadModel):
         """Count the scatter about the diagram as the least error of a reading."""
         plain = super().observe(readings, imputation_std)
         variances = np.maximum(plain.variances, self._scatter_variances[plain.outputs])
-        return Observation(plain.outputs, plain.values, variances, plain.spans, plain.shares)
+        is_speed = plain.outputs // self.grid.n_sites == SPEED
+        shares = np.where(is_speed, np.minimum(plain.shares, tuning.SCATTER_SPEED_SHARE), plain.shares)
+        return Observation(plain.outputs, plain.values, variances, plain.spans, shares)
 
     def trajectory(self, estimate: Estimate) -> Array:
         """Return each cell's density, and then its speed in the likeliest mode."""
