@@ -1,4 +1,4 @@
-"""While the whole feed is silent, a forecast of the detectors stands in for their readings.
+"""While the whole main line is silent, a forecast of the detectors stands in for their readings.
 
 It is `carried_forward`: the last values, fading to the usual ones. Those are the historical profile where
 there is one, and otherwise the mean of the record so far. The estimator weighs it against its model.
@@ -53,7 +53,9 @@ class OutageForecast:
         """Return the forecast readings of a step, if any. At short range the model does better alone."""
         periods, within = divmod(step - self._read_step, self._steps_per_period)
         ahead_s = (step - self._read_step) * self._time_step_s
-        if within or periods < 2 or ahead_s <= SHORT_RANGE_S or not self._sums.any():
+        if within or periods < 2 or ahead_s <= SHORT_RANGE_S:
+            return None
+        if not self._sums[:, self._grid.site_link == MAIN].any():
             return None
         time_s = step * self._time_step_s
         usual_before, _ = self._usual(time_s - ahead_s)

@@ -28,7 +28,10 @@ class Standstills:
         self._state = np.full((3, grid.n_sites), np.nan)
 
     def marked(self, screened: Readings) -> Readings:
-        """Take the next step's readings, and return them with the speed and the density of any standstill."""
+        """Take the next step's readings, and return them with the speed and the density of any standstill.
+
+        Without one, the same object comes back.
+        """
         flow = screened.values[:, FLOW]
         counts = (screened.link == MAIN) & (screened.interval_s > 0) & np.isfinite(flow)
         sites = self._grid.sites_of(screened)
@@ -39,13 +42,14 @@ class Standstills:
         entries = np.flatnonzero(is_blank)
         self._note_stops(sites[entries], screened[entries])
         standing = entries[self._stands(sites[entries], screened[entries])]
+        if not len(standing):
+            return screened
         values = screened.values.copy()
         values[standing, DENSITY] = self._jam_veh_km[sites[standing]]
         values[standing, SPEED] = 0.0
-        # Past the closure the road is empty. But the last detector alone might stand before one further on.
-        past = entries[sites[entries] > sites[standing].max(initial=-1)]
-        if len(standing) and len(past) > 1:
-            values[past, DENSITY] = 0.0
+        values[
+            entries[np.isin(sites[entries], self._emptied(sites[standing].max(), sites[entries]))], DENSITY
+        ] = 0.0
         return replace(screened, values=values)
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -82,3 +86,10 @@ class Standstills:
         room = HEADROOM_FACTOR * self._jam_veh_km[sites] * apart_km + veh_s * readings.interval_s
         by_chance = _RARE_STDS * np.maximum(np.sqrt(veh_s * readings.interval_s), _RARE_STDS)
         return (by_chance < stored) & (stored < room)
+
+    def _emptied(self, head: int, stopped: Indices) -> Indices:
+        """Return the run of stopped sites past a standstill. One alone might stand before the closure."""
+        counting = np.flatnonzero(np.isfinite(self._state[0]))
+        past = counting[counting > head]
+        run = past[np.logical_and.accumulate(np.isin(past, stopped))]
+        return run if len(run) > 1 else run[:0]

@@ -148,3 +148,10 @@ def test_the_command_writes_the_file_and_the_report(wavy, cli, tmp_path, monkeyp
     assert set(forecast) - set(estimate) == {"ahead_s", "flow_std_veh_h", "travel_time_s"}
     assert forecast.ahead_s.value_counts().to_dict() == {60: len(estimate), 300: len(estimate)}
     assert "Error of persistence" in (tmp_path / "r.html").read_text()
+
+
+def test_rows_may_be_shorter_than_readings():
+    readings = made_up.readings(morning_queue, [(6, 8)])
+    result = mt.estimate(ROAD, readings, every_s=60, ahead_s=60)
+    assert result.self_check.miss_left_out.notna().all()
+    assert at_detector(result.forecast(), 1).speed_km_h.iloc[-20:].to_numpy() == pytest.approx(30, abs=5)

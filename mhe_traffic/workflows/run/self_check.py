@@ -67,7 +67,9 @@ def held_out_errors(road: Road, settings: Settings, trial: Readings) -> Array:
     """
     hidden = hidden_detectors(trial)
     # With our own solver, which saves no windows.
-    settings = replace(settings, solver="banded", every_s=None, incidents=False, incident_log=None)
+    settings = replace(
+        settings, solver="banded", every_s=None, ahead_s=(), incidents=False, incident_log=None
+    )
     with suppress(InputError, SolveError):
         if hidden.any():
             result = run_method(Setup(road, settings, trial.clock), trial[~hidden])

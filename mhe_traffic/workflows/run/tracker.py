@@ -170,8 +170,10 @@ class Tracker:
 
     def _with_imputed(self, readings: Readings) -> list[ImputedReadings]:
         """Return a step's own readings, which have no error of imputation, and those of silent detectors."""
-        imputed = self.imputer.take(readings) if self.imputer else None  # its earlier days mark no standstill
-        readings = self.standstills.marked(readings)
+        imputed = self.imputer.take(readings) if self.imputer else None
+        if (marked := self.standstills.marked(readings)) is not readings:
+            readings = marked
+            imputed = None  # on the earlier days, counts of nothing meant an empty road
         self.incident_detector.take(readings)
         if self.forecaster:
             self.forecaster.take(readings)
