@@ -28,7 +28,9 @@ def ridge_error(table: pd.DataFrame, working: np.ndarray, known: pd.DataFrame, q
         near = (near - near.loc[wanted.index].mean()) / near.loc[wanted.index].std()
         past = near.loc[wanted.index].to_numpy()
         weights = np.linalg.solve(past.T @ past + 0.003 * len(past) * np.eye(past.shape[1]), past.T @ wanted)
-        errors += list(near.reindex(own.time_s, method="ffill") @ weights + wanted.mean() - own[quantity].to_numpy())
+        errors += list(
+            near.reindex(own.time_s, method="ffill") @ weights + wanted.mean() - own[quantity].to_numpy()
+        )
     return float(np.nanmean(np.abs(errors)))
 
 

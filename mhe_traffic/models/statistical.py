@@ -16,7 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mhe_traffic.core.arrays import Array, Indices
+from mhe_traffic.core.arrays import Array, Indices, check_memory
 from mhe_traffic.core.model import Model
 from mhe_traffic.core.noise import Noise, Prior
 from mhe_traffic.core.observation import Observation
@@ -38,6 +38,7 @@ from mhe_traffic.traffic.tuning import NoiseLevels
 
 EQUIVALENT_DENSITY = 3  # its number among a site's outputs, after density, speed and flow
 _SITE_OUTPUTS = 4
+_FLOATS_PER_CELL = 50_000  # measured, for the formulas, their Jacobians and a window
 
 
 class StatisticalModel(RoadModel):
@@ -47,6 +48,10 @@ class StatisticalModel(RoadModel):
     """
 
     def __init__(self, scheme: Scheme, segments: Segments = ()) -> None:
+        cells = scheme.grid.n_cells
+        check_memory(
+            _FLOATS_PER_CELL * cells, f"a model of {cells:,} cells", "split the road, or state fewer"
+        )
         self.scheme = scheme
         self.grid = scheme.grid
         self.time_step_s = scheme.time_step_s

@@ -79,9 +79,10 @@ def test_the_capacity_carries_the_flow_past_a_busy_ramp_but_not_one_station_s_do
     def traffic(day, hour, n):
         if n > 7:
             return 105, 8400 if 1 < hour < 2 else 5000
-        return (40, 5000) if 1 < hour < 2 and n > 4 else (112, 11_000 if n == 2 else 4000)
+        return (40, 5000) if 1 < hour < 2 and n > 4 else (112, 9500 if n == 2 and hour > 5 else 4000)
 
-    road = mt.calibrate(made_up.road(10, lanes=4), made_up.readings(traffic, [(0, 6)], detectors=10)).road
+    stated = mt.read_road(made_up.road(10, lanes=4))
+    road = quick_fit(stated, mt.read_readings(made_up.readings(traffic, [(0, 6)], detectors=10), stated))
     assert 4 * road.diagram.capacity == pytest.approx(8400, rel=0.04)
 
 

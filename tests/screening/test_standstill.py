@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import mhe_traffic as mt
+from mhe_traffic.screening.standstill import Standstills
+from mhe_traffic.traffic.grid import Grid
 
 ROAD = {"section": [{"length_m": 4000, "lanes": 3}]}
 PLACES_M = [200, 1000, 1800, 2800, 3800]
@@ -42,6 +44,11 @@ def test_a_road_that_is_shut_at_its_start_empties(every_s):
     assert at_the_end(readings, 200, 3800).density_veh_km.mean() < 30
 
 
-def test_two_counters_that_die_far_apart_in_time_are_no_standstill():
-    readings = counts([np.inf, np.inf, np.inf, 2400, 600], 60)
-    assert at_the_end(readings, 2400, 3000).speed_km_h.mean() > 80
+@pytest.mark.parametrize(("apart_s", "stands"), [(0, False), (240, True), (1200, False)])
+def test_a_standstill_needs_missing_vehicles_and_room_for_them(apart_s, stands):
+    """The last kilometre holds 375 vehicles, and one arrives each second."""
+    readings = mt.read_readings(counts([np.inf, np.inf, np.inf, 1200 + apart_s, 1200], 60), ROAD)
+    standstills = Standstills(Grid(mt.read_road(ROAD)))
+    for time_s in np.unique(readings.time_s):
+        marked = standstills.marked(readings[readings.time_s == time_s])
+    assert (marked.to_frame().speed_km_h == 0).tolist() == [False, False, False, stands, False]

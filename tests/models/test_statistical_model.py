@@ -3,6 +3,7 @@ import pytest
 
 import mhe_traffic as mt
 from mhe_traffic.models.statistical import StatisticalModel
+from mhe_traffic.results.rows import PhysicalRange
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.schemes.characteristic_arz import CharacteristicArzScheme
 from tests import made_up
@@ -40,9 +41,15 @@ def test_the_speeds_of_segments_give_no_standstill_that_vehicles_pass():
     speeds = [88, 88, 7, 20, 32]
     segments = made_up.readings(lambda day, hour, n: (speeds[n], np.nan), [(0, 1)], detectors=5)
     result = mt.estimate(made_up.road(5), segments.assign(length_m=800))
-    assert result.speed_km_h.min() > 4
+    slowest = result.speed_km_h[:, result.cells.position_m.between(1650, 2350)]
+    assert 6 < slowest.min() < slowest.max() < 14
     trip_s = sum(3.6 * 800 / speed for speed in speeds)
     assert result.travel_time().travel_time_s.median() == pytest.approx(trip_s, rel=0.1)
+
+
+def test_a_row_has_the_speed_that_its_flow_needs():
+    fields = PhysicalRange(Grid(plain_road(2)))(np.array([[200.0, 250], [-3, -3], [2500, 0]]))
+    assert fields[1] == pytest.approx([2500 / (1.25 * 250), 0])
 
 
 def test_probes_do_not_disturb_free_traffic():
@@ -63,3 +70,9 @@ def test_probes_do_not_disturb_free_traffic():
         np.abs(mt.estimate(made_up.road(3), data).speed_km_h - 100).mean() for data in (detectors, table)
     )
     assert with_probes < 1.1 * without
+
+
+def test_a_road_that_would_not_fit_the_memory_is_refused_at_once():
+    readings = made_up.readings(lambda day, hour, n: (100, 4000), [(0, 0.1)], every_s=30)
+    with pytest.raises(mt.InputError, match="a model of 20,000 cells needs"):
+        mt.estimate(plain_road(20_000), readings)
