@@ -14,7 +14,7 @@ import pandas as pd
 from cases import given_and_known
 
 import mhe_traffic as mt
-from mhe_traffic.results.filled import STDS
+from mhe_traffic.results.fields import STDS
 from mhe_traffic.results.metrics import mean_absolute_error
 from mhe_traffic.traffic.readings import QUANTITIES, Readings
 

@@ -50,7 +50,7 @@ def usable_lanes(sections: tuple[Section, ...], index: int) -> float:
     return round(usable, 2)
 
 
-def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float, carried_veh_h: float = 0.0) -> Diagram:
+def fit_diagram(stated: Diagram, per_lane: Array, wave_km_h: float, carried_veh_h: float) -> Diagram:
     """Return `stated` with its missing parameters fitted.
 
     Args:

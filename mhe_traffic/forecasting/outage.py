@@ -64,9 +64,8 @@ class OutageForecast:
         values = np.maximum(carried_forward(last, usual_before, usual, ahead_s), 0)
         remaining = remaining_share(ahead_s)
         # A large deviation, such as an incident's queue, does not fade: it lasts or it ends.
-        variance = (1 - remaining**2) * usual_variance + remaining * (1 - remaining) * (
-            last - usual_before
-        ) ** 2
+        variance = remaining * (1 - remaining) * (last - usual_before) ** 2
+        variance += (1 - remaining**2) * usual_variance
         sites = np.flatnonzero(np.isfinite(values).any(axis=1))
         return ImputedReadings(self._as_readings(time_s, sites, values[sites]), np.sqrt(variance[sites]))
 

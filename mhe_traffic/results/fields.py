@@ -28,6 +28,7 @@ from mhe_traffic.traffic.road.road import Road
 from mhe_traffic.traffic.tuning import RESOLVED_INTERVAL_S
 
 FIELDS = (*QUANTITIES, "density_std_veh_km", "speed_std_km_h")
+STDS = (*FIELDS[len(QUANTITIES) :], "flow_std_veh_h")
 AnyFields = TypeVar("AnyFields", bound="Fields")
 
 

@@ -8,11 +8,9 @@ from mhe_traffic.core.errors import InputError
 from mhe_traffic.history.profiles import SAME_DETECTOR_M, HistoricalProfiles, at_latest_positions
 from mhe_traffic.io.conventions.clock import clock_times
 from mhe_traffic.results.at_readings import at_readings
-from mhe_traffic.results.fields import FIELDS, Fields
+from mhe_traffic.results.fields import STDS, Fields
 from mhe_traffic.traffic.readings import DENSITY, DETECTOR_KEYS, FLOW, QUANTITIES, SPEED, Readings
 from mhe_traffic.traffic.time_steps import step_of
-
-STDS = (*FIELDS[len(QUANTITIES) :], "flow_std_veh_h")
 
 
 def filled(result: Fields) -> pd.DataFrame:

@@ -5,12 +5,11 @@ import pandas as pd
 
 from mhe_traffic.core.arrays import Array, Indices
 from mhe_traffic.core.errors import InputError
-from mhe_traffic.results.fields import FIELDS, Fields, Forecasts
+from mhe_traffic.results.fields import STDS, Fields, Forecasts
 from mhe_traffic.traffic.readings import QUANTITIES
 from mhe_traffic.traffic.road.places import MAIN
 from mhe_traffic.traffic.time_steps import step_of
 
-_STDS = (*FIELDS[len(QUANTITIES) :], "flow_std_veh_h")
 _BAND_STDS = 1.96
 
 
@@ -32,7 +31,7 @@ def forecast_lines(result: Fields, rows: slice, units: str | None) -> pd.DataFra
     ahead_s, fields, stds, trips_s = _forecasts_of(result)
     kept = result.on_stretch(result.grid.site_link, result.grid.site_position_m)
     columns: dict[str, Array] = {}
-    for names, values in (QUANTITIES, fields), (_STDS, stds):
+    for names, values in (QUANTITIES, fields), (STDS, stds):
         columns |= {name: values[rows, :, number][..., kept].ravel() for number, name in enumerate(names)}
     time_s = result.time_s[rows]
     columns["ahead_s"] = np.tile(ahead_s.repeat(kept.sum()), len(time_s))

@@ -46,11 +46,21 @@ def screen(readings: Readings, grid: Grid) -> Readings:
 
 def with_known_faults(road: Road, datasets: Iterable[Readings]) -> Road:
     """Add the detectors to the road's `faults` whose speeds are useless nearly throughout the data sets."""
+    return with_faults_shown_by(road, fault_evidence(road, datasets))
+
+
+def fault_evidence(road: Road, datasets: Iterable[Readings]) -> list[pd.DataFrame]:
+    """Screen each data set, and return its `summed_times` by sensor."""
     times = []
     for readings in datasets:
         monitor = HealthMonitor(Grid(road))
         monitor.screen(readings.sample())
         times.append(pd.DataFrame(summed_times(monitor.detectors), monitor.names()["sensor"]))
+    return times
+
+
+def with_faults_shown_by(road: Road, times: list[pd.DataFrame]) -> Road:
+    """Do as `with_known_faults`, from the data sets' `fault_evidence`."""
     if not times:
         return road
     is_faulty = faults_of_a_record(pd.concat(times).groupby(level=0).sum())

@@ -47,9 +47,8 @@ class Standstills:
         values = screened.values.copy()
         values[standing, DENSITY] = self._jam_veh_km[sites[standing]]
         values[standing, SPEED] = 0.0
-        values[
-            entries[np.isin(sites[entries], self._emptied(sites[standing].max(), sites[entries]))], DENSITY
-        ] = 0.0
+        is_empty = np.isin(sites[entries], self._emptied(sites[standing].max(), sites[entries]))
+        values[entries[is_empty], DENSITY] = 0.0
         return replace(screened, values=values)
 
     def snapshot(self) -> dict[str, np.ndarray]:

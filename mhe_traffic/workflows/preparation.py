@@ -7,7 +7,7 @@ import pandas as pd
 from mhe_traffic.fitting.quick_fit import quick_fit
 from mhe_traffic.history.reading import History, read_datasets, with_history
 from mhe_traffic.screening.health import health_table
-from mhe_traffic.screening.monitor import HealthMonitor, with_known_faults
+from mhe_traffic.screening.monitor import HealthMonitor, fault_evidence, with_faults_shown_by
 from mhe_traffic.traffic.grid import Grid
 from mhe_traffic.traffic.readings import Readings
 from mhe_traffic.traffic.road.road import KnownFaults, Road
@@ -30,8 +30,9 @@ def prepare(stated: Road, readings: Readings, history: History | None, *, in_hin
         in_hindsight: whether a fault that the whole of `readings` shows is left out from the start.
     """
     earlier = [] if history is None else read_datasets(history, stated)
-    road = with_known_faults(stated, [*earlier, readings] if in_hindsight else earlier)
-    earlier_faults = with_known_faults(stated, earlier).faults if in_hindsight else road.faults
+    evidence = fault_evidence(stated, earlier)
+    earlier_faults = with_faults_shown_by(stated, evidence).faults
+    road = with_faults_shown_by(stated, evidence + fault_evidence(stated, [readings] if in_hindsight else []))
     monitor = HealthMonitor(Grid(road))
     screened = monitor.screen(readings)
     road, notes = with_history(quick_fit(road, screened), earlier, screened)

@@ -29,7 +29,10 @@ _CARRIED_OVER = ("health/", "watcher/", "bands/", "filler/")
 
 def migrated(checkpoint: Checkpoint, setup: Setup, backlog: Readings) -> Checkpoint:
     """Return a checkpoint that today's tracker can resume. `backlog` are the readings stored in it."""
-    if checkpoint.version >= 4 or (checkpoint.version > 1 and not _is_statistical(setup, checkpoint)):
+    if checkpoint.version >= 4:
+        return checkpoint
+    first = as_readings(checkpoint.metadata["first"])
+    if checkpoint.version > 1 and not _is_statistical(setup, first):
         return checkpoint
     old_grid = Grid(setup.road) if checkpoint.version == 1 else setup.grid
     old_step_s = choose_time_step_s(old_grid, setup.every_s)
@@ -51,10 +54,9 @@ def migrated(checkpoint: Checkpoint, setup: Setup, backlog: Readings) -> Checkpo
     if guess is None and len(backlog):
         guess = backlog[backlog.time_s == backlog.time_s[0]].to_frame()
     elif guess is None:
-        guess = as_readings(metadata["first"]).to_frame()
+        guess = first.to_frame()
     step = renumbered(int(arrays["last_step"]))
     # The first readings also name the segments over which the model takes means.
-    first = as_readings(metadata["first"])
     segments = first[first.length_m > 0].to_frame().drop(columns=list(QUANTITIES))
     guess = pd.concat([guess, segments]) if len(segments) else guess
     guess = guess.assign(time_s=(step + 1) * setup.time_step_s, interval_s=0.0)
@@ -63,8 +65,8 @@ def migrated(checkpoint: Checkpoint, setup: Setup, backlog: Readings) -> Checkpo
     return Checkpoint(metadata, {"last_step": np.array(step), **kept})
 
 
-def _is_statistical(setup: Setup, checkpoint: Checkpoint) -> bool:
-    road_model, _ = method_of(setup.settings).build(setup, as_readings(checkpoint.metadata["first"]))
+def _is_statistical(setup: Setup, first: Readings) -> bool:
+    road_model, _ = method_of(setup.settings).build(setup, first)
     return isinstance(road_model, StatisticalModel)
 
 
